@@ -1,0 +1,1 @@
+"""Read case counts from files as health agencies publish them."""

@@ -1,0 +1,218 @@
+"""Read the columns of a clock into the start and end of every row."""
+
+import datetime
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from jaxseir.errors import InputError
+from jaxseir.io.cases import periods
+from jaxseir.io.cases.clock import Clock, clocks, is_year
+from jaxseir.io.cases.dates import century_doubt, decimal_years, full_year, read_dates
+from jaxseir.io.cases.intervals import Reading, Times, from_dates, from_numbers, from_periods
+from jaxseir.io.cases.numbers import is_missing, is_number, plain, read_numbers
+from jaxseir.io.cases.words import is_total, marks, role
+from jaxseir.io.tables import Table
+
+T = TypeVar("T")
+
+_SPREADSHEET_DAY_0 = datetime.date(1899, 12, 30).toordinal()
+
+
+def timed_rows(table: Table, clock: Clock, column: int, reading: Reading) -> Table:
+    """The table without totals, and without rows that have neither a time nor a value."""
+    kept, totals = [], []
+    for row, (line, cells) in enumerate(table.rows):
+        time = [cells[i] for i in clock.columns]
+        timeless = not any(c.isdigit() for c in "".join(time)) and not periods.period_number(
+            time[-1], "months"
+        )
+        if any(map(is_total, time)) or (not time[-1] and any(map(is_total, cells))):
+            totals.append(line)
+        elif not (timeless and not is_number(cells[column])):
+            kept.append(row)
+    if totals:
+        reading.notes.append(f"Left out {len(totals)} row(s) of totals, the first at line {totals[0]}.")
+    if not kept:
+        raise InputError(
+            f"{table.name}: no row has a time in {table.header[clock.columns[-1]]!r}. Set `time`."
+        )
+    return table.take(kept)
+
+
+def read_times(table: Table, clock: Clock, reading: Reading) -> Times:
+    """The interval of every row, in the order of the table."""
+    reading.notes.append(f"Time comes from {' and '.join(repr(table.header[i]) for i in clock.columns)}.")
+    read = {"span": _span, "date": _date, "ymd": _ymd, "period": _period, "number": _number}
+    return read.get(clock.form, _numbered)(table, clock, reading)
+
+
+def _each(table: Table, column: int, parse: Callable[[str], T | None], what: str) -> list[T]:
+    values = []
+    for row, cell in enumerate(table.cells(column)):
+        value = parse(plain(cell))
+        if value is None:
+            raise InputError(f"{table.place(row, column)}: {cell[:60]!r} is not {what}. Correct it.")
+        values.append(value)
+    return values
+
+
+def _days(table: Table, column: int, reading: Reading) -> np.ndarray:
+    cells, options = [plain(cell) for cell in table.cells(column)], reading.options
+    return read_dates(
+        cells, partial(table.place, column=column), options.date_order, options.year, reading.doubts
+    )
+
+
+def _years(table: Table, column: int) -> list[int]:
+    """A year that is written once, as in merged cells, holds for the rows below it."""
+    above: int | None = None
+
+    def parse(cell: str) -> int | None:
+        nonlocal above
+        above = above if not cell else int(cell[:4]) if is_year(cell) else None
+        return above
+
+    return _each(table, column, parse, "a year of four digits")
+
+
+def _span(table: Table, clock: Clock, reading: Reading) -> Times:
+    first, last = (_days(table, column, reading) for column in clock.columns)
+    # Where one row ends on the date on which the next starts, that day belongs to the later row.
+    exclusive = np.all(last > first) and np.isin(last, first).sum() > np.isin(last + 1, first).sum()
+    end = last + (not exclusive)
+    if np.any(end <= first):
+        raise InputError(
+            f"{table.place(int(np.argmax(end <= first)))}: the row ends before it starts. Correct it."
+        )
+    reading.notes.append(f"The last date of a row is {'not ' if exclusive else ''}part of its interval.")
+    times = from_periods(first, end, [datetime.date.fromordinal(day).isoformat() for day in first])
+    return replace(times, stamp=decimal_years(first))
+
+
+def _date(table: Table, clock: Clock, reading: Reading) -> Times:
+    column = clock.columns[0]
+    days, side = _days(table, column, reading), marks(table.header[column])
+    for other in clocks(table):
+        if other.form == "weeks" and side is None:
+            weeks = [periods.period_number(plain(cell), "weeks") for cell in table.cells(other.columns[-1])]
+            side = periods.marks_from_weeks(days, weeks)
+    return from_dates(days, side, reading)
+
+
+def _ymd(table: Table, clock: Clock, reading: Reading) -> Times:
+    year, month, day = clock.columns
+    months = _each(table, month, partial(periods.period_number, unit="months"), "a month")
+    days = _each(table, day, partial(periods.period_number, unit="weeks"), "a day of the month")
+    cells = [f"{y}-{m:02}-{d:02}" for y, m, d in zip(_years(table, year), months, days, strict=True)]
+    return from_dates(read_dates(cells, table.place, None, None, reading.doubts), None, reading)
+
+
+def _period(table: Table, clock: Clock, reading: Reading) -> Times:
+    column, options = clock.columns[0], reading.options
+    parts = _each(table, column, periods.period_parts, "a year with its week or month, such as 2015-W01")
+    units, written, numbers = zip(*parts, strict=True)
+    for row, unit in enumerate(units):
+        if unit != units[0]:
+            raise InputError(
+                f"{table.place(row, column)}: {table.cells(column)[row]!r} is not of the same kind as "
+                f"{table.cells(column)[0]!r}. Write all times in one way."
+            )
+    years = [full_year(text, options.year) for text in written]
+    if options.year is None and len(written[0]) == 2:
+        reading.doubts.append(century_doubt(written[0]))
+    name, example = table.header[column], table.cells(column)[0]
+    unit = units[0] or options.time_unit or f"{role(name)}s"
+    if unit not in ("weeks", "months", "quarters"):
+        unit = "weeks" if sum(number > 12 for number in numbers) > len(numbers) / 10 else "months"
+        if unit == "months" and len(set(years)) == 1:
+            reading.doubts.append(f"{example!r} was read as a month, not a week. Set `time_unit` to choose.")
+    place = partial(table.place, column=column)
+    if unit == "weeks":
+        hint = f"{name} {table.title}"
+        iso = "-w" in example.lower() and "mmwr" not in hint.lower()
+        return periods.from_weeks(years, numbers, place, "iso" if iso else hint, reading)
+    return periods.from_months(years, numbers, place, size=3 if unit == "quarters" else 1)
+
+
+def _numbered(table: Table, clock: Clock, reading: Reading) -> Times:
+    """Weeks or months, with the year in a column, in the options, or nowhere."""
+    unit, column, year = clock.form, clock.columns[-1], reading.options.year
+    size = 53 if unit == "weeks" else 12
+    if len(clock.columns) == 1 and year is None and all(map(is_number, table.cells(column))):
+        values = _values(table, column, reading)
+        if values.min() < 1 or values.max() > size or np.any(values % 1):  # Counted from the study's start.
+            return _number(table, clock, reading)
+    numbers = _each(table, column, partial(periods.period_number, unit=unit), f"a {unit[:-1]}")
+    place = partial(table.place, column=column)
+    years = (
+        _years(table, clock.columns[0])
+        if clock.columns[1:]
+        else periods.running_years(numbers, year or 0, size)
+    )
+    if clock.columns[1:] or year:
+        if unit == "months":
+            return periods.from_months(years, numbers, place)
+        hint = " ".join([table.title, *(table.header[i] for i in clock.columns)])
+        return periods.from_weeks(years, numbers, place, hint, reading)
+    if max(years) > 0:
+        row = next(row for row, later in enumerate(years) if later != years[0])
+        raise InputError(
+            f"{place(row)}: the {unit} start again, and the file gives no year. Set `year` to the first one, "
+            "or `where` if the file holds several series."
+        )
+    if reading.options.time_unit is None:
+        reading.doubts.append(
+            f"The file numbers its {unit} but gives no year, so its times are not on the calendar. Set `year`."
+        )
+    return from_numbers(np.array(numbers, float), reading.options.time_unit or unit, reading)
+
+
+def _values(table: Table, column: int, reading: Reading) -> np.ndarray:
+    _each(
+        table,
+        column,
+        lambda c: True if is_number(c) and not is_missing(c) else None,
+        "a time that can be read",
+    )
+    place = partial(table.place, column=column)
+    return read_numbers(
+        table.cells(column),
+        place,
+        separator=table.separator,
+        doubts=reading.doubts,
+        decimal=reading.options.decimal,
+    )
+
+
+def _number(table: Table, clock: Clock, reading: Reading) -> Times:
+    column = clock.columns[0]
+    name, values = table.header[column], _values(table, column, reading)
+    unit: str | None = reading.options.time_unit
+    whole = not np.any(values % 1)
+    if unit is None and role(name) == "date" and whole and values.min() > 3000 and values.max() < 80_000:
+        days = values.astype(int) + _SPREADSHEET_DAY_0
+        reading.doubts.append(
+            f"{values[0]:.0f} was read as a spreadsheet's number for {datetime.date.fromordinal(days[0])}. "
+            "Format the column as dates, or set `time_unit`."
+        )
+        return from_dates(days, marks(name), reading)
+    named = f"{role(name)}s" if role(name) in ("day", "week", "month", "year") else None
+    decimal = values.min() >= 1500 and values.max() < 2200 and (not whole or named is None)
+    unit = unit or ("years" if decimal else named)
+    if unit is None and whole:
+        raise InputError(
+            f"{table.place(0, column)}: {table.cells(column)[0]!r} is a time without a unit. "
+            "Set `time_unit` to 'days', 'weeks', 'months' or 'years'."
+        )
+    if unit is None:
+        reading.doubts.append(f"The times in {name!r} were taken to be years. Set `time_unit` to say.")
+    if unit == "years" and whole and values.min() >= 1000 and reading.options.interval is None:
+        # A year's number names the whole year, however many years are absent.
+        yearly = Reading(reading.options.model_copy(update={"interval": "1 year", "date_marks": "start"}))
+        times = from_numbers(values, unit, yearly)
+        return replace(times, instant=values + 0.5)
+    return from_numbers(values, unit or "years", reading, marks(name))
