@@ -14,8 +14,8 @@ from jaxseir.io.cases.intervals import Reading
 from jaxseir.io.cases.numbers import read_numbers
 from jaxseir.io.cases.options import CaseOptions
 from jaxseir.io.cases.times import read_times, timed_rows
-from jaxseir.io.tables import Table, fold, read_grid, read_table
-from jaxseir.io.text import printable
+from jaxseir.io.tables import Table, read_grid, read_table
+from jaxseir.io.text import fold, printable
 
 
 def read_covariate(

@@ -1,10 +1,9 @@
-"""Find the table in a delimited file, a workbook or a DataFrame. Cells stay text; nothing is interpreted."""
+"""Find the table in a delimited file or a workbook. Cells stay text; nothing is interpreted."""
 
 import csv
 import datetime
 import io
 import re
-import unicodedata
 import warnings
 import zipfile
 from collections import Counter
@@ -15,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxseir.errors import InputError, suggest
-from jaxseir.io.text import decode, printable, read_bytes
+from jaxseir.io.text import decode, fold, printable, read_bytes
 
 MAX_BYTES = 32_000_000
 MAX_CELLS = 5_000_000
@@ -27,12 +26,6 @@ _VALUE = re.compile(r"[-+<>]?\s*[.,]?\d|(?:[-.?*]+|#?n/?a|nan|null)$", re.IGNORE
 _COMMENT = re.compile(r"\s*(?:#(?!N/A)|//|%)")
 _FOOTNOTE = re.compile(r"[*†‡©(\[]|(?:sources?|(?:foot)?notes?|quelle|fuente|fonte)\b|[^\d:]+:( |$)", re.I)
 _SPACED = {" ": re.compile(r'"([^"]*)"|(\S+)'), "  ": re.compile(r'"([^"]*)"|(\S+(?: \S+)*)')}
-
-
-def fold(text: str) -> str:
-    """A name without its letter case, accents and spacing, for comparison."""
-    plain = "".join(c for c in unicodedata.normalize("NFKD", text) if not "\u0300" <= c <= "\u036f")
-    return " ".join(plain.casefold().replace("_", " ").split())
 
 
 @dataclass(frozen=True)
@@ -90,7 +83,7 @@ def read_table(path: Path, *, sheet: str | None = None, encoding: str | None = N
         header.pop()
     if not grid.separator:  # A spreadsheet's cells cannot slip into the next column.
         header += [""] * (max(len(cells) for _, cells in body) - len(header))
-    _check_size(grid.name, len(body), len(header))
+    check_size(grid.name, len(body), len(header))
     for line, cells in body:
         if any(cells[len(header) :]) or (grid.separator in _SPACED and len(cells) < len(header)):
             raise InputError(
@@ -133,25 +126,7 @@ def read_grid(path: Path, *, sheet: str | None = None, encoding: str | None = No
     )
 
 
-def frame_table(frame: Any) -> Table:
-    """A DataFrame as a table. An index that is more than row numbers gives columns too."""
-    import pandas as pd
-
-    if not isinstance(frame, pd.DataFrame | pd.Series):
-        raise InputError(f"Expected a path or a pandas DataFrame, not a {type(frame).__name__}.")
-    frame = pd.DataFrame(frame)
-    if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
-        frame = frame.reset_index(allow_duplicates=True)
-    _check_size("the DataFrame", *frame.shape)
-    if frame.empty:
-        raise InputError("The DataFrame is empty. Check the filter that made it.")
-    values = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
-    rows = [(i, [_text(value) for value in row]) for i, row in enumerate(values, 1)]
-    header = [printable(_text(name)) for name in frame.columns]
-    return Table("the DataFrame", header, [row for row in rows if any(row[1])])
-
-
-def _check_size(name: str, rows: int, columns: int) -> None:
+def check_size(name: str, rows: int, columns: int) -> None:
     if rows * columns > MAX_CELLS or columns > MAX_COLUMNS:
         raise InputError(
             f"{name} is too large: the limit is {MAX_CELLS:,} cells and {MAX_COLUMNS:,} columns. "
@@ -159,7 +134,7 @@ def _check_size(name: str, rows: int, columns: int) -> None:
         )
 
 
-def _text(value: object) -> str:
+def cell_text(value: object) -> str:
     if isinstance(value, datetime.date):
         return value.isoformat()[:10]
     if isinstance(value, float):
@@ -201,15 +176,15 @@ def _sheet_rows(name: str, page: Any) -> list[Row]:
     page.reset_dimensions()  # Some programs record a wrong size, which would cut the sheet short.
     rows: list[Row] = []
     for number, values in enumerate(page.iter_rows(values_only=True), 1):
-        _check_size(name, number, max(len(values), 1))
-        rows.append((number, [_text(value) for value in values]))
+        check_size(name, number, max(len(values), 1))
+        rows.append((number, [cell_text(value) for value in values]))
     return rows
 
 
 def _delimited(text: str, name: str) -> Table:
     if re.match(r"\s*(?:<[?!a-zA-Z]|\{\s*\"|\[\s*[{\[])", text):
         raise InputError(f"{name} holds HTML, XML or JSON, not a table. Download it as CSV or xlsx.")
-    _check_size(name, max(text.count(mark) for mark in ",;\t|\n"), 1)
+    check_size(name, max(text.count(mark) for mark in ",;\t|\n"), 1)
     lines = text.split("\n")
     declared = re.match(r'"?sep=([,;\t|])', lines[0])
     if declared:
@@ -220,7 +195,7 @@ def _delimited(text: str, name: str) -> Table:
         for row in _split(lines, separator):
             rows.append(row)
             size += len(row[1])
-            _check_size(name, size, 1)
+            check_size(name, size, 1)
     except csv.Error:
         line = rows[-1][0] + 1 if rows else 1
         raise InputError(f"{name}, line {line}: a quote is not closed, or a cell is too long.") from None

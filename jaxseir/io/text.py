@@ -3,6 +3,7 @@
 import codecs
 import re
 import stat
+import unicodedata
 import warnings
 from pathlib import Path
 
@@ -84,6 +85,12 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
             stacklevel=2,
         )
     return re.sub(r"\r+\n?", "\n", text) if "\r\r\n" in text else re.sub(r"\r\n?", "\n", text)
+
+
+def fold(text: str) -> str:
+    """A name without its letter case, accents and spacing, for comparison."""
+    plain = "".join(c for c in unicodedata.normalize("NFKD", text) if not "\u0300" <= c <= "\u036f")
+    return " ".join(plain.casefold().replace("_", " ").split())
 
 
 def printable(text: str) -> str:

@@ -11,7 +11,8 @@ from jaxseir.io.cases.numbers import is_missing, is_number, plain
 from jaxseir.io.cases.options import CaseOptions
 from jaxseir.io.cases.periods import period_number, period_parts
 from jaxseir.io.cases.words import marks, names_counts, role
-from jaxseir.io.tables import Table, fold
+from jaxseir.io.tables import Table
+from jaxseir.io.text import fold
 
 
 @dataclass(frozen=True)
@@ -98,13 +99,11 @@ def _holds_periods(table: Table, column: int) -> bool:
 
 def _year_for(table: Table, years: list[int], column: int) -> list[int]:
     """The year column that goes with a week: `iso_year` for `iso_week`, though there is also `year`."""
-    twin = fold(table.header[column]).replace("week", "year")
-    special = [
-        i for i in years if "week" in twin + fold(table.header[column]) and fold(table.header[i]) == twin
-    ]
-    if role(table.header[column]) == "week" and fold(table.header[column]) == "week":
-        special = [i for i in years if re.search("iso|epi|mmwr", fold(table.header[i]))]
-    return (special or years)[:1]
+    name = fold(table.header[column])
+    if "week" not in name:
+        return years[:1]
+    twins = [i for i in years if name != "week" and fold(table.header[i]) == name.replace("week", "year")]
+    return (twins or [i for i in years if re.search("iso|epi|mmwr", fold(table.header[i]))] or years)[:1]
 
 
 def _named(table: Table, options: CaseOptions, found: list[Clock]) -> Clock:
@@ -114,6 +113,9 @@ def _named(table: Table, options: CaseOptions, found: list[Clock]) -> Clock:
     for clock in found:
         # A week or a month brings its year, and a day its month.
         if set(clock.columns) == set(columns) or (clock.form != "span" and columns == clock.columns[-1:]):
+            return clock
+    for clock in found:
+        if clock.form in ("weeks", "months") and columns == clock.columns[:1] and options.repeats is None:
             return clock
     unit = options.time_unit or f"{role(table.header[columns[-1]])}s"
     if len(columns) == 1:

@@ -19,6 +19,7 @@ class Reading:
     options: CaseOptions
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    totals: bool = False  # A running total stands at the end of its date, however uneven the dates are.
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ def from_dates(days: np.ndarray, marks: str | None, reading: Reading) -> Times:
     length, unit = parse_length(interval) if interval not in (None, "between") else (None, "")
     monthly = len(set(months)) == len(months) > 1 and _fall_monthly(dates, distinct)
     marks = reading.options.date_marks or marks
+    if reading.totals and not monthly:
+        marks, interval = marks or "end", interval or "between"
     if unit in ("months", "years") or (monthly and interval is None):
         size = None if length is None else length * (12 if unit == "years" else 1)
         start, end = _month_bounds(dates, months, size, marks, reading)
@@ -81,7 +84,7 @@ def from_numbers(values: np.ndarray, unit: str, reading: Reading, marks: str | N
     else:
         length, length_unit = parse_length(str(interval))
         step = length * YEARS[length_unit] / scale
-    marks = reading.options.date_marks or marks
+    marks = reading.options.date_marks or marks or ("end" if reading.totals else None)
     if marks is None:
         # Day 1 is the first day, and so ends at 1; a series that begins at 0 or at New Year counts starts.
         marks = "start" if distinct[0] == 0 or (calendar and distinct[0] % 1 < step / 4) else "end"
@@ -153,10 +156,11 @@ def _step(times: np.ndarray, unit: str, reading: Reading) -> float:
     multiples = gaps / step
     slack = 0.02 if np.all(gaps % 1 == 0) else 0.25
     uneven = np.any(np.abs(multiples - np.maximum(multiples.round(), 1)) > slack * multiples.clip(1))
-    if reading.options.interval is None and (uneven or np.mean(multiples < 1.5) < 0.75):
+    settled = reading.options.interval is not None or reading.totals
+    if not settled and (uneven or np.mean(multiples < 1.5) < 0.75):
         reading.doubts.append(
-            f"The times are unevenly spaced, from {gaps.min():.4g} to {gaps.max():.4g} {unit} apart. Each row "
-            f"was taken to cover about {step:.4g}, and the rest to have no data. {remedy}"
+            f"The times are unevenly spaced, from {gaps.min():.4g} to {gaps.max():.4g} {unit} apart. "
+            f"Each row was taken to cover about {step:.4g}, and the rest to have no data. {remedy}"
         )
     return step
 

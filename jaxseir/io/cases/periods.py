@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from epiweeks import Week, Year
@@ -65,6 +66,19 @@ def running_years(numbers: Sequence[int], first_year: int, size: int) -> list[in
     return [first_year] * len(numbers) if shuffled else (years if forwards else years[::-1]).tolist()
 
 
+def check_years(years: Sequence[int], numbers: Sequence[int], place: Callable[[int], str], size: int) -> None:
+    """Refuse a column of years that names seasons, whose spring would otherwise come before their autumn."""
+    jumps = np.abs(np.diff(numbers))
+    wraps = np.flatnonzero((jumps >= max(size - 2, 11)) & (np.diff(years) == 0))
+    one_series = len(set(zip(years, numbers, strict=True))) == len(numbers)
+    if len(wraps) and one_series and np.sum(jumps == 1) > 0.7 * len(jumps):
+        row = int(wraps[0]) + 1
+        raise InputError(
+            f"{place(row)}: {numbers[row]} follows {numbers[row - 1]}, but the year stays {years[row]}. "
+            "Give each row its own year, not that of its season, or sort the rows."
+        )
+
+
 def from_months(
     years: Sequence[int], numbers: Sequence[int], place: Callable[[int], str], *, size: int = 1
 ) -> Times:
@@ -77,11 +91,12 @@ def from_months(
             )
     pairs = list(zip(years, numbers, strict=True))
     months = [12 * year + (number - 1) * size for year, number in pairs]
-    return from_periods(
+    times = from_periods(
         np.array([month_start(month) for month in months]),
         np.array([month_start(month + size) for month in months]),
         [f"{year}-{number:02}" if size == 1 else f"{year}-Q{number}" for year, number in pairs],
     )
+    return replace(times, stamp=times.start)
 
 
 def from_weeks(

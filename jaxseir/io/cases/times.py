@@ -125,6 +125,10 @@ def _period(table: Table, clock: Clock, reading: Reading) -> Times:
     if options.year is None and len(written[0]) == 2:
         reading.doubts.append(century_doubt(written[0]))
     name, example = table.header[column], table.cells(column)[0]
+    if len(set(years)) > 1 and all(n == (y + 1) % 100 for y, n in zip(years, numbers, strict=True)):
+        raise InputError(
+            f"{table.place(0, column)}: {example!r} is a season. Give the date on which each season starts."
+        )
     unit = units[0] or options.time_unit or f"{role(name)}s"
     if unit not in ("weeks", "months", "quarters"):
         unit = "weeks" if sum(number > 12 for number in numbers) > len(numbers) / 10 else "months"
@@ -154,6 +158,7 @@ def _numbered(table: Table, clock: Clock, reading: Reading) -> Times:
         else periods.running_years(numbers, year or 0, size)
     )
     if clock.columns[1:] or year:
+        periods.check_years(years, numbers, place, size)
         if unit == "months":
             return periods.from_months(years, numbers, place)
         hint = " ".join([table.title, *(table.header[i] for i in clock.columns)])
@@ -161,12 +166,13 @@ def _numbered(table: Table, clock: Clock, reading: Reading) -> Times:
     if max(years) > 0:
         row = next(row for row, later in enumerate(years) if later != years[0])
         raise InputError(
-            f"{place(row)}: the {unit} start again, and the file gives no year. Set `year` to the first one, "
-            "or `where` if the file holds several series."
+            f"{place(row)}: the {unit} start again, and the file gives no year. "
+            "Set `year` to the first one, or `where` if the file holds several series."
         )
     if reading.options.time_unit is None:
         reading.doubts.append(
-            f"The file numbers its {unit} but gives no year, so its times are not on the calendar. Set `year`."
+            f"The file numbers its {unit} but gives no year, "
+            "so its times are not on the calendar. Set `year`."
         )
     return from_numbers(np.array(numbers, float), reading.options.time_unit or unit, reading)
 

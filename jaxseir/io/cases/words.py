@@ -3,7 +3,7 @@
 import re
 from functools import lru_cache
 
-from jaxseir.io.tables import fold
+from jaxseir.io.text import fold
 
 _MONTHS = (
     "january januar janner janvier enero janeiro gennaio januari",
@@ -23,7 +23,7 @@ _MONTHS = (
 _ROLES = {
     "date": r"\w*date|dates|\w*datum|fecha|data|datetime|timestamp|日付",
     "day": r"days?|tage?|jours?|dias?|giorno|dag|doy|日",
-    "week": r"(?:epi|iso|mmwr|year|yr)?(?:weeks?|wk)(?:no|num|number)?|\w*woche|kw|semaine|semana|settimana|週",
+    "week": r"(?:epi|iso|mmwr|year|yr)?(?:weeks?|wk)(?:no|num|number)?|\w*woche|kw|semaine|semana|週",
     "month": r"(?:year)?months?|\w*monat|mois|mes|mese|maand|月",
     "year": r"(?:epi|iso|mmwr)?(?:years?|yr)|\w*jahr|annee|ano|anno|jaar|年",
     "time": r"times?|t|period|periode|periodo|quarter|zeit",

@@ -1,0 +1,159 @@
+"""Pick one series out of a table: its rows, its column, and times that run along the header."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+from jaxseir.errors import InputError, suggest
+from jaxseir.io.cases.clock import clocks, is_year, mostly
+from jaxseir.io.cases.dates import date_parts
+from jaxseir.io.cases.intervals import Reading
+from jaxseir.io.cases.numbers import is_missing, is_number
+from jaxseir.io.cases.periods import period_number, period_parts
+from jaxseir.io.cases.words import month_number, names_counts, role, words
+from jaxseir.io.tables import Table
+from jaxseir.io.text import fold, printable
+
+
+def select(table: Table, reading: Reading) -> tuple[Table, int]:
+    """A table with one row for each reported time, and the index of its column of counts."""
+    name, where = reading.options.column, reading.options.where or {}
+    known = {fold(header) for header in table.header}
+    part, across = _times_across(table, reading)
+    named = [i for i, header in enumerate(table.header) if name and fold(header) == fold(name)]
+    if not across or (named and named[0] not in across):
+        table = _filter(table, where)
+        return table, _count_column(table, reading)
+
+    table = _filter(table, {key: values for key, values in where.items() if fold(key) in known})
+    if named and part != "year":
+        raise InputError(
+            f"{table.name}: the column {name!r} is one {part} of a series that runs along each row. "
+            "Leave out `column`, and choose the rows with `where`."
+        )
+    if name and not named and not names_counts(name):
+        holder = _holder(table, name)
+        table = table if holder is None else _filter(table, {table.header[holder]: [name]})
+        if holder is None:
+            table.find(name)
+    across = named or across
+    reading.notes.append(
+        f"The columns {table.header[across[0]]!r} to {table.header[across[-1]]!r} are {part}s."
+    )
+    others = sorted(set(range(len(table.header))) - set(across))
+    others = [i for i in others if not mostly(table, i, is_number) or role(table.header[i]) or i == 0]
+    rows = [
+        (line, [*(cells[i] for i in others), table.header[column], cells[column]])
+        for line, cells in table.rows
+        for column in across
+    ]
+    table = replace(table, header=[*(table.header[i] for i in others), part, "cases"], rows=rows)
+    return _filter(table, {k: values for k, values in where.items() if fold(k) not in known}), len(others) + 1
+
+
+def _times_across(table: Table, reading: Reading) -> tuple[str, list[int]]:
+    """The columns that are headed by a time, and which part of a time that is."""
+    header = table.header
+    tests: dict[str, Callable[[str], object]] = {
+        "date": date_parts,
+        "period": period_parts,
+        "month": month_number,
+        "year": is_year,
+        "week": lambda name: period_number(name, "weeks"),
+    }
+    for part, test in tests.items():
+        across = [i for i, name in enumerate(header) if test(name)]
+        if len(across) < (2 if part == "year" else 3):
+            continue
+        rest = [i for i in range(len(header)) if i not in across]
+        down = replace(
+            table,
+            header=[header[i] for i in rest],
+            rows=[(line, [cells[i] for i in rest]) for line, cells in table.rows[:200]],
+        )
+        found = clocks(down)
+        if part == "year":
+            fits = all(clock.form in ("weeks", "months") and len(clock.columns) == 1 for clock in found)
+        else:  # Below a full date, numbers in the header are ages or districts.
+            fits = all(c.form == "number" and role(down.header[c.columns[0]]) == "year" for c in found)
+        if not fits:
+            break
+        if part == "week" and all(header[i].isdigit() for i in across):
+            unit = reading.options.time_unit or {12: "months", 52: "weeks", 53: "weeks"}.get(len(across))
+            if unit is None:
+                raise InputError(
+                    f"{table.name}: the columns {header[across[0]]} to {header[across[-1]]} may be days, "
+                    "weeks or months. Set `time_unit` to say which."
+                )
+            part = unit[:-1]
+        return part, across
+    return "", []
+
+
+def _filter(table: Table, where: Mapping[str, Sequence[str]]) -> Table:
+    for name, values in where.items():
+        cells = table.cells(table.find(name))
+        distinct, wanted = dict.fromkeys(cells), set()
+        for value in values:
+            found = [value] if value in distinct else [c for c in distinct if _same(c, value)]
+            if not found:
+                choices = [printable(cell[:60]) for cell in list(distinct)[:2000] if cell]
+                raise InputError(f"{table.name}: no row has {value!r} in {name!r}. {suggest(value, choices)}")
+            wanted.update(found)
+        # Spellings that differ only in case are one value, even where one of them matches exactly.
+        wanted = {cell.casefold() for cell in wanted}
+        table = table.take(row for row, cell in enumerate(cells) if cell.casefold() in wanted)
+    return table
+
+
+def _same(cell: str, value: str) -> bool:
+    try:
+        return fold(cell) == fold(value) or float(cell) == float(value)
+    except ValueError:
+        return False
+
+
+def _holder(table: Table, value: str) -> int | None:
+    """The column in which a name that is not a column's occurs as a value."""
+    wanted = fold(value)
+    for column in range(len(table.header)):
+        if not mostly(table, column, is_number) and wanted in map(fold, set(table.cells(column))):
+            return column
+    return None
+
+
+def _count_column(table: Table, reading: Reading) -> int:
+    name = reading.options.column
+    if name is not None:
+        if fold(name) not in map(fold, table.header) and (holder := _holder(table, name)) is not None:
+            raise InputError(
+                f"{table.name}: {name!r} is a value in {table.header[holder]!r}, not a column. "
+                f"Set `where` to {table.header[holder]}={printable(name)}, "
+                "and `column` to that of the counts."
+            )
+        return table.find(name)
+    timing = {column for clock in clocks(table) for column in clock.columns}
+    timing |= {i for i, header in enumerate(table.header) if role(header) in ("year", "month")}
+    time = reading.options.time or ""
+    timing |= {
+        i for i, header in enumerate(table.header) if fold(header) in map(fold, [time, *time.split(",")])
+    }
+    if table.header[0] in ("column 1", "index") and len(table.header) - len(timing | {0}) > 0:
+        timing.add(0)  # Row numbers.
+    free = [i for i in range(len(table.header)) if i not in timing]
+    # A column of mostly missing values is still a series, and one with a stray word is reported when read.
+    numeric = [i for i in free if mostly(table, i, is_number) or all(map(is_missing, table.cells(i)))]
+    numeric = [i for i in numeric if any(table.cells(i)) or not table.header[i].startswith("column ")]
+    counts = [i for i in free if names_counts(table.header[i]) and not words(table.header[i]) & {"per", "id"}]
+    counts = [i for i in counts if i in numeric or len(words(table.header[i])) == 1]
+    choices = counts if len(counts) == 1 else numeric
+    if len(choices) == 1:
+        return choices[0]
+    if not choices:
+        raise InputError(
+            f"{table.name}: none of the columns {table.header[:20]} holds counts beside the time. "
+            "Set `column`; if each row is one case, first count the rows by day or week."
+        )
+    raise InputError(
+        f"{table.name} has {len(choices)} columns of numbers. Set `column` to the one with the counts: "
+        f"{', '.join(table.header[i] for i in choices[:30])}{', ...' if len(choices) > 30 else '.'}"
+    )
