@@ -13,7 +13,8 @@ from jaxseir.io.cases.clock import choose_clock
 from jaxseir.io.cases.intervals import Reading
 from jaxseir.io.cases.numbers import read_numbers
 from jaxseir.io.cases.options import CaseOptions
-from jaxseir.io.cases.times import read_times, timed_rows
+from jaxseir.io.cases.rows import timed_rows
+from jaxseir.io.cases.times import read_times
 from jaxseir.io.tables import Table, read_grid, read_table
 from jaxseir.io.text import fold, printable
 
@@ -24,7 +25,7 @@ def read_covariate(
     """Ascending times in decimal years, and the value of `column` that holds from each."""
     table = read_table(Path(path))
     index = table.find(column)
-    reading = Reading(CaseOptions(time=time, date_marks="start", interval="between"), doubts=[*table.doubts])
+    reading = Reading(CaseOptions(time=time, date_marks="start", interval="1 day"), doubts=[*table.doubts])
     clock = choose_clock(table, reading.options, index, reading.doubts)
     table = timed_rows(table, clock, index, reading)
     start = read_times(table, clock, reading).start

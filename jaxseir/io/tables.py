@@ -23,7 +23,7 @@ MAX_COLUMNS = 20_000
 Row = tuple[int, list[str]]  # The line number, and the cells.
 
 _VALUE = re.compile(r"[-+<>]?\s*[.,]?\d|(?:[-.?*]+|#?n/?a|nan|null)$", re.IGNORECASE)
-_COMMENT = re.compile(r"\s*(?:#(?!N/A)|//|%)")
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|##+\s*(?:[,;\t]|$))|//|%)")
 _FOOTNOTE = re.compile(r"[*†‡©(\[]|(?:sources?|(?:foot)?notes?|quelle|fuente|fonte)\b|[^\d:]+:( |$)", re.I)
 _SPACED = {" ": re.compile(r'"([^"]*)"|(\S+)'), "  ": re.compile(r'"([^"]*)"|(\S+(?: \S+)*)')}
 
@@ -240,17 +240,21 @@ def _separator(lines: list[str]) -> str:
         short = separator in (*_SPACED, "\t") and any(len(row) == width - 1 > 1 for row in rows[:1])
         return count + short  # R writes no name above its row names.
 
-    return max(["\t", ";", "|", ",", " ", "  "], key=agreement)
+    aligned = ["  "] * (2 * sum("  " in line.strip() for line in sample) > len(sample))
+    return max(["\t", ";", "|", ",", *aligned, " "], key=agreement)
 
 
 def _usual_width(rows: list[Row]) -> int:
-    return Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
+    widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
+    return max(widths, key=widths.__getitem__, default=1)
 
 
 def _is_footnote(cells: list[str], width: int, separator: str) -> bool:
     filled = [cell for cell in cells if cell]
     if sum(bool(_VALUE.match(cell)) for cell in filled) > 1 and len(cells) == width:
         return False
+    if len(cells) == 1 < width - 1 and not _VALUE.match(cells[0]):
+        return True
     words = len(" ".join(filled).split())
     prose = not _VALUE.match(filled[0]) and words > 3 and (len(filled) == 1 or separator in _SPACED)
     return bool(_FOOTNOTE.match(filled[0])) or (prose and (len(filled) == 1 or len(cells) != width))

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from itertools import islice
 
 from jaxseir.errors import InputError
-from jaxseir.io.cases.dates import date_parts
-from jaxseir.io.cases.numbers import is_missing, is_number, plain
+from jaxseir.io.cases.dates import date_parts, serial_date
+from jaxseir.io.cases.numbers import is_missing, is_number, plain, whole_number
 from jaxseir.io.cases.options import CaseOptions
 from jaxseir.io.cases.periods import period_number, period_parts
-from jaxseir.io.cases.words import marks, names_counts, role
+from jaxseir.io.cases.words import is_total, marks, names_counts, names_day_of_year, role
 from jaxseir.io.tables import Table
 from jaxseir.io.text import fold
 
@@ -20,7 +20,8 @@ class Clock:
     """One way of telling the time of a row.
 
     The forms, with their columns: `span` (first date, last date), `date`, `ymd` (year, month, day),
-    `period` (year and period in one cell), `weeks` and `months` (the year first, if there is one), `number`.
+    `yday` (year, day of the year), `period` (year and period in one cell), `weeks` and `months` (the year
+    first, if there is one) and `number`.
     """
 
     form: str
@@ -31,12 +32,12 @@ def mostly(table: Table, column: int, test: Callable[[str], object]) -> bool:
     """Whether most of a column passes a test. The few cells that do not are reported when it is read."""
     stride = max(len(table.rows) // 200, 1)
     cells = (plain(cells[column]) for _, cells in table.rows[::stride])
-    sample = list(islice((cell for cell in cells if not is_missing(cell)), 30))
+    sample = list(islice((cell for cell in cells if not is_missing(cell) and not is_total(cell)), 30))
     return sum(bool(test(cell)) for cell in sample) > len(sample) / 2
 
 
 def is_year(cell: str) -> bool:
-    return bool(re.fullmatch(r"[12][0-9]{3}(?:[.,]0*)?", cell))
+    return 1000 <= (whole_number(cell) or 0) < 3000
 
 
 def clocks(table: Table, skip: int | None = None) -> list[Clock]:
@@ -46,10 +47,15 @@ def clocks(table: Table, skip: int | None = None) -> list[Clock]:
     timely = [i for i in roles if roles[i] or (i == 0 and not names_counts(table.header[0]))]
     worded = [i for i in roles if i in timely or not mostly(table, i, is_number)]
     dates = [i for i in worded if mostly(table, i, date_parts)]
+    dates += [i for i in timely if roles[i] == "date" and mostly(table, i, serial_date)]
     periods = [i for i in worded if i not in dates and _holds_periods(table, i)]
     rest = [i for i in timely if i not in dates + periods]
     years = [i for i in rest if roles[i] == "year" and mostly(table, i, is_year)]
-    weeks = [i for i in rest if roles[i] == "week" and mostly(table, i, lambda c: period_number(c, "weeks"))]
+    weeks = [
+        i
+        for i in rest
+        if roles[i] == "week" and mostly(table, i, lambda c: period_number(c, "weeks") is not None)
+    ]
     months = [
         i for i in rest if roles[i] == "month" and mostly(table, i, lambda c: period_number(c, "months"))
     ]
@@ -59,14 +65,19 @@ def clocks(table: Table, skip: int | None = None) -> list[Clock]:
 
     found = [Clock("span", (starts[0], ends[0]))] if starts and ends else []
     found += [Clock("date", (i,)) for i in dates if not (starts and ends and i in (starts[0], ends[0]))]
-    found += [Clock("ymd", (years[0], months[0], days[0]))] if years and months and days else []
+    if years and months and days:
+        two_ways = dates and mostly(table, dates[0], lambda cell: "dmy" in date_parts(cell))
+        found.insert(0 if two_ways else len(found), Clock("ymd", (years[0], months[0], days[0])))
+    found += [Clock("yday", (years[0], i)) for i in days if years and names_day_of_year(table.header[i])]
     found += [Clock("period", (i,)) for i in periods]
     for form, columns in (("weeks", weeks), ("months", months)):
         found += [Clock(form, (*_year_for(table, years, i), i)) for i in columns]
     taken = {column for clock in found for column in clock.columns}
     found += [Clock("number", (i,)) for i in numbers + years if i not in taken]
-    if not found and 0 in timely and table.header[0] == "column 1" and len(table.header) == 2:
-        return [Clock("number", (0,))] if mostly(table, 0, is_number) else []
+    if not found and 0 in timely and mostly(table, 0, is_number):
+        unnamed = table.header[0] == "column 1" and len(table.header) == 2
+        if unnamed or mostly(table, 0, lambda cell: re.fullmatch(r"(?:1[89]|20)\d\d(?:[.,]\d+)?", cell)):
+            return [Clock("number", (0,))]
     return found
 
 

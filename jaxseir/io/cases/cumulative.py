@@ -22,15 +22,17 @@ def is_cumulative(series: Series, table: Table, column: int, reading: Reading) -
     rises, falls = np.sum(steps > 0), np.sum(steps < 0)
     if says_cumulative(name) and falls <= rises / 2:
         return True
-    rising = rises >= 2 and falls <= 0.15 * len(steps) and falls <= rises / 4
-    labelled_elsewhere = any(map(says_cumulative, table.header))
-    if rising and not labelled_elsewhere and says_cumulative(f"{table.title} {PurePath(table.name).stem}"):
+    rising = falls <= 0.15 * len(steps) and values[-1] >= 0.8 * values.max()
+    # A title speaks for every column, unless the header says which of them are meant.
+    titled = says_cumulative(f"{table.title} {PurePath(table.name).stem}")
+    titled = titled and not any(map(says_cumulative, table.header))
+    if rising and titled:
         reading.doubts.append(
             f"{name!r} was read as a running total: it hardly ever falls, and the file's name or title says "
             "cumulative. Set `cumulative` to true or false."
         )
         return True
-    if says_cumulative(name) or (rising and rises >= 5):
+    if says_cumulative(name) or titled or (rising and rises >= max(5, 2 * falls)):
         reading.doubts.append(
             f"{name!r} may be a cumulative count ({rises} rises, {falls} falls, "
             f"ending at {values[-1]:.12g}), "

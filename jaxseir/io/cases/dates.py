@@ -57,6 +57,13 @@ def date_parts(cell: str) -> Parts:
     return {}
 
 
+def serial_date(cell: str) -> datetime.date | None:
+    """The date behind a spreadsheet's day number, which shows when a cell loses its format."""
+    if not re.fullmatch(r"[1-6][0-9]{4}(?:[.,][0-9]*)?", cell):
+        return None
+    return datetime.date(1899, 12, 30) + datetime.timedelta(int(cell[:5]))
+
+
 def full_year(text: str, first_year: int | None) -> int:
     """A year of two digits lies in the century from `first_year`, or else in the one that ends next year."""
     earliest = first_year or datetime.date.today().year - 98

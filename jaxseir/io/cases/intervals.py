@@ -45,6 +45,11 @@ def from_periods(start: np.ndarray, end: np.ndarray, labels: list[str]) -> Times
 def from_dates(days: np.ndarray, marks: str | None, reading: Reading) -> Times:
     """Dated rows. A date is a whole day: a week that ends on a date includes it."""
     distinct, index = np.unique(days, return_inverse=True)
+    if len(wide := np.flatnonzero(np.diff(distinct) > 36_525)):
+        before, after = (datetime.date.fromordinal(day) for day in distinct[wide[0] : wide[0] + 2])
+        raise InputError(
+            f"More than a century lies between {before} and the next date, {after}. Correct one."
+        )
     dates = [datetime.date.fromordinal(day) for day in distinct]
     months = np.array([12 * date.year + date.month - 1 for date in dates])
     interval = reading.options.interval

@@ -45,6 +45,16 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(plain(cell)) for pattern in _NUMBER.values())
 
 
+def whole_number(cell: str) -> int | None:
+    """A year, a week or the like, however a spreadsheet has formatted it: 2015.0, 2,015, 2.015E+03."""
+    if re.fullmatch(r"[12][., '][0-9]{3}", cell) and not cell.endswith("000"):
+        return int(cell[0] + cell[2:])
+    if re.fullmatch(r"\+?[0-9]{1,5}(?:[.,][0-9]*)?(?:[eE]\+?0*[0-4])?", cell):
+        value = float(cell.replace(",", "."))
+        return int(value) if value.is_integer() else None
+    return None
+
+
 def read_numbers(
     cells: Sequence[str],
     place: Callable[[int], str],

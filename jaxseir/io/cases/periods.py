@@ -11,6 +11,7 @@ from epiweeks import Week, Year
 from jaxseir.errors import InputError
 from jaxseir.io.cases.dates import month_start
 from jaxseir.io.cases.intervals import Reading, Times, from_periods
+from jaxseir.io.cases.numbers import whole_number
 from jaxseir.io.cases.words import month_number
 
 Period = tuple[str, str, int]  # The unit ("" if the cell does not say), the year as written, the number.
@@ -51,9 +52,15 @@ def period_parts(cell: str) -> Period | None:
 def period_number(cell: str, unit: str) -> int | None:
     """A week or a month without its year: 7, W07, Week 7, July."""
     letters = "w|kw|wk|week|semana|semaine|se" if unit == "weeks" else "m|month"
-    if match := re.fullmatch(rf"(?:{letters})?[ ._]?([0-9]{{1,2}})(?:[.,]0*|週|月)?", cell, re.IGNORECASE):
+    if match := re.fullmatch(rf"(?:{letters})?[ ._]?([0-9]{{1,2}})[週月]?", cell, re.IGNORECASE):
         return int(match[1])
+    if (number := whole_number(cell)) is not None:
+        return number if number < 100 else None
     return month_number(cell) if unit == "months" else None
+
+
+def weeks_in(year: int, system: str) -> int:
+    return Year(year, _SYSTEMS[system]).totalweeks()
 
 
 def running_years(numbers: Sequence[int], first_year: int, size: int) -> list[int]:
@@ -106,7 +113,7 @@ def from_weeks(
     pairs = list(zip(years, numbers, strict=True))
     given = reading.options.week_system
     systems = [given] if given else list(_SYSTEMS)
-    lengths = {(s, year): Year(year, _SYSTEMS[s]).totalweeks() for s in systems for year in set(years)}
+    lengths = {(s, year): weeks_in(year, s) for s in systems for year in set(years)}
     misfits = {s: [i for i, (y, week) in enumerate(pairs) if not 1 <= week <= lengths[s, y]] for s in systems}
     possible = [system for system in systems if not misfits[system]]
     if not possible:

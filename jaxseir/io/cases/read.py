@@ -16,9 +16,10 @@ from jaxseir.io.cases.frames import frame_table
 from jaxseir.io.cases.intervals import Reading
 from jaxseir.io.cases.options import CaseOptions
 from jaxseir.io.cases.result import Cases
+from jaxseir.io.cases.rows import timed_rows
 from jaxseir.io.cases.select import select
 from jaxseir.io.cases.series import Series, in_order, read_counts, settle_negatives, settle_repeats, within
-from jaxseir.io.cases.times import read_times, timed_rows
+from jaxseir.io.cases.times import read_times
 from jaxseir.io.tables import Table, read_table
 
 if TYPE_CHECKING:

@@ -1,5 +1,6 @@
 """Pick one series out of a table: its rows, its column, and times that run along the header."""
 
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ from jaxseir.io.cases.dates import date_parts
 from jaxseir.io.cases.intervals import Reading
 from jaxseir.io.cases.numbers import is_missing, is_number
 from jaxseir.io.cases.periods import period_number, period_parts
-from jaxseir.io.cases.words import month_number, names_counts, role, words
+from jaxseir.io.cases.words import month_number, names_counts, role, says_cumulative, words
 from jaxseir.io.tables import Table
 from jaxseir.io.text import fold, printable
 
@@ -21,10 +22,10 @@ def select(table: Table, reading: Reading) -> tuple[Table, int]:
     part, across = _times_across(table, reading)
     named = [i for i, header in enumerate(table.header) if name and fold(header) == fold(name)]
     if not across or (named and named[0] not in across):
-        table = _filter(table, where)
+        table = _filter(table, where, reading)
         return table, _count_column(table, reading)
 
-    table = _filter(table, {key: values for key, values in where.items() if fold(key) in known})
+    table = _filter(table, {key: values for key, values in where.items() if fold(key) in known}, reading)
     if named and part != "year":
         raise InputError(
             f"{table.name}: the column {name!r} is one {part} of a series that runs along each row. "
@@ -32,7 +33,7 @@ def select(table: Table, reading: Reading) -> tuple[Table, int]:
         )
     if name and not named and not names_counts(name):
         holder = _holder(table, name)
-        table = table if holder is None else _filter(table, {table.header[holder]: [name]})
+        table = table if holder is None else _filter(table, {table.header[holder]: [name]}, reading)
         if holder is None:
             table.find(name)
     across = named or across
@@ -47,7 +48,9 @@ def select(table: Table, reading: Reading) -> tuple[Table, int]:
         for column in across
     ]
     table = replace(table, header=[*(table.header[i] for i in others), part, "cases"], rows=rows)
-    return _filter(table, {k: values for k, values in where.items() if fold(k) not in known}), len(others) + 1
+    return _filter(table, {k: values for k, values in where.items() if fold(k) not in known}, reading), len(
+        others
+    ) + 1
 
 
 def _times_across(table: Table, reading: Reading) -> tuple[str, list[int]]:
@@ -57,7 +60,7 @@ def _times_across(table: Table, reading: Reading) -> tuple[str, list[int]]:
         "date": date_parts,
         "period": period_parts,
         "month": month_number,
-        "year": is_year,
+        "year": lambda name: name.isdigit() and is_year(name),
         "week": lambda name: period_number(name, "weeks"),
     }
     for part, test in tests.items():
@@ -89,27 +92,38 @@ def _times_across(table: Table, reading: Reading) -> tuple[str, list[int]]:
     return "", []
 
 
-def _filter(table: Table, where: Mapping[str, Sequence[str]]) -> Table:
+def _filter(table: Table, where: Mapping[str, Sequence[str]], reading: Reading) -> Table:
     for name, values in where.items():
         cells = table.cells(table.find(name))
-        distinct, wanted = dict.fromkeys(cells), set()
+        spellings = {cell: _spelling(cell) for cell in dict.fromkeys(cells)}
+        wanted = set()
         for value in values:
-            found = [value] if value in distinct else [c for c in distinct if _same(c, value)]
+            near = [cell for cell in spellings if _alike(cell, value)]
+            found = [cell for cell in spellings if spellings[cell] == _spelling(value)] or near
             if not found:
-                choices = [printable(cell[:60]) for cell in list(distinct)[:2000] if cell]
-                raise InputError(f"{table.name}: no row has {value!r} in {name!r}. {suggest(value, choices)}")
+                choices = [printable(cell[:60]) for cell in list(spellings)[:2000] if cell]
+                remedy = suggest(value, choices) if choices else "The column is empty."
+                raise InputError(f"{table.name}: no row has {value!r} in {name!r}. {remedy}")
+            if others := [cell for cell in near if cell not in found and cell not in values]:
+                reading.doubts.append(
+                    f"Rows with {others[0]!r} in {name!r} were left out. "
+                    f"Add it to `where` if it means {value!r}."
+                )
             wanted.update(found)
-        # Spellings that differ only in case are one value, even where one of them matches exactly.
-        wanted = {cell.casefold() for cell in wanted}
-        table = table.take(row for row, cell in enumerate(cells) if cell.casefold() in wanted)
+        table = table.take(row for row, cell in enumerate(cells) if cell in wanted)
     return table
 
 
-def _same(cell: str, value: str) -> bool:
+def _spelling(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def _alike(cell: str, value: str) -> bool:
+    """Equal as numbers, or but for accents and stray marks."""
     try:
-        return fold(cell) == fold(value) or float(cell) == float(value)
+        return float(cell) == float(value)
     except ValueError:
-        return False
+        return fold(cell).strip(" .,;:*'\"") == fold(value).strip(" .,;:*'\"")
 
 
 def _holder(table: Table, value: str) -> int | None:
@@ -140,11 +154,12 @@ def _count_column(table: Table, reading: Reading) -> int:
     if table.header[0] in ("column 1", "index") and len(table.header) - len(timing | {0}) > 0:
         timing.add(0)  # Row numbers.
     free = [i for i in range(len(table.header)) if i not in timing]
-    # A column of mostly missing values is still a series, and one with a stray word is reported when read.
-    numeric = [i for i in free if mostly(table, i, is_number) or all(map(is_missing, table.cells(i)))]
-    numeric = [i for i in numeric if any(table.cells(i)) or not table.header[i].startswith("column ")]
-    counts = [i for i in free if names_counts(table.header[i]) and not words(table.header[i]) & {"per", "id"}]
-    counts = [i for i in counts if i in numeric or len(words(table.header[i])) == 1]
+    numeric = [i for i in free if mostly(table, i, is_number)]
+    named = [i for i in free if names_counts(table.header[i]) and not words(table.header[i]) & {"per", "id"}]
+    # An empty column of cases must be reported, and not passed over for the deaths beside it.
+    named = [i for i in named if any(map(is_number, table.cells(i))) or all(map(is_missing, table.cells(i)))]
+    counts = [i for i in named if not says_cumulative(table.header[i])] or named
+    numeric = numeric or [i for i in free if any(map(is_number, table.cells(i)))]
     choices = counts if len(counts) == 1 else numeric
     if len(choices) == 1:
         return choices[0]

@@ -1,5 +1,6 @@
 """Read the columns of a clock into the start and end of every row."""
 
+import calendar
 import datetime
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,42 +12,21 @@ import numpy as np
 from jaxseir.errors import InputError
 from jaxseir.io.cases import periods
 from jaxseir.io.cases.clock import Clock, clocks, is_year
-from jaxseir.io.cases.dates import century_doubt, decimal_years, full_year, read_dates
+from jaxseir.io.cases.dates import century_doubt, decimal_years, full_year, read_dates, serial_date
 from jaxseir.io.cases.intervals import Reading, Times, from_dates, from_numbers, from_periods
-from jaxseir.io.cases.numbers import is_missing, is_number, plain, read_numbers
-from jaxseir.io.cases.words import is_total, marks, role
+from jaxseir.io.cases.numbers import is_missing, is_number, plain, read_numbers, whole_number
+from jaxseir.io.cases.words import marks, role
 from jaxseir.io.tables import Table
 
 T = TypeVar("T")
 
-_SPREADSHEET_DAY_0 = datetime.date(1899, 12, 30).toordinal()
-
-
-def timed_rows(table: Table, clock: Clock, column: int, reading: Reading) -> Table:
-    """The table without totals, and without rows that have neither a time nor a value."""
-    kept, totals = [], []
-    for row, (line, cells) in enumerate(table.rows):
-        time = [cells[i] for i in clock.columns]
-        timeless = not any(c.isdigit() for c in "".join(time)) and not periods.period_number(
-            time[-1], "months"
-        )
-        if any(map(is_total, time)) or (not time[-1] and any(map(is_total, cells))):
-            totals.append(line)
-        elif not (timeless and not is_number(cells[column])):
-            kept.append(row)
-    if totals:
-        reading.notes.append(f"Left out {len(totals)} row(s) of totals, the first at line {totals[0]}.")
-    if not kept:
-        raise InputError(
-            f"{table.name}: no row has a time in {table.header[clock.columns[-1]]!r}. Set `time`."
-        )
-    return table.take(kept)
+_EVENING = {f"T{hour}" for hour in range(12, 24)}
 
 
 def read_times(table: Table, clock: Clock, reading: Reading) -> Times:
     """The interval of every row, in the order of the table."""
     reading.notes.append(f"Time comes from {' and '.join(repr(table.header[i]) for i in clock.columns)}.")
-    read = {"span": _span, "date": _date, "ymd": _ymd, "period": _period, "number": _number}
+    read = {"span": _span, "date": _date, "ymd": _ymd, "yday": _yday, "period": _period, "number": _number}
     return read.get(clock.form, _numbered)(table, clock, reading)
 
 
@@ -62,6 +42,17 @@ def _each(table: Table, column: int, parse: Callable[[str], T | None], what: str
 
 def _days(table: Table, column: int, reading: Reading) -> np.ndarray:
     cells, options = [plain(cell) for cell in table.cells(column)], reading.options
+    if serial_date(cells[0]):
+        dates = _each(table, column, serial_date, "a spreadsheet's day number like the first")
+        reading.doubts.append(
+            f"{cells[0]} was read as a spreadsheet's number for {dates[0]}. "
+            "Format the column as dates to be sure."
+        )
+        return np.array([date.toordinal() for date in dates])
+    if late := next((cell for cell in cells if cell.endswith("Z") and cell[10:13] in _EVENING), None):
+        reading.doubts.append(
+            f"{late!r} was read as its date in UTC. If it is midnight elsewhere, write the local dates."
+        )
     return read_dates(
         cells, partial(table.place, column=column), options.date_order, options.year, reading.doubts
     )
@@ -73,7 +64,7 @@ def _years(table: Table, column: int) -> list[int]:
 
     def parse(cell: str) -> int | None:
         nonlocal above
-        above = above if not cell else int(cell[:4]) if is_year(cell) else None
+        above = above if not cell else whole_number(cell) if is_year(cell) else None
         return above
 
     return _each(table, column, parse, "a year of four digits")
@@ -109,6 +100,16 @@ def _ymd(table: Table, clock: Clock, reading: Reading) -> Times:
     days = _each(table, day, partial(periods.period_number, unit="weeks"), "a day of the month")
     cells = [f"{y}-{m:02}-{d:02}" for y, m, d in zip(_years(table, year), months, days, strict=True)]
     return from_dates(read_dates(cells, table.place, None, None, reading.doubts), None, reading)
+
+
+def _yday(table: Table, clock: Clock, reading: Reading) -> Times:
+    years = _years(table, clock.columns[0])
+    numbers = _each(table, clock.columns[1], whole_number, "a day of the year")
+    for row, (year, number) in enumerate(zip(years, numbers, strict=True)):
+        if not 1 <= number <= 365 + calendar.isleap(year):
+            raise InputError(f"{table.place(row)}: {year} has no day {number}. Count from 1 on 1 January.")
+    new_years = np.array([datetime.date(year, 1, 1).toordinal() for year in years])
+    return from_dates(new_years + np.array(numbers) - 1, None, reading)
 
 
 def _period(table: Table, clock: Clock, reading: Reading) -> Times:
@@ -199,13 +200,14 @@ def _number(table: Table, clock: Clock, reading: Reading) -> Times:
     name, values = table.header[column], _values(table, column, reading)
     unit: str | None = reading.options.time_unit
     whole = not np.any(values % 1)
-    if unit is None and role(name) == "date" and whole and values.min() > 3000 and values.max() < 80_000:
-        days = values.astype(int) + _SPREADSHEET_DAY_0
-        reading.doubts.append(
-            f"{values[0]:.0f} was read as a spreadsheet's number for {datetime.date.fromordinal(days[0])}. "
-            "Format the column as dates, or set `time_unit`."
-        )
-        return from_dates(days, marks(name), reading)
+    for other in (i for i, header in enumerate(table.header) if role(header) == "year" and i != column):
+        years = np.array([whole_number(plain(cell)) or 0 for cell in table.cells(other)])
+        if years.min() >= 1000 and np.any(np.diff(years[np.lexsort((years, values))]) < 0):
+            raise InputError(
+                f"{table.name}: "
+                f"{name!r} starts again with each {table.header[other]!r}, so it does not put the "
+                "rows in order. Give the file a column of dates, or choose one year with `where`."
+            )
     named = f"{role(name)}s" if role(name) in ("day", "week", "month", "year") else None
     decimal = values.min() >= 1500 and values.max() < 2200 and (not whole or named is None)
     unit = unit or ("years" if decimal else named)

@@ -22,9 +22,9 @@ _MONTHS = (
 # In this order: "week ending date" is a date, "year week" a week and "day of year" a day.
 _ROLES = {
     "date": r"\w*date|dates|\w*datum|fecha|data|datetime|timestamp|日付",
-    "day": r"days?|tage?|jours?|dias?|giorno|dag|doy|日",
-    "week": r"(?:epi|iso|mmwr|year|yr)?(?:weeks?|wk)(?:no|num|number)?|\w*woche|kw|semaine|semana|週",
-    "month": r"(?:year)?months?|\w*monat|mois|mes|mese|maand|月",
+    "day": r"days?|tage?|jours?|dias?|giorno|dag|doy|yday|dayofyear|日",
+    "week": r"(?:epi|iso|mmwr|year|yr)?(?:weeks?|wk)(?:no|num|number)?|\w*woche|kw|y+ww|semaine|semana|週",
+    "month": r"(?:year)?months?|\w*monat|y+mm|mois|mes|mese|maand|月",
     "year": r"(?:epi|iso|mmwr)?(?:years?|yr)|\w*jahr|annee|ano|anno|jaar|年",
     "time": r"times?|t|period|periode|periodo|quarter|zeit",
 }
@@ -50,6 +50,10 @@ def role(name: str) -> str | None:
 
 def names_counts(name: str) -> bool:
     return any(map(_COUNTS.fullmatch, words(name)))
+
+
+def names_day_of_year(name: str) -> bool:
+    return bool(words(name) & {"doy", "yday", "dayofyear"}) or words(name) >= {"day", "year"}
 
 
 def marks(name: str) -> str | None:
