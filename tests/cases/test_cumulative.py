@@ -43,3 +43,7 @@ def test_a_title_marks_a_total_that_has_stopped_rising(read):
     series = read("Cumulative counts\nday,cases\n1,3\n2,4\n3,4\n4,4\n")
     assert (series.cumulative, series.summary()["total"]) == (True, 4)
     assert "`cumulative`" in read("Cumulative counts\nday,cases\n1,3\n2,9\n3,4\n4,1\n").warnings[0]
+
+
+def test_counts_that_stand_only_in_repeated_rows(read):
+    assert read("day,cases\n1,\n1,4\n", repeats="last").count.tolist() == [4]

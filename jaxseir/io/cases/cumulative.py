@@ -18,6 +18,8 @@ def is_cumulative(series: Series, table: Table, column: int, reading: Reading) -
         return reading.options.cumulative
     name = table.header[column]
     values = series.count[~np.isnan(series.count)]
+    if not len(values):
+        return says_cumulative(name)
     steps = np.diff(values)
     rises, falls = np.sum(steps > 0), np.sum(steps < 0)
     if says_cumulative(name) and falls <= rises / 2:
