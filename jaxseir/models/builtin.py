@@ -1,0 +1,116 @@
+"""The SIR and SEIR family, and the disease presets."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxseir.models.model import Flow, Model, Parameter
+
+PRESETS = {
+    name: {
+        "population": 1_000_000,
+        "birth_rate": 0.02,
+        "beta": beta,
+        "latent_period": f"{latent} days",
+        "infectious_period": f"{infectious} days",
+    }
+    for name, beta, latent, infectious in (
+        ("measles", 1800, 9.49, 3.65),
+        ("chickenpox", 1130, 15.22, 9.13),
+        ("mumps", 810, 18.26, 11.17),
+        ("rubella", 700, 10.65, 11.67),
+    )
+}
+
+_COMMON = {
+    "beta": Parameter("rate"),
+    "infectious_period": Parameter("time"),
+    "birth_rate": Parameter("rate", 0),
+    "death_rate": Parameter("rate", "birth_rate"),
+    "disease_death_rate": Parameter("rate", 0),
+    "newborn_coverage": Parameter("fraction", 0),
+    "vaccination_rate": Parameter("rate", 0),
+    "waning_rate": Parameter("rate", 0),
+    "imports": Parameter("people", 0, imports=True),
+}
+_LATENT = {
+    **_COMMON,
+    "latent_period": Parameter("time"),
+    "beta_latent": Parameter("rate", 0),
+    "treated_fraction": Parameter("fraction", 0),
+}
+
+
+def _total(y: Any) -> Any:
+    first, *rest = y.values()
+    return sum(rest, first)
+
+
+def _common(y: Any, p: Any, births: Any, immune: str) -> dict[str, Flow]:
+    # Periods are inverted on their own, so that the compiler can take the division out of the time loop.
+    return {
+        "birth": Flow(None, "S", births * (1 - p.newborn_coverage)),
+        "newborn_vaccination": Flow(None, immune, births * p.newborn_coverage, doses=True),
+        "recovery": Flow("I", immune, y.I * (1 / p.infectious_period)),
+        "vaccination": Flow("S", immune, p.vaccination_rate * y.S, doses=True),
+        "waning": Flow(immune, "S", p.waning_rate * y[immune]),
+        "disease_death": Flow("I", None, p.disease_death_rate * y.I),
+        **{f"death_{name}": Flow(name, None, p.death_rate * y[name]) for name in y},
+    }
+
+
+def _latent(y: Any, p: Any, force: Any, leaving: Any, immune: str) -> dict[str, Flow]:
+    return {
+        "infection": Flow("S", "E", force * y.S),
+        "onset": Flow("E", "I", (1 - p.treated_fraction) * leaving),
+        "treatment": Flow("E", immune, p.treated_fraction * leaving),
+    }
+
+
+def _sir(y: Any, p: Any) -> dict[str, Flow]:
+    N = _total(y)
+    infection = Flow("S", "I", p.beta * (y.I + p.imports) / N * y.S)
+    return {"infection": infection, **_common(y, p, p.birth_rate * N, "R")}
+
+
+def _seir(y: Any, p: Any, immune: str = "R") -> dict[str, Flow]:
+    N = _total(y)
+    force = (p.beta * (y.I + p.imports) + p.beta_latent * y.E) / N
+    return _latent(y, p, force, y.E * (1 / p.latent_period), immune) | _common(y, p, p.birth_rate * N, immune)
+
+
+def _seivs(y: Any, p: Any) -> dict[str, Flow]:
+    return _seir(y, p, "V")
+
+
+def _age_seir(y: Any, p: Any) -> dict[str, Flow]:
+    sizes = _total(y)
+    youngest, oldest = jnp.eye(len(sizes))[0], jnp.eye(len(sizes))[-1]
+    # Row i of the matrix is infected by column j.
+    shed = p.beta * (y.I + p.imports) + p.beta_latent * y.E
+    force = jnp.sum(p.contact_matrix * shed[None, :], axis=1) / jnp.sum(sizes)
+    births = youngest * jnp.sum(jnp.zeros_like(sizes) + p.birth_rate * sizes)
+    return {
+        **_latent(y, p, force, y.E * (1 / p.latent_period), "R"),
+        **_common(y, p, births, "R"),
+        **{f"ageing_{name}": Flow(name, name, p.ageing_rate * (1 - oldest) * y[name], shift=1) for name in y},
+    }
+
+
+sir = Model(_sir, compartments="SIR", infected="I", parameters=_COMMON, name="sir")
+seir = Model(_seir, compartments="SEIR", infected="EI", parameters=_LATENT, name="seir")
+seivs = Model(_seivs, compartments="SEIV", infected="EI", parameters=_LATENT, name="seivs")
+age_seir = Model(
+    _age_seir,
+    compartments="SEIR",
+    infected="EI",
+    parameters={
+        **_LATENT,
+        "contact_matrix": Parameter("number", matrix=True),
+        "ageing_rate": Parameter("rate"),
+    },
+    grouped=True,
+    name="age_seir",
+)
+
+BUILT_IN = {model.name: model for model in (sir, seir, seivs, age_seir)}

@@ -1,0 +1,185 @@
+"""What a model is: named flows between compartments."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, get_args
+
+import jax.numpy as jnp
+
+from jaxseir.errors import InputError, suggest
+from jaxseir.models.zero import ZERO, Zero
+from jaxseir.units import Unit
+
+# A scenario's PATHs and a result's variables share a namespace with these.
+_RESERVED = {
+    "initial",
+    "pulse",
+    "time",
+    "sample",
+    "group",
+    "regime",
+    "period",
+    "lyapunov",
+    "r0",
+    "r0_sup",
+    "ok",
+}
+
+
+@dataclass(frozen=True)
+class Flow:
+    """`rate` people a year move from `source` to `target`; None is the outside (births, deaths).
+
+    A flow into an infected compartment from anywhere else is a new infection. `doses` marks vaccination.
+    With groups, `shift` is how many groups on people arrive (1 for ageing); past the last they leave.
+    """
+
+    source: str | None
+    target: str | None
+    rate: Any
+    _: KW_ONLY
+    doses: bool = False
+    shift: int = 0
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter's unit and default: a number, another parameter's name, or None if it is required.
+
+    `imports` marks infection from outside, which thresholds set to zero. `matrix` marks a
+    groups-by-groups array; in a model with groups any other parameter is a number or one for each group.
+    """
+
+    unit: Unit
+    default: float | str | None = None
+    _: KW_ONLY
+    imports: bool = False
+    matrix: bool = False
+
+
+@dataclass(frozen=True)
+class Delay:
+    """People who take the named `flow` stay in its target for exactly the time in parameter `by`.
+
+    The model reads the rate at which they finish as `y.matured`, and gives the flows that take them on.
+    Any other way out of that compartment, such as death, must be proportional to it.
+    """
+
+    flow: str
+    by: str
+
+
+class Values(dict[str, Any]):
+    """Compartments or parameters, by key or by attribute."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __missing__(self, name: str) -> Any:
+        raise KeyError(f"{name!r} is not declared. {suggest(name, self)}")
+
+
+@dataclass(frozen=True)
+class Model:
+    """A compartmental model.
+
+    `flows(y, p)` is a pure JAX function of the compartments (in people) and the parameters' present values
+    that returns `{name: Flow}`. Time enters through schedules alone, so that the solver knows every jump.
+    `susceptible` (by default the first compartment) and `immune` (the last) are the two ends of a pulse;
+    `immune` also takes whoever the initial state leaves out. `population` is always a parameter.
+    With `grouped`, each compartment is an array over the scenario's groups.
+    """
+
+    flows: Callable[[Any, Any], Mapping[str, Flow]]
+    _: KW_ONLY
+    compartments: Sequence[str]
+    infected: Sequence[str]
+    parameters: Mapping[str, Parameter] = field(hash=False)
+    susceptible: str = ""
+    immune: str = ""
+    grouped: bool = False
+    delay: Delay | None = None
+    name: str = ""
+    source: str = field(default="", init=False, compare=False, repr=False)  # "file:name", if loaded from one.
+
+    def __post_init__(self) -> None:
+        compartments = tuple(self.compartments)
+        if not compartments or not isinstance(self.parameters, Mapping):
+            raise InputError("A model needs a list of compartments and a dict of parameters.")
+        for key, value in {
+            "compartments": compartments,
+            "infected": tuple(self.infected),
+            "parameters": {"population": Parameter("people"), **self.parameters},
+            "susceptible": self.susceptible or compartments[0],
+            "immune": self.immune or compartments[-1],
+            "name": self.name or getattr(self.flows, "__name__", "model"),
+        }.items():
+            object.__setattr__(self, key, value)
+        self._check_declarations()
+
+    def _check_declarations(self) -> None:
+        place = f"Model {self.name!r}"
+        names = [*self.compartments, *self.parameters]
+        for name in names:
+            if not str(name).isidentifier() or name in _RESERVED or hasattr(dict, name) or names.count(name) > 1:
+                raise InputError(f"{place}: the name {name!r} is reserved, repeated or not one word. Rename it.")
+        for name in (*self.infected, self.susceptible, self.immune):
+            if name not in self.compartments:
+                raise InputError(f"{place}: {name!r} is not a compartment. {suggest(name, self.compartments)}")
+        if not self.infected or {self.susceptible, self.immune} & set(self.infected):
+            raise InputError(
+                f"{place}: infected = {list(self.infected)} must name at least one compartment, and neither the "
+                f"susceptible ({self.susceptible}) nor the immune one ({self.immune}). Set susceptible= and immune=."
+            )
+        for name, parameter in self.parameters.items():
+            if not isinstance(parameter, Parameter) or parameter.unit not in get_args(Unit):
+                raise InputError(
+                    f"{place}: parameter {name!r} is {parameter!r}. "
+                    f"Give Parameter(unit), with a unit from: {', '.join(get_args(Unit))}."
+                )
+            if isinstance(parameter.default, str):
+                other = self.parameters.get(parameter.default)
+                if other is None or isinstance(getattr(other, "default", None), str):
+                    raise InputError(
+                        f"{place}: parameter {name!r} defaults to {parameter.default!r}. "
+                        "Give a number, or the name of a parameter that has a value of its own."
+                    )
+
+    def evaluate(self, y: Mapping[str, Any], given: Mapping[str, Any]) -> Mapping[str, Flow]:
+        """The flows at a state, with parameters that default to others filled in."""
+        p = Values(given)
+        for name, parameter in self.parameters.items():
+            if name not in p and isinstance(parameter.default, str):
+                p[name] = p[parameter.default]
+        if any(isinstance(value, Zero) for value in p.values()):
+            try:
+                return self.flows(Values(y), p)
+            except (TypeError, AttributeError, ValueError):  # The model does more than arithmetic with one.
+                p = Values({name: jnp.zeros(()) if isinstance(value, Zero) else value for name, value in p.items()})
+        return self.flows(Values(y), p)
+
+    def is_infection(self, flow: Flow) -> bool:
+        return flow.target in self.infected and flow.source not in self.infected
+
+    def balance(self, flows: Iterable[Flow], shape: tuple[int, ...], names: Sequence[str] = ()) -> list[Any]:
+        """The rate of change under `flows` of the named compartments, or of all."""
+        names = names or self.compartments
+        change: dict[str | None, Any] = dict.fromkeys(names, ZERO)
+        for flow in flows:
+            if isinstance(flow.rate, Zero):
+                continue
+            if flow.source in names:
+                change[flow.source] = change[flow.source] - flow.rate
+            if flow.target in names:
+                arriving = flow.rate
+                if flow.shift:
+                    arriving = jnp.eye(shape[0], k=-flow.shift) @ dense(arriving, shape)
+                change[flow.target] = change[flow.target] + arriving
+        return [dense(value, shape) for value in change.values()]
+
+
+def dense(value: Any, shape: tuple[int, ...]) -> Any:
+    """A rate as an array of a compartment's shape."""
+    return jnp.zeros(shape) if isinstance(value, Zero) else jnp.broadcast_to(value, shape)

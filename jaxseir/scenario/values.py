@@ -1,0 +1,95 @@
+"""Turn what a user gave for a parameter, a schedule or a pulse into checked arrays."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxseir.errors import InputError, suggest
+from jaxseir.models.model import Parameter
+from jaxseir.models.zero import Zero
+from jaxseir.schedules import KINDS, Pulse, Schedule, Table
+from jaxseir.units import quantity, traced
+
+MAX_SCHEDULE_VALUES = 20_000
+
+
+def fields_of(item: Schedule | Pulse) -> dict[str, Any]:
+    """A schedule or pulse as the table that a scenario file would hold."""
+    kind = {"kind": item.kind} if isinstance(item, Schedule) else {}
+    return kind | {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
+
+
+def parameter_value(value: Any, declared: Parameter, shape: tuple[int, ...], place: str) -> Any:
+    if isinstance(value, Zero):
+        return value
+    if isinstance(value, Schedule | Mapping):
+        if declared.unit == "time" or declared.matrix or place == "population":
+            raise InputError(f"{place} is given a schedule, but it cannot change with time. Give a constant.")
+        return _schedule(fields_of(value) if isinstance(value, Schedule) else value, declared, shape, place)
+    array = quantity(value, declared.unit, place)
+    check_shape(array, [shape * 2] if declared.matrix else [shape] if place == "population" else [(), shape], place)
+    if (declared.unit == "time" or place == "population") and not traced(array) and array.min() == 0:
+        raise InputError(f"{place} = 0. Give a value above 0.")
+    return array
+
+
+def check_shape(array: Any, allowed: Sequence[tuple[int, ...]], place: str) -> None:
+    def describe(shape: tuple[int, ...]) -> str:
+        return f"{' by '.join(map(str, shape))} values" if shape else "one number"
+
+    if array.shape not in allowed:
+        wanted = " or ".join(dict.fromkeys(map(describe, allowed)))
+        raise InputError(f"{place} holds {describe(array.shape)}. Give {wanted}.")
+
+
+def _read_fields(kind: Any, given: Mapping[str, Any], level: Any, place: str) -> dict[str, Any]:
+    declared = {field.name: field.default for field in dataclasses.fields(kind)}
+    for name in given:
+        if name not in declared:
+            raise InputError(f"Unknown key {place}.{name}. {suggest(name, declared)}")
+    fields = declared | dict(given)
+    for name, value in fields.items():
+        if value is dataclasses.MISSING:
+            needed = ", ".join(name for name, default in declared.items() if default is dataclasses.MISSING)
+            raise InputError(f"{place}.{name} is missing. Give: {needed}.")
+    for name, (unit, _) in kind.fields.items():
+        fields[name] = quantity(fields[name], level if unit == "level" else unit, f"{place}.{name}")
+    if "period" in fields and not traced(fields["period"]) and np.any(fields["period"] == 0):
+        raise InputError(f"{place}.period = 0. Give a value above 0.")
+    return fields
+
+
+def _schedule(given: Mapping[str, Any], declared: Parameter, shape: tuple[int, ...], place: str) -> Schedule:
+    name = given.get("kind")
+    if not isinstance(name, str) or name not in KINDS:
+        found = "is missing" if name is None else f"= {name!r} is unknown"
+        raise InputError(f"{place}.kind {found}. {suggest(name, KINDS)}")
+    kind = KINDS[name]
+    fields = _read_fields(kind, {key: value for key, value in given.items() if key != "kind"}, declared.unit, place)
+    for key, (unit, axes) in kind.fields.items():
+        array = fields[key]
+        if array.ndim < axes or not 0 < array.size <= MAX_SCHEDULE_VALUES:
+            form = ("one number", "a list", "a list of [start, end] pairs")[axes]
+            raise InputError(f"{place}.{key} holds {array.size} values. Give {form}, of 1 to {MAX_SCHEDULE_VALUES}.")
+        lead = array.shape[:axes]
+        check_shape(array, [lead, lead + shape] if unit == "level" or key == "scale" else [lead], f"{place}.{key}")
+    if kind is Table:
+        fields["times"] = np.ravel(quantity(fields["times"], "time", f"{place}.times"))
+    schedule = kind(**fields)
+    if not traced(schedule):
+        schedule.check(place)
+        if declared.unit == "fraction" and (highest := schedule.highest()) > 1 + 1e-12:
+            raise InputError(f"{place} is a fraction, but its schedule reaches {highest:.6g}. Keep it at 1 or below.")
+    return schedule
+
+
+def pulse_value(given: Any, shape: tuple[int, ...]) -> Pulse:
+    if not isinstance(given, Pulse | Mapping):
+        raise InputError("pulse must be one table. For several pulses in a period, give lists for fraction and at.")
+    fields = _read_fields(Pulse, fields_of(given) if isinstance(given, Pulse) else given, "fraction", "pulse")
+    count = max(fields["fraction"].size, fields["at"].size, 1)
+    for name, allowed in (("fraction", (count,)), ("at", (count,)), ("period", ()), ("reach", shape)):
+        check_shape(fields[name], [(), allowed], f"pulse.{name}")
+    return Pulse(**fields)

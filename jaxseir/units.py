@@ -1,0 +1,105 @@
+"""Quantities as people type them, turned into years, rates per year, fractions and people."""
+
+import re
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxseir.errors import InputError, suggest
+
+Unit = Literal["time", "rate", "fraction", "people", "number"]
+
+DAYS_PER_YEAR = 365
+_PER_YEAR = {
+    "year": 1,
+    "month": 12,
+    "week": DAYS_PER_YEAR / 7,
+    "day": DAYS_PER_YEAR,
+    "hour": DAYS_PER_YEAR * 24,
+}
+_SHORT = {"y": "year", "yr": "year", "wk": "week", "w": "week", "d": "day", "h": "hour", "hr": "hour"}
+_NUMBER = r"[-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+_QUANTITY = re.compile(rf"({_NUMBER})(?:\s*/\s*({_NUMBER}))?\s*(/|per\b)?\s*([a-z]+|%)?")
+_EXPECTED = {
+    "time": 'a time: a number of years, or text such as "9.49 days" or "2/3"',
+    "rate": 'a rate: a number per year, or text such as "1.7 / day"',
+    "fraction": 'a fraction from 0 to 1, such as 0.9, "2/3" or "90%"',
+    "people": "a number of people, such as 60_000",
+    "number": "a number without a unit",
+}
+LABELS = {"time": "years", "rate": "per year", "fraction": "fraction", "people": "people", "number": ""}
+
+
+def traced(tree: Any) -> bool:
+    """Whether any value is hidden by jit, vmap or grad, and so cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def quantity(value: Any, unit: Unit, place: str) -> Any:
+    """A float64 array in base units, checked to be finite, not negative, and at most 1 if a fraction."""
+    array = _convert(value, unit, place)
+    if not traced(array):
+        for wrong, fault in (
+            (~np.isfinite(array), "is not a finite number"),
+            (array < 0, "is negative"),
+            ((array > 1) & (unit == "fraction"), "is above 1"),
+        ):
+            if wrong.any():
+                raise InputError(f"{place} = {array[wrong][0]:.10g} {fault}. Give {_EXPECTED[unit]}.")
+    return array
+
+
+def scalar(value: Any, unit: Unit, place: str, *, positive: bool = False) -> float:
+    """One checked quantity that is known before tracing."""
+    array = quantity(value, unit, place)
+    if traced(array):
+        raise InputError(f"{place} is a traced value, but it sets the size of the work. Give a plain number.")
+    if array.ndim:
+        raise InputError(f"{place} = {value!r} is a list. Give {_EXPECTED[unit]}.")
+    if positive and array == 0:
+        raise InputError(f"{place} = 0. Give a value above 0.")
+    return float(array)
+
+
+def _convert(value: Any, unit: Unit, place: str) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        return jnp.asarray(value, dtype=float)
+    if isinstance(value, str):
+        return np.asarray(_parse(value, unit, place))
+    if isinstance(value, list | tuple | range):
+        items = [_convert(item, unit, place) for item in value]
+        if len({item.shape for item in items}) > 1:
+            raise InputError(f"{place} = {value!r} has rows of different lengths. Make them equal.")
+        return jnp.stack(items) if traced(items) else np.array(items, dtype=float)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return np.asarray(np.inf if isinstance(value, int) and value.bit_length() > 1000 else float(value))
+    if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "iuf":
+        return np.array(value, dtype=float)
+    shown = "a table" if isinstance(value, Mapping) else repr(value)
+    raise InputError(f"{place} is {shown}. Give {_EXPECTED[unit]}.")
+
+
+def _parse(text: str, unit: Unit, place: str) -> float:
+    match = _QUANTITY.fullmatch(text.strip().lower().replace("\N{MINUS SIGN}", "-"))
+    if not match or (match[2] and float(match[2].replace("_", "")) == 0) or (match[3] and not match[4]):
+        raise InputError(f"{place} = {text!r} cannot be read. Give {_EXPECTED[unit]}.")
+    number = float(match[1].replace("_", "")) / float((match[2] or "1").replace("_", ""))
+    per, word = match[3], match[4]
+    if word is None:
+        return number
+    if word == "%":
+        if unit != "fraction" or per:
+            raise InputError(f"{place} = {text!r} is a percentage. Give {_EXPECTED[unit]}.")
+        return number / 100
+    name = _SHORT.get(word.removesuffix("s"), word.removesuffix("s"))
+    if name not in _PER_YEAR:
+        remedy = suggest(word, _PER_YEAR) if unit in ("time", "rate") else f"Give {_EXPECTED[unit]}."
+        raise InputError(f"{place} = {text!r} has an unknown unit. {remedy}")
+    found = "rate" if per else "time"
+    if found != unit:
+        raise InputError(f"{place} = {text!r} is a {found}. Give {_EXPECTED[unit]}.")
+    return number * _PER_YEAR[name] if per else number / _PER_YEAR[name]
