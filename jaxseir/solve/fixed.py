@@ -1,0 +1,111 @@
+"""Equal steps within each segment, with an error estimate from running the whole stretch at two step sizes.
+
+This is the engine of the analyses. An adaptive controller costs more than an epidemic model's whole step,
+and makes the period map rough at the level of its tolerance; equal steps keep it smooth for Newton's method
+and let a batch move in lockstep. `density` is the number of steps a year.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxseir.solve.timeline import Segments
+
+Field = Callable[[Any, Array, Any], Array]
+
+#: Steps between renewals of the depth: a stable step changes infection by less than e^3.
+STRETCH = 128
+
+
+class RK4(diffrax.AbstractSolver):
+    """The classical Runge-Kutta step, unrolled so that XLA fuses each stage into one loop over a batch.
+
+    On these models it is more accurate than Tsit5 or Dopri5 for the same work: each stage reads only the
+    one before it, and the fast latent and recovery rates take away the others' extra order.
+    """
+
+    term_structure = diffrax.AbstractTerm
+    interpolation_cls = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        h, middle = t1 - t0, (t0 + t1) / 2
+        h = jnp.expand_dims(h, range(y0.ndim - jnp.ndim(h)))
+        k1 = terms.vf(t0, y0, args)
+        k2 = terms.vf(middle, y0 + h * (0.5 * k1), args)
+        k3 = terms.vf(middle, y0 + h * (0.5 * k2), args)
+        k4 = terms.vf(t1, y0 + h * k3, args)
+        y1 = y0 + h * ((k1 + k4 + 2 * (k2 + k3)) * (1 / 6))
+        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+def rk4(field: Field, y: Array, t: Any, h: Any, args: Any) -> Array:
+    """One step of y' = field(t, y, args). `t` and `h` may differ between lanes."""
+    # Time is counted from the step's start, so that a calendar time does not round the step.
+    term = diffrax.ODETerm(lambda since, y, args: field(t + since, y, args))
+    return RK4().step(term, 0.0, h, y, args, None, False)[0]
+
+
+def march(
+    step: Callable[[Any, Array, Array, Segments], Any],
+    carry: Any,
+    segments: Segments,
+    density: Array,
+    refine: Any = 1,
+    *,
+    enter: Callable[[Any, Segments], Any] | None = None,
+    renew: Callable[[Any], Any] | None = None,
+) -> tuple[Any, Any]:
+    """Apply `step(carry, t, h, segment)` across the segments. Returns the last carry and each segment's.
+
+    `enter` acts as a segment begins, and `renew` after every `STRETCH` steps and at its end. Each lane of a
+    batch has its own number of steps, so its result does not depend on its neighbours; a lane that has
+    finished takes steps of length 0. Differentiable forwards; see `reversible`.
+    """
+
+    def cross(carry: Any, segment: Segments) -> Any:
+        # Even an empty segment takes a step, which carries the derivative in its ends.
+        count = refine * jnp.maximum(jnp.ceil(lax.stop_gradient(segment.length * density) - 1e-9), 1)
+        h, most = segment.length / count, jnp.max(count).astype(int)
+
+        def one(i: Array, carry: Any) -> Any:
+            return step(carry, segment.start + jnp.minimum(i, count) * h, jnp.where(i < count, h, 0.0), segment)
+
+        def stretch(j: Array, carry: Any) -> Any:
+            assert renew is not None
+            return renew(lax.fori_loop(j * STRETCH, jnp.minimum((j + 1) * STRETCH, most), one, carry))
+
+        if enter is not None:
+            carry = enter(carry, segment)
+        carry = (
+            lax.fori_loop(0, most, one, carry)
+            if renew is None
+            else lax.fori_loop(0, -(-most // STRETCH), stretch, carry)
+        )
+        return carry, carry
+
+    return lax.scan(cross, carry, segments)
+
+
+def extrapolate(run: Callable[[Array], Any]) -> tuple[Any, Any]:
+    """Richardson's value from `run(1)` and `run(2)`, and the error of `run(2)`, which bounds that value's."""
+    both = lax.map(run, jnp.array([1.0, 2.0]))
+    error = jax.tree.map(lambda pair: (pair[1] - pair[0]) / 15, both)
+    return jax.tree.map(lambda pair, error: pair[1] + error, both, error), error
+
+
+def refined(density: Array, excess: Array) -> Array:
+    """The density to try after an error of `excess` times the tolerance; NaN means unstable steps."""
+    return density * jnp.where(jnp.isfinite(excess), jnp.clip(1.2 * jnp.sqrt(jnp.sqrt(excess)), 1.25, 8), 4)
