@@ -1,0 +1,1 @@
+"""Will infection invade the disease-free state?"""
