@@ -99,9 +99,7 @@ def cases(
     from jaxseir.io import cases as reader
 
     def flags(message: object) -> str:
-        text = str(message).replace(
-            "Set `cumulative` to true or false", "Give --cumulative or --no-cumulative"
-        )
+        text = str(message).replace("Set `cumulative` to true or false", "Give --cumulative or --no-cumulative")
         for name in options:
             text = text.replace(f"`{name}`", f"--{name.replace('_', '-')}")
         return text
@@ -122,10 +120,7 @@ def cases(
 
 def _account(series: "Cases") -> str:
     summary, size = series.summary(), len(series)
-    lines = [
-        f"{name:<14}{summary[name]}"
-        for name in ("column", "observations", "missing", "total", "first", "last")
-    ]
+    lines = [f"{name:<14}{summary[name]}" for name in ("column", "observations", "missing", "total", "first", "last")]
     lines += [f"{name:<14}{summary[name]}" for name in ("absent", "repeated", "negative") if summary[name]]
     lines += ["", *series.notes, "", f"{'row':<14}{'start (years)':>14}{'end (years)':>14}{'count':>12}"]
     for row in range(size) if size <= 7 else (0, 1, 2, None, size - 3, size - 2, size - 1):

@@ -19,9 +19,7 @@ from jaxseir.io.tables import Table, read_grid, read_table
 from jaxseir.io.text import fold, printable
 
 
-def read_covariate(
-    path: Path | str, column: str, *, time: str | None = None
-) -> tuple[np.ndarray, np.ndarray]:
+def read_covariate(path: Path | str, column: str, *, time: str | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Ascending times in decimal years, and the value of `column` that holds from each."""
     table = read_table(Path(path))
     index = table.find(column)
@@ -76,9 +74,7 @@ def read_matrix(path: Path | str) -> tuple[tuple[str, ...], np.ndarray]:
                 "Put the same labels in the first row and in the first column."
             )
         if len(cells) != len(rows) + 1:
-            raise InputError(
-                f"{table.place(row)}: {len(cells) - 1} values for {len(rows)} groups. Give one each."
-            )
+            raise InputError(f"{table.place(row)}: {len(cells) - 1} values for {len(rows)} groups. Give one each.")
 
     def place(cell: int) -> str:
         return f"{table.place(cell // len(rows))}, column {header[cell % len(rows)]!r}"

@@ -121,9 +121,7 @@ def read_grid(path: Path, *, sheet: str | None = None, encoding: str | None = No
         rows.pop()
     last = comments[-1] if comments else []
     title = " ".join(cell for cells in comments for cell in cells)
-    return replace(
-        grid, header=last[1:] if len(last) > width and not last[0] else last, rows=rows, title=title
-    )
+    return replace(grid, header=last[1:] if len(last) > width and not last[0] else last, rows=rows, title=title)
 
 
 def check_size(name: str, rows: int, columns: int) -> None:
@@ -225,9 +223,7 @@ def _swallows_rows(cell: str, separator: str) -> bool:
 
 def _separator(lines: list[str]) -> str:
     """The separator that gives most lines one width. A comma must beat the others, as it marks decimals."""
-    sample = [
-        line[:20_000] for line in islice((x for x in lines if x.strip() and not _COMMENT.match(x)), 200)
-    ]
+    sample = [line[:20_000] for line in islice((x for x in lines if x.strip() and not _COMMENT.match(x)), 200)]
 
     def agreement(separator: str) -> float:
         try:
@@ -322,6 +318,4 @@ def _has_row_names(header: list[str], body: list[Row]) -> bool:
     # `date cases` above `2020-01-06 1 234` is a number split in two, not a row name.
     named_time = re.search(r"date|time|week|month|year|day", header[0], re.IGNORECASE)
     counting = all(cells[0] == str(i) for i, (_, cells) in enumerate(body, 1))
-    return all(len(cells) == len(header) + 1 and cells[-1] for _, cells in body) and (
-        counting or not named_time
-    )
+    return all(len(cells) == len(header) + 1 and cells[-1] for _, cells in body) and (counting or not named_time)

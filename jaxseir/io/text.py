@@ -70,8 +70,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
     except UnicodeError as error:
         if known:
             raise InputError(
-                f"{name} is not valid {known} text at byte {getattr(error, 'start', 0)}. "
-                "Save it again as UTF-8."
+                f"{name} is not valid {known} text at byte {getattr(error, 'start', 0)}. Save it again as UTF-8."
             ) from None
         guess = _code_page(data)
         text = data.decode(guess, errors="replace")

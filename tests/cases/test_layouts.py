@@ -60,9 +60,7 @@ def test_placeholders_are_missing_and_not_zero(read, mark):
 def test_options_say_what_a_cell_means(read):
     text = "date,cases\n2020-01-06,1\n2020-01-13,\n2020-01-20,-\n2020-01-27,<5\n2020-02-03,-999\n"
     np.testing.assert_array_equal(read(text, empty="zero", missing=["<5", -999]).count, [1, 0, *[np.nan] * 3])
-    np.testing.assert_array_equal(
-        read(text, dash="zero", missing="<5", negative="keep").count[2:], [0, np.nan, -999]
-    )
+    np.testing.assert_array_equal(read(text, dash="zero", missing="<5", negative="keep").count[2:], [0, np.nan, -999])
     assert "`empty`" in read(text, missing=["<5", -999]).warnings[0]
 
 
@@ -180,9 +178,7 @@ def test_workbook(read, tmp_path):
 
 
 def test_dataframe(read):
-    frame = pd.DataFrame(
-        {"date": pd.date_range("2020-01-06", periods=3, freq="7D"), "cases": [5, None, 1.234]}
-    )
+    frame = pd.DataFrame({"date": pd.date_range("2020-01-06", periods=3, freq="7D"), "cases": [5, None, 1.234]})
     for source in (frame, frame.set_index("date"), frame.set_index("date")["cases"], frame.convert_dtypes()):
         table = read(source).to_dataframe()
         np.testing.assert_array_equal(table["count"], [5, np.nan, 1.234])

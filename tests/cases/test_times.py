@@ -167,9 +167,7 @@ def test_decimal_years_meet_where_years_have_52_and_53_weeks(read):
 
 
 def test_uneven_reports_may_run_up_to_each_other(read):
-    series = read(
-        table("date", ["2020-01-01", "2020-01-02", "2020-01-09"]), interval="between", date_marks="end"
-    )
+    series = read(table("date", ["2020-01-01", "2020-01-02", "2020-01-09"]), interval="between", date_marks="end")
     assert series.start[2] == series.end[1] == years("2020-01-03")[0]
 
 

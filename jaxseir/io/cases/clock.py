@@ -52,13 +52,9 @@ def clocks(table: Table, skip: int | None = None) -> list[Clock]:
     rest = [i for i in timely if i not in dates + periods]
     years = [i for i in rest if roles[i] == "year" and mostly(table, i, is_year)]
     weeks = [
-        i
-        for i in rest
-        if roles[i] == "week" and mostly(table, i, lambda c: period_number(c, "weeks") is not None)
+        i for i in rest if roles[i] == "week" and mostly(table, i, lambda c: period_number(c, "weeks") is not None)
     ]
-    months = [
-        i for i in rest if roles[i] == "month" and mostly(table, i, lambda c: period_number(c, "months"))
-    ]
+    months = [i for i in rest if roles[i] == "month" and mostly(table, i, lambda c: period_number(c, "months"))]
     numbers = [i for i in rest if roles[i] and i not in years and mostly(table, i, is_number)]
     days = [i for i in numbers if roles[i] == "day"]
     starts, ends = ([i for i in dates if marks(table.header[i]) == side] for side in ("start", "end"))

@@ -50,9 +50,7 @@ def differences(series: Series, calendar: bool, reading: Reading) -> tuple[Serie
     """
     known = np.flatnonzero(~np.isnan(series.reported))
     if not len(known):
-        raise InputError(
-            "No running total is left once rows are joined or left out. Check `repeats` and `where`."
-        )
+        raise InputError("No running total is left once rows are joined or left out. Check `repeats` and `where`.")
     totals = series.reported[known]
     new_year = np.diff(np.floor(series.stamp[known])) > 0
     falls_back = totals[1:] <= totals[:-1] / 2

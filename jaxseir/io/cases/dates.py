@@ -12,9 +12,7 @@ from jaxseir.io.cases.words import month_number
 
 Parts = dict[str, tuple[str, str, str]]  # Year, month and day, by each order in which a date can be read.
 
-_CLOCK = re.compile(
-    r"(?:T|,? +)\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|GMT|[-+][\d:]+)?$", re.I
-)
+_CLOCK = re.compile(r"(?:T|,? +)\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|GMT|[-+][\d:]+)?$", re.I)
 _WEEKDAY = re.compile(r"^(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?\b[., ]*", re.I)
 _NUMERIC = re.compile(r"(\d{1,4})(?:[-/. ]|\. |年)(\d{1,2})(?:[-/. ]|\. |月)(\d{1,4})[.日]?", re.ASCII)
 _ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
@@ -124,9 +122,7 @@ def _choose_order(
     if len(valid[best]) < 4 or coverage[best] < 0.8 or coverage[second] > 0.5:
         ways = " or ".join(_ORDERS[order] for order in orders)
         raise InputError(f"{place(row)}: {cells[row]!r} may be {ways}, and no date settles it. {remedy}")
-    doubts.append(
-        f"Dates such as {cells[row]!r} were read as {_ORDERS[best]}, which spaces them evenly. {remedy}"
-    )
+    doubts.append(f"Dates such as {cells[row]!r} were read as {_ORDERS[best]}, which spaces them evenly. {remedy}")
     return best
 
 

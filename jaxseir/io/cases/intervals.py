@@ -47,9 +47,7 @@ def from_dates(days: np.ndarray, marks: str | None, reading: Reading) -> Times:
     distinct, index = np.unique(days, return_inverse=True)
     if len(wide := np.flatnonzero(np.diff(distinct) > 36_525)):
         before, after = (datetime.date.fromordinal(day) for day in distinct[wide[0] : wide[0] + 2])
-        raise InputError(
-            f"More than a century lies between {before} and the next date, {after}. Correct one."
-        )
+        raise InputError(f"More than a century lies between {before} and the next date, {after}. Correct one.")
     dates = [datetime.date.fromordinal(day) for day in distinct]
     months = np.array([12 * date.year + date.month - 1 for date in dates])
     interval = reading.options.interval
@@ -170,9 +168,7 @@ def _step(times: np.ndarray, unit: str, reading: Reading) -> float:
     return step
 
 
-def _bounds(
-    edges: np.ndarray, step: float, marks: str, interval: str | None
-) -> tuple[np.ndarray, np.ndarray]:
+def _bounds(edges: np.ndarray, step: float, marks: str, interval: str | None) -> tuple[np.ndarray, np.ndarray]:
     """Intervals with one end at `edges`. The other meets the neighbour, unless a row is absent between."""
     gaps = np.diff(edges)
     # A stated length is stretched only by rounding, and never overlaps the neighbour.

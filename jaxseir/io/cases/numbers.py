@@ -30,9 +30,7 @@ def plain(cell: str) -> str:
     """A cell with ordinary digits, spaces and minus signs, and without a spreadsheet's guard on text."""
     if not cell.isascii():
         # A superscript marks a footnote, and must not turn into a digit.
-        cell = "".join(
-            c if c.isdigit() and not c.isdecimal() else unicodedata.normalize("NFKC", c) for c in cell
-        )
+        cell = "".join(c if c.isdigit() and not c.isdecimal() else unicodedata.normalize("NFKC", c) for c in cell)
         cell = cell.translate(_SIGNS).replace("\u200b", "").strip()
     return cell[2:-1] if cell.startswith('="') else cell.removeprefix("'")
 
@@ -104,9 +102,7 @@ def _decimal_mark(
     as_decimal, as_thousands = text.replace(",", "."), text.replace(mark, "")
     bare = [text for text in texts if text.isdigit()]
     customary = {",": ".", "": ".", ";": ","}.get(separator)
-    remedy = (
-        "Set `decimal` to '.' or ','." if counts else "Write it without thousands separators, or as 1.2340."
-    )
+    remedy = "Set `decimal` to '.' or ','." if counts else "Write it without thousands separators, or as 1.2340."
     if any(texts[row][-4] != mark for row in marked):
         choice = None
     elif customary == "." == _OTHER[mark]:

@@ -86,9 +86,7 @@ def check_years(years: Sequence[int], numbers: Sequence[int], place: Callable[[i
         )
 
 
-def from_months(
-    years: Sequence[int], numbers: Sequence[int], place: Callable[[int], str], *, size: int = 1
-) -> Times:
+def from_months(years: Sequence[int], numbers: Sequence[int], place: Callable[[int], str], *, size: int = 1) -> Times:
     """Calendar months, or quarters where `size` is 3."""
     for row, number in enumerate(numbers):
         if not 1 <= number <= 12 // size:

@@ -38,9 +38,7 @@ def timed_rows(table: Table, clock: Clock, column: int, reading: Reading) -> Tab
     if totals:
         reading.notes.append(f"Left out {len(totals)} row(s) of totals, the first at line {totals[0]}.")
     if not kept:
-        raise InputError(
-            f"{table.name}: no row has a time in {table.header[clock.columns[-1]]!r}. Set `time`."
-        )
+        raise InputError(f"{table.name}: no row has a time in {table.header[clock.columns[-1]]!r}. Set `time`.")
     table = table.take(kept)
     return _without_padding(table, clock, column, reading) if clock.form == "weeks" else table
 

@@ -37,9 +37,7 @@ def select(table: Table, reading: Reading) -> tuple[Table, int]:
         if holder is None:
             table.find(name)
     across = named or across
-    reading.notes.append(
-        f"The columns {table.header[across[0]]!r} to {table.header[across[-1]]!r} are {part}s."
-    )
+    reading.notes.append(f"The columns {table.header[across[0]]!r} to {table.header[across[-1]]!r} are {part}s.")
     others = sorted(set(range(len(table.header))) - set(across))
     others = [i for i in others if not mostly(table, i, is_number) or role(table.header[i]) or i == 0]
     rows = [
@@ -48,9 +46,7 @@ def select(table: Table, reading: Reading) -> tuple[Table, int]:
         for column in across
     ]
     table = replace(table, header=[*(table.header[i] for i in others), part, "cases"], rows=rows)
-    return _filter(table, {k: values for k, values in where.items() if fold(k) not in known}, reading), len(
-        others
-    ) + 1
+    return _filter(table, {k: values for k, values in where.items() if fold(k) not in known}, reading), len(others) + 1
 
 
 def _times_across(table: Table, reading: Reading) -> tuple[str, list[int]]:
@@ -106,8 +102,7 @@ def _filter(table: Table, where: Mapping[str, Sequence[str]], reading: Reading) 
                 raise InputError(f"{table.name}: no row has {value!r} in {name!r}. {remedy}")
             if others := [cell for cell in near if cell not in found and cell not in values]:
                 reading.doubts.append(
-                    f"Rows with {others[0]!r} in {name!r} were left out. "
-                    f"Add it to `where` if it means {value!r}."
+                    f"Rows with {others[0]!r} in {name!r} were left out. Add it to `where` if it means {value!r}."
                 )
             wanted.update(found)
         table = table.take(row for row, cell in enumerate(cells) if cell in wanted)
@@ -148,9 +143,7 @@ def _count_column(table: Table, reading: Reading) -> int:
     timing = {column for clock in clocks(table) for column in clock.columns}
     timing |= {i for i, header in enumerate(table.header) if role(header) in ("year", "month")}
     time = reading.options.time or ""
-    timing |= {
-        i for i, header in enumerate(table.header) if fold(header) in map(fold, [time, *time.split(",")])
-    }
+    timing |= {i for i, header in enumerate(table.header) if fold(header) in map(fold, [time, *time.split(",")])}
     if table.header[0] in ("column 1", "index") and len(table.header) - len(timing | {0}) > 0:
         timing.add(0)  # Row numbers.
     free = [i for i in range(len(table.header)) if i not in timing]

@@ -41,11 +41,7 @@ def read_counts(table: Table, column: int, reading: Reading) -> np.ndarray:
     zeros = {"": options.empty, "-": options.dash}
     missing = {plain(text).casefold() for text in options.missing or ()}
     texts = [
-        "0"
-        if zeros.get(cell) == "zero"
-        else ""
-        if {cell.casefold(), cell.removesuffix(".0")} & missing
-        else cell
+        "0" if zeros.get(cell) == "zero" else "" if {cell.casefold(), cell.removesuffix(".0")} & missing else cell
         for cell in cells
     ]
     place = partial(table.place, column=column)
@@ -128,8 +124,7 @@ def settle_repeats(series: Series, table: Table, column: int, clock: Clock, read
         reading.notes.append(f"Kept the {how} row of each time, and left out {again.sum()}.")
         if splitter is not None:
             reading.doubts.append(
-                f"The rows left out differ in {table.header[splitter]!r}. "
-                "Set `where` if they are other series."
+                f"The rows left out differ in {table.header[splitter]!r}. Set `where` if they are other series."
             )
         return series[heads if how == "first" else np.append(heads[1:], len(again)) - 1]
     if splitter is not None:
@@ -187,8 +182,6 @@ def settle_negatives(series: Series, table: Table, column: int, reading: Reading
             f"{table.place(row, column)}: {table.rows[row][1][column]!r} is a negative count. "
             "Set `negative` to 'missing', or to 'keep' if it corrects earlier counts."
         )
-    reading.notes.append(
-        f"{negative.sum()} negative count(s) were {'kept' if how == 'keep' else 'left out'}."
-    )
+    reading.notes.append(f"{negative.sum()} negative count(s) were {'kept' if how == 'keep' else 'left out'}.")
     count = series.count if how == "keep" else np.where(negative, np.nan, series.count)
     return replace(series, reported=count, count=count)

@@ -45,17 +45,14 @@ def _days(table: Table, column: int, reading: Reading) -> np.ndarray:
     if serial_date(cells[0]):
         dates = _each(table, column, serial_date, "a spreadsheet's day number like the first")
         reading.doubts.append(
-            f"{cells[0]} was read as a spreadsheet's number for {dates[0]}. "
-            "Format the column as dates to be sure."
+            f"{cells[0]} was read as a spreadsheet's number for {dates[0]}. Format the column as dates to be sure."
         )
         return np.array([date.toordinal() for date in dates])
     if late := next((cell for cell in cells if cell.endswith("Z") and cell[10:13] in _EVENING), None):
         reading.doubts.append(
             f"{late!r} was read as its date in UTC. If it is midnight elsewhere, write the local dates."
         )
-    return read_dates(
-        cells, partial(table.place, column=column), options.date_order, options.year, reading.doubts
-    )
+    return read_dates(cells, partial(table.place, column=column), options.date_order, options.year, reading.doubts)
 
 
 def _years(table: Table, column: int) -> list[int]:
@@ -76,9 +73,7 @@ def _span(table: Table, clock: Clock, reading: Reading) -> Times:
     exclusive = np.all(last > first) and np.isin(last, first).sum() > np.isin(last + 1, first).sum()
     end = last + (not exclusive)
     if np.any(end <= first):
-        raise InputError(
-            f"{table.place(int(np.argmax(end <= first)))}: the row ends before it starts. Correct it."
-        )
+        raise InputError(f"{table.place(int(np.argmax(end <= first)))}: the row ends before it starts. Correct it.")
     reading.notes.append(f"The last date of a row is {'not ' if exclusive else ''}part of its interval.")
     times = from_periods(first, end, [datetime.date.fromordinal(day).isoformat() for day in first])
     return replace(times, stamp=decimal_years(first))
@@ -153,11 +148,7 @@ def _numbered(table: Table, clock: Clock, reading: Reading) -> Times:
             return _number(table, clock, reading)
     numbers = _each(table, column, partial(periods.period_number, unit=unit), f"a {unit[:-1]}")
     place = partial(table.place, column=column)
-    years = (
-        _years(table, clock.columns[0])
-        if clock.columns[1:]
-        else periods.running_years(numbers, year or 0, size)
-    )
+    years = _years(table, clock.columns[0]) if clock.columns[1:] else periods.running_years(numbers, year or 0, size)
     if clock.columns[1:] or year:
         periods.check_years(years, numbers, place, size)
         if unit == "months":
@@ -172,8 +163,7 @@ def _numbered(table: Table, clock: Clock, reading: Reading) -> Times:
         )
     if reading.options.time_unit is None:
         reading.doubts.append(
-            f"The file numbers its {unit} but gives no year, "
-            "so its times are not on the calendar. Set `year`."
+            f"The file numbers its {unit} but gives no year, so its times are not on the calendar. Set `year`."
         )
     return from_numbers(np.array(numbers, float), reading.options.time_unit or unit, reading)
 

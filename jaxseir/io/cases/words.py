@@ -29,9 +29,7 @@ _ROLES = {
     "time": r"times?|t|period|periode|periodo|quarter|zeit",
 }
 _PATTERNS = {role: re.compile(pattern) for role, pattern in _ROLES.items()}
-_COUNTS = re.compile(
-    r"cases?|counts?|\w*falle|fallzahl|anzahl|casos|cas|casi|notifications|reports|incidence"
-)
+_COUNTS = re.compile(r"cases?|counts?|\w*falle|fallzahl|anzahl|casos|cas|casi|notifications|reports|incidence")
 _NOT_TIME = {"per", "age", "aged", "old", "under", "over", "cumulative", "deaths", "rate", "average", "total"}
 
 

@@ -1,0 +1,5 @@
+import sys
+
+from jaxseir.cli import main
+
+sys.exit(main())

@@ -1,0 +1,203 @@
+"""What every scenario command shares: its flags, its output folder and its four files."""
+
+import contextlib
+import os
+import sys
+import tomllib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Parameter
+
+from jaxseir.errors import ComputationError, InputError
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+    from jaxseir.scenario import Scenario
+
+_FILES = ("result.nc", "result.csv", "summary.json", "figure.png")
+_LOCK = ".lock"
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class Flags:
+    out: Path | None = None
+    """Folder for the result. By default results/SCENARIO-COMMAND."""
+    set: Annotated[tuple[str, ...], Parameter(show_default=False, json_list=False)] = ()
+    """PATH=VALUE: change a value, or any other key of the file. May be repeated."""
+    json: bool = False
+    """Print only the summary's JSON."""
+    overwrite: bool = False
+    """Replace a result that is already in the folder."""
+    device: str = "auto"
+    """cpu, gpu, or auto for a GPU if there is one."""
+
+
+DEFAULT_FLAGS = Flags()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a command found.
+
+    `scenario` is the answer, to be written as scenario.toml. With `failure`, the files are written all the
+    same, and the command ends with that message and status 1.
+    """
+
+    result: "xarray.Dataset"
+    table: "pandas.DataFrame"
+    summary: dict[str, Any]
+    lines: list[str]
+    scenario: "Scenario | None" = None
+    failure: str | None = None
+
+
+def run(
+    command: str,
+    file: Path,
+    flags: Flags,
+    compute: "Callable[[Scenario, Path], Outcome]",
+    *,
+    writes_scenario: bool = False,
+) -> Path:
+    """Load the scenario, claim the output folder, compute, write and report. Returns the folder."""
+    changes = dict(map(_change, flags.set))
+    folder = flags.out or Path("results") / f"{file.stem}-{command}"
+    names = (*_FILES, *(["scenario.toml"] if writes_scenario else []))
+    _refuse_to_replace(folder, names, flags)
+
+    import jax
+
+    from jaxseir.io.results import as_json
+    from jaxseir.io.scenario_file import load
+    from jaxseir.solve.devices import describe, find_devices
+
+    scenario = load(file, changes=changes)
+    devices = find_devices(flags.device)
+    _cache_compilation()
+    with _claim(folder), jax.default_device(devices[0]):
+        _refuse_to_replace(folder, names, flags)  # Another run may have finished meanwhile.
+        outcome = compute(scenario, folder)
+        summary = {"command": command, **outcome.summary}
+        summary.setdefault("device", describe(devices[:1]))
+        _write(outcome, summary, scenario, folder)
+    if flags.json:
+        print(as_json(summary), end="")
+    else:
+        print(
+            *outcome.lines,
+            f"Wrote {', '.join(n for n in names if (folder / n).exists())} to {folder}",
+            sep="\n",
+        )
+    if outcome.failure:
+        raise ComputationError(outcome.failure)
+    return folder
+
+
+@contextlib.contextmanager
+def progress(description: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on standard error, moved by calls of (done, total). A log gets a line at each tenth instead."""
+    if not sys.stderr.isatty():
+        tenths: set[int] = {0}
+
+        def log(done: int, total: int) -> None:
+            if 10 * done // total not in tenths:
+                tenths.add(10 * done // total)
+                print(f"{description}: {100 * done // total}%", file=sys.stderr)
+
+        yield log
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _change(assignment: str) -> tuple[str, Any]:
+    path, equals, text = (part.strip() for part in assignment.partition("="))
+    if not (path and equals and text):
+        raise InputError(f"--set {assignment!r} is not PATH=VALUE. Write, for example, --set beta.amplitude=0.3.")
+    path = path.replace('"', "")
+    try:
+        return path, tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return path, text
+
+
+def _refuse_to_replace(folder: Path, names: tuple[str, ...], flags: Flags) -> None:
+    for name in names:
+        if (folder / name).exists() and not flags.overwrite:
+            raise InputError(f"{folder / name} already exists. Choose another --out, or replace it with --overwrite.")
+
+
+@contextlib.contextmanager
+def _claim(folder: Path) -> Iterator[None]:
+    """Keep other runs out of the folder. The system frees the lock however this process ends."""
+    import filelock
+
+    made = [parent for parent in (folder, *folder.parents) if not parent.exists()]
+    lock = filelock.FileLock(folder / _LOCK)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise InputError(f"Another run is writing to {folder}. Wait for it, or choose another --out.") from None
+    except OSError as error:
+        raise InputError(f"--out {folder} cannot be used as a folder ({error.strerror}). Choose another.") from None
+    try:
+        for draft in folder.glob(".*.part.*"):  # Left by a run that was killed.
+            draft.unlink()
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            (folder / _LOCK).unlink()
+        lock.release()
+        with contextlib.suppress(OSError):  # A run that wrote nothing leaves nothing.
+            for parent in made:
+                parent.rmdir()
+
+
+def _cache_compilation() -> None:
+    import jax
+
+    default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxseir"
+    folder = os.environ.get("JAXSEIR_CACHE", str(default))
+    if not folder or jax.config.values["jax_compilation_cache_dir"]:
+        return
+    with contextlib.suppress(OSError):  # Without a cache, runs are only slower.
+        Path(folder).mkdir(parents=True, exist_ok=True, mode=0o700)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", folder)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+            jax.config.update("jax_compilation_cache_max_size", 500_000_000)
+
+
+def _write(outcome: Outcome, summary: dict[str, Any], scenario: "Scenario", folder: Path) -> None:
+    from jaxseir.figures import plot
+    from jaxseir.io import results
+    from jaxseir.io.atomic import write_whole
+    from jaxseir.io.scenario_file import as_toml
+
+    model_file = scenario.model.source.rpartition(":")[0]
+    result = results.stamp(
+        outcome.result,
+        scenario=as_toml(scenario, folder),
+        model_source=Path(model_file).read_text(encoding="utf-8", errors="replace") if model_file else "",
+        device=summary["device"],
+    )
+    writers: dict[str, Callable[[Path], object]] = {
+        "result.nc": lambda path: results.write_netcdf(result, path),
+        "result.csv": lambda path: results.write_csv(outcome.table, path),
+        "summary.json": lambda path: path.write_text(results.as_json(summary), encoding="utf-8"),
+        "figure.png": lambda path: plot(result).savefig(path),
+    }
+    if (answer := outcome.scenario) is not None:
+        writers["scenario.toml"] = lambda path: path.write_text(as_toml(answer, folder), encoding="utf-8")
+    write_whole({folder / name: write for name, write in writers.items()})

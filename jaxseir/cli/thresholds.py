@@ -1,0 +1,118 @@
+"""`jaxseir thresholds`."""
+
+import dataclasses
+import functools
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
+
+if TYPE_CHECKING:
+    from jaxseir.scenario import Scenario
+    from jaxseir.stability.equilibria import Equilibria
+
+_MEANINGS = {
+    "r0": "exact: infection invades if and only if it is above 1",
+    "r0_mean": "mean of R(t); not a threshold when parameters vary",
+    "r0_sup": "below 1, infection dies out from any start",
+    "r0_inf": "above 1, infection invades",
+    "floquet_multiplier": "growth of a trace of infection in one forcing period",
+    "mean_susceptible": "people, without infection",
+    "doses_per_year": "vaccinations, without infection",
+}
+
+
+def thresholds(scenario: Path, /, *, critical: str | None = None, flags: Flags = DEFAULT_FLAGS) -> None:
+    """Will this schedule eliminate the disease? R0 and its bounds under periodic forcing.
+
+    Args:
+        scenario: A scenario file.
+        critical: A PATH, such as vaccination_rate.amplitude: find its values at which r0 and r0_sup are 1.
+    """
+    run("thresholds", scenario, flags, functools.partial(_compute, critical))
+
+
+def _compute(path: str | None, scenario: "Scenario", folder: Path) -> Outcome:
+    import jaxseir as js
+
+    critical = None if path is None else js.critical(scenario, path)
+    result, numbers = js.threshold_curves(scenario), js.thresholds(scenario)
+    summary: dict[str, Any] = {name: float(result[name]) if name in result else None for name in _MEANINGS}
+    verdict = _verdict(summary["r0"], summary["r0_sup"])
+    log10_multiplier = float(numbers.log_floquet_multiplier) / math.log(10)
+    shown = {name: f"{value:,.7g}" for name, value in summary.items() if value is not None}
+    if abs(log10_multiplier) > 300:
+        shown["floquet_multiplier"] = f"10^{log10_multiplier:.7g}"
+    lines = [verdict, *(f"  {name:19} {value:>13}  {_MEANINGS[name]}" for name, value in shown.items())]
+
+    notes = [f"r0_mean, r0_sup and r0_inf are not defined: {numbers.no_bounds}."] if numbers.no_bounds else []
+    if abs(log10_multiplier) > 308:
+        notes.append("The multiplier is beyond floating point: see log_floquet_multiplier, its natural logarithm.")
+    elasticities = js.elasticities(scenario)
+    if not elasticities:
+        notes.append("r0 is 0, since nobody is susceptible or nothing transmits, so it has no elasticities.")
+    if _has_imports(scenario):
+        notes.append("Imports are left out: with them there are cases whatever r0 is.")
+    summary |= {
+        "log_floquet_multiplier": numbers.log_floquet_multiplier,
+        "forcing_period": scenario.forcing_period,
+        "verdict": verdict,
+        "elasticities": elasticities,
+        "notes": notes,
+    }
+    lines += notes
+    if levers := {name: value for name, value in elasticities.items() if abs(value) >= 5e-5}:
+        lines.append("Elasticities (% change in r0 for 1% more):")
+        lines += [f"  {name:{max(map(len, levers))}} {value:+.4f}" for name, value in levers.items()]
+    if not scenario.periodic:
+        found = js.equilibria(scenario)
+        fields = dataclasses.asdict(found)
+        summary |= {"equilibria": {name: fields.pop(name) for name in ("disease_free", "endemic")}} | fields
+        lines += _equilibria_lines(found)
+    if critical is not None:
+        summary["critical"] = {"r0": critical.r0, "r0_sup": critical.r0_sup}
+        summary["critical_search"] = {
+            "path": path,
+            "crossings": critical.crossings,
+            "statements": critical.statements,
+        }
+        lines += critical.statements.values()
+    curves = result[[name for name in result if "time" in result[name].dims]]
+    return Outcome(result, curves.to_dataframe().reset_index(), summary, lines)
+
+
+def _has_imports(scenario: "Scenario") -> bool:
+    present = scenario._without_zeros().parameters
+    from jaxseir.models.zero import Zero
+
+    return any(p.imports and not isinstance(present.get(name), Zero) for name, p in scenario.model.parameters.items())
+
+
+def _verdict(r0: float, r0_sup: float | None) -> str:
+    if r0 >= 1:
+        return "Endemic: r0 is not below 1, so infection invades the disease-free state."
+    if r0_sup is not None and r0_sup < 1:
+        return "Elimination guaranteed: r0_sup < 1."
+    reason = "r0 < 1, and this model has no r0_sup" if r0_sup is None else "r0 < 1 <= r0_sup"
+    return f"Disease-free orbit stable, but outside the guarantee: {reason}."
+
+
+def _equilibria_lines(found: "Equilibria") -> list[str]:
+    import numpy as np
+
+    lines = []
+    for name, point in (("Disease-free", found.disease_free), ("Endemic", found.endemic)):
+        if point is None:
+            lines.append(f"{name} equilibrium: none.")
+            continue
+        state = ", ".join(f"{key} = {np.sum(value):,.7g}" for key, value in point.state.items())
+        values = [f"{v.real:.6g}" + (f" +/- {v.imag:.6g}i" if v.imag else "") for v in point.eigenvalues if v.imag >= 0]
+        lines += [f"{name} equilibrium: {state}", f"  eigenvalues, per year: {', '.join(values[:6])}"]
+    for name, value in (
+        ("Inter-epidemic period, years", found.inter_epidemic_period),
+        ("Critical number of susceptibles", found.critical_susceptibles),
+        ("Critical newborn coverage", found.critical_coverage),
+    ):
+        lines.append(f"{name}: {'none' if value is None else format(value, ',.7g')}")
+    return lines

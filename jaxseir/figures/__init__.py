@@ -1,0 +1,36 @@
+"""Figures, drawn from a result alone. Each kind of result has a module here with a `draw(result, figure)`."""
+
+import importlib
+import os
+from typing import TYPE_CHECKING
+
+from jaxseir.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+KINDS = ("simulate", "thresholds", "sweep", "orbits", "fit", "design")
+
+
+def plot(result: "xarray.Dataset | str | os.PathLike[str]", *, variable: str | None = None) -> "Figure":
+    """The figure of a result, or of a stored result.nc. `variable` picks the compartment of a bifurcation diagram."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    from jaxseir.figures.style import STYLE
+    from jaxseir.io.results import open_result
+
+    if isinstance(result, str | os.PathLike):
+        with open_result(result) as stored:
+            return plot(stored, variable=variable)
+    if hasattr(result, "to_xarray"):
+        result = result.to_xarray()
+    kind = result.attrs.get("kind")
+    if kind not in KINDS:
+        raise InputError(f"This dataset's kind is {kind!r}. Give a result of one of: {', '.join(KINDS)}.")
+    with matplotlib.rc_context(STYLE):
+        figure = Figure(figsize=(7.2, 5.6), dpi=200, layout="constrained")
+        draw = importlib.import_module(f"jaxseir.figures.{kind}").draw
+        draw(result if variable is None else result.assign_attrs(variable=variable), figure)
+    return figure

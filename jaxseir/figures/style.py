@@ -1,0 +1,45 @@
+"""One look for every figure: a journal's full width, and colours that survive colour blindness."""
+
+from typing import Any
+
+from cycler import cycler
+
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#F0E442",
+)
+GREY = "#777777"
+REGIME_COLOURS = {"periodic": BLUE, "chaotic": RED, "extinct": GREEN, "unresolved": GREY, "failed": "#000000"}
+
+STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.prop_cycle": cycler(color=[BLUE, ORANGE, RED, GREEN, PURPLE, SKY, GREY, "#000000"]),
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 7),
+    "lines.linewidth": 1.1,
+    # Names and labels come from users' files, and a dollar sign in one is just a dollar sign.
+    "text.parse_math": False,
+}
+
+
+def label(variable: Any) -> str:
+    """A variable's name with its units."""
+    units = variable.attrs.get("units", "")
+    return f"{variable.name} ({'years' if units == 'year' else units})" if units else str(variable.name)
+
+
+def with_role(result: Any, role: str) -> list[str]:
+    return [str(name) for name, variable in result.data_vars.items() if variable.attrs.get("role") == role]
+
+
+def legend_above(axes: Any, **options: Any) -> None:
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2, **({"ncols": 6} | options))

@@ -1,0 +1,46 @@
+"""One period of the disease-free orbit: the schedules, s(t), and R(t) with z(t)."""
+
+from typing import Any
+
+from jaxseir.errors import InputError
+from jaxseir.figures.style import BLUE, GREEN, GREY, ORANGE, RED, legend_above, with_role
+
+
+def draw(result: Any, figure: Any) -> None:
+    if "time" not in result:
+        raise InputError("These thresholds hold no curves to draw. Draw jaxseir.threshold_curves(scenario).")
+    time, schedules = result["time"].values, with_role(result, "schedule")
+    count = len(schedules) + ("pulse_time" in result) + 1 + ("z_t" in result)
+    figure.set_figheight(1.2 + 1.4 * count)
+    panels = iter(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
+    for name in schedules:
+        axes, values = next(panels), result[name]
+        if "group" in values.dims:
+            axes.plot(time, values, label=[f" {group}" for group in result["group"].values])
+            legend_above(axes)
+        else:
+            axes.plot(time, values, color=GREY)
+        axes.set_ylabel(f"{name}\n({values.attrs['units']})" if values.attrs["units"] else name)
+        axes.set_ylim(bottom=-0.03 * axes.get_ylim()[1])
+    if "pulse_time" in result:
+        axes = next(panels)
+        axes.vlines(result["pulse_time"], 0, result["pulse_fraction"], color=GREEN, linewidth=3)
+        axes.set(ylabel="pulse\n(fraction of S)", ylim=(0, None))
+
+    axes = next(panels)
+    axes.plot(time, result["s_t"], color=BLUE)
+    axes.set_ylabel("s(t)\n(share susceptible)")
+    if "z_t" in result:
+        axes = next(panels)
+        axes.plot(time, result["R_t"], color=ORANGE, label=f"R(t), mean {float(result['r0_mean']):.4g}")
+        span = f"{float(result['r0_inf']):.4g} to {float(result['r0_sup']):.4g}"
+        axes.plot(time, result["z_t"], color=RED, linewidth=1.6, label=f"z(t), from {span}")
+        axes.axhline(float(result["r0"]), color=BLUE, linestyle="--", label=f"r0 = {float(result['r0']):.4g}")
+        axes.axhline(1, color="black", linestyle=":", label="threshold")
+        axes.set_ylabel("reproduction\nnumber")
+        legend_above(axes)
+    else:
+        axes.set_title(f"r0 = {float(result['r0']):.4g}", loc="left")
+    axes.set_xlabel("time in the forcing period (years)")
+    axes.margins(x=0.005)
+    figure.align_ylabels()

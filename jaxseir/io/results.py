@@ -1,0 +1,86 @@
+"""Result files: NetCDF, CSV and JSON."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxseir import __version__
+from jaxseir.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+FORMAT_VERSION = 1
+_PACKAGES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "xarray")
+
+
+def stamp(result: "xarray.Dataset", *, scenario: str, model_source: str, device: str) -> "xarray.Dataset":
+    """Record what made a result. `model_source` is kept as text, and never run."""
+    versions = {"jaxseir": __version__} | {name: metadata.version(name) for name in _PACKAGES}
+    record = {
+        "format_version": FORMAT_VERSION,
+        "scenario": scenario,
+        "versions": json.dumps(versions),
+        "device": device,
+    }
+    return result.assign_attrs(record | ({"model_source": model_source} if model_source else {}))
+
+
+def write_netcdf(result: "xarray.Dataset", path: Path) -> None:
+    result.to_netcdf(path, engine="h5netcdf")
+
+
+def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
+    """A stored result, read lazily."""
+    import xarray
+
+    path = Path(path) / "result.nc" if Path(path).is_dir() else Path(path)
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Give the result.nc that a jaxseir command wrote.")
+    try:
+        result = xarray.open_dataset(path, engine="h5netcdf", decode_timedelta=False)
+    except (OSError, ValueError, KeyError):
+        raise InputError(
+            f"{path} is not a whole NetCDF4 file. Give the result.nc that a jaxseir command wrote."
+        ) from None
+    version = result.attrs.get("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, but this jaxseir reads {FORMAT_VERSION}. Upgrade jaxseir."
+        )
+    return result
+
+
+def write_csv(table: "pandas.DataFrame", path: Path) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def as_text(value: Any) -> Any:
+        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+
+    words = table.select_dtypes(exclude=["number", "bool"])
+    table = table.assign(**{name: words[name].map(as_text) for name in words})
+    table.rename(columns=as_text).to_csv(path, index=False, lineterminator="\n")
+
+
+def as_json(summary: Mapping[str, Any]) -> str:
+    """Strict JSON: what is not a finite number is null."""
+    return json.dumps(_finite(summary), indent=1, allow_nan=False) + "\n"
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    if hasattr(value, "__array__"):
+        return _finite(np.asarray(value).tolist())
+    if isinstance(value, complex):
+        return {"real": _finite(value.real), "imag": _finite(value.imag)}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

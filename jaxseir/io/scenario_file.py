@@ -1,0 +1,182 @@
+"""Scenario files: TOML in, TOML out."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from jaxseir.errors import InputError, suggest
+from jaxseir.io.atomic import write_whole
+from jaxseir.io.model_file import find_model
+from jaxseir.io.sections import FILE_KEYS, SECTIONS, check_section
+from jaxseir.io.text import read_text
+from jaxseir.models.builtin import BUILT_IN
+from jaxseir.models.model import Model
+from jaxseir.scenario import Scenario
+from jaxseir.scenario.values import fields_of
+from jaxseir.schedules import Pulse, Schedule
+
+FORMAT = 1
+MAX_BYTES = 4_000_000
+_SINGLE_KEYS = ("format", "model", "disease", "groups", "start", "freeze")
+_TABLES = ("parameters", "initial", "pulse")
+
+
+def load(path: str | os.PathLike[str], *, changes: Mapping[str, Any] | None = None) -> Scenario:
+    """Read a scenario file. One that names a model file runs that file's code.
+
+    `changes` acts as `--set` does: it maps PATHs, or other keys of the file such as "sweep.transient", to values.
+    """
+    path = Path(path)
+    text = read_text(path, limit=MAX_BYTES)
+    try:
+        return _build(tomllib.loads(text), path.parent, changes or {})
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.{_quote(text, str(error))}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def save(scenario: Scenario, path: str | os.PathLike[str]) -> None:
+    """Write a scenario file that `load` reads back to the same numbers. Tables are written into it."""
+    path = Path(path)
+    if BUILT_IN.get(scenario.model.name) != scenario.model and not scenario.model.source:
+        raise InputError(
+            f"Model {scenario.model.name!r} was not loaded from a file, so a scenario file cannot name it. "
+            'Put it in one, and load a scenario with model = "file.py:name".'
+        )
+    write_whole({path: lambda target: target.write_text(as_toml(scenario, path.parent), encoding="utf-8")})
+
+
+def as_toml(scenario: Scenario, folder: Path) -> str:
+    """The text of a scenario file that is to lie in `folder`."""
+    file, _, name = scenario.model.source.rpartition(":")
+    document = {
+        "format": FORMAT,
+        "model": f"{_relative(file, folder)}:{name}" if file else scenario.model.name,
+    }
+    optional = {"groups": list(scenario.groups), "start": scenario.start, "pulse": scenario.pulse}
+    tables = any(getattr(value, "kind", "") == "table" for value in scenario.parameters.values())
+    document |= {key: value for key, value in optional.items() if value or (key == "start" and tables)}
+    declared = scenario.model.parameters
+    document["parameters"] = {name: scenario.parameters[name] for name in declared if name in scenario.parameters}
+    document["initial"] = {
+        name: scenario.initial[name] for name in scenario.model.compartments if name in scenario.initial
+    }
+    for command, section in dict(scenario.settings).items():
+        files = {key: _relative(section[key], folder) for key in FILE_KEYS.get(command, ()) if key in section}
+        document[command] = section | files
+    return tomli_w.dumps(_plain(document))
+
+
+def _relative(file: str, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(file, folder.resolve())).as_posix()
+    except ValueError:  # On another Windows drive.
+        return file
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Schedule | Pulse):
+        return _plain(fields_of(value))
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+
+
+def _quote(text: str, message: str) -> str:
+    number = message.rpartition("at line ")[2].partition(",")[0]
+    if not number.isdecimal():
+        return ""
+    line = text.split("\n")[int(number) - 1].strip()[:120]
+    return f' The line is: {line}  (Text needs straight quotes, as in "9.49 days" or "2/3"; decimals need a point.)'
+
+
+def _build(document: dict[str, Any], folder: Path, changes: Mapping[str, Any]) -> Scenario:
+    later = {path: value for path, value in changes.items() if not _edit(document, path, value)}
+    if document.get("format", FORMAT) != FORMAT:
+        raise InputError(f"format = {document['format']!r}, but this jaxseir reads format {FORMAT}. Upgrade jaxseir.")
+    model = find_model(document.get("model"), folder) if "model" in document else None
+    for key, value in document.items():
+        if key in SECTIONS:
+            check_section(key, value)
+        elif key in _TABLES and not isinstance(value, dict) and key != "pulse":
+            raise InputError(f"{key} = {value!r} must be a section. Write [{key}] above its keys.")
+        elif key not in (*_SINGLE_KEYS, *_TABLES):
+            misplaced = model is not None and key in model.parameters
+            remedy = "Move it under [parameters]." if misplaced else suggest(key, (*_SINGLE_KEYS, *_TABLES, *SECTIONS))
+            raise InputError(f"Unknown key {key!r}. {remedy}")
+    model = model or find_model(None, folder)
+    settings = {command: document[command] for command in SECTIONS if command in document}
+    for command, section in settings.items():
+        section |= {key: str((folder / section[key]).resolve()) for key in FILE_KEYS.get(command, ()) if key in section}
+    parameters, groups = _read_files(model, document.get("parameters", {}), document.get("groups", []), folder)
+    scenario = Scenario(
+        model,
+        parameters=parameters,
+        groups=groups,
+        settings=settings,
+        **{key: document.get(key) for key in ("initial", "disease", "pulse", "start")},
+    )
+    scenario = scenario.set(later)
+    return scenario.freeze(document["freeze"]) if "freeze" in document else scenario
+
+
+def _edit(document: dict[str, Any], path: str, value: Any) -> bool:
+    """Make a change in the file's own terms, so that it can supply or mend a value. False if it needs `set`."""
+    keys = path.removeprefix("parameters.").split(".", 2)
+    if keys[0] not in (*_SINGLE_KEYS, *_TABLES, *SECTIONS):
+        keys = ["parameters", *keys]
+    if keys[0] not in SECTIONS:
+        inside_constant = len(keys) == 3 and not isinstance(document.get(keys[0], {}).get(keys[1]), dict)
+        if "[" in path or len(keys) > 3 or keys[-1].isdecimal() or inside_constant:
+            return False
+    for key in keys[:-1]:
+        document = document.setdefault(key, {})
+        if not isinstance(document, dict):
+            raise InputError(f"Cannot set {path}: {key} = {document!r} has no keys. Set {key} as a whole.")
+    document[keys[-1]] = value
+    return True
+
+
+def _read_files(model: Model, given: dict[str, Any], groups: Any, folder: Path) -> tuple[dict[str, Any], list[str]]:
+    """Replace the names of matrix and covariate files by what they hold."""
+    if not isinstance(groups, list):
+        raise InputError(f'groups = {groups!r}. Give a list of labels, such as ["0-4", "5+"].')
+    parameters, groups = dict(given), list(map(str, groups))
+    for name, value in given.items():
+        if name in model.parameters and model.parameters[name].matrix and isinstance(value, str):
+            from jaxseir.io.covariates import read_matrix
+
+            labels, matrix = read_matrix(folder / value)
+            groups = groups or list(labels)
+            if sorted(groups) != sorted(labels):
+                raise InputError(f"{name}: {value} has the groups {list(labels)}, not {groups}. Use the same labels.")
+            order = [labels.index(group) for group in groups]
+            parameters[name] = matrix[np.ix_(order, order)]
+        elif isinstance(value, dict) and value.get("kind") == "table" and "times" not in value:
+            parameters[name] = _read_table(name, value, folder)
+    return parameters, groups
+
+
+def _read_table(name: str, table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    from jaxseir.io.covariates import read_covariate
+
+    known = ("kind", "file", "column", "time", "per", "scale")
+    for key in table:
+        if key not in known:
+            raise InputError(f"Unknown key {name}.{key}. {suggest(key, known)}")
+    for key in ("file", "column"):
+        if not isinstance(table.get(key), str):
+            raise InputError(f'{name}.{key} is missing or not text. A table needs file = "..." and column = "...".')
+    times, values = read_covariate(folder / table["file"], table["column"], time=table.get("time"))
+    if "per" in table:
+        with np.errstate(all="ignore"):
+            values = values / read_covariate(folder / table["file"], table["per"], time=table.get("time"))[1]
+    return {"kind": "table", "times": times, "values": values, "scale": table.get("scale", 1.0)}

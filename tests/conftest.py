@@ -1,0 +1,40 @@
+import os
+import tempfile
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+import jaxseir  # noqa: F401  (turns on float64)
+
+# Compilation is most of the suite's time, so workers and subprocesses share one cache for the run.
+if "JAXSEIR_CACHE" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jaxseir-tests-")
+    os.environ["JAXSEIR_CACHE"] = _cache.name
+if os.environ["JAXSEIR_CACHE"]:
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAXSEIR_CACHE"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run the command line in an empty folder: (status, stdout, stderr)."""
+    from jaxseir.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return run
