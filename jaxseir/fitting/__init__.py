@@ -1,0 +1,1 @@
+"""Fit a scenario to a series of counts."""

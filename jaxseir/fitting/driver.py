@@ -1,0 +1,148 @@
+"""A whole fit: search, accuracy, uncertainty and diagnosis."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxseir.errors import ComputationError, InputError
+from jaxseir.fitting import diagnosis, forecast, result, uncertainty
+from jaxseir.fitting.derived import derived
+from jaxseir.fitting.objective import Objective
+from jaxseir.fitting.observations import Observations
+from jaxseir.fitting.search import search
+from jaxseir.fitting.space import OBSERVATION, Space
+from jaxseir.scenario import Scenario
+
+
+class Plan(NamedTuple):
+    """The checked options of a fit."""
+
+    observation: dict[str, float]  # Reporting and dispersion: their values, or first guesses where free.
+    starts: int | None
+    seed: int
+    draws: int
+    profile: list[int]  # Coordinates.
+    thresholds: bool
+
+
+def fit(
+    scenario: Scenario, data: Observations, space: Space, plan: Plan, progress: Callable[[int, int], None]
+) -> result.Fit:
+    with np.errstate(all="ignore"):  # Much of a box overflows; such points count as unsolved.
+        return _fit(Objective(scenario, space, data, plan.observation), plan, progress)
+
+
+def _fit(objective: Objective, plan: Plan, progress: Callable[[int, int], None]) -> result.Fit:
+    scenario, space, data = objective.scenario, objective.space, objective.data
+    guess = space.coordinates({path: scenario.get(path) for path in space.paths} | plan.observation)
+    found = search(objective, guess, plan.starts, plan.seed, progress)
+    u, random = found.u, np.random.default_rng([plan.seed, 1])
+    fitted, values, notes = _answer(scenario, space, u)
+    mean, log_likelihood, error = _tight(objective, u)
+    if error > 1e-3:
+        notes.append(f"The solver's error in the log-likelihood is about {error:.2g}: the fit is close to chaos.")
+
+    spread = uncertainty.spread(objective, u)
+    limits = spread.intervals(u)
+    objective.refine = max(objective.refine // 2, 1)  # What follows needs errors small only beside 1.
+    profiles = uncertainty.profiles(objective, u, spread, plan.profile) if plan.profile else {}
+    for i, profile in profiles.items():
+        limits[:, i] = profile.interval
+        if profile.drop.min() < -0.1:
+            notes.append(
+                f"The profile of {space.names[i]} found a log-likelihood {-profile.drop.min():.2g} higher than the "
+                "estimate's. Fit again with more starts."
+            )
+    limits = space.values(limits)
+    draws = uncertainty.draws(objective, u, spread, random, plan.draws, 20 + space.size)
+
+    k, squares = objective.observation(u, "dispersion")[0], float(np.sum((objective.y - mean[data.fitted]) ** 2))
+    band = forecast.band(objective, draws, np.sqrt(squares / (len(objective.y) - space.size)), random)
+    residual = np.full(len(mean), np.nan)
+    residual[data.fitted] = diagnosis.residuals(objective, mean[data.fitted], k)
+    series = {"fitted": mean, "predicted_low": band[0], "predicted_high": band[1], "residual": residual}
+    details: dict[str, Any] = {
+        "likelihood": data.family.name,
+        "observations": len(objective.y),
+        "start": scenario.start,
+        "starts": len(found.ends),
+        "starts_agreeing": found.agreeing,
+        "profiled": [space.names[i] for i in profiles],
+        "solver_error": error,
+    }
+    notes += diagnosis.of_search(found)
+    for fields, said in (
+        diagnosis.of_residuals(objective, mean, residual, k),
+        diagnosis.of_estimates(objective, u, spread),
+        derived(scenario, space, u, spread) if plan.thresholds else ({}, []),
+    ):
+        details, notes = details | fields, notes + said
+    if data.held_out.any():
+        series["seasonal_average"] = forecast.seasonal_average(data)
+        details["forecast"] = forecast.score(data, mean, band, series["seasonal_average"])
+    labelled = result.dataset(
+        data,
+        space,
+        series,
+        estimate=("parameter", values),
+        low=("parameter", limits[0]),
+        high=("parameter", limits[1]),
+        draws=(("draw", "parameter"), space.values(draws)),
+        start_log_likelihood=("search_start", np.where(np.isfinite(found.ends), found.ends, np.nan)),
+        log_likelihood=((), log_likelihood),
+        **_profile_curves(space, profiles),
+        **result.seasons(scenario, space, space.values(np.vstack([u, draws]))),
+    )
+    return result.Fit(
+        {path: value.tolist() for path, value in space.by_path(values).items()},
+        {path: value.tolist() for path, value in space.by_path(limits.T).items()},
+        log_likelihood,
+        squares if data.family.name == "least_squares" else None,
+        tuple(notes),
+        fitted,
+        details,
+        labelled.assign_attrs(notes="\n".join(notes)),
+        space,
+    )
+
+
+def _answer(scenario: Scenario, space: Space, u: np.ndarray) -> tuple[Scenario, np.ndarray, list[str]]:
+    """The fitted scenario, and the free values as it holds them."""
+    values = space.values(u)
+    try:
+        fitted = result.filled_in(scenario, space, values)
+    except InputError as error:
+        raise ComputationError(f"The best fit is not a valid scenario. Narrow the bounds. {error}") from None
+    held = [values[i] if name in OBSERVATION else float(fitted.get(name)) for i, name in enumerate(space.names)]
+    path = f"initial.{scenario.model.susceptible}"
+    asked = space.by_path(values).get(path, scenario.get(path))
+    notes = []
+    if not any(name.startswith(f"{path}[") for name in space.paths) and np.any(fitted.get(path) < asked):
+        notes.append(
+            f"{path} is lowered to {fitted.get(path).round(2).tolist()}, all that the population has room for."
+        )
+    return fitted, np.array(held), notes
+
+
+def _tight(objective: Objective, u: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """Every row's mean and the log-likelihood on yet shorter steps, and a bound on the latter's error."""
+    refine, rows, totals = objective.refine, np.arange(len(objective.data.count)), []
+    for factor in (2, 4):
+        objective.refine = factor * refine
+        mean = objective.observation(u, "reporting") * objective.true(u[None], rows)[0]
+        totals.append(float(objective.total(u, objective.family.link(mean[objective.data.fitted]))))
+    objective.refine = refine
+    if not np.isfinite(mean).all():
+        raise ComputationError("The fitted model cannot be solved to the end of the data. Narrow the bounds.")
+    return mean, totals[1], abs(totals[1] - totals[0])
+
+
+def _profile_curves(space: Space, profiles: dict[int, uncertainty.Profile]) -> dict[str, Any]:
+    if not profiles:
+        return {}
+    value, drop = np.full((2, space.size, max(len(profile.drop) for profile in profiles.values())), np.nan)
+    for i, profile in profiles.items():
+        value[i, : len(profile.drop)] = space.values(np.outer(profile.coordinate, np.ones(space.size)))[:, i]
+        drop[i, : len(profile.drop)] = profile.drop
+    return {"profile_value": (("parameter", "point"), value), "profile_drop": (("parameter", "point"), drop)}

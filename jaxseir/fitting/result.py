@@ -1,0 +1,109 @@
+"""What `fit` returns."""
+
+import copy
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxseir.errors import InputError
+from jaxseir.fitting.observations import Observations
+from jaxseir.fitting.space import OBSERVATION, Space
+from jaxseir.scenario import Scenario
+from jaxseir.scenario.scenario import Settings
+from jaxseir.schedules import Periodic
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A fitted scenario. Values are in years, rates per year and people, and intervals are of 95%.
+
+    `estimates` and `intervals` are by PATH. `sum_of_squares` is None except under least squares. `notes` says
+    in words what limits the estimates: read them before quoting any. `scenario` holds the estimates, and
+    starts where the fit does.
+    """
+
+    estimates: dict[str, Any]
+    intervals: dict[str, Any]
+    log_likelihood: float
+    sum_of_squares: float | None
+    notes: tuple[str, ...]
+    scenario: Scenario = field(repr=False)
+    _details: dict[str, Any] = field(repr=False)
+    _dataset: "xarray.Dataset" = field(repr=False)
+    _space: Space = field(repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        """The command's summary: also r0, the critical coverage, the diagnostics and any forecast's score."""
+        best = {"log_likelihood": self.log_likelihood, "sum_of_squares": self.sum_of_squares}
+        best.pop("sum_of_squares" if self.sum_of_squares is None else "log_likelihood")
+        found = {"estimates": self.estimates, "intervals": self.intervals, **self._details, "notes": list(self.notes)}
+        return copy.deepcopy(best | found)
+
+    def draws(self, count: int = 20) -> list[Scenario]:
+        """Scenarios that the data support, drawn from the likelihood within the bounds. `design` takes the list."""
+        values = self._dataset["draws"].values
+        if isinstance(count, bool) or not isinstance(count, int | np.integer) or not 0 < count <= len(values):
+            raise InputError(f"count = {count!r}. Give a whole number from 1 to {len(values)}, or raise fit.draws.")
+        return [filled_in(self.scenario, self._space, row) for row in values[:count]]
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The data and the fit over `time`, and the estimates, draws and profiles over `parameter`."""
+        return self._dataset.copy(deep=True)
+
+
+def filled_in(scenario: Scenario, space: Space, values: np.ndarray) -> Scenario:
+    """The scenario at one point, with its reporting and dispersion under [fit]."""
+    observation = {path: float(value) for path, value in space.by_path(values).items() if path in OBSERVATION}
+    settings = dict(scenario.settings) | {"fit": scenario.settings["fit"] | observation}
+    return space.apply(scenario, values)._replace(settings=Settings(settings))
+
+
+def dataset(data: Observations, space: Space, series: dict[str, np.ndarray], **others: Any) -> "xarray.Dataset":
+    import xarray
+
+    rows = {"start": data.start, "end": data.end, "count": data.count, **series, "held_out": data.held_out}
+    coordinates = {
+        "time": ("time", (data.start + data.end) / 2, {"units": "year"}),
+        "label": ("time", list(data.labels)),
+        "parameter": space.names,
+    }
+    attrs = {
+        "kind": "fit",
+        "observe": " + ".join(data.observed.names),
+        "column": data.column,
+        "likelihood": data.family.name,
+        "calendar": int(data.calendar),
+    }
+    return xarray.Dataset({name: ("time", values) for name, values in rows.items()} | others, coordinates, attrs)
+
+
+def seasons(scenario: Scenario, space: Space, draws: np.ndarray) -> dict[str, Any]:
+    """One period of each periodic schedule, with the limits of 95% of the draws. With groups, their mean."""
+    import jax
+
+    schedules = {name: item for name, item in scenario.periodic.items() if isinstance(item, Periodic)}
+    free = {scenario._locate(path).head for path in space.paths}
+    names = [name for name in schedules if name in free] or list(schedules)
+    if not names:
+        return {}
+    phase = (np.arange(730) + 0.5) / 730 * max(float(schedules[name].period) for name in names)
+
+    def curves(values: Any) -> list[Any]:
+        drawn = space.apply(scenario, values).parameters
+        return [drawn[name](phase).reshape(len(phase), -1).mean(axis=1) for name in names]
+
+    found = np.array(jax.jit(jax.vmap(curves))(draws))
+    low, high = np.quantile(found[:, 1:], [0.025, 0.975], axis=1)
+    dims = ("schedule", "phase")
+    return {
+        "schedule": ("schedule", names),
+        "schedule_unit": ("schedule", [scenario.model.parameters[name].unit for name in names]),
+        "phase": ("phase", phase, {"units": "year"}),
+        "season": (dims, found[:, 0]),
+        "season_low": (dims, low),
+        "season_high": (dims, high),
+    }

@@ -1,0 +1,150 @@
+"""How well the data fix the estimates: the Hessian, profile likelihoods and draws."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxseir.fitting.descent import climb, whitening
+from jaxseir.fitting.objective import Objective
+
+#: The least curvature, in the box's coordinates: a standard error of 100 times the range.
+_FLAT = 1e-4
+#: The curvature of a normal distribution with the variance of one that is even across the bounds.
+_BOX = 12
+
+
+class Spread(NamedTuple):
+    """In the box's coordinates."""
+
+    curvature: np.ndarray
+    covariance: np.ndarray
+    quantile: float  # Standard errors in half of a 95% interval.
+    from_hessian: bool  # Otherwise from Fisher's information.
+    unidentified: np.ndarray
+
+    def intervals(self, u: np.ndarray) -> np.ndarray:
+        return np.clip(u + np.array([[-1], [1]]) * self.quantile * np.sqrt(np.diag(self.covariance)), 0, 1)
+
+
+def spread(objective: Objective, u: np.ndarray) -> Spread:
+    """Values on a bound stay in the matrix: holding them there would hide a ridge that runs into the bound."""
+    information = objective.local(u[None], precise=True).curvature[0]
+    hessian = _hessian(objective, u, information)
+    expected, quantile = _inverse(information), float(special.ndtri(0.975))
+    if objective.family.name == "least_squares":  # The variance is estimated too.
+        left = len(objective.y) - len(u)
+        quantile = float(special.stdtrit(left, 0.975) * np.sqrt(len(objective.y) / left))
+    usable = bool(np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 0)
+    covariance = _inverse(hessian) if usable else expected
+    # Along a ridge the Hessian is all noise in the data, and may look curved where the information is flat.
+    if usable and np.any((np.diag(expected) > 1) & (np.diag(expected) > 100 * np.diag(covariance))):
+        usable, covariance = False, expected
+    half = quantile * np.sqrt(np.diag(covariance))
+    low, high = objective.space.values(np.clip([u - half, u + half], 0, 1))
+    positive = np.array([free.offset == 0 for free in objective.space.each])
+    unidentified = (half > 0.5) | (positive & (high > 10 * low))
+    return Spread(hessian if usable else information, covariance, quantile, usable, unidentified)
+
+
+def _inverse(curvature: np.ndarray) -> np.ndarray:
+    axes = whitening(curvature, _FLAT)
+    return axes @ axes.T
+
+
+def _hessian(objective: Objective, u: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Minus the second derivatives, by differences of a fiftieth of a standard error along the information's axes.
+
+    The links' bend enters to first order only. Its square is no part of the Hessian, but on a curved ridge
+    would swamp the differences.
+    """
+    (links,), (jacobian,) = objective.central(u[None])
+    slope = objective.family.slope_and_weight(objective.y, links, objective.observation(u, "dispersion"))[0]
+    axes = 0.02 * whitening(information, 400.0)
+    i, j = np.triu_indices(len(u))
+    moves = (axes.T[i] + axes.T[j]) / 2
+
+    def height(moves: np.ndarray) -> np.ndarray:
+        straight = links + moves @ jacobian
+        return objective.total(u + moves, straight) + (objective.links(u + moves) - straight) @ slope
+
+    along = 2 * height(0 * moves[:1]) - height(moves) - height(-moves)
+    whitened, diagonal = np.zeros((len(u), len(u))), along[i == j]
+    whitened[i, j] = whitened[j, i] = 2 * along - (diagonal[i] + diagonal[j]) / 2
+    back = np.linalg.inv(axes)
+    return back.T @ whitened @ back
+
+
+class Profile(NamedTuple):
+    coordinate: np.ndarray
+    drop: np.ndarray  # Below the best log-likelihood.
+    interval: np.ndarray
+
+
+def profiles(objective: Objective, u: np.ndarray, found: Spread, which: list[int]) -> dict[int, Profile]:
+    """Walk each coordinate both ways, fitting the others again, until the 95% level or a bound is passed."""
+    level = found.quantile**2 / 2
+    if objective.family.name == "least_squares":  # The F test.
+        level = len(objective.y) / 2 * np.log1p(found.quantile**2 / len(objective.y))
+    index, sign = np.repeat(which, 2), np.tile([-1.0, 1.0], len(which))
+    pinned, top = np.eye(len(u), dtype=bool)[index], objective.values(u[None])[0]
+    bounded = _inverse(found.curvature + _BOX * np.eye(len(u)))
+    stride = 0.5 * np.sqrt(np.diag(bounded))[index]
+    heading = bounded[index] / np.diag(bounded)[index, None]
+    at, drop = np.tile(u, (len(index), 1)), np.zeros(len(index))
+    walks = [[(u[i], 0.0)] for i in index]
+    for _ in range(40):
+        going = np.flatnonzero((drop < 1.3 * level) & (at[pinned] != (sign > 0)))
+        if not len(going):
+            break
+        ahead = np.clip(at[going] + (sign * stride)[going, None] * heading[going], 0, 1)
+        ahead, values = climb(objective, ahead, steps=25, gain=5e-4, pinned=pinned[going])
+        for lane, point, value in zip(going, ahead, values, strict=True):
+            rise = np.sqrt(2 * max(top - value, 0)) - np.sqrt(2 * max(drop[lane], 0))
+            if rise > 0.9:  # Too long a stride to interpolate, or it has left the ridge.
+                stride[lane] /= 3
+                continue
+            heading[lane] = (point - at[lane]) / (point - at[lane])[index[lane]]
+            stride[lane] *= np.clip(0.4 / max(rise, 1e-3), 0.5, 2)
+            at[lane], drop[lane] = point, top - value
+            walks[lane].append((point[index[lane]], top - value))
+    result = {}
+    for n, i in enumerate(which):
+        down, up = np.array(walks[2 * n]), np.array(walks[2 * n + 1])
+        coordinate, drop = np.vstack([down[:0:-1], up]).T
+        result[i] = Profile(coordinate, drop, np.array([_crossing(down, level, 0), _crossing(up, level, 1)]))
+    return result
+
+
+def _crossing(walk: np.ndarray, level: float, bound: float) -> float:
+    """Where the drop reaches `level`, interpolating its root, which is linear for a parabola."""
+    last = np.flatnonzero(walk[:, 1] < level)[-1]
+    if last == len(walk) - 1:
+        return bound
+    pair = walk[last : last + 2]
+    return float(np.interp(np.sqrt(level), np.sqrt(np.maximum(pair[:, 1], 0)), pair[:, 0]))
+
+
+def draws(
+    objective: Objective, u: np.ndarray, found: Spread, random: np.random.Generator, count: int, steps: int
+) -> np.ndarray:
+    """The ends of Metropolis chains from the estimate, on the likelihood within the bounds.
+
+    Proposals keep the normal approximation invariant, so where that is good one step is enough. Where a ridge
+    bends, normal draws would fall off it, and these do not.
+    """
+    widen = found.quantile / special.ndtri(0.975)
+    axes = widen * whitening(found.curvature + _BOX * np.eye(len(u)), _BOX)
+    z, value = np.zeros((count, len(u))), np.full(count, objective.values(u[None])[0])
+    for _ in range(steps):
+        fresh = random.choice([1, 1, 0.6, 0.3, 0.1], (count, 1))
+        trial = np.sqrt(1 - fresh**2) * z + fresh * random.normal(size=z.shape)
+        points = u + trial @ axes.T
+        inside = ((points >= 0) & (points <= 1)).all(axis=1)
+        there = np.full(count, -np.inf)
+        if inside.any():
+            there[inside] = objective.values(points[inside])
+        odds = (there - value) / widen**2 + np.sum(trial**2 - z**2, axis=1) / 2
+        accept = np.log(random.random(count)) < odds
+        z[accept], value[accept] = trial[accept], there[accept]
+    return u + z @ axes.T
