@@ -35,6 +35,7 @@ def thresholds(scenario: Path, /, *, critical: str | None = None, flags: Flags =
 
 def _compute(path: str | None, scenario: "Scenario", folder: Path) -> Outcome:
     import jaxseir as js
+    from jaxseir.solve.system import System
 
     critical = None if path is None else js.critical(scenario, path)
     result, numbers = js.threshold_curves(scenario), js.thresholds(scenario)
@@ -52,7 +53,7 @@ def _compute(path: str | None, scenario: "Scenario", folder: Path) -> Outcome:
     elasticities = js.elasticities(scenario)
     if not elasticities:
         notes.append("r0 is 0, since nobody is susceptible or nothing transmits, so it has no elasticities.")
-    if _has_imports(scenario):
+    if System.of(scenario).may_import(scenario._without_zeros().parameters):
         notes.append("Imports are left out: with them there are cases whatever r0 is.")
     summary |= {
         "log_floquet_multiplier": numbers.log_floquet_multiplier,
@@ -80,13 +81,6 @@ def _compute(path: str | None, scenario: "Scenario", folder: Path) -> Outcome:
         lines += critical.statements.values()
     curves = result[[name for name in result if "time" in result[name].dims]]
     return Outcome(result, curves.to_dataframe().reset_index(), summary, lines)
-
-
-def _has_imports(scenario: "Scenario") -> bool:
-    present = scenario._without_zeros().parameters
-    from jaxseir.models.zero import Zero
-
-    return any(p.imports and not isinstance(present.get(name), Zero) for name, p in scenario.model.parameters.items())
 
 
 def _verdict(r0: float, r0_sup: float | None) -> str:

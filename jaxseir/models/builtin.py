@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxseir.models.model import Flow, Model, Parameter
+from jaxseir.models.model import Delay, Flow, Model, Parameter
 
 PRESETS = {
     name: {
@@ -83,6 +83,11 @@ def _seivs(y: Any, p: Any) -> dict[str, Flow]:
     return _seir(y, p, "V")
 
 
+def _delay_seir(y: Any, p: Any) -> dict[str, Flow]:
+    N = _total(y)
+    return _latent(y, p, p.beta * (y.I + p.imports) / N, y.matured, "R") | _common(y, p, p.birth_rate * N, "R")
+
+
 def _age_seir(y: Any, p: Any) -> dict[str, Flow]:
     sizes = _total(y)
     youngest, oldest = jnp.eye(len(sizes))[0], jnp.eye(len(sizes))[-1]
@@ -100,6 +105,14 @@ def _age_seir(y: Any, p: Any) -> dict[str, Flow]:
 sir = Model(_sir, compartments="SIR", infected="I", parameters=_COMMON, name="sir")
 seir = Model(_seir, compartments="SEIR", infected="EI", parameters=_LATENT, name="seir")
 seivs = Model(_seivs, compartments="SEIV", infected="EI", parameters=_LATENT, name="seivs")
+delay_seir = Model(
+    _delay_seir,
+    compartments="SEIR",
+    infected="EI",
+    parameters={name: declared for name, declared in _LATENT.items() if name != "beta_latent"},
+    delay=Delay("infection", by="latent_period", loss="death_rate"),
+    name="delay_seir",
+)
 age_seir = Model(
     _age_seir,
     compartments="SEIR",
@@ -113,4 +126,4 @@ age_seir = Model(
     name="age_seir",
 )
 
-BUILT_IN = {model.name: model for model in (sir, seir, seivs, age_seir)}
+BUILT_IN = {model.name: model for model in (sir, seir, seivs, delay_seir, age_seir)}

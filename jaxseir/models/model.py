@@ -61,12 +61,13 @@ class Parameter:
 class Delay:
     """People who take the named `flow` stay in its target for exactly the time in parameter `by`.
 
-    The model reads the rate at which they finish as `y.matured`, and gives the flows that take them on.
-    Any other way out of that compartment, such as death, must be proportional to it.
+    `loss` is the parameter for the rate at which they leave early, as by death. The model reads the rate at
+    which the survivors finish as `y.matured`, and gives the flows for both ways out.
     """
 
     flow: str
     by: str
+    loss: str | None = None
 
 
 class Values(dict[str, Any]):
@@ -89,7 +90,7 @@ class Model:
     that returns `{name: Flow}`. Time enters through schedules alone, so that the solver knows every jump.
     `susceptible` (by default the first compartment) and `immune` (the last) are the two ends of a pulse;
     `immune` also takes whoever the initial state leaves out. `population` is always a parameter.
-    With `grouped`, each compartment is an array over the scenario's groups.
+    `delay` makes it a delay equation. With `grouped`, each compartment is an array over the scenario's groups.
     """
 
     flows: Callable[[Any, Any], Mapping[str, Flow]]
@@ -118,6 +119,16 @@ class Model:
         }.items():
             object.__setattr__(self, key, value)
         self._check_declarations()
+        if self.delay is not None:
+            self._check_delay(self.delay)
+
+    def _check_delay(self, delay: Delay) -> None:
+        for name, unit in ((delay.by, "time"), (delay.loss, "rate")):
+            fitting = [key for key, parameter in self.parameters.items() if parameter.unit == unit]
+            if name is not None and name not in fitting:
+                raise InputError(f"Model {self.name!r}: its delay's {name!r} is not a {unit}. {suggest(name, fitting)}")
+        if self.grouped:
+            raise InputError(f"Model {self.name!r} has both a delay and groups, which is not supported. Drop one.")
 
     def _check_declarations(self) -> None:
         place = f"Model {self.name!r}"
@@ -147,18 +158,31 @@ class Model:
                         "Give a number, or the name of a parameter that has a value of its own."
                     )
 
-    def evaluate(self, y: Mapping[str, Any], given: Mapping[str, Any]) -> Mapping[str, Flow]:
-        """The flows at a state, with parameters that default to others filled in."""
+    def evaluate(self, y: Mapping[str, Any], given: Mapping[str, Any], delayed: Any = None) -> Mapping[str, Flow]:
+        """The flows at a state. `delayed` is the delayed flow one delay ago; by default, what it is now."""
+        state, p = Values(y), self._complete(given)
+        if self.delay is not None:
+            if delayed is None:
+                delayed = self.evaluate(y, given, 0.0 * y[self.susceptible])[self.delay.flow].rate
+            state.__dict__["matured"] = delayed * jnp.exp(-self.delay_loss(p) * p[self.delay.by])
+        if any(isinstance(value, Zero) for value in p.values()):
+            try:
+                return self.flows(state, p)
+            except (TypeError, AttributeError, ValueError):  # The model does more than arithmetic with one.
+                p = Values({name: dense(value, ()) if isinstance(value, Zero) else value for name, value in p.items()})
+        return self.flows(state, p)
+
+    def _complete(self, given: Mapping[str, Any]) -> Values:
         p = Values(given)
         for name, parameter in self.parameters.items():
             if name not in p and isinstance(parameter.default, str):
                 p[name] = p[parameter.default]
-        if any(isinstance(value, Zero) for value in p.values()):
-            try:
-                return self.flows(Values(y), p)
-            except (TypeError, AttributeError, ValueError):  # The model does more than arithmetic with one.
-                p = Values({name: jnp.zeros(()) if isinstance(value, Zero) else value for name, value in p.items()})
-        return self.flows(Values(y), p)
+        return p
+
+    def delay_loss(self, given: Mapping[str, Any]) -> Any:
+        """The rate at which people held by the delay leave early."""
+        loss = self._complete(given)[self.delay.loss] if self.delay and self.delay.loss else ZERO
+        return 0.0 if isinstance(loss, Zero) else loss
 
     def is_infection(self, flow: Flow) -> bool:
         return flow.target in self.infected and flow.source not in self.infected

@@ -19,6 +19,7 @@ class Structure(NamedTuple):
     flows: dict[str, Flow]  # Without rates.
     scale_free: bool  # Doubling every compartment doubles every flow.
     scale_free_without_infection: bool
+    held_transmit: bool  # Those that a delay holds infect others.
 
 
 @functools.cache
@@ -43,7 +44,11 @@ def survey(model: Model, shape: tuple[int, ...]) -> Structure:
         once, twice = rates(model, y, p), rates(model, {name: 2 * value for name, value in y.items()}, p)
         return all(np.allclose(2 * once[name], twice[name], rtol=1e-12, atol=0) for name in once)
 
-    return Structure(flows, scale_free(y), scale_free(free))
+    held_transmit = False
+    if model.delay is not None:
+        held = str(flows[model.delay.flow].target)
+        held_transmit = bool(rates(model, free | {held: y[held]}, p)[model.delay.flow] != 0)
+    return Structure(flows, scale_free(y), scale_free(free), held_transmit)
 
 
 def rates(model: Model, y: Mapping[str, Any], p: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -73,6 +78,14 @@ def _trace(model: Model, y: dict[str, Any], p: dict[str, Any], shape: tuple[int,
         raise InputError(_explain(model, error)) from error
     if not any(map(model.is_infection, found.values())):
         raise InputError(f"Model {model.name!r} has no flow into {list(model.infected)} from outside them. Add one.")
+    if model.delay is not None:
+        delayed = found.get(model.delay.flow)
+        entering = [name for name, flow in found.items() if delayed and flow.target == delayed.target]
+        if delayed is None or not model.is_infection(delayed) or len(entering) > 1:
+            raise InputError(
+                f"Model {model.name!r}: the delayed flow {model.delay.flow!r} must be a new infection, and the only "
+                "flow into its target."
+            )
     return found
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxseir.errors import InputError, InputWarning
 from jaxseir.models.model import Model
-from jaxseir.models.survey import rates
+from jaxseir.models.survey import rates, survey
 from jaxseir.schedules import Schedule
 from jaxseir.units import traced
 
@@ -16,6 +16,13 @@ def check_initial(model: Model, parameters: dict[str, Any], initial: dict[str, A
     population = parameters["population"]
     if traced((population, initial)):
         return
+    if model.delay is not None:
+        held = str(survey(model, ()).flows[model.delay.flow].target)
+        if initial[held] > 0:
+            raise InputError(
+                f"initial.{held} = {initial[held]:.10g}, but in model {model.name!r} {held} follows from the history "
+                "of the other compartments. Leave it out."
+            )
     total = sum(initial.values())
     named = " + ".join(f"initial.{name}" for name, value in initial.items() if value.any())
     found = f"{named} = {np.asarray(total).tolist()} people"

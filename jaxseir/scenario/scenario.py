@@ -14,7 +14,7 @@ from jaxseir.models.survey import survey
 from jaxseir.models.zero import ZERO, Zero
 from jaxseir.scenario import paths
 from jaxseir.scenario.checks import check_initial, check_rates, warn_of_mass_action
-from jaxseir.scenario.timing import Timing, timing
+from jaxseir.scenario.timing import Timing, history_size, timing
 from jaxseir.scenario.values import check_shape, fields_of, parameter_value, pulse_value
 from jaxseir.schedules import Periodic, Pulse, Schedule, Table
 from jaxseir.units import quantity, scalar, traced
@@ -60,6 +60,7 @@ class Scenario(eqx.Module):
     start: float = eqx.field(static=True)
     settings: Settings = eqx.field(static=True)
     _timing: tuple[tuple[str, Timing], ...] = eqx.field(static=True, repr=False)
+    _history: int = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -90,6 +91,7 @@ class Scenario(eqx.Module):
         self.start = max(firsts, default=0.0) if start is None else scalar(start, "time", "start")
         self.settings = Settings(settings or {})
         self._timing = tuple(timing({name: item.period for name, item in self.periodic.items()}, {}).items())
+        self._history = 0 if model.delay is None else history_size(self.parameters[model.delay.by])
         check_initial(model, self.parameters, self.initial)
         check_rates(model, self.parameters, self.initial)
         warn_of_mass_action(self.parameters)
@@ -116,7 +118,7 @@ class Scenario(eqx.Module):
             if head == "initial":
                 holder = initial
             elif field is not None:
-                holder = edited.setdefault(head, fields_of((parameters | {"pulse": self.pulse})[head]))
+                holder = edited.setdefault(head, fields_of(parameters.get(head, self.pulse)))
             else:
                 holder = parameters
             key = field or head
@@ -134,6 +136,8 @@ class Scenario(eqx.Module):
         initial = _initial(self.model, initial, self.shape)
         check_initial(self.model, parameters, initial)
         result = self._replace(parameters=parameters, initial=initial, pulse=pulse)
+        if self.model.delay is not None:
+            result = result._replace(_history=history_size(parameters[self.model.delay.by], self._history))
         if not retimed and result.periodic.keys() == self.periodic.keys():
             return result
         periods = {name: item.period for name, item in result.periodic.items()}

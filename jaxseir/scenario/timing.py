@@ -37,6 +37,11 @@ def timing(periods: Mapping[str, Any], before: Mapping[str, Timing]) -> dict[str
     return result
 
 
+def history_size(delay: Any, before: int = 128) -> int:
+    """Steps of the past to keep: a power of two, enough for 4,000 a year. A traced delay keeps the last size."""
+    return before if traced(delay) else int(min(max(2 * _floor(4000 * float(delay)), 128), 8192))
+
+
 def _floor(period: float) -> float:
     return 2.0 ** math.floor(math.log2(period))
 

@@ -65,7 +65,7 @@ def _segment(system: System, inputs: Any) -> tuple[Reached, Array]:
         # Time runs from 0 to 1 in every segment, which carries the derivative in its two ends.
         flows = system.flows(start + u * length, system.unpack(state[:n]), parameters)
         change = system.pack(system.model.balance(flows.values(), system.shape))
-        totals = true_rates(system, flows, state[n])
+        totals = system.pack(system.true_rates(flows.values(), depth.factor(-state[n])))
         return length * jnp.concatenate([change, jnp.zeros(1), totals])
 
     # At an equilibrium the error estimate is zero, yet derivatives still move at the model's own rates.
@@ -93,14 +93,6 @@ def _segment(system: System, inputs: Any) -> tuple[Reached, Array]:
     state = solution.ys[0]
     ok = (solution.result == diffrax.RESULTS.successful) & ~hopeless & jnp.all(jnp.isfinite(state))
     return Reached(state[:n], lax.stop_gradient(state[n]), state[n + 1 :]), 1.0 * ok
-
-
-def true_rates(system: System, flows: Any, level: Array) -> Array:
-    """Every flow's rate in people a year, undoing the depth of those that the infected drive."""
-    held, infected = depth.factor(-level), set(system.model.infected)
-    return system.pack(
-        system.rate(flow) * (held if {flow.source, flow.target} & infected else 1) for flow in flows.values()
-    )
 
 
 def advance(

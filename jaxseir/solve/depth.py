@@ -30,6 +30,12 @@ def total(y: Array, rows: np.ndarray) -> Array:
     return sum(rest, first)
 
 
+def sizes(y: Array, infected: np.ndarray) -> Array:
+    """What errors are relative to: each compartment, but no less than a millionth of the infected, or of everyone."""
+    y = jnp.abs(y)
+    return y + 1e-6 * jnp.where(along_rows(infected, y), total(y, infected), total(y, np.ones_like(infected))) + 1e-290
+
+
 def renewal(y: Array, depth: Array, infected: np.ndarray) -> Array:
     """The change of depth, -1, 0 or 1, that moves the infected rows of `y` towards the band."""
     share = total(y, infected) / total(y, np.ones_like(infected))

@@ -66,11 +66,12 @@ def march(
     refine: Any = 1,
     *,
     enter: Callable[[Any, Segments], Any] | None = None,
-    renew: Callable[[Any], Any] | None = None,
+    renew: Callable[[Any, Array, Segments], Any] | None = None,
+    stretch: int = STRETCH,
 ) -> tuple[Any, Any]:
     """Apply `step(carry, t, h, segment)` across the segments. Returns the last carry and each segment's.
 
-    `enter` acts as a segment begins, and `renew` after every `STRETCH` steps and at its end. Each lane of a
+    `enter` acts as a segment begins, and `renew` after every `stretch` steps and at its end. Each lane of a
     batch has its own number of steps, so its result does not depend on its neighbours; a lane that has
     finished takes steps of length 0. Differentiable forwards; see `reversible`.
     """
@@ -83,17 +84,18 @@ def march(
         def one(i: Array, carry: Any) -> Any:
             return step(carry, segment.start + jnp.minimum(i, count) * h, jnp.where(i < count, h, 0.0), segment)
 
-        def stretch(j: Array, carry: Any) -> Any:
+        def several(j: Array, carry: Any) -> Any:
             assert renew is not None
-            return renew(lax.fori_loop(j * STRETCH, jnp.minimum((j + 1) * STRETCH, most), one, carry))
+            last = jnp.minimum((j + 1) * stretch, most)
+            stepped = lax.fori_loop(j * stretch, last, one, carry)
+            return renew(stepped, segment.start + jnp.minimum(last, count) * h, segment)
 
         if enter is not None:
             carry = enter(carry, segment)
-        carry = (
-            lax.fori_loop(0, most, one, carry)
-            if renew is None
-            else lax.fori_loop(0, -(-most // STRETCH), stretch, carry)
-        )
+        if renew is None:
+            carry = lax.fori_loop(0, most, one, carry)
+        else:
+            carry = lax.fori_loop(0, -(-most // stretch), several, carry)
         return carry, carry
 
     return lax.scan(cross, carry, segments)

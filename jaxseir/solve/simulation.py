@@ -14,7 +14,8 @@ from jax import Array
 from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import Table
-from jaxseir.solve import adaptive, depth
+from jaxseir.solve import adaptive, delayed_run, depth
+from jaxseir.solve.reverse import reversible
 from jaxseir.solve.system import System
 from jaxseir.solve.timeline import TIE, constants, cut_through, cycles_within
 from jaxseir.units import quantity, scalar, traced
@@ -149,8 +150,19 @@ def longest_step(scenario: Scenario) -> Array:
 def _simulate(scenario: Scenario, times: Array, tolerance: Array, span: float, cycles: Any) -> Trajectory:
     system, model = System.of(scenario), scenario.model
     segments, ends, covered = cut_through(scenario, times, span, dict(cycles))
-    y = system.pack(scenario.initial_state().values())
-    reached, doses, ok = adaptive.advance(system, y, segments, constants(scenario), longest_step(scenario), tolerance)
+    if model.delay is None:
+        y, longest = system.pack(scenario.initial_state().values()), longest_step(scenario)
+        reached, doses, ok = adaptive.advance(system, y, segments, constants(scenario), longest, tolerance)
+    else:
+
+        def run(given: Any) -> Any:
+            scenario, times, tolerance = given
+            segments = cut_through(scenario, times, span, dict(cycles))[0]
+            reached, doses, ok = delayed_run.advance(scenario, segments, 2 / longest_step(scenario), tolerance)
+            return reached, doses, 1.0 * ok
+
+        reached, doses, fine = reversible(run)((scenario, times, tolerance))
+        ok = fine > 0
     ok = ok[ends] & covered
 
     def checked(series: Array) -> Array:

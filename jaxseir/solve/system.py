@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxseir.errors import InputError
 from jaxseir.models.model import Flow, Model, dense
 from jaxseir.models.survey import Structure, survey
 from jaxseir.models.zero import Zero
@@ -45,6 +46,12 @@ class System:
         """Which rows of a state are infected."""
         return self.rows(self.model.infected)
 
+    @property
+    def held(self) -> str:
+        """The compartment in which a delay model holds people."""
+        assert self.model.delay is not None
+        return str(self.structure.flows[self.model.delay.flow].target)
+
     def rows(self, names: Iterable[str]) -> np.ndarray:
         return np.repeat(np.isin(self.model.compartments, list(names)), math.prod(self.shape))
 
@@ -56,9 +63,11 @@ class System:
     def pack(self, values: Iterable[Any]) -> Array:
         return jnp.concatenate(list(values)) if self.shape else jnp.stack(list(values))
 
-    def flows(self, t: Any, state: Mapping[str, Any], parameters: Mapping[str, Any]) -> Mapping[str, Flow]:
+    def flows(
+        self, t: Any, state: Mapping[str, Any], parameters: Mapping[str, Any], delayed: Any = None
+    ) -> Mapping[str, Flow]:
         ordered = {name: state[name] for name in self.model.compartments}
-        return self.model.evaluate(ordered, present(t, parameters))
+        return self.model.evaluate(ordered, present(t, parameters), delayed)
 
     def change(self, t: Any, state: Mapping[str, Any], parameters: Mapping[str, Any]) -> list[Array]:
         """The rate of change of each compartment."""
@@ -69,6 +78,11 @@ class System:
 
     def rate(self, flow: Flow) -> Array:
         return dense(flow.rate, self.shape)
+
+    def true_rates(self, flows: Iterable[Flow], held: Array) -> list[Array]:
+        """Rates in people a year: those that the infected drive are multiplied by `held`, to undo their depth."""
+        infected = set(self.model.infected)
+        return [self.rate(flow) * (held if {flow.source, flow.target} & infected else 1) for flow in flows]
 
     def sum(self, first: Array, *rest: Array) -> Array:
         """The sum of some compartments of one lane, over all groups."""
@@ -83,6 +97,12 @@ class System:
         state[self.model.immune] = state[self.model.immune] + doses
         return self.pack(state.values()), doses
 
+    def may_import(self, parameters: Mapping[str, Any]) -> bool:
+        """False if it is known while tracing that there are no imports."""
+        return any(
+            p.imports and not isinstance(parameters.get(name), Zero) for name, p in self.model.parameters.items()
+        )
+
     def has_imports(self, t: Any, parameters: Mapping[str, Any]) -> Array:
         """Whether infection comes in from outside at `t`."""
         names = [name for name, declared in self.model.parameters.items() if declared.imports]
@@ -96,6 +116,8 @@ def vector_field(t: Any, y: Mapping[str, Any], args: Scenario) -> dict[str, Arra
     Start from `scenario.initial_state()` at `scenario.start`, and declare `jump_times` to the step-size
     controller. Pulses are jumps of the state, and so no part of the field.
     """
+    if args.model.delay is not None:
+        raise InputError(f"Model {args.model.name!r} has a delay, so its state has no vector field. Use simulate.")
     values = {name: v(t) if isinstance(v, Schedule) else v for name, v in args.parameters.items()}
     return dict(zip(args.model.compartments, System.of(args).change(t, y, values), strict=True))
 

@@ -18,6 +18,10 @@ from jaxseir.units import traced
 #: Times closer than this, in years (0.03 s), are the same time: 3 * 0.1 must not fall after a pulse at 0.3.
 TIE = 1e-9
 MAX_SEGMENTS = 2_000_000
+#: A jump's echoes one, two, ... delays later are each one derivative smoother. RK4 does not feel the fifth.
+ECHOES = 4
+#: The most periods of a schedule that fit in a delay.
+HISTORY_CYCLES = 4
 
 
 class Piece(eqx.Module):
@@ -35,6 +39,8 @@ class Segments(NamedTuple):
     pieces: dict[str, Piece]
     pulse: Array | None  # The share of susceptibles vaccinated as the segment begins.
     wait: Array | None  # Forcing periods before that pulse is first given.
+    era: Array | None = None  # For a delay model, the jumps crossed since the start,
+    past_era: Array | None = None  # and that count one delay earlier.
 
 
 def constants(scenario: Scenario) -> dict[str, Any]:
@@ -85,35 +91,54 @@ def cycles_within(scenario: Scenario, span: float) -> dict[str, int]:
     return cycles
 
 
-def _jumps(scenario: Scenario, span: Any, cycles: Mapping[str, int]) -> dict[str, tuple[Array, Array]]:
-    """For each schedule, its jumps from the start (series, jump) and how many of each series came before."""
-    start, found = scenario.start, {}
+def history(scenario: Scenario) -> tuple[Segments, Array]:
+    """The segments of the one delay before a delay model's start, and whether they hold every jump."""
+    lag, cycles = _delay(scenario), dict.fromkeys(scenario.periodic, HISTORY_CYCLES)
+    segments, _ = _cut(scenario, lag, cycles, jnp.zeros(0), back=lag)
+    covered = [HISTORY_CYCLES * item.period >= lag for item in scenario.periodic.values()]
+    return segments, jnp.all(jnp.array([True, *covered]))
+
+
+def _delay(scenario: Scenario) -> Any:
+    return None if scenario.model.delay is None else scenario.parameters[scenario.model.delay.by]
+
+
+def _jumps(scenario: Scenario, span: Any, cycles: Mapping[str, int], back: Any = None) -> dict[str, Any]:
+    """For each schedule, its jumps (series, jump) since `back` years before the start, and how many came earlier."""
+    start, found = scenario.start if back is None else scenario.start - back, {}
     for name, item in scenario.periodic.items():
         first, count = item.marks()
         spacing = item.period / count
         before = jnp.ceil((start - TIE - first) / spacing).astype(int)
-        found[name] = (
-            first[:, None] + (before[:, None] + jnp.arange(cycles[name] * count)) * spacing - start,
-            before,
-        )
+        found[name] = (first[:, None] + (before[:, None] + jnp.arange(cycles[name] * count)) * spacing - start, before)
     for name, table in scenario.parameters.items():
         if isinstance(table, Table):
-            times = np.array(table.times) - start
-            inside = times[(times > TIE) & (times < span)]
-            found[name] = jnp.array(inside[None]), jnp.array([np.sum(times <= TIE)])
+            times = np.array(table.times) - start if back is None else jnp.array(table.times) - start
+            ahead = times >= -TIE
+            inside = times[ahead & (times < span)] if back is None else jnp.where(ahead, times, span + 1)
+            found[name] = jnp.asarray(inside)[None], jnp.sum(~ahead)[None]
     return found
 
 
-def _cut(scenario: Scenario, span: Any, cycles: Mapping[str, int], stops: Array) -> tuple[Segments, Array]:
-    jumps = _jumps(scenario, span, cycles)
+def _cut(
+    scenario: Scenario, span: Any, cycles: Mapping[str, int], stops: Array, back: Any = None
+) -> tuple[Segments, Array]:
+    jumps, lag = _jumps(scenario, span, cycles, back), _delay(scenario)
     series = [row for times, _ in jumps.values() for row in times]
+    own, echoes = len(series), []
+    if lag is not None and back is None:
+        echoes = [_jumps(scenario, span, cycles, k * lag) for k in range(1, ECHOES + 1)]
+        series += [jnp.concatenate([jnp.zeros(0), *(times.ravel() for times, _ in echo.values())]) for echo in echoes]
+        series.append(jnp.arange(1, ECHOES + 1) * lag % span)  # The start is a kink too.
     times = jnp.concatenate([stops, *series])
     owner = np.repeat(np.arange(-1, len(series)), [len(row) for row in (stops, *series)])
     # A stop comes before a pulse at the same time.
     order = jnp.argsort(times - 2 * TIE * (owner < 0), stable=True)
     edges = jnp.concatenate([jnp.zeros(1), times[order], jnp.reshape(span, 1)])
-    edges = jnp.where(edges > span + TIE, span, edges)
     begins = jnp.concatenate([jnp.array([-1]), jnp.asarray(owner)[order]])[:, None] == jnp.arange(len(series))
+    if back is not None:  # A jump at the start itself belongs to the run.
+        begins &= (edges[:-1] < span - TIE)[:, None]
+    edges = jnp.where(edges > span + TIE, span, edges)
     counts = jnp.cumsum(begins, axis=0)
 
     pieces, pulse, wait, column = {}, None, None, 0
@@ -127,5 +152,16 @@ def _cut(scenario: Scenario, span: Any, cycles: Mapping[str, int], stops: Array)
         else:
             schedule = scenario.parameters[name]
             pieces[name] = Piece(type(schedule).value, jax.vmap(schedule.piece)(crossed))
-    ends = jnp.argsort(order)[: len(stops)]
-    return Segments(scenario.start + edges[:-1], jnp.diff(edges), pieces, pulse, wait), ends
+    start = scenario.start + edges[:-1] - (0 if back is None else back)
+    segments = Segments(start, jnp.diff(edges), pieces, pulse, wait)
+    if lag is not None:
+
+        def earlier(jumps: dict[str, Any]) -> Any:
+            return sum(1.0 * jnp.sum(before) for _, before in jumps.values())
+
+        origin = earlier(_jumps(scenario, 0.0, cycles))
+        era = earlier(jumps) - origin + 1.0 * jnp.sum(counts[:, :own], axis=1)
+        segments = segments._replace(
+            era=era, past_era=earlier(echoes[0]) - origin + 1.0 * counts[:, own] if echoes else era
+        )
+    return segments, jnp.argsort(order)[: len(stops)]

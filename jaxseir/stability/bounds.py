@@ -4,17 +4,20 @@ Hold the compartment that new infections enter at 1, and let w(t) be the periodi
 infected compartments. Then R(t) is the new infections that w makes over the entry compartment's exit rate k,
 and z' = k (R - z). With constant progression rates w is constant and this is the textbook R(t); where they
 vary with the season, following w keeps r0_sup < 1 a true guarantee.
+
+A delay filters nothing, so there z is R(t) itself, and w is the response to a unit rate of infection one delay ago.
 """
 
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxseir.solve.fixed import march, rk4
 from jaxseir.solve.roots import Equations, Root, Trial, search
-from jaxseir.solve.timeline import Segments
+from jaxseir.solve.timeline import TIE, Segments
 from jaxseir.stability.disease_free import Means
 from jaxseir.stability.linearise import Cycle, Linearised
 
@@ -41,10 +44,21 @@ def slopes(linear: Linearised, cycle: Cycle, t: Array, y: Array, pieces: Any) ->
     n, entry = linear.size, entry_row(linear) - linear.size
     w = linear.blocks(y[n:])
     z, w[entry] = w[entry], jnp.ones_like(w[entry])
-    change, _, new, moves = linear.rates(t, y[:n], w, pieces, cycle)
+    if (delay := linear.system.model.delay) is not None:
+        change, _, new, moves, growth = linear.rates(t, y[:n], w, pieces, cycle, w[entry])
+        moves[entry] = -z  # The row is idle.
+        return [*change, *moves, new[entry] * jnp.exp(-growth * cycle.constants[delay.by])]
+    change, _, new, moves, _ = linear.rates(t, y[:n], w, pieces, cycle)
     exit_rate = -moves[entry]
     moves[entry] = new[entry] - exit_rate * z
     return [*change, *moves, new[entry] / exit_rate]
+
+
+def z_and_slope(linear: Linearised, cycle: Cycle, t: Array, y: Array, pieces: Any) -> tuple[Array, Array]:
+    change = slopes(linear, cycle, t, y, pieces)
+    if linear.system.model.delay is None:
+        return y[entry_row(linear)], change[entry_row(linear)]
+    return jax.jvp(lambda t, y: slopes(linear, cycle, t, y, pieces)[-1], (t, y), (jnp.ones_like(t), jnp.stack(change)))
 
 
 def _turning_value(z0: Array, z1: Array, d0: Array, d1: Array) -> Array:
@@ -55,15 +69,20 @@ def _turning_value(z0: Array, z1: Array, d0: Array, d1: Array) -> Array:
 
 
 def _run(linear: Linearised, u: Array, args: Any, density: Array, refine: Array) -> tuple[Array, Array]:
-    (x, cycle), row = args, entry_row(linear)
+    x, cycle = args
 
     def step(carry: Any, t: Array, h: Array, segment: Segments) -> Any:
         y, extremes = carry
         after = rk4(lambda t, y, pieces: jnp.stack(slopes(linear, cycle, t, y, pieces)), y, t, h, segment.pieces)
-        d0, d1 = (h * slopes(linear, cycle, t, y, segment.pieces)[row] for t, y in ((t, y), (t + h, after)))
-        z = _turning_value(y[row], after[row], d0, d1)
+        (z0, d0), (z1, d1) = (z_and_slope(linear, cycle, t, y, segment.pieces) for t, y in ((t, y), (t + h, after)))
+        z = _turning_value(z0, z1, h * d0, h * d1)
+        high, low = z, z
+        if linear.system.model.delay is not None:
+            # R(t) jumps, so a step's start counts too; between two jumps at one time it is not a value of R.
+            high = jnp.where(h > TIE, jnp.maximum(z0, z), -jnp.inf)
+            low = jnp.where(h > TIE, jnp.minimum(z0, z), jnp.inf)
         highest, lowest = extremes
-        return after, jnp.stack([jnp.where(z > highest, z, highest), jnp.where(z < lowest, z, lowest)])
+        return after, jnp.stack([jnp.where(high > highest, high, highest), jnp.where(low < lowest, low, lowest)])
 
     def enter(carry: Any, segment: Segments) -> Any:
         return linear.pulse(carry[0], segment), carry[1]

@@ -11,7 +11,6 @@ from jaxseir.errors import ComputationError
 from jaxseir.scenario import Scenario
 from jaxseir.solve import lanes
 from jaxseir.solve.fixed import march, rk4
-from jaxseir.solve.system import System
 from jaxseir.solve.timeline import TIE, Segments, present
 from jaxseir.stability import bounds
 from jaxseir.stability.linearise import Cycle, Linearised
@@ -70,7 +69,7 @@ def threshold_curves(scenario: Scenario) -> "xarray.Dataset":
 
 @jax.jit
 def _curves(scenario: Scenario, roots: Roots, tolerance: Array) -> Any:
-    linear = Linearised(System.of(scenario))
+    linear = Linearised.of(scenario)
     stops = jnp.arange(1, _POINTS) / _POINTS * scenario.forcing_period
     cycle, roots = lanes.one_lane((Cycle.of(scenario, tolerance, stops)[0], roots))
     nothing = linear.blocks(jnp.zeros((linear.infected_size, 1)))
@@ -88,7 +87,7 @@ def _curves(scenario: Scenario, roots: Roots, tolerance: Array) -> Any:
         found = linear.system.unpack(x * cycle.population, linear.system.uninfected) | present(t, pieces)
         found["s_t"] = linear.susceptible(x) / jnp.sum(x, axis=0)
         if roots.z is not None:
-            found |= {"R_t": slopes(t, y, pieces)[-1], "z_t": y[bounds.entry_row(linear)]}
+            found |= {"R_t": slopes(t, y, pieces)[-1], "z_t": bounds.z_and_slope(linear, cycle, t, y, pieces)[0]}
         return found
 
     def sides(before: Array, after: Array, segment: Segments) -> dict[str, Array]:

@@ -46,7 +46,7 @@ def _run(linear: Linearised, x: Array, cycle: Cycle, density: Array, refine: Arr
     # The state is the change since the start, which keeps its relative accuracy however slow the rates.
     def field(t: Array, y: Array, pieces: Any) -> Array:
         now = x + y[:n]
-        change, doses, new, moves = linear.rates(t, now, ones, pieces, cycle)
+        change, doses, new, moves, _ = linear.rates(t, now, ones, pieces, cycle)
         sums = lanes.add_up(new), -lanes.add_up(moves), lanes.add_up(map(jnp.abs, moves))
         return jnp.vstack([*change, *Means(linear.susceptible(now), doses, *sums)])
 

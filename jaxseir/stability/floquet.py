@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxseir.solve import lanes
 from jaxseir.solve.fixed import march, rk4
 from jaxseir.solve.roots import Equations, Root, Trial, search
+from jaxseir.stability import delayed_growth
 from jaxseir.stability.disease_free import Means
 from jaxseir.stability.linearise import Cycle, Linearised
 
@@ -20,7 +21,8 @@ def equations(linear: Linearised) -> Equations:
     The residual and the output are both log multiplier. `args` are the orbit's start, the cycle, and
     whether to solve or just to evaluate.
     """
-    return Equations(functools.partial(_run, linear), _judge, lambda slope, value: value / _falling(slope), 2.0**-17)
+    run = _run if linear.system.model.delay is None else delayed_growth.run
+    return Equations(functools.partial(run, linear), _judge, lambda slope, value: value / _falling(slope), 2.0**-17)
 
 
 def find(linear: Linearised, orbit: Root, cycle: Cycle) -> tuple[Root, Root]:
@@ -29,9 +31,13 @@ def find(linear: Linearised, orbit: Root, cycle: Cycle) -> tuple[Root, Root]:
     transmits = means.infections > 0
     guess = jnp.log(means.infections / jnp.maximum(means.removals, 1e-3 * means.turnover))
     density = jnp.maximum(orbit.density, means.turnover)
+    most = cycle.most_density
+    if (delay := linear.system.model.delay) is not None:
+        density = jnp.maximum(density, 2 / cycle.constants[delay.by])
+        most = jnp.minimum(most, delayed_growth.RING * linear.history / (2 * cycle.constants[delay.by]))
 
     def one(solving: Array) -> Root:
-        limit = cycle.most_density * (orbit.ok & (transmits | ~solving))
+        limit = most * (orbit.ok & (transmits | ~solving))
         args = orbit.x, cycle, jnp.broadcast_to(solving, density.shape)
         return search(equations(linear), jnp.where(solving & transmits, guess, 0.0)[None], args, density, limit, 1)
 

@@ -50,6 +50,7 @@ class Rates(NamedTuple):
     doses: Array  # Per head.
     new: list[Array]  # New infections made by a trace of infection.
     moves: list[Array]  # All its other moves, dilution by population growth included.
+    growth: Array  # Of the population.
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,11 @@ class Linearised:
     """States `x` hold the uninfected compartments, as shares of the population. Every array has lanes."""
 
     system: System
+    history: int = 0  # Steps of the past that a delay model keeps.
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Linearised":
+        return cls(System.of(scenario), scenario._history)
 
     @property
     def size(self) -> int:
@@ -83,6 +89,8 @@ class Linearised:
             return f"new infections enter several compartments ({', '.join(entries)})"
         if self.system.shape:
             return f"new infections enter several compartments ({entries[0]} in each group)"
+        if self.system.structure.held_transmit:
+            return f"people transmit while the delay holds them in {entries[0]}"
         for name, flow in self.system.structure.flows.items():
             if flow.target == entries[0] != flow.source and not model.is_infection(flow):
                 return f"flow {name!r} leads back into {entries[0]}, which new infections enter"
@@ -95,10 +103,10 @@ class Linearised:
     def susceptible(self, x: Array) -> Array:
         return lanes.add_up([self.system.unpack(x, self.system.uninfected)[self.system.model.susceptible]])
 
-    def rates(self, t: Array, x: Array, trace: list[Array], pieces: Any, cycle: Cycle) -> Rates:
+    def rates(self, t: Array, x: Array, trace: list[Array], pieces: Any, cycle: Cycle, delayed: Any = None) -> Rates:
         shares = self.system.unpack(x, self.system.uninfected)
         imports = {name: ZERO for name, declared in self.system.model.parameters.items() if declared.imports}
-        return _rates(self, t, shares, trace, cycle.constants | pieces | imports, cycle.population)
+        return _rates(self, t, shares, (trace, delayed), cycle.constants | pieces | imports, cycle.population)
 
     def pulse(self, y: Array, segment: Segments) -> Array:
         """Give a segment's pulse to a state that begins with `x`."""
@@ -112,14 +120,12 @@ def _rates(linear: Linearised, *arguments: Any) -> Rates:
     return lanes.across(functools.partial(_lane_rates, linear))(*arguments)
 
 
-def _lane_rates(
-    linear: Linearised, t: Array, shares: Any, trace: list[Array], parameters: Any, population: Array
-) -> Rates:
+def _lane_rates(linear: Linearised, t: Array, shares: Any, seed: Any, parameters: Any, population: Array) -> Rates:
     system, model, names = linear.system, linear.system.model, linear.infected_names
     people, per_head = {name: population * share for name, share in shares.items()}, 1 / population
 
-    def parts(infected: list[Array]) -> Any:
-        flows = system.flows(t, people | dict(zip(names, infected, strict=True)), parameters).values()
+    def parts(seed: Any) -> Any:
+        flows = system.flows(t, people | dict(zip(names, seed[0], strict=True)), parameters, seed[1]).values()
         involved = [bool({flow.source, flow.target} & set(names)) for flow in flows]
         free = [flow for flow, touches in zip(flows, involved, strict=True) if not touches]
         new = model.balance(filter(model.is_infection, flows), system.shape, names)
@@ -127,11 +133,11 @@ def _lane_rates(
         doses = sum((system.sum(system.rate(flow)) for flow in free if flow.doses), jnp.zeros(()))
         return (new, moves), (model.balance(free, system.shape, system.uninfected), doses)
 
-    _, (new, moves), (change, doses) = jax.jvp(parts, ([jnp.zeros(system.shape)] * len(names),), (trace,), has_aux=True)
-    change = [dx * per_head for dx in change]
+    _, (new, moves), (change, doses) = jax.jvp(parts, (jax.tree.map(jnp.zeros_like, seed),), (seed,), has_aux=True)
+    change, growth = [dx * per_head for dx in change], jnp.zeros(())
     if system.structure.scale_free_without_infection:  # Otherwise the population settles by itself.
         x = [shares[name] for name in system.uninfected]
         growth = system.sum(*change)  # The shares add up to 1.
         change = [dx - growth * share for dx, share in zip(change, x, strict=True)]
-        moves = [dv - growth * v for dv, v in zip(moves, trace, strict=True)]
-    return Rates(change, doses * per_head, new, moves)
+        moves = [dv - growth * v for dv, v in zip(moves, seed[0], strict=True)]
+    return Rates(change, doses * per_head, new, moves, growth)

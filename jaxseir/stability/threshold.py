@@ -14,7 +14,6 @@ from jaxseir.solve import lanes
 from jaxseir.solve.reverse import reversible
 from jaxseir.solve.roots import Root, implicit
 from jaxseir.solve.simulation import checked_tolerance
-from jaxseir.solve.system import System
 from jaxseir.stability import bounds, disease_free, floquet
 from jaxseir.stability.linearise import Cycle, Linearised
 from jaxseir.units import traced
@@ -118,12 +117,12 @@ def solved(scenario: Scenario, tolerance: float = TOLERANCE) -> tuple[Scenario, 
 @jax.jit
 def _search(scenario: Scenario, tolerance: Array) -> Roots:
     cycle = lax.stop_gradient(Cycle.of(scenario, tolerance)[0])
-    return lanes.as_single(functools.partial(find_all, Linearised(System.of(scenario))))(cycle)
+    return lanes.as_single(functools.partial(find_all, Linearised.of(scenario)))(cycle)
 
 
 @jax.jit
 def from_roots(scenario: Scenario, roots: Roots, tolerance: Array) -> Thresholds:
-    linear = Linearised(System.of(scenario))
+    linear = Linearised.of(scenario)
 
     def values_of(given: Any) -> dict[str, Any]:
         return measure(linear, given[1], Cycle.of(given[0], given[2])[0])
