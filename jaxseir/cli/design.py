@@ -1,0 +1,95 @@
+"""`jaxseir design`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
+
+if TYPE_CHECKING:
+    from jaxseir.planning.result import Design
+    from jaxseir.scenario import Scenario
+
+_UNITS = {"effort": "mean vaccination rate, per year", "doses": "doses a year"}
+
+
+def design(scenario: Path, /, *, flags: Flags = DEFAULT_FLAGS) -> None:
+    """The cheapest periodic vaccination that keeps infection out, or the best that a budget buys.
+
+    Args:
+        scenario: A scenario file. Its [design] section says what may be chosen: by default, 52 steps of the
+            vaccination rate. Change a key with, for example, --set design.limit=0.9.
+    """
+    run("design", scenario, flags, _compute, writes_scenario=True)
+
+
+def _compute(scenario: "Scenario", folder: Path) -> Outcome:
+    from jaxseir.planning import driver
+    from jaxseir.planning.result import InfeasibleError
+
+    if sys.stderr.isatty():
+        print("Compiling and searching ...", file=sys.stderr)
+    try:
+        found, failure = driver.design(scenario), None
+    except InfeasibleError as error:
+        found, failure = error.closest, str(error)
+    if not found.converged:
+        print("warning: the search did not converge, so a better schedule may exist.", file=sys.stderr)
+    result = found.to_xarray()
+    columns = {name: name.removeprefix("choice_") for name in map(str, result) if name.startswith("choice_")}
+    table = result[list(columns)].to_dataframe().rename(columns=columns)
+    summary = found._numbers() | {"values": found.values, "levels": found.levels}
+    return Outcome(result, table, summary, _lines(found), found.scenario, failure)
+
+
+def _lines(found: "Design") -> list[str]:
+    name, count = found.constraint, len(found.scenarios)
+    if not found.feasible:
+        title = "NOT FEASIBLE. The schedule that comes closest"
+    elif found.budget is None:
+        title = f"The cheapest schedule with {name} <= {found.limit:g}"
+    else:
+        title = f"The lowest {name} for a budget of {found.budget:,.7g}"
+    worst = f", the highest of {count} scenarios" if count > 1 else ""
+    rows = [
+        ("cost", found.cost, f"{found.objective}: {_UNITS[found.objective]}, with any prices"),
+        ("r0_sup", found.r0_sup, f"below 1, infection dies out from any start{worst}"),
+        ("r0", found.r0, f"below 1, infection cannot invade{worst}"),
+        ("doses_per_year", found.doses_per_year, "vaccinations, without infection"),
+    ]
+    lines = [f"{title}:", *(f"  {key:15} {value:>12,.7g}  {note}" for key, value, note in rows if value is not None)]
+    for path, values in found.values.items():
+        shown = ", ".join(f"{value:.5g}" for value in values.ravel())
+        span = f"{values.size} values from {values.min():.4g} to {values.max():.4g}"
+        lines.append(f"  {path} = {shown if values.size <= 8 else span}")
+    agreement = f"; {found.agreeing_starts} of {found.starts} starts agree" if found.starts > 1 else ""
+    lines.append(f"The search {'converged' if found.converged else 'did not converge'}{agreement}.")
+    if found.feasible and found.blocking_bounds:
+        lines.append(f"It is held back by: {'; '.join(found.blocking_bounds)}.")
+    return [*lines, _beside_constant(found), _beside_coverage(found)]
+
+
+def _beside_constant(found: "Design") -> str:
+    if found.constant_rate is None or found.constant_rate_cost is None:
+        return f"Best constant rate: none {'meets the limit' if found.budget is None else 'spends the budget'}."
+    start = f"Best constant rate: {found.constant_rate:.6g} a year"
+    if found.budget is not None:
+        return f"{start}, with {found.constraint} = {found.constant_rate_level:.7g}."
+    start += f", at a cost of {found.constant_rate_cost:,.7g}."
+    if not found.feasible or not found.constant_rate_cost:
+        return start
+    saving = 100 * (1 - found.cost / found.constant_rate_cost)
+    if abs(saving) < 0.005:
+        return f"{start} The design costs the same."
+    return f"{start} The design {f'saves {saving:.2f}%' if saving > 0 else f'costs {-saving:.2f}% more'}."
+
+
+def _beside_coverage(found: "Design") -> str:
+    if found.critical_coverage is None:
+        return "Critical newborn coverage: none. Vaccinating newborns alone cannot bring r0 to 1."
+    level = found.levels.max() if found.limit is None else found.limit
+    needs = "cannot be reached" if found.matching_coverage is None else f"takes {found.matching_coverage:.4f}"
+    return (
+        f"Critical newborn coverage, with no campaign: {found.critical_coverage:.4f} for r0 = 1; "
+        f"{found.constraint} = {level:.4g} {needs}."
+    )

@@ -1,0 +1,76 @@
+"""A designed schedule against contact, and the curve that it holds at the limit."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxseir.figures.style import BLUE, GREEN, GREY, ORANGE, RED, legend_above, with_role
+
+
+def draw(result: Any, figure: Any) -> None:
+    time, rate = result["time"].values, result.attrs["rate"]
+    schedules = with_role(result, "schedule")
+    others, pulsed = [name for name in schedules if name != rate], "pulse_time" in result
+    count = len(schedules) + pulsed + 1 + ("R_t" in result)
+    figure.set_figheight(1.4 + 1.35 * count)
+    every = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+    panels = iter(every)
+    for name in others:
+        _schedule(next(panels), result[name], GREY)
+    if rate in schedules:
+        _schedule(axes := next(panels), result[rate], GREEN)
+        if "constant_rate" in result:
+            label = f"best constant rate, {float(result['constant_rate']):.4g}"
+            axes.axhline(float(result["constant_rate"]), color="black", linestyle="--", linewidth=0.8, label=label)
+        _barred(axes, result)
+    if pulsed:
+        axes = next(panels)
+        axes.vlines(result["pulse_time"], 0, result["pulse_fraction"], color=GREEN, linewidth=3, clip_on=False)
+        axes.set(ylabel="pulse\n(fraction of S)", ylim=(0, None))
+        _barred(axes, result)
+    axes = next(panels)
+    axes.plot(time, result["s_t"], color=BLUE)
+    axes.set_ylabel("s(t)\n(share susceptible)")
+    if "R_t" in result:
+        _reproduction(next(panels), result)
+    for axes in every:
+        if axes.get_legend_handles_labels()[0]:
+            legend_above(axes)
+    axes.set(xlabel="time in the forcing period (years)", xlim=(0, time[-1]))
+    name = result.attrs["constraint"]
+    title = f"Cost {float(result['cost']):,.6g} ({result.attrs['objective']}), {name} = {float(result[name]):.4g}"
+    figure.suptitle(title if result["feasible"] else f"Not feasible. {title}", x=0.01, ha="left")
+    figure.align_ylabels()
+
+
+def _schedule(axes: Any, values: Any, colour: str) -> None:
+    if "group" in values.dims:
+        axes.plot(values["time"], values, label=[f" {group}" for group in values["group"].values])
+    else:
+        axes.plot(values["time"], values, color=colour)
+        axes.fill_between(values["time"], values, color=colour, alpha=0.2, linewidth=0)
+    axes.set_ylabel(f"{values.name}\n({values.attrs['units']})" if values.attrs["units"] else values.name)
+    axes.update_datalim([(0, 0)])
+    axes.autoscale_view()
+
+
+def _barred(axes: Any, result: Any) -> None:
+    for index, (start, end) in enumerate(np.asarray(result.get("barred", []))):
+        axes.axvspan(start, end, color=RED, alpha=0.12, linewidth=0, label=None if index else "barred")
+
+
+def _reproduction(axes: Any, result: Any) -> None:
+    time = result["time"]
+    axes.plot(time, result["R_t"], color=ORANGE if "z_t" in result else RED, label="R(t)")
+    if "z_t" in result:
+        axes.plot(time, result["z_t"], color=RED, linewidth=1.6, label="z(t)")
+    if "highest_t" in result:
+        label = f"range of {result.sizes['scenario']} scenarios"
+        axes.fill_between(time, result["lowest_t"], result["highest_t"], color=RED, alpha=0.2, linewidth=0, label=label)
+    axes.axhline(
+        float(result["r0"]), color=BLUE, linestyle="--", linewidth=0.8, label=f"r0 = {float(result['r0']):.4g}"
+    )
+    if "limit" in result:
+        label = f"limit of {result.attrs['constraint']}, {float(result['limit']):g}"
+        axes.axhline(float(result["limit"]), color="black", linestyle=":", label=label)
+    axes.set_ylabel("reproduction\nnumber")

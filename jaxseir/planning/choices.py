@@ -1,0 +1,178 @@
+"""What a design chooses: PATHs laid end to end in one vector, with bounds and starting points."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxseir.errors import InputError
+from jaxseir.planning.optimise import Box
+from jaxseir.planning.options import Options
+from jaxseir.scenario import Scenario
+from jaxseir.schedules import Pulse, Steps
+from jaxseir.solve.timeline import TIE
+
+MAX_VARIABLES = 2000
+# Moving one of these by a whole period changes nothing.
+_DATES = ("at", "start", "end", "peak")
+
+
+class Slot(NamedTuple):
+    path: str
+    shape: tuple[int, ...]
+    turn: float  # The period of a date that may fall anywhere in it; otherwise 0.
+
+
+def values_of(slots: tuple[Slot, ...], x: Any) -> dict[str, Any]:
+    """The value at each PATH, from a vector that may be traced."""
+    found, first = {}, 0
+    for path, shape, turn in slots:
+        values = x[first : (first := first + math.prod(shape))].reshape(shape)
+        found[path] = values % turn if turn else values
+    return found
+
+
+@dataclass(frozen=True)
+class Choices:
+    """`timing` marks the variables that are times, and `bounds` names the bounds of each that a user can move."""
+
+    slots: tuple[Slot, ...]
+    box: Box
+    timing: np.ndarray
+    bounds: list[tuple[str, str]]
+    starts: np.ndarray
+
+
+def prepared(scenario: Scenario, options: Options) -> Scenario:
+    """The scenario with empty steps and pulses of the kind to be chosen, in place of its own."""
+    reach, own = (1.0, None) if scenario.pulse is None else (scenario.pulse.reach, float(scenario.pulse.period))
+    if options.steps:
+        scenario = scenario.set({options.rate: 0})
+    if options.pulses:
+        scenario = _with_pulse(scenario, None)
+    period = options.period or float(scenario.forcing_period)
+    if options.steps:
+        scenario = scenario.set({options.rate: Steps(np.zeros((options.steps, *scenario.shape)), period)})
+    if options.pulses:
+        nothing = np.zeros(options.pulses)
+        scenario = _with_pulse(scenario, Pulse(nothing, options.period or own or period, nothing, reach))
+    return scenario
+
+
+def _with_pulse(scenario: Scenario, pulse: Pulse | None) -> Scenario:
+    kept = {name: getattr(scenario, name) for name in ("parameters", "initial", "groups", "start", "settings")}
+    return Scenario(scenario.model, pulse=pulse, **kept)
+
+
+class _Part(NamedTuple):
+    slot: Slot
+    low: Any
+    high: Any
+    bounds: Any  # Names of the lower and upper bound, or a pair for each variable.
+    first: Any  # The first start.
+
+
+def choices(scenario: Scenario, options: Options) -> Choices:
+    """The choices in a `prepared` scenario."""
+    if len(options.barred) and not (options.steps or options.pulses):
+        raise InputError("design.barred acts on steps and pulses. Limit a free start or end by its own bounds.")
+    dated = options.pulses or any(scenario._locate(path).unit == "time" for path in options.free)
+    # Steps alone make a convex problem, unless fluctuation itself pays, as it can in doses under r0.
+    convex = not options.free and (options.objective == "effort" or options.constraint == "r0_sup")
+    count = options.starts or (16 if dated else 1 if convex and not callable(options.objective) else 4)
+    random = np.random.default_rng(options.seed)
+    parts = [*_steps(scenario, options), *_pulses(scenario, options, count, random), *_free(scenario, options)]
+    sizes = [math.prod(part.slot.shape) for part in parts]
+    if sum(sizes) > MAX_VARIABLES:
+        raise InputError(f"The design has {sum(sizes):,} values, past the limit of {MAX_VARIABLES:,}. Use fewer steps.")
+
+    def joined(field: str) -> np.ndarray:
+        each = (np.broadcast_to(getattr(part, field), (count, *part.slot.shape)) for part in parts)
+        return np.hstack([values.reshape(count, -1) for values in each], dtype=float)
+
+    low, high = joined("low"), joined("high")
+    timing = np.repeat([scenario._locate(part.slot.path).unit == "time" for part in parts], sizes)
+    # A Latin hypercube, so that every date is tried early and late.
+    share = (random.permuted(np.indices(low.shape)[0], axis=0) + random.uniform(size=low.shape)) / count
+    starts = low + (high - low) * np.where(timing, share, 0.02 + 0.9 * share**2)
+    starts[0] = np.clip(joined("first")[0], (0.99 * low + 0.01 * high)[0], (0.01 * low + 0.99 * high)[0])
+    names = [np.broadcast_to(part.bounds, (*part.slot.shape, 2)).reshape(-1, 2) for part in parts]
+    box = Box(low, high, np.repeat([part.slot.turn > 0 for part in parts], sizes))
+    return Choices(
+        tuple(part.slot for part in parts), box, timing, [(a, b) for a, b in np.vstack(names).tolist()], starts
+    )
+
+
+def barred_within(intervals: np.ndarray, period: float) -> np.ndarray:
+    """The barred parts of the year as sorted intervals of [0, period], which may overlap."""
+    if not len(intervals):
+        return intervals
+    ratio = max(period, 1 / period)
+    if abs(ratio - round(ratio)) > 1e-9:
+        raise InputError(
+            f"design.barred repeats every year, which a period of {period:.10g} years drifts through. "
+            "Set design.period to a whole number of years, or to a half, a third and so on."
+        )
+    found = []
+    for (start, end), year in ((pair, year) for pair in intervals for year in range(math.ceil(period - TIE))):
+        first, length = (start + year) % period, end - start + (end < start)
+        found += [(first, min(first + length, period)), (0, min(first + length - period, period))]
+    return np.array(sorted(pair for pair in found if pair[1] - pair[0] > TIE)).reshape(-1, 2)
+
+
+def _steps(scenario: Scenario, options: Options) -> Iterator[_Part]:
+    if not options.steps:
+        return
+    period = float(scenario.get(f"{options.rate}.period"))
+    edges, (start, end) = np.linspace(0, period, options.steps + 1)[:, None], barred_within(options.barred, period).T
+    allowed = ~np.any((edges[:-1] < end - TIE) & (edges[1:] > start + TIE), axis=1)
+    if not allowed.any():
+        raise InputError(f"design.barred touches all {options.steps} steps. Bar less, or use more steps.")
+    high = np.multiply.outer(allowed, options.max_rate)
+    names = np.array([("", f"max_rate = {rate:g}") for rate in options.max_rate.ravel()])
+    names = np.where(allowed[:, None, None], names, ["", "barred"]).reshape(*high.shape, 2)
+    yield _Part(Slot(f"{options.rate}.values", high.shape, 0.0), 0, high, names, np.minimum(high / 2, 0.5))
+
+
+def _pulses(scenario: Scenario, options: Options, count: int, random: np.random.Generator) -> Iterator[_Part]:
+    if not options.pulses:
+        return
+    number, period = options.pulses, float(scenario.get("pulse.period"))
+    names = "", f"max_fraction = {options.max_fraction:g}"
+    yield _Part(Slot("pulse.fraction", (number,), 0.0), 0, options.max_fraction, names, 0.4 / number)
+    barred, even = barred_within(options.barred, period), (np.arange(number) + 0.5) / number * period
+    if not len(barred):
+        yield _Part(Slot("pulse.at", (number,), period), 0, period, ("", ""), even)
+        return
+    # Each start keeps each pulse to one gap between barred intervals. The last gap may run into the next period.
+    opens, closes = np.maximum.accumulate(barred[:, 1]), np.append(barred[1:, 0], barred[0, 0] + period)
+    gaps = np.stack([opens + 100 * TIE, closes - 100 * TIE], axis=1)[closes - opens > 200 * TIE]
+    if not len(gaps):
+        raise InputError("design.barred leaves no date for a pulse. Bar less of the year.")
+    turns = np.add.outer(np.arange(count), np.arange(number)) % len(gaps)
+    which = np.where(np.arange(count)[:, None] < count / 2, turns, random.integers(len(gaps), size=turns.shape))
+    low, high = np.moveaxis(gaps[which], -1, 0)
+    yield _Part(Slot("pulse.at", (number,), 0.0), low, high, ("barred", "barred"), low + (high - low) * even / period)
+
+
+def _free(scenario: Scenario, options: Options) -> Iterator[_Part]:
+    for path, (low, high) in options.free.items():
+        head, field, _, _ = scenario._locate(path)
+        if (head == options.rate and options.steps) or (head == "pulse" and options.pulses and field != "reach"):
+            key = "pulses" if head == "pulse" else "steps"
+            raise InputError(f"design.free.{path} is already chosen by design.{key}. Remove one, or set {key} = 0.")
+        if field == "period" and (len(scenario.periodic) > 1 or len(options.barred)):
+            raise InputError(f"design.free.{path}: a period can be chosen only if nothing else repeats. Fix it.")
+        present = scenario.get(path)
+        for bound in (low, high):
+            try:
+                if field != "holidays":  # These are valid only together.
+                    scenario.set({path: np.full(np.shape(present), bound)})
+            except InputError as error:
+                raise InputError(f"design.free.{path} reaches {bound:g}, where {error}") from None
+        period = float(scenario.get(f"{head}.period")) if field in _DATES else math.inf
+        turn = period if high - low >= period - TIE and f"{head}.period" not in options.free else 0.0
+        names = [f"the {side} bound of {path}, {bound:g}" for side, bound in (("lower", low), ("upper", high))]
+        yield _Part(Slot(path, np.shape(present), turn), low, low + turn if turn else high, names, present)

@@ -1,0 +1,157 @@
+"""From the optimiser's nearly feasible point on its grid to an answer that passes a fresh check."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxseir.errors import ComputationError
+from jaxseir.planning.optimise import Box, Search, minimise
+from jaxseir.planning.problem import Goal, Problem
+
+#: The share by which an answer keeps within its limit or budget: above the error of any later `thresholds`.
+MARGIN = 2e-7
+_PENALTY = 10.0
+_LOG_LEVELS = (-12.0, 12.0)
+
+
+class Solution(NamedTuple):
+    """`agreeing` starts reached this optimum. `blocks` names the bounds that stop it from being better."""
+
+    x: np.ndarray
+    converged: bool
+    agreeing: int
+    blocks: list[str]
+
+
+class _Run(NamedTuple):
+    goal: Goal
+    box: Box
+    search: Search
+
+    @property
+    def x(self) -> np.ndarray:
+        """The best point. What only the search's tolerance keeps off a bound is put on it."""
+        x, low, high = (values[self.search.best] for values in (self.search.x, self.box.low, self.box.high))
+        largest = np.max((x - low)[:-1] / np.maximum(high - low, 1e-300)[:-1])
+        near = np.clip(1e-4 * largest, 1e-8, 1e-5) * (high - low) * ~self.box.circular
+        return np.where(np.abs(x - low) < near, low, np.where(np.abs(high - x) < near, high, x))
+
+
+def cheapest(problem: Problem, limit: float) -> tuple[Solution, bool]:
+    """The cheapest schedule within the limit; or, with False, the one that comes closest."""
+    target = limit * (1 - MARGIN)
+
+    def excess(x: np.ndarray) -> float:
+        return float(np.max(problem.levels(problem.applied(x)))) / target - 1
+
+    def tighter(run: _Run, by: float) -> _Run:
+        low, high = run.box.low.copy(), run.box.high.copy()
+        low[:, -1] = high[:, -1] = math.log(target) - by
+        return _resume(problem, run._replace(box=Box(low, high, run.box.circular)))
+
+    levels = (math.log(target), math.log(target))
+    run = _start(problem, Goal(False, np.inf, _scale(problem)), levels)
+    if (x := _restore(run, excess, tighter)) is not None:
+        return _solution(problem, run, x), True
+    floor = _start(problem, run.goal._replace(lowest=True), _LOG_LEVELS)
+    if not excess(floor.x) <= 0:
+        return _solution(problem, floor, floor.x), False
+    # The limit can be met, though no start found how. Begin again from where it is met.
+    again = _start(problem, run.goal, levels, floor, 100 * _PENALTY)
+    x = _restore(again, excess, tighter)
+    return _solution(problem, again, floor.x if x is None else x, optimal=x is not None), True
+
+
+def lowest(problem: Problem, budget: float) -> tuple[Solution, bool]:
+    """The schedule with the lowest level within the budget; or, with False, the one that spends least."""
+    target, scale = budget * (1 - MARGIN / 100), _scale(problem)
+
+    def excess(x: np.ndarray) -> float:
+        return (problem.cost(problem.applied(x)) - target) / scale
+
+    def tighter(run: _Run, by: float) -> _Run:
+        return _resume(problem, run._replace(goal=run.goal._replace(budget=target - by * scale)))
+
+    run = _start(problem, Goal(True, target, scale), _LOG_LEVELS)
+    if (x := _restore(run, excess, tighter)) is not None:
+        return _solution(problem, run, x), True
+    least = _start(problem, Goal(False, np.inf, scale), (_LOG_LEVELS[1], _LOG_LEVELS[1]))
+    affordable = excess(least.x) <= 0
+    return _solution(problem, least, least.x, optimal=not affordable), affordable
+
+
+def _scale(problem: Problem) -> float:
+    """What 100% more of everything would add to the cost. Doses vary far less than their total."""
+    starts = problem.choices.starts
+    x = np.column_stack([starts, np.full(len(starts), _LOG_LEVELS[1])])
+    trial = problem.evaluate(Goal(False, np.inf, 1), x, np.zeros((len(x), problem.constraints)), np.ones(len(x)))
+    usable = np.isfinite(trial.value + trial.gradient.sum(axis=1))
+    if not usable.any():
+        raise ComputationError(
+            "The cost or the thresholds are not finite at any start. Check that the objective is differentiable "
+            "within the bounds, and that `thresholds` can solve the scenario."
+        )
+    first = np.argmax(usable)
+    change = np.sum(np.abs(trial.gradient * x)[first, :-1], where=~problem.choices.timing)
+    return float(max(change, 1e-3 * abs(trial.objective[first])) if change else abs(trial.objective[first]) or 1)
+
+
+def _start(
+    problem: Problem, goal: Goal, levels: tuple[float, float], near: _Run | None = None, penalty: float = _PENALTY
+) -> _Run:
+    """Search from the problem's starts, or from where the run `near` ended."""
+    given, count = problem.choices.box, len(problem.choices.starts)
+    low, high = (np.column_stack([ends, np.full(count, level)]) for ends, level in zip(given[:2], levels, strict=True))
+    box = Box(low, high, np.append(given.circular, False))
+    x = np.column_stack([problem.choices.starts if near is None else near.search.x[:, :-1], (low + high)[:, -1] / 2])
+    evaluate = functools.partial(problem.evaluate, goal)
+    search = minimise(evaluate, box, x, np.zeros((count, problem.constraints)), np.full(count, penalty))
+    run, timing = _Run(goal, box, search), np.append(problem.choices.timing, False)
+    if search.converged[search.best] or not timing.any() or problem.choices.timing.all():
+        return run
+    # The best date is often at a jump in contact, where there is no derivative. The rest can still be finished.
+    held = Box(np.where(timing, search.x, low), np.where(timing, search.x, high), box.circular)
+    return _resume(problem, run._replace(box=held), everyone=True)
+
+
+def _resume(problem: Problem, run: _Run, *, everyone: bool = False) -> _Run:
+    """Take up a search again under its present goal and box, by default from its best start alone."""
+    search, count = run.search, len(run.search.x)
+    rows = np.arange(count) if everyone else np.full(count, search.best)
+    box = Box(run.box.low[rows], run.box.high[rows], run.box.circular)
+    evaluate = functools.partial(problem.evaluate, run.goal)
+    return _Run(run.goal, box, minimise(evaluate, box, search.x[rows], search.multipliers[rows], search.penalty[rows]))
+
+
+def _restore(
+    run: _Run, excess: Callable[[np.ndarray], float], tighter: Callable[[_Run, float], _Run]
+) -> np.ndarray | None:
+    """A point that passes the check, on the line from the optimum to that of a slightly tighter problem."""
+    if run.search.violation[run.search.best] > 1e-3:
+        return None
+    outside, over = run.x, excess(run.x)
+    if not over > 0:
+        return outside if over <= 0 else None
+    for attempt in range(3):
+        inside = tighter(run, (2 * over + 1e-4) * 5**attempt).x
+        if (under := excess(inside)) <= 0:
+            share = min(1.0, (over + MARGIN / 10) / (over - under))
+            for part in (share, 0.9 * share + 0.1, 0.5 * share + 0.5):
+                if excess(x := outside + part * (inside - outside)) <= 0:
+                    return x
+            return inside
+    return None
+
+
+def _solution(problem: Problem, run: _Run, x: np.ndarray, *, optimal: bool = True) -> Solution:
+    search, best, box = run.search, run.search.best, problem.choices.box
+    same = (np.abs(search.trial.objective - search.trial.objective[best]) < 1e-3) & (search.violation < 1e-3)
+    low, high, slope = box.low[best], box.high[best], search.trial.gradient[best, :-1]
+    near, chosen = 1e-4 * (high - low), x[:-1]
+    pressed = np.stack([(chosen <= low + near) & (slope > 1e-9), (chosen >= high - near) & (slope < -1e-9)], axis=1)
+    names = np.array(problem.choices.bounds)[pressed & ~box.circular[:, None]]
+    blocks = list(dict.fromkeys(filter(None, names.tolist())))
+    return Solution(chosen, optimal and bool(search.converged[best]), int(same.sum()), blocks)
