@@ -46,7 +46,7 @@ class Outcome:
     """What a command found.
 
     `scenario` is the answer, to be written as scenario.toml. With `failure`, the files are written all the
-    same, and the command ends with that message and status 1.
+    same, and the command ends with that message and status 1. `written` is called once they are.
     """
 
     result: "xarray.Dataset"
@@ -55,6 +55,7 @@ class Outcome:
     lines: list[str]
     scenario: "Scenario | None" = None
     failure: str | None = None
+    written: Callable[[], object] | None = None
 
 
 def run(
@@ -64,8 +65,9 @@ def run(
     compute: "Callable[[Scenario, Path], Outcome]",
     *,
     writes_scenario: bool = False,
-) -> Path:
-    """Load the scenario, claim the output folder, compute, write and report. Returns the folder."""
+    local: bool = True,
+) -> None:
+    """Load the scenario, claim the output folder, compute, write and report. Unless `local`, --device is not for here."""
     changes = dict(map(_change, flags.set))
     folder = flags.out or Path("results") / f"{file.stem}-{command}"
     names = (*_FILES, *(["scenario.toml"] if writes_scenario else []))
@@ -78,7 +80,7 @@ def run(
     from jaxseir.solve.devices import describe, find_devices
 
     scenario = load(file, changes=changes)
-    devices = find_devices(flags.device)
+    devices = find_devices(flags.device if local else "auto")
     _cache_compilation()
     with _claim(folder), jax.default_device(devices[0]):
         _refuse_to_replace(folder, names, flags)  # Another run may have finished meanwhile.
@@ -86,6 +88,8 @@ def run(
         summary = {"command": command, **outcome.summary}
         summary.setdefault("device", describe(devices[:1]))
         _write(outcome, summary, scenario, folder)
+        if outcome.written:
+            outcome.written()
     if flags.json:
         print(as_json(summary), end="")
     else:
@@ -96,7 +100,6 @@ def run(
         )
     if outcome.failure:
         raise ComputationError(outcome.failure)
-    return folder
 
 
 @contextlib.contextmanager
@@ -106,7 +109,7 @@ def progress(description: str) -> Iterator[Callable[[int, int], None]]:
         tenths: set[int] = {0}
 
         def log(done: int, total: int) -> None:
-            if 10 * done // total not in tenths:
+            if 10 * done // total > max(tenths):
                 tenths.add(10 * done // total)
                 print(f"{description}: {100 * done // total}%", file=sys.stderr)
 

@@ -15,6 +15,10 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (
 )
 GREY = "#777777"
 REGIME_COLOURS = {"periodic": BLUE, "chaotic": RED, "extinct": GREEN, "unresolved": GREY, "failed": "#000000"}
+THRESHOLD_STYLES = {
+    "r0": {"color": "black", "linestyle": "--", "linewidth": 0.8},
+    "r0_sup": {"color": "black", "linestyle": ":", "linewidth": 1.0},
+}
 
 STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -26,6 +30,7 @@ STYLE: dict[Any, Any] = {
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 7),
     "lines.linewidth": 1.1,
+    "hatch.linewidth": 0.3,
     # Names and labels come from users' files, and a dollar sign in one is just a dollar sign.
     "text.parse_math": False,
 }

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxseir import __version__
 from jaxseir.errors import InputError
+from jaxseir.sweeps.reading import slabs
 
 if TYPE_CHECKING:
     import pandas
@@ -34,7 +35,20 @@ def stamp(result: "xarray.Dataset", *, scenario: str, model_source: str, device:
 
 
 def write_netcdf(result: "xarray.Dataset", path: Path) -> None:
-    result.to_netcdf(path, engine="h5netcdf")
+    """Large arrays go slab by slab, since a sweep's sections may be more than memory holds."""
+    import h5netcdf
+
+    large = [name for name, variable in result.items() if variable.dtype == float and variable.size > 4_000_000]
+    result.drop_vars(large).to_netcdf(path, engine="h5netcdf")
+    with h5netcdf.File(path, "a") as file:
+        for name in large:
+            variable = result[name]
+            for dim in set(variable.dims) - set(file.dimensions):
+                file.dimensions[dim] = variable.sizes[dim]
+            stored = file.create_variable(name, variable.dims, float)
+            stored.attrs.update(variable.attrs)
+            for rows in slabs(variable):
+                stored[rows] = variable[rows].values
 
 
 def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":

@@ -12,18 +12,9 @@ from jaxseir.units import Unit
 
 # A scenario's PATHs and a result's variables share a namespace with these.
 _RESERVED = {
-    "initial",
-    "pulse",
-    "time",
-    "sample",
-    "group",
-    "regime",
-    "period",
-    "lyapunov",
-    "r0",
-    "r0_sup",
-    "ok",
-}
+    "initial", "pulse", "parameters", "time", "sample", "group", "start", "regime", "period", "lyapunov",
+    "signature", "r0", "r0_sup", "ok", "matured", "model", "disease", "format", "groups", "freeze",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)

@@ -30,10 +30,10 @@ def total(y: Array, rows: np.ndarray) -> Array:
     return sum(rest, first)
 
 
-def sizes(y: Array, infected: np.ndarray) -> Array:
+def sizes(y: Any, infected: np.ndarray) -> Any:
     """What errors are relative to: each compartment, but no less than a millionth of the infected, or of everyone."""
-    y = jnp.abs(y)
-    return y + 1e-6 * jnp.where(along_rows(infected, y), total(y, infected), total(y, np.ones_like(infected))) + 1e-290
+    y, mask = abs(y), along_rows(infected, y)
+    return y + 1e-6 * (mask * total(y, infected) + ~mask * total(y, np.ones_like(infected))) + 1e-290
 
 
 def renewal(y: Array, depth: Array, infected: np.ndarray) -> Array:

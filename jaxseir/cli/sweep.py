@@ -1,0 +1,81 @@
+"""`jaxseir sweep`."""
+
+import contextlib
+import functools
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, progress, run
+from jaxseir.errors import ComputationError, InputError
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+    from jaxseir.scenario import Scenario
+
+_CHECKPOINTS = ".blocks"
+
+
+def sweep(scenario: Path, /, *, scheduler: str | None = None, flags: Flags = DEFAULT_FLAGS) -> None:
+    """Draw a bifurcation diagram or a regime map.
+
+    If it is interrupted, the same command goes on from the blocks that were finished.
+
+    Args:
+        scenario: A scenario file; [sweep.vary] names the PATHs and their values.
+        scheduler: The address of a Dask scheduler, whose workers then do the work.
+    """
+    run("sweep", scenario, flags, functools.partial(_compute, scheduler, flags.device), local=scheduler is None)
+
+
+def _compute(scheduler: str | None, device: str, scenario: "Scenario", folder: Path) -> Outcome:
+    from jaxseir.sweeps.driver import sweep
+    from jaxseir.sweeps.summary import summarise
+
+    with _client(scheduler) as client, progress("sweep") as report:
+        result = sweep(scenario, device=device, client=client, checkpoints=folder / _CHECKPOINTS, progress=report)
+    summary, lines = summarise(result)
+    if summary["resumed"]:
+        lines.append(f"{summary['resumed']:,} were taken from the blocks of an earlier run.")
+    failure = "Every point failed." if summary["failed"] == result["regime"].size else None
+    tidy_up = functools.partial(shutil.rmtree, folder / _CHECKPOINTS, ignore_errors=True)
+    return Outcome(result, _table(result), summary, lines, failure=failure, written=tidy_up)
+
+
+def _table(result: "xarray.Dataset") -> "pandas.DataFrame":
+    """A row for each run. The sections themselves are in result.nc; here is the range of the susceptibles'."""
+    import numpy as np
+
+    from jaxseir.sweeps.reading import slabs
+
+    dims, name = result["regime"].dims, result.attrs["susceptible"]
+    table = result.drop_dims(["sample", "group", "attractor"], errors="ignore")
+    totals = (
+        result[name][rows].sum("group", skipna=False) if "group" in result.dims else result[name][rows]
+        for rows in slabs(result[name])
+    )
+    ends = np.concatenate([np.stack([part.values.min(-1), part.values.max(-1)], -1) for part in totals])
+    table = table.assign({f"{name}_min": (dims, ends[..., 0]), f"{name}_max": (dims, ends[..., 1])})
+    return table.to_dataframe(dim_order=dims).reset_index()
+
+
+@contextlib.contextmanager
+def _client(scheduler: str | None) -> Iterator[Any]:
+    if scheduler is None:
+        yield None
+        return
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install jaxseir with its `cluster` extra.") from None
+    try:
+        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
+    except ValueError as error:
+        raise InputError(f"--scheduler {scheduler!r} is not an address ({error}). Give tcp://HOST:PORT.") from None
+    except OSError:
+        raise ComputationError(f"No Dask scheduler answers at {scheduler}. Start it, or check the address.") from None
+    with client:
+        yield client

@@ -1,0 +1,92 @@
+"""Regime and period over two PATHs; basins of attraction where both are initial states."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from jaxseir.figures.style import BLUE, GREY, ORANGE, PURPLE, RED, SKY, THRESHOLD_STYLES, YELLOW, label
+from jaxseir.sweeps import reading
+from jaxseir.sweeps.summary import basin_names
+
+_PERIODS = ("#C6DBEF", SKY, BLUE, YELLOW, ORANGE, PURPLE, "#6A3D9A")
+_OTHERS = {"chaotic": RED, "extinct": "#7FCEB9", "unresolved": "#BBBBBB", "failed": "#000000"}
+_MOST_PANELS = 9
+
+
+def is_logarithmic(x: np.ndarray) -> bool:
+    return bool(len(x) > 2 and x[0] > 0 and x[-1] > 20 * x[0] and np.allclose(x[1:] / x[:-1], x[1] / x[0]))
+
+
+def cell_edges(x: np.ndarray) -> np.ndarray:
+    if is_logarithmic(x):
+        return np.exp(cell_edges(np.log(x) - np.log(x[0])) + np.log(x[0]))
+    return np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
+
+
+def draw(result: Any, figure: Any) -> None:
+    first, second, *rest = reading.varied(result)
+    slices = list(itertools.product(*(range(result.sizes[path]) for path in rest)))
+    if len(slices) > _MOST_PANELS:
+        figure.suptitle(f"{_MOST_PANELS} of {len(slices)} slices; the result holds them all", fontsize=9)
+        slices = [slices[i] for i in np.linspace(0, len(slices) - 1, _MOST_PANELS).round().astype(int)]
+    counting = "attractors" in result and not rest
+    columns = math.ceil(math.sqrt(len(slices) + counting))
+    rows = math.ceil((len(slices) + counting) / columns)
+    figure.set_figheight(1.2 + 4.8 * rows / columns + 0.4 * (columns > 1))
+    panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    x, y = result[first].values, result[second].values
+    result = result.drop_dims("sample")
+    kinds, names, colours = _kinds(result)
+    result, handles = result.assign(kind=kinds), {}
+
+    for axes, indices in zip(panels, slices, strict=False):
+        part = result.isel(dict(zip(rest, indices, strict=True))).isel(start=0, missing_dims="ignore")
+        shades = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(colours) - 0.5}
+        axes.pcolormesh(cell_edges(x), cell_edges(y), part["kind"].values.T, rasterized=True, **shades)
+        handles |= {kind: Patch(color=colours[kind], label=names[kind]) for kind in np.unique(part["kind"])}
+        if (lost := reading.fades_out(part)).any() and "attractor_reached" not in part:
+            hatched = axes.contourf(
+                x, y, 1.0 * lost.T, levels=[0.5, 2], colors="none", hatches=["////"], rasterized=True
+            )
+            hatched.set(edgecolor="#333333", linewidth=0)
+            handles[100] = Patch(facecolor="none", edgecolor="#333333", hatch="////", label="trough below one person")
+        for number, (name, style) in enumerate(THRESHOLD_STYLES.items()):
+            if name in part and (part[name] < 1).any() and (part[name] > 1).any():
+                axes.contour(
+                    x, y, part[name].values.T, [1], colors="black", linestyles=style["linestyle"], linewidths=1.3
+                )
+                handles[101 + number] = Line2D([], [], **style, label=f"{name} = 1")
+        title = "\n".join(f"{path} = {part[path].item():.4g}" for path in rest)
+        axes.set_title(title or ("from the scenario's start" if counting else ""), fontsize=8)
+    if counting:
+        count = result["attractors"].values
+        shades = {"cmap": ListedColormap(np.linspace([1, 1, 1], [0.1, 0.1, 0.3], count.max() + 1)), "vmin": -0.5}
+        mesh = panels[1].pcolormesh(cell_edges(x), cell_edges(y), count.T, vmax=count.max() + 0.5, **shades)
+        figure.colorbar(mesh, ticks=range(count.max() + 1), label="attractors found")
+    for axes in panels[len(slices) + counting :]:
+        axes.set_axis_off()
+    panels[0].set(xscale="log" if is_logarithmic(x) else "linear", yscale="log" if is_logarithmic(y) else "linear")
+    figure.supxlabel(label(result[first]), fontsize=9)
+    figure.supylabel(label(result[second]), fontsize=9)
+    figure.legend(handles=[handles[key] for key in sorted(handles)], loc="outside right upper")
+
+
+def _kinds(result: Any) -> tuple[Any, list[str], list[str]]:
+    """A number for each run, with each number's name and colour."""
+    regime, period = result["regime"], result["period"].values
+    if "attractor_reached" in result and "attractors" not in result:
+        palette = [_PERIODS[0], RED, BLUE, ORANGE, PURPLE, YELLOW, SKY, _PERIODS[-1]]
+        names = basin_names(result)[: len(palette)]
+        reached = result["attractor_reached"].values
+        kinds = np.where(reached < 0, len(names) + 1, np.minimum(reached, len(names)))
+        return (regime.dims, kinds), [*names, "others", "unresolved"], [*palette[: len(names)], "#000000", GREY]
+    longest = len(_PERIODS)
+    others = [longest + i for i in range(len(_OTHERS))]
+    kinds = np.select([regime.values == name for name in _OTHERS], others, np.minimum(period, longest) - 1)
+    names = [f"period {length}" for length in range(1, longest)]
+    return (regime.dims, kinds), [*names, f"period {longest} or more", *_OTHERS], [*_PERIODS, *_OTHERS.values()]

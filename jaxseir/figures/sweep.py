@@ -1,0 +1,135 @@
+"""A bifurcation diagram above its exponents and troughs; over two or more PATHs, a map."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import to_rgba_array
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from jaxseir.errors import InputError, suggest
+from jaxseir.figures import regime_map
+from jaxseir.figures.style import GREY, REGIME_COLOURS, THRESHOLD_STYLES, label, legend_above
+from jaxseir.sweeps import reading
+from jaxseir.sweeps.reading import REGIMES
+
+_COLOURS = to_rgba_array([REGIME_COLOURS[name] for name in REGIMES])
+#: Past this many dots, they are counted into pixels: quick, small in a PDF, and dense parts keep their structure.
+_MOST_MARKERS = 60_000
+_PIXELS = (620, 1240)
+_FADE_OUT = "#F6E8C3"
+
+
+def draw(result: Any, figure: Any) -> None:
+    result = reading.tidy(result)
+    if len(paths := reading.varied(result)) > 1:
+        regime_map.draw(result, figure)
+        return
+    several = "attractors" in result
+    figure.set_figheight(6.4 + several)
+    panels = figure.subplots(3 + several, sharex=True, height_ratios=[3.2, 1, 1, 0.8][: 3 + several])
+    x, codes = result[paths[0]].values, reading.regime_codes(result["regime"])
+    variable = result.attrs.get("variable", result.attrs["susceptible"])
+    handles = diagram(panels[0], result, variable)
+
+    alive = result["regime"].values != "extinct"
+    trough = np.where(alive, result["log10_trough"].values, np.nan)
+    for axes, values, name in (
+        (panels[1], result["lyapunov"].values, "largest Lyapunov\nexponent (per year)"),
+        (panels[2], trough, "deepest trough\n(log10 people)"),
+    ):
+        every = slice(None, None, max(len(x) // 20_000, 1))
+        _markers(axes, x[every], values[every].reshape(len(x[every]), -1, 1), codes[every].reshape(len(x[every]), -1))
+        axes.axhline(0, color=GREY, linewidth=0.6)
+        axes.set_ylabel(name)
+    if (lost := reading.fades_out(result).reshape(len(x), -1).any(1)).any():
+        bottom = panels[2].get_ylim()[0]
+        panels[2].axhspan(bottom, 0, color=_FADE_OUT, zorder=0, linewidth=0)
+        panels[2].set_ylim(bottom=bottom)
+        edges = regime_map.cell_edges(x)
+        spans = [(edges[a], edges[b + 1] - edges[a]) for a, b in reading.stretches(lost) if lost[a]]
+        strip = panels[0].get_xaxis_transform()
+        panels[0].broken_barh(spans, (0, 0.025), transform=strip, facecolor="#D8B365", linewidth=0)
+        handles.append(Patch(color="#D8B365", label="trough below one person"))
+    if several:
+        panels[3].plot(x, result["attractors"], color="black", drawstyle="steps-mid", linewidth=0.8)
+        panels[3].set(ylabel="attractors\nfound", ylim=(0, None))
+        panels[3].yaxis.get_major_locator().set_params(integer=True)
+
+    for name, style in THRESHOLD_STYLES.items():
+        for axes in panels:
+            lines = [
+                axes.axvline(found["value"], **style, label=f"{name} = 1") for found in reading.crossings(result, name)
+            ]
+        handles += lines[:1]
+    legend_above(panels[0], handles=handles, ncols=4 if len(handles) > 5 else 5)
+    panels[-1].set_xlabel(label(result[paths[0]]))
+    figure.align_ylabels()
+
+
+def diagram(axes: Any, result: Any, variable: str) -> list[Any]:
+    """Draw the sections of `variable` along a sweep's one PATH, coloured by regime. Returns legend handles."""
+    result = reading.tidy(result)
+    choices = [str(name) for name in result if "sample" in result[name].dims]
+    if variable not in choices:
+        raise InputError(f"variable = {variable!r} has no sections in this result. {suggest(variable, choices)}")
+    sections, x = result[variable], result[reading.varied(result)[0]].values
+    codes = reading.regime_codes(result["regime"]).reshape(len(x), -1)
+
+    def read(rows: slice) -> np.ndarray:
+        values = sections[rows].values
+        if "group" in sections.dims:
+            logs = variable.startswith("log10_")
+            values = np.logaddexp.reduce(values * np.log(10), axis=-1) / np.log(10) if logs else values.sum(-1)
+        return values.reshape(len(values), codes.shape[1], -1)
+
+    if regime_map.is_logarithmic(x):
+        axes.set_xscale("log")
+    if sections.size <= _MOST_MARKERS or len(x) < _PIXELS[1] or regime_map.is_logarithmic(x):
+        every = slice(None, None, max(len(x) // 10_000, 1))
+        _markers(axes, x[every], read(every), codes[every])
+    else:
+        _pixels(axes, x, read, list(reading.slabs(sections)), codes)
+    axes.margins(x=0.01)
+    axes.set_ylabel(f"{variable} at each forcing period ({sections.attrs['units']})")
+    present = [name for name in REGIME_COLOURS if (codes == REGIMES.index(name)).any()]
+    return [
+        Line2D([], [], marker="o", linestyle="", markersize=4, color=REGIME_COLOURS[name], label=name)
+        for name in present
+    ]
+
+
+def _markers(axes: Any, x: np.ndarray, values: np.ndarray, codes: np.ndarray) -> None:
+    size = float(np.clip(30 / np.sqrt(len(x)), 0.9, 4))
+    for code in np.unique(codes):
+        point, start = np.nonzero(codes == code)
+        xs, ys = np.repeat(x[point], values.shape[2]), values[point, start].ravel()
+        axes.plot(xs, ys, "o", markersize=size, markeredgewidth=0, color=_COLOURS[code], rasterized=len(xs) > 5000)
+
+
+def _pixels(axes: Any, x: np.ndarray, read: Any, slabs: list[slice], codes: np.ndarray) -> None:
+    ends = [(finite.min(), finite.max()) for rows in slabs if len(finite := (v := read(rows))[np.isfinite(v)])]
+    if not ends:
+        return
+    low, high = min(end[0] for end in ends), max(end[1] for end in ends)
+    pad = 0.05 * (high - low) or 0.05 * abs(high) or 1
+    low, high, (height, width) = low - pad, high + pad, _PIXELS
+    column = np.minimum(((x - x[0]) / (x[-1] - x[0] or 1) * width).astype(int), width - 1)
+    counts = np.zeros(len(REGIMES) * height * width)
+    for rows in slabs:
+        values = read(rows)
+        shown = np.isfinite(values)
+        row = ((np.where(shown, values, low) - low) / (high - low) * height).astype(int)
+        cell = (codes[rows, :, None] * height + row) * width + column[rows, None, None]
+        counts += np.bincount(cell[shown], minlength=len(counts))
+    counts = counts.reshape(-1, height, width)
+    counts[:, 1:] += counts[:, :-1].copy()  # Two pixels tall, so that a branch survives printing.
+    total = counts.sum(0)
+    # A pixel that holds a fiftieth of its column is solid; a lone dot stays visible.
+    weight = np.clip(np.sqrt(50 * total / np.maximum(total.sum(0), 1)), 0.15, 1) * (total > 0)
+    image = _COLOURS[counts.argmax(0)]
+    image[..., 3] = weight
+    extent = (x[0], x[-1], low, high)
+    axes.imshow((255 * image).astype(np.uint8), extent=extent, origin="lower", aspect="auto", interpolation="none")
+    axes.use_sticky_edges = False
+    axes.set_ylim(low, high)

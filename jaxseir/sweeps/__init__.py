@@ -1,0 +1,1 @@
+"""What does infection do in the long run, over a grid of values?"""

@@ -1,0 +1,88 @@
+"""Run the kernels on any number of runs, a fixed number of lanes at a time."""
+
+import functools
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxseir.solve.lanes import CPU_WIDTH
+
+#: Periods between checks for a settled orbit.
+CHECK = 32
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """How work is cut up. It changes speed and memory, and no result beyond tolerance."""
+
+    block: int  # Runs that are scheduled and saved together.
+    lanes: int  # Runs that a kernel steps together.
+    periods_per_launch: int
+
+    @classmethod
+    def for_device(cls, platform: str, runs: int, workers: int) -> "Tuning":
+        share = -(-runs // workers)
+        if platform == "cpu":  # As runs settle, those that are left in a large block still fill the lanes.
+            return cls(min(max(share, CPU_WIDTH), 4096), CPU_WIDTH, CHECK)
+        # A GPU is idle below some ten thousand lanes, and pays for each return to the host.
+        width = min(2 ** max(share - 1, 1).bit_length(), 32_768)
+        return cls(width, width, 512)
+
+
+class Stopped(Exception):
+    """The sweep was interrupted."""
+
+
+def take(tree: Any, chosen: Any) -> Any:
+    return jax.tree.map(lambda a: a[..., chosen], tree)
+
+
+def put(tree: Any, chosen: Any, values: Any) -> None:
+    for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
+        whole[..., chosen] = part
+
+
+@functools.cache
+def jitted(kernel: Callable[..., Any], static: int, platform: str) -> Any:
+    # XLA keeps to 256-bit vectors unless told otherwise, which costs a third on processors that have wider ones.
+    options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else {}
+    return jax.jit(kernel, static_argnums=range(static), compiler_options=options)
+
+
+_first_calls: dict[Any, threading.Lock] = {}
+
+
+@dataclass(frozen=True)
+class Launcher:
+    device: Any
+    width: int
+    stop: threading.Event
+
+    def __call__(
+        self,
+        kernel: Callable[..., Any],
+        static: tuple[Any, ...],
+        arguments: Callable[[np.ndarray], Any],
+        runs: np.ndarray,
+    ) -> Any:
+        """`kernel(*static, *arguments(lanes))` over all of `runs`, as NumPy arrays.
+
+        A short batch is padded, so that a run meets the same machine code alone as in company: chaos would
+        magnify a difference in the last bit.
+        """
+        function, parts = jitted(kernel, len(static), self.device.platform), []
+        for begin in range(0, len(runs), self.width):
+            if self.stop.is_set():
+                raise Stopped
+            chosen = runs[begin : begin + self.width]
+            inputs = arguments(np.pad(chosen, (0, self.width - len(chosen)), mode="edge"))
+            with jax.default_device(self.device):
+                # Threads that need the same kernel wait for one compilation.
+                with _first_calls.setdefault((kernel, static, self.device), threading.Lock()):
+                    outputs = function(*static, *inputs)
+                parts.append(jax.tree.map(lambda a, count=len(chosen): np.asarray(a)[..., :count], outputs))
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *parts)
