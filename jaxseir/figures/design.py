@@ -61,8 +61,8 @@ def _barred(axes: Any, result: Any) -> None:
 
 def _reproduction(axes: Any, result: Any) -> None:
     time = result["time"]
-    axes.plot(time, result["R_t"], color=ORANGE if "z_t" in result else RED, label="R(t)")
-    if "z_t" in result:
+    axes.plot(time, result["R_t"], color=ORANGE, label="R(t)")
+    if not result["z_t"].equals(result["R_t"]):  # With a delay they are one curve.
         axes.plot(time, result["z_t"], color=RED, linewidth=1.6, label="z(t)")
     if "highest_t" in result:
         label = f"range of {result.sizes['scenario']} scenarios"

@@ -11,7 +11,7 @@ from jaxseir.errors import InputError
 from jaxseir.planning.optimise import Box
 from jaxseir.planning.options import Options
 from jaxseir.scenario import Scenario
-from jaxseir.schedules import Pulse, Steps
+from jaxseir.schedules import Pulse, Steps, TermTime, Window
 from jaxseir.solve.timeline import TIE
 
 MAX_VARIABLES = 2000
@@ -36,12 +36,16 @@ def values_of(slots: tuple[Slot, ...], x: Any) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Choices:
-    """`timing` marks the variables that are times, and `bounds` names the bounds of each that a user can move."""
+    """`timing` marks the variables that are times, and `bounds` names the bounds of each that a user can move.
+
+    A date's `walls` are the times at which other schedules jump, over some periods on either side of its range.
+    """
 
     slots: tuple[Slot, ...]
     box: Box
     timing: np.ndarray
     bounds: list[tuple[str, str]]
+    walls: list[np.ndarray]
     starts: np.ndarray
 
 
@@ -100,9 +104,26 @@ def choices(scenario: Scenario, options: Options) -> Choices:
     starts[0] = np.clip(joined("first")[0], (0.99 * low + 0.01 * high)[0], (0.01 * low + 0.99 * high)[0])
     names = [np.broadcast_to(part.bounds, (*part.slot.shape, 2)).reshape(-1, 2) for part in parts]
     box = Box(low, high, np.repeat([part.slot.turn > 0 for part in parts], sizes))
-    return Choices(
-        tuple(part.slot for part in parts), box, timing, [(a, b) for a, b in np.vstack(names).tolist()], starts
-    )
+    walls = [
+        each
+        for part, size in zip(parts, sizes, strict=True)
+        for each in [_walls(scenario, options, part.slot.path)] * size
+    ]
+    bounds = [(lower, upper) for lower, upper in np.vstack(names).tolist()]
+    return Choices(tuple(part.slot for part in parts), box, timing, bounds, walls, starts)
+
+
+def _walls(scenario: Scenario, options: Options, path: str) -> np.ndarray:
+    head, field, _, _ = scenario._locate(path)
+    if field not in _DATES or f"{head}.period" in options.free:
+        return np.zeros(0)
+    jumps, period = [np.zeros(0)], float(scenario.get(f"{head}.period"))
+    for name, item in scenario.periodic.items():
+        if name != options.rate and isinstance(item, Steps | TermTime | Window) and name != head:
+            first, count = item.marks()
+            turns = np.arange(count * scenario._repeats()[name]) / count * item.period
+            jumps.append(np.add.outer(np.asarray(first), turns).ravel())
+    return np.add.outer(np.arange(-1, 3) * period, np.unique((np.concatenate(jumps) % period).round(10))).ravel()
 
 
 def barred_within(intervals: np.ndarray, period: float) -> np.ndarray:

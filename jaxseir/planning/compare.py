@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from jaxseir.planning.options import Options
-from jaxseir.planning.problem import TOLERANCE, Problem
+from jaxseir.planning.problem import Problem
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import Schedule
 from jaxseir.stability.threshold import thresholds
@@ -36,7 +36,8 @@ def constant_rate(problem: Problem, options: Options) -> float | None:
         )
 
     def excess(scenario: Scenario, rate: float) -> float:
-        return problem.levels([with_constant_rate(scenario, options, rate)])[0] - options.limit
+        level = float(getattr(thresholds(with_constant_rate(scenario, options, rate)), options.constraint))
+        return 1 - options.limit / max(level, 1e-12)  # Nearly linear in the rate.
 
     return _least([functools.partial(excess, scenario) for scenario in problem.scenarios], _RATES)
 
@@ -47,7 +48,7 @@ def coverage(problem: Problem, options: Options, measure: str, level: float) -> 
         return None
 
     def excess(scenario: Scenario, share: float) -> float:
-        return float(getattr(thresholds(_held(scenario, _COVERAGE, share), tolerance=TOLERANCE), measure)) - level
+        return float(getattr(thresholds(_held(scenario, _COVERAGE, share)), measure)) - level
 
     bare = [_without_pulses(_held(s, options.rate, 0.0) if options.rate else s) for s in problem.scenarios]
     return _least([functools.partial(excess, scenario) for scenario in bare], (1,))
@@ -62,8 +63,8 @@ def _least(excesses: Sequence[Callable[[float], float]], tops: Sequence[float]) 
         top = next((top for top in tops if top > value and excess(top) <= 0), None)
         if top is None or np.isnan(excess(value)):
             return None
-        value = brentq(excess, value, top, xtol=1e-12, rtol=1e-10, disp=False)
-        if not abs(excess(value)) <= 1e-4 * (excess(0.0) - excess(top)):  # A jump, as where nobody is born.
+        fall, value = excess(value) - excess(top), brentq(excess, value, top, xtol=1e-11, rtol=1e-9, disp=False)
+        if not abs(excess(value)) <= 1e-4 * fall:  # A jump, as where nobody is born.
             return None
     return value
 

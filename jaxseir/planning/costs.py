@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxseir.models.model import dense
+from jaxseir.planning.options import one_cycle
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import Schedule
 from jaxseir.solve.timeline import Segments, one_period, present
@@ -33,7 +34,7 @@ class Costing(NamedTuple):
         elif self.objective == "doses":
             cost = thresholds(scenario, tolerance=tolerance).doses_per_year
         else:
-            cost = _effort(scenario._one_period()._replace(start=0.0), shares, self.rate)
+            cost = _effort(one_cycle(scenario), shares, self.rate)
         return float(cost + self.extras(scenario))
 
 
@@ -42,7 +43,7 @@ def group_shares(scenario: Scenario) -> np.ndarray:
     if not scenario.groups:
         return np.ones(())
     curves = threshold_curves(scenario)
-    people = sum(curves[name] for name in scenario.model.compartments if name in curves).integrate("time").values
+    people = np.sum([curves[name].integrate("time") for name in scenario.model.compartments if name in curves], axis=0)
     return people / people.sum()
 
 

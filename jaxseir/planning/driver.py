@@ -83,6 +83,9 @@ def _check_purpose(scenario: Scenario, options: Options, paths: list[str], robus
     for index, path in enumerate(paths):
         if any(_overlap(scenario, path, other) for other in paths[:index]):
             raise InputError(f"design.free.{path} is chosen twice. Name each value once.")
+    if options.budget is None and options.limit >= 1:
+        message = f"design.limit = {options.limit:g} is not below 1, so the design need not keep infection out."
+        warnings.warn(message, InputWarning, stacklevel=3)
     if callable(options.objective):
         shape = getattr(jax.eval_shape(options.objective, scenario), "shape", "none")
         if shape != ():

@@ -4,6 +4,7 @@ The equations are those of `thresholds`. Its search for an accurate step size is
 is checked by `thresholds` itself.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +14,9 @@ from jax import Array
 from jaxseir.scenario import Scenario
 from jaxseir.solve import cyclic, lanes
 from jaxseir.solve.fixed import rk4
-from jaxseir.solve.system import System
 from jaxseir.solve.timeline import TIE, Segments
 from jaxseir.stability import bounds, disease_free
-from jaxseir.stability.linearise import Cycle, Linearised
+from jaxseir.stability.linearise import Cycle, Linearised, Rates
 
 
 class Orbit(NamedTuple):
@@ -26,27 +26,29 @@ class Orbit(NamedTuple):
     x: Array
 
 
-def grid(scenario: Scenario, points: int) -> tuple[Cycle, Array]:
-    """A cycle cut at evenly spaced times and at every jump, and the step that begins at each of these times.
+def grid(scenario: Scenario, points: int, *, peaks: bool) -> tuple[Cycle, Array]:
+    """A cycle cut at every jump and at evenly spaced stops, and the step that begins at each stop.
 
-    z peaks at jumps. Naming them as stops keeps a peak's index, and so its multiplier, as its date moves.
+    z has `peaks` at jumps. Making stops of them keeps a peak's index, and so its multiplier, as its date moves.
     """
     period = scenario.forcing_period
     jumps = [jnp.zeros(0)]
-    for name, repeats in scenario._repeats().items():
+    for name, repeats in scenario._repeats().items() if peaks else ():
         first, count = scenario.periodic[name].marks()
         jumps.append(((first[:, None] + jnp.arange(repeats * count) * (period / (repeats * count))) % period).ravel())
     at = jnp.concatenate(jumps)
     after = [] if scenario.model.delay is None else [(at + 8 * TIE) % period]  # R(t) has two sides.
-    cycle, ends = Cycle.of(scenario, 0.0, jnp.concatenate([(jnp.arange(points) + 0.5) * (period / points), at, *after]))
+    stops = jnp.concatenate([(jnp.arange(points) + 0.5) * (period / points), at, *after])
+    # Nothing here needs the cuts at a delay's echoes of each jump.
+    cycle, ends = Cycle.of(scenario._replace(model=dataclasses.replace(scenario.model, delay=None)), 0.0, stops)
     return cycle, ends + 1
 
 
 def orbit(scenario: Scenario, cycle: Cycle) -> tuple[Linearised, Orbit]:
     """The disease-free orbit on a cycle from `grid`."""
-    linear, count = Linearised(System.of(scenario)), len(cycle.segments.start)
+    linear, count = Linearised.of(scenario), len(cycle.segments.start)
     segments = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), cycle.segments)
-    cycle = lanes.tile(lanes.one_lane(cycle._replace(segments=None)), count)._replace(segments=segments)
+    cycle = lanes.tile(lanes.one_lane(cycle), count)._replace(segments=segments)
 
     def step(x: Array, cycle: Cycle) -> Array:
         return _advance(linear, cycle, x, lambda t, x, pieces: _rates(linear, cycle, t, x).change)
@@ -88,22 +90,39 @@ def upper_curve(linear: Linearised, found: Orbit) -> Array:
 
 def growth_rate(linear: Linearised, found: Orbit, divisor: Array) -> Array:
     """The yearly growth of a trace of infection, with transmission divided: not above 0 if r0 <= `divisor`."""
-    n = linear.size
+    n, delay, cycle = linear.size, linear.system.model.delay, found.cycle
+
+    def delayed_step(v: Array, args: tuple[Orbit, Array]) -> Array:
+        (cycle, x), divisor = args
+
+        def slopes(t: Array, y: Array, pieces: Any) -> list[Array]:
+            rates = linear.rates(t, y[:n], linear.blocks(y[n:-1]), pieces, cycle, v[-1])
+            # The trace is in shares of a population that grows during the delay.
+            return [*_divided(rates, divisor), rates.new[held] / divisor * jnp.exp(-rates.growth * lag)]
+
+        return _advance(linear, cycle, jnp.vstack([x, v[:-1], 0 * v[-1]]), slopes)[n:]
 
     def step(v: Array, args: tuple[Orbit, Array]) -> Array:
         (cycle, x), divisor = args
 
         def slopes(t: Array, y: Array, pieces: Any) -> list[Array]:
-            rates = linear.rates(t, y[:n], linear.blocks(y[n:]), pieces, cycle)
-            return [*rates.change, *(new / divisor + moves for new, moves in zip(rates.new, rates.moves, strict=True))]
+            return _divided(linear.rates(t, y[:n], linear.blocks(y[n:]), pieces, cycle), divisor)
 
         return _advance(linear, cycle, jnp.vstack([x, v]), slopes)[n:]
 
-    shape = linear.infected_size, found.x.shape[1]
-    return cyclic.log_growth(step, shape, (found, divisor)) / found.cycle.period[0]
+    size, period = linear.infected_size, cycle.period[0]
+    if delay is None:
+        return cyclic.log_growth(step, (size, found.x.shape[1]), (found, divisor)) / period
+    lag, held = cycle.constants[delay.by][0], linear.infected_names.index(linear.system.held)
+    edges = jnp.append(cycle.segments.start, period)
+    return cyclic.delayed_log_growth(delayed_step, size, (found, divisor), edges, lag, held) / period
 
 
-def _rates(linear: Linearised, cycle: Cycle, t: Array, x: Array) -> Any:
+def _divided(rates: Rates, divisor: Array) -> list[Array]:
+    return [*rates.change, *(new / divisor + moves for new, moves in zip(rates.new, rates.moves, strict=True))]
+
+
+def _rates(linear: Linearised, cycle: Cycle, t: Array, x: Array) -> Rates:
     nothing = linear.blocks(jnp.zeros((linear.infected_size, x.shape[1])))
     return linear.rates(t, x, nothing, cycle.segments.pieces, cycle)
 

@@ -135,13 +135,13 @@ def _descend(
 
     state, going = _forget(angle), active & np.isfinite(trial.value)
     moved, direction, history = going.copy(), np.zeros_like(x), [trial.value]
-    step, shortest, longest, cuts = np.zeros((4, len(x)))
+    (step, shortest, longest, cuts), stalled = np.zeros((4, len(x))), np.zeros(len(x), bool)
     for _ in range(_MAX_TRIALS):
         if moved.any():
             proposed, state = _steer(gradient, state, angle, moved)
             direction = np.where(moved[:, None], proposed, direction)
             step = np.where(moved, 0.3 / np.maximum(np.max(np.abs(direction), axis=1), 0.3), step)
-            shortest, longest, cuts = np.where(moved, [[0], [np.inf], [0]], [shortest, longest, cuts])
+            shortest, longest, cuts = np.where(moved, [[0.0], [np.inf], [0.0]], [shortest, longest, cuts])
         slope = np.sum(gradient * direction, axis=1)
         going &= (slope < -1e-17) & (cuts < _MAX_CUTS)
         if not going.any():
@@ -155,6 +155,7 @@ def _descend(
         # At a discontinuity no step flattens the slope: go up to it, and stop.
         blocked = going & lower & ~flatter & (cuts >= _MAX_CUTS - 10)
         going &= ~blocked
+        stalled |= (blocked | (going & ~moved & (cuts == _MAX_CUTS - 1))) & (slope < -1e-5)
         angle, x, trial, gradient = _choose(moved | blocked, (tried, *found), (angle, x, trial, gradient))
         shortest, longest = np.where(lower, step, shortest), np.where(lower, longest, step)
         step = np.where(np.isinf(longest), 4 * step, np.where(shortest > 0, (shortest + longest) / 2, step / 4))
@@ -162,7 +163,7 @@ def _descend(
         history.append(trial.value)
         if len(history) > _WINDOW:
             going &= ~moved | (history[-_WINDOW] - trial.value > flat)
-    return x, trial, ~going & np.isfinite(trial.value)
+    return x, trial, ~going & ~stalled & np.isfinite(trial.value)
 
 
 def _choose(rows: np.ndarray, new: Any, old: Any) -> Any:

@@ -13,7 +13,6 @@ import numpy as np
 from jaxseir.errors import InputError, suggest
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import Schedule
-from jaxseir.solve.system import System
 from jaxseir.stability.linearise import Linearised
 from jaxseir.units import quantity, scalar, traced
 
@@ -85,7 +84,7 @@ def by_path(given: Mapping[str, Any], key: str) -> dict[str, Any]:
     """A table by PATH. TOML reads a PATH without quotes as tables within tables."""
 
     def flat(table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
-        found = {}
+        found: dict[str, Any] = {}
         for name, value in table.items():
             found |= flat(value, f"{prefix}{name}.") if isinstance(value, Mapping) else {f"{prefix}{name}": value}
         return found
@@ -125,9 +124,14 @@ def varied(scenarios: list[Scenario], robust: Mapping[str, Any]) -> list[Scenari
     return found
 
 
+def one_cycle(scenario: Scenario) -> Scenario:
+    """The scenario without what neither a cost nor the optimiser's grid depends on."""
+    return scenario._one_period()._replace(start=0.0, _history=0)
+
+
 def check_alike(scenarios: list[Scenario]) -> None:
     def outline(scenario: Scenario) -> Any:
-        leaves, structure = jax.tree.flatten(scenario._one_period()._replace(start=0.0))
+        leaves, structure = jax.tree.flatten(one_cycle(scenario))
         return structure, [np.shape(leaf) for leaf in leaves], round(float(scenario.forcing_period), 9)
 
     for index, scenario in enumerate(scenarios):
@@ -146,7 +150,7 @@ def _count(name: str, value: Any) -> int:
 
 
 def _constraint(scenario: Scenario, name: Any) -> str:
-    why_not = Linearised(System.of(scenario)).no_bounds()
+    why_not = Linearised.of(scenario).no_bounds()
     if name is None:
         return "r0" if why_not else "r0_sup"
     if name not in ("r0_sup", "r0"):

@@ -16,7 +16,7 @@ from jaxseir.planning import kernel
 from jaxseir.planning.choices import Choices, Slot, values_of
 from jaxseir.planning.costs import Costing, effort, group_shares
 from jaxseir.planning.optimise import Trial, lagrangian
-from jaxseir.planning.options import Options
+from jaxseir.planning.options import Options, one_cycle
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import Schedule
 from jaxseir.solve.system import System
@@ -71,14 +71,16 @@ class Problem:
         self._generation = np.array(
             [sum(1 / max(np.mean(each[name]), 0.01) for name in first.model.infected) for each in exits]
         )
-        lean = [scenario._one_period()._replace(start=0.0) for scenario in scenarios]
+        lean = list(map(one_cycle, scenarios))
         if not callable(options.objective):  # A user's function may do more than arithmetic with a zero.
             used = {k for s in lean for k, v in s._without_zeros().parameters.items() if not isinstance(v, Zero)}
             used = {name for name in used if not isinstance(first.parameters[name], Schedule)}
             lean = [scenario._without_zeros([*used, *(slot.path for slot in choices.slots)]) for scenario in lean]
         self._batch = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *lean)
         self.constraints = 1 + len(scenarios) * (
-            1 if self.constraint == "r0" else jax.eval_shape(lambda s: kernel.grid(s, points)[1], lean[0]).size
+            1
+            if self.constraint == "r0"
+            else jax.eval_shape(lambda s: kernel.grid(s, points, peaks=True)[1], lean[0]).size
         )
 
     @functools.cached_property
@@ -128,6 +130,8 @@ def _exit_rates(scenario: Scenario) -> dict[str, np.ndarray]:
     for name, rate in rates(model, dict.fromkeys(model.compartments, people), p).items():
         if (source := flows[name].source) and not model.is_infection(flows[name]):
             found[source] = found[source] + np.nan_to_num(np.abs(rate) / people)
+    if model.delay is not None:
+        found[System.of(scenario).held] = 1 / p[model.delay.by]
     return found
 
 
@@ -171,7 +175,7 @@ def _trials(outline: _Outline, x: Array, multipliers: Array, penalty: Array, goa
 def _measure(outline: _Outline, x: Array, scenario: Scenario, shares: Array, generation: Array) -> tuple[Array, Array]:
     """One scenario's cost, and its constraints: each is near log of r0_sup or r0 over the level."""
     costing, scenario = outline.costing, scenario.set(values_of(outline.slots, x))
-    cycle, stops = kernel.grid(scenario, outline.points)
+    cycle, stops = kernel.grid(scenario, outline.points, peaks=outline.constraint == "r0_sup")
     linear, orbit = kernel.orbit(scenario, cycle)
     if callable(costing.objective):
         cost = costing.objective(scenario)

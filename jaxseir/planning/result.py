@@ -62,9 +62,8 @@ class Design:
             elif value is not None:
                 result[name] = value
         result["levels"] = ("scenario", self.levels, {"long_name": f"{self.constraint} of each scenario"})
-        curve = "R_t" if self.scenario.model.delay else "z_t"
-        if len(self.scenarios) > 1 and curve in result:
-            each = [np.interp(result["time"], c["time"], c[curve]) for c in map(threshold_curves, self.scenarios)]
+        if len(self.scenarios) > 1 and "z_t" in result:
+            each = [np.interp(result["time"], c["time"], c["z_t"]) for c in map(threshold_curves, self.scenarios)]
             result["lowest_t"], result["highest_t"] = ("time", np.min(each, axis=0)), ("time", np.max(each, axis=0))
         if len(self._barred):
             result["barred"] = (("interval", "edge"), self._barred, {"units": "year"})

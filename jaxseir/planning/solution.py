@@ -10,6 +10,7 @@ import numpy as np
 from jaxseir.errors import ComputationError
 from jaxseir.planning.optimise import Box, Search, minimise
 from jaxseir.planning.problem import Goal, Problem
+from jaxseir.solve.timeline import TIE
 
 #: The share by which an answer keeps within its limit or budget: above the error of any later `thresholds`.
 MARGIN = 2e-7
@@ -107,20 +108,41 @@ def _start(
     low, high = (np.column_stack([ends, np.full(count, level)]) for ends, level in zip(given[:2], levels, strict=True))
     box = Box(low, high, np.append(given.circular, False))
     x = np.column_stack([problem.choices.starts if near is None else near.search.x[:, :-1], (low + high)[:, -1] / 2])
-    evaluate = functools.partial(problem.evaluate, goal)
-    search = minimise(evaluate, box, x, np.zeros((count, problem.constraints)), np.full(count, penalty))
-    run, timing = _Run(goal, box, search), np.append(problem.choices.timing, False)
-    if search.converged[search.best] or not timing.any() or problem.choices.timing.all():
-        return run
-    # The best date is often at a jump in contact, where there is no derivative. The rest can still be finished.
-    held = Box(np.where(timing, search.x, low), np.where(timing, search.x, high), box.circular)
-    return _resume(problem, run._replace(box=held), everyone=True)
+
+    def afresh(box: Box, x: np.ndarray) -> _Run:
+        evaluate, multipliers = functools.partial(problem.evaluate, goal), np.zeros((count, problem.constraints))
+        return _Run(goal, box, minimise(evaluate, box, x, multipliers, np.full(count, penalty)))
+
+    run = afresh(box, x)
+    # The best date is often at a jump in contact, where there is no derivative. As a bound, it does no harm.
+    if any(map(len, problem.choices.walls)):
+        run = afresh(_walled(box, run.search.x, problem.choices.walls), run.search.x)
+    if not run.search.converged[run.search.best] and 0 < np.mean(problem.choices.timing) < 1:
+        # Whatever else stops the dates, the rest can be finished for them.
+        timing, x = np.append(problem.choices.timing, False), run.search.x
+        held = afresh(Box(np.where(timing, x, low), np.where(timing, x, high), box.circular), x)
+        return held._replace(search=held.search._replace(converged=np.zeros(count, bool)))
+    return run
 
 
-def _resume(problem: Problem, run: _Run, *, everyone: bool = False) -> _Run:
-    """Take up a search again under its present goal and box, by default from its best start alone."""
-    search, count = run.search, len(run.search.x)
-    rows = np.arange(count) if everyone else np.full(count, search.best)
+def _walled(box: Box, x: np.ndarray, walls: list[np.ndarray]) -> Box:
+    """Keep each date between the walls on either side of it."""
+    low, high, circular = (values.copy() for values in box)
+    for i, dates in enumerate(walls):
+        if len(dates):
+            turns = 0 if not circular[i] else np.floor(x[:, i] / (high - low)[:, i]) * (high - low)[:, i]
+            after = np.searchsorted(dates, x[:, i] - turns - 20 * TIE).clip(1, len(dates) - 1)
+            first, last = turns + dates[after - 1] + 100 * TIE, turns + dates[after] - 100 * TIE
+            if not circular[i]:
+                first, last = np.clip([first, last], low[:, i], high[:, i])
+            low[:, i], high[:, i], circular[i] = first, last, False
+    return Box(low, high, circular)
+
+
+def _resume(problem: Problem, run: _Run) -> _Run:
+    """Take up a search again from its best start, under its present goal and box."""
+    search = run.search
+    rows = np.full(len(search.x), search.best)
     box = Box(run.box.low[rows], run.box.high[rows], run.box.circular)
     evaluate = functools.partial(problem.evaluate, run.goal)
     return _Run(run.goal, box, minimise(evaluate, box, search.x[rows], search.multipliers[rows], search.penalty[rows]))
@@ -132,11 +154,16 @@ def _restore(
     """A point that passes the check, on the line from the optimum to that of a slightly tighter problem."""
     if run.search.violation[run.search.best] > 1e-3:
         return None
-    outside, over = run.x, excess(run.x)
+    outside, over, shift = run.x, excess(run.x), 0.0
+    if over < -2e-5 < run.search.violation[run.search.best]:  # The grid was too strict: take up the slack.
+        strict, shift = outside, over
+        outside = (run := tighter(run, shift)).x
+        if np.isnan(over := excess(outside)):
+            return strict
     if not over > 0:
         return outside if over <= 0 else None
     for attempt in range(3):
-        inside = tighter(run, (2 * over + 1e-4) * 5**attempt).x
+        inside = tighter(run, shift + (2 * over + 1e-4) * 5**attempt).x
         if (under := excess(inside)) <= 0:
             share = min(1.0, (over + MARGIN / 10) / (over - under))
             for part in (share, 0.9 * share + 0.1, 0.5 * share + 0.5):

@@ -12,12 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxseir.solve.timeline import TIE
+
 Step = Callable[[Array, Any], Array]
 Solve = Callable[[Array, Array], Array]
 
 _MAX_ITERATIONS = 40
 # Newton's step at which the Jacobian is good enough. One more step follows, and squares the error.
 _CLOSE = 1e-8
+_MAX_PERIODS = 500
 
 
 def periodic(step: Step, guess: Array, args: Any, solve: Solve = jnp.linalg.solve, *, affine: bool = False) -> Array:
@@ -73,6 +76,45 @@ def log_growth(step: Step, shape: tuple[int, int], args: Any) -> Array:
     right, left_after = vectors[:, 0].T, vectors[::-1, 1].T
     moved, same = (jnp.sum(left_after * v, axis=0) for v in (step(right, args), jnp.roll(right, -1, axis=1)))
     return jnp.sum(jnp.log(moved / same))
+
+
+def delayed_log_growth(step: Step, size: int, args: Any, edges: Array, delay: Array, held: int) -> Array:
+    """`log_growth` for a delay equation of `size` rows, on the steps between `edges`. Of second order.
+
+    `step` has one more row: going in, the delayed flow's mean rate one delay earlier; coming out, its total over
+    the step. Row `held` holds those who took that flow within one delay. The past is the last period's totals,
+    read round the period, which leaves the value's sign right even for a longer delay.
+    """
+    lengths, period = jnp.maximum(jnp.diff(edges), TIE), edges[-1] - edges[0]
+
+    def passed(t: Array) -> Array:
+        since = t[:, None] - edges[None, :-1]
+        return jnp.floor(since / period) + jnp.minimum(since % period / lengths[None], 1)
+
+    back, count = passed(edges - delay), len(lengths)
+    weights = jnp.stack([jnp.diff(back, axis=0) / lengths[:, None], passed(edges[:-1]) - back[:-1]], axis=1)
+    given = jnp.arange(count), _linearised(step, jnp.zeros((size + 1, count)), args)[1], weights
+
+    def one_step(state: Any, given: Any) -> Any:
+        (v, totals), (index, matrix, weights) = state, given
+        rate, waiting = weights @ totals
+        after = _times(matrix, jnp.append(v.at[held].set(waiting), rate)[:, None])[:, 0]
+        return (after[:-1], jnp.where(index == jnp.arange(count), after[-1], totals)), None
+
+    def one_period(state: Array, given: Any) -> Array:
+        return jnp.concatenate(lax.scan(one_step, (state[:size], state[size:]), given)[0])
+
+    def iterate(carry: Any) -> Any:
+        right, left, _, periods = carry
+        after, transposed = jax.vjp(lambda state: one_period(state, frozen), right)
+        new = [v / jnp.sum(jnp.abs(v)) for v in (after, *transposed(left))]
+        return *new, jnp.sum(jnp.abs(new[0] - right) + jnp.abs(new[1] - left)), periods + 1
+
+    frozen, ones = lax.stop_gradient(given), jnp.ones(size + count)
+    right, left, _, _ = lax.while_loop(
+        lambda carry: (carry[2] > _CLOSE) & (carry[3] < _MAX_PERIODS), iterate, (ones, ones, 1.0, 0)
+    )
+    return jnp.log(left @ one_period(right, given) / (left @ right))
 
 
 def _linearised(step: Step, y: Array, args: Any) -> tuple[Array, Array]:
