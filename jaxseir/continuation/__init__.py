@@ -1,0 +1,1 @@
+"""Periodic orbits followed along a PATH, and their bifurcations."""

@@ -1,0 +1,80 @@
+"""Branches of periodic orbits, over a sweep's dots if there are any, above their largest multipliers."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.lines import Line2D
+
+from jaxseir.errors import InputError, suggest
+from jaxseir.figures.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, label, legend_above
+from jaxseir.figures.sweep import diagram
+from jaxseir.sweeps.reading import stretches
+
+_COLOURS = ("#000000", BLUE, ORANGE, PURPLE, SKY, RED, GREY)
+_MARKERS = {"period_doubling": "o", "fold": "s", "torus": "^", "transcritical": "D"}
+_MARK: dict[str, Any] = {"linestyle": "", "markersize": 4, "color": "black", "markerfacecolor": "white", "mew": 0.8}
+_STABLE: dict[bool, dict[str, Any]] = {True: {"linewidth": 1.3}, False: {"linewidth": 0.8, "linestyle": (0, (3, 2))}}
+
+
+def draw(result: Any, figure: Any) -> None:
+    upper, lower = figure.subplots(2, sharex=True, height_ratios=[3.2, 1])
+    path, variable = result.attrs["vary"], result.attrs.get("variable", result.attrs["susceptible"])
+    choices = [str(name) for name in result if "sample" in result[name].dims]
+    if variable not in choices:
+        raise InputError(f"variable = {variable!r} has no sections in this result. {suggest(variable, choices)}")
+    dots = _sweep(upper, result, variable) if "sweep_regime" in result else []
+    x, sections, radius = result[path].values, _totals(result[variable]), result["largest_multiplier"].values
+
+    periods, free = result["branch_period"].values, result["branch_disease_free"].values
+    colours = {f"period {p}": _COLOURS[i % len(_COLOURS)] for i, p in enumerate(np.unique(periods[~free]))}
+    colours |= {"disease-free": GREEN} if free.any() else {}
+    for number, period in enumerate(periods):
+        points = np.flatnonzero(result["on_branch"].values == number)
+        colour = colours["disease-free" if free[number] else f"period {period}"]
+        # A bifurcation is not itself stable, so a step is stable if either of its ends is.
+        stable = result["stable"].values[points]
+        steps = stable[1:] | stable[:-1] if len(points) > 1 else stable
+        for first, last in stretches(steps):
+            part, style = points[first : last + 2], _STABLE[bool(steps[first])]
+            upper.plot(x[part], sections[part, :period], color=colour, **style)
+            lower.plot(x[part], radius[part], color=colour, **style)
+
+    handles = [Line2D([], [], color=colour, label=name) for name, colour in colours.items()]
+    handles += [Line2D([], [], color=GREY, label="stable" if key else "unstable", **_STABLE[key]) for key in _STABLE]
+    for kind, marker in _MARKERS.items():
+        if (here := result["kind"].values == kind).any():
+            upper.plot(np.repeat(x[here], sections.shape[1]), sections[here].ravel(), marker=marker, **_MARK)
+            handles += lower.plot(x[here], radius[here], marker=marker, label=kind.replace("_", " "), **_MARK)
+    legend_above(upper, handles=handles + dots, ncols=5)
+    upper.set_ylabel(f"{variable} at each forcing period ({result[variable].attrs['units']})")
+    lower.axhline(1, color=GREY, linewidth=0.6, zorder=0)
+    lower.set(xlabel=label(result[path]), ylabel="largest multiplier\n(modulus)", ylim=(0, min(1.1 * radius.max(), 3)))
+    lower.set_ylim(top=max(lower.get_ylim()[1], 1.1))
+    low, high = sorted(result.attrs["range"])
+    lower.set_xlim((low - 0.01 * (high - low), high + 0.01 * (high - low)) if lower.get_xscale() == "linear" else None)
+    figure.align_ylabels()
+
+
+def _totals(sections: Any) -> np.ndarray:
+    """Over all groups."""
+    values = sections.values
+    if "group" in sections.dims:
+        with np.errstate(invalid="ignore"):
+            logs = sections.name.startswith("log10_")
+            values = np.logaddexp.reduce(values * np.log(10), axis=-1) / np.log(10) if logs else values.sum(-1)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _sweep(axes: Any, result: Any, variable: str) -> list[Any]:
+    """The sweep's diagram, paler so that the branches stand out."""
+    sweep = result[[f"sweep_{variable}", "sweep_regime"]]
+    sweep = sweep.rename({f"sweep_{variable}": variable, "sweep_regime": "regime", "sweep_sample": "sample"})
+    handles = diagram(axes, sweep.assign_attrs(paths="sweep_value"), variable)
+    for artist in (*axes.lines, *axes.images, *handles):
+        artist.set_alpha(0.4)
+    for handle in handles:
+        handle.set_label(f"sweep: {handle.get_label()}")
+    low, high = axes.get_ylim()
+    axes.update_datalim([(sweep["sweep_value"].values[0], y) for y in (low, high)] if axes.images else [])
+    axes.set_autoscaley_on(True)
+    return handles
