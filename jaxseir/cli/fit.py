@@ -57,8 +57,9 @@ def _lines(scenario: "Scenario", result: Any, summary: dict[str, Any]) -> list[s
     lines += [f"  {a:{widths[0]}}  {b:>{widths[1]}}  {c:{widths[2]}}  {d}".rstrip() for a, b, c, d in table]
     if score := summary.get("forecast"):
         lines.append(
-            f"Forecast of {score['observations']} held-out rows: mean absolute error {score['mean_absolute_error']:.4g}, "
-            f"against {score['seasonal_average_error']:.4g} for the seasonal average; "
+            f"Forecast of {score['observations']} held-out rows: mean absolute error "
+            f"{score['mean_absolute_error']:.4g}, against {score['seasonal_average_error']:.4g} for the seasonal "
+            "average; "
             f"{score['band_coverage']:.0%} lie in the 95% band."
         )
     return lines + summary["notes"]

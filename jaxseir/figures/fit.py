@@ -50,7 +50,8 @@ def _series(result: Any, top: Any, bottom: Any) -> None:
     bottom.scatter(time, result["residual"], s=size, color=RED, linewidths=0)
     kind = "standardised" if result.attrs["likelihood"] == "least_squares" else "deviance"
     bottom.set(xlabel=label, ylabel=f"{kind}\nresidual")
-    bottom.margins(x=0.01)
+    for axes in (top, bottom):
+        axes.margins(x=0.015)
 
 
 def _season(result: Any, axes: Any) -> None:

@@ -5,10 +5,10 @@ lane costs no more than a tangent would, and one compiled kernel then serves eve
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,10 +16,9 @@ from jaxseir.fitting.observations import Observations, Observed, fits_population
 from jaxseir.fitting.space import OBSERVATION, Space
 from jaxseir.scenario import Scenario
 from jaxseir.solve import lanes
-from jaxseir.solve.observed import observe
-from jaxseir.solve.simulation import simulate
+from jaxseir.solve.observed import Run, observe, steps_within
 from jaxseir.solve.system import System
-from jaxseir.solve.timeline import constants, cut_through, cycles_within
+from jaxseir.solve.timeline import cycles_within
 
 _NUDGE = 1e-7
 
@@ -45,17 +44,32 @@ class Objective:
         self.refine = 1
         # At least a step a week, and eight in any period.
         self._density = max([53, *(8 / float(item.period) for item in scenario.periodic.values())])
-        self.solved = 0  # Trajectories so far.
+        self.work = 0.0  # So far, in steps of one compartment.
         self._names = space.names
         self._dynamic = np.array([name not in OBSERVATION for name in self._names])
         periods = {f.path: f.low for f in space.free if f.path.endswith(".period")}
         self._cycles = tuple(cycles_within(scenario.set(periods), float(self.stops[-1])).items())
-        self._template = scenario._without_zeros(space.paths) if scenario.model.delay is None else scenario._bare()
+        self._template = scenario._without_zeros(space.paths)
+        self._step_cost, self._remembered, self._width = System.of(scenario).size, 0, lanes.CPU_WIDTH
+        if (delay := scenario.model.delay) is not None:
+            free = [
+                bound for f in space.free if f.path.removeprefix("parameters.") == delay.by for bound in (f.low, f.high)
+            ]
+            lags = free or [float(scenario.get(delay.by))]
+            self._density = max(self._density, 1.001 / min(lags))  # No step may be longer than the delay.
+            self._remembered = steps_within(scenario.set(periods), self.stops, max(lags), self._density)
+            # Reading the past does not vectorise, so idle lanes would cost as much as busy ones.
+            self._step_cost, self._width = 30 * self._step_cost, 12
 
     @property
     def steps(self) -> int:
         """About how many steps a whole trajectory takes."""
         return self.refine * int(max(len(self.stops), self._density * self.stops[-1]))
+
+    @property
+    def cost(self) -> int:
+        """The work of a whole trajectory."""
+        return self.steps * self._step_cost
 
     def observation(self, u: np.ndarray, name: str) -> np.ndarray:
         """The reporting or the dispersion at each point, as a column."""
@@ -65,8 +79,10 @@ class Objective:
 
     def true(self, u: np.ndarray, which: np.ndarray) -> np.ndarray:
         """The observed quantity before reporting, in the rows `which` of the data. NaN where it is unsolved."""
-        values, stops, width = self.space.values(u), self._stop_of[which], lanes.CPU_WIDTH
-        self.solved += len(u)
+        values, stops, width = self.space.values(u), self._stop_of[which], self._width
+        # Rings come in few sizes, since each is compiled.
+        ring = self._remembered and 2 * 8 ** math.ceil(math.log(max(self.refine * self._remembered, 500), 8))
+        self.work += -(-len(u) // width) * width * self.cost * stops[-1] / len(self.stops)
         blocks = [
             _predict(
                 self._template,
@@ -78,6 +94,7 @@ class Objective:
                 self.data.observed,
                 float(self.stops[-1]),
                 self._cycles,
+                ring,
             )
             for first in range(0, len(u), width)
         ]
@@ -136,7 +153,7 @@ def _parts(u: np.ndarray, size: int) -> list[np.ndarray]:
     return [u[first : first + size] for first in range(0, len(u), size)]
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6, 7, 8), compiler_options={"xla_cpu_prefer_vector_width": 512})
+@functools.partial(jax.jit, static_argnums=(5, 6, 7, 8, 9), compiler_options={"xla_cpu_prefer_vector_width": 512})
 def _predict(
     template: Scenario,
     values: Array,
@@ -147,15 +164,11 @@ def _predict(
     observed: Observed,
     span: float,
     cycles: Any,
+    ring: int,
 ) -> Array:
-    system = System.of(template)
-
-    def prepare(values: Array) -> Any:
+    def prepare(values: Array) -> Run:
         scenario = space.apply(template, values)
-        segments, ends, _ = cut_through(scenario, stops, span, dict(cycles))
-        y = system.pack(scenario.initial_state().values()) * jnp.where(fits_population(scenario), 1, jnp.nan)
-        return y, constants(scenario), segments, ends
+        return Run.of(scenario, stops, span, dict(cycles), fits_population(scenario))
 
-    y, parameters, segments, ends = jax.vmap(prepare, out_axes=-1)(values)
-    density, refine = fineness
-    return observe(system, observed.names, observed.group, y, parameters, segments, ends, density, refine, needed).T
+    run = jax.vmap(prepare, out_axes=-1)(values)
+    return observe(System.of(template), observed.names, observed.group, run, fineness, needed, ring).T

@@ -84,7 +84,7 @@ def log_likelihood(scenario: Scenario, data: Observations, reporting: Any, dispe
     """By the adaptive solver, and pure. Minus infinity where the scenario cannot be solved."""
     stops, rows = data.stops(scenario.start)
     rows = rows[data.fitted]
-    run = simulate(scenario, times=stops[: rows[-1] + 1], tolerance=1e-10)
+    run = simulate(scenario, times=stops[: rows[-1] + 1], tolerance=1e-10 if scenario.model.delay is None else 1e-8)
     link = data.family.link(reporting * data.observed.read(run)[rows], jnp)
     total = data.family.total(data.count[data.fitted], link, dispersion, jnp)
     return jnp.where(run.ok & fits_population(scenario), total, -jnp.inf)

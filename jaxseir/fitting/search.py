@@ -21,6 +21,8 @@ ENOUGH = 10
 MAX_STEPS = 400_000
 _ROUND, _LEAST_ROUNDS, _MOST_ROUNDS = 96, 2, 8
 _SCREENED = 40
+#: Work past which no further round begins: about a minute's. It is counted, not timed, so that results repeat.
+_BUDGET = 3e9
 
 
 class Found(NamedTuple):
@@ -35,10 +37,12 @@ def search(
     """Without `starts`, rounds go on until enough agree. Leaves `objective` at the accuracy of the answer."""
     random = np.random.default_rng(seed)
     _choose_steps(objective, np.vstack([guess, random.random((59, len(guess)))]))
-    most = starts or _ROUND * _MOST_ROUNDS
+    # A start takes about 60 gradients. Where they are dear, rounds are smaller.
+    size = int(np.clip(_BUDGET / (3 * 60 * len(guess) * objective.cost), _ROUND // 4, _ROUND))
+    most = starts or size * _MOST_ROUNDS
     points, values, ends = np.empty((0, len(guess))), np.empty(0), np.empty(0)
     while len(ends) < most:
-        u = _starts(objective, random, min(_ROUND, most - len(ends)), None if len(ends) else guess)
+        u = _starts(objective, random, min(size, most - len(ends)), None if len(ends) else guess)
         u, reached = climb(objective, u, steps=40, gain=0.02)
         points, values, ends = np.vstack([points, u]), np.append(values, reached), np.append(ends, reached)
         if not np.isfinite(values).any():
@@ -46,16 +50,18 @@ def search(
                 f"The model could not be solved from any of {len(ends)} starts. Narrow the bounds under [fit.free] to "
                 "rates that are slower and initial states that fit the population."
             )
-        if starts != 1:
-            u, reached = _hop(objective, random, points, values)
+        if hops := len(u) // 5:
+            u, reached = _hop(objective, random, points, values, hops)
             points, values = np.vstack([points, u]), np.append(values, reached)
         progress(len(ends), most)
-        if starts is None and len(ends) >= _ROUND * _LEAST_ROUNDS and np.sum(ends > values.max() - AGREEMENT) >= ENOUGH:
+        agreed = len(ends) >= size * _LEAST_ROUNDS and np.sum(ends > values.max() - AGREEMENT) >= ENOUGH
+        if starts is None and (agreed or objective.work > _BUDGET):
             break
-    finalists = _distinct(values, FINALISTS, 20)
-    u, winner = settle(objective, points[finalists])
+    finalists = _distinct(values, size // 6, 30)
+    u, winners = _settle(objective, points[finalists])
     progress(most, most)
-    return Found(u, ends, int(np.sum(np.abs(ends - values[finalists[winner]]) < AGREEMENT)))
+    agree = np.abs(ends[:, None] - values[finalists[winners]]) < AGREEMENT / 2
+    return Found(u, ends, int(agree.any(axis=1).sum()))
 
 
 def _choose_steps(objective: Objective, u: np.ndarray) -> None:
@@ -94,16 +100,16 @@ def _starts(objective: Objective, random: np.random.Generator, count: int, guess
 
 
 def _hop(
-    objective: Objective, random: np.random.Generator, points: np.ndarray, values: np.ndarray
+    objective: Objective, random: np.random.Generator, points: np.ndarray, values: np.ndarray, hops: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Climb again from near the best optima. Where the dynamics are close to chaos, they come in clusters."""
     best = points[_distinct(values, 8, np.inf)]
-    count, size = 20 * _SCREENED // 2, points.shape[1]
+    count, size = hops * _SCREENED // 2, points.shape[1]
     base, a, b = (best[np.minimum(random.geometric(p, count) - 1, len(best) - 1)] for p in (0.5, 0.2, 0.2))
     jitter = 10 ** random.uniform(-2.5, -0.5, (count, 1)) * random.normal(size=(count, size))
     u = np.clip(base + random.random((count, 1)) * (a - b) + jitter * (random.random((count, size)) < 0.5), 0, 1)
-    # The best of each of 20 batches: the best 20 of all would be those that moved least.
-    u = u.reshape(20, -1, size)[np.arange(20), objective.values(u).reshape(20, -1).argmax(axis=1)]
+    # The best of each batch: the best of all would be those that moved least.
+    u = u.reshape(hops, -1, size)[np.arange(hops), objective.values(u).reshape(hops, -1).argmax(axis=1)]
     return climb(objective, np.vstack([best[:FINALISTS], u]), steps=30, gain=0.005)
 
 
@@ -118,12 +124,12 @@ def _distinct(values: np.ndarray, count: int, within: float) -> np.ndarray:
     return np.array(chosen)
 
 
-def settle(objective: Objective, u: np.ndarray) -> tuple[np.ndarray, int]:
+def _settle(objective: Objective, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Follow optima to steps so short that halving them moves the best by under 0.003 standard errors.
 
-    Returns the best, and which of `u` it came from.
+    Returns the best, and which of `u` led to it or to its equal.
     """
-    alive = np.arange(len(u))
+    winners, searched = None, objective.refine
     while True:
         u, values = climb(objective, u, steps=15, gain=1e-3)
         if not np.isfinite(values).any():
@@ -137,9 +143,11 @@ def settle(objective: Objective, u: np.ndarray) -> tuple[np.ndarray, int]:
         fine = objective.links(best)
         weight = objective.family.information(objective.y, fine, objective.observation(best, "dispersion"))
         shift = np.sqrt(np.sum(weight * (fine - coarse) ** 2))
-        if shift < 1:
-            close = values > values.max() - 3
-            u, alive = u[close], alive[close]
-        if shift < 0.045 or 4 * objective.steps > MAX_STEPS:  # The next halving gains a factor of 16.
-            u, values = polish(objective, u)
-            return u[np.argmax(values)], int(alive[np.argmax(values)])
+        last = shift < 0.045 or 4 * objective.steps > MAX_STEPS  # The next halving gains a factor of 16.
+        # The first comparison is on the search's own steps, which may have ranked the optima wrongly.
+        if last or (shift < 1 and objective.refine > 2 * searched):
+            winners = np.flatnonzero(values > values.max() - AGREEMENT / 2) if winners is None else winners
+            u = u[_distinct(values, FINALISTS, 3)]
+            if last:
+                u, values = polish(objective, u)
+                return u[np.argmax(values)], winners

@@ -11,6 +11,7 @@ import numpy as np
 from jaxseir.errors import InputError, suggest
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import Schedule
+from jaxseir.solve.system import System
 from jaxseir.units import Unit, quantity, traced
 
 #: Values of the observation process, which are no part of a scenario.
@@ -158,6 +159,8 @@ def _unit_and_shape(scenario: Scenario, path: str, place: str) -> tuple[Unit, tu
         raise InputError(f"{place}: {path} is a schedule. Free its fields: {fields}.")
     if head == "initial" and field == scenario.model.immune:
         raise InputError(f"{place}: {field} is the rest of the population. Free initial.{scenario.model.susceptible}.")
+    if head == "initial" and scenario.model.delay is not None and field == System.of(scenario).held:
+        raise InputError(f"{place}: {field} follows from the history of the other compartments. Leave it out.")
     if field == "period" and len(scenario.periodic) > 1:
         raise InputError(
             f"{place}: the periods of {', '.join(scenario.periodic)} must keep a common multiple, so none can vary "

@@ -1,69 +1,112 @@
 """One observed quantity along a whole run, for a batch of scenarios in lanes.
 
-There is no depth here: infection below 1e-308 people is lost, long after any likelihood has ruled it out.
+A search runs this a hundred thousand times, so it leaves out the depth: infection below 1e-308 people is
+lost, long after any likelihood has ruled it out.
 """
 
-from typing import Any
+import functools
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxseir.solve import fixed, lanes
+from jaxseir.scenario import Scenario
+from jaxseir.schedules import Table
+from jaxseir.solve import delay, fixed
+from jaxseir.solve.stepper import State, Stepper
 from jaxseir.solve.system import System
-from jaxseir.solve.timeline import Segments
+from jaxseir.solve.timeline import ECHOES, Segments, constants, cut_through, history
+
+
+class Run(NamedTuple):
+    """What one lane needs."""
+
+    y: Array
+    constants: dict[str, Any]
+    segments: Segments
+    ends: Array  # Which segment ends at each stop.
+    history: Segments | None
+
+    @classmethod
+    def of(cls, scenario: Scenario, stops: Array, span: float, cycles: dict[str, int], valid: Array) -> "Run":
+        segments, ends, _ = cut_through(scenario, stops, span, cycles)
+        before, covered = (None, True) if scenario.model.delay is None else history(scenario)
+        y = System.of(scenario).pack(scenario.initial_state().values()) * jnp.where(valid & covered, 1, jnp.nan)
+        return cls(y, constants(scenario), segments, ends, before)
+
+
+def steps_within(scenario: Scenario, stops: np.ndarray, lag: float, density: float) -> int:
+    """A bound on the unrefined steps in any stretch as long as `lag`."""
+    jumps = 1
+    for item in scenario.periodic.values():
+        first, count = item.marks()
+        jumps += len(first) * math.ceil(lag * count / float(item.period))
+    tables = [np.array(value.times) for value in scenario.parameters.values() if isinstance(value, Table)]
+    most = [np.max(np.searchsorted(times, times + lag, "right") - np.arange(len(times))) for times in (stops, *tables)]
+    return int(most[0] + (1 + ECHOES) * (jumps + sum(most[1:])) + lag * density + 3)
 
 
 def observe(
-    system: System,
-    names: tuple[str, ...],
-    group: int | None,
-    y: Array,
-    constants: dict[str, Any],
-    segments: Segments,
-    ends: Array,
-    density: Array,
-    refine: Array,
-    needed: Array,
+    system: System, names: tuple[str, ...], group: int | None, run: Run, fineness: Array, needed: Array, ring: int
 ) -> Array:
     """At each stop, the sum of the named compartments, or the named flows' total since the stop before.
 
-    `ends` says which segment ends at each stop. Only the first `needed` stops are reached; the rest read 0.
+    `fineness` holds the density and the refinement of the steps. Only the first `needed` stops are reached.
+    A delay model remembers `ring` steps: a power of two, at least twice the refinement times `steps_within`.
     """
-    incidence = names[0] not in system.model.compartments
+    incidence, n = names[0] not in system.model.compartments, system.size
+    stepper, zeros = Stepper(system, counted=names if incidence else ()), jnp.zeros(run.y.shape[1])
 
-    def total(blocks: list[Array]) -> Array:
-        return system.sum(*blocks) if group is None else sum(blocks[1:], blocks[0])[group]
+    def total(rows: Array) -> Array:
+        """Over whole compartments or flows, laid end to end."""
+        return jnp.sum(rows if group is None else rows[group :: system.shape[0]], axis=0)
 
-    @jax.jit  # So that the four stages of a step share one trace.
-    @lanes.across
-    def change(t: Array, y: Array, parameters: Any) -> list[Array]:
-        flows = system.flows(t, system.unpack(y), parameters)
-        counted = [total([system.rate(flows[name]) for name in names])] if incidence else []
-        return [*system.model.balance(flows.values(), system.shape), *counted]
-
-    def field(t: Array, y: Array, parameters: Any) -> Array:
-        return jnp.vstack(change(t, y, parameters))
-
-    def step(y: Array, t: Array, h: Array, segment: Segments) -> Array:
-        return fixed.rk4(field, y, t, h, constants | segment.pieces)
-
-    def enter(y: Array, segment: Segments) -> Array:
-        if segment.pulse is None:
-            return y
-        return jnp.vstack([system.pulse(y[: system.size], segment.pulse)[0], y[system.size :]])
+    def step(state: Any, t: Array, h: Array, segment: Segments) -> Any:
+        y, past = state
+        field = functools.partial(stepper.field, parameters=run.constants | segment.pieces, level=zeros)
+        if past is None:
+            return fixed.rk4(lambda t, y, _: field(t, y, None)[0], y, t, h, None), None
+        lag = stepper.lag(run.constants)
+        y, longer = delay.step(field, y, past, t, h, segment, lag)
+        # XLA copies the whole ring in every step unless writing its times depends on all that reads them.
+        afterwards = t + 0 * (jnp.sum(y, axis=0) + longer.cubic[0, 0, 0])
+        assert segment.era is not None
+        filed = delay.remember(past, afterwards, h, segment.era, [zeros[None]] * 4, lag)
+        return y, filed._replace(cubic=longer.cubic, lost=past.lost)
 
     def cross(i: Array, carry: Any) -> Any:
-        y, seen, closes = carry
-        y = fixed.march(step, y, jax.tree.map(lambda a: a[i][None], segments), density, refine, enter=enter)[0]
+        (y, past), seen = carry
+        alone = jax.tree.map(lambda a: a[i][None], run.segments)
+        segment = jax.tree.map(lambda a: a[0], alone)
+        if segment.pulse is not None:
+            y = jnp.vstack([system.pulse(y[:n], segment.pulse)[0], y[n:]])
+        y, past = fixed.march(step, (y, past), alone, fineness[0], fineness[1])[0]
+        # The held compartment loses relative accuracy in a trough, which matters only if it is seen or infects.
+        if past is not None and (system.held in names or system.structure.held_transmit):
+            end = segment.start + segment.length
+            y = stepper.recount(State.at(y, zeros, past), end, run.constants | segment.pieces).y
         if not incidence:
-            reading = lanes.across(lambda y: total([system.unpack(y)[name] for name in names]))(y)
-            return y, seen.at[i].set(reading), closes
+            return (y, past), seen.at[i].set(total(y[np.flatnonzero(system.rows(names))]))
         # Each total starts from zero: a difference of running totals would lose a trough to rounding.
-        return jnp.vstack([y[:-1], jnp.where(closes[i], 0.0, y[-1])]), seen.at[i].set(y[-1]), closes
+        return (jnp.vstack([y[:n], jnp.where(closes[i], 0.0, y[n:])]), past), seen.at[i].set(total(y[n:]))
 
-    blank = jnp.zeros_like(segments.start)
-    closes = jnp.put_along_axis(blank > 0, ends, True, axis=0, inplace=False)
-    y = jnp.vstack([y, blank[0]]) if incidence else y
-    seen = lax.fori_loop(0, jnp.max(ends[needed - 1]) + 1, cross, (y, blank, closes))[1]
-    return jnp.take_along_axis(seen, ends, axis=0)
+    blank = jnp.zeros_like(run.segments.start)
+    closes = jnp.put_along_axis(blank > 0, run.ends, True, axis=0, inplace=False)
+    first = _begin(system, run, ring)
+    y = jnp.vstack([first.y, jnp.zeros((len(stepper.counted) * math.prod(system.shape), len(zeros)))])
+    _, seen = lax.fori_loop(0, jnp.max(run.ends[needed - 1]) + 1, cross, ((y, first.past), blank))
+    return jnp.where(jnp.all(first.y >= 0, axis=0, keepdims=True), jnp.take_along_axis(seen, run.ends, axis=0), jnp.nan)
+
+
+def _begin(system: System, run: Run, ring: int) -> State:
+    """The history is smooth, so it is laid in a short ring, which is then lengthened."""
+    short = 0 if run.history is None else 2 ** math.ceil(math.log2(max(2 * len(run.history.start), 64)))
+    first = Stepper(system).begin(run.y, run.constants, run.history, short)
+    if first.past is None:
+        return first
+    empty = delay.Past.empty(max(ring, 2 * short), *first.past.cubic.shape[2:])
+    rings = {name: getattr(empty, name).at[:short].set(getattr(first.past, name)) for name in ("key", "span", "cubic")}
+    return first._replace(past=first.past._replace(**rings))
