@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 
 from jaxseir.errors import InputError, suggest
@@ -45,7 +46,7 @@ def draw(result: Any, figure: Any) -> None:
         if (here := result["kind"].values == kind).any():
             upper.plot(np.repeat(x[here], sections.shape[1]), sections[here].ravel(), marker=marker, **_MARK)
             handles += lower.plot(x[here], radius[here], marker=marker, label=kind.replace("_", " "), **_MARK)
-    legend_above(upper, handles=handles + dots, ncols=5)
+    legend_above(upper, handles=handles + dots, ncols=4 if dots else 5)
     upper.set_ylabel(f"{variable} at each forcing period ({result[variable].attrs['units']})")
     lower.axhline(1, color=GREY, linewidth=0.6, zorder=0)
     lower.set(xlabel=label(result[path]), ylabel="largest multiplier\n(modulus)", ylim=(0, min(1.1 * radius.max(), 3)))
@@ -70,8 +71,10 @@ def _sweep(axes: Any, result: Any, variable: str) -> list[Any]:
     sweep = result[[f"sweep_{variable}", "sweep_regime"]]
     sweep = sweep.rename({f"sweep_{variable}": variable, "sweep_regime": "regime", "sweep_sample": "sample"})
     handles = diagram(axes, sweep.assign_attrs(paths="sweep_value"), variable)
-    for artist in (*axes.lines, *axes.images, *handles):
-        artist.set_alpha(0.4)
+    for line in (*axes.lines, *handles):  # Not by opacity: many dots lie on one another.
+        line.set_color(0.7 + 0.3 * np.array(to_rgb(line.get_color())))
+    for image in axes.images:
+        image.set_alpha(0.35)
     for handle in handles:
         handle.set_label(f"sweep: {handle.get_label()}")
     low, high = axes.get_ylim()
