@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxseir.fitting.space import OBSERVATION, Space
@@ -12,6 +13,12 @@ from jaxseir.schedules import Table
 from jaxseir.stability.threshold import thresholds
 
 _COVERAGE = "newborn_coverage"
+
+
+def compile_ahead(scenario: Scenario, device: Any) -> None:
+    """Compile the thresholds, for another thread to do while the search runs."""
+    with jax.default_device(device):
+        thresholds(scenario.freeze(scenario.start))
 
 
 def derived(scenario: Scenario, space: Space, u: np.ndarray, spread: Spread) -> tuple[dict[str, Any], list[str]]:

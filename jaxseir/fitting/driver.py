@@ -1,13 +1,15 @@
 """A whole fit: search, accuracy, uncertainty and diagnosis."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxseir.errors import ComputationError, InputError
 from jaxseir.fitting import diagnosis, forecast, result, uncertainty
-from jaxseir.fitting.derived import derived
+from jaxseir.fitting.derived import compile_ahead, derived
 from jaxseir.fitting.objective import Objective
 from jaxseir.fitting.observations import Observations
 from jaxseir.fitting.search import search
@@ -36,7 +38,10 @@ def fit(
 def _fit(objective: Objective, plan: Plan, progress: Callable[[int, int], None]) -> result.Fit:
     scenario, space, data = objective.scenario, objective.space, objective.data
     guess = space.coordinates({path: scenario.get(path) for path in space.paths} | plan.observation)
-    found = search(objective, guess, plan.starts, plan.seed, progress)
+    with ThreadPoolExecutor(1) as aside:
+        if plan.thresholds:  # Any error in it comes again below, where it can be explained.
+            aside.submit(compile_ahead, scenario, jax.config.values["jax_default_device"])
+        found = search(objective, guess, plan.starts, plan.seed, progress)
     u, random = found.u, np.random.default_rng([plan.seed, 1])
     fitted, values, notes = _answer(scenario, space, u)
     mean, log_likelihood, error = _tight(objective, u)

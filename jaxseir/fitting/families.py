@@ -114,7 +114,7 @@ class LeastSquares(Family):
 
 def _mean_square(y: np.ndarray, mean: Any, xp: Any) -> Any:
     # Data without noise are matched only to the solver's accuracy, which is the floor.
-    return xp.mean((y - mean) ** 2, axis=-1) + 1e-14 * np.mean(y**2) + FLOOR
+    return xp.mean((y - mean) ** 2, axis=-1) + 1e-12 * np.mean(y**2) + FLOOR
 
 
 def _log_factorials(y: np.ndarray) -> float:

@@ -1,9 +1,11 @@
 """What `fit` returns."""
 
 import copy
+import functools
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from jaxseir.errors import InputError
@@ -83,8 +85,6 @@ def dataset(data: Observations, space: Space, series: dict[str, np.ndarray], **o
 
 def seasons(scenario: Scenario, space: Space, draws: np.ndarray) -> dict[str, Any]:
     """One period of each periodic schedule, with the limits of 95% of the draws. With groups, their mean."""
-    import jax
-
     schedules = {name: item for name, item in scenario.periodic.items() if isinstance(item, Periodic)}
     free = {scenario._locate(path).head for path in space.paths}
     names = [name for name in schedules if name in free] or list(schedules)
@@ -92,11 +92,7 @@ def seasons(scenario: Scenario, space: Space, draws: np.ndarray) -> dict[str, An
         return {}
     phase = (np.arange(730) + 0.5) / 730 * max(float(schedules[name].period) for name in names)
 
-    def curves(values: Any) -> list[Any]:
-        drawn = space.apply(scenario, values).parameters
-        return [drawn[name](phase).reshape(len(phase), -1).mean(axis=1) for name in names]
-
-    found = np.array(jax.jit(jax.vmap(curves))(draws))
+    found = np.array(_curves(scenario._bare(), draws, phase, space, tuple(names)))
     low, high = np.quantile(found[:, 1:], [0.025, 0.975], axis=1)
     dims = ("schedule", "phase")
     return {
@@ -107,3 +103,12 @@ def seasons(scenario: Scenario, space: Space, draws: np.ndarray) -> dict[str, An
         "season_low": (dims, low),
         "season_high": (dims, high),
     }
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _curves(scenario: Scenario, draws: Any, phase: Any, space: Space, names: tuple[str, ...]) -> list[Any]:
+    def of_draw(values: Any) -> list[Any]:
+        drawn = space.apply(scenario, values).parameters
+        return [drawn[name](phase).reshape(len(phase), -1).mean(axis=1) for name in names]
+
+    return jax.vmap(of_draw)(draws)

@@ -73,9 +73,7 @@ def fit(
         if not bounds:
             raise InputError("Nothing else is free to fit. Add PATH = [low, high] under [fit.free].")
     space = Space.of(scenario, bounds)
-    observation = {
-        name: scalar(given.get(name, 1), OBSERVATION[name], f"fit.{name}", positive=True) for name in OBSERVATION
-    }
+    fixed = {key: scalar(given.get(key, 1), unit, f"fit.{key}", positive=True) for key, unit in OBSERVATION.items()}
     profile = _profiled(section.profile, space)
     scenario, series = _prepare(scenario, data, section)
     if len(series.fitted) <= space.size:
@@ -85,8 +83,8 @@ def fit(
     if not series.count[series.fitted].any():
         raise InputError(f"Every count in {series.column!r} is 0, so there is nothing to fit. Choose other rows.")
     _check_infection(scenario, space)
-    plan = driver.Plan(observation, section.starts, section.seed, section.draws, profile, section.thresholds)
-    scenario = scenario._replace(settings=Settings(dict(scenario.settings) | {"fit": given}))
+    plan = driver.Plan(fixed, section.starts, section.seed, section.draws, profile, section.thresholds)
+    scenario = scenario._replace(settings=Settings(dict(scenario.settings) | {"fit": given | {"free": bounds}}))
     return driver.fit(scenario, series, space, plan, progress or (lambda done, total: None))
 
 
@@ -148,6 +146,11 @@ def _plain(value: Any) -> Any:
 def _prepare(scenario: Scenario, data: Any, section: FitSection) -> tuple[Scenario, Observations]:
     """The scenario, starting where the fit does, and the rows."""
     observed, series = Observed.of(scenario, section.observe, section.group), _read(data, section)
+    if series.cumulative and not observed.incidence:
+        raise InputError(
+            f"{series.column!r} was read as running totals, but fit.observe = {section.observe!r} is a compartment. "
+            "Observe the flow that the totals add up, or set `cumulative` to false."
+        )
     start, end = (series.start, series.end) if observed.incidence else (series.time, series.time)
     scenario = scenario._replace(start=_start(scenario, section, float(start[0])))
     if len(series) > MAX_ROWS or end[-1] - scenario.start > MAX_YEARS:
@@ -223,9 +226,7 @@ def _start(scenario: Scenario, section: FitSection, first: float) -> float:
         )
     if section.start is None and start < first - TIE:
         message = f"The initial state is at start = {start:.10g}, before the data begin at {first:.10g}."
-        warnings.warn(
-            f"{message} Remove start to begin with them, or confirm it as fit.start.", InputWarning, stacklevel=4
-        )
+        warnings.warn(f"{message} Set fit.start to the one you mean.", InputWarning, stacklevel=4)
     return start
 
 
