@@ -152,7 +152,8 @@ def _steps(scenario: Scenario, options: Options) -> Iterator[_Part]:
     if not allowed.any():
         raise InputError(f"design.barred touches all {options.steps} steps. Bar less, or use more steps.")
     high = np.multiply.outer(allowed, options.max_rate)
-    names = np.array([("", f"max_rate = {rate:g}") for rate in options.max_rate.ravel()])
+    places = [f" in group {group}" for group in scenario.groups] or [""]
+    names = np.array([("", f"max_rate = {rate:g}{at}") for rate, at in zip(options.max_rate.flat, places, strict=True)])
     names = np.where(allowed[:, None, None], names, ["", "barred"]).reshape(*high.shape, 2)
     yield _Part(Slot(f"{options.rate}.values", high.shape, 0.0), 0, high, names, np.minimum(high / 2, 0.5))
 
@@ -181,9 +182,6 @@ def _pulses(scenario: Scenario, options: Options, count: int, random: np.random.
 def _free(scenario: Scenario, options: Options) -> Iterator[_Part]:
     for path, (low, high) in options.free.items():
         head, field, _, _ = scenario._locate(path)
-        if (head == options.rate and options.steps) or (head == "pulse" and options.pulses and field != "reach"):
-            key = "pulses" if head == "pulse" else "steps"
-            raise InputError(f"design.free.{path} is already chosen by design.{key}. Remove one, or set {key} = 0.")
         if field == "period" and (len(scenario.periodic) > 1 or len(options.barred)):
             raise InputError(f"design.free.{path}: a period can be chosen only if nothing else repeats. Fix it.")
         present = scenario.get(path)
@@ -195,5 +193,5 @@ def _free(scenario: Scenario, options: Options) -> Iterator[_Part]:
                 raise InputError(f"design.free.{path} reaches {bound:g}, where {error}") from None
         period = float(scenario.get(f"{head}.period")) if field in _DATES else math.inf
         turn = period if high - low >= period - TIE and f"{head}.period" not in options.free else 0.0
-        names = [f"the {side} bound of {path}, {bound:g}" for side, bound in (("lower", low), ("upper", high))]
+        names = f"the lower bound of {path}, {low:g}" if low else "", f"the upper bound of {path}, {high:g}"
         yield _Part(Slot(path, np.shape(present), turn), low, low + turn if turn else high, names, present)

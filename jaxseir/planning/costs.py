@@ -1,5 +1,6 @@
 """What a schedule costs."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxseir.models.model import dense
+from jaxseir.planning.compiling import quick_jit
 from jaxseir.planning.options import one_cycle
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import Schedule
@@ -71,7 +73,7 @@ def effort(scenario: Scenario, segments: Segments, shares: Array, rate: str) -> 
     return total - jnp.sum(jnp.log1p(-reached) * shares[None]) / scenario.pulse.period
 
 
-@jax.jit(static_argnums=2)
+@functools.partial(quick_jit, static=(2,))
 def _effort(scenario: Scenario, shares: Array, rate: str) -> Array:
     segments = one_period(scenario, jnp.arange(1, 1024) / 1024 * scenario.forcing_period)[0]
     return effort(scenario, segments, shares, rate)

@@ -97,10 +97,15 @@ def _check_purpose(scenario: Scenario, options: Options, paths: list[str], robus
                 f'design.objective = "doses", but model {scenario.model.name!r} counts none. '
                 "Give its vaccination flows doses=True."
             )
+    elif not (options.rate or options.prices or scenario.pulse):
+        raise InputError(
+            f"Model {scenario.model.name!r} has no vaccination_rate, so nothing takes effort. "
+            "Set design.rate to the parameter that is the vaccination rate."
+        )
     else:
         for path in options.free:
             place = scenario._locate(path)
-            if place.head not in (options.rate, "pulse") and place.field is None and path not in options.prices:
+            if place.head not in (options.rate, "pulse") and place.unit != "time" and path not in options.prices:
                 message = f"{path} takes no effort, so it is free of charge. Give it a price under [design.prices]."
                 warnings.warn(message, InputWarning, stacklevel=3)
 

@@ -14,6 +14,8 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxseir.planning.compiling import quick_jit
+
 _MAX_ROUNDS = 16
 _MAX_TRIALS = 1500  # In a round.
 _MAX_CUTS = 30  # In a line search.
@@ -92,7 +94,7 @@ def minimise(evaluate: Evaluate, box: Box, x: np.ndarray, multipliers: np.ndarra
     return search
 
 
-@jax.jit
+@quick_jit
 def _steer(gradient: Array, state: Any, angle: Array, moved: Array) -> tuple[Array, Any]:
     """L-BFGS's direction. Only starts that have moved add to their memory."""
 
@@ -103,7 +105,7 @@ def _steer(gradient: Array, state: Any, angle: Array, moved: Array) -> tuple[Arr
     return jax.vmap(one)(gradient, state, angle, moved)
 
 
-_forget = jax.jit(jax.vmap(_LBFGS.init))
+_forget = quick_jit(jax.vmap(_LBFGS.init))
 
 
 def _descend(

@@ -49,6 +49,12 @@ def checked(scenario: Scenario, given: Mapping[str, Any]) -> Options:
     steps = counts.get("steps", 0 if free or counts.get("pulses") else 52)
     if not (steps or free or counts.get("pulses")):
         raise InputError("design.steps = 0 leaves nothing to choose. Give steps, pulses or [design.free].")
+    rate = _rate(scenario, given.get("rate"), needed=steps > 0)
+    for path in free:
+        head, field, _, _ = scenario._locate(path)
+        if (head == rate and steps) or (head == "pulse" and counts.get("pulses") and field != "reach"):
+            key = "pulses" if head == "pulse" else "steps"
+            raise InputError(f"design.free.{path} is already chosen by design.{key}. Remove one, or set {key} = 0.")
     prices = {
         path: scalar(price, "number", f"design.prices.{path}") for path, price in by_path(given, "prices").items()
     }
@@ -74,7 +80,7 @@ def checked(scenario: Scenario, given: Mapping[str, Any]) -> Options:
         barred=_barred(given.get("barred", ())),
         free=free,
         prices=prices,
-        rate=_rate(scenario, given.get("rate"), needed=steps > 0),
+        rate=rate,
         starts=counts.get("starts"),
         seed=counts.get("seed", 0),
     )

@@ -14,6 +14,7 @@ from jaxseir.models.survey import rates
 from jaxseir.models.zero import Zero
 from jaxseir.planning import kernel
 from jaxseir.planning.choices import Choices, Slot, values_of
+from jaxseir.planning.compiling import quick_jit
 from jaxseir.planning.costs import Costing, effort, group_shares
 from jaxseir.planning.optimise import Trial, lagrangian
 from jaxseir.planning.options import Options, one_cycle
@@ -27,12 +28,6 @@ TOLERANCE = 1e-9
 MAX_POINTS = 20_000
 # Steps times scenarios times starts times the square of the state's size: about 2 GB of Jacobians and residuals.
 _MAX_WORK = 2e7
-# These cut the time to compile to a third, and the kernel runs no slower. Not every version of XLA has them all.
-_QUICK = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
-}
 
 
 class Goal(NamedTuple):
@@ -91,7 +86,7 @@ class Problem:
     def evaluate(self, goal: Goal, x: np.ndarray, multipliers: np.ndarray, penalty: np.ndarray) -> Trial:
         goal = Goal(*map(np.float64, goal))
         members = self._batch, self.shares, self._generation
-        return Trial(*map(np.asarray, _compiled()(self._outline, x, multipliers, penalty, goal, members)))
+        return Trial(*map(np.asarray, _trials(self._outline, x, multipliers, penalty, goal, members)))
 
     def applied(self, x: np.ndarray) -> list[Scenario]:
         """The scenarios with the choices in `x` filled in."""
@@ -148,18 +143,7 @@ def _points(scenario: Scenario, fastest: float, steps: int) -> int:
     return math.ceil(needed / unit - 0.01) * unit
 
 
-@functools.cache
-def _compiled() -> Any:
-    known = {}
-    for name, value in _QUICK.items():
-        try:
-            jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
-            known[name] = value
-        except (jax.errors.JaxRuntimeError, ValueError):
-            continue
-    return jax.jit(_trials, static_argnums=0, compiler_options=known)
-
-
+@functools.partial(quick_jit, static=(0,))
 def _trials(outline: _Outline, x: Array, multipliers: Array, penalty: Array, goal: Goal, members: Any) -> Trial:
     def merit(x: Array, multipliers: Array, penalty: Array) -> tuple[Array, Any]:
         costs, excess = jax.vmap(functools.partial(_measure, outline, x))(*members)

@@ -1,0 +1,62 @@
+import pytest
+
+import jaxseir as js
+
+WINDOW = {"kind": "window", "amplitude": 1, "start": 0, "end": 0.5}
+MEASLES = js.Scenario(js.models.seir, disease="measles", parameters={"vaccination_rate": WINDOW})
+AMPLITUDE = {"vaccination_rate.amplitude": [0, 5]}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"objective": "dose"}, "Did you mean 'doses'"),
+        ({"objective": lambda s: s.get("vaccination_rate.values")}, r"shape \(52,\)"),
+        ({"constraint": "r0_mean"}, "Choose from: r0_sup, r0"),
+        ({"limit": 0}, "design.limit = 0"),
+        ({"limit": 0.9, "budget": 1}, "Give one"),
+        ({"steps": 0}, "nothing to choose"),
+        ({"steps": 10**9}, "from 0 to 1000"),
+        ({"steps": 2.5}, "whole number"),
+        ({"max_rate": [1, 2]}, "design.max_rate"),
+        ({"max_rate": 1e9}, "past the limit"),
+        ({"pulses": 1, "max_fraction": 1}, "endless effort"),
+        ({"barred": [0.1, 0.2]}, "pairs within the year"),
+        ({"barred": [[0, 1]]}, "all 52 steps"),
+        ({"barred": [[0, 1]], "pulses": 1}, "no date"),
+        ({"barred": [[0, 0.5]], "period": 1.5}, "drifts"),
+        ({"barred": [[0, 0.5]], "free": AMPLITUDE}, "acts on steps and pulses"),
+        ({"free": {"newborn_coverge": [0, 1]}}, "Did you mean 'newborn_coverage'"),
+        ({"free": {"newborn_coverage": [0.9, 0.1]}}, "low below high"),
+        ({"free": {"vaccination_rate": [0, 1]}}, "Name a part"),
+        ({"free": {"vaccination_rate.start": [0, 200]}}, "reaches 200"),
+        ({"free": AMPLITUDE, "steps": 12}, "already chosen"),
+        ({"prices": {"newborn_coverage": 1}}, "not chosen"),
+        ({"robust": {"beta": 1800}}, "Give a list"),
+        ({"robust": {"beta": range(100, 1000)}}, "limit of 256"),
+        ({"robust": {"vaccination_rate.amplitude": [1, 2]}, "free": AMPLITUDE}, "that the design chooses"),
+        ({"rate": "vaccination"}, "Did you mean 'vaccination_rate'"),
+    ],
+)
+def test_bad_options_are_refused_with_a_remedy(options, message):
+    with pytest.raises(js.InputError, match=message):
+        js.design(MEASLES, **options)
+
+
+def test_scenarios_of_different_structure_are_refused():
+    with pytest.raises(js.InputError, match="Scenario 1 "):
+        js.design([MEASLES, MEASLES.set({"beta": {"kind": "cosine", "mean": 1800, "amplitude": 0.1}})])
+
+
+def test_age_groups_have_no_r0_sup():
+    parameters = {"population": [1, 1], "ageing_rate": 0.1, "contact_matrix": [[1, 1], [1, 1]]}
+    scenario = js.Scenario(js.models.age_seir, disease="measles", groups="ab", parameters=parameters)
+    with pytest.raises(js.InputError, match='Give constraint = "r0"'):
+        js.design(scenario, constraint="r0_sup")
+
+
+def test_the_command_suggests_the_nearest_key(command, tmp_path):
+    (tmp_path / "plan.toml").write_text('model = "seir"\ndisease = "measles"\n[design]\nmaxrate = 3\n')
+    status, _, err = command("design", "plan.toml")
+    assert status == 2
+    assert "Did you mean 'max_rate'" in err

@@ -1,0 +1,89 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxseir.planning.choices import barred_within
+from jaxseir.planning.optimise import Box, Trial, lagrangian, minimise
+from jaxseir.solve import cyclic
+
+RANDOM = np.random.default_rng(0)
+
+
+def slope(function, x, direction):
+    return float(function(x + 1e-6 * direction)[0] - function(x - 1e-6 * direction)[0]) / 2e-6
+
+
+def test_a_nonlinear_periodic_state_and_its_gradient():
+    def step(y, push):
+        return 0.7 * y + 0.2 * jnp.sin(y[::-1]) + push
+
+    @jax.jit
+    def solved(push):
+        def total(push):
+            y = cyclic.periodic(step, jnp.zeros((2, 5)), push)
+            return jnp.sum(y**2), y
+
+        (value, y), gradient = jax.value_and_grad(total, has_aux=True)(push)
+        return value, gradient, step(y, push) - jnp.roll(y, -1, axis=1)
+
+    push, direction = RANDOM.uniform(size=(2, 2, 5))
+    _, gradient, gaps = solved(push)
+    np.testing.assert_allclose(gaps, 0, atol=1e-13)
+    assert np.sum(gradient * direction) == pytest.approx(slope(solved, push, direction), rel=1e-7)
+
+
+def test_growth_is_that_of_the_product_of_the_steps():
+    maps, direction = RANDOM.uniform(size=(2, 3, 3, 6))
+    growth = jax.jit(jax.value_and_grad(lambda a: cyclic.log_growth(lambda v, a: jnp.sum(a * v[None], 1), (3, 6), a)))
+    value, gradient = growth(maps)
+    product = np.linalg.multi_dot(np.moveaxis(maps, -1, 0)[::-1])
+    assert value == pytest.approx(np.log(np.abs(np.linalg.eigvals(product)).max()), rel=1e-12)
+    assert np.sum(gradient * direction) == pytest.approx(slope(growth, maps, direction), rel=1e-7)
+
+
+def test_the_gradient_of_growth_with_a_delay():
+    def step(y, contact):
+        held, infectious, delayed = y
+        return jnp.stack([held, 0.7 * infectious + delayed / 20, contact * (infectious + 0.1 * held)])
+
+    def growth(x):
+        return cyclic.delayed_log_growth(step, 2, x[1:], jnp.linspace(0, 1, 21), 0.2 * x[0], 0)
+
+    x, direction = RANDOM.uniform(0.3, 0.7, size=(2, 21))
+    both = jax.jit(jax.value_and_grad(growth))
+    assert both(x)[1] @ direction == pytest.approx(slope(both, x, direction), rel=1e-6)
+
+
+@jax.jit
+def nearest(target, x, multipliers, penalty):
+    def one(x, multipliers, penalty):
+        parts = jnp.sum((x - target) ** 2), jnp.sum(x, keepdims=True) - 1
+        return lagrangian(*parts, multipliers, penalty), parts
+
+    (value, parts), gradient = jax.vmap(jax.value_and_grad(one, has_aux=True))(x, multipliers, penalty)
+    return value, gradient, *parts
+
+
+@given(st.lists(st.floats(-1, 2), min_size=4, max_size=4))
+def test_the_optimiser_projects_onto_a_simplex(target):
+    target = np.array(target)
+    box = Box(np.zeros((1, 4)), np.full((1, 4), 2.0), np.zeros(4, bool))
+
+    def evaluate(*point):
+        return Trial(*map(np.asarray, nearest(target, *point)))
+
+    search = minimise(evaluate, box, np.full((1, 4), 0.3), np.zeros((1, 1)), np.full(1, 10.0))
+    shift = max(0, np.max((np.cumsum(np.sort(target)[::-1]) - 1) / np.arange(1, 5)))
+    assert search.converged[0]
+    np.testing.assert_allclose(search.x[0], np.maximum(target - shift, 0), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("period", "expected"),
+    [(1, [[0, 0.1], [0.9, 1]]), (2, [[0, 0.1], [0.9, 1.1], [1.9, 2]]), (0.5, [[0, 0.1], [0.4, 0.5]])],
+)
+def test_barred_times_come_back_every_year(period, expected):
+    np.testing.assert_allclose(barred_within(np.array([[0.9, 0.1]]), period), expected)
