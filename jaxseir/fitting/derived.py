@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxseir.errors import InputError
 from jaxseir.fitting.space import OBSERVATION, Space
 from jaxseir.fitting.uncertainty import Spread
 from jaxseir.scenario import Scenario
@@ -51,7 +52,11 @@ def derived(scenario: Scenario, space: Space, u: np.ndarray, spread: Spread) -> 
         return spread.quantile * float(np.sqrt(np.sum(np.clip(variances, 0, 1) * (gradient @ axes) ** 2)))
 
     plain = isinstance(scenario.parameters.get(_COVERAGE), np.ndarray)
-    if not np.isfinite(estimate := r0(u)):
+    try:
+        estimate = r0(u)
+    except InputError as refusal:
+        return found, [*notes, f"This scenario has no r0. {refusal}"]
+    if not np.isfinite(estimate):
         return found, [*notes, "r0 could not be computed at the estimates: no disease-free orbit was found."]
     factor = np.exp(error(lambda u: np.log(r0(u)))) if estimate > 0 else np.nan
     found |= {"r0": estimate, "r0_interval": [estimate / factor, estimate * factor] if np.isfinite(factor) else None}

@@ -128,18 +128,33 @@ def _crossing(walk: np.ndarray, level: float, bound: float) -> float:
 def draws(
     objective: Objective, u: np.ndarray, found: Spread, random: np.random.Generator, count: int, steps: int
 ) -> np.ndarray:
-    """The ends of Metropolis chains from the estimate, on the likelihood within the bounds.
+    """The ends of Metropolis chains on the likelihood within the bounds.
 
-    Proposals keep the normal approximation invariant, so where that is good one step is enough. Where a ridge
+    Proposals keep a normal approximation invariant, so where that is good one step is enough. Where a ridge
     bends, normal draws would fall off it, and these do not.
     """
-    widen = found.quantile / special.ndtri(0.975)
-    axes = widen * whitening(found.curvature + _BOX * np.eye(len(u)), _BOX)
-    z, value = np.zeros((count, len(u))), np.full(count, objective.values(u[None])[0])
+    widen, box = found.quantile / special.ndtri(0.975), _BOX * np.eye(len(u))
+    centres, axes = np.tile(u, (count, 1)), np.tile(whitening(found.curvature + box, _BOX), (count, 1, 1))
+    value = np.full(count, objective.values(u[None])[0])
+    if found.unidentified.any():
+        # No chain would travel far along a bent ridge, so they start all along it, each with its own axes.
+        tries = u + random.normal(size=(50 * count, len(u))) @ axes[0].T
+        tries = np.clip(tries[np.argsort(((tries < 0) | (tries > 1)).any(axis=1), kind="stable")[:count]], 0, 1)
+        points, reached = climb(objective, tries, steps=15, gain=0.5)
+        if (good := reached > value - 3).any():
+            centres[good], value[good] = points[good], reached[good]
+            axes[good] = whitening(objective.local(points[good], precise=True).curvature + box, _BOX)
+
+    def at(z: np.ndarray) -> np.ndarray:
+        return centres + widen * (axes @ z[..., None])[..., 0]
+
+    z = np.zeros((count, len(u)))
     for _ in range(steps):
         fresh = random.choice([1, 1, 0.6, 0.3, 0.1], (count, 1))
+        if found.unidentified.any():  # Half the time the flattest axes rest, so that the others can mix.
+            fresh = fresh * ((random.random((count, 1)) < 0.5) | (np.linalg.norm(axes, axis=1) < 0.05))
         trial = np.sqrt(1 - fresh**2) * z + fresh * random.normal(size=z.shape)
-        points = u + trial @ axes.T
+        points = at(trial)
         inside = ((points >= 0) & (points <= 1)).all(axis=1)
         there = np.full(count, -np.inf)
         if inside.any():
@@ -147,4 +162,4 @@ def draws(
         odds = (there - value) / widen**2 + np.sum(trial**2 - z**2, axis=1) / 2
         accept = np.log(random.random(count)) < odds
         z[accept], value[accept] = trial[accept], there[accept]
-    return u + z @ axes.T
+    return at(z)

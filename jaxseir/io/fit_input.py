@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +28,7 @@ from jaxseir.units import quantity, scalar, traced
 if TYPE_CHECKING:
     import pandas
 
-    Data = str | os.PathLike[str] | pandas.DataFrame | Cases
+    Data: TypeAlias = str | os.PathLike[str] | pandas.DataFrame | Cases
 
 MAX_ROWS = 20_000
 MAX_YEARS = 300
