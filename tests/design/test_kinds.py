@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from design.independent import M, filtered, susceptible
+from design.marks import long
 from scipy.optimize import brentq, minimize, minimize_scalar
 
 import jaxseir as js
@@ -20,6 +21,7 @@ def maternal(y, p):
     }
 
 
+@long
 def test_a_campaign_that_wraps_round_the_year_in_a_users_model_under_a_users_objective():
     rate = js.Parameter("rate")
     model = js.Model(maternal, compartments="SMIR", infected="I", parameters={"beta": rate, "campaign": rate})
@@ -50,6 +52,7 @@ def test_a_campaign_that_wraps_round_the_year_in_a_users_model_under_a_users_obj
     assert slack([amplitude, start, (end - start) % 1], 2**17).min() >= 0
 
 
+@long
 def test_rates_by_age_group_and_priced_newborn_coverage():
     contacts, ageing, a, g = np.array([[6, 0.3], [1.5, 0.7]]), 0.1, 365 / 9.49, 100
     parameters = {

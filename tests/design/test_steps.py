@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray
 from design.independent import least_effort, z_of_steps
+from design.marks import long
 
 import jaxseir as js
 
@@ -39,8 +40,9 @@ def test_least_effort_under_cosine_contact(cosine):
     assert 0.98999 < z_of_steps(rates(cosine), 52 * 2048).max() <= 0.99
 
 
-def test_least_doses():
-    found = js.design(MEASLES, objective="doses")
+def test_least_doses_which_serve_a_lower_contact_rate_too():
+    found = js.design([MEASLES.set({"beta.mean": 1500}), MEASLES], objective="doses")
+    np.testing.assert_allclose(found.levels, [0.99 * 1500 / 1800, 0.99], rtol=1e-5)
     assert DOSES[0] <= found.cost <= DOSES[0] * 1.0002
     assert found.constant_rate_cost == pytest.approx(DOSES[1], rel=1e-6)
     assert z_of_steps(rates(found), 52 * 2048).max() <= 0.99
@@ -56,6 +58,7 @@ def test_constant_contact_takes_the_constant_rate_and_nothing_recompiles(cosine,
     assert found.matching_coverage == pytest.approx(1 - 0.99 / unvaccinated, rel=1e-6)
 
 
+@long
 def test_one_schedule_for_several_contact_patterns_of_a_waning_disease_with_latent_transmission():
     changes = {"beta.mean": 700, "latent_period": "10.65 days", "infectious_period": "11.67 days"}
     rubella = MEASLES.set(changes | {"waning_rate": 0.01, "beta_latent": 100})
