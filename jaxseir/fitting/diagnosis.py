@@ -32,11 +32,19 @@ def of_estimates(objective: Objective, u: np.ndarray, spread: Spread) -> tuple[d
     ]
     if on_bound.get("dispersion") == "upper":
         notes.append('The counts scatter no more than Poisson counts would: try likelihood = "poisson".')
-    correlation = spread.covariance / np.outer(errors, errors)
+    correlation = spread.correlation
     for i in np.flatnonzero(spread.unidentified):
         partners = [names[j] for j in np.flatnonzero(np.abs(correlation[i]) > 0.95) if j != i]
         cause = f"it trades off against {', '.join(partners)}" if partners else "the likelihood barely depends on it"
         notes.append(f"{names[i]} cannot be identified from these data: {cause}. Fix it from other evidence.")
+    low, high = objective.space.values(spread.intervals(u))
+    wide, told = high - low > values / 2, (np.abs(correlation[spread.unidentified]) > 0.95).any(axis=0)
+    for i, j in zip(*np.nonzero(np.triu(np.abs(correlation) > 0.97, 1)), strict=True):
+        if (wide[i] or wide[j]) and not (told[i] or told[j]):
+            notes.append(
+                f"{names[i]} and {names[j]} are only weakly identified apart (correlation {correlation[i, j]:.3f}): "
+                "the data fix a combination of them far better than either."
+            )
     if not spread.from_hessian:
         notes.append(
             "The Hessian is flat or not that of a peak, so the intervals come from Fisher's information. "

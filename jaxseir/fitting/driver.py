@@ -93,6 +93,7 @@ def _fit(objective: Objective, plan: Plan, progress: Callable[[int, int], None])
         estimate=("parameter", values),
         low=("parameter", limits[0]),
         high=("parameter", limits[1]),
+        correlation=(("parameter", "other_parameter"), spread.correlation),
         draws=(("draw", "parameter"), space.values(draws)),
         start_log_likelihood=("search_start", np.where(np.isfinite(found.ends), found.ends, np.nan)),
         log_likelihood=((), log_likelihood),

@@ -72,6 +72,7 @@ def dataset(data: Observations, space: Space, series: dict[str, np.ndarray], **o
         "time": ("time", (data.start + data.end) / 2, {"units": "year"}),
         "label": ("time", list(data.labels)),
         "parameter": space.names,
+        "other_parameter": space.names,
     }
     attrs = {
         "kind": "fit",

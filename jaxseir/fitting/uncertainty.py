@@ -23,6 +23,11 @@ class Spread(NamedTuple):
     from_hessian: bool  # Otherwise from Fisher's information.
     unidentified: np.ndarray
 
+    @property
+    def correlation(self) -> np.ndarray:
+        errors = np.sqrt(np.diag(self.covariance))
+        return self.covariance / np.outer(errors, errors)
+
     def intervals(self, u: np.ndarray) -> np.ndarray:
         return np.clip(u + np.array([[-1], [1]]) * self.quantile * np.sqrt(np.diag(self.covariance)), 0, 1)
 

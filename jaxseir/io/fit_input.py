@@ -78,7 +78,8 @@ def fit(
     scenario, series = _prepare(scenario, data, section)
     if len(series.fitted) <= space.size:
         raise InputError(
-            f"fit.data has {len(series.fitted)} counts to fit, for {space.size} free values. Give more rows, or free fewer."
+            f"fit.data has {len(series.fitted)} counts to fit, for {space.size} free values. "
+            "Give more rows, or free fewer."
         )
     if not series.count[series.fitted].any():
         raise InputError(f"Every count in {series.column!r} is 0, so there is nothing to fit. Choose other rows.")
