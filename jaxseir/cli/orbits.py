@@ -51,6 +51,7 @@ def _summary(result: "xarray.Dataset") -> dict[str, Any]:
         branches.append(
             {key: result[f"branch_{key}"].values[number].item() for key in ("period", "disease_free", "complete")}
             | {"points": len(values), "ends": [{"value": value, "reason": reason} for value, reason in ends]}
+            | {"lowest": values.min().item(), "highest": values.max().item()}
         )
     columns = {key: result[f"bifurcation_{key}"].values.tolist() for key in ("kind", "value", "period", "branch")}
     found = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -61,7 +62,10 @@ def _summary(result: "xarray.Dataset") -> dict[str, Any]:
 
 def _course(branch: dict[str, Any]) -> str:
     first, last = (f"{end['value']:.7g} ({end['reason']})" for end in branch["ends"])
-    return f"{'Disease-free' if branch['disease_free'] else 'Period ' + str(branch['period'])}: {first} to {last}."
+    ends = [end["value"] for end in branch["ends"]]
+    turns = " and ".join(f"{value:.7g}" for value in (branch["lowest"], branch["highest"]) if value not in ends)
+    name = "Disease-free" if branch["disease_free"] else f"Period {branch['period']}"
+    return f"{name}: {first} to {last}" + (f", turning at {turns}." if turns else ".")
 
 
 def _lines(summary: dict[str, Any]) -> list[str]:

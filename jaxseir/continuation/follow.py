@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxseir.continuation import junctions
 from jaxseir.continuation.period_map import PeriodMap, decode
-from jaxseir.continuation.shooting import Lost, Orbit, along_path, correct, dot, length, step_from
+from jaxseir.continuation.shooting import Lost, Orbit, along_path, correct, dot, length
 
 _FIRST_STEP, _LEAST_STEP = 0.02, 1e-8
 #: The most that one step may turn the branch, in radians, and move a multiplier.
@@ -44,13 +44,14 @@ def follow(
         try:
             if meeting := _meeting(period_map, here, step):
                 return [*orbits, meeting[0]], meeting[1]
-            new = _next(period_map, here, step)
+            new = _next(period_map, orbits[max(len(orbits) - 2, 0)], here, step)
             strain = _strain(here, new, step)
             if new.free and (new.growth or 0) > 0 and strain <= 1:
                 at = junctions.threshold(period_map, new)
-                if not (at.position - here.position) * (new.position - at.position) >= 0 or at.coincides(here):
+                again = at.coincides(here)
+                if (again and here.kind) or not (again or passes(here, new, at)):
                     raise Lost("the elimination threshold could not be located")
-                return [*orbits, at], End(AT_THRESHOLD, junction=at)
+                return [*orbits[: len(orbits) - again], at], End(AT_THRESHOLD, junction=at)
             if not strain <= 1:
                 raise Lost("the branch has a corner or a jump")
         except Lost as error:
@@ -58,8 +59,8 @@ def follow(
                 return orbits, End(f"cannot be continued: {error}", False)
             continue
         report()
-        if len(orbits) > 3 and not first.neutral > 0 and (again := passes(here, new, first)) is not None:
-            return [*orbits, again], CLOSED
+        if len(orbits) > 3 and first.neutral <= 0 and (back := passes(here, new, first)):
+            return [*orbits, back], CLOSED
         orbits.append(new)
         if is_negative(period_map, new):
             return orbits, End("would make a compartment negative")
@@ -89,11 +90,14 @@ def is_negative(period_map: PeriodMap, orbit: Orbit) -> bool:
     return bool(decode(period_map.infected, sections, sections[-1]).min() < -1e-8)
 
 
-def _next(period_map: PeriodMap, here: Orbit, step: float) -> Orbit:
+def _next(period_map: PeriodMap, before: Orbit, here: Orbit, step: float) -> Orbit:
     """A step on, or the end of the range if that comes first."""
     reached = here.position + 1.05 * step * here.tangent[-1]
     if 0 <= reached <= 1:
-        new = step_from(period_map, here, step)
+        # Allowing for the bend of the last step saves one of Newton's iterations.
+        bend = (here.tangent - before.tangent) / max(length(here.z - before.z), step / 2)
+        guess = here.z + step * here.tangent + step**2 / 2 * bend
+        new = correct(period_map, guess, here.tangent, here.density, free=here.free, reach=step)
         if not 0 <= new.position <= 1:
             raise Lost("it runs along the end of the range")
         return new

@@ -52,7 +52,10 @@ class Orbit:
 
     def crossing(self, multiplier: int) -> float:
         """A smooth function along a branch, whose sign changes as a real multiplier passes 1 or -1."""
-        return 0.0 if self.neutral == multiplier else float(np.prod(1 - multiplier * self.multipliers).real)
+        factors = 1 - multiplier * self.multipliers
+        # Where a range ends at a rate of 0, a multiplier may come to 1 and its side be a matter of rounding.
+        touches = self.position in (0, 1) and np.abs(factors).min() < 1e-10
+        return 0.0 if touches or self.neutral == multiplier else float(np.prod(factors).real)
 
     def reversed(self) -> "Orbit":
         return replace(self, tangent=-self.tangent)
@@ -116,10 +119,11 @@ def correct(
             step, tangent = np.linalg.solve(bordered, np.stack([np.append(-residual, 0), along_path(len(z))], 1)).T
         except np.linalg.LinAlgError:
             raise Lost("the orbit is not isolated") from None
+        step[-1] *= normal[:-1].any()  # Rounding must not move a position that is held fixed.
         size = length(step)
         if size < _CONVERGED or np.abs(residual).max() < 1e-12:
             if images.excess <= 1:
-                z += step * (size < _CONVERGED) * np.append(np.ones(len(z) - 1), normal[:-1].any())
+                z += step * (size < _CONVERGED)
                 return _orbit(period_map, z, tangent / length(tangent), images, density, free)
             if density >= MAX_DENSITY:
                 raise Lost(f"the rates are too fast for {MAX_DENSITY:,.0f} steps a year")
@@ -127,12 +131,11 @@ def correct(
             continue
         if not size < min(2 * last, 2 * reach + 1e-5):
             break
-        # Rounding must not move a position that is held fixed.
-        z, last, left = z + step * np.append(np.ones(len(z) - 1), normal[:-1].any()), size, left - 1
+        z, last, left = z + step, size, left - 1
     raise Lost("Newton's method does not converge")
 
 
-def step_from(period_map: PeriodMap, orbit: Orbit, distance: float) -> Orbit:
+def _step_from(period_map: PeriodMap, orbit: Orbit, distance: float) -> Orbit:
     """The orbit a pseudo-arclength `distance` along the branch."""
     guess = orbit.z + distance * orbit.tangent
     return correct(period_map, guess, orbit.tangent, orbit.density, free=orbit.free, reach=abs(distance))
@@ -142,7 +145,7 @@ def zero_near(period_map: PeriodMap, orbit: Orbit, test: Callable[[Orbit], float
     """The orbit near this one on its branch at which `test` is 0, by the secant method."""
     before, distance = orbit, 1e-4
     for _ in range(12):
-        now = step_from(period_map, before, distance)
+        now = _step_from(period_map, before, distance)
         change = test(now) - test(before)
         before, distance = now, -distance * test(now) / change if change else np.inf
         if abs(distance) < 1e-9:

@@ -18,7 +18,7 @@ _CHECK = 32
 
 def neutral_pools(period_map: PeriodMap) -> np.ndarray:
     """The sets of compartments (pool, row) whose total is free to take any value."""
-    system, pools = period_map.system, _connected(period_map.system)
+    system, pools = period_map.system, _connected(period_map.system, period_map.scenario.pulse is not None)
     conserved = np.ones(len(pools), bool)
     for position in (0.0, 0.5, 1.0):
         # Off the initial totals, so that a total which only happens to start at its equilibrium does move.
@@ -84,7 +84,15 @@ def orbit_near(period_map: PeriodMap, sections: np.ndarray, position: float, den
 
 def stable_disease_free(period_map: PeriodMap, section: np.ndarray, position: float, density: float) -> Orbit:
     """Raises `Lost` if infection can invade."""
-    rows, section = np.append(period_map.infected, False), section.copy()
+    section = np.append(section[:-1], NO_INFECTION)
+    jacobian = period_map(section[None], position, density).jacobian[0, :-1, :-2]
+    if np.any(np.abs(np.linalg.eigvals(jacobian[np.ix_(*[~period_map.infected] * 2)]) - 1) < 1e-10):
+        raise ComputationError(
+            f"At {period_map.path} = {period_map.value(position):.10g} infection dies out, and any number of "
+            "susceptibles is then at rest, so there is no one orbit to follow. Add births or waning, or begin "
+            "elsewhere with orbits.at."
+        )
+    rows = np.append(period_map.infected, False)
     for _ in range(40):  # Newton's method may need a nearer start than this one.
         with contextlib.suppress(Lost):
             orbit = junctions.disease_free(period_map, section, position, density)
@@ -135,13 +143,13 @@ def _initial_shares(period_map: PeriodMap, position: float) -> np.ndarray:
     return people / people.sum()
 
 
-def _connected(system: System) -> np.ndarray:
+def _connected(system: System, pulsed: bool) -> np.ndarray:
     """The sets of rows between which people move: hosts and vectors, say, or patches without migration."""
     rows, links = system.unpack(np.arange(system.size)), np.zeros((system.size, system.size))
     for flow in system.structure.flows.values():
         if flow.source and flow.target:
             sources, targets = np.atleast_1d(rows[flow.source], rows[flow.target])
             links[np.ix_(sources, targets)] += np.eye(len(sources), k=flow.shift)
-    links[rows[system.model.susceptible], rows[system.model.immune]] = 1  # Pulses.
+    links[rows[system.model.susceptible], rows[system.model.immune]] += pulsed
     count, labels = connected_components(links, directed=False)
     return 1.0 * (labels == np.arange(count)[:, None])
