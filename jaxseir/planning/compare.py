@@ -63,8 +63,8 @@ def _least(excesses: Sequence[Callable[[float], float]], tops: Sequence[float]) 
         top = next((top for top in tops if top > value and excess(top) <= 0), None)
         if top is None or np.isnan(excess(value)):
             return None
-        fall, value = excess(value) - excess(top), brentq(excess, value, top, xtol=1e-11, rtol=1e-9, disp=False)
-        if not abs(excess(value)) <= 1e-4 * fall:  # A jump, as where nobody is born.
+        above, value = excess(value), brentq(excess, value, top, xtol=1e-11, rtol=1e-9, disp=False)
+        if not abs(excess(value)) <= 1e-4 * above + 1e-6:  # A jump, as where nobody is born.
             return None
     return value
 
