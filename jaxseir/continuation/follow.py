@@ -1,6 +1,7 @@
 """Pseudo-arclength continuation of one branch in one direction."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -80,8 +81,8 @@ def passes(a: Orbit, b: Orbit, orbit: Orbit) -> Orbit | None:
         if -1e-6 <= share <= 1 + 1e-6 and length(offset - share * chord) < 0.06 * length(chord):
             tangent = np.append(np.roll(orbit.tangent[:-1].reshape(orbit.period, -1), phase, 0), orbit.tangent[-1])
             if abs(alike := dot(tangent, chord) / length(chord)) > np.cos(_TURN):
-                fields = {"z": a.z + offset, "tangent": np.sign(alike) * tangent}
-                return Orbit(**vars(orbit) | fields | {"jacobians": np.roll(orbit.jacobians, phase, 0)})
+                jacobians = np.roll(orbit.jacobians, phase, 0)
+                return replace(orbit, z=a.z + offset, tangent=np.sign(alike) * tangent, jacobians=jacobians)
     return None
 
 

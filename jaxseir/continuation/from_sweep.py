@@ -85,7 +85,8 @@ def choose(
     here, chosen = runs.isel(value=point), np.flatnonzero(wanted[point])
     if reached is not None:
         chosen = chosen[np.unique(reached[point, chosen], return_index=True)[1]]
-    value = float(np.clip(here["value"], *sorted((period_map.start, period_map.stop))))
+    low, high = sorted((period_map.start, period_map.stop))
+    value = min(max(float(here["value"]), low), high)
     return [_attractor(here.isel(run=run), period_map, value) for run in chosen]
 
 

@@ -108,9 +108,13 @@ def correct(
     rows, z, last, left = period_map.system.size + 1, guess.copy(), np.inf, _ITERATIONS
     if free:
         z[rows - 1 : -1 : rows] = NO_INFECTION
+    refinements = 2
     while left:
         sections = z[:-1].reshape(-1, rows)
         images = period_map(sections, z[-1], density)
+        if left == _ITERATIONS and refinements and not images.excess < 2:  # The steps suited another orbit.
+            density, refinements = adjusted(density, images.excess), refinements - 1
+            continue
         if not (np.isfinite(images.excess) and np.isfinite(images.jacobian).all()):
             raise Lost("the model's solution is not finite")
         matrix, residual = _linearise(sections, images, free)

@@ -39,15 +39,18 @@ def attractor(period_map: PeriodMap, position: float, transient: int, period: in
     """The stable orbit reached from the initial state; with `period`, any orbit of that period near the run."""
     shares = _initial_shares(period_map, position)
     run, density = [encode(period_map.infected, shares + 1e-300 * period_map.infected)], FIRST_DENSITY
-    imports, found = period_map.has_imports(position), None
+    persists, found = period_map.has_imports(position), None
     while len(run) <= transient and found is None:
         for _ in range(min(_CHECK, transient + 1 - len(run))):
             section, density = _advance(period_map, run[-1], position, density, len(run) - 1)
             run.append(section)
         # Next to a bifurcation a run settles slowly, so the last look allows a wider gap.
         found = _settled(period_map, np.array(run), position, density, 0.1 if len(run) > transient else 3e-3)
-        if found is None and not imports:
-            found = _extinct(period_map, run, position, density, len(run) > transient)
+        if found is None and not persists and _dying(period_map, run, position, density, len(run) > transient):
+            try:
+                found = stable_disease_free(period_map, run[-1], position, density)
+            except Lost:  # It is only a trough.
+                persists = True
     if found is not None and period in (None, found.period):
         return found
     where = f"At {period_map.path} = {period_map.value(position):.10g}"
@@ -83,26 +86,32 @@ def orbit_near(period_map: PeriodMap, sections: np.ndarray, position: float, den
 
 
 def stable_disease_free(period_map: PeriodMap, section: np.ndarray, position: float, density: float) -> Orbit:
-    """Raises `Lost` if infection can invade."""
-    section = np.append(section[:-1], NO_INFECTION)
-    jacobian = period_map(section[None], position, density).jacobian[0, :-1, :-2]
-    if np.any(np.abs(np.linalg.eigvals(jacobian[np.ix_(*[~period_map.infected] * 2)]) - 1) < 1e-10):
-        raise ComputationError(
-            f"At {period_map.path} = {period_map.value(position):.10g} infection dies out, and any number of "
-            "susceptibles is then at rest, so there is no one orbit to follow. Add births or waning, or begin "
-            "elsewhere with orbits.at."
-        )
-    rows = np.append(period_map.infected, False)
-    for _ in range(40):  # Newton's method may need a nearer start than this one.
-        with contextlib.suppress(Lost):
-            orbit = junctions.disease_free(period_map, section, position, density)
-            if orbit.unstable or orbit.sections[0, rows].min() < -1e-6:
-                break
+    """The disease-free orbit, from any section. Raises `Lost` if infection can invade it."""
+    section, rows = np.append(section[:-1], NO_INFECTION), np.flatnonzero(~period_map.infected)
+    # In shares the map is linear or nearly so, and Newton's method comes from afar, as in logarithms it cannot.
+    for _ in range(20):
+        _, density = _advance(period_map, section, position, density, np.inf)
+        images = period_map(section[None], position, density)
+        before, after = section[rows], images.value[0, rows]
+        slopes = np.cosh(after)[:, None] * images.jacobian[0][np.ix_(rows, rows)] / np.cosh(before)
+        if not np.isfinite(slopes).all():
+            raise Lost("the model's solution is not finite")
+        if np.abs(np.linalg.eigvals(slopes) - 1).min() < 1e-10:
+            raise ComputationError(
+                f"At {period_map.path} = {period_map.value(position):.10g} infection dies out, and any number of "
+                "susceptibles is then at rest, so there is no one orbit to follow. Add births or waning, or begin "
+                "elsewhere with orbits.at."
+            )
+        step = np.linalg.solve(np.eye(len(rows)) - slopes, np.sinh(after) - np.sinh(before))
+        last, section = section, np.append(images.value[0, :-1], NO_INFECTION)
+        section[rows] = np.arcsinh(np.maximum(np.sinh(before) + step, 0))
+        if np.abs(section - last).max() < 1e-2:
+            break
+    if images.value[0, -1] < NO_INFECTION + 1:
+        orbit = junctions.disease_free(period_map, section, position, density)
+        if not orbit.unstable:
             return orbit
-        for _ in range(5):
-            section[-1] = NO_INFECTION
-            section, density = _advance(period_map, section, position, density, np.inf)
-    raise Lost("there is no stable disease-free orbit")
+    raise Lost("infection can invade the disease-free orbit")
 
 
 def _settled(period_map: PeriodMap, run: np.ndarray, position: float, density: float, gap: float) -> Orbit | None:
@@ -116,14 +125,10 @@ def _settled(period_map: PeriodMap, run: np.ndarray, position: float, density: f
     return None
 
 
-def _extinct(
-    period_map: PeriodMap, run: list[np.ndarray], position: float, density: float, last_look: bool
-) -> Orbit | None:
+def _dying(period_map: PeriodMap, run: list[np.ndarray], position: float, density: float, last_look: bool) -> bool:
+    """Whether infection is falling, and too faint to matter to anyone else."""
     jacobian = period_map(run[-1][None], position, density).jacobian[..., :-1]
-    if run[-1][-1] < run[-2][-1] and junctions.influence(period_map, jacobian) < (1e-2 if last_look else 1e-8):
-        with contextlib.suppress(Lost):
-            return stable_disease_free(period_map, run[-1], position, density)
-    return None
+    return run[-1][-1] < run[-2][-1] and junctions.influence(period_map, jacobian) < (1e-2 if last_look else 1e-8)
 
 
 def _advance(

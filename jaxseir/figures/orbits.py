@@ -74,7 +74,7 @@ def _sweep(axes: Any, result: Any, variable: str) -> list[Any]:
     for line in (*axes.lines, *handles):  # Not by opacity: many dots lie on one another.
         line.set_color(0.7 + 0.3 * np.array(to_rgb(line.get_color())))
     for image in axes.images:
-        image.set_alpha(0.35)
+        image.set_alpha(0.55)
     for handle in handles:
         handle.set_label(f"sweep: {handle.get_label()}")
     low, high = axes.get_ylim()
