@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxseir.models.model import dense
-from jaxseir.planning.compiling import quick_jit
 from jaxseir.planning.options import one_cycle
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import Schedule
+from jaxseir.solve.compiling import quick_jit
 from jaxseir.solve.timeline import Segments, one_period, present
 from jaxseir.stability.curves import threshold_curves
 from jaxseir.stability.threshold import thresholds

@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxseir.planning.compiling import quick_jit
+from jaxseir.solve.compiling import quick_jit
 
 _MAX_ROUNDS = 16
 _MAX_TRIALS = 1500  # In a round.

@@ -14,12 +14,12 @@ from jaxseir.models.survey import rates
 from jaxseir.models.zero import Zero
 from jaxseir.planning import kernel
 from jaxseir.planning.choices import Choices, Slot, values_of
-from jaxseir.planning.compiling import quick_jit
 from jaxseir.planning.costs import Costing, effort, group_shares
 from jaxseir.planning.optimise import Trial, lagrangian
 from jaxseir.planning.options import Options, one_cycle
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import Schedule
+from jaxseir.solve.compiling import quick_jit
 from jaxseir.solve.system import System
 from jaxseir.stability.threshold import thresholds
 

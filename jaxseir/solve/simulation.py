@@ -15,6 +15,7 @@ from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import Table
 from jaxseir.solve import adaptive, delayed_run, depth
+from jaxseir.solve.compiling import quick_jit
 from jaxseir.solve.reverse import reversible
 from jaxseir.solve.system import System
 from jaxseir.solve.timeline import TIE, constants, cut_through, cycles_within
@@ -146,7 +147,7 @@ def longest_step(scenario: Scenario) -> Array:
     return jnp.min(jnp.array([1.0, *(item.period for item in scenario.periodic.values())])) / 8
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(quick_jit, static=(3, 4))
 def _simulate(scenario: Scenario, times: Array, tolerance: Array, span: float, cycles: Any) -> Trajectory:
     system, model = System.of(scenario), scenario.model
     segments, ends, covered = cut_through(scenario, times, span, dict(cycles))

@@ -1,5 +1,6 @@
 """The disease-free orbit, R(t) and z(t) over one period, as labelled series."""
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 from jaxseir.errors import ComputationError
 from jaxseir.scenario import Scenario
 from jaxseir.solve import lanes
+from jaxseir.solve.compiling import quick_jit
 from jaxseir.solve.fixed import march, rk4
 from jaxseir.solve.timeline import TIE, Segments, present
 from jaxseir.stability import bounds
@@ -67,7 +69,7 @@ def threshold_curves(scenario: Scenario) -> "xarray.Dataset":
     return result.assign_attrs(kind="thresholds")
 
 
-@jax.jit
+@functools.partial(quick_jit, effort="least")
 def _curves(scenario: Scenario, roots: Roots, tolerance: Array) -> Any:
     linear = Linearised.of(scenario)
     stops = jnp.arange(1, _POINTS) / _POINTS * scenario.forcing_period

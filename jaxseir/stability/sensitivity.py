@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import Pulse, Schedule
+from jaxseir.solve.compiling import quick_jit
 from jaxseir.stability.threshold import from_roots, solved
 
 
@@ -35,7 +36,7 @@ def elasticities(scenario: Scenario) -> dict[str, float]:
     return dict(sorted(found.items(), key=lambda item: -abs(item[1])))
 
 
-_r0_and_gradient = jax.jit(jax.value_and_grad(lambda *arguments: from_roots(*arguments).r0))
+_r0_and_gradient = quick_jit(jax.value_and_grad(lambda *arguments: from_roots(*arguments).r0), effort="least")
 
 
 def _by_path(scenario: Scenario) -> dict[str, Any]:

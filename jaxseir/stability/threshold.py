@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxseir.scenario import Scenario
 from jaxseir.solve import lanes
+from jaxseir.solve.compiling import quick_jit
 from jaxseir.solve.reverse import reversible
 from jaxseir.solve.roots import Root, implicit
 from jaxseir.solve.simulation import checked_tolerance
@@ -114,13 +115,13 @@ def solved(scenario: Scenario, tolerance: float = TOLERANCE) -> tuple[Scenario, 
     )
 
 
-@jax.jit
+@quick_jit
 def _search(scenario: Scenario, tolerance: Array) -> Roots:
     cycle = lax.stop_gradient(Cycle.of(scenario, tolerance)[0])
     return lanes.as_single(functools.partial(find_all, Linearised.of(scenario)))(cycle)
 
 
-@jax.jit
+@quick_jit
 def from_roots(scenario: Scenario, roots: Roots, tolerance: Array) -> Thresholds:
     linear = Linearised.of(scenario)
 

@@ -9,7 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxseir.solve import compiling
 from jaxseir.solve.lanes import CPU_WIDTH
+from jaxseir.sweeps.kernels import prepare
 
 #: Periods between checks for a settled orbit.
 CHECK = 32
@@ -48,8 +50,7 @@ def put(tree: Any, chosen: Any, values: Any) -> None:
 
 @functools.cache
 def jitted(kernel: Callable[..., Any], static: int, platform: str) -> Any:
-    # XLA keeps to 256-bit vectors unless told otherwise, which costs a third on processors that have wider ones.
-    options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else {}
+    options = compiling.options("least" if kernel is prepare else "full", platform)
     return jax.jit(kernel, static_argnums=range(static), compiler_options=options)
 
 
@@ -84,5 +85,5 @@ class Launcher:
                 # Threads that need the same kernel wait for one compilation.
                 with _first_calls.setdefault((kernel, static, self.device), threading.Lock()):
                     outputs = function(*static, *inputs)
-                parts.append(jax.tree.map(lambda a, count=len(chosen): np.asarray(a)[..., :count], outputs))
+                parts.append(take(jax.device_get(outputs), slice(len(chosen))))
         return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *parts)
