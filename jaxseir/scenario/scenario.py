@@ -118,7 +118,9 @@ class Scenario(eqx.Module):
             if head == "initial":
                 holder = initial
             elif field is not None:
-                holder = edited.setdefault(head, fields_of(parameters.get(head, self.pulse)))
+                holder = edited.setdefault(
+                    head, fields_of(parameters[head] if head != "pulse" else self.periodic[head])
+                )
             else:
                 holder = parameters
             key = field or head
@@ -222,7 +224,7 @@ def _is_zero(value: Any) -> bool:
 
 
 def _with_defaults(model: Model, parameters: Mapping[str, Any], disease: str | None) -> dict[str, Any]:
-    if disease is not None and disease not in PRESETS:
+    if disease is not None and str(disease) not in PRESETS:
         raise InputError(f"disease = {disease!r} is unknown. {suggest(disease, PRESETS)}")
     preset = PRESETS.get(disease or "", {})
     given = dict(parameters)

@@ -80,7 +80,8 @@ def recall(past: Past, t: Array, era: Array) -> Array:
         return slot + stride * (past.key[(slot + stride - 1) % size, lane] < wanted)
 
     slot = lax.fori_loop(0, size.bit_length() - 1, halve, past.head) % size
-    return _evaluate(jnp.moveaxis(past.cubic[slot, :, :, lane], 0, -1), *past.span[slot, :, lane].T, t)
+    start, length = past.span[slot, :, lane].T
+    return _evaluate(jnp.moveaxis(past.cubic[slot, :, :, lane], 0, -1), start, length, t)
 
 
 def step(field: DelayField, y: Array, past: Past, t: Array, h: Array, segment: Segments, delay: Array) -> Any:
@@ -101,12 +102,14 @@ def step(field: DelayField, y: Array, past: Past, t: Array, h: Array, segment: S
 def held(past: Past, t: Array, delay: Array, loss: Array) -> Array:
     """The survivors of those who took the flow within one delay of `t`, by channel."""
     start, length = past.span[:, 0], past.span[:, 1]
-    end = start + length
+    # Each step reaches to the next, because an empty step that was not kept still has a length's derivative.
+    newest = jnp.arange(len(start))[:, None] == (past.head - 1) % len(start)
+    end = jnp.where(newest, t, jnp.roll(start, -1, axis=0))
     # The same test as in `recall` decides the side at a tie, so that the derivative counts one step only.
     counted = (past.key > -jnp.inf) & (end >= t - delay - 4 * TIE)
     first = jnp.argmin(jnp.where(counted, past.key, jnp.inf), axis=0) == jnp.arange(len(start))[:, None]
     begin = jnp.where(first, t - delay, start)
-    total = 0.0
+    total = jnp.zeros_like(past.cubic[:, 0])
     for node, weight in zip(*_GAUSS, strict=True):
         at = begin + (end - begin) * (node + 1) / 2
         share = weight / 2 * (end - begin) * jnp.exp(loss * jnp.where(counted, at - t, 0))

@@ -109,16 +109,19 @@ class Stepper:
         return state._replace(y=y, depth=state.depth + change, past=past)
 
     def recount(self, state: State, t: Array, parameters: Any) -> State:
-        """Set the compartment that the delay holds from the past itself."""
+        """Set the compartment that the delay holds from the past itself. The immune make up the difference."""
         assert state.past is not None
         loss = self.system.model.delay_loss(present(t, parameters))
         counts = delay.held(state.past, t, self.lag(parameters), loss)
-        rows = np.flatnonzero(self.padded(self.system.rows([self.system.held]), state.y))
-        return state._replace(y=state.y.at[rows].set(counts))
+        held, immune = (
+            np.flatnonzero(self.padded(self.system.rows([name]), state.y))
+            for name in (self.system.held, self.system.model.immune)
+        )
+        return state._replace(y=state.y.at[held].set(counts).at[immune].add(state.y[held] - counts))
 
     def begin(self, y: Array, constants: Any, history: Segments | None, size: int) -> State:
         """The state for initial compartments `y`, which a delay model is taken to have held over `history`."""
-        system, zeros = self.system, jnp.zeros(y.shape[1])
+        zeros = jnp.zeros(y.shape[1])
         state = State.at(y, zeros, None)
         if history is not None:
             lag = self.lag(constants)
@@ -127,9 +130,6 @@ class Stepper:
             )
             last = jax.tree.map(lambda a: a[-1], history)
             state = self.recount(state._replace(past=past), last.start + last.length, constants | last.pieces)
-            # Those held come out of the rest of the population.
-            immune = depth.along_rows(system.rows([system.model.immune]), y)
-            state = state._replace(y=state.y - immune * jnp.sum(state.y - y, axis=0))
         return state
 
 

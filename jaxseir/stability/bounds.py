@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxseir.solve.fixed import march, rk4
 from jaxseir.solve.roots import Equations, Root, Trial, search
@@ -63,8 +63,9 @@ def z_and_slope(linear: Linearised, cycle: Cycle, t: Array, y: Array, pieces: An
 
 def _turning_value(z0: Array, z1: Array, d0: Array, d1: Array) -> Array:
     """z where it turns within a step, on Hermite's cubic, so that no peak is stepped over; else the step's end."""
-    # The place needs neither a derivative nor much accuracy: z is flat there.
-    u = lax.stop_gradient(jnp.where(d0 * d1 < 0, d0 / (d0 - d1), 1.0))
+    # The place needs little accuracy, since z is flat there. Slopes at the level of rounding give none.
+    turns = (d0 * d1 < 0) & (jnp.abs(d0 - d1) > 1e-13 * jnp.abs(z0))
+    u = jnp.where(turns, d0, 1.0) / jnp.where(turns, d0 - d1, 1.0)
     return z0 + u * (d0 + u * (3 * (z1 - z0) - 2 * d0 - d1 + u * (2 * (z0 - z1) + d0 + d1)))
 
 

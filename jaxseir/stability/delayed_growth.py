@@ -34,7 +34,7 @@ def run(linear: Linearised, log_divisor: Array, args: Any, density: Array, refin
             change = (a * scale + b + rates.growth * v for a, b, v in zip(rates.new, rates.moves, trace, strict=True))
             return jnp.vstack([*rates.change, *change, -rates.growth]), (rates.new[row] * scale)[None]
 
-        return delay.step(field, *carry, t, h, segment, lag)
+        return delay.step(field, carry[0], carry[1], t, h, segment, lag)
 
     def renew(carry: Any, t: Array, segment: Segments) -> Any:
         y, past = carry

@@ -12,8 +12,12 @@ from jax import Array
 
 from jaxseir.errors import ComputationError, InputError
 from jaxseir.scenario import Scenario
+from jaxseir.solve.compiling import quick_jit
 from jaxseir.solve.system import System
 from jaxseir.stability.threshold import from_roots, solved, thresholds
+
+#: Of the polynomial that stands for those whom a delay holds, by time since infection.
+_DEGREE = 40
 
 
 @dataclass(frozen=True)
@@ -57,9 +61,12 @@ def equilibria(scenario: Scenario) -> Equilibria:
 
     def describe(x: np.ndarray) -> Equilibrium:
         # The rows and columns of the Jacobian that are left once the total is held fixed.
-        jacobian = equations(np.append(x, 1))[1][:, :-1]
-        basis = np.linalg.svd(np.ones((1, len(x))))[2][1:]
-        values = np.linalg.eigvals(basis @ (jacobian - np.outer(x, jacobian.sum(0)) / x.sum()) @ basis.T)
+        jacobian, point = map(np.asarray, _linearisation(system, x, p, population))
+        total = 1.0 * (np.arange(len(point)) < len(x))
+        basis = np.linalg.svd(total[None])[2][1:]
+        values = np.linalg.eigvals(basis @ (jacobian - np.outer(point, total @ jacobian) / x.sum()) @ basis.T)
+        if system.model.delay is not None:  # Of its infinitely many, those that the polynomials resolve.
+            values = values[np.abs(values) * p[system.model.delay.by] < _DEGREE / 2]
         state = {name: value.tolist() for name, value in system.unpack(x * population).items()}
         return Equilibrium(state, np.sort_complex(values)[::-1])
 
@@ -84,21 +91,61 @@ def equilibria(scenario: Scenario) -> Equilibria:
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(quick_jit, static=(0,), effort="least")
 def _equations(system: System, unknowns: Array, p: dict[str, Any], population: Array) -> tuple[Array, Array]:
     """The rate of change of the shares `unknowns[:-1]`, with transmission times `unknowns[-1]`, and its Jacobian."""
 
     def change(unknowns: Array) -> Array:
-        x, model = unknowns[:-1], system.model
-        flows = system.flows(0.0, system.unpack(x * population), p).values()
-        new, other = (
-            system.pack(model.balance([flow for flow in flows if model.is_infection(flow) == kind], system.shape))
-            for kind in (True, False)
-        )
-        dx = (unknowns[-1] * new + other) / population
-        return dx - x * jnp.sum(dx) / jnp.sum(x) * system.structure.scale_free_without_infection
+        x, boost, delay = unknowns[:-1], unknowns[-1], system.model.delay
+        dx, growth, flow = _change(system, x, boost, None, p, population)
+        if delay is None:
+            return dx
+        # At rest the delayed flow is today's, of a population that has since grown. Those held are its survivors.
+        dx = _change(system, x, boost, flow * jnp.exp(-growth * p[delay.by]), p, population)[0]
+        decay = (system.model.delay_loss(p) + growth) * p[delay.by]
+        small = jnp.abs(decay) < 1e-6
+        survival = jnp.where(small, 1 - decay / 2, -jnp.expm1(-decay) / jnp.where(small, 1, decay))
+        return jnp.where(system.rows([system.held]), flow * survival - x / p[delay.by], dx)
 
     return change(unknowns), jax.jacfwd(change)(unknowns)
+
+
+def _change(system: System, x: Array, boost: Any, delayed: Any, p: Any, population: Array) -> tuple[Array, Array, Any]:
+    """The rate of change of the shares, the population's growth rate, and the flow that a delay remembers."""
+    model = system.model
+    flows = system.flows(0.0, system.unpack(x * population), p, None if delayed is None else delayed * population)
+    new, other = (
+        system.pack(model.balance([flow for flow in flows.values() if model.is_infection(flow) == kind], system.shape))
+        for kind in (True, False)
+    )
+    dx = (boost * new + other) / population
+    growth = jnp.sum(dx) / jnp.sum(x) * system.structure.scale_free_without_infection
+    return dx - x * growth, growth, model.delay and boost * flows[model.delay.flow].rate / population
+
+
+@functools.partial(quick_jit, static=(0,), effort="least")
+def _linearisation(system: System, x: Array, p: dict[str, Any], population: Array) -> tuple[Array, Array]:
+    """The Jacobian at an equilibrium, and that point, with a delay written as ordinary equations.
+
+    Those held move along their time since infection. The Legendre moments of that profile, of which the
+    compartment itself is the first, obey linear equations whose slow eigenvalues converge exponentially.
+    """
+    if (delay := system.model.delay) is None:
+        return jax.jacfwd(lambda x: _change(system, x, 1, None, p, population)[0])(x), x
+    lag, loss, k = p[delay.by], system.model.delay_loss(p), np.arange(_DEGREE + 1)
+    transport = 2 * (2 * k + 1) * ((k[:, None] > k) & ((k[:, None] - k) % 2 == 1)) - (2 * k + 1)
+    held = int(system.rows([system.held]).argmax())
+
+    def change(point: Array) -> Array:
+        moments = jnp.append(point[held], point[len(x) :])
+        delayed = (2 * k + 1) @ moments / lag * jnp.exp(loss * lag)
+        dx, growth, flow = _change(system, point[: len(x)], 1, delayed, p, population)
+        return jnp.append(dx, (flow * (-1) ** k + transport @ moments / lag - (loss + growth) * moments)[1:])
+
+    _, growth, flow = _change(system, x, 1, None, p, population)
+    at_rest = jnp.linalg.solve((loss + growth) * np.eye(len(k)) - transport / lag, flow * (-1) ** k)
+    point = jnp.append(x, at_rest[1:])
+    return jax.jacfwd(change)(point), point
 
 
 def _generation(system: System, equations: Callable[..., Any], x: np.ndarray) -> tuple[float, np.ndarray]:
