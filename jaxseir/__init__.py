@@ -19,10 +19,13 @@ else:
 
 if TYPE_CHECKING:
     from jaxseir import models, schedules
+    from jaxseir.continuation.driver import orbits
     from jaxseir.figures import plot
     from jaxseir.io.cases import cases
+    from jaxseir.io.fit_input import fit, log_likelihood
     from jaxseir.io.scenario_file import load, save
-    from jaxseir.models.model import Flow, Model, Parameter
+    from jaxseir.models.model import Delay, Flow, Model, Parameter, Values
+    from jaxseir.planning.driver import design
     from jaxseir.scenario import Scenario
     from jaxseir.solve.simulation import Trajectory, simulate
     from jaxseir.solve.system import jump_times, vector_field
@@ -37,6 +40,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ComputationError",
+    "Delay",
     "Flow",
     "InputError",
     "InputWarning",
@@ -45,13 +49,18 @@ __all__ = [
     "Scenario",
     "Thresholds",
     "Trajectory",
+    "Values",
     "cases",
     "critical",
+    "design",
     "elasticities",
     "equilibria",
+    "fit",
     "jump_times",
     "load",
+    "log_likelihood",
     "models",
+    "orbits",
     "plot",
     "save",
     "schedules",
@@ -63,10 +72,13 @@ __all__ = [
 ]
 
 _HOMES = {
+    "continuation.driver": ("orbits",),
     "figures": ("plot",),
+    "io.fit_input": ("fit", "log_likelihood"),
+    "planning.driver": ("design",),
     "io.cases": ("cases",),
     "io.scenario_file": ("load", "save"),
-    "models.model": ("Flow", "Model", "Parameter"),
+    "models.model": ("Delay", "Flow", "Model", "Parameter", "Values"),
     "scenario": ("Scenario",),
     "solve.simulation": ("Trajectory", "simulate"),
     "solve.system": ("jump_times", "vector_field"),

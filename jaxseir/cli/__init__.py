@@ -11,17 +11,18 @@ from typing import Any
 import cyclopts
 
 from jaxseir import __version__
-from jaxseir.cli import cases, init, plot, simulate, thresholds
+from jaxseir.cli import cases, design, fit, init, orbits, plot, simulate, sweep, thresholds
 from jaxseir.errors import ComputationError, InputError, InputWarning
 
 app = cyclopts.App(
     name="jaxseir",
     help="Seasonal epidemic models with periodic vaccination. Begin with: jaxseir init",
     version=__version__,
+    suppress_keyboard_interrupt=False,
     help_format="plaintext",
     default_parameter=cyclopts.Parameter(negative=()),
 )
-_COMMANDS = (init, simulate, thresholds, cases, plot)
+_COMMANDS = (init, simulate, thresholds, sweep, orbits, fit, design, cases, plot)
 for _order, _module in enumerate(_COMMANDS):
     app.command(getattr(_module, _module.__name__.rpartition(".")[2]), sort_key=_order)
 

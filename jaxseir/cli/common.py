@@ -67,7 +67,7 @@ def run(
     writes_scenario: bool = False,
     local: bool = True,
 ) -> None:
-    """Load the scenario, claim the output folder, compute, write and report. Unless `local`, --device is not for here."""
+    """Load the scenario, claim the folder, compute, write and report. --device is for here only if `local`."""
     changes = dict(map(_change, flags.set))
     folder = flags.out or Path("results") / f"{file.stem}-{command}"
     names = (*_FILES, *(["scenario.toml"] if writes_scenario else []))

@@ -42,7 +42,8 @@ def draw(result: Any, figure: Any) -> None:
     x, y = result[first].values, result[second].values
     result = result.drop_dims("sample")
     kinds, names, colours = _kinds(result)
-    result, handles = result.assign(kind=kinds), {}
+    result = result.assign(kind=kinds)
+    handles: dict[int, Any] = {}
 
     for axes, indices in zip(panels, slices, strict=False):
         part = result.isel(dict(zip(rest, indices, strict=True))).isel(start=0, missing_dims="ignore")

@@ -15,7 +15,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (
 )
 GREY = "#777777"
 REGIME_COLOURS = {"periodic": BLUE, "chaotic": RED, "extinct": GREEN, "unresolved": GREY, "failed": "#000000"}
-THRESHOLD_STYLES = {
+THRESHOLD_STYLES: dict[str, dict[str, Any]] = {
     "r0": {"color": "black", "linestyle": "--", "linewidth": 0.8},
     "r0_sup": {"color": "black", "linestyle": ":", "linewidth": 1.0},
 }

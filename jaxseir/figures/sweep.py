@@ -27,7 +27,7 @@ def draw(result: Any, figure: Any) -> None:
         return
     several = "attractors" in result
     figure.set_figheight(6.4 + several)
-    panels = figure.subplots(3 + several, sharex=True, height_ratios=[3.2, 1, 1, 0.8][: 3 + several])
+    panels = figure.subplots(3 + several, sharex=True, height_ratios=[3, 1.15, 1, 0.8][: 3 + several])
     x, codes = result[paths[0]].values, reading.regime_codes(result["regime"])
     variable = result.attrs.get("variable", result.attrs["susceptible"])
     handles = diagram(panels[0], result, variable)
@@ -35,14 +35,15 @@ def draw(result: Any, figure: Any) -> None:
     alive = result["regime"].values != "extinct"
     trough = np.where(alive, result["log10_trough"].values, np.nan)
     for axes, values, name in (
-        (panels[1], result["lyapunov"].values, "largest Lyapunov\nexponent (per year)"),
+        (panels[1], result["lyapunov"].values, "Lyapunov exponent\n(per year)"),
         (panels[2], trough, "deepest trough\n(log10 people)"),
     ):
         every = slice(None, None, max(len(x) // 20_000, 1))
         _markers(axes, x[every], values[every].reshape(len(x[every]), -1, 1), codes[every].reshape(len(x[every]), -1))
         axes.axhline(0, color=GREY, linewidth=0.6)
         axes.set_ylabel(name)
-    if (lost := reading.fades_out(result).reshape(len(x), -1).any(1)).any():
+    lost: Any = reading.fades_out(result).reshape(len(x), -1).any(1)
+    if lost.any():
         bottom = panels[2].get_ylim()[0]
         panels[2].axhspan(bottom, 0, color=_FADE_OUT, zorder=0, linewidth=0)
         panels[2].set_ylim(bottom=bottom)
@@ -91,7 +92,7 @@ def diagram(axes: Any, result: Any, variable: str) -> list[Any]:
     else:
         _pixels(axes, x, read, list(reading.slabs(sections)), codes)
     axes.margins(x=0.01)
-    axes.set_ylabel(f"{variable} at each forcing period ({sections.attrs['units']})")
+    axes.set_ylabel(f"{variable}, once each forcing period ({sections.attrs['units']})")
     present = [name for name in REGIME_COLOURS if (codes == REGIMES.index(name)).any()]
     return [
         Line2D([], [], marker="o", linestyle="", markersize=4, color=REGIME_COLOURS[name], label=name)
@@ -115,7 +116,7 @@ def _pixels(axes: Any, x: np.ndarray, read: Any, slabs: list[slice], codes: np.n
     pad = 0.05 * (high - low) or 0.05 * abs(high) or 1
     low, high, (height, width) = low - pad, high + pad, _PIXELS
     column = np.minimum(((x - x[0]) / (x[-1] - x[0] or 1) * width).astype(int), width - 1)
-    counts = np.zeros(len(REGIMES) * height * width)
+    counts: Any = np.zeros(len(REGIMES) * height * width)
     for rows in slabs:
         values = read(rows)
         shown = np.isfinite(values)

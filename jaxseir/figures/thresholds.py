@@ -42,5 +42,5 @@ def draw(result: Any, figure: Any) -> None:
     else:
         axes.set_title(f"r0 = {float(result['r0']):.4g}", loc="left")
     axes.set_xlabel("time in the forcing period (years)")
-    axes.margins(x=0.005)
+    axes.set_xlim(-0.005 * time[-1], 1.005 * time[-1])
     figure.align_ylabels()

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION = 1
+LARGE = 4_000_000
 _PACKAGES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "xarray")
 
 
@@ -38,7 +39,7 @@ def write_netcdf(result: "xarray.Dataset", path: Path) -> None:
     """Large arrays go slab by slab, since a sweep's sections may be more than memory holds."""
     import h5netcdf
 
-    large = [name for name, variable in result.items() if variable.dtype == float and variable.size > 4_000_000]
+    large = [name for name, variable in result.items() if variable.dtype == float and variable.size > LARGE]
     result.drop_vars(large).to_netcdf(path, engine="h5netcdf")
     with h5netcdf.File(path, "a") as file:
         for name in large:

@@ -36,6 +36,9 @@ class SweepSection(Section):
 SECTIONS = {
     "simulate": "jaxseir.io.sections:SimulateSection",
     "sweep": "jaxseir.io.sections:SweepSection",
+    "orbits": "jaxseir.io.orbits_section:OrbitsSection",
+    "fit": "jaxseir.io.fit_section:FitSection",
+    "design": "jaxseir.io.design_section:DesignSection",
 }
 #: Keys that name a file, relative to the scenario.
 FILE_KEYS = {"fit": ("data",), "orbits": ("sweep",)}

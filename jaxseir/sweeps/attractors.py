@@ -7,7 +7,7 @@ from jaxseir.sweeps.regimes import CHAOTIC, FAILED, PERIODIC, SAME, UNRESOLVED
 
 
 def start_factors(system: System, starts: int, seed: int) -> np.ndarray:
-    """What multiplies the initial state, (row, start). Start 0 is the scenario's own; every point has the same starts."""
+    """What multiplies the initial state, (row, start). Start 0 is the scenario's own. All points share them."""
     draws = np.random.default_rng(seed).random((starts, 2)).T
     factors = np.ones((system.size, starts))
     factors[system.rows([system.model.susceptible]), 1:] = 0.5 + draws[0, 1:]
@@ -21,7 +21,8 @@ def group(regime: np.ndarray, period: np.ndarray, signature: np.ndarray) -> np.n
     `signature` holds the mean, least and most of a section's log susceptible share, which no phase shift
     changes. Cycles are one attractor if all three agree; chaotic runs are if their ranges mostly overlap.
     """
-    point, number, counts = np.arange(len(regime)), np.full(regime.shape, -1), []
+    point, number = np.arange(len(regime)), np.full(regime.shape, -1)
+    counts: list[np.ndarray] = []
     left = ~np.isin(regime, (UNRESOLVED, FAILED))
     while left.any():
         first = left.argmax(1)

@@ -48,8 +48,8 @@ def assemble(grid: Grid, options: Options, blocks: list[np.ndarray], store: Stor
     paths, shape = list(grid.axes), grid.shape if several else grid.shape[:-1]
     dims = [*paths, "start"] if several else paths
     block, offset = np.empty((2, grid.size), np.int32)
-    for number, runs in enumerate(blocks):
-        block[runs], offset[runs] = number, np.arange(len(runs))
+    for number, members in enumerate(blocks):
+        block[members], offset[members] = number, np.arange(len(members))
 
     result = xarray.Dataset(coords={"sample": np.arange(1, options.samples + 1)})
     for path, values in grid.axes.items():
@@ -65,7 +65,8 @@ def assemble(grid: Grid, options: Options, blocks: list[np.ndarray], store: Stor
         attrs = {"role": "compartment", "units": "people"} if name in model.compartments else {"units": "log10 people"}
         result[name] = xarray.Variable([*dims, "sample", "group"][: len(array.shape)], data, attrs)
 
-    place, runs = np.argsort(np.concatenate(blocks)), {}
+    place = np.argsort(np.concatenate(blocks))
+    runs: dict[str, np.ndarray] = {}
     for name in store.names():
         if name not in sections:
             values = np.concatenate([store.get(number, name) for number in range(len(blocks))])[place]
@@ -83,15 +84,15 @@ def assemble(grid: Grid, options: Options, blocks: list[np.ndarray], store: Stor
         if name in runs:
             add(name, runs[name][:, 0], paths, name)
     if several:
-        number = attractors.group(runs["regime"], runs["period"], runs["signature"])
-        add("attractor_reached", number, dims, "")
-        add("attractors", number.max(1) + 1, paths, "")
-        table = attractors.tabulate(number, runs)
+        reached = attractors.group(runs["regime"], runs["period"], runs["signature"])
+        add("attractor_reached", reached, dims, "")
+        add("attractors", reached.max(1) + 1, paths, "")
+        table = attractors.tabulate(reached, runs)
         table["regime"] = np.where(table["share"] > 0, table["regime"], -1)
         for name, values in table.items():
             add(f"attractor_{name}", values, [*paths, "attractor"], name)
     elif all(scenario._locate(path).head == "initial" for path in paths):  # Every point is a start of one system.
         starts = (runs[name].swapaxes(0, 1) for name in ("regime", "period", "signature"))
         add("attractor_reached", attractors.group(*starts), dims, "")
-    attrs = {"kind": "sweep", "paths": " ".join(paths), "susceptible": model.susceptible, "start": scenario.start}
-    return result.assign_attrs(attrs, transient=options.transient, tolerance=options.tolerance, seed=options.seed)
+    record = {"kind": "sweep", "paths": " ".join(paths), "susceptible": model.susceptible, "start": scenario.start}
+    return result.assign_attrs(record, transient=options.transient, tolerance=options.tolerance, seed=options.seed)

@@ -12,6 +12,7 @@ from jaxseir.errors import InputError
 from jaxseir.scenario import Scenario
 from jaxseir.solve.devices import describe, find_devices
 from jaxseir.solve.simulation import checked_tolerance
+from jaxseir.solve.system import System
 from jaxseir.sweeps import workers
 from jaxseir.sweeps.follow import WINDOW, Options
 from jaxseir.sweeps.grid import make_grid, whole
@@ -102,7 +103,7 @@ def sweep(
         count("periods_per_launch", periods_per_launch, usual.periods_per_launch, 32, 4096),
     )
     series = len(scenario.model.compartments) + len(scenario.model.infected)
-    size, model = 8 * grid.size * (options.samples * rows * series + 16), model_key(scenario)
+    size, model = 8 * grid.size * (options.samples * rows * series + 16), model_key(System.of(scenario))
     key = sweep_key(
         scenario, model, grid.axes, dataclasses.astuple(options), dataclasses.astuple(tuning), hands, platform
     )

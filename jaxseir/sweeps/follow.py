@@ -151,7 +151,7 @@ class Follower:
     def _find_cycles(
         self, runs: np.ndarray, record: np.ndarray, sections: Sections, open_: np.ndarray, *, sampled: bool
     ) -> np.ndarray:
-        """Which runs have reached a cycle. They are periodic only if `record` holds the samples, and those lie on it."""
+        """Which runs have reached a cycle. They are periodic only if the samples, in `record`, lie on it."""
         gaps = sections.gaps(regimes.MAX_PERIOD)
         period, found = regimes.shortest_period(gaps), np.zeros(len(runs), bool)
         for _ in range(2):  # Just past a doubling, the unstable cycle of half the period nearly closes too.
@@ -211,10 +211,11 @@ class Follower:
         invasion = np.minimum(thresholds["log_floquet_multiplier"], 0)
         self.exponent[extinct] = np.maximum(invasion, regimes.log_radius(own))[extinct]
 
-        found = {
+        found: dict[str, np.ndarray] = {
             "regime": self.regime, "period": self.period, "lyapunov": self.exponent / years,
             "log10_trough": self.trough / np.log(10), "stopped_early": self.stopped_early, "forcing_period": years,
-            "mean_incidence": self.incidence[0] / years, "peak_incidence": self.incidence[1], "signature": self.signature.T,
+            "mean_incidence": self.incidence[0] / years, "peak_incidence": self.incidence[1],
+            "signature": self.signature.T,
             **{name: thresholds[name] for name in ("r0", "r0_sup") if name in thresholds},
         }  # fmt: skip
         for name, logs in system.unpack(self.logs.transpose(1, 0, 2)).items():

@@ -58,7 +58,7 @@ class Grid:
             yield scenario, tuple(index.get(path, slice(None)) for path in self.axes)
 
     def blocks(self, size: int, workers: int) -> list[tuple[Scenario, np.ndarray]]:
-        """The scenario and runs of each block. Neighbours cost alike, so they are dealt out in turn to `workers` blocks."""
+        """The scenario and runs of each block. Neighbours cost alike, so they are dealt round `workers` blocks."""
         flat, found = np.arange(self.size).reshape(self.shape), []
         for scenario, where in self.variants():
             lean, runs = scenario._one_period()._without_zeros(self.axes), flat[where].ravel()

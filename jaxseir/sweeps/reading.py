@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 REGIMES = ("unresolved", "extinct", "periodic", "chaotic", "failed")
-_SLAB = 4_000_000
+SLAB = 4_000_000
 
 
 def varied(result: Any) -> list[str]:
@@ -56,5 +56,5 @@ def stretches(labels: np.ndarray) -> list[tuple[int, int]]:
 
 def slabs(variable: Any) -> Iterator[slice]:
     """Slices of the first axis that are small enough to read at once."""
-    step = max(_SLAB * variable.shape[0] // max(variable.size, 1), 1)
+    step = max(SLAB * variable.shape[0] // max(variable.size, 1), 1)
     return (slice(i, min(i + step, variable.shape[0])) for i in range(0, variable.shape[0], step))

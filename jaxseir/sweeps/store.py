@@ -1,6 +1,7 @@
 """Where finished blocks wait: in memory, or in a folder from which an interrupted sweep goes on."""
 
 import contextlib
+import functools
 import hashlib
 import os
 import shutil
@@ -21,9 +22,10 @@ from jaxseir.schedules import Schedule
 from jaxseir.solve.system import System
 
 
-def model_key(scenario: Scenario) -> str:
+@functools.cache
+def model_key(system: System) -> str:
     """A digest of what the model computes, wherever its code or constants came from."""
-    model, shape = scenario.model, scenario.shape
+    model, shape = system.model, system.shape
     y = {name: np.zeros(shape) for name in model.compartments}
     p = {name: np.zeros(shape * 2 if declared.matrix else ()) for name, declared in model.parameters.items()}
 
@@ -31,7 +33,7 @@ def model_key(scenario: Scenario) -> str:
         return [dense(flow.rate, shape) for flow in model.evaluate({n: y[n] for n in model.compartments}, p).values()]
 
     declared = model.compartments, model.infected, model.susceptible, model.immune, model.parameters, model.delay
-    return digest(jax.jit(rates).lower(y, p).as_text(), declared, System.of(scenario).structure)
+    return digest(jax.jit(rates).lower(y, p).as_text(), declared, system.structure)
 
 
 def sweep_key(scenario: Scenario, model: str, axes: dict[str, np.ndarray], *settings: Any) -> str:
