@@ -1,3 +1,4 @@
+import contextlib
 import os
 import tempfile
 
@@ -38,3 +39,21 @@ def command(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def compilations(caplog):
+    """A context that lists what is compiled within it."""
+
+    @contextlib.contextmanager
+    def watch():
+        names = []
+        caplog.clear()
+        jax.config.update("jax_log_compiles", True)
+        try:
+            yield names
+        finally:
+            jax.config.update("jax_log_compiles", False)
+        names += [record.getMessage()[:60] for record in caplog.records if record.getMessage().startswith("Compiling")]
+
+    return watch
