@@ -1,0 +1,28 @@
+"""Time a whole process."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+CONFIGS = Path(__file__).parents[1] / "configs"
+
+
+def whole_process(arguments: list[object], **environment: str) -> tuple[float, float, str]:
+    """Seconds, peak memory in GB, and standard output of Python run with `arguments`."""
+    began = time.perf_counter()
+    command = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | environment) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{' '.join(command)} failed")
+    return time.perf_counter() - began, usage.ru_maxrss / 1e6, output
+
+
+def sweep_process(scenario: str, folder: str, cache: str, *changes: str) -> tuple[float, float, str]:
+    """`jaxseir sweep` of a bundled scenario, with its compilations cached in `cache`."""
+    flags = [part for change in changes for part in ("--set", change)]
+    arguments = ["-m", "jaxseir", "sweep", CONFIGS / f"{scenario}.toml", "--out", folder, "--overwrite", "--json"]
+    return whole_process([*arguments, *flags], JAXSEIR_CACHE=cache)

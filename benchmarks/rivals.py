@@ -1,0 +1,147 @@
+"""The main job as others would write it. Each builder takes an accuracy setting and returns
+`solve(amplitudes, years)`, which gives S at the end of each year, (point, year)."""
+
+import ctypes
+import os
+import subprocess
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+Solve = Callable[[np.ndarray, int], np.ndarray]
+
+M, A, G, START = 0.02, 365 / 9.49, 100.0, (6e4, 1e3, 1e3, 938e3)
+THIRDS = ((2160.0, 1.0), (1080.0, 1.0), (2160.0, 0.0))  # Contact, and whether the campaign is on.
+CORES = len(os.sched_getaffinity(0))
+
+
+def rates(S: Any, E: Any, I: Any, R: Any, beta: Any, v: Any) -> tuple[Any, Any, Any, Any]:
+    N = S + E + I + R
+    new = beta * I / N * S
+    return M * N - new - (v + M) * S, new - (A + M) * E, A * E - (G + M) * I, G * I + v * S - M * R
+
+
+def diffrax_vmap(rtol: float) -> Solve:
+    import diffrax
+    import jax
+    import jax.numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+
+    def field(t: Any, y: Any, amplitude: Any) -> Any:
+        phase = t % 1
+        beta = jnp.where((phase >= 1 / 3) & (phase < 2 / 3), 1080.0, 2160.0)
+        return jnp.stack(rates(*y, beta, amplitude * (phase < 2 / 3)))
+
+    def year(y: Any, amplitude: Any) -> Any:
+        # A year at a time keeps the jumps exact in floating point. The absolute tolerance must not hide a trough.
+        controller = diffrax.PIDController(rtol=rtol, atol=1e-30, jump_ts=jnp.array([1 / 3, 2 / 3]))
+        term, solver = diffrax.ODETerm(field), diffrax.Tsit5()
+        return diffrax.diffeqsolve(term, solver, 0, 1 - 1e-15, 1e-3, y, amplitude, stepsize_controller=controller).ys[0]
+
+    step = jax.jit(jax.vmap(year))
+
+    def solve(amplitudes: np.ndarray, years: int) -> np.ndarray:
+        y, sections = np.tile(START, (len(amplitudes), 1)), []
+        for _ in range(years):
+            sections.append((y := step(y, amplitudes))[:, 0])
+        return np.array(sections).T
+
+    return solve
+
+
+def scipy_loop(rtol: float) -> Solve:
+    from scipy.integrate import solve_ivp
+
+    def one(amplitude: float, years: int) -> list[float]:
+        y, sections = np.array(START), []
+        for _ in range(years):
+            for beta, on in THIRDS:
+                options = {"method": "DOP853", "rtol": rtol, "atol": 1e-30, "args": (beta, amplitude * on)}
+                y = solve_ivp(lambda t, y, *p: rates(*y, *p), (0, 1 / 3), y, **options).y[:, -1]
+            sections.append(y[0])
+        return sections
+
+    return lambda amplitudes, years: np.array([one(amplitude, years) for amplitude in amplitudes])
+
+
+def numba_prange(steps: float) -> Solve:
+    import numba
+
+    f = numba.njit(rates, fastmath=True, inline="always")
+
+    @numba.njit(parallel=True, fastmath=True)
+    def solve(amplitudes: np.ndarray, years: int) -> np.ndarray:
+        sections, h = np.empty((len(amplitudes), years)), 1 / steps
+        for i in numba.prange(len(amplitudes)):
+            S, E, I, R = START
+            for year in range(years):
+                for beta, on in THIRDS:
+                    v = amplitudes[i] * on
+                    for _ in range(int(steps) // 3):
+                        a = f(S, E, I, R, beta, v)
+                        b = f(S + h / 2 * a[0], E + h / 2 * a[1], I + h / 2 * a[2], R + h / 2 * a[3], beta, v)
+                        c = f(S + h / 2 * b[0], E + h / 2 * b[1], I + h / 2 * b[2], R + h / 2 * b[3], beta, v)
+                        d = f(S + h * c[0], E + h * c[1], I + h * c[2], R + h * c[3], beta, v)
+                        S += h / 6 * (a[0] + 2 * (b[0] + c[0]) + d[0])
+                        E += h / 6 * (a[1] + 2 * (b[1] + c[1]) + d[1])
+                        I += h / 6 * (a[2] + 2 * (b[2] + c[2]) + d[2])
+                        R += h / 6 * (a[3] + 2 * (b[3] + c[3]) + d[3])
+                if I < 1e-200:  # Subnormal numbers would slow the extinct points unfairly.
+                    E = I = 0.0
+                sections[i, year] = S
+        return sections
+
+    return solve
+
+
+def c_loop(steps: float) -> Solve:
+    with tempfile.TemporaryDirectory() as folder:
+        flags = ["-O3", "-march=native", "-ffast-math", "-shared", "-fPIC"]
+        subprocess.run(["cc", *flags, str(Path(__file__).with_name("loop.c")), "-o", f"{folder}/loop.so"], check=True)
+        library = ctypes.CDLL(f"{folder}/loop.so")
+
+    def solve(amplitudes: np.ndarray, years: int) -> np.ndarray:
+        def block(values: np.ndarray) -> np.ndarray:
+            sections = np.empty((years, 64))
+            library.run(values.ctypes, years, int(steps) // 3, sections.ctypes)
+            return sections.T
+
+        with ThreadPoolExecutor(CORES) as pool:
+            blocks = np.pad(amplitudes, (0, -len(amplitudes) % 64)).reshape(-1, 64)
+            return np.vstack(list(pool.map(block, blocks)))[: len(amplitudes)]
+
+    return solve
+
+
+_ODE = """\
+par amp={amplitude!r}
+# An event, not t itself, picks the third of the year, so that no stage falls on the wrong side of a jump.
+third'=0
+global 1 t-(third+1)/3+1e-10 {{third=third+1}}
+beta=if(mod(third,3)==1)then(1080)else(2160)
+v=if(mod(third,3)==2)then(0)else(amp)
+new=beta*i/(s+e+i+r)*s
+s'={M}*(e+i+r)-new-v*s
+e'=new-{leave}*e
+i'={A}*e-{recover}*i
+r'={G}*i+v*s-{M}*r
+init s=60000,e=1000,i=1000,r=938000
+@ meth=rungekutta,dt={dt!r},total={years},nout={steps},bounds=1e9,maxstor=100000
+done
+"""
+
+
+def xppaut(steps: float) -> Solve:
+    def one(amplitude: float, years: int) -> np.ndarray:
+        values = {"M": M, "A": A, "G": G, "leave": A + M, "recover": G + M, "dt": 1 / steps, "steps": int(steps)}
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "job.ode").write_text(_ODE.format(amplitude=float(amplitude), years=years, **values))
+            subprocess.run(["xppaut", "job.ode", "-silent"], cwd=folder, check=True, capture_output=True)
+            return np.loadtxt(Path(folder, "output.dat"))[1 : years + 1, 2]
+
+    return lambda amplitudes, years: np.array([one(amplitude, years) for amplitude in amplitudes])
