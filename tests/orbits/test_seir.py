@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import jaxseir as js
 
@@ -130,3 +131,42 @@ def test_a_sweep_that_does_not_fit_is_refused(classic, swept, changes, options, 
     options = {"vary": "beta.amplitude", "start": 0.03, "stop": 0.12} | options
     with pytest.raises(js.InputError, match=message):
         js.orbits(classic.set(changes), sweep=swept[0], **options)
+
+
+def test_a_branch_may_close_on_itself(classic, swept, found):
+    point = swept[1].isel(point=np.flatnonzero((swept[1]["period"] == 3) & swept[1]["stable"])[0], sample=0)
+    state = {f"initial.{name}": float(point[name]) for name in "SEI"}
+    scenario = classic.set(state | {"beta.amplitude": float(point["beta.amplitude"])})
+    result = js.orbits(scenario, "beta.mean", start=300, stop=4000, at=1800, max_period=3, **COARSE)
+    assert result["branch_reason"].values.tolist() == [["closes on itself"] * 2]
+    assert sorted(found(result, "fold")) == [result["beta.mean"].min(), result["beta.mean"].max()]
+
+
+def test_the_loosest_tolerance_still_finds_the_doubling(classic, found):
+    result = js.orbits(classic, "beta.amplitude", start=0.01, stop=0.1, tolerance=1e-5)
+    np.testing.assert_allclose(found(result, "period_doubling"), CASCADE[:1], rtol=0, atol=1e-5)
+
+
+def test_extinction_without_vaccination_leaves_everyone_susceptible(classic, found):
+    result = js.orbits(classic.set({"beta.amplitude": 0}), "beta.mean", start=50, stop=120, **COARSE)
+    np.testing.assert_allclose(found(result, "transcritical"), [35.86 * 100.02 / 35.84], rtol=1e-8)
+    np.testing.assert_allclose(result["S"][result["on_branch"] == 0], 1e6, rtol=1e-9)
+
+
+def test_an_orbit_may_be_found_in_a_trough_so_deep_that_the_stepper_rescales_it(classic):
+    changes = {"beta.mean": 150, "beta.amplitude": 1, "beta.period": 60, "beta.peak": 18, "birth_rate": 1}
+    result = js.orbits(
+        classic.set(changes), "beta.mean", start=150, stop=151, max_points=2, transient=3, tolerance=1e-5
+    )
+
+    def field(t, u):
+        beta = 150 * (1 + np.cos(2 * np.pi * (t - 18) / 60))
+        s, i, ratio = np.exp(u[0]), np.exp(min(u[2], 0)), np.exp(u[2] - u[1])
+        return [1 / s - 1 - beta * i, beta * s * ratio - 36.84, 35.84 / ratio - 101]
+
+    point = result.isel(point=0, sample=0)
+    logs = np.log(10) * (np.array([np.log10(point["S"]), point["log10_E"], point["log10_I"]]) - 6)
+    assert point["log10_I"] < -130 and point["stable"]
+    np.testing.assert_allclose(
+        solve_ivp(field, (0, 60), logs, "LSODA", rtol=1e-12, atol=1e-11).y[:, -1], logs, atol=1e-4
+    )
