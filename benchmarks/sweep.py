@@ -108,9 +108,7 @@ def main() -> None:
         rows.append((name, setting, achieved, found["solve"], f"{found['compile']:.1f}", whole, f"{memory:.2f}"))
     rows += [(*row, "-", "-", "-") for row in own_rows(reference, target)]
 
-    print(
-        "| solver | setting | error | solve, s | us per point-year | times Diffrax | compile, s | process, s | GB |"
-    )
+    print("| solver | setting | error | solve, s | us per point-year | times Diffrax | compile, s | process, s | GB |")
     print("|---" * 9 + "|")
     for name, setting, achieved, seconds, *rest in rows:
         speed = f"{seconds:.3g} | {1e6 * seconds / POINTS / YEARS:.3g} | {rows[0][3] / seconds:.3g}"

@@ -20,10 +20,7 @@ COUNT, CHECKED = 10_000, 20
 
 def with_scipy(amplitude: float, end: float, rtol: float) -> tuple[float, float]:
     edges = sorted({0, 1 / 3, 2 / 3, end, 1})
-    pieces = [
-        (a, b, 1080 if 1 / 3 <= a < 2 / 3 else 2160, amplitude * (a < end))
-        for a, b in pairwise(edges)
-    ]
+    pieces = [(a, b, 1080 if 1 / 3 <= a < 2 / 3 else 2160, amplitude * (a < end)) for a, b in pairwise(edges)]
 
     def year(field: object, y: list[float], **options: object) -> list[object]:
         runs = []

@@ -15,6 +15,7 @@ if "JAXSEIR_CACHE" not in os.environ:
 if os.environ["JAXSEIR_CACHE"]:
     jax.config.update("jax_compilation_cache_dir", os.environ["JAXSEIR_CACHE"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    jax.config.update("jax_compilation_cache_max_size", 500_000_000)  # As the command line does.
 
 settings.register_profile(
     "seeded",

@@ -101,8 +101,9 @@ def diagram(axes: Any, result: Any, variable: str) -> list[Any]:
 
 
 def _markers(axes: Any, x: np.ndarray, values: np.ndarray, codes: np.ndarray) -> None:
-    size = float(np.clip(30 / np.sqrt(len(x)), 0.9, 4))
-    for code in np.unique(codes):
+    size = float(np.clip(30 / np.sqrt(len(x) * np.sqrt(codes.shape[1])), 0.9, 4))
+    # Cycles go on top: they are few dots, and a cloud would bury them.
+    for code in sorted(np.unique(codes), key=lambda code: REGIMES[code] == "periodic"):
         point, start = np.nonzero(codes == code)
         xs, ys = np.repeat(x[point], values.shape[2]), values[point, start].ravel()
         axes.plot(xs, ys, "o", markersize=size, markeredgewidth=0, color=_COLOURS[code], rasterized=len(xs) > 5000)
@@ -125,6 +126,8 @@ def _pixels(axes: Any, x: np.ndarray, read: Any, slabs: list[slice], codes: np.n
         counts += np.bincount(cell[shown], minlength=len(counts))
     counts = counts.reshape(-1, height, width)
     counts[:, 1:] += counts[:, :-1].copy()  # Two pixels tall, so that a branch survives printing.
+    if len(x) < 2 * width:  # And two wide where few points share a column.
+        counts[:, :, 1:] += counts[:, :, :-1].copy()
     total = counts.sum(0)
     # A pixel that holds a fiftieth of its column is solid; a lone dot stays visible.
     weight = np.clip(np.sqrt(50 * total / np.maximum(total.sum(0), 1)), 0.15, 1) * (total > 0)

@@ -46,20 +46,22 @@ class Past(NamedTuple):
         return cls(*ring, zeros.astype(int), zeros - jnp.inf, zeros > 0)
 
 
-def remember(past: Past, t: Array, h: Array, era: Array, flows: list[Array], delay: Array) -> Past:
+def remember(past: Past, t: Array, h: Array, era: Array, flows: list[Array], delay: Array, readers: Any = 0.0) -> Past:
     """File a step, given the flow at four equally spaced times. An empty step is kept only if it opens an era."""
     size, width = past.key.shape
     keep, lane = (jnp.abs(h) > 0) | (era != past.era), jnp.arange(width)
-    slot = jnp.where(keep, past.head, size)
     needed = (past.key[past.head, lane] > -jnp.inf) & (jnp.sum(past.span[past.head, :, lane], axis=1) > t - delay)
     cubic = jnp.stack([sum(w * flow for w, flow in zip(row, flows, strict=True)) for row in _TO_POWERS])
+    lost = past.lost | (keep & needed)
+    # XLA writes in place only if the write depends on everything that reads the ring; else it copies it at each step.
+    slot = jnp.where(keep & ~jnp.isnan(readers + lost + jnp.sum(cubic, axis=(0, 1))), past.head, size)
     return Past(
         past.key.at[slot, lane].set(lax.stop_gradient(t + h + era), mode="drop"),
         past.span.at[slot, :, lane].set(jnp.stack([t, h], axis=1), mode="drop"),
         past.cubic.at[slot, :, :, lane].set(jnp.moveaxis(cubic, -1, 0), mode="drop"),
         (past.head + keep) % size,
         era,
-        past.lost | (keep & needed),
+        lost,
     )
 
 
@@ -71,7 +73,7 @@ def _evaluate(cubic: Array, start: Array, length: Array, t: Array) -> Array:
 
 
 def recall(past: Past, t: Array, era: Array) -> Array:
-    """The flow at time `t` of `era`."""
+    """The flow at times `t`, (time, lane), of `era`."""
     size, width = past.key.shape
     lane, wanted = jnp.arange(width), lax.stop_gradient(t + era) - 4 * TIE
 
@@ -79,15 +81,15 @@ def recall(past: Past, t: Array, era: Array) -> Array:
         stride = size >> (level + 1)
         return slot + stride * (past.key[(slot + stride - 1) % size, lane] < wanted)
 
-    slot = lax.fori_loop(0, size.bit_length() - 1, halve, past.head) % size
-    start, length = past.span[slot, :, lane].T
-    return _evaluate(jnp.moveaxis(past.cubic[slot, :, :, lane], 0, -1), start, length, t)
+    slot = lax.fori_loop(0, size.bit_length() - 1, halve, jnp.broadcast_to(past.head, t.shape)) % size
+    cubic = jnp.moveaxis(past.cubic[slot, :, :, lane], 1, -1)
+    return _evaluate(cubic, past.span[slot, 0, lane], past.span[slot, 1, lane], t)
 
 
 def step(field: DelayField, y: Array, past: Past, t: Array, h: Array, segment: Segments, delay: Array) -> Any:
     """One RK4 step. Returns the new state and past."""
     assert segment.era is not None and segment.past_era is not None
-    first, middle, last = (recall(past, t + u * h - delay, segment.past_era) for u in (0, 0.5, 1))
+    first, middle, last = recall(past, jnp.stack([t, t + h / 2, t + h]) - delay, segment.past_era)
     stages = iter((first, middle, middle, last))
     after = rk4(lambda t, y, _: field(t, y, next(stages))[0], y, t, h, None)
     (slope0, flow0), (slope1, flow1) = field(t, y, first), field(t + h, after, last)
@@ -96,7 +98,9 @@ def step(field: DelayField, y: Array, past: Past, t: Array, h: Array, segment: S
         between = y + u * (after - y) + u * (u - 1) * ((1 - 2 * u) * (after - y) + h * ((u - 1) * slope0 + u * slope1))
         return field(t + u * h, between, middle)[1]
 
-    return after, remember(past, t, h, segment.era, [flow0, flow_at(1 / 3), flow_at(2 / 3), flow1], delay)
+    return after, remember(
+        past, t, h, segment.era, [flow0, flow_at(1 / 3), flow_at(2 / 3), flow1], delay, jnp.sum(after, axis=0)
+    )
 
 
 def held(past: Past, t: Array, delay: Array, loss: Array) -> Array:

@@ -69,13 +69,7 @@ def observe(
         field = functools.partial(stepper.field, parameters=run.constants | segment.pieces, level=zeros)
         if past is None:
             return fixed.rk4(lambda t, y, _: field(t, y, None)[0], y, t, h, None), None
-        lag = stepper.lag(run.constants)
-        y, longer = delay.step(field, y, past, t, h, segment, lag)
-        # XLA copies the whole ring in every step unless writing its times depends on all that reads them.
-        afterwards = t + 0 * (jnp.sum(y, axis=0) + longer.cubic[0, 0, 0])
-        assert segment.era is not None
-        filed = delay.remember(past, afterwards, h, segment.era, [zeros[None]] * 4, lag)
-        return y, filed._replace(cubic=longer.cubic, lost=past.lost)
+        return delay.step(field, y, past, t, h, segment, stepper.lag(run.constants))
 
     def cross(i: Array, carry: Any) -> Any:
         (y, past), seen = carry

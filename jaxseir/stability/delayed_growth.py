@@ -39,7 +39,8 @@ def run(linear: Linearised, log_divisor: Array, args: Any, density: Array, refin
     def renew(carry: Any, t: Array, segment: Segments) -> Any:
         y, past = carry
         loss = model.delay_loss(present(t, cycle.constants | segment.pieces))
-        trace = y[n:-1].at[row].set(delay.held(past, t, lag, loss)[0])
+        # Unless those held transmit, their number plays no part, and counting them is half the work.
+        trace = y[n:-1].at[row].set(delay.held(past, t, lag, loss)[0] if linear.system.structure.held_transmit else 0)
         total = lanes.add_up(trace)
         return jnp.vstack([y[:n], trace / total, y[-1] + jnp.log(total)]), past._replace(cubic=past.cubic / total)
 
@@ -52,9 +53,10 @@ def run(linear: Linearised, log_divisor: Array, args: Any, density: Array, refin
         (y, past), _ = march(
             step, first, cycle.segments, density, refine, enter=enter, renew=renew, stretch=delay.STRETCH
         )
-        # Other modes oscillate, so one small change proves nothing.
-        small = ~(jnp.abs(y[-1] - value) > 1e-3 * cycle.tolerance) | (density == 0)
-        return y[n:-1], delay.rewind(past, cycle.period, cycle.segments), y[-1], (calm + 1) * small, count + 1
+        # Other modes oscillate, so one small change proves nothing, unless it is at the level of rounding.
+        change = jnp.where(density == 0, 0, jnp.abs(y[-1] - value))
+        calm = jnp.where(change > 1e-3 * cycle.tolerance, 0, calm + 1 + (change < 1e-12))
+        return y[n:-1], delay.rewind(past, cycle.period, cycle.segments), y[-1], calm, count + 1
 
     past = delay.Past.empty(RING * linear.history, 1, len(density))
     past = delay.remember(

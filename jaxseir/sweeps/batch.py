@@ -49,6 +49,19 @@ class Batch:
             self.observed = self._with_tangent(self.run, self._generic_tangent(self.run))
         return self._advance(self.observer, self.observed, self.cycle, runs, np.full(len(self.all), periods))
 
+    def finish(self, runs: np.ndarray, age: int, kept: int) -> tuple[np.ndarray, np.ndarray]:
+        """Drop the tangent of those `runs` that are younger than `age` periods, and take them there.
+
+        Returns them, and the record of their last `kept` periods.
+        """
+        if self.observed is None or not len(runs := runs[self.observed.periods[runs] < age - kept]):
+            return runs[:0], np.empty(0)
+        run, past = self.observed, self.observed.past
+        self.run = run._replace(y=run.y[: self.system.size], past=past and past._replace(cubic=past.cubic[:, :, :1]))
+        while (left := (age - kept - self.run.periods).astype(int) * ~self.run.failed)[runs].any():
+            self._advance(Stepper(self.system), self.run, self.cycle, runs, np.minimum(left, self.capacity))
+        return runs, self.advance(runs, kept)
+
     @property
     def failed(self) -> np.ndarray:
         return np.asarray((self.observed or self.run).failed)

@@ -22,7 +22,7 @@ from jaxseir.sweeps.store import model_key, open_store, sweep_key
 if TYPE_CHECKING:
     import xarray
 
-TOLERANCE = 1e-6
+TOLERANCE = 1e-5
 # Values in a block's record of the samples, or in its history of a delay, which bounds working memory.
 _BLOCK_VALUES = {"cpu": 8_000_000, "gpu": 100_000_000}
 
@@ -54,7 +54,7 @@ def sweep(
         vary: For each PATH, its values or {"start", "stop", "points"}.
         transient: Forcing periods before the first sample (400).
         samples: Sections to keep, one for each forcing period (100).
-        tolerance: The relative error allowed in each forcing period, before extrapolation (1e-6).
+        tolerance: The relative error allowed in each forcing period, before extrapolation (1e-5).
         early_stop: Stop stepping a run once its future is known to the tolerance (True).
         starts: Initial states at each point (1). With more, coexisting attractors are listed.
         seed: Of the further starts (0).

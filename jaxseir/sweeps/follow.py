@@ -13,8 +13,8 @@ from jaxseir.sweeps.regimes import CHAOTIC, EXTINCT, FAILED, PERIODIC, SAME, Lim
 
 #: Periods watched at a time after the transient, however few are sampled.
 WINDOW = 100
-#: Periods from the start that must have passed before growth is called chaos rather than a transient.
-CHAOS_AFTER = 600
+#: Periods from the start that chaos must outlast. Of measles runs still wandering at 600, one in seven settles.
+CHAOS_AFTER = 1500
 #: Further windows for a run whose exponent is positive but unconvincing, and for one that may be dying out.
 _WINDOWS_FOR_CHAOS, _WINDOWS_FOR_EXTINCTION = 6, 20
 #: Periods that a tangent takes to turn into the fastest-growing direction.
@@ -136,10 +136,9 @@ class Follower:
             self.exponent[runs[empty]] = log_multiplier[empty]
             settled = extinct | empty | batch.failed[runs]
             settled |= self._find_cycles(runs, record, sections, ~settled, sampled=window == 0)
-            watched = _ALIGN + len(growth)
-            old = (self.options.transient + watched >= CHAOS_AFTER) & (watched >= 2 * WINDOW)
             # A run on its way to a stable disease-free orbit can wander first, so it is given longer.
-            chaotic = ~settled & old & regimes.is_chaos(growth) & (~stable[runs] | (window >= _WINDOWS_FOR_CHAOS))
+            chaotic = ~settled & regimes.is_chaos(growth) & (window > 0 or samples >= 2 * WINDOW)
+            chaotic &= ~stable[runs] | (window >= _WINDOWS_FOR_CHAOS)
             self.regime[runs[chaotic]] = CHAOTIC
             going = ~settled & ~chaotic & (stable[runs] | ((growth.sum(0) > 1) & (window < _WINDOWS_FOR_CHAOS)))
             if window == _WINDOWS_FOR_EXTINCTION or not going.any():
@@ -147,6 +146,17 @@ class Follower:
             runs = runs[going]
             record = batch.observe(runs, WINDOW)
             growth = np.concatenate([growth[:, going], record[:, n + 1]])
+
+    def confirm_chaos(self) -> None:
+        """Follow the chaotic runs on, cheaply, and take the name back from those that were a long transient."""
+        runs = np.flatnonzero(self.regime == CHAOTIC)
+        runs, record = self.batch.finish(runs, CHAOS_AFTER, regimes.MAX_PERIOD + CHECK + 1)
+        if len(runs):
+            # Chaos passes close to a cycle now and then, but does not stay there.
+            now, earlier = (
+                Sections.of(self.system, part).gaps(regimes.MAX_PERIOD) for part in (record, record[:-CHECK])
+            )
+            self.regime[runs[(np.maximum(now, earlier) < SAME).any(0)]] = regimes.UNRESOLVED
 
     def _find_cycles(
         self, runs: np.ndarray, record: np.ndarray, sections: Sections, open_: np.ndarray, *, sampled: bool

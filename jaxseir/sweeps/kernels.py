@@ -21,6 +21,8 @@ from jaxseir.stability.threshold import find_all, measure
 MAX_DENSITY = 40_000
 #: Periods between chances to take longer steps.
 _REVIEW = 16
+#: First periods, which are held to a tenth of the tolerance: a violent start magnifies errors, and picks the attractor.
+_STRICT = 12
 
 
 class Run(NamedTuple):
@@ -110,7 +112,7 @@ def advance(stepper: Stepper, capacity: int, run: Run, cycle: Cycle, wanted: Arr
             jnp.array([1.0, 2.0]),
         )
         state, excess = _combine(stepper, *(jax.tree.map(lambda a, i=i: a[i], both) for i in (0, 1)))
-        excess /= cycle.tolerance
+        excess /= cycle.tolerance * jnp.where(run.periods < _STRICT, 0.1, 1)
         rows = [state.y[:n], state.depth]
         if stepper.tangent:
             state, growth = _normalise(stepper, state)
@@ -172,6 +174,8 @@ def _normalise(stepper: Stepper, state: State) -> tuple[State, Array]:
 def _review(run: Run, excess: Array) -> Run:
     """Now and then, lengthen steps that have been needlessly short. In between, the period map stays one map."""
     worst = jnp.maximum(run.worst, excess)
-    due = (run.periods % _REVIEW == 0) | (run.periods == 2) | (run.periods == 4) | (run.periods == 8)
+    due = (run.periods % _REVIEW == 0) | (run.periods == 2) | (run.periods == 4)
+    # Once the strict periods are over, the same steps have room to spare.
+    due, worst = due | (run.periods == _STRICT), jnp.where(run.periods == _STRICT, 0.1 * worst, worst)
     eased = jnp.maximum(run.density * jnp.maximum(jnp.sqrt(jnp.sqrt(worst / 0.5)), 0.25), run.least_density)
     return run._replace(density=jnp.where(due & (worst < 0.2), eased, run.density), worst=jnp.where(due, 0, worst))

@@ -48,6 +48,8 @@ def solve(
     report(0.7)
     if len(runs):
         follower.observe(runs, thresholds)
+        report(0.85)
+        follower.confirm_chaos()
     return follower.finish(thresholds)
 
 

@@ -26,7 +26,7 @@ from jaxseir.sweeps.grid import make_grid
 from jaxseir.sweeps.launch import Launcher, Tuning
 
 VALUES = np.append(0.02, np.linspace(0.4, 1, 11))
-VARY, OPTIONS = {AMPLITUDE: VALUES}, {"transient": 96, "samples": 8, "block": 2}
+VARY, OPTIONS = {AMPLITUDE: VALUES}, {"transient": 96, "samples": 8, "block": 2, "tolerance": 1e-6}
 ARGUMENTS = [
     "sweep", CONFIGS / "measles_step.toml", "--out", "out", "--set", f"sweep.vary.{AMPLITUDE}={VALUES.tolist()}",
     *(part for key, value in OPTIONS.items() for part in ("--set", f"sweep.{key}={value}")),
@@ -148,6 +148,7 @@ def test_a_cluster_runs_a_users_model_and_survives_a_killed_worker(monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", os.environ["JAXSEIR_CACHE"])
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_MAX_SIZE", "500000000")
     scenario, vary = js.load(CONFIGS / "maternal.toml"), {"vaccination_rate": np.linspace(0, 0.5, 24)}
     expected, killed = js.sweep(scenario, vary, **OPTIONS), []
     with (

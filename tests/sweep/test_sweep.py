@@ -15,7 +15,7 @@ VALUES = [0.02, 0.1, 0.17, 0.32, 0.45, 0.5, 0.5028, 0.51, 0.9]
 
 @pytest.fixture(scope="module")
 def main():
-    return js.sweep(measles(), {AMPLITUDE: VALUES})
+    return js.sweep(measles(), {AMPLITUDE: VALUES}, tolerance=1e-6)
 
 
 def test_reference():
@@ -65,17 +65,28 @@ def test_a_cycles_exponent_and_trough_against_scipy(main):
 
 def test_a_point_is_the_same_alone_even_in_chaos(main):
     for value in (0.02, 0.45):
-        xarray.testing.assert_equal(js.sweep(measles(), {AMPLITUDE: [value]}), main.sel({AMPLITUDE: [value]}))
+        xarray.testing.assert_equal(
+            js.sweep(measles(), {AMPLITUDE: [value]}, tolerance=1e-6), main.sel({AMPLITUDE: [value]})
+        )
 
 
 def test_stopping_early_changes_nothing_beyond_tolerance(main):
-    full = js.sweep(measles(), {AMPLITUDE: VALUES}, early_stop=False)
+    full = js.sweep(measles(), {AMPLITUDE: VALUES}, tolerance=1e-6, early_stop=False)
     assert main["stopped_early"].sum() >= 5
     assert not full["stopped_early"].any()
     xarray.testing.assert_equal(main[["regime", "period"]], full[["regime", "period"]])
     np.testing.assert_allclose(main["S"], full["S"], rtol=1e-6)
     for name in ("log10_I", "log10_trough", "lyapunov"):
         np.testing.assert_allclose(main[name], full[name], atol=2e-4, rtol=1e-6)
+
+
+def test_a_chaotic_transient_is_not_called_chaos():
+    # Here runs wander for centuries, beside a stable cycle that takes them all in the end.
+    vary = {AMPLITUDE: np.linspace(0.14, 0.185, 120)}
+    early, late = (js.sweep(measles(), vary, transient=transient) for transient in (100, 1200))
+    wandering = early["S"].std("sample") > 5000
+    assert (wandering & (late["regime"] == "periodic")).sum() > 20
+    assert (early["regime"] == "chaotic").sum() <= 0.15 * wandering.sum()
 
 
 def test_the_landmarks_of_aron_and_schwartz():
@@ -137,7 +148,9 @@ def test_edges_periods_late_pulses_imports_and_growth():
         np.testing.assert_allclose(point["log10_I"], run.log10_I[1:], atol=1e-4)
     # Imports keep infection going below the threshold; without them it dies out of a population that still grows.
     for changes, regime in (({"death_rate": 0.02}, "periodic"), ({"imports.amplitude": 0}, "extinct")):
-        early, full = (js.sweep(scenario.set(changes), vary, samples=4, early_stop=stop) for stop in (True, False))
+        early, full = (
+            js.sweep(scenario.set(changes), vary, samples=4, tolerance=1e-6, early_stop=stop) for stop in (True, False)
+        )
         assert early["stopped_early"].all()
         assert (early["r0"] < 1).all()
         assert {*early["regime"].values.ravel(), *full["regime"].values.ravel()} == {regime}

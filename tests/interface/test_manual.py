@@ -1,0 +1,52 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import shlex
+
+import pytest
+from samples import ROOT
+
+import jaxseir as js
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.S | re.M)
+
+
+def test_the_tutorial(command):
+    outputs = []
+    for line in "".join(blocks("tutorial.md", "sh")).splitlines():
+        status, output, error = command(*shlex.split(line)[1:])
+        assert status == 0, error
+        outputs.append(output)
+    assert "0.502774" in "".join(outputs)
+    names = {}
+    exec(*blocks("tutorial.md", "python"), names)
+    assert list(names["result"]["regime"].values[-4:]) == ["extinct"] * 4
+    assert js.thresholds(js.load("plan/scenario.toml")).r0_sup <= 0.99
+
+
+@pytest.mark.parametrize("page", ["thresholds.md", "results.md"])
+def test_python_examples(page, command):
+    command("init", "measles_step")
+    names = {}
+    exec("".join(blocks(page, "python")), names)
+    assert names["scenario"].model.name == "seir"
+
+
+def test_scenario_examples_load(tmp_path):
+    (tmp_path / "page.toml").write_text("".join(blocks("scenarios.md", "toml") + blocks("sweep.md", "toml")))
+    scenario = js.load(tmp_path / "page.toml")
+    assert (scenario.get("pulse.at[0]"), scenario.settings["sweep"]["samples"]) == (pytest.approx(70 / 365), 100)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
