@@ -28,7 +28,7 @@ RIVALS = {
     "Numba prange, RK4": (rivals.numba_prange, STEPS, POINTS, find_spec("numba")),
     "C, vectorised, RK4": (rivals.c_loop, STEPS, POINTS, shutil.which("cc")),
 }
-TOLERANCES = [1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7]
+TOLERANCES = [3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7]
 
 
 def timed(function: object, *arguments: object, **options: object) -> float:
@@ -57,9 +57,10 @@ def own_rows(reference: np.ndarray, target: float) -> list[tuple[str, float, flo
     import jaxseir as js
 
     scenario, rows = js.load(CONFIGS / "measles_step.toml"), []
+    # A sweep holds its first years to a tenth of its tolerance, which would flatter it here.
     errors = {
         tolerance: error(
-            js.sweep(scenario, {PATH: PROBES}, transient=0, samples=10, tolerance=tolerance)["S"].values, reference
+            js.sweep(scenario, {PATH: PROBES}, transient=0, samples=10, tolerance=10 * tolerance)["S"].values, reference
         )
         for tolerance in TOLERANCES
     }

@@ -3,6 +3,7 @@
 Modules here import JAX and the other heavy libraries inside their functions, so that `--help` is instant.
 """
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -29,6 +30,8 @@ for _order, _module in enumerate(_COMMANDS):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, 2 for bad input, or 1 when the computation gave no answer."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A user's label need not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("default", InputWarning)
         warnings.showwarning = _show_warning
@@ -42,6 +45,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return _fail(error, 1)
         except MemoryError:
             return _fail("Out of memory. Ask for fewer points, samples or times.", 1)
+        except BrokenPipeError:  # The reader, such as head, has seen enough.
+            return 0
         except OSError as error:
             return _fail(f"{error}. Check the disk's space and the folder's permissions, and run it again.", 1)
         except KeyboardInterrupt:

@@ -30,7 +30,7 @@ def cases(
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     week_system: Literal["iso", "mmwr"] | None = None,
     year: int | None = None,
-    cumulative: bool | None = None,
+    cumulative: Annotated[bool | None, Parameter(negative="--no-cumulative")] = None,
     repeats: Literal["first", "last", "sum"] | None = None,
     negative: Literal["keep", "missing"] | None = None,
     empty: Literal["missing", "zero"] | None = None,
@@ -112,10 +112,8 @@ def cases(
             raise InputError(flags(error)) from None
         finally:
             for warning in caught:
-                print(f"Warning: {flags(warning.message)}", file=sys.stderr)
-    text = dumps(series.summary(), indent=2, allow_nan=False) if json else _account(series)
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+                print(f"warning: {flags(warning.message)}", file=sys.stderr)
+    print(dumps(series.summary(), indent=2, allow_nan=False) if json else _account(series))
 
 
 def _account(series: "Cases") -> str:

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxseir.errors import InputError, InputWarning
@@ -52,6 +53,21 @@ def check_rates(model: Model, parameters: dict[str, Any], initial: dict[str, Any
                     f"Model {model.name!r}: flow {name!r} has the rate {rate.tolist()} at {where}. "
                     "Look for a division by zero, or a root or logarithm of a negative number."
                 )
+
+
+def check_history(model: Model, parameters: dict[str, Any], state: dict[str, Any], start: float) -> None:
+    """Refuse a start that leaves too few people for those whom a delay holds."""
+    if model.delay is None or traced((parameters, state)):
+        return
+    delay = float(parameters[model.delay.by])
+    with jax.ensure_compile_time_eval():
+        p = {name: v(start - delay / 2) if isinstance(v, Schedule) else v for name, v in parameters.items()}
+        held = delay * float(rates(model, state, p)[model.delay.flow] * np.exp(-delay * model.delay_loss(p) / 2))
+    if held > 1.001 * state[model.immune]:
+        raise InputError(
+            f"The initial state's history puts about {held:,.0f} people in the delay, but [initial] leaves only "
+            f"{float(state[model.immune]):,.0f} of the population for them. Lower initial.{model.susceptible}."
+        )
 
 
 def warn_of_mass_action(parameters: dict[str, Any]) -> None:

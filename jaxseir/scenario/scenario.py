@@ -13,7 +13,7 @@ from jaxseir.models.model import Model
 from jaxseir.models.survey import survey
 from jaxseir.models.zero import ZERO, Zero
 from jaxseir.scenario import paths
-from jaxseir.scenario.checks import check_initial, check_rates, warn_of_mass_action
+from jaxseir.scenario.checks import check_history, check_initial, check_rates, warn_of_mass_action
 from jaxseir.scenario.timing import Timing, history_size, timing
 from jaxseir.scenario.values import check_shape, fields_of, parameter_value, pulse_value
 from jaxseir.schedules import Periodic, Pulse, Schedule, Table
@@ -94,6 +94,7 @@ class Scenario(eqx.Module):
         self._history = 0 if model.delay is None else history_size(self.parameters[model.delay.by])
         check_initial(model, self.parameters, self.initial)
         check_rates(model, self.parameters, self.initial)
+        check_history(model, self.parameters, self.initial_state(), self.start)
         warn_of_mass_action(self.parameters)
 
     def get(self, path: str) -> Any:

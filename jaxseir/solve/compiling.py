@@ -34,7 +34,20 @@ def quick_jit(
         return jax.jit(function, static_argnums=static, compiler_options=options(effort, jax.default_backend()))
 
     # Within jit, even a constant comes back traced.
-    return lambda *arguments: (nested if traced((arguments, jax.device_put(0.0))) else direct())(*arguments)
+    return broadcasting(
+        lambda *arguments: (nested if traced((arguments, jax.device_put(0.0))) else direct())(*arguments)
+    )
+
+
+def broadcasting(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Lanes are broadcast against rows on purpose, even in a program that makes rank promotion an error."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*arguments, **keywords)
+
+    return wrapped
 
 
 @functools.cache

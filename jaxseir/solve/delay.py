@@ -72,10 +72,10 @@ def _evaluate(cubic: Array, start: Array, length: Array, t: Array) -> Array:
     return a + u * (b + u * (c + u * d))
 
 
-def recall(past: Past, t: Array, era: Array) -> Array:
-    """The flow at times `t`, (time, lane), of `era`."""
+def recall(past: Past, t: Array, era: Array, lean: Array) -> Array:
+    """The flow at times `t`, (time, lane), of `era`. Where two steps meet, the sign of `lean` picks one."""
     size, width = past.key.shape
-    lane, wanted = jnp.arange(width), lax.stop_gradient(t + era) - 4 * TIE
+    lane, wanted = jnp.arange(width), lax.stop_gradient(t + era) + 4 * TIE * lean
 
     def halve(level: Array, slot: Array) -> Array:
         stride = size >> (level + 1)
@@ -89,7 +89,9 @@ def recall(past: Past, t: Array, era: Array) -> Array:
 def step(field: DelayField, y: Array, past: Past, t: Array, h: Array, segment: Segments, delay: Array) -> Any:
     """One RK4 step. Returns the new state and past."""
     assert segment.era is not None and segment.past_era is not None
-    first, middle, last = recall(past, jnp.stack([t, t + h / 2, t + h]) - delay, segment.past_era)
+    # A step reads the side that it lies on, which has the right slope for a derivative in the delay.
+    lean = jnp.stack([jnp.where(h > 16 * TIE, 1.0, -1.0), -jnp.ones_like(h), -jnp.ones_like(h)])
+    first, middle, last = recall(past, jnp.stack([t, t + h / 2, t + h]) - delay, segment.past_era, lean)
     stages = iter((first, middle, middle, last))
     after = rk4(lambda t, y, _: field(t, y, next(stages))[0], y, t, h, None)
     (slope0, flow0), (slope1, flow1) = field(t, y, first), field(t + h, after, last)
@@ -109,7 +111,7 @@ def held(past: Past, t: Array, delay: Array, loss: Array) -> Array:
     # Each step reaches to the next, because an empty step that was not kept still has a length's derivative.
     newest = jnp.arange(len(start))[:, None] == (past.head - 1) % len(start)
     end = jnp.where(newest, t, jnp.roll(start, -1, axis=0))
-    # The same test as in `recall` decides the side at a tie, so that the derivative counts one step only.
+    # At a tie the earlier step is the first, so that the derivative counts one step only.
     counted = (past.key > -jnp.inf) & (end >= t - delay - 4 * TIE)
     first = jnp.argmin(jnp.where(counted, past.key, jnp.inf), axis=0) == jnp.arange(len(start))[:, None]
     begin = jnp.where(first, t - delay, start)

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxseir.solve.compiling import broadcasting
+
 #: Lanes that a CPU steps together. It fits the first-level cache, and rows a power of two apart would collide there.
 CPU_WIDTH = 120
 
@@ -58,6 +60,7 @@ def as_single(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return first_lane(function(one_lane(inputs)))
 
     @single.def_vmap
+    @broadcasting
     def batched(size: int, is_batched: Any, inputs: Any) -> Any:
         width = min(size, CPU_WIDTH) if jax.default_backend() == "cpu" else size
         members = jnp.minimum(jnp.arange(-(-size // width) * width), size - 1).reshape(-1, width)

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from jaxseir.solve.compiling import broadcasting
+
 
 def reversible(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """Let a function of one pytree, with float outputs, be differentiated in either mode and to any order.
@@ -22,6 +24,7 @@ def reversible(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return function(inputs)
 
     @wrapped.def_jvp
+    @broadcasting
     def derivative(primals: Any, tangents: Any) -> Any:
         moving = jax.tree.map(lambda _, tangent: tangent is not None, primals[0], tangents[0])
         varied, fixed = eqx.partition(primals[0], moving)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxseir.solve import lanes
+from jaxseir.solve.compiling import broadcasting
 from jaxseir.solve.fixed import extrapolate, refined
 
 MAX_ITERATIONS = 80
@@ -101,6 +102,7 @@ def _implicit(args: Any, x: Array, outputs: Array, density: Array, *, equations:
 
 
 @_implicit.def_jvp
+@broadcasting
 def _implicit_jvp(primals: Any, tangents: Any, *, equations: Equations, moves: bool) -> Any:
     args, density = primals[0], primals[3]
     x, outputs = _implicit(*primals, equations=equations, moves=moves)

@@ -12,10 +12,10 @@ from jaxseir.scenario import Scenario
 from jaxseir.schedules import Schedule
 from jaxseir.stability.threshold import thresholds
 
-# Wider than any disease: times from an hour to a century, rates up to ten an hour.
+# Times from nine hours to a century, rates up to 27 a day. Faster ones take long to solve, and are rarely meant.
 _RANGES = {
-    "time": (1e-4, 100),
-    "rate": (1e-6, 1e5),
+    "time": (1e-3, 100),
+    "rate": (1e-6, 1e4),
     "fraction": (1e-6, 1),
     "people": (1, 1e10),
     "number": (1e-6, 1e4),
@@ -80,9 +80,11 @@ def _valid_values(scenario: Scenario, path: str, present: float) -> list[float]:
     """A grid over the range of the PATH's unit, with the exact edges of what the scenario accepts."""
     place = scenario._locate(path)
     low, high = _RANGES[place.unit]
-    if place.field == "period":
-        low = 1 / 365
+    if present > 0:
+        low, high = min(low, present / 10), max(high, 10 * present)
     span = float(scenario.forcing_period) if place.unit == "time" else 1.0
+    if scenario.model.delay and place.head == scenario.model.delay.by:  # Very short or long delays are slow to solve.
+        low, high, span = present / 8, present * 8, 0.0
     grid = np.concatenate([[present], np.linspace(0, span, 41), np.geomspace(low, high, 41)])
 
     def valid(value: float) -> bool:

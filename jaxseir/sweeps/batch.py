@@ -36,7 +36,11 @@ class Batch:
         # The starts of one point share its thresholds.
         first = (self.block.start == 0) | (self.all == 0)
         static = (Linearised.of(self.block.scenario),)
-        found = self.launch(kernels.thresholds, static, lambda runs: (take(self.cycle, runs),), self.all[first])
+        # A run that is too fast to start would only hold the others up; with an endless period it gives up at once.
+        cycle = self.cycle._replace(
+            period=np.where(self.run.least_density > kernels.MAX_DENSITY, np.inf, self.cycle.period)
+        )
+        found = self.launch(kernels.thresholds, static, lambda runs: (take(cycle, runs),), self.all[first])
         return take(found, np.cumsum(first) - 1)
 
     def advance(self, runs: np.ndarray, periods: int) -> np.ndarray:

@@ -75,7 +75,7 @@ class Launcher:
         A short batch is padded, so that a run meets the same machine code alone as in company: chaos would
         magnify a difference in the last bit.
         """
-        function, parts = jitted(kernel, len(static), self.device.platform), []
+        function, parts = compiling.broadcasting(jitted(kernel, len(static), self.device.platform)), []
         for begin in range(0, len(runs), self.width):
             if self.stop.is_set():
                 raise Stopped

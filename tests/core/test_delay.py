@@ -108,6 +108,11 @@ def test_a_sweep_over_the_delay_follows_simulate():
     assert set(result["regime"].values) == {"extinct"}
 
 
+def test_a_start_must_leave_room_for_its_history():
+    with pytest.raises(js.InputError, match="about 4,678 people"):
+        constant(js.models.delay_seir, {"S": 999_900, "I": 100})
+
+
 def test_the_held_compartment_cannot_be_given():
     with pytest.raises(js.InputError, match=r"initial\.E = 5"):
         seasonal({"initial.E": 5})

@@ -34,11 +34,9 @@ def test_critical_says_when_no_value_does_it():
     assert found.statements["r0"].startswith("No valid value of newborn_coverage")
 
 
-def test_critical_ignores_the_jump_at_no_births():
-    found = js.critical(measles({AMPLITUDE: 0}), "birth_rate")
-    for value in found.crossings["r0"]:
-        assert js.thresholds(measles({AMPLITUDE: 0, "birth_rate": value})).r0 == pytest.approx(1, abs=1e-5)
-    assert all(value > 100 for value in found.crossings["r0"])
+def test_critical_ignores_a_jump_across_1():
+    # With no births r0 is 18. With any at all, coverage brings it to 0.18 or less.
+    assert js.critical(measles({AMPLITUDE: 0, "newborn_coverage": 0.99}), "birth_rate").crossings["r0"] == []
 
 
 @given(

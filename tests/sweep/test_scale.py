@@ -60,7 +60,7 @@ def test_a_full_disk_loses_nothing(plain, command, monkeypatch):
 
 
 def test_a_killed_run_on_virtual_devices_goes_on_and_keeps_others_out(plain, command, tmp_path):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     arguments = [sys.executable, "-m", "jaxseir", *map(str, ARGUMENTS)]
     with subprocess.Popen(arguments, env=environment, stderr=subprocess.DEVNULL) as process:
         try:
@@ -74,7 +74,7 @@ def test_a_killed_run_on_virtual_devices_goes_on_and_keeps_others_out(plain, com
     assert (status, "Another run" in error) == (2, True)
     subprocess.run(arguments, env=environment, check=True, capture_output=True)
     with xarray.open_dataset("out/result.nc") as result:
-        assert (result.attrs["device"], result.attrs["resumed"] > 0) == ("3 x cpu", True)
+        assert (result.attrs["device"], result.attrs["resumed"] > 0) == ("2 x cpu", True)
         xarray.testing.assert_equal(result, plain)
 
 

@@ -10,7 +10,7 @@ import jaxseir as js
 from jaxseir.sweeps import attractors
 from jaxseir.sweeps.regimes import CHAOTIC, EXTINCT, PERIODIC, UNRESOLVED
 
-VALUES = [0.02, 0.1, 0.17, 0.32, 0.45, 0.5, 0.5028, 0.51, 0.9]
+VALUES = [0.02, 0.08, 0.32, 0.42, 0.45, 0.5, 0.5028, 0.51, 0.9]
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +29,7 @@ def test_reference():
 
 def test_the_main_jobs_regimes(main):
     assert list(main["regime"].values) == ["chaotic", *["periodic"] * 5, *["extinct"] * 3]
-    assert list(main["period"].values[[0, 3, 4, 5, 6, 7, 8]]) == [0, 1, 1, 1, 0, 0, 0]
+    assert list(main["period"].values) == [0, 5, 1, 1, 1, 1, 0, 0, 0]
     np.testing.assert_array_equal(main["lyapunov"] > 0, main["regime"] == "chaotic")
     np.testing.assert_array_equal(main["r0"] < 1, main["regime"] == "extinct")
 
