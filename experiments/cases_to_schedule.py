@@ -32,7 +32,7 @@ def draw(rates: dict[str, np.ndarray], levels: pd.DataFrame, period: float) -> F
         right.hist(levels[name], bins, alpha=0.6)
     right.axvline(1, color="0.2", linestyle=":")
     left.set(xlabel="time of year", ylabel="vaccination rate (per year)")
-    right.set(xlabel="r0_sup", ylabel="draws that the design did not see")
+    right.set(xlabel="r0_sup", ylabel="unseen draws")
     figure.legend(loc="outside upper center", ncols=2, frameon=False, title="schedule")
     return figure
 
@@ -64,7 +64,8 @@ def run(data: Path | None, scenario: js.Scenario, out: Path, quick: bool, widen:
         js.save(plan.scenario, out / f"{name}.toml")
         print(f"The {name} schedule costs {plan.cost:.5g}, and a constant rate {plan.constant_rate_cost:.5g}.")
         tried = [plan.scenario.set({path: one.get(path) for path in paths}) for one in unseen]
-        levels[name] = [float(js.thresholds(one).r0_sup) for one in tried]
+        found = [js.thresholds(one) for one in tried]
+        levels[name], levels[f"{name}_r0"] = np.array([(one.r0_sup, one.r0) for one in found]).T
         safe = (levels[name] < 1).mean()
         claims.add(
             "elimination is guaranteed", name, "share of unseen draws with r0_sup < 1", safe, ">= 0.95", safe >= 0.95

@@ -49,14 +49,15 @@ def boundary(models: dict[str, js.Scenario], intervals: list[int], out: Path) ->
     return table
 
 
-def eradication(claims: studies.Claims, name: str, scenario: js.Scenario, fraction: float) -> None:
-    """Simulate on both sides of the boundary, from its point at an interval of two years."""
-    sides = {"larger fraction": (1.2 * fraction, 2), "shorter interval": (fraction, 1.5)}
-    for side, pulses in sides.items():
+def eradication(claims: studies.Claims, name: str, scenario: js.Scenario, f: float, T: float, quick: bool) -> None:
+    """Simulate on both sides of the boundary's point (f, T). Each new interval is compiled anew, so `quick` keeps T."""
+    more, less = {"larger fraction": (1.2 * f, T)}, {"smaller fraction": (0.8 * f, T)}
+    if not quick:
+        more["shorter interval"], less["longer interval"] = (f, 0.75 * T), (f, 1.25 * T)
+    for side, pulses in more.items():
         left = float(np.max(follow(scenario, *pulses)["log10_I"][-52 * LAST :]))
         claims.add(f"1a a {side} eradicates", name, "highest late log10 I", left, "< -6", left < -6)
-    sides = {"smaller fraction": (0.8 * fraction, 2), "longer interval": (fraction, 2.5)}
-    for side, pulses in sides.items():
+    for side, pulses in less.items():
         cases = float(np.sum(follow(scenario, *pulses)["infection"][-52 * LAST :])) / LAST
         claims.add(f"1b with a {side} infection stays", name, "late infections a year", cases, "> 1", cases > 1)
 
@@ -69,12 +70,13 @@ def dynamics(claims: studies.Claims, models: dict[str, js.Scenario], out: Path, 
     for name in names:
         scenario = models[name]
         run = follow(scenario, scenario.get(FRACTION), 1)
-        peaks[name] = float(np.max(run["I"][-52 * LAST :]))
-        panels[0].plot(YEARS + np.arange(-520, 1) / 52, run["log10_I"][-521:], linewidth=1, label=name)
+        peaks[name] = float(np.max(run["I"][-104:]))
+        width = 3 if name == "seir" else 1  # or delay_seir would hide it
+        panels[0].plot(YEARS + np.arange(-520, 1) / 52, run["log10_I"][-521:], linewidth=width, label=name)
         if not quick:
             swept = js.sweep(scenario, {FRACTION: np.linspace(0.005, 0.3, 60)}, transient=400, samples=30)
             periods[name] = swept["period"].to_series().where(swept["regime"].to_series() != "unresolved")
-            panels[1].plot(np.repeat(swept[FRACTION].values, 30), swept["S"].values.ravel() / 1000, ".", markersize=2)
+            panels[1].plot(np.repeat(swept[FRACTION].values, 30), swept["S"].values.ravel() / 1000, ".", ms=2 * width)
             panels[1].set(xlabel="fraction of each yearly pulse", ylabel="S at New Year (thousands)")
     panels[0].set(xlabel="years, with a tenth vaccinated each year", ylabel="log10 I")
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
@@ -92,14 +94,15 @@ def dynamics(claims: studies.Claims, models: dict[str, js.Scenario], out: Path, 
 def main(argv: list[str] | None = None) -> None:
     arguments = studies.parser("delay_study", __doc__).parse_args(argv)
     claims, models = studies.Claims(arguments.out), scenarios(arguments.quick)
-    table = boundary(models, [2] if arguments.quick else [1, 2, 3, 4, 5], arguments.out)
+    T, intervals = (1, [1]) if arguments.quick else (2, [1, 2, 3, 4, 5])
+    table = boundary(models, intervals, arguments.out)
     for name, scenario in models.items():
-        eradication(claims, name, scenario, table.loc[2, name])
+        eradication(claims, name, scenario, table.loc[T, name], T, arguments.quick)
     dynamics(claims, models, arguments.out, arguments.quick)
     for name in table.columns.intersection(["sir", "seir", "sir, school terms", "seir, school terms"]):
         delayed = "delay_seir, school terms" if "terms" in name else "delay_seir"
-        change = table.loc[2, delayed] / table.loc[2, name] - 1
-        quantity = "change in the critical fraction at two years"
+        change = table.loc[T, delayed] / table.loc[T, name] - 1
+        quantity = f"change in the critical fraction at interval {T}"
         claims.add("2c and the threshold", f"against {name}", quantity, change, "beyond 1e-5", abs(change) > 1e-5)
     claims.save()
 

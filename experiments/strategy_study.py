@@ -24,11 +24,11 @@ def scenario_of(disease: str, strategy: str) -> js.Scenario:
     return js.load(studies.CONFIGS / "measles_step.toml").set(values | STRATEGIES[strategy][1])
 
 
-def diagram(disease: str, strategy: str, p1: np.ndarray, transient: int) -> xr.Dataset:
+def diagram(disease: str, strategy: str, p1: np.ndarray, transient: int, lanes: int | None) -> xr.Dataset:
     path, fixed = STRATEGIES[strategy]
     # Varying both PATHs, in one order, lets all nine diagrams share a compilation.
     vary = {name: p1 if name == path else [fixed[name]] for name in (COVERAGE, RATE)}
-    swept = js.sweep(scenario_of(disease, strategy), vary, transient=transient, samples=50)
+    swept = js.sweep(scenario_of(disease, strategy), vary, transient=transient, samples=50, lanes=lanes)
     return swept.squeeze(list(fixed), drop=True).rename({path: "p1"})
 
 
@@ -70,8 +70,9 @@ def main(argv: list[str] | None = None) -> None:
     cases = list(itertools.product(DISEASES, STRATEGIES))
     index = pd.MultiIndex.from_tuples(cases, names=["disease", "strategy"])
     table = pd.DataFrame([critical_values(*case) for case in cases], index)
-    p1, transient = (np.linspace(0, 1, 11), 400) if arguments.quick else (np.linspace(0, 1, 601), 2000)
-    diagrams = {case: diagram(*case, p1, transient) for case in cases}
+    points, transient, lanes = (8, 200, 8) if arguments.quick else (601, 2000, None)
+    p1 = np.linspace(0, 1, points)
+    diagrams = {case: diagram(*case, p1, transient, lanes) for case in cases}
     for regime in (*COLOURS, "failed"):
         table[f"points_{regime}"] = [int((swept["regime"] == regime).sum()) for swept in diagrams.values()]
     endemic = [swept["log10_trough"].where(swept["regime"] != "extinct") for swept in diagrams.values()]
@@ -87,7 +88,7 @@ def main(argv: list[str] | None = None) -> None:
         # Chaotic transients can last for centuries, so each suspect is run for ten times as long.
         chaos = suspects = p1[diagrams[disease, "mixed"]["regime"].values == "chaotic"]
         if len(suspects):
-            chaos = suspects[diagram(disease, "mixed", suspects, 10 * transient)["regime"].values == "chaotic"]
+            chaos = suspects[diagram(disease, "mixed", suspects, 10 * transient, lanes)["regime"].values == "chaotic"]
             print(f"Mixed {disease} looks chaotic at p1 = {suspects.round(4)}, and stays so at {chaos.round(4)}.")
         claims.add("3c mixed has no chaos", disease, f"chaotic points of {len(p1)}", len(chaos), "0", len(chaos) == 0)
         # Between the two critical values, r0_mean is above 1 and infection dies out all the same.
