@@ -1,5 +1,3 @@
-import sys
+from jaxseir.cli import script
 
-from jaxseir.cli import main
-
-sys.exit(main())
+script()

@@ -3,6 +3,7 @@
 Modules here import JAX and the other heavy libraries inside their functions, so that `--help` is instant.
 """
 
+import gc
 import io
 import sys
 import warnings
@@ -52,6 +53,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             return _fail("Interrupted.", 130)
     return 0
+
+
+def script() -> None:
+    """The installed command."""
+    # Importing and tracing make millions of objects that stay alive; looking among them for garbage takes seconds.
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -38,7 +38,7 @@ def _compute(scenario: "Scenario", folder: Path) -> Outcome:
     result = found.to_xarray()
     columns = {name: name.removeprefix("choice_") for name in map(str, result) if name.startswith("choice_")}
     table = result[list(columns)].to_dataframe().rename(columns=columns)
-    summary = found._numbers() | {"values": found.values, "levels": found.levels}
+    summary = found.summary()
     return Outcome(result, table, summary, _lines(found), found.scenario, failure)
 
 

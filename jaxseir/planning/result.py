@@ -51,6 +51,10 @@ class Design:
         """The first scenario, with the answer filled in."""
         return self.scenarios[0]
 
+    def summary(self) -> dict[str, Any]:
+        """The fields of summary.json."""
+        return self._numbers() | {"values": self.values, "levels": self.levels}
+
     def to_xarray(self) -> "xarray.Dataset":
         """The numbers, each chosen value over `choice`, and the first scenario's `threshold_curves`."""
         result = threshold_curves(self.scenario)

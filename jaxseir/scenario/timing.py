@@ -28,21 +28,22 @@ def timing(periods: Mapping[str, Any], before: Mapping[str, Timing]) -> dict[str
     """The timing of each named period. `before` is that of the scenario whose values are being changed."""
     if not traced(dict(periods)):
         repeats = _repeats({name: float(period) for name, period in periods.items()})
-        return {name: Timing(repeats[name], _floor(period)) for name, period in periods.items()}
+        return {name: Timing(repeats[name], power_of_two(period)) for name, period in periods.items()}
     result = {}
     for name, period in periods.items():
         old = before.get(name, Timing(None, 1.0))
-        shortest = old.shortest * (_ROOM if old.known else 1) if traced(period) else _floor(period)
+        shortest = old.shortest * (_ROOM if old.known else 1) if traced(period) else power_of_two(period)
         result[name] = Timing(1 if len(periods) == 1 else None, shortest, not traced(period))
     return result
 
 
 def history_size(delay: Any, before: int = 128) -> int:
     """Steps of the past to keep: a power of two, enough for 4,000 a year. A traced delay keeps the last size."""
-    return before if traced(delay) else int(min(max(2 * _floor(4000 * float(delay)), 128), 8192))
+    return before if traced(delay) else int(min(max(2 * power_of_two(4000 * float(delay)), 128), 8192))
 
 
-def _floor(period: float) -> float:
+def power_of_two(period: float) -> float:
+    """The largest one that is at most `period`."""
     return 2.0 ** math.floor(math.log2(period))
 
 

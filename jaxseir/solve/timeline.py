@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxseir.errors import InputError
 from jaxseir.scenario import Scenario
+from jaxseir.scenario.timing import power_of_two
 from jaxseir.schedules import Schedule, Table
 from jaxseir.units import traced
 
@@ -80,12 +81,13 @@ def cycles_within(scenario: Scenario, span: float) -> dict[str, int]:
     cycles = {}
     for name, timing in scenario._timing:
         item = scenario.periodic[name]
-        period = timing.shortest if traced(item.period) else float(item.period)
+        # Rounded down to a power of two, so that a new period seldom changes an array's size.
+        period = timing.shortest if traced(item.period) else power_of_two(float(item.period))
         cycles[name] = max(math.ceil((span - TIE) / period), 1)
         jumps = cycles[name] * sum(np.size(leaf) for leaf in jax.tree.leaves(item))
         if jumps > 5 * MAX_SEGMENTS:
             raise InputError(
-                f"{name}.period = {period:.3g} repeats {cycles[name]:,} times in {span:g} years, past the limit "
+                f"{name}.period repeats some {cycles[name]:,} times in {span:g} years, past the limit "
                 f"of about {MAX_SEGMENTS:,} jumps. Shorten the run, or lengthen the period."
             )
     return cycles

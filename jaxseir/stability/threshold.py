@@ -44,6 +44,9 @@ class Thresholds(eqx.Module):
     ok: Array
     no_bounds: str | None = eqx.field(static=True)
 
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self, short_arrays=False)
+
     @property
     def floquet_multiplier(self) -> Array:
         """The factor by which a trace of infection grows in one forcing period."""
