@@ -28,7 +28,7 @@ RIVALS = {
     "Numba prange, RK4": (rivals.numba_prange, STEPS, POINTS, find_spec("numba")),
     "C, vectorised, RK4": (rivals.c_loop, STEPS, POINTS, shutil.which("cc")),
 }
-TOLERANCES = [3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7]
+TOLERANCES = [3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 2e-6, 1e-6, 1e-7]
 
 
 def timed(function: object, *arguments: object, **options: object) -> float:
@@ -67,11 +67,12 @@ def own_rows(reference: np.ndarray, target: float) -> list[tuple[str, float, flo
     matched = next(tolerance for tolerance in TOLERANCES if errors[tolerance] <= target)
     default = js.sweep(scenario, {PATH: [1]}).attrs["tolerance"]
     for tolerance in dict.fromkeys((matched, default)):
-        full, longer = (
-            timed(js.sweep, scenario, tolerance=tolerance, early_stop=False, transient=n) for n in (400, 1400)
+        # Stepping is the difference between two lengths of transient, both past the check on chaos.
+        full, long, longer = (
+            timed(js.sweep, scenario, tolerance=tolerance, early_stop=False, transient=n) for n in (400, 1500, 4000)
         )
         for name, seconds in (
-            ("jaxseir, stepping alone", (longer - full) / 1000 * YEARS),
+            ("jaxseir, stepping alone", (longer - long) / 2500 * YEARS),
             ("jaxseir, with exponents and thresholds", full),
             ("jaxseir, the same, stopping early", timed(js.sweep, scenario, tolerance=tolerance)),
         ):

@@ -31,12 +31,16 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class Stepper:
-    """`counted` names the flows to total. With `watch`, each step updates the trough and the peak."""
+    """`counted` names the flows to total. With `watch`, each step updates the trough and the peak.
+
+    `shared` names constants that are the same in every lane, which a stage then reads once.
+    """
 
     system: System
     tangent: bool = False
     counted: tuple[str, ...] = ()
     watch: bool = False
+    shared: tuple[str, ...] = ()
 
     @property
     def copies(self) -> int:
@@ -134,8 +138,10 @@ class Stepper:
 
 
 @functools.partial(jax.jit, static_argnums=0)  # So that the four stages of a step share one trace.
-def _field(stepper: Stepper, *arguments: Any) -> Any:
-    return lanes.across(functools.partial(_lane_field, stepper))(*arguments)
+def _field(stepper: Stepper, t: Array, copies: list[Any], parameters: Any, held: Array) -> Any:
+    shared = lanes.first_lane({name: parameters[name] for name in stepper.shared})
+    own = {name: value for name, value in parameters.items() if name not in shared}
+    return lanes.across(lambda t, y, p, held: _lane_field(stepper, t, y, p | shared, held))(t, copies, own, held)
 
 
 def _lane_field(stepper: Stepper, t: Array, copies: list[Any], parameters: Any, held: Array) -> Any:

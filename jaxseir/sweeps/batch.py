@@ -1,5 +1,6 @@
 """The runs of one block, moved forward on the device and held on the host in between."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jaxseir.solve import depth
 from jaxseir.solve.stepper import Stepper
 from jaxseir.solve.system import System
+from jaxseir.solve.timeline import constants
 from jaxseir.stability.linearise import Linearised
 from jaxseir.sweeps import kernels, regimes
 from jaxseir.sweeps.grid import Block
@@ -23,7 +25,9 @@ class Batch:
         self.block, self.launch, self.capacity = block, launch, capacity
         self.system = system = System.of(block.scenario)
         infections = tuple(name for name, flow in system.structure.flows.items() if system.model.is_infection(flow))
-        self.observer = Stepper(system, tangent=True, counted=infections if incidence else (), watch=True)
+        varied = {block.scenario._locate(path).head for path in block.values}
+        self.stepper = Stepper(system, shared=tuple(sorted(set(constants(block.scenario)) - varied)))
+        self.observer = replace(self.stepper, tangent=True, counted=infections if incidence else (), watch=True)
         self.all = np.arange(len(block.runs))
 
         def inputs(runs: np.ndarray) -> Any:
@@ -45,7 +49,7 @@ class Batch:
 
     def advance(self, runs: np.ndarray, periods: int) -> np.ndarray:
         """Move on without a tangent. Returns the record."""
-        return self._advance(Stepper(self.system), self.run, self.cycle, runs, np.full(len(self.all), periods))
+        return self._advance(self.stepper, self.run, self.cycle, runs, np.full(len(self.all), periods))
 
     def observe(self, runs: np.ndarray, periods: int) -> np.ndarray:
         """Move on with a tangent, which carries over from one call to the next. Returns the whole record."""
@@ -63,7 +67,7 @@ class Batch:
         run, past = self.observed, self.observed.past
         self.run = run._replace(y=run.y[: self.system.size], past=past and past._replace(cubic=past.cubic[:, :, :1]))
         while (left := (age - kept - self.run.periods).astype(int) * ~self.run.failed)[runs].any():
-            self._advance(Stepper(self.system), self.run, self.cycle, runs, np.minimum(left, self.capacity))
+            self._advance(self.stepper, self.run, self.cycle, runs, np.minimum(left, self.capacity))
         return runs, self.advance(runs, kept)
 
     @property

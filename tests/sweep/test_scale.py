@@ -17,7 +17,6 @@ from samples import AMPLITUDE, CONFIGS, measles
 
 import jaxseir as js
 from jaxseir.io.results import write_netcdf
-from jaxseir.solve.stepper import Stepper
 from jaxseir.solve.system import System
 from jaxseir.stability.linearise import Linearised
 from jaxseir.sweeps import dataset, kernels, store
@@ -128,7 +127,7 @@ def test_the_kernels_lower_for_cuda_without_a_callback():
     tangent = batch.run._replace(y=np.tile(batch.run.y, (2, 1)))
     for kernel, arguments in (
         (kernels.prepare, (block.scenario, block.values, np.ones((4, 12)), 1e-6)),
-        (lambda *a: kernels.advance(Stepper(batch.system), 512, *a), (batch.run, batch.cycle, batch.all)),
+        (lambda *a: kernels.advance(batch.stepper, 512, *a), (batch.run, batch.cycle, batch.all)),
         (lambda *a: kernels.advance(batch.observer, 512, *a), (tangent, batch.cycle, batch.all)),
         (lambda cycle: kernels.thresholds(Linearised.of(block.scenario), cycle), (batch.cycle,)),
         (jax.vmap(lambda a: js.thresholds(measles({AMPLITUDE: a})).r0), (VALUES,)),
