@@ -30,7 +30,7 @@ def test_families_match_scipy_and_their_slopes_match_differences(seed, k, scale)
         assert family.total(y, link, k) == pytest.approx(expected[name], rel=1e-8, abs=1e-8)
         with np.errstate(all="ignore"):
             slope, weight = family.slope_and_weight(y, link, k)
-        move = 1e-4 * np.sign(slope) * (np.abs(y - mean) if name == "least_squares" else 1)
+        move = 1e-3 * np.sign(slope) * (np.abs(y - mean) if name == "least_squares" else 1)
         assert family.total(y, link + move, k) - family.total(y, link - move, k) == pytest.approx(
             2 * slope @ move, rel=1e-5
         )
