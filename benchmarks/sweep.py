@@ -69,10 +69,10 @@ def own_rows(reference: np.ndarray, target: float) -> list[tuple[str, float, flo
     for tolerance in dict.fromkeys((matched, default)):
         # Stepping is the difference between two lengths of transient, both past the check on chaos.
         full, long, longer = (
-            timed(js.sweep, scenario, tolerance=tolerance, early_stop=False, transient=n) for n in (400, 1500, 4000)
+            timed(js.sweep, scenario, tolerance=tolerance, early_stop=False, transient=n) for n in (400, 1500, 2500)
         )
         for name, seconds in (
-            ("jaxseir, stepping alone", (longer - long) / 2500 * YEARS),
+            ("jaxseir, stepping alone", (longer - long) / 1000 * YEARS),
             ("jaxseir, with exponents and thresholds", full),
             ("jaxseir, the same, stopping early", timed(js.sweep, scenario, tolerance=tolerance)),
         ):

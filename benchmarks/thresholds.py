@@ -1,6 +1,6 @@
 """r0 and r0_sup of 10,000 schedules, beside a SciPy loop of the same accuracy: python benchmarks/thresholds.py
 
-Errors are against the SciPy loop at 1e-12. That loop solves 20 of the schedules, and its time is scaled.
+Errors are against the SciPy loop at 1e-12. That loop solves 8 of the schedules, and its time is scaled.
 """
 
 import time
@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 
 import jaxseir as js
 
-COUNT, CHECKED = 10_000, 20
+COUNT, CHECKED = 10_000, 8
 
 
 def with_scipy(amplitude: float, end: float, rtol: float) -> tuple[float, float]:

@@ -25,8 +25,11 @@ def equations(linear: Linearised) -> Equations:
     return Equations(functools.partial(run, linear), _judge, lambda slope, value: value / _falling(slope), 2.0**-17)
 
 
-def find(linear: Linearised, orbit: Root, cycle: Cycle) -> tuple[Root, Root]:
-    """The multiplier of the scenario as it is, and the root log r0. Without any transmission there is no root."""
+def find(linear: Linearised, orbit: Root, cycle: Cycle, apart: bool) -> tuple[Root, Root]:
+    """The multiplier of the scenario as it is, and the root log r0. Without any transmission there is no root.
+
+    The two share one compiled loop unless `apart`, which lets XLA drop the multiplier, the dearer, if it is unused.
+    """
     means = Means(*orbit.outputs)
     transmits = means.infections > 0
     guess = jnp.log(means.infections / jnp.maximum(means.removals, 1e-3 * means.turnover))
@@ -41,7 +44,9 @@ def find(linear: Linearised, orbit: Root, cycle: Cycle) -> tuple[Root, Root]:
         args = orbit.x, cycle, jnp.broadcast_to(solving, density.shape)
         return search(equations(linear), jnp.where(solving & transmits, guess, 0.0)[None], args, density, limit, 1)
 
-    both = lax.map(one, jnp.array([False, True]))  # One loop to compile for the two.
+    if apart:
+        return one(jnp.array(False)), one(jnp.array(True))
+    both = lax.map(one, jnp.array([False, True]))
     return jax.tree.map(lambda a: a[0], both), jax.tree.map(lambda a: a[1], both)
 
 

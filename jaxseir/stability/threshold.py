@@ -1,6 +1,5 @@
 """`thresholds`: every measure of whether infection can invade."""
 
-import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -28,10 +27,10 @@ TOLERANCE = 1e-7
 class Thresholds(eqx.Module):
     """The thresholds of a scenario. Imports are left out.
 
-    `r0` is exact: infection invades if and only if it is above 1. Where the model does not define
-    `r0_mean`, `r0_sup` and `r0_inf` they are None, and `no_bounds` says why. `log_floquet_multiplier` is a
-    natural logarithm, finite where the multiplier overflows. If `ok` is false the numbers are NaN: the
-    rates are too fast for the solver, or no disease-free orbit was found.
+    `r0` is exact: infection invades if and only if it is above 1. Where the model does not define `r0_mean`,
+    `r0_sup` and `r0_inf` they are None, and `no_bounds` says why. `log_floquet_multiplier` is a natural logarithm,
+    finite where the multiplier overflows. If `ok` is false the numbers, or the multiplier alone, are NaN: the rates
+    are too fast for the solver, or no disease-free orbit was found.
     """
 
     r0: Array
@@ -78,11 +77,11 @@ class Roots(NamedTuple):
     z: Root | None
 
 
-def find_all(linear: Linearised, cycle: Cycle) -> Roots:
+def find_all(linear: Linearised, cycle: Cycle, apart: bool = False) -> Roots:
     """Solve for everything, over lanes, without derivatives."""
     orbit = disease_free.find(linear, cycle)
     z = None if linear.no_bounds() else bounds.find(linear, orbit, cycle)
-    return Roots(orbit, *floquet.find(linear, orbit, cycle), z)
+    return Roots(orbit, *floquet.find(linear, orbit, cycle, apart), z)
 
 
 def measure(linear: Linearised, roots: Roots, cycle: Cycle) -> dict[str, Any]:
@@ -94,11 +93,12 @@ def measure(linear: Linearised, roots: Roots, cycle: Cycle) -> dict[str, Any]:
     transmits = means.infections > 0
     # With no transmission r0 is 0. So is r0_mean, which has r0's one-sided derivative if contact is constant.
     r0 = jnp.where(transmits, jnp.exp(implicit(growth, roots.r0, args)[0][0]), 0.0 if z[0] is None else z[0])
-    ok = roots.orbit.ok & roots.multiplier.ok & (roots.r0.ok | ~transmits) & (roots.z is None or roots.z.ok)
+    ok = roots.orbit.ok & (roots.r0.ok | ~transmits) & (roots.z is None or roots.z.ok)
+    accurate = jnp.where(roots.multiplier.ok, 1.0, jnp.nan)
     values = {
         "r0": r0,
         **dict(zip(("r0_mean", "r0_sup", "r0_inf"), z, strict=True)),
-        "log_floquet_multiplier": implicit(growth, roots.multiplier, args, moves=False)[1][0],
+        "log_floquet_multiplier": implicit(growth, roots.multiplier, args, moves=False)[1][0] * accurate,
         "mean_susceptible": means.susceptible * cycle.population,
         "doses_per_year": means.doses * cycle.population,
     }
@@ -121,7 +121,8 @@ def solved(scenario: Scenario, tolerance: float = TOLERANCE) -> tuple[Scenario, 
 @quick_jit
 def _search(scenario: Scenario, tolerance: Array) -> Roots:
     cycle = lax.stop_gradient(Cycle.of(scenario, tolerance)[0])
-    return lanes.as_single(functools.partial(find_all, Linearised.of(scenario)))(cycle)
+    linear = Linearised.of(scenario)
+    return lanes.as_single(lambda cycle: find_all(linear, cycle, apart=len(cycle.period) > 1))(cycle)
 
 
 @quick_jit
@@ -132,4 +133,4 @@ def from_roots(scenario: Scenario, roots: Roots, tolerance: Array) -> Thresholds
         return measure(linear, given[1], Cycle.of(given[0], given[2])[0])
 
     values = reversible(values_of)((scenario, roots, tolerance))
-    return Thresholds(**values, ok=~jnp.isnan(values["r0"]), no_bounds=linear.no_bounds())
+    return Thresholds(**values, ok=~jnp.isnan(values["log_floquet_multiplier"]), no_bounds=linear.no_bounds())
