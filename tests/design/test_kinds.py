@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 from design.independent import M, filtered, susceptible
-from design.marks import long
 from lowering import check_lowers, lowering
 from samples import example
 from scipy.optimize import brentq, minimize, minimize_scalar
@@ -25,7 +24,6 @@ def maternal(y, p):
     }
 
 
-@long
 def test_a_campaign_that_wraps_round_the_year_in_a_users_model_under_a_users_objective():
     rate = js.Parameter("rate")
     model = js.Model(maternal, compartments="SMIR", infected="I", parameters={"beta": rate, "campaign": rate})
@@ -65,7 +63,6 @@ def test_a_constant_rate_is_costed_as_a_campaign_that_lasts_all_year(tmp_path):
     assert window.baseline == 0
 
 
-@long
 def test_rates_by_age_group_and_priced_newborn_coverage():
     contacts, ageing, a, g = np.array([[6, 0.3], [1.5, 0.7]]), 0.1, 365 / 9.49, 100
     parameters = {

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import xarray
 from design.independent import least_effort, z_of_steps
-from design.marks import long
 from lowering import check_lowers, lowering
 from samples import example
 
@@ -94,7 +93,6 @@ def test_constant_contact_takes_the_constant_rate_and_nothing_recompiles(cosine,
     assert found.matching_coverage == pytest.approx(1 - 0.99 / UNVACCINATED, rel=1e-6)
 
 
-@long
 def test_one_schedule_for_several_contact_patterns_of_a_waning_disease_with_latent_transmission():
     changes = {"beta.mean": 700, "latent_period": "10.65 days", "infectious_period": "11.67 days"}
     rubella = MEASLES.set(changes | {"waning_rate": 0.01, "beta_latent": 100})
