@@ -76,6 +76,11 @@ def main() -> int:
             timed(f"jaxseir, {state} cache", [*command, "--overwrite", "--json"], folder / "cache")
             for state in ("empty", "full")
         )
+        timed(
+            "with optax.lbfgs()",
+            [*command, "--overwrite", "--json", "--set", "design.optimiser=lbfgs"],
+            folder / "other",
+        )
         rival = timed("CasADi with IPOPT", [__file__, "--casadi"], folder / "cache")
     print(f"Time over CasADi's: {cold / rival:.1f} with an empty cache, {warm / rival:.1f} with a full one.")
     print(f"The target of {TARGET_SECONDS} s is {'met' if cold <= TARGET_SECONDS else 'missed'}.")

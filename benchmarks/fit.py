@@ -2,6 +2,8 @@
 
     python benchmarks/fit.py measles_london_weekly.csv
 
+With --weekly it times a fit of 52 weekly contact rates in place of the rival.
+
 The file has the columns `date` (each week's last day) and `cases`, as in He, Ionides and King (2010). Each side
 is timed as a whole fresh process with no compilation cache. Needs the `bench` extra.
 """
@@ -29,8 +31,12 @@ BOUNDS = {
 }
 
 
-def scenario(data: Path) -> str:
+def scenario(data: Path, *, weekly: bool = False) -> str:
     holidays = [[f"{day} days" for day in pair] for pair in HOLIDAYS]
+    beta, bounds = f'kind = "term_time", mean = 1200, amplitude = 0.3, holidays = {json.dumps(holidays)}', BOUNDS
+    if weekly:
+        beta = f'kind = "steps", values = {[1200] * 52}'
+        bounds = {"beta.values": BOUNDS["beta.mean"]} | {path: v for path, v in BOUNDS.items() if "beta" not in path}
     return f"""
 model = "seir"
 initial = {{ S = 220000, E = 100, I = 100 }}
@@ -39,7 +45,7 @@ population = {POPULATION}
 birth_rate = {BIRTHS}
 latent_period = {1 / ONSET}
 infectious_period = {1 / RECOVERY}
-beta = {{ kind = "term_time", mean = 1200, amplitude = 0.3, holidays = {json.dumps(holidays)} }}
+beta = {{ {beta} }}
 [fit]
 data = {json.dumps(str(data.resolve()))}
 column = "cases"
@@ -48,7 +54,7 @@ first = 1950-01-01
 last = 1963-12-31
 observe = "onset"
 [fit.free]
-""" + "".join(f'"{path}" = {list(pair)}\n' for path, pair in BOUNDS.items())
+""" + "".join(f'"{path}" = {list(pair)}\n' for path, pair in bounds.items())
 
 
 def rival(data: Path, seed: int) -> float:
@@ -122,6 +128,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--rival", action="store_true", help="run only differential evolution, in this process")
+    parser.add_argument("--weekly", action="store_true", help="compare with a fit of 52 weekly contact rates")
     arguments = parser.parse_args()
     if arguments.rival:
         print(json.dumps({"log_likelihood": rival(arguments.data, arguments.seed)}))
@@ -131,6 +138,13 @@ def main() -> None:
         file = Path(folder) / "london.toml"
         file.write_text(scenario(arguments.data), encoding="utf-8")
         ours = timed("jaxseir fit", ["-m", "jaxseir", "fit", str(file), "--out", folder, "--json", *seed])
+        if arguments.weekly:
+            file.write_text(scenario(arguments.data, weekly=True), encoding="utf-8")
+            weekly = timed(
+                "52 weekly rates", ["-m", "jaxseir", "fit", str(file), "--out", f"{folder}/weekly", "--json", *seed]
+            )
+            print(f"The 52 rates take {weekly / ours:.2f} times as long.")
+            return
     theirs = timed("differential evolution", [__file__, str(arguments.data), "--rival", *seed])
     print(f"jaxseir takes {ours / theirs:.2f} times as long, with its intervals, thresholds and figure.")
 

@@ -64,9 +64,9 @@ def match(name: str, reference: str, target: list[float]) -> tuple[float, list[f
 
 
 def default(reference: str) -> tuple[float, list[float]]:
-    from jaxseir.sweeps.driver import TOLERANCE
+    from jaxseir.analyses.sweep.options import SweepOptions
 
-    return TOLERANCE, errors(OWN, TOLERANCE, reference)
+    return SweepOptions.of({}).tolerance, errors(OWN, SweepOptions.of({}).tolerance, reference)
 
 
 def solve(name: str, setting: float) -> tuple[float, float]:

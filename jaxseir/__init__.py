@@ -7,7 +7,7 @@ Importing the package turns on float64 in JAX.
 import importlib
 import os
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxseir.errors import ComputationError, InputError, InputWarning
 
@@ -19,22 +19,24 @@ else:
 
 if TYPE_CHECKING:
     from jaxseir import models, schedules
-    from jaxseir.continuation.driver import orbits
+    from jaxseir.analyses.design.driver import design
+    from jaxseir.analyses.fit.driver import fit, log_likelihood
+    from jaxseir.analyses.orbits.driver import orbits
+    from jaxseir.analyses.simulate.driver import simulate
+    from jaxseir.analyses.simulate.result import Trajectory
+    from jaxseir.analyses.sweep.driver import sweep
+    from jaxseir.analyses.thresholds.critical import critical
+    from jaxseir.analyses.thresholds.curves import threshold_curves
+    from jaxseir.analyses.thresholds.equilibria import equilibria
+    from jaxseir.analyses.thresholds.sensitivity import elasticities
     from jaxseir.figures import plot
-    from jaxseir.io.cases import cases
-    from jaxseir.io.fit_input import fit, log_likelihood
     from jaxseir.io.scenario_file import load, save
     from jaxseir.models.model import Delay, Flow, Model, Parameter, Values
-    from jaxseir.planning.driver import design
+    from jaxseir.periodic.thresholds import Thresholds, thresholds
+    from jaxseir.readers.cases import cases
     from jaxseir.scenario import Scenario
-    from jaxseir.solve.simulation import Trajectory, simulate
-    from jaxseir.solve.system import jump_times, vector_field
-    from jaxseir.stability.critical import critical
-    from jaxseir.stability.curves import threshold_curves
-    from jaxseir.stability.equilibria import equilibria
-    from jaxseir.stability.sensitivity import elasticities
-    from jaxseir.stability.threshold import Thresholds, thresholds
-    from jaxseir.sweeps.driver import sweep
+    from jaxseir.system.cutting import jump_times
+    from jaxseir.system.system import vector_field
 
 __version__ = "0.1.0"
 
@@ -72,26 +74,28 @@ __all__ = [
 ]
 
 _HOMES = {
-    "continuation.driver": ("orbits",),
+    "analyses.design.driver": ("design",),
+    "analyses.fit.driver": ("fit", "log_likelihood"),
+    "analyses.orbits.driver": ("orbits",),
+    "analyses.simulate.driver": ("simulate",),
+    "analyses.simulate.result": ("Trajectory",),
+    "analyses.sweep.driver": ("sweep",),
+    "analyses.thresholds.critical": ("critical",),
+    "analyses.thresholds.curves": ("threshold_curves",),
+    "analyses.thresholds.equilibria": ("equilibria",),
+    "analyses.thresholds.sensitivity": ("elasticities",),
     "figures": ("plot",),
-    "io.fit_input": ("fit", "log_likelihood"),
-    "planning.driver": ("design",),
-    "io.cases": ("cases",),
     "io.scenario_file": ("load", "save"),
     "models.model": ("Delay", "Flow", "Model", "Parameter", "Values"),
+    "periodic.thresholds": ("Thresholds", "thresholds"),
+    "readers.cases": ("cases",),
     "scenario": ("Scenario",),
-    "solve.simulation": ("Trajectory", "simulate"),
-    "solve.system": ("jump_times", "vector_field"),
-    "stability.critical": ("critical",),
-    "stability.curves": ("threshold_curves",),
-    "stability.equilibria": ("equilibria",),
-    "stability.sensitivity": ("elasticities",),
-    "stability.threshold": ("Thresholds", "thresholds"),
-    "sweeps.driver": ("sweep",),
+    "system.cutting": ("jump_times",),
+    "system.system": ("vector_field",),
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in ("models", "schedules"):
         return importlib.import_module(f"jaxseir.{name}")
     for home, names in _HOMES.items():

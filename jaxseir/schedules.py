@@ -1,66 +1,82 @@
 """Parameters that change with time, and pulses of vaccination.
 
-Public are the constructors, their fields, and calling a schedule at some times. The other methods serve the solver.
+The constructors, their fields, and calling a schedule at some times are public. The other methods serve the solver.
 
-A solver never asks a schedule for its value at a jump, where rounding would pick the side. It counts the
-jumps that it has crossed, asks once for the smooth `piece` that follows, and evaluates that piece. Counting
-also keeps the derivative in a jump time right where two jumps coincide.
+A solver never asks a schedule for its value at a jump, where rounding would pick the side. It counts the jumps that
+it has crossed, asks once for the smooth `piece` that follows, and evaluates that piece. Counting also keeps the
+derivative in the time of a jump right where two jumps coincide.
 """
 
 import abc
 import dataclasses
-import math
-from typing import TYPE_CHECKING, Any, ClassVar
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int, PyTree
 
+from jaxseir.arrays import PerGroup, Scalar, Value
 from jaxseir.errors import InputError
-from jaxseir.units import shown
+from jaxseir.units import Unit, shown
+from jaxseir.xla import cos_turns
 
 __all__ = ["Cosine", "Pulse", "Spline", "Steps", "Table", "TermTime", "Window"]
 
+#: A field holds whatever the user wrote, such as "2 / day", until a scenario turns it into a checked array.
+Given: TypeAlias = Any
+#: For each of a schedule's series of jumps, how many have been crossed.
+Crossed: TypeAlias = Int[Array, " series"]
 
-class _Fields(eqx.Module):
+
+class JumpSeries(NamedTuple):
+    """The jumps of something periodic. Each series begins at `first`, and has evenly spaced jumps after it."""
+
+    first: Float[Array, " series"]
+    count_per_period: int
+
+
+class Fields(eqx.Module):
     """Values that PATHs can name."""
 
     #: Each field's unit and number of axes. "level" is the unit of the parameter that is scheduled.
-    fields: ClassVar[dict[str, tuple[str, int]]]
+    fields: ClassVar[dict[str, tuple[Unit | Literal["level"], int]]]
 
     def __repr__(self) -> str:
         values = (f"{field.name}={shown(getattr(self, field.name))}" for field in dataclasses.fields(self))
         return f"{type(self).__name__}({', '.join(values)})"
 
 
-class Schedule(_Fields):
+class Schedule(Fields):
     """A function of time that is smooth between jumps. Calling it gives its values at any times."""
 
     kind: ClassVar[str]
 
     @abc.abstractmethod
-    def crossed(self, t: Any) -> Array:
-        """For each series of jumps, how many lie at or before `t`."""
+    def crossed(self, t: Scalar) -> Crossed:
+        """Count the jumps of each series that lie at or before `t`."""
 
     @abc.abstractmethod
-    def piece(self, crossed: Array) -> Any:
-        """The arrays that `value` needs until the next jump."""
+    def piece(self, crossed: Crossed) -> PyTree:
+        """Return the arrays that `value` needs until the next jump."""
 
     @staticmethod
-    def value(t: Any, piece: Any) -> Array:
-        """The value at `t` on a piece. A piecewise-constant schedule's piece is its value."""
+    def value(t: Scalar, piece: PyTree) -> PerGroup:
+        """Return the value at `t` on a piece. The piece of a piecewise-constant schedule is its value."""
         return piece
 
     @abc.abstractmethod
     def highest(self) -> float:
-        """The largest value ever taken."""
+        """Return the largest value that the schedule ever takes."""
 
     def check(self, place: str) -> None:
         """Raise `InputError` if the fields, each valid alone, do not make a schedule."""
 
-    def __call__(self, t: Any) -> Array:
+    def __call__(self, t: ArrayLike | list[float]) -> Array:
         return _values_at(self, jnp.asarray(t, dtype=float))
 
 
@@ -76,30 +92,19 @@ class Periodic(Schedule):
     if TYPE_CHECKING:  # Each kind declares it as its last field.
 
         @property
-        def period(self) -> Any: ...
+        def period(self) -> Given: ...
 
-    def marks(self) -> tuple[Array, int]:
-        """The first jump of each series, and how many equally spaced jumps a series has in a period."""
-        return jnp.zeros(0), 1
+    def jumps(self) -> JumpSeries:
+        """Return the times at which the schedule, or one of its first three derivatives, jumps."""
+        return JumpSeries(jnp.zeros(0), 1)
 
-    def crossed(self, t: Any) -> Array:
-        first, count = self.marks()
+    def crossed(self, t: Scalar) -> Crossed:
+        first, count = self.jumps()
         return jnp.floor((t - first) / self.period * count + 1e-12).astype(int) + 1
 
 
-def _cos_turns(turns: Array) -> Array:
-    # XLA calls a scalar cosine on the CPU, which costs more than a whole step of a sweep; a polynomial
-    # vectorises. This is sin(x) on [-pi/2, pi/2], where the terms left out are below rounding.
-    phase = turns - jnp.floor(turns)
-    x = 2 * jnp.pi * jnp.where(phase < 0.5, 0.25 - phase, phase - 0.75)
-    total = jnp.zeros_like(x)
-    for power in range(21, 0, -2):
-        total = 1 / math.factorial(power) - x * x * total
-    return x * total
-
-
 class Cosine(Periodic):
-    """mean (1 + amplitude cos(2 pi (t - peak) / period))."""
+    """A smooth season, whose value is mean (1 + amplitude cos(2 pi (t - peak) / period))."""
 
     kind = "cosine"
     fields: ClassVar = {
@@ -108,18 +113,18 @@ class Cosine(Periodic):
         "peak": ("time", 0),
         "period": ("time", 0),
     }
-    mean: Any
-    amplitude: Any
-    peak: Any = 0.0
-    period: Any = 1.0
+    mean: Given
+    amplitude: Given
+    peak: Given = 0.0
+    period: Given = 1.0
 
-    def piece(self, crossed: Array) -> Any:
+    def piece(self, crossed: Crossed) -> PyTree:
         return self.mean, self.mean * self.amplitude, self.peak, 1 / self.period
 
     @staticmethod
-    def value(t: Any, piece: Any) -> Array:
+    def value(t: Scalar, piece: PyTree) -> PerGroup:
         mean, swing, peak, frequency = piece
-        return mean + swing * _cos_turns((t - peak) * frequency)
+        return mean + swing * cos_turns((t - peak) * frequency)
 
     def highest(self) -> float:
         return float(np.max(self.mean * (1 + self.amplitude)))
@@ -129,30 +134,30 @@ class Cosine(Periodic):
 
 
 class TermTime(Periodic):
-    """mean (1 - amplitude) in the holidays, and in term what keeps the mean."""
+    """School terms. The value is mean (1 - amplitude) in the holidays, and in term whatever keeps the mean."""
 
     kind = "term_time"
     fields: ClassVar = {
         "mean": ("level", 0), "amplitude": ("number", 0), "holidays": ("time", 2), "period": ("time", 0),
     }  # fmt: skip
-    mean: Any
-    amplitude: Any
-    holidays: Any
-    period: Any = 1.0
+    mean: Given
+    amplitude: Given
+    holidays: Given
+    period: Given = 1.0
 
-    def _edges(self, xp: Any = jnp) -> tuple[Any, Any]:
+    def _edges(self, xp: ModuleType = jnp) -> tuple[Array, Array]:
         start, end = xp.asarray(self.holidays, dtype=float).T
         return start, end + self.period * (end < start)
 
-    def _term(self, xp: Any = jnp) -> Any:
+    def _term(self, xp: ModuleType = jnp) -> Array:
         start, end = self._edges(xp)
         share = xp.sum(end - start) / self.period
         return self.mean * (1 + self.amplitude * share / (1 - share))
 
-    def marks(self) -> tuple[Array, int]:
-        return jnp.concatenate(self._edges()), 1
+    def jumps(self) -> JumpSeries:
+        return JumpSeries(jnp.concatenate(self._edges()), 1)
 
-    def piece(self, crossed: Array) -> Any:
+    def piece(self, crossed: Crossed) -> PyTree:
         begun, ended = crossed.reshape(2, -1)
         away = jnp.sum(begun - ended)
         return away * (self.mean * (1 - self.amplitude)) + (1 - away) * self._term()
@@ -176,23 +181,24 @@ class TermTime(Periodic):
 
 
 class Window(Periodic):
-    """baseline, plus amplitude on [start, end). An end before the start wraps round the period."""
+    """A `baseline`, raised by `amplitude` from `start` until `end`. An end before the start wraps round the period."""
 
     kind = "window"
     fields: ClassVar = {
         "amplitude": ("level", 0), "start": ("time", 0), "end": ("time", 0),
         "baseline": ("level", 0), "period": ("time", 0),
     }  # fmt: skip
-    amplitude: Any
-    start: Any
-    end: Any
-    baseline: Any = 0.0
-    period: Any = 1.0
+    amplitude: Given
+    start: Given
+    end: Given
+    baseline: Given = 0.0
+    period: Given = 1.0
 
-    def marks(self) -> tuple[Array, int]:
-        return jnp.array([self.start, self.end + self.period * (self.end < self.start)], dtype=float), 1
+    def jumps(self) -> JumpSeries:
+        end = self.end + self.period * (self.end < self.start)
+        return JumpSeries(jnp.array([self.start, end], dtype=float), 1)
 
-    def piece(self, crossed: Array) -> Any:
+    def piece(self, crossed: Crossed) -> PyTree:
         return self.baseline + self.amplitude * (crossed[0] - crossed[1])
 
     def highest(self) -> float:
@@ -206,12 +212,12 @@ class _Knots(Periodic):
     """Values at equal spacing round the period."""
 
     fields: ClassVar = {"values": ("level", 1), "period": ("time", 0)}
-    values: Any
-    period: Any = 1.0
+    values: Given
+    period: Given = 1.0
 
-    def marks(self) -> tuple[Array, int]:
+    def jumps(self) -> JumpSeries:
         # Even a spline jumps at each knot, in its third derivative, which would cost a solver its order.
-        return jnp.zeros(1), len(self.values)
+        return JumpSeries(jnp.zeros(1), len(self.values))
 
 
 class Steps(_Knots):
@@ -219,7 +225,7 @@ class Steps(_Knots):
 
     kind = "steps"
 
-    def piece(self, crossed: Array) -> Any:
+    def piece(self, crossed: Crossed) -> PyTree:
         return jnp.asarray(self.values, dtype=float)[(crossed[0] - 1) % len(self.values)]
 
     def highest(self) -> float:
@@ -231,7 +237,7 @@ class Spline(_Knots):
 
     kind = "spline"
 
-    def piece(self, crossed: Array) -> Any:
+    def piece(self, crossed: Crossed) -> PyTree:
         n, knot = len(self.values), crossed[0] - 1
         heights = jnp.log(jnp.asarray(self.values, dtype=float))
         one = np.eye(n)
@@ -242,7 +248,7 @@ class Spline(_Knots):
         return n / self.period, 1.0 * knot, heights[here], slope, 3 * bends[here], bends[there] - bends[here]
 
     @staticmethod
-    def value(t: Any, piece: Any) -> Array:
+    def value(t: Scalar, piece: PyTree) -> PerGroup:
         frequency, knot, a, b, c, d = piece
         u = t * frequency - knot
         return jnp.exp(a + u * (b + u * (c + u * d)))
@@ -257,18 +263,18 @@ class Spline(_Knots):
 
 
 class Table(Schedule):
-    """A covariate over calendar time: scale times each value, from its time until the next one's."""
+    """A covariate over calendar time. Each value, multiplied by `scale`, holds from its time until the next."""
 
     kind = "table"
     fields: ClassVar = {"values": ("number", 1), "scale": ("number", 0)}
     times: tuple[float, ...] = eqx.field(static=True, converter=lambda times: tuple(map(float, times)))
-    values: Any
-    scale: Any = 1.0
+    values: Given
+    scale: Given = 1.0
 
-    def crossed(self, t: Any) -> Array:
+    def crossed(self, t: Scalar) -> Crossed:
         return jnp.searchsorted(jnp.array(self.times), t, side="right")[None]
 
-    def piece(self, crossed: Array) -> Any:
+    def piece(self, crossed: Crossed) -> PyTree:
         return self.scale * jnp.asarray(self.values, dtype=float)[jnp.maximum(crossed[0] - 1, 0)]
 
     def highest(self) -> float:
@@ -282,8 +288,8 @@ class Table(Schedule):
             )
 
 
-class Pulse(_Fields):
-    """`fraction` of the susceptibles turns immune at `at` + k `period`, k >= 0.
+class Pulse(Fields):
+    """Pulse vaccination, which makes `fraction` of the susceptibles immune at `at` + k `period`, for k >= 0.
 
     Lists of fractions or times give several pulses in a period. In a model with groups, `reach` is the
     share of each group that the pulses are offered to.
@@ -295,28 +301,21 @@ class Pulse(_Fields):
         "at": ("time", 0),
         "reach": ("fraction", 0),
     }
-    fraction: Any
-    period: Any = 1.0
-    at: Any = 0.0
-    reach: Any = 1.0
-
-    def each(self) -> list[Array]:
-        """The fraction and first time of each pulse of a period."""
-        return jnp.broadcast_arrays(jnp.atleast_1d(self.fraction), jnp.atleast_1d(self.at))
-
-    def marks(self) -> tuple[Array, int]:
-        return self.each()[1], 1
+    fraction: Given
+    period: Given = 1.0
+    at: Given = 0.0
+    reach: Given = 1.0
 
 
 KINDS: dict[str, type[Schedule]] = {kind.kind: kind for kind in (Cosine, TermTime, Window, Steps, Spline, Table)}
 
 
-def highest(value: Any) -> float:
-    """The largest that a constant or a schedule ever is."""
+def highest(value: Value | Schedule) -> float:
+    """Return the largest that a constant or a schedule ever is."""
     return value.highest() if isinstance(value, Schedule) else float(np.max(value))
 
 
-def _check_amplitude(amplitude: Any, place: str) -> None:
+def _check_amplitude(amplitude: Value, place: str) -> None:
     if np.max(amplitude) > 1:
         raise InputError(
             f"{place}.amplitude = {np.max(amplitude):.10g} makes the schedule go negative. "

@@ -3,25 +3,29 @@
 import re
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxseir.arrays import Value, traced
 from jaxseir.errors import InputError, suggest
 
 Unit = Literal["time", "rate", "fraction", "people", "number"]
 
 DAYS_PER_YEAR = 365
+#: Times closer than this, in years (0.03 s), are the same time: 3 * 0.1 must not fall after a pulse at 0.3.
+TIE = 1e-9
 _PER_YEAR = {
     "year": 1,
     "month": 12,
     "week": DAYS_PER_YEAR / 7,
     "day": DAYS_PER_YEAR,
     "hour": DAYS_PER_YEAR * 24,
+    "minute": DAYS_PER_YEAR * 24 * 60,
 }
-_SHORT = {"y": "year", "yr": "year", "wk": "week", "w": "week", "d": "day", "h": "hour", "hr": "hour"}
+_SHORT = {"y": "year", "yr": "year", "wk": "week", "w": "week", "d": "day", "h": "hour", "hr": "hour", "min": "minute"}
 _NUMBER = r"[-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _QUANTITY = re.compile(rf"({_NUMBER})(?:\s*/\s*({_NUMBER}))?\s*(/|per\b)?\s*([a-z]+|%)?")
 _EXPECTED = {
@@ -34,13 +38,8 @@ _EXPECTED = {
 LABELS = {"time": "years", "rate": "per year", "fraction": "fraction", "people": "people", "number": ""}
 
 
-def traced(tree: Any) -> bool:
-    """Whether any value is hidden by jit, vmap or grad, and so cannot be checked."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def quantity(value: Any, unit: Unit, place: str) -> Any:
-    """A float64 array in base units, checked to be finite, not negative, and at most 1 if a fraction."""
+def quantity(value: object, unit: Unit, place: str) -> Value:
+    """Read a value into a float64 array in base units. It must be finite, not negative, and at most 1 if a fraction."""
     array = _convert(value, unit, place)
     if not traced(array):
         for wrong, fault in (
@@ -53,11 +52,17 @@ def quantity(value: Any, unit: Unit, place: str) -> Any:
     return array
 
 
-def scalar(value: Any, unit: Unit, place: str, *, positive: bool = False) -> float:
-    """One checked quantity that is known before tracing."""
+def known_quantity(value: object, unit: Unit, place: str) -> np.ndarray:
+    """Read a quantity that must be known before tracing."""
     array = quantity(value, unit, place)
-    if traced(array):
+    if not isinstance(array, np.ndarray):
         raise InputError(f"{place} is a traced value, but it sets the size of the work. Give a plain number.")
+    return array
+
+
+def scalar(value: object, unit: Unit, place: str, *, positive: bool = False) -> float:
+    """Read one number that must be known before tracing."""
+    array = known_quantity(value, unit, place)
     if array.ndim:
         raise InputError(f"{place} = {value!r} is a list. Give {_EXPECTED[unit]}.")
     if positive and array == 0:
@@ -65,29 +70,34 @@ def scalar(value: Any, unit: Unit, place: str, *, positive: bool = False) -> flo
     return float(array)
 
 
-def whole(value: Any, place: str, low: int, high: int) -> int:
-    """A checked count."""
+def whole(value: object, place: str, low: int, high: int) -> int:
+    """Read a count, which must lie from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not low <= value <= high:
-        raise InputError(f"{place} = {value!r}. Give a whole number from {low:,} to {high:,}.")
+        raise InputError(f"{place} = {value!r}. Give a whole number from {low} to {high}.")
     return int(value)
 
 
 def people(log10: float) -> str:
-    """A number of people from its logarithm, which may be far below floating point."""
+    """Write a number of people, given its logarithm, which may be far below floating point."""
     if -np.inf < log10 < -3:
         return f"10^{log10:.4g} people"
     return f"{10**log10:,.0f} people" if log10 >= 2 else f"{10**log10:.3g} people"
 
 
-def shown(value: Any) -> str:
-    """A value on one line, for a repr: numbers to ten digits, and only the ends of a long list."""
+def shown(value: object) -> str:
+    """Write a value on one line, with numbers to ten digits and only the ends of a long list."""
     if traced(value) or not isinstance(value, float | tuple | np.ndarray | jax.Array):
         return repr(value)
-    digits: Any = {"float_kind": "{:.10g}".format}
-    return " ".join(np.array2string(np.asarray(value), separator=", ", threshold=36, formatter=digits).split())
+    text = np.array2string(np.asarray(value), separator=", ", threshold=36, formatter={"float_kind": "{:.10g}".format})
+    return " ".join(text.split())
 
 
-def _convert(value: Any, unit: Unit, place: str) -> Any:
+def unit_label(unit: Unit) -> str:
+    """Name a unit as the attributes of a result do."""
+    return "year" if unit == "time" else LABELS[unit]
+
+
+def _convert(value: object, unit: Unit, place: str) -> Value:
     if isinstance(value, jax.core.Tracer):
         return jnp.asarray(value, dtype=float)
     if isinstance(value, str):

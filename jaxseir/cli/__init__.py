@@ -8,7 +8,6 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import cyclopts
 
@@ -64,7 +63,7 @@ def script() -> None:
     sys.exit(status)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 

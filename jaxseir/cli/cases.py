@@ -10,7 +10,7 @@ from cyclopts import Parameter
 from jaxseir.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from jaxseir.io.cases import Cases
+    from jaxseir.readers.cases import Cases
 
 _Repeatable = Annotated[list[str] | None, Parameter(negative=(), allow_leading_hyphen=True)]
 
@@ -96,7 +96,7 @@ def cases(
 
     from json import dumps
 
-    from jaxseir.io import cases as reader
+    from jaxseir.readers import cases as reader
 
     def flags(message: object) -> str:
         text = str(message).replace("Set `cumulative` to true or false", "Give --cumulative or --no-cumulative")

@@ -1,17 +1,17 @@
 """What every scenario command shares: its flags, its output folder and its four files."""
 
 import contextlib
-import os
 import sys
 import tomllib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
 from jaxseir.errors import ComputationError, InputError
+from jaxseir.summaries import Summary
 
 if TYPE_CHECKING:
     import pandas
@@ -51,7 +51,7 @@ class Outcome:
 
     result: "xarray.Dataset"
     table: "pandas.DataFrame"
-    summary: dict[str, Any]
+    summary: Summary
     lines: list[str]
     scenario: "Scenario | None" = None
     failure: str | None = None
@@ -77,16 +77,16 @@ def run(
 
     from jaxseir.io.results import as_json
     from jaxseir.io.scenario_file import load
-    from jaxseir.solve.devices import describe, find_devices
+    from jaxseir.xla import describe_devices, find_devices, keep_compilations
 
     scenario = load(file, changes=changes)
     devices = find_devices(flags.device if local else "auto")
-    _cache_compilation()
+    keep_compilations()
     with _claim(folder), jax.default_device(devices[0]):
         _refuse_to_replace(folder, names, flags)  # Another run may have finished meanwhile.
         outcome = compute(scenario, folder)
         summary = {"command": command, **outcome.summary}
-        summary.setdefault("device", describe(devices[:1]))
+        summary.setdefault("device", describe_devices(devices[:1]))
         _write(outcome, summary, scenario, folder)
         if outcome.written:
             outcome.written()
@@ -123,7 +123,7 @@ def progress(description: str) -> Iterator[Callable[[int, int], None]]:
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
-def _change(assignment: str) -> tuple[str, Any]:
+def _change(assignment: str) -> tuple[str, object]:
     path, equals, text = (part.strip() for part in assignment.partition("="))
     if not (path and equals and text):
         raise InputError(f"--set {assignment!r} is not PATH=VALUE. Write, for example, --set beta.amplitude=0.3.")
@@ -167,22 +167,7 @@ def _claim(folder: Path) -> Iterator[None]:
                 parent.rmdir()
 
 
-def _cache_compilation() -> None:
-    import jax
-
-    default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxseir"
-    folder = os.environ.get("JAXSEIR_CACHE", str(default))
-    if not folder or jax.config.values["jax_compilation_cache_dir"]:
-        return
-    with contextlib.suppress(OSError):  # Without a cache, runs are only slower.
-        Path(folder).mkdir(parents=True, exist_ok=True, mode=0o700)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", folder)
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-            jax.config.update("jax_compilation_cache_max_size", 500_000_000)
-
-
-def _write(outcome: Outcome, summary: dict[str, Any], scenario: "Scenario", folder: Path) -> None:
+def _write(outcome: Outcome, summary: Summary, scenario: "Scenario", folder: Path) -> None:
     from jaxseir.figures import plot
     from jaxseir.io import results
     from jaxseir.io.atomic import write_whole

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
 
 if TYPE_CHECKING:
-    from jaxseir.planning.result import Design
+    from jaxseir.analyses.design.result import Design
     from jaxseir.scenario import Scenario
 
 _UNITS = {"effort": "mean vaccination rate, per year", "doses": "doses a year"}
@@ -23,8 +23,8 @@ def design(scenario: Path, /, *, flags: Flags = DEFAULT_FLAGS) -> None:
 
 
 def _compute(scenario: "Scenario", folder: Path) -> Outcome:
-    from jaxseir.planning import driver
-    from jaxseir.planning.result import InfeasibleError
+    from jaxseir.analyses.design import driver
+    from jaxseir.analyses.design.result import InfeasibleError
 
     if sys.stderr.isatty():
         print("Compiling and searching ...", file=sys.stderr)
@@ -65,7 +65,7 @@ def _lines(found: "Design") -> list[str]:
     lines.append(f"The search {'converged' if found.converged else 'did not converge'}{agreement}.")
     if found.feasible and found.blocking_bounds:
         lines.append(f"It is held back by: {'; '.join(found.blocking_bounds)}.")
-    if found._rate:
+    if found.rate:
         lines.append(_beside_constant(found))
     if "newborn_coverage" in found.scenario.model.parameters:
         lines.append(_beside_coverage(found))
@@ -73,10 +73,12 @@ def _lines(found: "Design") -> list[str]:
 
 
 def _beside_constant(found: "Design") -> str:
+    from jaxseir.scenario import resolve
+
     if found.constant_rate is None or found.constant_rate_cost is None:
         return f"Best constant rate: none {'meets the limit' if found.budget is None else 'spends the budget'}."
     start = f"Best constant rate: {found.constant_rate:.6g} a year"
-    if others := [path for path in found.values if found.scenario._locate(path).head not in (found._rate, "pulse")]:
+    if others := [path for path in found.values if resolve(found.scenario, path).head not in (found.rate, "pulse")]:
         start += f" (leaving {', '.join(others)} as in the scenario)"
     if found.budget is not None:
         return f"{start}, with {found.constraint} = {found.constant_rate_level:.7g}."

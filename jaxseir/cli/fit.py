@@ -2,11 +2,14 @@
 
 import functools
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, progress, run
+from jaxseir.summaries import Summary
 
 if TYPE_CHECKING:
+    import xarray
+
     from jaxseir.scenario import Scenario
 
 
@@ -18,22 +21,23 @@ def fit(scenario: Path, /, *, profile: bool = False, seed: int | None = None, fl
         profile: Take every interval from the profile likelihood, which is slower and safer than the Hessian.
         seed: The seed of the search's starts.
     """
-    options = {"profile": profile or None, "seed": seed}
+    options: dict[str, object] = {"profile": profile or None, "seed": seed}
     run("fit", scenario, flags, functools.partial(_compute, options), writes_scenario=True)
 
 
-def _compute(options: dict[str, Any], scenario: "Scenario", folder: Path) -> Outcome:
-    from jaxseir.io.fit_input import fit
+def _compute(options: dict[str, object], scenario: "Scenario", folder: Path) -> Outcome:
+    from jaxseir.analyses.fit.driver import fit
 
     with progress("fit") as report:
-        found = fit(scenario, progress=report, **options)
+        found = fit(scenario, progress=report, **options)  # type: ignore[arg-type]
     result, summary = found.to_xarray(), found.summary()
     rows = result[[name for name in result if result[name].dims == ("time",)]].to_dataframe().reset_index()
     rows = rows[["label", *(name for name in rows if name != "label")]]
     return Outcome(result, rows, summary, _lines(found.scenario, result, summary), found.scenario)
 
 
-def _lines(scenario: "Scenario", result: Any, summary: dict[str, Any]) -> list[str]:
+def _lines(scenario: "Scenario", result: "xarray.Dataset", summary: Summary) -> list[str]:
+    from jaxseir.scenario import resolve
     from jaxseir.units import DAYS_PER_YEAR
 
     best = next(name for name in ("log_likelihood", "sum_of_squares") if name in summary)
@@ -43,7 +47,7 @@ def _lines(scenario: "Scenario", result: Any, summary: dict[str, Any]) -> list[s
     ]
     table = [("", "estimate", "95% interval", "")]
     for name, *numbers in zip(*(result[key].values for key in ("parameter", "estimate", "low", "high")), strict=True):
-        unit = "" if name in ("reporting", "dispersion") else scenario._locate(name).unit
+        unit = "" if name in ("reporting", "dispersion") else resolve(scenario, name).unit
         value, low, high = (number * (DAYS_PER_YEAR if unit == "time" else 1) for number in numbers)
         marks = {"on_bound": "on a bound", "unidentified": "not identified", "profiled": "profile"}
         remarks = [{"time": "days", "rate": "per year", "people": "people"}.get(unit, "")]

@@ -2,7 +2,6 @@
 
 import tomllib
 from pathlib import Path
-from typing import Any
 
 from jaxseir.errors import InputError, suggest
 
@@ -41,7 +40,7 @@ def init(name: str | None = None, /, *, out: Path = Path(), overwrite: bool = Fa
             print(line.removeprefix("# ").replace(f"{name}.toml", str(out / f"{name}.toml")))
 
 
-def _words(value: Any) -> list[str]:
+def _words(value: object) -> list[str]:
     """Every text in a scenario that could name a file."""
     if isinstance(value, dict):
         return [word for item in value.values() for word in _words(item)]

@@ -4,9 +4,10 @@ import contextlib
 import functools
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, progress, run
+from jaxseir.summaries import Summary
 
 if TYPE_CHECKING:
     import pandas
@@ -28,7 +29,7 @@ def orbits(scenario: Path, /, *, sweep: Path | None = None, flags: Flags = DEFAU
 
 
 def _compute(sweep: Path | None, scenario: "Scenario", folder: Path) -> Outcome:
-    from jaxseir.continuation.driver import orbits
+    from jaxseir.analyses.orbits.driver import orbits
     from jaxseir.io.results import open_result
 
     file = sweep or scenario.settings["orbits"].get("sweep")
@@ -43,7 +44,7 @@ def _compute(sweep: Path | None, scenario: "Scenario", folder: Path) -> Outcome:
     return Outcome(result, _table(result), summary, _lines(summary))
 
 
-def _summary(result: "xarray.Dataset") -> dict[str, Any]:
+def _summary(result: "xarray.Dataset") -> Summary:
     path, branches = result.attrs["vary"], []
     for number in result["branch"].values:
         values = result[path].values[result["on_branch"].values == number]
@@ -60,7 +61,7 @@ def _summary(result: "xarray.Dataset") -> dict[str, Any]:
     return summary | {"branches_left": result.attrs["branches_left"]}
 
 
-def _course(branch: dict[str, Any]) -> str:
+def _course(branch: Summary) -> str:
     first, last = (f"{end['value']:.7g} ({end['reason']})" for end in branch["ends"])
     ends = [end["value"] for end in branch["ends"]]
     turns = " and ".join(f"{value:.7g}" for value in (branch["lowest"], branch["highest"]) if value not in ends)
@@ -68,7 +69,7 @@ def _course(branch: dict[str, Any]) -> str:
     return f"{name}: {first} to {last}" + (f", turning at {turns}." if turns else ".")
 
 
-def _lines(summary: dict[str, Any]) -> list[str]:
+def _lines(summary: Summary) -> list[str]:
     def some(lines: list[str]) -> list[str]:
         more = len(lines) - _MOST_LINES
         return lines[:_MOST_LINES] + [f"  and {more} more, in summary.json"] * (more > 0)

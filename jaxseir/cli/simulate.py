@@ -14,7 +14,7 @@ def simulate(scenario: Path, /, *, flags: Flags = DEFAULT_FLAGS) -> None:
     """Solve a scenario over time.
 
     Args:
-        scenario: A scenario file; [simulate] sets duration and every.
+        scenario: A scenario file; [simulate] sets the duration, the reports and the solver.
     """
     run("simulate", scenario, flags, _compute)
 
@@ -22,7 +22,7 @@ def simulate(scenario: Path, /, *, flags: Flags = DEFAULT_FLAGS) -> None:
 def _compute(scenario: "Scenario", folder: Path) -> Outcome:
     import numpy as np
 
-    from jaxseir.solve.simulation import simulate
+    from jaxseir.analyses.simulate.driver import simulate
     from jaxseir.units import people
 
     model, trajectory = scenario.model, simulate(scenario)
@@ -31,10 +31,7 @@ def _compute(scenario: "Scenario", folder: Path) -> Outcome:
     by_time = {name: variable.values.reshape(len(time), -1) for name, variable in result.items()}
     if not trajectory.ok:
         reached = time[np.isfinite(by_time[model.susceptible]).all(axis=1)].max(initial=0)
-        raise ComputationError(
-            f"The solver gave up after {reached:g} years: a rate is too fast for it, or not a number. "
-            "Check the units of the periods and rates, and the model's flows."
-        )
+        raise ComputationError(f"The solver gave up after {reached:g} years: {trajectory.why_not_ok()}")
     logs = np.hstack([by_time[f"log10_{name}"] for name in model.infected]) * np.log(10)
     infected = np.logaddexp.reduce(logs, axis=1) / np.log(10)
     totals = {name: by_time[name].sum() for name in result if name in trajectory.flows}

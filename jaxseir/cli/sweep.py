@@ -6,12 +6,13 @@ import importlib
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, progress, run
 from jaxseir.errors import ComputationError, InputError
 
 if TYPE_CHECKING:
+    import distributed
     import pandas
     import xarray
 
@@ -33,8 +34,8 @@ def sweep(scenario: Path, /, *, scheduler: str | None = None, flags: Flags = DEF
 
 
 def _compute(scheduler: str | None, device: str, scenario: "Scenario", folder: Path) -> Outcome:
-    from jaxseir.sweeps.driver import sweep
-    from jaxseir.sweeps.summary import summarise
+    from jaxseir.analyses.sweep.driver import sweep
+    from jaxseir.analyses.sweep.summary import summarise
 
     with _client(scheduler) as client, progress("sweep") as show:
 
@@ -58,7 +59,7 @@ def _table(result: "xarray.Dataset") -> "pandas.DataFrame":
     """A row for each run. The sections themselves are in result.nc; here is the range of the susceptibles'."""
     import numpy as np
 
-    from jaxseir.sweeps.reading import slabs
+    from jaxseir.analyses.sweep.reading import slabs
 
     dims, name = result["regime"].dims, result.attrs["susceptible"]
     table = result.drop_dims(["sample", "group", "attractor"], errors="ignore")
@@ -72,7 +73,7 @@ def _table(result: "xarray.Dataset") -> "pandas.DataFrame":
 
 
 @contextlib.contextmanager
-def _client(scheduler: str | None) -> Iterator[Any]:
+def _client(scheduler: str | None) -> "Iterator[distributed.Client | None]":
     if scheduler is None:
         yield None
         return

@@ -4,13 +4,14 @@ import dataclasses
 import functools
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
+from jaxseir.summaries import Summary
 
 if TYPE_CHECKING:
+    from jaxseir.analyses.thresholds.equilibria import Equilibria
     from jaxseir.scenario import Scenario
-    from jaxseir.stability.equilibria import Equilibria
 
 _MEANINGS = {
     "r0": "exact: infection invades if and only if it is above 1",
@@ -35,11 +36,12 @@ def thresholds(scenario: Path, /, *, critical: str | None = None, flags: Flags =
 
 def _compute(path: str | None, scenario: "Scenario", folder: Path) -> Outcome:
     import jaxseir as js
-    from jaxseir.solve.system import System
+    from jaxseir.system.lean import without_zeros
+    from jaxseir.system.system import System
 
     critical = None if path is None else js.critical(scenario, path)
     result, numbers = js.threshold_curves(scenario), js.thresholds(scenario)
-    summary: dict[str, Any] = {name: float(result[name]) if name in result else None for name in _MEANINGS}
+    summary: Summary = {name: float(result[name]) if name in result else None for name in _MEANINGS}
     verdict = _verdict(summary["r0"], summary["r0_sup"])
     log10_multiplier = float(numbers.log_floquet_multiplier) / math.log(10)
     shown = {name: f"{value:,.7g}" for name, value in summary.items() if value is not None}
@@ -53,7 +55,7 @@ def _compute(path: str | None, scenario: "Scenario", folder: Path) -> Outcome:
     elasticities = js.elasticities(scenario)
     if not elasticities:
         notes.append("r0 is 0, since nobody is susceptible or nothing transmits, so it has no elasticities.")
-    if System.of(scenario).may_import(scenario._without_zeros().parameters):
+    if System.of(scenario).may_import(without_zeros(scenario).parameters):
         notes.append("Imports are left out: with them there are cases whatever r0 is.")
     summary |= {
         "log_floquet_multiplier": numbers.log_floquet_multiplier,

@@ -1,13 +1,14 @@
 """A designed schedule against contact, and the curve that it holds at the limit."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from xarray import DataArray, Dataset
 
 from jaxseir.figures.style import BLUE, GREEN, GREY, ORANGE, RED, legend_above, with_role
 
 
-def draw(result: Any, figure: Any) -> None:
+def draw(result: Dataset, figure: Figure) -> None:
     time, rate = result["time"].values, result.attrs["rate"]
     schedules = with_role(result, "schedule")
     others, pulsed = [name for name in schedules if name != rate], "pulse_time" in result
@@ -43,23 +44,23 @@ def draw(result: Any, figure: Any) -> None:
     figure.align_ylabels()
 
 
-def _schedule(axes: Any, values: Any, colour: str) -> None:
+def _schedule(axes: Axes, values: DataArray, colour: str) -> None:
     if "group" in values.dims:
         axes.plot(values["time"], values, label=[f" {group}" for group in values["group"].values])
     else:
         axes.plot(values["time"], values, color=colour)
         axes.fill_between(values["time"], values, color=colour, alpha=0.2, linewidth=0)
-    axes.set_ylabel(f"{values.name}\n({values.attrs['units']})" if values.attrs["units"] else values.name)
+    axes.set_ylabel(f"{values.name}\n({values.attrs['units']})" if values.attrs["units"] else str(values.name))
     axes.update_datalim([(0, 0)])
     axes.autoscale_view()
 
 
-def _barred(axes: Any, result: Any) -> None:
+def _barred(axes: Axes, result: Dataset) -> None:
     for index, (start, end) in enumerate(np.asarray(result.get("barred", []))):
         axes.axvspan(start, end, color=RED, alpha=0.12, linewidth=0, label=None if index else "barred")
 
 
-def _reproduction(axes: Any, result: Any) -> None:
+def _reproduction(axes: Axes, result: Dataset) -> None:
     time = result["time"]
     axes.plot(time, result["R_t"], color=ORANGE, label="R(t)")
     if not result["z_t"].equals(result["R_t"]):  # With a delay they are one curve.

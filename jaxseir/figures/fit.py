@@ -1,8 +1,9 @@
 """The data with the fit and its predictive band, the residuals, the seasonal schedules and any profiles."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from xarray import Dataset
 
 from jaxseir.figures.style import BLUE, GREY, ORANGE, RED, legend_above
 from jaxseir.units import DAYS_PER_YEAR, LABELS
@@ -10,7 +11,7 @@ from jaxseir.units import DAYS_PER_YEAR, LABELS
 _ACROSS = 3
 
 
-def draw(result: Any, figure: Any) -> None:
+def draw(result: Dataset, figure: Figure) -> None:
     schedules = list(result["schedule"].values) if "season" in result else []
     profiled = []
     if "profile_drop" in result:
@@ -28,7 +29,7 @@ def draw(result: Any, figure: Any) -> None:
             _profile(result.sel(parameter=name), part.add_subplot(-(-len(profiled) // _ACROSS), _ACROSS, i + 1))
 
 
-def _series(result: Any, top: Any, bottom: Any) -> None:
+def _series(result: Dataset, top: Axes, bottom: Axes) -> None:
     time, label = result["time"].values, "year" if result.attrs["calendar"] else "time (years)"
     if time[-1] - time[0] < 1:
         origin = float(result["start"][0]) if result.attrs["calendar"] else 0
@@ -54,7 +55,7 @@ def _series(result: Any, top: Any, bottom: Any) -> None:
         axes.margins(x=0.015)
 
 
-def _season(result: Any, axes: Any) -> None:
+def _season(result: Dataset, axes: Axes) -> None:
     days, unit = result["phase"].values * DAYS_PER_YEAR, LABELS[result["schedule_unit"].item()]
     axes.fill_between(days, result["season_low"], result["season_high"], color=BLUE, alpha=0.2, linewidth=0)
     axes.plot(days, result["season"], color=BLUE)
@@ -62,7 +63,7 @@ def _season(result: Any, axes: Any) -> None:
     axes.margins(x=0.01)
 
 
-def _profile(result: Any, axes: Any) -> None:
+def _profile(result: Dataset, axes: Axes) -> None:
     axes.plot(result["profile_value"], -result["profile_drop"], color=BLUE, marker=".", markersize=3)
     axes.axvspan(float(result["low"]), float(result["high"]), color=BLUE, alpha=0.12, linewidth=0)
     axes.set(xlabel=result["parameter"].item(), ylabel="log-likelihood\nless the best")

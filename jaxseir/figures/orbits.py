@@ -3,13 +3,16 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from xarray import DataArray, Dataset
 
+from jaxseir.analyses.sweep.reading import stretches
 from jaxseir.errors import InputError, suggest
 from jaxseir.figures.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, label, legend_above
 from jaxseir.figures.sweep import diagram
-from jaxseir.sweeps.reading import stretches
 
 _COLOURS = ("#000000", BLUE, ORANGE, PURPLE, SKY, RED, GREY)
 _MARKERS = {"period_doubling": "o", "fold": "s", "torus": "^", "transcritical": "D"}
@@ -17,7 +20,7 @@ _MARK: dict[str, Any] = {"linestyle": "", "markersize": 4, "color": "black", "ma
 _STABLE: dict[bool, dict[str, Any]] = {True: {"linewidth": 1.3}, False: {"linewidth": 0.8, "linestyle": (0, (3, 2))}}
 
 
-def draw(result: Any, figure: Any) -> None:
+def draw(result: Dataset, figure: Figure) -> None:
     upper, lower = figure.subplots(2, sharex=True, height_ratios=[3.2, 1])
     path, variable = result.attrs["vary"], result.attrs.get("variable", result.attrs["susceptible"])
     choices = [str(name) for name in result if "sample" in result[name].dims]
@@ -56,17 +59,17 @@ def draw(result: Any, figure: Any) -> None:
     figure.align_ylabels()
 
 
-def _totals(sections: Any) -> np.ndarray:
+def _totals(sections: DataArray) -> np.ndarray:
     """Over all groups."""
     values = sections.values
     if "group" in sections.dims:
         with np.errstate(invalid="ignore"):
-            logs = sections.name.startswith("log10_")
+            logs = str(sections.name).startswith("log10_")
             values = np.logaddexp.reduce(values * np.log(10), axis=-1) / np.log(10) if logs else values.sum(-1)
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _sweep(axes: Any, result: Any, variable: str) -> list[Any]:
+def _sweep(axes: Axes, result: Dataset, variable: str) -> list[Line2D]:
     """The sweep's diagram, paler so that the branches stand out."""
     sweep = result[[f"sweep_{variable}", "sweep_regime"]]
     sweep = sweep.rename({f"sweep_{variable}": variable, "sweep_regime": "regime", "sweep_sample": "sample"})

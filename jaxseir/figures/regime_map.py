@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from xarray import Dataset
 
+from jaxseir.analyses.sweep import reading
+from jaxseir.analyses.sweep.summary import basin_names
 from jaxseir.figures.style import BLUE, GREY, ORANGE, PURPLE, RED, SKY, THRESHOLD_STYLES, YELLOW, label
-from jaxseir.sweeps import reading
-from jaxseir.sweeps.summary import basin_names
 
 _PERIODS = ("#C6DBEF", SKY, BLUE, YELLOW, ORANGE, PURPLE, "#6A3D9A")
 _OTHERS = {"chaotic": RED, "extinct": "#7FCEB9", "unresolved": "#BBBBBB", "failed": "#000000"}
@@ -28,7 +30,7 @@ def cell_edges(x: np.ndarray) -> np.ndarray:
     return np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
 
 
-def draw(result: Any, figure: Any) -> None:
+def draw(result: Dataset, figure: Figure) -> None:
     first, second, *rest = reading.varied(result)
     slices = list(itertools.product(*(range(result.sizes[path]) for path in rest)))
     if len(slices) > _MOST_PANELS:
@@ -77,7 +79,7 @@ def draw(result: Any, figure: Any) -> None:
     figure.legend(handles=[handles[key] for key in sorted(handles)], loc="outside right upper")
 
 
-def _kinds(result: Any) -> tuple[Any, list[str], list[str]]:
+def _kinds(result: Dataset) -> tuple[Any, list[str], list[str]]:
     """A number for each run, with each number's name and colour."""
     regime, period = result["regime"], result["period"].values
     if "attractor_reached" in result and "attractors" not in result:

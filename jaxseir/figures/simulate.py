@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
+from xarray import Dataset
 
 from jaxseir.figures.style import GREY, legend_above, with_role
 
 
-def draw(result: Any, figure: Any) -> None:
+def draw(result: Dataset, figure: Figure) -> None:
     top, middle, bottom = figure.subplots(3, sharex=True)
     time = result["time"].values + result.attrs.get("start", 0)
     susceptible = result[result.attrs["susceptible"]]

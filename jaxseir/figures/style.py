@@ -3,6 +3,8 @@
 from typing import Any
 
 from cycler import cycler
+from matplotlib.axes import Axes
+from xarray import DataArray, Dataset
 
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (
     "#0072B2",
@@ -36,7 +38,7 @@ STYLE: dict[Any, Any] = {
 }
 
 
-def label(variable: Any) -> str:
+def label(variable: DataArray) -> str:
     """A variable's name with its units."""
     units = variable.attrs.get("units", "")
     if not units or str(variable.name).endswith(f".{units}"):
@@ -44,9 +46,9 @@ def label(variable: Any) -> str:
     return f"{variable.name} ({'years' if units == 'year' else units})"
 
 
-def with_role(result: Any, role: str) -> list[str]:
+def with_role(result: Dataset, role: str) -> list[str]:
     return [str(name) for name, variable in result.data_vars.items() if variable.attrs.get("role") == role]
 
 
-def legend_above(axes: Any, **options: Any) -> None:
+def legend_above(axes: Axes, **options: object) -> None:
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2, **({"ncols": 6} | options))

@@ -1,17 +1,21 @@
 """A bifurcation diagram above its exponents and troughs; over two or more PATHs, a map."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from xarray import Dataset
 
+from jaxseir.analyses.sweep import reading
+from jaxseir.analyses.sweep.reading import REGIMES
 from jaxseir.errors import InputError, suggest
 from jaxseir.figures import regime_map
 from jaxseir.figures.style import GREY, REGIME_COLOURS, THRESHOLD_STYLES, label, legend_above
-from jaxseir.sweeps import reading
-from jaxseir.sweeps.reading import REGIMES
 
 _COLOURS = to_rgba_array([REGIME_COLOURS[name] for name in REGIMES])
 #: Past this many dots, they are counted into pixels: quick, small in a PDF, and dense parts keep their structure.
@@ -20,7 +24,7 @@ _PIXELS = (620, 1240)
 _FADE_OUT = "#F6E8C3"
 
 
-def draw(result: Any, figure: Any) -> None:
+def draw(result: Dataset, figure: Figure) -> None:
     result = reading.tidy(result)
     if len(paths := reading.varied(result)) > 1:
         regime_map.draw(result, figure)
@@ -68,7 +72,7 @@ def draw(result: Any, figure: Any) -> None:
     figure.align_ylabels()
 
 
-def diagram(axes: Any, result: Any, variable: str) -> list[Any]:
+def diagram(axes: Axes, result: Dataset, variable: str) -> list[Line2D | Patch]:
     """Draw the sections of `variable` along a sweep's one PATH, coloured by regime. Returns legend handles."""
     result = reading.tidy(result)
     choices = [str(name) for name in result if "sample" in result[name].dims]
@@ -100,7 +104,7 @@ def diagram(axes: Any, result: Any, variable: str) -> list[Any]:
     ]
 
 
-def _markers(axes: Any, x: np.ndarray, values: np.ndarray, codes: np.ndarray) -> None:
+def _markers(axes: Axes, x: np.ndarray, values: np.ndarray, codes: np.ndarray) -> None:
     size = float(np.clip(30 / np.sqrt(len(x) * np.sqrt(codes.shape[1])), 0.9, 4))
     # Cycles go on top: they are few dots, and a cloud would bury them.
     for code in sorted(np.unique(codes), key=lambda code: REGIMES[code] == "periodic"):
@@ -109,7 +113,9 @@ def _markers(axes: Any, x: np.ndarray, values: np.ndarray, codes: np.ndarray) ->
         axes.plot(xs, ys, "o", markersize=size, markeredgewidth=0, color=_COLOURS[code], rasterized=len(xs) > 5000)
 
 
-def _pixels(axes: Any, x: np.ndarray, read: Any, slabs: list[slice], codes: np.ndarray) -> None:
+def _pixels(
+    axes: Axes, x: np.ndarray, read: Callable[[slice], np.ndarray], slabs: list[slice], codes: np.ndarray
+) -> None:
     ends = [(finite.min(), finite.max()) for rows in slabs if len(finite := (v := read(rows))[np.isfinite(v)])]
     if not ends:
         return

@@ -1,14 +1,14 @@
 """One period of the disease-free orbit: the schedules, s(t), and R(t) with z(t)."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.figure import Figure
+from xarray import Dataset
 
 from jaxseir.errors import InputError
 from jaxseir.figures.style import BLUE, GREEN, GREY, ORANGE, RED, legend_above, with_role
 
 
-def draw(result: Any, figure: Any) -> None:
+def draw(result: Dataset, figure: Figure) -> None:
     if "time" not in result:
         raise InputError("These thresholds hold no curves to draw. Draw jaxseir.threshold_curves(scenario).")
     time, schedules = result["time"].values, with_role(result, "schedule")

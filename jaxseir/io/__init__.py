@@ -1,1 +1,1 @@
-"""Files in and files out."""
+"""Scenario files, model files and result files."""

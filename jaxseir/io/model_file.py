@@ -6,14 +6,13 @@ import runpy
 import sys
 import traceback
 from pathlib import Path
-from typing import Any
 
 from jaxseir.errors import InputError, suggest
 from jaxseir.models.builtin import BUILT_IN
 from jaxseir.models.model import Model
 
 
-def find_model(reference: Any, folder: Path) -> Model:
+def find_model(reference: object, folder: Path) -> Model:
     if reference is None:
         raise InputError(f'model is missing. Begin the file with model = "seir", or another of: {", ".join(BUILT_IN)}.')
     file, colon, name = str(reference).rpartition(":")

@@ -6,13 +6,13 @@ import os
 from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxseir import __version__
+from jaxseir.analyses.sweep.reading import slabs
 from jaxseir.errors import InputError
-from jaxseir.sweeps.reading import slabs
 
 if TYPE_CHECKING:
     import pandas
@@ -76,7 +76,7 @@ def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
 def write_csv(table: "pandas.DataFrame", path: Path) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
-    def as_text(value: Any) -> Any:
+    def as_text(value: object) -> object:
         return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
     words = table.select_dtypes(exclude=["number", "bool"])
@@ -84,12 +84,12 @@ def write_csv(table: "pandas.DataFrame", path: Path) -> None:
     table.rename(columns=as_text).to_csv(path, index=False, lineterminator="\n")
 
 
-def as_json(summary: Mapping[str, Any]) -> str:
+def as_json(summary: Mapping[str, object]) -> str:
     """Strict JSON: what is not a finite number is null."""
     return json.dumps(_finite(summary), indent=1, allow_nan=False) + "\n"
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     if isinstance(value, Mapping):
         return {str(key): _finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -4,7 +4,6 @@ import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tomli_w
@@ -12,13 +11,14 @@ import tomli_w
 from jaxseir.errors import InputError, suggest
 from jaxseir.io.atomic import write_whole
 from jaxseir.io.model_file import find_model
-from jaxseir.io.sections import FILE_KEYS, SECTIONS, check_section
-from jaxseir.io.text import read_text
+from jaxseir.io.sections import check_section, options_of
 from jaxseir.models.builtin import BUILT_IN
 from jaxseir.models.model import Model
+from jaxseir.readers.text import read_text
 from jaxseir.scenario import Scenario
+from jaxseir.scenario.settings import COMMANDS
 from jaxseir.scenario.values import fields_of
-from jaxseir.schedules import Pulse, Schedule
+from jaxseir.schedules import Given, Pulse, Schedule
 
 FORMAT = 1
 MAX_BYTES = 4_000_000
@@ -26,7 +26,7 @@ _SINGLE_KEYS = ("format", "model", "disease", "groups", "start", "freeze")
 _TABLES = ("parameters", "initial", "pulse")
 
 
-def load(path: str | os.PathLike[str], *, changes: Mapping[str, Any] | None = None) -> Scenario:
+def load(path: str | os.PathLike[str], *, changes: Mapping[str, Given] | None = None) -> Scenario:
     """Read a scenario file. One that names a model file runs that file's code.
 
     `changes` acts as `--set` does: it maps PATHs, or other keys of the file such as "sweep.transient", to values.
@@ -53,7 +53,7 @@ def save(scenario: Scenario, path: str | os.PathLike[str]) -> None:
 
 
 def as_toml(scenario: Scenario, folder: Path) -> str:
-    """The text of a scenario file that is to lie in `folder`."""
+    """Return the text of a scenario file that is to lie in `folder`."""
     file, _, name = scenario.model.source.rpartition(":")
     document = {
         "format": FORMAT,
@@ -67,8 +67,9 @@ def as_toml(scenario: Scenario, folder: Path) -> str:
     document["initial"] = {
         name: scenario.initial[name] for name in scenario.model.compartments if name in scenario.initial
     }
-    for command, section in dict(scenario.settings).items():
-        files = {key: _relative(section[key], folder) for key in FILE_KEYS.get(command, ()) if key in section}
+    for command in filter(COMMANDS.__contains__, scenario.settings):
+        section = scenario.settings[command]
+        files = {key: _relative(section[key], folder) for key in options_of(command).file_keys() if key in section}
         document[command] = section | files
     return tomli_w.dumps(_plain(document))
 
@@ -80,7 +81,7 @@ def _relative(file: str, folder: Path) -> str:
         return file
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Given) -> Given:
     if isinstance(value, Schedule | Pulse):
         return _plain(fields_of(value))
     if isinstance(value, Mapping):
@@ -98,24 +99,26 @@ def _quote(text: str, message: str) -> str:
     return f' The line is: {line}  (Text needs straight quotes, as in "9.49 days" or "2/3"; decimals need a point.)'
 
 
-def _build(document: dict[str, Any], folder: Path, changes: Mapping[str, Any]) -> Scenario:
+def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given]) -> Scenario:
     later = {path: value for path, value in changes.items() if not _edit(document, path, value)}
     if document.get("format", FORMAT) != FORMAT:
         raise InputError(f"format = {document['format']!r}, but this jaxseir reads format {FORMAT}. Upgrade jaxseir.")
     model = find_model(document.get("model"), folder) if "model" in document else None
     for key, value in document.items():
-        if key in SECTIONS:
+        if key in COMMANDS:
             check_section(key, value)
         elif key in _TABLES and not isinstance(value, dict) and key != "pulse":
             raise InputError(f"{key} = {value!r} must be a section. Write [{key}] above its keys.")
         elif key not in (*_SINGLE_KEYS, *_TABLES):
             misplaced = model is not None and key in model.parameters
-            remedy = "Move it under [parameters]." if misplaced else suggest(key, (*_SINGLE_KEYS, *_TABLES, *SECTIONS))
+            remedy = "Move it under [parameters]." if misplaced else suggest(key, (*_SINGLE_KEYS, *_TABLES, *COMMANDS))
             raise InputError(f"Unknown key {key!r}. {remedy}")
     model = model or find_model(None, folder)
-    settings = {command: document[command] for command in SECTIONS if command in document}
+    settings = {command: document[command] for command in COMMANDS if command in document}
     for command, section in settings.items():
-        section |= {key: str((folder / section[key]).resolve()) for key in FILE_KEYS.get(command, ()) if key in section}
+        section |= {
+            key: str((folder / section[key]).resolve()) for key in options_of(command).file_keys() if key in section
+        }
     parameters, groups = _read_files(model, document.get("parameters", {}), document.get("groups", []), folder)
     scenario = Scenario(
         model,
@@ -128,12 +131,12 @@ def _build(document: dict[str, Any], folder: Path, changes: Mapping[str, Any]) -
     return scenario.freeze(document["freeze"]) if "freeze" in document else scenario
 
 
-def _edit(document: dict[str, Any], path: str, value: Any) -> bool:
+def _edit(document: dict[str, Given], path: str, value: Given) -> bool:
     """Make a change in the file's own terms, so that it can supply or mend a value. False if it needs `set`."""
     keys = path.removeprefix("parameters.").split(".", 2)
-    if keys[0] not in (*_SINGLE_KEYS, *_TABLES, *SECTIONS):
+    if keys[0] not in (*_SINGLE_KEYS, *_TABLES, *COMMANDS):
         keys = ["parameters", *keys]
-    if keys[0] not in SECTIONS:
+    if keys[0] not in COMMANDS:
         inside_constant = len(keys) == 3 and not isinstance(document.get(keys[0], {}).get(keys[1]), dict)
         if "[" in path or len(keys) > 3 or keys[-1].isdecimal() or inside_constant:
             return False
@@ -145,14 +148,16 @@ def _edit(document: dict[str, Any], path: str, value: Any) -> bool:
     return True
 
 
-def _read_files(model: Model, given: dict[str, Any], groups: Any, folder: Path) -> tuple[dict[str, Any], list[str]]:
+def _read_files(
+    model: Model, given: dict[str, Given], groups: Given, folder: Path
+) -> tuple[dict[str, Given], list[str]]:
     """Replace the names of matrix and covariate files by what they hold."""
     if not isinstance(groups, list):
         raise InputError(f'groups = {groups!r}. Give a list of labels, such as ["0-4", "5+"].')
     parameters, groups = dict(given), list(map(str, groups))
     for name, value in given.items():
         if name in model.parameters and model.parameters[name].matrix and isinstance(value, str):
-            from jaxseir.io.covariates import read_matrix
+            from jaxseir.readers.covariates import read_matrix
 
             labels, matrix = read_matrix(folder / value)
             groups = groups or list(labels)
@@ -165,8 +170,8 @@ def _read_files(model: Model, given: dict[str, Any], groups: Any, folder: Path) 
     return parameters, groups
 
 
-def _read_table(name: str, table: dict[str, Any], folder: Path) -> dict[str, Any]:
-    from jaxseir.io.covariates import read_covariate
+def _read_table(name: str, table: dict[str, Given], folder: Path) -> dict[str, Given]:
+    from jaxseir.readers.covariates import read_covariate
 
     known = ("kind", "file", "column", "time", "per", "scale")
     for key in table:

@@ -1,61 +1,19 @@
-"""The keys of each command's section in a scenario file. The command itself checks their values."""
+"""The sections of a scenario file that belong to commands."""
 
 import importlib
 from collections.abc import Mapping
-from typing import Any
 
-import pydantic
-
-from jaxseir.errors import InputError, suggest
+from jaxseir.errors import InputError
+from jaxseir.options import Options
 
 
-class Section(pydantic.BaseModel):
-    model_config = pydantic.ConfigDict(extra="forbid", strict=True)
+def options_of(command: str) -> type[Options]:
+    """Return a command's options. They are imported only when a file has that command's section."""
+    return getattr(importlib.import_module(f"jaxseir.analyses.{command}.options"), f"{command.title()}Options")
 
 
-class SimulateSection(Section):
-    duration: Any = None
-    every: Any = None
-    tolerance: float | None = None
-
-
-class SweepSection(Section):
-    vary: dict[str, Any] | None = None
-    transient: int | None = None
-    samples: int | None = None
-    tolerance: float | None = None
-    early_stop: bool | None = None
-    starts: int | None = None
-    seed: int | None = None
-    block: int | None = None
-    lanes: int | None = None
-    periods_per_launch: int | None = None
-
-
-#: Each section's model, as "module:class" so that it loads only when a file has that section.
-SECTIONS = {
-    "simulate": "jaxseir.io.sections:SimulateSection",
-    "sweep": "jaxseir.io.sections:SweepSection",
-    "orbits": "jaxseir.io.orbits_section:OrbitsSection",
-    "fit": "jaxseir.io.fit_section:FitSection",
-    "design": "jaxseir.io.design_section:DesignSection",
-}
-#: Keys that name a file, relative to the scenario.
-FILE_KEYS = {"fit": ("data",), "orbits": ("sweep",)}
-
-
-def check_section(command: str, section: Any) -> None:
+def check_section(command: str, section: object) -> None:
+    """Check the keys of a section and the types of its values."""
     if not isinstance(section, Mapping):
         raise InputError(f"{command} = {section!r} must be a section. Write [{command}] above its keys.")
-    module, _, name = SECTIONS[command].partition(":")
-    model = getattr(importlib.import_module(module), name)
-    try:
-        model.model_validate(dict(section))
-    except pydantic.ValidationError as error:
-        first = error.errors()[0]
-        key = first["loc"][0] if first["loc"] else ""
-        if first["type"] == "extra_forbidden":
-            raise InputError(f"Unknown key {command}.{key}. {suggest(key, model.model_fields)}") from None
-        if first["type"] == "missing":
-            raise InputError(f"{command}.{key} is missing. Add it under [{command}].") from None
-        raise InputError(f"{command}.{key} = {first['input']!r} is not valid. {first['msg']}.") from None
+    options_of(command).check_section(section)

@@ -1,10 +1,9 @@
 """The SIR and SEIR family, and the disease presets."""
 
-from typing import Any
-
 import jax.numpy as jnp
+import numpy as np
 
-from jaxseir.models.model import Delay, Flow, Model, Parameter
+from jaxseir.models.model import Delay, Flow, Model, Operand, Parameter, Values
 
 PRESETS = {
     name: {
@@ -41,13 +40,13 @@ _LATENT = {
 }
 
 
-def _total(y: Any) -> Any:
+def _total(y: Values) -> Operand:
     # In pairs, since the rest of a stage waits for this sum.
     first, second, third, *rest = y.values()
     return (first + second) + sum(rest, third)
 
 
-def _common(y: Any, p: Any, births: Any, immune: str) -> dict[str, Flow]:
+def _common(y: Values, p: Values, births: Operand, immune: str) -> dict[str, Flow]:
     # Periods are inverted on their own, so that the compiler can take the division out of the time loop.
     return {
         "birth": Flow(None, "S", births * (1 - p.newborn_coverage)),
@@ -60,7 +59,7 @@ def _common(y: Any, p: Any, births: Any, immune: str) -> dict[str, Flow]:
     }
 
 
-def _latent(y: Any, p: Any, force: Any, leaving: Any, immune: str) -> dict[str, Flow]:
+def _latent(y: Values, p: Values, force: Operand, leaving: Operand, immune: str) -> dict[str, Flow]:
     return {
         "infection": Flow("S", "E", force * y.S),
         "onset": Flow("E", "I", (1 - p.treated_fraction) * leaving),
@@ -68,30 +67,31 @@ def _latent(y: Any, p: Any, force: Any, leaving: Any, immune: str) -> dict[str, 
     }
 
 
-def _sir(y: Any, p: Any) -> dict[str, Flow]:
+def _sir(y: Values, p: Values) -> dict[str, Flow]:
     N = _total(y)
     infection = Flow("S", "I", p.beta * (y.I + p.imports) / N * y.S)
     return {"infection": infection, **_common(y, p, p.birth_rate * N, "R")}
 
 
-def _seir(y: Any, p: Any, immune: str = "R") -> dict[str, Flow]:
+def _seir(y: Values, p: Values, immune: str = "R") -> dict[str, Flow]:
     N = _total(y)
     force = (p.beta * (y.I + p.imports) + p.beta_latent * y.E) / N
     return _latent(y, p, force, y.E * (1 / p.latent_period), immune) | _common(y, p, p.birth_rate * N, immune)
 
 
-def _seivs(y: Any, p: Any) -> dict[str, Flow]:
+def _seivs(y: Values, p: Values) -> dict[str, Flow]:
     return _seir(y, p, "V")
 
 
-def _delay_seir(y: Any, p: Any) -> dict[str, Flow]:
+def _delay_seir(y: Values, p: Values) -> dict[str, Flow]:
     N = _total(y)
     return _latent(y, p, p.beta * (y.I + p.imports) / N, y.matured, "R") | _common(y, p, p.birth_rate * N, "R")
 
 
-def _age_seir(y: Any, p: Any) -> dict[str, Flow]:
+def _age_seir(y: Values, p: Values) -> dict[str, Flow]:
     sizes = _total(y)
-    youngest, oldest = jnp.eye(len(sizes))[0], jnp.eye(len(sizes))[-1]
+    youngest = 1.0 * (np.arange(len(sizes)) == 0)
+    oldest = youngest[::-1]
     # Row i of the matrix is infected by column j.
     shed = p.beta * (y.I + p.imports) + p.beta_latent * y.E
     force = jnp.sum(p.contact_matrix * shed[None, :], axis=1) / jnp.sum(sizes)

@@ -2,13 +2,18 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, get_args
+from typing import Any, TypeAlias, get_args
 
 import jax.numpy as jnp
+from jax import Array
 
+from jaxseir.arrays import PerGroup
 from jaxseir.errors import InputError, suggest
-from jaxseir.models.zero import ZERO, Zero
 from jaxseir.units import Unit
+from jaxseir.xla import Zero
+
+#: What a model's function computes with: an array, a plain number, or a `Zero` for a parameter that is 0.
+Operand: TypeAlias = Any
 
 # A scenario's PATHs and a result's variables share a namespace with these.
 _RESERVED = {
@@ -22,15 +27,18 @@ class Flow:
     """`rate` people a year move from `source` to `target`; None is the outside (births, deaths).
 
     A flow into an infected compartment from anywhere else is a new infection. `doses` marks vaccination.
-    With groups, `shift` is how many groups on people arrive (1 for ageing); past the last they leave.
+
+    With groups, people arrive in the group that they left, or `shift` groups further on (1 for ageing); past the
+    last group they leave the model. With `matrix`, `rate[i, j]` people a year move from group i to group j.
     """
 
     source: str | None
     target: str | None
-    rate: Any
+    rate: Operand
     _: KW_ONLY
     doses: bool = False
     shift: int = 0
+    matrix: bool = False
 
 
 @dataclass(frozen=True)
@@ -61,15 +69,15 @@ class Delay:
     loss: str | None = None
 
 
-class Values(dict[str, Any]):
+class Values(dict[str, Operand]):
     """Compartments or parameters, by key or by attribute."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Operand:
         if name.startswith("__"):
             raise AttributeError(name)
         return self[name]
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> Operand:
         raise KeyError(f"{name!r} is not declared. {suggest(name, self)}")
 
 
@@ -86,7 +94,7 @@ class Model:
     The arguments can be read back as attributes. `source` and the methods serve jaxseir itself, and may change.
     """
 
-    flows: Callable[[Any, Any], Mapping[str, Flow]]
+    flows: Callable[[Values, Values], Mapping[str, Flow]]
     _: KW_ONLY
     compartments: Sequence[str]
     infected: Sequence[str]
@@ -153,9 +161,11 @@ class Model:
                         "Give a number, or the name of a parameter that has a value of its own."
                     )
 
-    def evaluate(self, y: Mapping[str, Any], given: Mapping[str, Any], delayed: Any = None) -> Mapping[str, Flow]:
-        """The flows at a state. `delayed` is the delayed flow one delay ago; by default, what it is now."""
-        state, p = Values(y), self._complete(given)
+    def evaluate(
+        self, y: Mapping[str, Operand], given: Mapping[str, Operand], delayed: Operand = None
+    ) -> Mapping[str, Flow]:
+        """Return the flows at a state. `delayed` is the delayed flow one delay ago, and by default its present rate."""
+        state, p = Values({name: y[name] for name in self.compartments}), self._complete(given)
         if self.delay is not None:
             if delayed is None:
                 delayed = self.evaluate(y, given, 0.0 * y[self.susceptible])[self.delay.flow].rate
@@ -167,38 +177,58 @@ class Model:
                 p = Values({name: dense(value, ()) if isinstance(value, Zero) else value for name, value in p.items()})
         return self.flows(state, p)
 
-    def _complete(self, given: Mapping[str, Any]) -> Values:
+    def _complete(self, given: Mapping[str, Operand]) -> Values:
         p = Values(given)
         for name, parameter in self.parameters.items():
             if name not in p and isinstance(parameter.default, str):
                 p[name] = p[parameter.default]
         return p
 
-    def delay_loss(self, given: Mapping[str, Any]) -> Any:
-        """The rate at which people held by the delay leave early."""
-        loss = self._complete(given)[self.delay.loss] if self.delay and self.delay.loss else ZERO
+    def delay_loss(self, given: Mapping[str, Operand]) -> Operand:
+        """Return the rate at which people who are waiting out the delay leave early."""
+        loss = self._complete(given)[self.delay.loss] if self.delay and self.delay.loss else Zero()
         return 0.0 if isinstance(loss, Zero) else loss
 
+    @property
+    def import_parameters(self) -> list[str]:
+        """The parameters that bring infection in from outside."""
+        return [name for name, parameter in self.parameters.items() if parameter.imports]
+
     def is_infection(self, flow: Flow) -> bool:
+        """Return whether a flow counts as new infections."""
         return flow.target in self.infected and flow.source not in self.infected
 
-    def balance(self, flows: Iterable[Flow], shape: tuple[int, ...], names: Sequence[str] = ()) -> list[Any]:
-        """The rate of change under `flows` of the named compartments, or of all."""
-        names = names or self.compartments
-        change: dict[str | None, Any] = dict.fromkeys(names, ZERO)
-        for flow in flows:
-            if isinstance(flow.rate, Zero):
-                continue
-            if flow.source in names:
-                change[flow.source] = change[flow.source] - flow.rate
-            if flow.target in names:
-                arriving = flow.rate
-                if flow.shift:
-                    arriving = jnp.eye(shape[0], k=-flow.shift) @ dense(arriving, shape)
-                change[flow.target] = change[flow.target] + arriving
-        return [dense(value, shape) for value in change.values()]
+
+def balance(flows: Iterable[Flow], names: Sequence[str], shape: tuple[int, ...]) -> list[PerGroup]:
+    """Return the rate at which `flows` change each of the named compartments."""
+    change: dict[str | None, Operand] = dict.fromkeys(names, Zero())
+    for flow in flows:
+        if isinstance(flow.rate, Zero):
+            continue
+        if flow.source in names:
+            change[flow.source] = change[flow.source] - departures(flow)
+        if flow.target in names:
+            change[flow.target] = change[flow.target] + arrivals(flow)
+    return [dense(value, shape) for value in change.values()]
 
 
-def dense(value: Any, shape: tuple[int, ...]) -> Any:
-    """A rate as an array of a compartment's shape."""
+def departures(flow: Flow) -> Operand:
+    """Return a flow's rate by the group that people leave."""
+    return jnp.sum(flow.rate, axis=1) if flow.matrix and not isinstance(flow.rate, Zero) else flow.rate
+
+
+def arrivals(flow: Flow) -> Operand:
+    """Return a flow's rate by the group in which people arrive."""
+    if flow.matrix:
+        return jnp.sum(flow.rate, axis=0)
+    if not flow.shift:
+        return flow.rate
+    groups = len(flow.rate)
+    nobody = jnp.zeros(min(abs(flow.shift), groups))
+    kept = groups - len(nobody)
+    return jnp.concatenate([nobody, flow.rate[:kept]] if flow.shift > 0 else [flow.rate[groups - kept :], nobody])
+
+
+def dense(value: Operand, shape: tuple[int, ...]) -> Array:
+    """Return a rate as an array of a compartment's shape."""
     return jnp.zeros(shape) if isinstance(value, Zero) else jnp.broadcast_to(value, shape)

@@ -1,4 +1,4 @@
-"""Try a model's function once, to learn its structure and to explain its faults."""
+"""Try a model's function, to learn which flows it has and to explain its faults."""
 
 import ast
 import functools
@@ -6,90 +6,102 @@ import linecache
 import traceback
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.extend import core
 
+from jaxseir.arrays import Value
 from jaxseir.errors import InputError, suggest
-from jaxseir.models.model import Flow, Model
+from jaxseir.models.model import Flow, Model, Operand
 
 
-class Structure(NamedTuple):
-    flows: dict[str, Flow]  # Without rates.
-    scale_free: bool  # Doubling every compartment doubles every flow.
-    scale_free_without_infection: bool
-    held_transmit: bool  # Those that a delay holds infect others.
+class Survey(NamedTuple):
+    """What one trace of a model's function shows.
+
+    `flows` holds each flow without its rate, and `read` names the compartments on which some rate depends.
+    """
+
+    flows: dict[str, Flow]
+    read: frozenset[str]
 
 
 @functools.cache
-def survey(model: Model, shape: tuple[int, ...]) -> Structure:
-    """The structure of `model` when each compartment has `shape`. Raises `InputError` if it is faulty."""
+def survey(model: Model, shape: tuple[int, ...]) -> Survey:
+    """Trace `model` with compartments of this `shape`. Raise `InputError` if it is faulty."""
+    y, p = generic_point(model, shape)
+    found = _trace(model, y, p, shape)
+    _check_infections(model, found.flows)
+    uninfected = {name: value * (name not in model.infected) for name, value in y.items()}
+    for name, rate in rates(model, uninfected, p).items():
+        flow = found.flows[name]
+        if {flow.source, flow.target} & set(model.infected) and np.any(np.abs(rate) > 0):
+            raise InputError(
+                f"Model {model.name!r}: flow {name!r} runs when nobody is infected. If it brings infection "
+                "from outside, declare its parameter with imports=True."
+            )
+    return found
+
+
+def generic_point(model: Model, shape: tuple[int, ...]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Return a state and parameters, without imports, at which no rate vanishes or cancels by coincidence."""
     random = np.random.default_rng(0)
     y = {name: random.uniform(100, 200, shape) for name in model.compartments}
     p = {
         name: np.asarray(random.uniform(0.2, 0.8, shape * 2 if parameter.matrix else ()) * (not parameter.imports))
         for name, parameter in model.parameters.items()
     }
-    flows = _trace(model, y, p, shape)
-    free = {name: value * (name not in model.infected) for name, value in y.items()}
-    for name, rate in rates(model, free, p).items():
-        if {flows[name].source, flows[name].target} & set(model.infected) and np.any(np.abs(rate) > 0):
-            raise InputError(
-                f"Model {model.name!r}: flow {name!r} runs when nobody is infected. If it brings infection "
-                "from outside, declare its parameter with imports=True."
-            )
-
-    def scale_free(y: dict[str, Any]) -> bool:
-        once, twice = rates(model, y, p), rates(model, {name: 2 * value for name, value in y.items()}, p)
-        return all(np.allclose(2 * once[name], twice[name], rtol=1e-12, atol=0) for name in once)
-
-    held_transmit = False
-    if model.delay is not None:
-        held = str(flows[model.delay.flow].target)
-        held_transmit = bool(rates(model, free | {held: y[held]}, p)[model.delay.flow] != 0)
-    return Structure(flows, scale_free(y), scale_free(free), held_transmit)
+    return y, p
 
 
-def rates(model: Model, y: Mapping[str, Any], p: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """Each flow's rate at known values, even while something else is being traced."""
+def rates(model: Model, y: Mapping[str, Value], p: Mapping[str, Value]) -> dict[str, np.ndarray]:
+    """Return each flow's rate at known values, even while something else is being traced."""
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
         if model.flows.__module__ != "jaxseir.models.builtin":  # A user's model may count on JAX's methods.
             y, p = jax.tree.map(jax.numpy.asarray, (dict(y), dict(p)))
         return {name: np.asarray(flow.rate) for name, flow in model.evaluate(y, p).items()}
 
 
-def _trace(model: Model, y: dict[str, Any], p: dict[str, Any], shape: tuple[int, ...]) -> dict[str, Flow]:
+def _trace(model: Model, y: dict[str, np.ndarray], p: dict[str, np.ndarray], shape: tuple[int, ...]) -> Survey:
     found: dict[str, Flow] = {}
 
-    def run(y: dict[str, Any], p: dict[str, Any]) -> None:
-        flows = model.evaluate({name: y[name] for name in model.compartments}, p)
+    def run(compartments: list[jax.Array], p: dict[str, jax.Array]) -> list[Operand]:
+        flows = model.evaluate(dict(zip(y, compartments, strict=True)), p)
         if not isinstance(flows, Mapping) or not flows:
             raise InputError(f"Model {model.name!r} returns {type(flows).__name__}. Return {{name: Flow(...)}}.")
         for name, flow in flows.items():
             _check_flow(model, name, flow, shape)
             found[name] = replace(flow, rate=None)
+        return [flow.rate for flow in flows.values()]
 
     try:
-        jax.eval_shape(run, y, p)
+        jaxpr = jax.make_jaxpr(run)(list(y.values()), p).jaxpr
     except InputError:
         raise
     except Exception as error:
         raise InputError(_explain(model, error)) from error
-    if not any(map(model.is_infection, found.values())):
+    needed = {variable for variable in jaxpr.outvars if isinstance(variable, core.Var)}
+    for equation in reversed(jaxpr.eqns):
+        if needed.intersection(equation.outvars):
+            needed.update(variable for variable in equation.invars if isinstance(variable, core.Var))
+    return Survey(found, frozenset(name for name, variable in zip(y, jaxpr.invars, strict=False) if variable in needed))
+
+
+def _check_infections(model: Model, flows: dict[str, Flow]) -> None:
+    if not any(map(model.is_infection, flows.values())):
         raise InputError(f"Model {model.name!r} has no flow into {list(model.infected)} from outside them. Add one.")
     if model.delay is not None:
-        delayed = found.get(model.delay.flow)
-        entering = [name for name, flow in found.items() if delayed and flow.target == delayed.target]
+        delayed = flows.get(model.delay.flow)
+        entering = [name for name, flow in flows.items() if delayed and flow.target == delayed.target]
         if delayed is None or not model.is_infection(delayed) or len(entering) > 1:
             raise InputError(
                 f"Model {model.name!r}: the delayed flow {model.delay.flow!r} must be a new infection, and the only "
                 "flow into its target."
             )
-    return found
 
 
-def _check_flow(model: Model, name: str, flow: Any, shape: tuple[int, ...]) -> None:
+def _check_flow(model: Model, name: str, flow: object, shape: tuple[int, ...]) -> None:
     place = f"Model {model.name!r}: flow {name!r}"
     taken = (*model.compartments, *(f"log10_{name}" for name in model.infected), "time", "group", "pulse_vaccination")
     if not str(name).isidentifier() or name in taken:
@@ -101,10 +113,17 @@ def _check_flow(model: Model, name: str, flow: Any, shape: tuple[int, ...]) -> N
             raise InputError(f"{place} names the unknown compartment {end!r}. {suggest(end, model.compartments)}")
     if not isinstance(flow.rate, int | float | np.ndarray | jax.Array):
         raise InputError(f"{place} has a {type(flow.rate).__name__} as its rate. Give a number or an array.")
-    if np.shape(flow.rate) != shape:
-        raise InputError(f"{place} has a rate of shape {np.shape(flow.rate)}. Give a compartment's shape, {shape}.")
-    if flow.shift and not shape:
-        raise InputError(f"{place} has a shift, which needs a model with grouped=True.")
+    if (flow.shift or flow.matrix) and not shape:
+        raise InputError(f"{place} moves people between groups, which needs a model with grouped=True.")
+    if flow.matrix and (flow.shift or flow.source is None or flow.target is None):
+        raise InputError(f"{place} has matrix=True. Give it a source and a target, and no shift.")
+    if flow.matrix and np.shape(flow.rate) != shape * 2:
+        raise InputError(f"{place} has a rate of shape {np.shape(flow.rate)}. With matrix=True, give {shape * 2}.")
+    if not flow.matrix and np.shape(flow.rate) != shape:
+        hint = ", or matrix=True for a rate from each group to each" if shape and np.ndim(flow.rate) == 2 else ""
+        raise InputError(
+            f"{place} has a rate of shape {np.shape(flow.rate)}. Give a compartment's shape, {shape}{hint}."
+        )
 
 
 def _explain(model: Model, error: Exception) -> str:
@@ -124,10 +143,10 @@ def _explain(model: Model, error: Exception) -> str:
 
 
 def _flows_fed_by(source: str, line: int) -> list[str]:
-    """The flows that are written on `line`, or that use what it assigns. The error came before they existed."""
+    """Name the flows that are written on `line` or use what it assigns. An error there came before they existed."""
 
-    def holds(node: Any) -> bool:
-        return node.lineno <= line <= node.end_lineno
+    def holds(node: ast.expr | ast.stmt) -> bool:
+        return node.lineno <= line <= (node.end_lineno or node.lineno)
 
     def names(node: ast.AST, use: type) -> set[str]:
         return {item.id for item in ast.walk(node) if isinstance(item, ast.Name) and isinstance(item.ctx, use)}

@@ -1,5 +1,6 @@
-"""A model with its parameters, schedules and initial state."""
+"""A model with the user's checked values, and the PATHs that name them. Nothing here belongs to a solver."""
 
+from jaxseir.scenario.paths import ScenarioPath, resolve, resolve_number
 from jaxseir.scenario.scenario import Scenario
 
-__all__ = ["Scenario"]
+__all__ = ["Scenario", "ScenarioPath", "resolve", "resolve_number"]

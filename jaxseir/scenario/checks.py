@@ -1,50 +1,34 @@
 """Checks that span several values of a scenario. Traced values are passed over."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
+from jaxseir.arrays import Value, traced
 from jaxseir.errors import InputError, InputWarning
-from jaxseir.models.model import Model
-from jaxseir.models.survey import rates, survey
-from jaxseir.schedules import Schedule, highest
-from jaxseir.units import traced
+from jaxseir.models.survey import rates
+from jaxseir.schedules import Schedule, Table, highest
+from jaxseir.units import TIE
+
+if TYPE_CHECKING:
+    from jaxseir.scenario.scenario import Scenario
 
 
-def check_initial(model: Model, parameters: dict[str, Any], initial: dict[str, Any]) -> None:
-    population = parameters["population"]
-    if traced((population, initial)):
-        return
-    if model.delay is not None:
-        held = str(survey(model, ()).flows[model.delay.flow].target)
-        if initial[held] > 0:
-            raise InputError(
-                f"initial.{held} = {initial[held]:.10g}, but in model {model.name!r} {held} follows from the history "
-                "of the other compartments. Leave it out."
-            )
-    total = sum(initial.values())
-    named = " + ".join(f"initial.{name}" for name, value in initial.items() if value.any())
-    found = f"{named} = {np.asarray(total).tolist()} people"
-    if np.any(total > population * (1 + 1e-12)):
-        raise InputError(f"{found}, more than population = {population.tolist()}. Lower them, or raise the population.")
-    if model.immune in initial and np.any(total < population * (1 - 1e-9)):
-        raise InputError(
-            f"{found}, fewer than population = {population.tolist()}. "
-            f"Leave out initial.{model.immune}: it is the rest of the population."
-        )
+def highest_values(scenario: "Scenario") -> dict[str, Value]:
+    """Return the parameters, with each schedule at its highest."""
+    return {name: np.asarray(v.highest()) if isinstance(v, Schedule) else v for name, v in scenario.parameters.items()}
 
 
-def check_rates(model: Model, parameters: dict[str, Any], initial: dict[str, Any]) -> None:
+def check_rates(scenario: "Scenario") -> None:
     """Refuse a model whose rates are not numbers at the states that every analysis visits."""
-    if traced((parameters, initial)):
+    if traced((scenario.parameters, scenario.initial)):
         return
-    p = {name: np.asarray(v.highest()) if isinstance(v, Schedule) else v for name, v in parameters.items()}
+    model, p = scenario.model, highest_values(scenario)
     nobody = dict.fromkeys(model.compartments, 0 * p["population"])
-    rest = np.maximum(p["population"] - sum(initial.values()), 0) + initial.get(model.immune, 0)
     for where, state in (
-        ("the initial state", nobody | initial | {model.immune: rest}),
+        ("the initial state", scenario.initial_state()),
         ("the state without infection", nobody | {model.susceptible: p["population"]}),
     ):
         for name, rate in rates(model, state, p).items():
@@ -55,23 +39,25 @@ def check_rates(model: Model, parameters: dict[str, Any], initial: dict[str, Any
                 )
 
 
-def check_history(model: Model, parameters: dict[str, Any], state: dict[str, Any], start: float) -> None:
-    """Refuse a start that leaves too few people for those whom a delay holds."""
-    if model.delay is None or traced((parameters, state)):
+def check_history(scenario: "Scenario") -> None:
+    """Refuse a start that leaves too few people for those who are already waiting out the delay."""
+    model = scenario.model
+    if model.delay is None or traced((scenario.parameters, scenario.initial)):
         return
-    delay = float(parameters[model.delay.by])
+    delay, state = float(scenario.parameters[model.delay.by]), scenario.initial_state()
     with jax.ensure_compile_time_eval():
-        p = {name: v(start - delay / 2) if isinstance(v, Schedule) else v for name, v in parameters.items()}
-        held = delay * float(rates(model, state, p)[model.delay.flow] * np.exp(-delay * model.delay_loss(p) / 2))
-    if held > 1.001 * state[model.immune]:
+        p = {k: v(scenario.start - delay / 2) if isinstance(v, Schedule) else v for k, v in scenario.parameters.items()}
+        waiting = delay * float(rates(model, state, p)[model.delay.flow] * np.exp(-delay * model.delay_loss(p) / 2))
+    if waiting > 1.001 * state[model.immune]:
         raise InputError(
-            f"The initial state's history puts about {held:,.0f} people in the delay, but [initial] leaves only "
+            f"The initial state's history puts about {waiting:,.0f} people in the delay, but [initial] leaves only "
             f"{float(state[model.immune]):,.0f} of the population for them. Lower initial.{model.susceptible}."
         )
 
 
-def warn_of_mass_action(parameters: dict[str, Any]) -> None:
-    beta, population = parameters.get("beta"), parameters["population"]
+def warn_of_mass_action(scenario: "Scenario") -> None:
+    """Warn of a beta so small that it was probably meant for beta S I."""
+    beta, population = scenario.parameters.get("beta"), scenario.parameters["population"]
     if beta is None or traced((beta, population)):
         return
     most = highest(beta)
@@ -82,3 +68,16 @@ def warn_of_mass_action(parameters: dict[str, Any]) -> None:
             InputWarning,
             stacklevel=4,
         )
+
+
+def check_tables(scenario: "Scenario", years: float) -> None:
+    """Refuse a start before a table begins, and warn of a run of so many `years` that goes past its end."""
+    for name, table in scenario.parameters.items():
+        if not isinstance(table, Table):
+            continue
+        first, last, end = table.times[0], table.times[-1], scenario.start + years
+        if scenario.start < first - TIE:
+            raise InputError(f"start = {scenario.start:g} is before {name}'s table. Start at {first:g} or later.")
+        if len(table.times) > 1 and end > 2 * last - table.times[-2] + TIE:
+            message = f"{name}'s table ends at {last:g}; its last value is held until {end:g}."
+            warnings.warn(message, InputWarning, stacklevel=3)

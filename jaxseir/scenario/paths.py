@@ -1,27 +1,125 @@
-"""PATHs: the names by which one value of a scenario is read, set, swept or fitted."""
+"""PATHs: the names by which one value of a scenario is read, set, swept or fitted.
+
+A PATH can be spelt in several ways, such as `latent_period` and `parameters.latent_period`. Code therefore never
+compares the text of PATHs. It calls `resolve`, and asks the `ScenarioPath` that comes back.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxseir.arrays import Value, traced
 from jaxseir.errors import InputError, suggest
-from jaxseir.models.model import Model
-from jaxseir.schedules import Pulse, Schedule
-from jaxseir.units import Unit, traced
+from jaxseir.schedules import Fields, Schedule
+from jaxseir.units import Unit
+
+if TYPE_CHECKING:
+    from jaxseir.scenario.scenario import Scenario
+
+#: The fields that hold a time of year. Moving one of them by a whole period changes nothing.
+_DATES = ("at", "start", "end", "peak")
 
 
-class Place(NamedTuple):
-    head: str  # A parameter, "initial" or "pulse".
-    field: str | None
-    element: tuple[int, ...]
+@dataclass(frozen=True)
+class ScenarioPath:
+    """Where a PATH leads. Two spellings of one place are equal.
+
+    Attributes:
+        text: The PATH as the user wrote it, which is how results and messages name it.
+        head: A parameter, "initial" or "pulse".
+        key: A field of the schedule or the pulse, or a compartment under "initial". None for a whole parameter.
+        index: The element within a list of values, if the PATH names one.
+        unit: What the value measures.
+    """
+
+    text: str = field(compare=False)
+    head: str
+    key: str | None
+    index: tuple[int, ...]
     unit: Unit
 
+    @property
+    def whole(self) -> str:
+        """The PATH without its index."""
+        return self.head if self.key is None else f"{self.head}.{self.key}"
 
-def flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each PATH of a table, with its value. TOML reads an unquoted beta.mean as a table within a table."""
+    @property
+    def is_initial(self) -> bool:
+        return self.head == "initial"
+
+    @property
+    def counts_people_at_start(self) -> bool:
+        """Whether this is the population or part of the initial state."""
+        return self.head in ("initial", "population")
+
+    @property
+    def is_period(self) -> bool:
+        return self.key == "period" and not self.is_initial
+
+    @property
+    def is_date(self) -> bool:
+        """Whether this is one time of year, such as the start of a campaign."""
+        return self.key in _DATES and not self.is_initial
+
+    @property
+    def is_holiday(self) -> bool:
+        """Whether this is an edge of a holiday. Such edges are valid only in relation to one another."""
+        return self.key == "holidays" and not self.is_initial
+
+    def overlaps(self, other: "ScenarioPath") -> bool:
+        """Return whether one of the two PATHs is the other, or a part of it."""
+        mine, theirs = ([path.head, *filter(None, [path.key]), *path.index] for path in (self, other))
+        return mine[: len(theirs)] == theirs[: len(mine)]
+
+
+def resolve(scenario: "Scenario", text: str) -> ScenarioPath:
+    """Check a PATH such as `beta`, `beta.amplitude`, `beta.holidays[0][1]` or `initial.S`, and say where it leads."""
+    model = scenario.model
+    head, *rest = re.sub(r"\[(\d+)\]", r".\1", str(text)).removeprefix("parameters.").split(".")
+    key = rest.pop(0) if rest and not rest[0].isdecimal() else None
+    units: dict[str, Unit] = {name: declared.unit for name, declared in model.parameters.items()}
+    for name in model.compartments:
+        units[f"initial.{name}"] = "people"
+    for name, item in (*scenario.parameters.items(), ("pulse", scenario.pulse)):
+        if isinstance(item, Fields):
+            units |= {f"{name}.{part}": units[name] if u == "level" else u for part, (u, _) in item.fields.items()}
+    whole = head if key is None else f"{head}.{key}"
+    if whole in units and all(part.isdecimal() for part in rest):
+        return ScenarioPath(text, head, key, tuple(map(int, rest)), units[whole])
+    if head == "pulse" and scenario.pulse is None:
+        raise InputError(f"PATH {text!r} needs a pulse. Add a [pulse] section with fraction and period.")
+    if head in model.parameters and not isinstance(scenario.parameters.get(head), Schedule):
+        raise InputError(f"PATH {text!r}: {head} is a constant, with no fields. Use {head!r}, or give it a schedule.")
+    siblings = [known for known in units if known.startswith(f"{head}.")]
+    raise InputError(f"Unknown PATH {text!r}. {suggest(whole, siblings or units)}")
+
+
+def resolve_number(scenario: "Scenario", text: str, place: str, *, continuous: bool = True) -> ScenarioPath:
+    """Resolve a PATH that must name one number. `place` is where the user gave it, for messages.
+
+    A number that is to vary `continuous`ly cannot be one period among several, since they need a common multiple.
+    """
+    path, value = resolve(scenario, text), scenario.get(text)
+    if isinstance(value, Schedule):
+        part = f"{text}.{next(iter(value.fields))}"
+        raise InputError(f"{place}: {text} is a schedule, not one number. Name a part of it, such as {part}.")
+    if np.ndim(value):
+        part = text + "[0]" * np.ndim(value)
+        raise InputError(f"{place}: {text} holds several values, not one number. Name a part of it, such as {part}.")
+    if continuous and path.is_period and len(scenario.periodic) > 1:
+        raise InputError(
+            f"{place}: {text} cannot vary continuously: the periods of {', '.join(scenario.periodic)} need a common "
+            "multiple. Sweep a list of its values, or make the other schedules constant."
+        )
+    return path
+
+
+def flattened(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
+    """Yield each PATH of a table, with its value. TOML reads an unquoted beta.mean as a table within a table."""
     for key, value in table.items():
         if isinstance(value, Mapping):
             yield from flattened(value, f"{prefix}{key}.")
@@ -29,38 +127,25 @@ def flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
             yield f"{prefix}{key}", value
 
 
-def locate(path: str, model: Model, parameters: dict[str, Any], pulse: Pulse | None) -> Place:
-    """Split and check a PATH such as `beta`, `beta.amplitude`, `beta.holidays[0][1]` or `initial.S`."""
-    head, *rest = re.sub(r"\[(\d+)\]", r".\1", str(path)).removeprefix("parameters.").split(".")
-    field = rest.pop(0) if rest and not rest[0].isdecimal() else None
-    units: dict[str, Any] = {name: declared.unit for name, declared in model.parameters.items()}
-    units |= {f"initial.{name}": "people" for name in model.compartments}
-    for name, item in (*parameters.items(), ("pulse", pulse)):
-        if isinstance(item, Schedule | Pulse):
-            units |= {f"{name}.{key}": units[name] if u == "level" else u for key, (u, _) in item.fields.items()}
-    name = head if field is None else f"{head}.{field}"
-    if name in units and all(part.isdecimal() for part in rest):
-        return Place(head, field, tuple(map(int, rest)), units[name])
-    if head == "pulse" and pulse is None:
-        raise InputError(f"PATH {path!r} needs a pulse. Add a [pulse] section with fraction and period.")
-    if head in model.parameters and not isinstance(parameters.get(head), Schedule):
-        raise InputError(f"PATH {path!r}: {head} is a constant, with no fields. Use {head!r}, or give it a schedule.")
-    siblings = [known for known in units if known.startswith(f"{head}.")]
-    raise InputError(f"Unknown PATH {path!r}. {suggest(name, siblings or units)}")
+def indexed(whole: str, index: tuple[int, ...]) -> str:
+    """Write the PATH of one element."""
+    return whole + "".join(f"[{i}]" for i in index)
 
 
-def check_index(array: Any, index: tuple[int, ...], path: str) -> None:
+def check_index(array: Value | Schedule, path: ScenarioPath) -> None:
+    """Refuse a PATH whose index lies outside the value."""
     shape = () if isinstance(array, Schedule) else np.shape(array)
-    if len(index) > len(shape) or any(i >= size for i, size in zip(index, shape, strict=False)):
-        raise InputError(f"PATH {path!r} indexes a value of shape {shape}. Indices count from 0 within it.")
+    if len(path.index) > len(shape) or any(i >= size for i, size in zip(path.index, shape, strict=False)):
+        raise InputError(f"PATH {path.text!r} indexes a value of shape {shape}. Indices count from 0 within it.")
 
 
-def with_element(array: Any, index: tuple[int, ...], value: Any, path: str) -> Any:
-    check_index(array, index, path)
-    if np.shape(value) not in ((), np.shape(array)[len(index) :]):
-        raise InputError(f"{path} is given a value of shape {np.shape(value)}. Give one number.")
+def with_element(array: Value, path: ScenarioPath, value: Value) -> Value:
+    """Return a copy of `array` in which the element that `path` names is `value`."""
+    check_index(array, path)
+    if np.shape(value) not in ((), np.shape(array)[len(path.index) :]):
+        raise InputError(f"{path.text} is given a value of shape {np.shape(value)}. Give one number.")
     if traced((array, value)):
-        return jnp.asarray(array).at[index].set(value)
+        return jnp.asarray(array).at[path.index].set(value)
     changed = np.array(array)
-    changed[index] = value
+    changed[path.index] = value
     return changed

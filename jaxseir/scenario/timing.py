@@ -1,50 +1,65 @@
-"""The forcing period: how the periods of a scenario's schedules fit together.
+"""The time scales of a scenario, and how its periods fit into one forcing period.
 
-Periods are ordinary values that may be swept or differentiated, but the number of jumps sets array sizes.
-`Timing` holds the little that must be known before tracing, and changes only when that structure does.
+Periods and delays are ordinary values, which may be swept or differentiated. But a solver must size its arrays
+before tracing, when it cannot see values. `TimeScales` is the little that stays known under a trace: the ratios of
+the periods, and the order of magnitude of each period and of the delay.
 """
 
 import math
 from collections.abc import Mapping
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from jaxseir.arrays import Value, traced
 from jaxseir.errors import InputError
-from jaxseir.units import traced
 
 MAX_FORCING_PERIOD = 100
 MAX_REPEATS = 1000
-# A traced period may fall to this share of the last known one before a simulation runs out of jumps.
+#: A traced period may fall to this share of the last known one before a simulation runs out of jumps.
 _ROOM = 0.25
 
 
-class Timing(NamedTuple):
-    repeats: int | None  # Own periods in the forcing period; None where a traced period hides it.
-    shortest: float  # A lower bound of the period: a power of two.
-    known: bool = True
+class PeriodScale(NamedTuple):
+    """What is known of one period.
+
+    `repeats` counts its cycles in the forcing period, and is None where a traced period hides that number.
+    `shortest` is a power of two that the period is not below.
+    """
+
+    name: str
+    repeats: int | None
+    shortest: float
+    is_traced: bool = False
 
 
-def timing(periods: Mapping[str, Any], before: Mapping[str, Timing]) -> dict[str, Timing]:
-    """The timing of each named period. `before` is that of the scenario whose values are being changed."""
+class TimeScales(NamedTuple):
+    """The scale of each period, and the largest power of two within the last known delay (0 without a delay)."""
+
+    periods: tuple[PeriodScale, ...] = ()
+    delay: float = 0.0
+
+
+def period_scales(periods: Mapping[str, Value], before: tuple[PeriodScale, ...] = ()) -> tuple[PeriodScale, ...]:
+    """Return the scale of each named period. `before` holds those of the scenario whose values are being changed."""
     if not traced(dict(periods)):
         repeats = _repeats({name: float(period) for name, period in periods.items()})
-        return {name: Timing(repeats[name], power_of_two(period)) for name, period in periods.items()}
-    result = {}
+        return tuple(PeriodScale(name, repeats[name], power_of_two(float(period))) for name, period in periods.items())
+    scales = []
     for name, period in periods.items():
-        old = before.get(name, Timing(None, 1.0))
-        shortest = old.shortest * (_ROOM if old.known else 1) if traced(period) else power_of_two(period)
-        result[name] = Timing(1 if len(periods) == 1 else None, shortest, not traced(period))
-    return result
+        old = next((scale for scale in before if scale.name == name), PeriodScale(name, None, 1.0))
+        shortest = old.shortest * (1 if old.is_traced else _ROOM) if traced(period) else power_of_two(float(period))
+        scales.append(PeriodScale(name, 1 if len(periods) == 1 else None, shortest, traced(period)))
+    return tuple(scales)
 
 
-def history_size(delay: Any, before: int = 128) -> int:
-    """Steps of the past to keep: a power of two, enough for 4,000 a year. A traced delay keeps the last size."""
-    return before if traced(delay) else int(min(max(2 * power_of_two(4000 * float(delay)), 128), 8192))
+def delay_scale(delay: Value, before: float = 2.0**-6) -> float:
+    """Return the scale of a delay. A traced one keeps the scale that it had `before`, by default about a week."""
+    return before if traced(delay) else power_of_two(float(delay))
 
 
-def power_of_two(period: float) -> float:
-    """The largest one that is at most `period`."""
-    return 2.0 ** math.floor(math.log2(period))
+def power_of_two(time: float) -> float:
+    """Return the largest power of two that is at most `time`."""
+    return 2.0 ** math.floor(math.log2(time))
 
 
 def _repeats(periods: dict[str, float]) -> dict[str, int]:

@@ -2,26 +2,27 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
+from jaxseir.arrays import Value, traced
 from jaxseir.errors import InputError, suggest
 from jaxseir.models.model import Parameter
-from jaxseir.models.zero import Zero
-from jaxseir.schedules import KINDS, Pulse, Schedule, Table
-from jaxseir.units import quantity, traced
+from jaxseir.schedules import KINDS, Fields, Given, Pulse, Schedule, Table
+from jaxseir.units import Unit, quantity
+from jaxseir.xla import Zero
 
 MAX_SCHEDULE_VALUES = 20_000
 
 
-def fields_of(item: Schedule | Pulse) -> dict[str, Any]:
-    """A schedule or pulse as the table that a scenario file would hold."""
+def fields_of(item: Fields) -> dict[str, Given]:
+    """Return a schedule or a pulse as the table that a scenario file would hold."""
     kind = {"kind": item.kind} if isinstance(item, Schedule) else {}
     return kind | {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
 
 
-def parameter_value(value: Any, declared: Parameter, shape: tuple[int, ...], place: str) -> Any:
+def parameter_value(value: object, declared: Parameter, shape: tuple[int, ...], place: str) -> Value | Schedule | Zero:
+    """Read and check one parameter, for compartments of this `shape`."""
     if isinstance(value, Zero):
         return value
     if isinstance(value, Schedule | Mapping):
@@ -37,7 +38,9 @@ def parameter_value(value: Any, declared: Parameter, shape: tuple[int, ...], pla
     return array
 
 
-def check_shape(array: Any, allowed: Sequence[tuple[int, ...]], place: str) -> None:
+def check_shape(array: Value, allowed: Sequence[tuple[int, ...]], place: str) -> None:
+    """Refuse an array whose shape is none of those `allowed`."""
+
     def describe(shape: tuple[int, ...]) -> str:
         return f"{' by '.join(map(str, shape))} values" if shape else "one number"
 
@@ -46,7 +49,7 @@ def check_shape(array: Any, allowed: Sequence[tuple[int, ...]], place: str) -> N
         raise InputError(f"{place} holds {describe(array.shape)}. Give {wanted}.")
 
 
-def _read_fields(kind: Any, given: Mapping[str, Any], level: Any, place: str) -> dict[str, Any]:
+def _read_fields(kind: type[Fields], given: Mapping[str, Given], level: Unit, place: str) -> dict[str, Given]:
     declared = {field.name: field.default for field in dataclasses.fields(kind)}
     for name in given:
         if name not in declared:
@@ -63,7 +66,7 @@ def _read_fields(kind: Any, given: Mapping[str, Any], level: Any, place: str) ->
     return fields
 
 
-def _schedule(given: Mapping[str, Any], declared: Parameter, shape: tuple[int, ...], place: str) -> Schedule:
+def _schedule(given: Mapping[str, Given], declared: Parameter, shape: tuple[int, ...], place: str) -> Schedule:
     name = given.get("kind")
     if not isinstance(name, str) or name not in KINDS:
         found = "is missing" if name is None else f"= {name!r} is unknown"
@@ -87,7 +90,8 @@ def _schedule(given: Mapping[str, Any], declared: Parameter, shape: tuple[int, .
     return schedule
 
 
-def pulse_value(given: Any, shape: tuple[int, ...]) -> Pulse:
+def pulse_value(given: object, shape: tuple[int, ...]) -> Pulse:
+    """Read and check a [pulse]."""
     if not isinstance(given, Pulse | Mapping):
         raise InputError("pulse must be one table. For several pulses in a period, give lists for fraction and at.")
     fields = _read_fields(Pulse, fields_of(given) if isinstance(given, Pulse) else given, "fraction", "pulse")

@@ -1,125 +1,183 @@
-"""Adaptive steps from jump to jump, with `diffrax.diffeqsolve`."""
+"""Adaptive steps by any Diffrax solver, with `diffrax.diffeqsolve`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, PyTree
 
-from jaxseir.solve import depth
-from jaxseir.solve.reverse import reversible
-from jaxseir.solve.system import System
-from jaxseir.solve.timeline import Segments
+from jaxseir.arrays import Scalar
+from jaxseir.solve.equations import ModelEquations
+from jaxseir.solve.integrate import Control, Motion, State
+from jaxseir.solve.status import Status, failing
+from jaxseir.system import troughs
+from jaxseir.system.timeline import Segment
+from jaxseir.xla import lanes
 
-#: Steps in one segment, past which a scenario is too stiff for an explicit method.
+#: The steps in one segment, past which a solver gives up.
 MAX_STEPS = 500_000
+#: An explicit step spans at most this many of the shortest stays in any compartment.
+_STAYS_PER_STEP = 2
+#: A solver of this order or more can keep the relative accuracy of a compartment that starts from exactly 0.
+_HIGH_ORDER = 5
+#: The floors of the error's scale, as shares of the population or the strain. They only let a row start from 0.
+_COMPARTMENT_FLOOR, _TOTAL_FLOOR = 1e-30, 1e-12
+
+#: One lane's rows, followed by the depth of each strain.
+_Flat = Float[Array, " row_and_strain"]
 
 
-class Reached(NamedTuple):
-    """The end of a segment."""
+class AdaptiveSteps(Control):
+    """A Diffrax solver crosses each segment of one lane, keeping each step's error within `tolerance` of each row.
 
-    y: Array
-    depth: Array
-    totals: Array  # People moved by each flow during the segment.
+    It takes the place of the run's stepper. `longest` is the longest step that resolves the smooth schedules.
+    Derivatives are taken forwards; see `Reversible`.
+    """
+
+    solver: diffrax.AbstractSolver = eqx.field(static=True)
+    tolerance: Scalar
+    longest: Scalar
+
+    def cross(self, motion: Motion, state: State, segment: Segment) -> State:
+        equations, status = motion.equations, state.status
+        assert isinstance(equations, ModelEquations) and state.depth is not None and status is not None
+        state, rows = equations.renew(state, segment.start, segment), len(state.y)
+        assert state.depth is not None
+
+        fastest = 1 / self.longest
+        if not is_implicit(self.solver):
+            # At an equilibrium the error estimate is 0, yet derivatives still move at the model's own rates.
+            point = lanes.first_lane((segment.start, equations.compartments(state.y), segment.parameters))
+            fastest = jnp.maximum(fastest, equations.system.fastest_exit(*point))
+        steps = lax.stop_gradient(jnp.maximum(jnp.abs(segment.length[0]) * fastest / _STAYS_PER_STEP, 1))
+        status = failing(status, steps > MAX_STEPS, Status.TOO_FAST)
+        going = status[0] == Status.OK
+        length = jnp.where(going, segment.length, 0.0)
+
+        def field(u: PyTree, flat: _Flat, args: None) -> _Flat:
+            # Time runs from 0 to 1 in every segment, which carries the derivative in its two ends.
+            slopes = equations.field(segment.start + u * length, flat[:rows, None], segment, flat[rows:, None], None)
+            return jnp.pad(length[0] * slopes.change[:, 0], (0, len(flat) - rows))
+
+        tolerance = lax.stop_gradient(self.tolerance)
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            _Relative(_with_error_estimate(self.solver, tolerance), equations, is_implicit(self.solver)),
+            t0=0.0,
+            t1=1.0,
+            dt0=1.0,
+            y0=jnp.concatenate([state.y, state.depth])[:, 0],
+            stepsize_controller=diffrax.PIDController(
+                rtol=0, atol=tolerance, dtmax=jnp.where(going, 1 / steps, 1.0), norm=lambda e: jnp.max(jnp.abs(e))
+            ),
+            adjoint=diffrax.ForwardMode(),
+            max_steps=MAX_STEPS,
+            throw=False,
+        )
+        end = solution.ys[0]
+        stopped = solution.result != diffrax.RESULTS.successful
+        # A solver that runs out of steps without moving has met a rate that is not a number.
+        stuck = stopped & (solution.stats["num_accepted_steps"] < MAX_STEPS / 2)
+        status = failing(status, stuck | ~jnp.all(jnp.isfinite(end)), Status.NOT_FINITE)
+        status = failing(status, stopped, Status.TOO_MANY_STEPS)
+        y, depth = (jnp.where(status == Status.OK, new[:, None], old) for new, old in (
+            (end[:rows], state.y), (end[rows:], state.depth),
+        ))  # fmt: skip
+        return state._replace(y=y, depth=lax.stop_gradient(depth), status=status)
+
+
+def is_implicit(solver: diffrax.AbstractSolver) -> bool:
+    """Return whether a solver, or the one that it wraps, solves an equation in each step."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return is_implicit(solver.solver)
+    return isinstance(solver, diffrax.AbstractImplicitSolver)
+
+
+def order_of(solver: diffrax.AbstractSolver) -> int:
+    """Return a solver's order of accuracy on an ordinary differential equation."""
+    return solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
+
+
+def _with_error_estimate(solver: diffrax.AbstractSolver, tolerance: Scalar) -> diffrax.AbstractSolver:
+    """Give a solver an error estimate if it has none, and give its root finder our tolerance if it has one."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        inner = _with_root_tolerance(solver.solver, tolerance)
+        solver = eqx.tree_at(lambda wrapper: wrapper.solver, solver, inner)
+    solver = _with_root_tolerance(solver, tolerance)
+    return solver if isinstance(solver, diffrax.AbstractAdaptiveSolver) else diffrax.HalfSolver(solver)
+
+
+def _with_root_tolerance(solver: diffrax.AbstractSolver, tolerance: Scalar) -> diffrax.AbstractSolver:
+    if not isinstance(solver, diffrax.AbstractImplicitSolver):
+        return solver
+    settings = tolerance, tolerance, lambda e: jnp.max(jnp.abs(e))
+    return eqx.tree_at(lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm), solver, settings)
+
+
+class _Step(NamedTuple):
+    """What a Diffrax solver's `step` returns."""
+
+    y: _Flat
+    error: _Flat
+    dense_info: dict[str, _Flat]
+    solver_state: None
+    result: diffrax.RESULTS
 
 
 class _Relative(diffrax.AbstractAdaptiveSolver):
-    """Reports a solver's error relative to each compartment, and renews the depth after each step."""
+    """Reports a solver's error relative to each row, and renews the depth after each step.
+
+    A renewal outdates whatever the solver kept from its last step, so each step begins afresh.
+    """
 
     solver: diffrax.AbstractSolver
-    system: System = eqx.field(static=True)
+    equations: ModelEquations = eqx.field(static=True)
+    implicit: bool = eqx.field(static=True)
     term_structure = diffrax.AbstractTerm
     interpolation_cls = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: Any) -> int | None:
+    def order(self, terms: PyTree) -> int | None:
         return self.solver.order(terms)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        return self.solver.init(terms, t0, t1, y0, args)
+    def error_order(self, terms: PyTree) -> PyTree:
+        return self.solver.error_order(terms)
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return self.solver.func(terms, t0, y0, args)
+    def init(self, terms: PyTree, t0: PyTree, t1: PyTree, y0: _Flat, args: None) -> None:
+        return None
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        n, infected = self.system.size, self.system.infected
-        # A renewal outdates the last stage, so it is never reused as the next step's first.
-        y1, error, _, solver_state, result = self.solver.step(terms, t0, t1, y0, args, solver_state, True)
+    def func(self, terms: PyTree, t0: PyTree, y0: _Flat, args: None) -> _Flat:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: PyTree, t0: PyTree, t1: PyTree, y0: _Flat, args: None, solver_state: None, made_jump: PyTree
+    ) -> _Step:
+        unit, start = jnp.ones_like(y0), y0
+        if self.implicit:
+            # Its linear algebra mixes the rows, whose sizes may differ by 1e100, so it works on rows of size 1.
+            unit = self._scale(jnp.abs(y0) + jnp.abs((t1 - t0) * terms.vf(t0, y0, args)), floored=True)
+            field, first, span = terms.vf, t0, t1 - t0
+            terms = diffrax.ODETerm(lambda u, z, _: span * field(first + u * span, z * unit, None) / unit)
+            t0, t1, start = jnp.zeros(()), jnp.ones(()), y0 / unit
+        inner_state = self.solver.init(terms, t0, t1, start, args)
+        y1, error, _, _, result = self.solver.step(terms, t0, t1, start, args, inner_state, False)
         assert error is not None
-        size = lax.stop_gradient(jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
-        everyone = jnp.sum(size[:n])
-        # The floors only let a compartment or a total start from exactly zero.
-        floor = 1e-30 * jnp.where(infected, depth.total(size, infected) + 1e-270, everyone)
-        error = error / (size + jnp.concatenate([floor, jnp.full(len(size) - n, 1e-12 * everyone)]))
-        change = depth.renewal(y1[:n], y1[n], infected)
-        y1 = jnp.concatenate([depth.rescale(y1[:n], change, infected), y1[n : n + 1] + change, y1[n + 1 :]])
-        return y1, error, {"y0": y0, "y1": y1}, solver_state, result
+        y1, floored = y1 * unit, self.implicit or order_of(self.solver) < _HIGH_ORDER
+        error = error * unit / self._scale(jnp.maximum(jnp.abs(y0), jnp.abs(y1)), floored=floored)
 
+        system = self.equations.system
+        y, depth = jnp.split(y1[:, None], [len(y1) - len(system.strains)])
+        change = troughs.renewal(system, y, depth)
+        y1 = jnp.concatenate([troughs.rescale(system, y, change), jnp.round(depth) + change])[:, 0]
+        return _Step(y1, error, {"y0": y0, "y1": y1}, None, result)
 
-def _segment(system: System, inputs: Any) -> tuple[Reached, Array]:
-    y, level, start, length, parameters, longest, tolerance = inputs
-    n = system.size
-
-    def field(u: Any, state: Array, args: None) -> Array:
-        # Time runs from 0 to 1 in every segment, which carries the derivative in its two ends.
-        flows = system.flows(start + u * length, system.unpack(state[:n]), parameters)
-        change = system.pack(system.model.balance(flows.values(), system.shape))
-        totals = system.pack(system.true_rates(flows.values(), depth.factor(-state[n])))
-        return length * jnp.concatenate([change, jnp.zeros(1), totals])
-
-    # At an equilibrium the error estimate is zero, yet derivatives still move at the model's own rates.
-    exits = jnp.diag(jax.jacfwd(lambda y: system.field(start, y, parameters))(y))
-    fastest = jnp.maximum(jnp.max(jnp.nan_to_num(jnp.abs(exits), posinf=0)), 1 / longest)
-    steps = lax.stop_gradient(jnp.maximum(jnp.abs(length) * fastest / 2, 1))
-    hopeless = steps > MAX_STEPS
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
-        _Relative(diffrax.Dopri8(scan_kind="lax"), system),
-        0.0,
-        jnp.where(hopeless, 0.0, 1.0),
-        1 / steps,
-        jnp.concatenate([y, level[None], jnp.zeros(len(system.structure.flows) * n // len(system.model.compartments))]),
-        stepsize_controller=diffrax.PIDController(
-            rtol=0,
-            atol=lax.stop_gradient(tolerance),
-            dtmax=1 / steps,
-            norm=lambda error: jnp.max(jnp.abs(error)),
-        ),
-        adjoint=diffrax.ForwardMode(),
-        max_steps=MAX_STEPS,
-        throw=False,
-    )
-    state = solution.ys[0]
-    ok = (solution.result == diffrax.RESULTS.successful) & ~hopeless & jnp.all(jnp.isfinite(state))
-    return Reached(state[:n], lax.stop_gradient(state[n]), state[n + 1 :]), 1.0 * ok
-
-
-def advance(
-    system: System, y: Array, segments: Segments, constants: dict[str, Any], longest: Array, tolerance: Array
-) -> tuple[Reached, Array, Array]:
-    """For each segment: its end, the doses of the pulse that began it, and whether all has gone well so far.
-
-    `longest` is the longest step that resolves the smooth schedules.
-    """
-    solve = reversible(lambda inputs: _segment(system, inputs))
-
-    def cross(carry: Any, segment: Segments) -> Any:
-        y, level, ok = carry
-        parameters = constants | segment.pieces
-        doses = jnp.zeros(system.shape)
-        if segment.pulse is not None:
-            y, doses = system.pulse(y, segment.pulse)
-        # Imports are not linear in the infected, so they need the true values.
-        imported = system.has_imports(segment.start + segment.length / 2, parameters)
-        change = jnp.where(imported, -level, depth.renewal(y, level, system.infected))
-        y, level = depth.rescale(y, change, system.infected), level + change
-        end, fine = solve((y, level, segment.start, segment.length * ok, parameters, longest, tolerance))
-        ok = ok & (fine > 0)
-        return (jnp.where(ok, end.y, y), lax.stop_gradient(jnp.where(ok, end.depth, level)), ok), (
-            end,
-            doses,
-            ok,
-        )
-
-    return lax.scan(cross, (y, jnp.zeros(()), jnp.array(True)), segments)[1]
+    def _scale(self, size: _Flat, *, floored: bool) -> _Flat:
+        """Return what each row is measured against. If `floored`, that is at least a millionth of its neighbours."""
+        system, size = self.equations.system, lax.stop_gradient(size)
+        compartments, totals, depth = jnp.split(size, [system.size, len(size) - len(system.strains)])
+        everyone = beside = system.total(compartments, system.living_names)
+        for rows, strain in zip(system.strains, system.structure.strains, strict=True):
+            beside = jnp.where(rows, system.total(compartments, strain.compartments) + 1e-270, beside)
+        compartments = (system.error_scale(compartments) if floored else compartments) + _COMPARTMENT_FLOOR * beside
+        return jnp.concatenate([compartments, totals + _TOTAL_FLOOR * everyone, jnp.ones_like(depth)])

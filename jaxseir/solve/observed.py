@@ -1,108 +1,101 @@
-"""One observed quantity along a whole run, for a batch of scenarios in lanes.
+"""Any number of observed series, read off one run of the model."""
 
-A search runs this a hundred thousand times, so it leaves out the depth: infection below 1e-308 people is
-lost, long after any likelihood has ruled it out.
-"""
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import functools
-import math
-from typing import Any, NamedTuple
-
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Float, Int
 
-from jaxseir.scenario import Scenario
-from jaxseir.schedules import Table
-from jaxseir.solve import delay, fixed
-from jaxseir.solve.stepper import State, Stepper
-from jaxseir.solve.system import System
-from jaxseir.solve.timeline import ECHOES, Segments, constants, cut_through, history
+from jaxseir.arrays import PerLane
+from jaxseir.solve.equations import ModelEquations
+from jaxseir.solve.integrate import State
+from jaxseir.solve.status import Status
+from jaxseir.system import troughs
+from jaxseir.system.system import System
+from jaxseir.units import TIE
+
+Times = Float[np.ndarray, " time"]
 
 
-class Inputs(NamedTuple):
-    """What one lane needs."""
+@dataclass(frozen=True)
+class Observed:
+    """What one series measures: the sum of some flows or of some compartments, in one `group` or in all.
 
-    y: Array
-    constants: dict[str, Any]
-    segments: Segments
-    ends: Array  # Which segment ends at each stop.
-    history: Segments | None
+    Flows are an `incidence`, which is counted over each row's interval. Compartments are read at its end.
+    """
+
+    names: tuple[str, ...]
+    group: int | None
+    incidence: bool
+
+
+@dataclass(frozen=True)
+class Readings:
+    """The series that are observed in one system."""
+
+    system: System
+    series: tuple[Observed, ...]
+
+    @property
+    def equations(self) -> ModelEquations:
+        """The model's equations, with a total for each flow that is observed."""
+        counted = dict.fromkeys(name for each in self.series if each.incidence for name in each.names)
+        structure = self.system.structure
+        # Those waiting out a delay lose relative accuracy in a trough, which matters only if they are seen or infect.
+        recounts = structure.waiting_transmit or any(structure.waiting in each.names for each in self.series)
+        return ModelEquations(self.system, counted=tuple(counted), recounts=recounts)
+
+    def __call__(self, state: State) -> Float[Array, "series lane"]:
+        """Read every series from the state at a stop. A lane that has failed reads NaN."""
+        system, equations, y = self.system, self.equations, state.y
+        y = y if state.depth is None else troughs.rescale(system, y, -state.depth)
+        blocks = system.unpack(y) | system.unpack(equations.totals(y), equations.counted)
+
+        def one(observed: Observed) -> PerLane:
+            first, *rest = (blocks[name] for name in observed.names)
+            total = sum(rest, first)
+            return total if not system.shape else total.sum(0) if observed.group is None else total[observed.group]
+
+        values = jnp.stack(list(map(one, self.series)))
+        return values if state.status is None else jnp.where(state.status == Status.OK.value, values, jnp.nan)
+
+
+class Timetable(NamedTuple):
+    """The stops that a run needs for several series, whose rows may have different intervals.
+
+    Attributes:
+        stops: The years from the start at which any row begins or ends.
+        within: For each series, the stops whose readings make up each row, from its last back. The rest are -1.
+    """
+
+    stops: Times
+    within: tuple[Int[np.ndarray, "row part"], ...]
 
     @classmethod
-    def of(cls, scenario: Scenario, stops: Array, span: float, cycles: dict[str, int], valid: Array) -> "Inputs":
-        segments, ends, _ = cut_through(scenario, stops, span, cycles)
-        before, covered = (None, True) if scenario.model.delay is None else history(scenario)
-        y = System.of(scenario).pack(scenario.initial_state().values()) * jnp.where(valid & covered, 1, jnp.nan)
-        return cls(y, constants(scenario), segments, ends, before)
+    def of(cls, intervals: Sequence[tuple[Times, Times]], longest: float = np.inf) -> "Timetable":
+        """Merge the (starts, ends) of each series, in years from the start of the run.
 
+        A reading of a compartment ends where it starts. Further stops are added until none is more than `longest`
+        after the one before.
+        """
+        times = np.sort(np.maximum(np.concatenate([np.concatenate(pair) for pair in intervals]), 0))
+        edges = np.append(0, times[np.diff(times, prepend=-1) > TIE])
+        parts = np.maximum(np.ceil(np.diff(edges) / longest), 1).astype(int)
+        stops = np.concatenate([np.linspace(a, b, n + 1)[1:] for a, b, n in zip(edges, edges[1:], parts, strict=False)])
+        within = []
+        for starts, ends in intervals:
+            first, last = (np.searchsorted(stops, times - TIE) for times in (starts, ends))
+            count = np.maximum(last - first, 1)
+            back = np.arange(count.max())
+            within.append(np.where(back < count[:, None], last[:, None] - back, -1))
+        return cls(stops, tuple(within))
 
-def steps_within(scenario: Scenario, stops: np.ndarray, lag: float, density: float) -> int:
-    """A bound on the unrefined steps in any stretch as long as `lag`."""
-    jumps = 1
-    for item in scenario.periodic.values():
-        first, count = item.marks()
-        jumps += len(first) * math.ceil(lag * count / float(item.period))
-    tables = [np.array(value.times) for value in scenario.parameters.values() if isinstance(value, Table)]
-    most = [np.max(np.searchsorted(times, times + lag, "right") - np.arange(len(times))) for times in (stops, *tables)]
-    return int(most[0] + (1 + ECHOES) * (jumps + sum(most[1:])) + lag * density + 3)
-
-
-def observe(
-    system: System, names: tuple[str, ...], group: int | None, inputs: Inputs, fineness: Array, needed: Array, ring: int
-) -> Array:
-    """At each stop, the sum of the named compartments, or the named flows' total since the stop before.
-
-    `fineness` holds the density and the refinement of the steps. Only the first `needed` stops are reached.
-    A delay model remembers `ring` steps: a power of two, at least twice the refinement times `steps_within`.
-    """
-    incidence, n = names[0] not in system.model.compartments, system.size
-    stepper, zeros = Stepper(system, counted=names if incidence else ()), jnp.zeros(inputs.y.shape[1])
-
-    def total(rows: Array) -> Array:
-        """Over whole compartments or flows, laid end to end."""
-        return jnp.sum(rows if group is None else rows[group :: system.shape[0]], axis=0)
-
-    def step(state: Any, t: Array, h: Array, segment: Segments) -> Any:
-        y, past = state
-        field = functools.partial(stepper.field, parameters=inputs.constants | segment.pieces, level=zeros)
-        if past is None:
-            return fixed.rk4(lambda t, y, _: field(t, y, None)[0], y, t, h, None), None
-        return delay.step(field, y, past, t, h, segment, stepper.lag(inputs.constants))
-
-    def cross(i: Array, carry: Any) -> Any:
-        (y, past), seen = carry
-        alone = jax.tree.map(lambda a: a[i][None], inputs.segments)
-        segment = jax.tree.map(lambda a: a[0], alone)
-        if segment.pulse is not None:
-            y = jnp.vstack([system.pulse(y[:n], segment.pulse)[0], y[n:]])
-        y, past = fixed.march(step, (y, past), alone, fineness[0], fineness[1])[0]
-        # The held compartment loses relative accuracy in a trough, which matters only if it is seen or infects.
-        if past is not None and (system.held in names or system.structure.held_transmit):
-            end = segment.start + segment.length
-            y = stepper.recount(State.at(y, zeros, past), end, inputs.constants | segment.pieces).y
-        if not incidence:
-            return (y, past), seen.at[i].set(total(y[np.flatnonzero(system.rows(names))]))
-        # Each total starts from zero: a difference of running totals would lose a trough to rounding.
-        return (jnp.vstack([y[:n], jnp.where(closes[i], 0.0, y[n:])]), past), seen.at[i].set(total(y[n:]))
-
-    blank = jnp.zeros_like(inputs.segments.start)
-    closes = jnp.put_along_axis(blank > 0, inputs.ends, True, axis=0, inplace=False)
-    first = _begin(system, inputs, ring)
-    y = jnp.vstack([first.y, jnp.zeros((len(stepper.counted) * math.prod(system.shape), len(zeros)))])
-    _, seen = lax.fori_loop(0, jnp.max(inputs.ends[needed - 1]) + 1, cross, ((y, first.past), blank))
-    return jnp.where(
-        jnp.all(first.y >= 0, axis=0, keepdims=True), jnp.take_along_axis(seen, inputs.ends, axis=0), jnp.nan
-    )
-
-
-def _begin(system: System, inputs: Inputs, ring: int) -> State:
-    """The history is smooth, so it is laid in a short ring, which is then lengthened."""
-    short = 0 if inputs.history is None else 2 ** math.ceil(math.log2(max(2 * len(inputs.history.start), 64)))
-    first = Stepper(system).begin(inputs.y, inputs.constants, inputs.history, short)
-    if first.past is None:
-        return first
-    empty = delay.Past.empty(max(ring, 2 * short), *first.past.cubic.shape[2:])
-    rings = {name: getattr(empty, name).at[:short].set(getattr(first.past, name)) for name in ("key", "span", "cubic")}
-    return first._replace(past=first.past._replace(**rings))
+    def by_row(self, readings: Float[Array, "stop series *lane"]) -> list[Float[Array, " row *lane"]]:
+        """Add up the readings within each row, series by series."""
+        return [
+            jnp.sum(jnp.where(jnp.expand_dims(stops >= 0, range(2, readings.ndim)), readings[stops, i], 0), axis=1)
+            for i, stops in enumerate(self.within)
+        ]

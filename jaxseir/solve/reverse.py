@@ -1,43 +1,76 @@
-"""Reverse-mode derivatives of loops whose length is not known when tracing."""
+"""Reverse-mode derivatives of loops whose length is not known while tracing."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Float, PyTree
 
-from jaxseir.solve.compiling import broadcasting
+from jaxseir.solve.equations import ModelEquations
+from jaxseir.solve.integrate import Control, Motion, State
+from jaxseir.system.timeline import Segment
+from jaxseir.xla import broadcasting
+
+Inputs = TypeVar("Inputs")
+Outputs = TypeVar("Outputs")
 
 
-def reversible(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Let a function of one pytree, with float outputs, be differentiated in either mode and to any order.
+def reversible(function: Callable[[Inputs], Outputs]) -> Callable[[Inputs], Outputs]:
+    """Let a function of one pytree be differentiated in either mode, and to any order.
 
-    JAX can differentiate a `while_loop` forwards only. The derivative given here is the forward-mode
-    Jacobian, in just the inputs being perturbed, times the tangent: a linear map that JAX can transpose.
-    With the dozen or so inputs of an epidemic model that is cheaper than checkpointing, too.
+    JAX can differentiate a `while_loop` forwards only. The derivative given here is the forward-mode Jacobian, in just
+    the inputs that are perturbed, times the tangent. That is a linear map, which JAX can transpose. With the dozen or
+    so inputs of an epidemic model it is also cheaper than Diffrax's checkpointing, which has no forward mode.
     """
 
     @eqx.filter_custom_jvp
-    def wrapped(inputs: Any) -> Any:
+    def wrapped(inputs: Inputs) -> Outputs:
         return function(inputs)
 
     @wrapped.def_jvp
     @broadcasting
-    def derivative(primals: Any, tangents: Any) -> Any:
-        moving = jax.tree.map(lambda _, tangent: tangent is not None, primals[0], tangents[0])
-        varied, fixed = eqx.partition(primals[0], moving)
+    def derivative(primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Outputs, PyTree]:
+        perturbed = jax.tree.map(lambda _, tangent: tangent is not None, primals[0], tangents[0])
+        varied, fixed = eqx.partition(primals[0], perturbed)
         flat, unravel = ravel_pytree(varied)
 
-        def with_jacobian(parts: Any) -> Any:
-            def twice(flat: Any) -> Any:
-                return (function(eqx.combine(unravel(flat), parts[1])),) * 2
+        def with_jacobian(parts: tuple[Float[Array, " input"], PyTree]) -> tuple[PyTree, Outputs]:
+            def real_and_all(flat: Float[Array, " input"]) -> tuple[PyTree, Outputs]:
+                outputs = function(eqx.combine(unravel(flat), parts[1]))
+                return eqx.filter(outputs, eqx.is_inexact_array), outputs
 
-            return jax.jacfwd(twice, has_aux=True)(parts[0])
+            return jax.jacfwd(real_and_all, has_aux=True)(parts[0])
 
         jacobian, outputs = reversible(with_jacobian)((flat, fixed))
         direction = ravel_pytree(tangents[0])[0]
         return outputs, jax.tree.map(lambda block: jnp.tensordot(block, direction, 1), jacobian)
 
     return wrapped
+
+
+class Reversible(Control):
+    """Another control, with each segment made `reversible`. It is for one lane of a model without a delay.
+
+    A segment depends only on its first state and its own few values. So a gradient costs the same however many values
+    the schedules have in all.
+    """
+
+    control: Control
+
+    def cross(self, motion: Motion, state: State, segment: Segment) -> State:
+        equations = motion.equations
+        assert isinstance(equations, ModelEquations) and state.past is None
+
+        def across(inputs: tuple[Control, State, Segment]) -> State:
+            control, state, segment = inputs
+            return control.cross(motion, state._replace(y=equations.with_empty_totals(state.y)), segment)
+
+        # The totals so far, and the events that are over, would only add columns to the Jacobian.
+        before = state._replace(y=state.y[: equations.first_total])
+        after = reversible(across)((lax.stop_gradient(self.control), before, segment._replace(moves=())))
+        y = after.y.at[equations.first_total :].add(equations.totals(state.y))
+        return after._replace(y=y, depth=lax.stop_gradient(after.depth))

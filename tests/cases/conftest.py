@@ -3,7 +3,7 @@ import warnings
 import pytest
 
 from jaxseir.errors import InputWarning
-from jaxseir.io.cases import cases
+from jaxseir.readers.cases import cases
 
 
 @pytest.fixture

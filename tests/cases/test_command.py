@@ -8,7 +8,7 @@ from cyclopts import App
 
 from jaxseir.cli.cases import cases
 from jaxseir.errors import InputError
-from jaxseir.io.cases import CaseOptions
+from jaxseir.readers.cases import CaseOptions
 
 TEXT = "year,week,place,cases\n2016,1,A,3\n2016,2,A,-999\n2016,4,A,5\n2016,1,B,9\n"
 

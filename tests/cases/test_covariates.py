@@ -1,8 +1,8 @@
 import pytest
 
 from jaxseir.errors import InputError
-from jaxseir.io.covariates import read_covariate, read_matrix
 from jaxseir.io.scenario_file import load
+from jaxseir.readers.covariates import read_covariate, read_matrix
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from jaxseir.errors import InputError
-from jaxseir.io import tables
+from jaxseir.readers import tables
 
 PLAIN = "date,cases\n2020-01-06,5\n2020-01-13,1200\n2020-01-20,0\n"
 LONG = "date,place,cases\n2020-01-06,A,1\n2020-01-06,B,10\n2020-01-13,A,2\n2020-01-13,B,20\n"

@@ -1,7 +1,7 @@
 import pytest
 
 from jaxseir.errors import InputError, InputWarning
-from jaxseir.io.text import printable, read_text
+from jaxseir.readers.text import printable, read_text
 
 TEXT = "place,cases\nNeukölln,12\n"
 

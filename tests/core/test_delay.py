@@ -7,11 +7,14 @@ from scipy.integrate import quad
 from scipy.special import lambertw
 
 import jaxseir as js
-from jaxseir.solve import lanes
-from jaxseir.solve.compiling import quick_jit
-from jaxseir.solve.stepper import Stepper
-from jaxseir.solve.system import System
-from jaxseir.solve.timeline import constants, history, through
+from jaxseir.solve.control import EqualSteps
+from jaxseir.solve.equations import ModelEquations
+from jaxseir.solve.integrate import integrate
+from jaxseir.solve.runs import Course
+from jaxseir.solve.steppers import stepper_for
+from jaxseir.system.cutting import Extent
+from jaxseir.system.system import System
+from jaxseir.xla import compiled, lanes
 
 R, G, M = 9.49 / 365, 100, 0.02
 TIMES = np.array([0, 0.5, 1, 2])
@@ -44,15 +47,14 @@ def test_seasons_and_pulses_against_an_independent_solver(r):
 def test_the_order_of_convergence_is_at_least_four():
     scenario = seasonal()
 
-    @jax.jit
+    @compiled
     def final(refine):
-        stepper = Stepper(System.of(scenario))
-        y = stepper.system.pack(scenario.initial_state().values())
-        parts = y, constants(scenario), history(scenario)[0], through(scenario, TIMES[-1:])[0]
-        y, fixed, before, segments = lanes.one_lane(parts)
-        return stepper.march(stepper.begin(y, fixed, before, 128), segments, fixed, np.array([150.0]), refine)[0].y[
-            2, 0
-        ]
+        equations, control = ModelEquations(System.of(scenario)), EqualSteps(np.array([150.0]), refine)
+        course = lanes.one_lane(Course.of(scenario, TIMES[-1:], Extent.of(scenario, TIMES[-1])))
+        end, _ = integrate(
+            equations, stepper_for(scenario.model), control, course.begin(equations, 128), course.timeline
+        )
+        return end.y[2, 0]
 
     errors = np.abs([final(refine) / expected(R)[-1, 1] - 1 for refine in (2.0, 4.0, 8.0)])
     assert (np.log2(errors[:-1] / errors[1:]) > 3.8).all(), errors
@@ -74,7 +76,7 @@ def test_gradients_in_the_delay_and_in_jump_times():
         return js.simulate(seasonal(dict(zip(paths, x, strict=True))), times=TIMES).log10_I[-1]
 
     expected = [(outcome(x + step) - outcome(x - step)) / 2e-7 for step in 1e-7 * np.eye(4)]
-    np.testing.assert_allclose(quick_jit(jax.grad(outcome))(x), expected, rtol=2e-5)
+    np.testing.assert_allclose(compiled(jax.grad(outcome))(x), expected, rtol=2e-5)
 
 
 def test_constant_contact_has_closed_forms():

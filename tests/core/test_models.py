@@ -6,6 +6,7 @@ from scipy.integrate import solve_ivp
 
 import jaxseir as js
 from jaxseir import Flow, Parameter
+from jaxseir.system.lean import without_zeros
 
 GROUPS = ["young", "old"]
 TIMES = {"duration": 3, "every": 1}
@@ -168,5 +169,5 @@ def test_a_model_may_do_more_than_arithmetic_with_a_zero_parameter():
     def flows(y, p):
         return {"infection": Flow("S", "I", jnp.exp(p.b) * jnp.where(p.b == 0, 2, 5) * y.I)}
 
-    scenario = own(flows).set({"b": 0})._without_zeros()
+    scenario = without_zeros(own(flows).set({"b": 0}))
     assert js.vector_field(0, scenario.initial_state(), scenario)["I"] == 2

@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 
 import jaxseir as js
-from jaxseir.solve.compiling import quick_jit
+from jaxseir.xla import compiled
 
 YEARS = {"duration": 10, "every": 1}
 THIRDS = np.arange(30) / 3
@@ -109,12 +109,12 @@ def test_gradients_match_finite_differences_even_where_jumps_coincide():
 
     steps = 1e-7 * np.diag(np.maximum(x, 1))
     expected = [(outcome(x + step) - outcome(x - step)) / (2 * step.sum()) for step in steps]
-    np.testing.assert_allclose(quick_jit(jax.grad(outcome), effort="least")(x), expected, rtol=1e-5)
+    np.testing.assert_allclose(compiled(jax.grad(outcome), effort="least")(x), expected, rtol=1e-5)
 
 
 def test_vmap_gives_each_member_its_own_status_and_labels():
     periods = np.array([0.02, 1e-10])
-    runs = quick_jit(jax.vmap(lambda period: js.simulate(measles({"latent_period": period}), **YEARS)))(periods)
+    runs = compiled(jax.vmap(lambda period: js.simulate(measles({"latent_period": period}), **YEARS)))(periods)
     np.testing.assert_array_equal(runs.ok, [True, False])
     np.testing.assert_allclose(runs.S[0], js.simulate(measles({"latent_period": 0.02}), **YEARS).S, rtol=1e-8)
     assert np.isnan(runs.S[1, 1:]).all()

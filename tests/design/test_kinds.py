@@ -6,10 +6,13 @@ from samples import example
 from scipy.optimize import brentq, minimize, minimize_scalar
 
 import jaxseir as js
-from jaxseir.planning import kernel, problem
-from jaxseir.planning.compare import with_constant_rate
-from jaxseir.planning.options import checked
-from jaxseir.solve.compiling import quick_jit
+from jaxseir.analyses.design import merit
+from jaxseir.analyses.design.compare import with_constant_rate
+from jaxseir.analyses.design.options import DesignOptions
+from jaxseir.periodic import on_grid
+from jaxseir.periodic.linearised import Linearised
+from jaxseir.system.lean import without_zeros
+from jaxseir.xla import compiled
 
 
 def maternal(y, p):
@@ -57,7 +60,7 @@ def test_a_campaign_that_wraps_round_the_year_in_a_users_model_under_a_users_obj
 def test_a_constant_rate_is_costed_as_a_campaign_that_lasts_all_year(tmp_path):
     (tmp_path / "plan.toml").write_text('model = "seir"\ndisease = "measles"\n' + example("design.md", "toml"))
     scenario = js.load(tmp_path / "plan.toml")
-    steady = with_constant_rate(scenario, checked(scenario, scenario.settings["design"]), 0.4)
+    steady = with_constant_rate(scenario, DesignOptions.for_scenario(scenario, scenario.settings["design"]), 0.4)
     window = steady.get("vaccination_rate")
     assert window.amplitude * ((window.end - window.start) % 1) == pytest.approx(0.4, rel=1e-10)
     assert window.baseline == 0
@@ -99,7 +102,7 @@ def test_two_pulses_with_a_delay_and_school_terms():
     # R(t) jumps as term begins, so one pulse must come just before, and the other when R(t) is back at the limit.
     terms = {"kind": "term_time", "amplitude": 0.4, "holidays": [["1/3", "2/3"]]}
     scenario = js.Scenario(js.models.delay_seir, disease="measles", parameters={"beta": terms})
-    with lowering((problem, "_trials", 0)):
+    with lowering((merit, "heights", ())):
         found = js.design(scenario, pulses=2, starts=6)
     most = 0.99 * (100 + M) * np.exp(M * 9.49 / 365) / (1800 * 1.2)
 
@@ -122,10 +125,11 @@ def test_growth_with_a_delay_is_nil_at_the_exact_r0():
     scenario = js.Scenario(js.models.delay_seir, disease="measles", pulse={"fraction": 0.5, "period": 2})
 
     def growth(divisor):
-        lean = scenario._without_zeros()
-        return kernel.growth_rate(*kernel.orbit(lean, kernel.grid(lean, 832, peaks=False)[0]), divisor)
+        lean = without_zeros(scenario)
+        linear = Linearised.of(lean)
+        return on_grid.growth_rate(linear, on_grid.orbit(linear, on_grid.grid(lean, 832, peaks=False)[0]), divisor)
 
     # The reference is from SciPy's DOP853, by the method of steps.
-    compiled = quick_jit(growth, effort="least")
-    assert brentq(compiled, 0.9, 1.1) == pytest.approx(1.00280011244139, rel=1e-4)
-    check_lowers(compiled, 1.0)
+    kernel = compiled(growth, effort="least")
+    assert brentq(kernel, 0.9, 1.1) == pytest.approx(1.00280011244139, rel=1e-4)
+    check_lowers(kernel, 1.0)

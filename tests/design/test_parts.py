@@ -5,16 +5,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxseir.planning.choices import barred_within
-from jaxseir.planning.optimise import Box, Trial, lagrangian, minimise
-from jaxseir.solve import cyclic
-from jaxseir.solve.compiling import quick_jit
+from jaxseir.analyses.design.choices import barred_within
+from jaxseir.numerics.constrained import Parts, Weights, lagrangian, minimise
+from jaxseir.numerics.descent import Box, Height, Landscape
+from jaxseir.periodic import multiple_shooting
+from jaxseir.xla import compiled
 
 RANDOM = np.random.default_rng(0)
 
 
 def jit(function):
-    return quick_jit(function, effort="least")
+    return compiled(function, effort="least")
 
 
 def slope(function, x, direction):
@@ -28,7 +29,7 @@ def test_a_nonlinear_periodic_state_and_its_gradient():
     @jit
     def solved(push):
         def total(push):
-            y = cyclic.periodic(step, jnp.zeros((2, 5)), push)
+            y = multiple_shooting.periodic(step, jnp.zeros((2, 5)), push)
             return jnp.sum(y**2), y
 
         (value, y), gradient = jax.value_and_grad(total, has_aux=True)(push)
@@ -42,7 +43,9 @@ def test_a_nonlinear_periodic_state_and_its_gradient():
 
 def test_growth_is_that_of_the_product_of_the_steps():
     maps, direction = RANDOM.uniform(size=(2, 3, 3, 6))
-    growth = jit(jax.value_and_grad(lambda a: cyclic.log_growth(lambda v, a: jnp.sum(a * v[None], 1), (3, 6), a)))
+    growth = jit(
+        jax.value_and_grad(lambda a: multiple_shooting.log_growth(lambda v, a: jnp.sum(a * v[None], 1), (3, 6), a))
+    )
     value, gradient = growth(maps)
     product = np.linalg.multi_dot(np.moveaxis(maps, -1, 0)[::-1])
     assert value == pytest.approx(np.log(np.abs(np.linalg.eigvals(product)).max()), rel=1e-12)
@@ -55,7 +58,7 @@ def test_the_gradient_of_growth_with_a_delay():
         return jnp.stack([held, 0.7 * infectious + delayed / 20, contact * (infectious + 0.1 * held)])
 
     def growth(x):
-        return cyclic.delayed_log_growth(step, 2, x[1:], jnp.linspace(0, 1, 21), 0.2 * x[0], 0)
+        return multiple_shooting.delayed_log_growth(step, 2, x[1:], jnp.linspace(0, 1, 21), 0.2 * x[0], 0)
 
     x, direction = RANDOM.uniform(0.3, 0.7, size=(2, 21))
     both = jit(jax.value_and_grad(growth))
@@ -69,7 +72,7 @@ def nearest(target, x, multipliers, penalty):
         return lagrangian(*parts, multipliers, penalty), parts
 
     (value, parts), gradient = jax.vmap(jax.value_and_grad(one, has_aux=True))(x, multipliers, penalty)
-    return value, gradient, *parts
+    return Height(value, gradient, Parts(*parts))
 
 
 @given(st.lists(st.floats(-1, 2), min_size=4, max_size=4))
@@ -77,10 +80,10 @@ def test_the_optimiser_projects_onto_a_simplex(target):
     target = np.array(target)
     box = Box(np.zeros((1, 4)), np.full((1, 4), 2.0), np.zeros(4, bool))
 
-    def evaluate(*point):
-        return Trial(*map(np.asarray, nearest(target, *point)))
+    def landscape(weights):
+        return Landscape(lambda x, _: jax.device_get(nearest(target, x, *weights)), None)
 
-    search = minimise(evaluate, box, np.full((1, 4), 0.3), np.zeros((1, 1)), np.full(1, 10.0))
+    search = minimise(landscape, box, np.full((1, 4), 0.3), Weights(np.zeros((1, 1)), np.full(1, 10.0)))
     shift = max(0, np.max((np.cumsum(np.sort(target)[::-1]) - 1) / np.arange(1, 5)))
     assert search.converged[0]
     np.testing.assert_allclose(search.x[0], np.maximum(target - shift, 0), atol=1e-3)

@@ -3,6 +3,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import optax
 import pytest
 import xarray
 from design.independent import least_effort, z_of_steps
@@ -10,8 +11,9 @@ from lowering import check_lowers, lowering
 from samples import example
 
 import jaxseir as js
+from jaxseir.analyses.design import costs, merit
 from jaxseir.cli.design import _lines
-from jaxseir.planning import costs, optimise, problem
+from jaxseir.numerics import descent
 
 BUNDLED = Path(__file__).parents[2] / "configs" / "measles_design.toml"
 MEASLES = js.Scenario(
@@ -34,7 +36,7 @@ def rates(found):
 
 @pytest.fixture(scope="module")
 def cosine():
-    with lowering((problem, "_trials", 0), (optimise, "_forget", ()), (optimise, "_steer", ()), (costs, "_effort", 2)):
+    with lowering((merit, "heights", ()), (descent, "_begin", 0), (descent, "_direction", ()), (costs, "_effort", 2)):
         return js.design(MEASLES)
 
 
@@ -47,7 +49,7 @@ def test_least_effort_under_cosine_contact_with_kernels_that_lower_for_cuda(cosi
 
 
 def test_least_doses_which_serve_a_lower_contact_rate_too():
-    with lowering((problem, "_trials", 0)):
+    with lowering((merit, "heights", ())):
         found = js.design([MEASLES.set({"beta.mean": 1500}), MEASLES], objective="doses")
     np.testing.assert_allclose(found.levels, [0.99 * 1500 / 1800, 0.99], rtol=1e-5)
     assert DOSES[0] <= found.cost <= DOSES[0] * 1.0002
@@ -56,11 +58,11 @@ def test_least_doses_which_serve_a_lower_contact_rate_too():
 
 
 def test_the_kernel_of_the_exact_r0_lowers_for_cuda(monkeypatch):
-    def lower(*arguments, kernel=problem._trials):
-        check_lowers(kernel, *arguments, static=0)
+    def lower(*arguments, kernel=merit.heights):
+        check_lowers(kernel, *arguments)
         raise InterruptedError
 
-    monkeypatch.setattr(problem, "_trials", lower)
+    monkeypatch.setattr(merit, "heights", lower)
     with pytest.raises(InterruptedError):
         js.design(MEASLES, constraint="r0")
 
@@ -75,7 +77,7 @@ def test_no_comparison_is_claimed_with_a_policy_that_the_model_lacks(cosine):
 
     bare = js.Scenario(js.Model(flows, compartments="SIR", infected="I", parameters={}), parameters={"population": 1e6})
     assert [line.split()[0] for line in _lines(cosine)[-2:]] == ["Best", "Critical"]
-    assert _lines(dataclasses.replace(cosine, scenarios=[bare], _rate="")) == _lines(cosine)[:-2]
+    assert _lines(dataclasses.replace(cosine, scenarios=[bare], rate="")) == _lines(cosine)[:-2]
 
 
 def test_the_comparison_says_what_the_constant_rate_goes_without(cosine):
@@ -171,3 +173,9 @@ def test_the_command_fails_with_its_files_written(command):
     assert out.startswith("NOT FEASIBLE")
     assert "max_rate = 0.3" in err
     assert json.loads(Path("plan/summary.json").read_text())["feasible"] is False
+
+
+def test_another_optax_optimiser_finds_a_safe_schedule():
+    found = js.design(MEASLES, optimiser=optax.adam(0.01))
+    assert found.r0_sup <= 0.99
+    assert found.cost == pytest.approx(COSINE[0], rel=5e-3)

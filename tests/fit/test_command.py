@@ -9,7 +9,7 @@ from lowering import lowering
 from samples import example
 
 import jaxseir as js
-from jaxseir.fitting import result as fit_result
+from jaxseir.analyses.fit import result as fit_result
 
 TRUTH = {"beta.mean": 1250, "beta.amplitude": 0.15, "initial.S": 115_000, "reporting": 0.5, "dispersion": 20}
 
@@ -90,7 +90,7 @@ def test_bad_input_is_refused_before_compiling(command, compilations, change, me
         status, _, error = command("fit", "measles_fit.toml", "--set", change)
     assert status == 2
     assert message in error
-    assert not any("_predict" in name for name in compiled)
+    assert not any("forwards" in name for name in compiled)
 
 
 @pytest.mark.filterwarnings("ignore::jaxseir.InputWarning")

@@ -5,8 +5,9 @@ from lowering import lowering
 from scipy import optimize, stats
 
 import jaxseir as js
-from jaxseir.fitting import descent, objective
-from jaxseir.fitting.diagnosis import autocorrelation
+from jaxseir.analyses.fit import likelihood
+from jaxseir.analyses.fit.diagnosis import autocorrelation
+from jaxseir.numerics import descent
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +37,9 @@ def hessian(function, x, h=1e-4):
 
 
 def test_its_kernels_lower_for_cuda(fit, counts):
-    with lowering((objective, "_predict", range(5, 10)), (descent, "_begin", ()), (descent, "_direction", ())):
+    with lowering(
+        (likelihood, "forwards", ()), (likelihood, "scores", ()), (descent, "_begin", 0), (descent, "_direction", ())
+    ):
         fit(counts)
 
 

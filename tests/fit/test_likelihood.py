@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxseir as js
-from jaxseir.fitting.families import FAMILIES
-from jaxseir.fitting.space import Space
-from jaxseir.solve.compiling import quick_jit
+from jaxseir.analyses.fit.families import FAMILIES
+from jaxseir.analyses.fit.space import Space
+from jaxseir.xla import compiled
 
 
 def negative_binomial(y, mean, k):
@@ -29,8 +29,9 @@ def test_families_match_scipy_and_their_slopes_match_differences(seed, k, scale)
     for name, family in FAMILIES.items():
         link = family.link(mean)
         assert family.total(y, link, k) == pytest.approx(expected[name], rel=1e-8, abs=1e-8)
+        slope = np.asarray(jax.grad(family.total, 1)(y, link, k, xp=jnp))
         with np.errstate(all="ignore"):
-            slope, weight = family.slope_and_weight(y, link, k)
+            weight = family.weight(y, link, k, slope)
         move = 1e-3 * np.sign(slope) * (np.abs(y - mean) if name == "least_squares" else 1)
         assert family.total(y, link + move, k) - family.total(y, link - move, k) == pytest.approx(
             2 * slope @ move, rel=1e-5
@@ -68,7 +69,7 @@ def test_it_is_pure_under_jit_vmap_and_grad(outbreak):
         return negative_binomial(y, x[1] * outbreak.solve(x[0])[1], x[2])
 
     points = np.array([[140, 0.4, 7], [170, 0.3, 2]])
-    values, gradients = quick_jit(jax.vmap(jax.value_and_grad(ours)), effort="least")(jnp.asarray(points))
+    values, gradients = compiled(jax.vmap(jax.value_and_grad(ours)), effort="least")(jnp.asarray(points))
     for x, value, gradient in zip(points, values, gradients, strict=True):
         assert value == pytest.approx(theirs(x), abs=1e-7)
         differences = [(theirs(x + h) - theirs(x - h)) / (2 * h.sum()) for h in 1e-5 * np.diag(x)]

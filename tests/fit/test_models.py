@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 import jaxseir as js
-from jaxseir.fitting import objective
+from jaxseir.analyses.fit import likelihood
 
 MEASLES = {"population": 1e6, "birth_rate": 0.02, "latent_period": "8 days", "infectious_period": "5 days"}
 M, LATENT, RECOVERY = 0.02, 8 / 365, 365 / 5
@@ -38,7 +38,7 @@ def recovers(scenario, counts, free, observe, group=None):
     truth = {path: np.asarray(scenario.get(path)) for path in free}
     guess = scenario.set({path: 0 * truth[path] + bounds[0] for path, bounds in free.items()})
     table = pd.DataFrame({"week": range(78), "cases": counts})
-    with pytest.warns(js.InputWarning, match="not whole"), lowering((objective, "_predict", range(5, 10))):
+    with pytest.warns(js.InputWarning, match="not whole"), lowering((likelihood, "forwards", ())):
         found = js.fit(
             guess, table, free=free, observe=observe, group=group, likelihood="poisson", time_unit="weeks",
             date_marks="start", cumulative=False, starts=12, draws=20, thresholds=False,

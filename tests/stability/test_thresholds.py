@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from samples import AMPLITUDE, constant, measles, reference, references
 
 import jaxseir as js
-from jaxseir.solve.compiling import quick_jit
+from jaxseir.xla import compiled
 
 A, G, M = 365 / 9.49, 100, 0.02
 R0 = 1800 * A / ((M + A) * (M + G))
@@ -49,7 +49,7 @@ def test_critical_steps_over_a_gap_in_the_valid_values(monkeypatch):
         start = scenario.get("beta.holidays[0][0]")
         return SimpleNamespace(r0=1 + (start - 0.1) * (start - 0.55), r0_sup=2.0, no_bounds=None)
 
-    monkeypatch.setattr("jaxseir.stability.critical.thresholds", stand_in)
+    monkeypatch.setattr("jaxseir.analyses.thresholds.critical.thresholds", stand_in)
     # From 0.3 to 0.6, the first holiday would wrap round into the second.
     found = js.critical(measles({"beta.holidays": [[0.2, 0.3], [0.5, 0.6]]}), "beta.holidays[0][0]")
     assert found.crossings["r0"] == [pytest.approx(0.1)]
@@ -146,13 +146,13 @@ def test_gradients_under_jit_match_finite_differences():
         )
 
     expected = np.array([(values(x + step) - values(x - step)) / 2e-6 for step in 1e-6 * np.eye(5)]).T
-    np.testing.assert_allclose(quick_jit(jax.jacrev(values), effort="least")(x), expected, rtol=1e-5, atol=1e-7)
+    np.testing.assert_allclose(compiled(jax.jacrev(values), effort="least")(x), expected, rtol=1e-5, atol=1e-7)
 
 
 def test_vmap_of_grad_in_a_pulses_period():
     scenario, periods = reference("thresholds_sir_pulse")[0], np.array([0.7, 2.0, 5.0])
     slope = jax.grad(lambda period: js.thresholds(scenario.set({"pulse.period": period})).r0)
-    slopes = quick_jit(jax.vmap(slope), effort="least")(periods)
+    slopes = compiled(jax.vmap(slope), effort="least")(periods)
 
     def r0(T):
         return 1800 / (G + M) * (1 + 0.5 * np.expm1(-M * T) / (M * T * (1 - 0.5 * np.exp(-M * T))))

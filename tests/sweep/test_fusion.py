@@ -7,13 +7,13 @@ import pytest
 from samples import CONFIGS
 
 import jaxseir as js
-from jaxseir.solve import compiling, fusion
-from jaxseir.solve.fixed import rk4
-from jaxseir.solve.stepper import Stepper
-from jaxseir.solve.system import System
-from jaxseir.stability.linearise import Linearised
-from jaxseir.sweeps import kernels
-from jaxseir.sweeps.grid import make_grid
+from jaxseir.analyses.sweep import kernels
+from jaxseir.analyses.sweep.grid import make_grid
+from jaxseir.periodic.linearised import Linearised
+from jaxseir.solve.equations import ModelEquations
+from jaxseir.solve.steppers import rk4
+from jaxseir.system.system import System
+from jaxseir.xla import compiling, fusion
 
 RATE = np.linspace(0.5, 2, 16)
 Y = np.random.default_rng(0).uniform(0.5, 2, (3, 16))
@@ -37,7 +37,7 @@ UNFUSABLE = {
 def stepping(field):
     def step(carry, h):
         y, least, idle = carry
-        after = rk4(lambda t, y, _: field(y), y, 0.0, h, None)
+        after = rk4(lambda t, y: field(y), y, 0.0, h)
         return after, jnp.minimum(least, after[1]), idle
 
     return step
@@ -56,23 +56,35 @@ def test_a_fused_step_gives_the_same_numbers(name):
         assert text.partition("ENTRY")[2].count(" fusion(") <= 2
 
 
+@pytest.mark.parametrize("name", ["a quotient read twice", "groups", "a power"])
+def test_the_derivative_of_a_fused_step_is_that_of_the_step(name):
+    step = stepping((FIELDS | UNFUSABLE)[name])
+
+    def slopes(step):
+        return jax.jvp(lambda y, h: step((y, RATE, -RATE), h), (Y, 0.01 * RATE), (Y[::-1], RATE))[1]
+
+    with jax.numpy_rank_promotion("allow"):
+        for found, expected in zip(jax.jit(lambda: slopes(fusion.fuse(step)))(), slopes(step), strict=True):
+            np.testing.assert_allclose(found, expected, rtol=1e-13)
+
+
 def test_exponentials_are_told_from_quotients():
     with jax.numpy_rank_promotion("allow"):
-        assert [fusion.is_rational(field, Y) for field in FIELDS.values()] == [True] * 6 + [False]
-        assert not fusion.is_rational(lambda y: jax.jit(jnp.exp)(y), Y)
+        assert [fusion.fused_effort(f, Y, brief=True) for f in FIELDS.values()] == ["fused quickly"] * 6 + ["fused"]
+        assert fusion.fused_effort(lambda y: jax.jit(jnp.exp)(y), Y, brief=True) == "fused"
 
 
 @pytest.mark.parametrize("name", ["measles_step", "sir_pulse", "maternal", "measles_ages"])
 def test_the_steps_of_the_bundled_sweeps_can_be_fused(name, monkeypatch):
     scenario, fused = js.load(CONFIGS / f"{name}.toml"), []
-    monkeypatch.setattr(fusion, "_together", lambda rows: fused.append(len(rows)) or rows)
+    monkeypatch.setattr(fusion, "in_one_loop", lambda rows: fused.append(len(rows)) or rows)
     grid, system = make_grid(scenario, scenario.settings["sweep"]["vary"], 1), System.of(scenario)
     block = grid.block(*grid.blocks(120, 1)[0])
     cycle, run, _ = jax.eval_shape(
         kernels.prepare, block.scenario, block.values, np.ones((system.size, len(block.runs))), 1e-5
     )
     with jax.numpy_rank_promotion("allow"):
-        jax.eval_shape(lambda *a: kernels.advance(Stepper(system, fused=True), 32, *a), run, cycle, block.runs)
+        jax.eval_shape(lambda *a: kernels.advance(ModelEquations(system), True, 32, *a), run, cycle, block.runs)
         assert set(fused) == {system.size}
         jax.eval_shape(lambda *a: kernels.thresholds(Linearised(system, fused=True), *a), cycle, block.runs > 0)
     # The run, the disease-free orbit, the multiplier and, without groups, the bounds.

@@ -16,13 +16,13 @@ from lowering import check_lowers
 from samples import AMPLITUDE, CONFIGS, measles
 
 import jaxseir as js
+from jaxseir.analyses.sweep import dataset, kernels, store
+from jaxseir.analyses.sweep.batch import Batch
+from jaxseir.analyses.sweep.grid import make_grid
+from jaxseir.analyses.sweep.launch import Launcher, Tuning
 from jaxseir.io.results import write_netcdf
-from jaxseir.solve.system import System
-from jaxseir.stability.linearise import Linearised
-from jaxseir.sweeps import dataset, kernels, store
-from jaxseir.sweeps.batch import Batch
-from jaxseir.sweeps.grid import make_grid
-from jaxseir.sweeps.launch import Launcher, Tuning
+from jaxseir.periodic.linearised import Linearised
+from jaxseir.system.system import System
 
 VALUES = np.append(0.02, np.linspace(0.4, 1, 11))
 VARY, OPTIONS = {AMPLITUDE: VALUES}, {"transient": 96, "samples": 8, "block": 2, "tolerance": 1e-6}
@@ -103,7 +103,7 @@ def test_a_changed_model_has_another_key(tmp_path):
 def test_large_sections_stay_on_disk_and_are_written_whole(plain, tmp_path, monkeypatch):
     monkeypatch.setattr(dataset, "IN_MEMORY", 0)
     monkeypatch.setattr("jaxseir.io.results.LARGE", 20)
-    monkeypatch.setattr("jaxseir.sweeps.reading.SLAB", 40)
+    monkeypatch.setattr("jaxseir.analyses.sweep.reading.SLAB", 40)
     lazy = js.sweep(measles(), VARY, **OPTIONS, checkpoints=tmp_path / "blocks")
     np.testing.assert_array_equal(lazy["S"][[7, 2], 3:5], plain["S"][[7, 2], 3:5])
     write_netcdf(lazy, tmp_path / "result.nc")
@@ -127,9 +127,9 @@ def test_the_kernels_lower_for_cuda_without_a_callback():
     tangent = batch.run._replace(y=np.tile(batch.run.y, (2, 1)))
     for kernel, arguments in (
         (kernels.prepare, (block.scenario, block.values, np.ones((4, 12)), 1e-6)),
-        (lambda *a: kernels.advance(batch.stepper, 512, *a), (batch.run, batch.cycle, batch.all)),
-        (lambda *a: kernels.advance(batch.observer, 512, *a), (tangent, batch.cycle, batch.all)),
-        (lambda *a: kernels.thresholds(Linearised(batch.system, fused=True), *a), (batch.cycle, batch.infected)),
+        (lambda *a: kernels.advance(batch.plain, True, 512, *a), (batch.run, batch.period, batch.all)),
+        (lambda *a: kernels.advance(batch.with_tangent, True, 512, *a), (tangent, batch.period, batch.all)),
+        (lambda *a: kernels.thresholds(Linearised(batch.system, fused=True), *a), (batch.period, batch.infected)),
         (jax.vmap(lambda a: js.thresholds(measles({AMPLITUDE: a})).r0), (VALUES,)),
     ):
         check_lowers(kernel, *arguments)

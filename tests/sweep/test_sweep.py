@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from samples import AMPLITUDE, constant, measles, reference
 
 import jaxseir as js
-from jaxseir.sweeps import attractors
-from jaxseir.sweeps.regimes import CHAOTIC, EXTINCT, PERIODIC, UNRESOLVED
+from jaxseir.analyses.sweep import attractors
+from jaxseir.analyses.sweep.regimes import CHAOTIC, EXTINCT, PERIODIC, UNRESOLVED
 
 VALUES = [0.02, 0.08, 0.32, 0.42, 0.45, 0.5, 0.5028, 0.51, 0.9]
 

@@ -1,0 +1,1 @@
+"""One package for each verb, with its options, its driver and its result."""

@@ -1,0 +1,58 @@
+"""The simple policies that a design is set beside: a constant rate, and newborn vaccination alone."""
+
+import functools
+
+import numpy as np
+
+from jaxseir.analyses.design.options import DesignOptions
+from jaxseir.analyses.design.problem import Problem
+from jaxseir.periodic.critical import critical_coverage, held_constant, least_value
+from jaxseir.periodic.thresholds import thresholds
+from jaxseir.scenario import Scenario, resolve
+from jaxseir.schedules import Window
+
+#: The constant rates, a year, that are tried in turn as the upper end of a search.
+_RATES = (0.25, 1, 4, 16, 64, 256)
+
+
+def with_constant_rate(scenario: Scenario, options: DesignOptions, rate: float) -> Scenario:
+    """Put one rate all year, in every group that may be vaccinated, in place of the chosen campaign."""
+    free = [resolve(scenario, path) for path in options.free]
+    if options.pulses or any(path.head == "pulse" for path in free):
+        scenario = _without_pulses(scenario)
+    name = options.rate
+    if isinstance(window := scenario.get(name), Window) and resolve(scenario, f"{name}.amplitude") in free:
+        # The campaign lasts all year, so that a price or a user's objective charges for it as for the design's.
+        # It ends just short of the period, where a length taken modulo the period would be 0.
+        fields = {"amplitude": rate, "baseline": 0, "start": 0, "end": (1 - 1e-12) * window.period}
+        return scenario.set({f"{name}.{key}": v + np.zeros_like(getattr(window, key)) for key, v in fields.items()})
+    return held_constant(scenario, name, rate * (options.max_rate > 0) if options.steps else rate)
+
+
+def constant_rate(problem: Problem, options: DesignOptions) -> float | None:
+    """Return the lowest constant rate that meets the limit, or the one that spends the budget."""
+    if not options.rate:
+        return None
+    if (budget := options.budget) is not None:
+        return least_value(
+            [lambda rate: budget - problem.cost([with_constant_rate(s, options, rate) for s in problem.scenarios])],
+            _RATES,
+        )
+
+    def excess(scenario: Scenario, rate: float) -> float:
+        level = float(getattr(thresholds(with_constant_rate(scenario, options, rate)), options.constraint))
+        return 1 - options.limit / max(level, 1e-12)  # Nearly linear in the rate.
+
+    return least_value([functools.partial(excess, scenario) for scenario in problem.scenarios], _RATES)
+
+
+def coverage(problem: Problem, options: DesignOptions, measure: str, level: float) -> float | None:
+    """Return the lowest newborn coverage that, with no other vaccination, keeps `measure` at `level`."""
+    bare = [_without_pulses(held_constant(s, options.rate, 0.0) if options.rate else s) for s in problem.scenarios]
+    return critical_coverage(bare, measure, level)
+
+
+def _without_pulses(scenario: Scenario) -> Scenario:
+    if scenario.pulse is None:
+        return scenario
+    return scenario.set({"pulse.fraction": np.zeros_like(scenario.pulse.fraction)})

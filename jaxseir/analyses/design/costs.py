@@ -1,0 +1,84 @@
+"""What a schedule costs."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxseir.analyses.design.robust import for_grid
+from jaxseir.analyses.thresholds.curves import threshold_curves
+from jaxseir.arrays import Scalar, Value
+from jaxseir.models.model import dense
+from jaxseir.periodic.thresholds import thresholds
+from jaxseir.scenario import Scenario
+from jaxseir.scenario.scenario import all_events
+from jaxseir.schedules import Schedule
+from jaxseir.system.cutting import one_period
+from jaxseir.system.system import System
+from jaxseir.system.timeline import Segment, present
+from jaxseir.xla import compiled
+
+
+class Costing(NamedTuple):
+    """The objective, the parameter that is the vaccination rate ("" if there is none), and the priced PATHs."""
+
+    objective: str | Callable[[Scenario], Scalar]
+    rate: str
+    prices: tuple[tuple[str, float], ...]
+
+    def extras(self, scenario: Scenario) -> Scalar | float:
+        """Return the cost of the priced PATHs."""
+        return sum(price * scenario.get(path).sum() for path, price in self.prices)
+
+    def exact(self, scenario: Scenario, shares: np.ndarray, tolerance: float) -> float:
+        """Return the cost, computed apart from the optimiser's grid."""
+        if callable(self.objective):
+            cost = self.objective(scenario)
+        elif self.objective == "doses":
+            cost = thresholds(scenario, tolerance=tolerance).doses_per_year
+        else:
+            cost = _effort(for_grid(scenario), shares, self.rate)
+        return float(cost + self.extras(scenario))
+
+
+def group_shares(scenario: Scenario) -> Float[np.ndarray, " *group"]:
+    """Return each group's mean share of the population without infection. Ageing may take it far from the start."""
+    if not scenario.groups:
+        return np.ones(())
+    curves, hosts = threshold_curves(scenario), System.of(scenario).structure.populations[0].compartments
+    people = np.sum([curves[name].integrate("time") for name in hosts if name in curves], axis=0)
+    return people / people.sum()
+
+
+def effort(scenario: Scenario, segments: Segment, shares: Value, rate: str) -> Scalar:
+    """Return the mean vaccination rate over time and people.
+
+    A pulse of fraction f is the limit of a short campaign, whose rate adds up to -log(1 - f).
+    """
+    level = scenario.parameters.get(rate, scenario.get(rate) if rate else 0.0)
+    if isinstance(level, Schedule):
+
+        def at(t: Scalar, segment: Segment) -> Scalar:
+            return jnp.sum(shares * present(t, segment.parameters)[rate])
+
+        def simpson(segment: Segment) -> Scalar:
+            first, middle, last = (at(segment.start + u * segment.length, segment) for u in (0, 0.5, 1))
+            return segment.length * (first + 4 * middle + last) / 6
+
+        total = jnp.sum(jax.vmap(simpson)(segments)) / scenario.forcing_period
+    else:
+        total = jnp.sum(shares * dense(level, scenario.shape))
+    for event in all_events(scenario):
+        if event.doses and event.period is not None:
+            total -= jnp.sum(jnp.log1p(-event.shares(scenario.shape)) * shares[None]) / event.period
+    return total
+
+
+@functools.partial(compiled, static=(2,))
+def _effort(scenario: Scenario, shares: Value, rate: str) -> Scalar:
+    cut = one_period(scenario, jnp.arange(1, 1024) / 1024 * scenario.forcing_period, echoes=False)
+    return effort(scenario, cut.timeline.segments, shares, rate)

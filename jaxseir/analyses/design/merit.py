@@ -1,0 +1,95 @@
+"""The augmented Lagrangian of a design on the optimiser's grid, as a JAX function of the chosen values."""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxseir.analyses.design.choices import Slot, values_of
+from jaxseir.analyses.design.costs import Costing, effort
+from jaxseir.arrays import Scalar, Value
+from jaxseir.numerics.constrained import Parts, Weights, lagrangian
+from jaxseir.numerics.descent import Height
+from jaxseir.periodic import on_grid
+from jaxseir.periodic.linearised import Linearised
+from jaxseir.scenario import Scenario
+from jaxseir.xla import compiled
+
+#: The chosen values, followed by the logarithm of the level to keep below.
+Variables = Float[Array, " variable"]
+
+
+class Goal(NamedTuple):
+    """Minimise the cost, or with `lowest` the level, and spend at most `budget`. `scale` is a unit of cost."""
+
+    lowest: bool
+    budget: float
+    scale: float
+
+
+class Outline(NamedTuple):
+    """All that the compiled kernel depends on, besides the structure of the scenarios."""
+
+    slots: tuple[Slot, ...]
+    costing: Costing
+    constraint: str
+    points: int
+
+
+class Members(NamedTuple):
+    """The scenarios stacked along a first axis, with the weight of each group in effort, and the generation time."""
+
+    scenario: Scenario
+    shares: Value
+    generation: Value
+
+
+class Merit(eqx.Module):
+    """The Lagrangian under one goal and the weights of every start."""
+
+    outline: Outline = eqx.field(static=True)
+    members: Members
+    goal: Goal
+    weights: Weights
+
+    def __call__(self, x: Variables, start: Int[Array, ""]) -> Scalar:
+        return self.with_parts(x, start)[0]
+
+    def with_parts(
+        self, x: Variables, start: Int[Array, ""]
+    ) -> tuple[Scalar, tuple[Scalar, Float[Array, " constraint"]]]:
+        """Return the Lagrangian of one start, with its objective and its constraints."""
+        costs, excess = jax.vmap(functools.partial(_measure, self.outline, x))(self.members)
+        cost, goal = jnp.mean(costs), self.goal
+        parts = jnp.where(goal.lowest, x[-1], cost / goal.scale), jnp.append(excess, (cost - goal.budget) / goal.scale)
+        return lagrangian(*parts, self.weights.multipliers[start], self.weights.penalty[start]), parts
+
+
+@compiled
+def heights(merit: Merit, x: Float[Array, "start variable"]) -> Height[Parts]:
+    """Evaluate the Lagrangian and its gradient at each start's point."""
+    (value, parts), gradient = jax.vmap(jax.value_and_grad(merit.with_parts, has_aux=True))(x, jnp.arange(len(x)))
+    return Height(value, gradient, Parts(*parts))
+
+
+def _measure(outline: Outline, x: Variables, member: Members) -> tuple[Scalar, Float[Array, " *constraint"]]:
+    """Return one scenario's cost and constraints. Each is near the logarithm of a threshold over the level."""
+    costing, scenario = outline.costing, member.scenario.set(values_of(outline.slots, x))
+    period, stops = on_grid.grid(scenario, outline.points, peaks=outline.constraint == "r0_sup")
+    linear = Linearised.of(scenario)
+    orbit = on_grid.orbit(linear, period)
+    if callable(costing.objective):
+        cost = costing.objective(scenario)
+    elif costing.objective == "doses":
+        cost = on_grid.doses(linear, orbit)
+    else:
+        cost = effort(scenario, period.timeline.segments, member.shares, costing.rate)
+    if outline.constraint == "r0":
+        excess = member.generation * on_grid.growth_rate(linear, orbit, jnp.exp(x[-1]))
+    else:
+        excess = jnp.log(jnp.maximum(on_grid.upper_curve(linear, orbit)[stops], 1e-12)) - x[-1]
+    return cost + costing.extras(scenario), jnp.asarray(excess)

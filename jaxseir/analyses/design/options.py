@@ -1,0 +1,145 @@
+"""The options of `design`."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxseir.analyses.optimisers import OPTIMISER
+from jaxseir.arrays import Scalar
+from jaxseir.errors import InputError, suggest
+from jaxseir.options import Choice, Custom, Options, PathTable, Plain, Quantity, Whole, option
+from jaxseir.scenario import Scenario, resolve
+from jaxseir.schedules import Schedule
+from jaxseir.units import known_quantity, scalar
+
+if TYPE_CHECKING:
+    import optax
+
+#: The steps that are chosen when nothing else is.
+_WEEKS = 52
+
+Intervals = Float[np.ndarray, "interval 2"]
+
+
+def _barred(given: object, place: str) -> Intervals:
+    intervals = known_quantity(given, "time", place)
+    if intervals.size and (intervals.shape[1:] != (2,) or intervals.max() > 1 or not np.diff(intervals).all()):
+        raise InputError(
+            f'{place} = {given!r}. Give [start, end] pairs within the year, such as [["150 days", "2/3"]].'
+        )
+    return intervals.reshape(-1, 2)
+
+
+@dataclasses.dataclass(frozen=True)
+class DesignOptions(Options):
+    """The defaults that depend on the scenario are filled in by `for_scenario`."""
+
+    command = "design"
+
+    objective: str | Callable[[Scenario], Scalar] = option(
+        "effort",
+        Choice("effort", "doses", or_function=True),
+        'What costs: "effort", "doses", or in Python a differentiable function of the scenario.',
+    )
+    constraint: str = option(
+        None, Choice("r0_sup", "r0"), "The threshold to keep down. It is r0_sup where the model has one, or else r0."
+    )
+    limit: float = option(0.99, Quantity("number"), "The highest value that the threshold may have.")
+    budget: float | None = option(None, Quantity("number"), "The most to spend. The threshold is then made lowest.")
+    steps: int = option(None, Whole(0, 1000), "The values of `rate` to choose. There are 52 if nothing else is chosen.")
+    max_rate: np.ndarray = option(
+        5, Custom(lambda value, place: known_quantity(value, "rate", place)), "The highest step, or one for each group."
+    )
+    pulses: int = option(0, Whole(0, 52), "The pulses whose fractions and dates are to be chosen.")
+    max_fraction: float = option(0.99, Quantity("fraction"), "The most susceptibles that one pulse may reach.")
+    period: float | None = option(None, Quantity("time"), "The years after which steps and pulses repeat.")
+    barred: Intervals = option((), Custom(_barred, list), "The parts of the year without steps and pulses.")
+    free: dict[str, tuple[float, float]] = option({}, PathTable(), "[low, high] for each further PATH to choose.")
+    prices: dict[str, float] = option({}, PathTable(), "The cost of each unit of a free PATH.")
+    robust: dict[str, object] = option({}, PathTable(), "Values by PATH. One answer serves all their combinations.")
+    rate: str = option(
+        None, Plain("a parameter's name", str), "The parameter that steps set. It is vaccination_rate unless given."
+    )
+    starts: int | None = option(None, Whole(1, 128), "The points that the search starts from.")
+    seed: int = option(0, Whole(0, 2**32 - 1), "The seed of the starts.")
+    optimiser: "optax.GradientTransformation | None" = option(
+        None, OPTIMISER, "An Optax optimiser for the descent, in place of L-BFGS with our line search."
+    )
+
+    @classmethod
+    def for_scenario(cls, scenario: Scenario, asked: Mapping[str, object]) -> "DesignOptions":
+        """Check the options against each other and against a scenario."""
+        given = cls.of(asked)
+        free = {path: _bounds(scenario, path, pair) for path, pair in given.free.items()}
+        steps = given.steps if "steps" in asked else 0 if free or given.pulses else _WEEKS
+        if not (steps or free or given.pulses):
+            raise InputError("design.steps = 0 leaves nothing to choose. Give steps, pulses or [design.free].")
+        rate = _rate(scenario, given.rate, needed=steps > 0)
+        for path in (resolve(scenario, text) for text in free):
+            if (path.head == rate and steps) or (path.head == "pulse" and given.pulses and path.key != "reach"):
+                key = "pulses" if path.head == "pulse" else "steps"
+                raise InputError(
+                    f"design.free.{path.text} is already chosen by design.{key}. Remove one, or set {key} = 0."
+                )
+        if given.max_rate.shape not in ((), scenario.shape) or not given.max_rate.any():
+            each = f", or one for each of the {len(scenario.groups)} groups" if scenario.groups else ""
+            raise InputError(f"design.max_rate = {given.max_rate.tolist()}. Give one rate above 0{each}.")
+        if given.max_fraction == 1 and given.objective == "effort":
+            raise InputError("design.max_fraction = 1, but reaching everyone takes endless effort. Give less than 1.")
+        return dataclasses.replace(
+            given,
+            constraint=_constraint(scenario, given.constraint),
+            steps=steps,
+            max_rate=np.broadcast_to(given.max_rate, scenario.shape),
+            free=free,
+            prices=_prices(scenario, given.prices, free),
+            rate=rate,
+        )
+
+
+def _constraint(scenario: Scenario, name: str | None) -> str:
+    from jaxseir.periodic.linearised import Linearised  # A file with a [design] section should load without it.
+
+    why_not = Linearised.of(scenario).no_bounds()
+    if name == "r0_sup" and why_not:
+        raise InputError(f'design.constraint = "r0_sup" is not defined here: {why_not}. Give constraint = "r0".')
+    return name or ("r0" if why_not else "r0_sup")
+
+
+def _rate(scenario: Scenario, name: str | None, *, needed: bool) -> str:
+    """Name the parameter that is the vaccination rate, or return "" if there is none and none is `needed`."""
+    rates = [key for key, declared in scenario.model.parameters.items() if declared.unit == "rate"]
+    if name is None and not needed:
+        return "vaccination_rate" if "vaccination_rate" in rates else ""
+    name = "vaccination_rate" if name is None else name
+    if name not in rates:
+        raise InputError(
+            f"design.rate = {name!r} is not a rate of model {scenario.model.name!r}. "
+            f"Set it to the parameter that is the vaccination rate. {suggest(name, rates)}"
+        )
+    return name
+
+
+def _bounds(scenario: Scenario, text: str, pair: object) -> tuple[float, float]:
+    path, place = resolve(scenario, text), f"design.free.{text}"
+    if path.counts_people_at_start:
+        raise InputError(f"{place}: the people present at the start are not a choice of policy. Remove it.")
+    if isinstance(present := scenario.get(text), Schedule):
+        raise InputError(f"{place} is a schedule. Name a part of it, such as {text}.{next(iter(present.fields))}.")
+    ends = known_quantity(pair, path.unit, place)
+    if ends.shape != (2,) or ends[0] >= ends[1]:
+        raise InputError(f"{place} = {pair!r}. Give [low, high], with low below high.")
+    return float(ends[0]), float(ends[1])
+
+
+def _prices(scenario: Scenario, given: Mapping[str, object], free: Mapping[str, object]) -> dict[str, float]:
+    """Return the prices, each under the spelling that its PATH has among the `free` ones."""
+    spelling, prices = {resolve(scenario, text): text for text in free}, {}
+    for text, price in given.items():
+        if (path := resolve(scenario, text)) not in spelling:
+            raise InputError(f"design.prices.{text} prices a PATH that is not chosen. Add it to [design.free].")
+        prices[spelling[path]] = scalar(price, "number", f"design.prices.{text}")
+    return prices

@@ -1,0 +1,131 @@
+"""A design as a function of one vector: on the grid for the optimiser, and exactly for the check."""
+
+import functools
+import math
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxseir.analyses.design import merit
+from jaxseir.analyses.design.choices import Choices, values_of
+from jaxseir.analyses.design.costs import Costing, group_shares
+from jaxseir.analyses.design.merit import Goal, Members, Merit, Outline
+from jaxseir.analyses.design.options import DesignOptions
+from jaxseir.analyses.design.robust import for_grid
+from jaxseir.errors import InputError
+from jaxseir.models.model import departures
+from jaxseir.models.survey import rates
+from jaxseir.numerics.constrained import Parts, Weights
+from jaxseir.numerics.descent import Landscape
+from jaxseir.periodic import on_grid
+from jaxseir.periodic.thresholds import thresholds
+from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.checks import highest_values
+from jaxseir.scenario.scenario import repeats
+from jaxseir.system.lean import without_zeros, zero_parameters
+from jaxseir.system.system import System
+
+#: The tolerance of the fresh check.
+CHECK_TOLERANCE = 1e-9
+MAX_POINTS = 20_000
+# Steps times scenarios times starts times the square of the state's size: about 2 GB of Jacobians and residuals.
+_MAX_WORK = 2e7
+
+
+class Problem:
+    """One schedule for all the scenarios. The optimiser's vector ends with the logarithm of the level to keep below."""
+
+    def __init__(self, scenarios: list[Scenario], choices: Choices, options: DesignOptions) -> None:
+        self.scenarios, self.choices, self.constraint = scenarios, choices, options.constraint
+        self.optimiser = options.optimiser
+        self.costing = Costing(options.objective, options.rate, tuple(options.prices.items()))
+        first, highest = scenarios[0], self._highest()
+        exits = [_exit_rates(scenario) for scenario in highest]
+        points = _points(highest[0], max(np.max(rate) for each in exits for rate in each.values()), options.steps)
+        size = len(first.model.compartments) * math.prod(first.shape)
+        if points * len(scenarios) * len(choices.starts) * size**2 > _MAX_WORK:
+            raise InputError(
+                f"{len(scenarios)} scenarios of {size} states, from {len(choices.starts)} starts on {points} time "
+                "steps, would not fit in memory. Give fewer scenarios, or lower design.starts."
+            )
+        self._outline = Outline(choices.slots, self.costing, self.constraint, points)
+        self._generation = np.array(
+            [sum(1 / max(np.mean(each[name]), 0.01) for name in first.model.infected) for each in exits]
+        )
+        lean = list(map(for_grid, scenarios))
+        if not callable(options.objective):  # A user's function may do more than arithmetic with a zero.
+            used = set(first.parameters) - set.intersection(*map(zero_parameters, lean))
+            lean = [without_zeros(scenario, [*used, *(slot.path for slot in choices.slots)]) for scenario in lean]
+        self._batch = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *lean)
+        peaks = jax.eval_shape(lambda scenario: on_grid.grid(scenario, points, peaks=True)[1], lean[0]).size
+        #: The budget is a constraint too.
+        self.constraints = 1 + len(scenarios) * (1 if self.constraint == "r0" else peaks)
+
+    @functools.cached_property
+    def shares(self) -> Float[np.ndarray, " scenario *group"]:
+        """The weight of each group in each scenario's effort."""
+        return np.stack([group_shares(scenario) for scenario in self.scenarios])
+
+    def landscape(self, goal: Goal, weights: Weights) -> Landscape[Parts]:
+        """Return the Lagrangian that the optimiser descends."""
+        members = Members(self._batch, self.shares, self._generation)
+        function = Merit(self._outline, members, jax.tree.map(np.float64, goal), weights)
+        return Landscape(lambda x, _: jax.device_get(merit.heights(function, x)), function)
+
+    def applied(self, x: np.ndarray) -> list[Scenario]:
+        """Return the scenarios with the choices in `x` filled in."""
+        values = values_of(self.choices.slots, x)
+        return [scenario.set(values) for scenario in self.scenarios]
+
+    def levels(self, scenarios: list[Scenario]) -> Float[np.ndarray, " scenario"]:
+        """Compute each scenario's r0_sup or r0 afresh, apart from the grid."""
+        found = [thresholds(scenario, tolerance=CHECK_TOLERANCE) for scenario in scenarios]
+        return np.array([getattr(each, self.constraint) for each in found], float)
+
+    def cost(self, scenarios: list[Scenario]) -> float:
+        """Compute the mean cost afresh, apart from the grid."""
+        pairs = zip(scenarios, self.shares, strict=True)
+        return float(np.mean([self.costing.exact(scenario, shares, CHECK_TOLERANCE) for scenario, shares in pairs]))
+
+    def _highest(self) -> list[Scenario]:
+        """Return the scenarios at their most demanding for a grid: rates high, periods long and stays short."""
+        box, first = self.choices.box, self.scenarios[0]
+        low, high = (values_of(self.choices.slots, x) for x in (box.low[0], box.high[0]))
+        places = {path: resolve(first, path) for path in high}
+        changes = {
+            path: low[path] if place.unit == "time" and place.key is None else high[path]
+            for path, place in places.items()
+            if place.unit != "time" or place.key is None or place.is_period
+        }
+        return [scenario.set(changes) for scenario in self.scenarios]
+
+
+def _exit_rates(scenario: Scenario) -> dict[str, np.ndarray]:
+    """Estimate the fastest rate at which people leave each compartment, other than by infection."""
+    model = scenario.model
+    p = highest_values(scenario)
+    people = p["population"] / len(model.compartments)
+    found = {name: np.zeros(scenario.shape) for name in model.compartments}
+    flows = System.of(scenario).structure.flows
+    for name, rate in rates(model, dict.fromkeys(model.compartments, people), p).items():
+        if (source := flows[name].source) and not model.is_infection(flows[name]):
+            found[source] = found[source] + np.nan_to_num(np.abs(departures(replace(flows[name], rate=rate))) / people)
+    if model.delay is not None:
+        found[str(System.of(scenario).structure.waiting)] = np.asarray(1 / p[model.delay.by])
+    return found
+
+
+def _points(scenario: Scenario, fastest: float, steps: int) -> int:
+    """Count enough steps for the fastest rate, for each schedule's shape, and to see z's peaks between jumps."""
+    period, cycles = float(scenario.forcing_period), max(repeats(scenario).values(), default=1)
+    needed = max(2 * fastest * period, 208, 24 * cycles, 2 * steps)
+    if needed > MAX_POINTS:
+        raise InputError(
+            f"Rates up to {fastest:.4g} a year over a forcing period of {period:.4g} years need {needed:,.0f} time "
+            f"steps, past the limit of {MAX_POINTS:,}. Lower design.max_rate, or shorten the periods."
+        )
+    unit = steps or 52  # Every step of the schedule is then treated alike.
+    return math.ceil(needed / unit - 0.01) * unit

@@ -1,0 +1,68 @@
+"""The scenarios that one schedule must serve."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+
+import jax
+import numpy as np
+
+from jaxseir.arrays import traced
+from jaxseir.errors import InputError
+from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.scenario import replaced
+from jaxseir.system.lean import for_one_period
+from jaxseir.units import quantity
+
+MAX_SCENARIOS = 256
+
+
+def listed(scenarios: Scenario | Sequence[Scenario]) -> list[Scenario]:
+    """Return what `design` was given as a list of scenarios, or refuse it."""
+    found = list(scenarios) if isinstance(scenarios, Sequence) else [scenarios]
+    if not found or not all(isinstance(item, Scenario) for item in found):
+        raise InputError(f"design is given a {type(scenarios).__name__}. Give a Scenario, or a list of one or more.")
+    if traced(found):
+        raise InputError("design is given traced values. Call it outside jit, vmap and grad.")
+    return found
+
+
+def varied(scenarios: list[Scenario], robust: Mapping[str, object]) -> list[Scenario]:
+    """Return each scenario as it is, and with every combination of the `robust` values."""
+    columns = []
+    for path, values in robust.items():
+        columns.append(quantity(values, resolve(scenarios[0], path).unit, f"design.robust.{path}"))
+        if not columns[-1].ndim or not columns[-1].size:
+            raise InputError(f"design.robust.{path} = {values!r}. Give a list of values.")
+    count = len(scenarios) * math.prod(map(len, columns))
+    if count > MAX_SCENARIOS:
+        raise InputError(f"A robust design over {count:,} scenarios is past the limit of {MAX_SCENARIOS}. Give fewer.")
+    found = []
+    for scenario in scenarios:
+        found.append(scenario)
+        for values in itertools.product(*columns):
+            changes = dict(zip(robust, values, strict=True))
+            if not all(np.array_equal(scenario.get(path), value) for path, value in changes.items()):
+                found.append(scenario.set(changes))
+    return found
+
+
+def for_grid(scenario: Scenario) -> Scenario:
+    """Drop all that neither a cost nor the optimiser's grid depends on, so that scenarios can be stacked."""
+    lean = for_one_period(scenario)
+    return replaced(lean, start=0.0, time_scales=lean.time_scales._replace(delay=0.0))
+
+
+def check_alike(scenarios: list[Scenario]) -> None:
+    """Refuse scenarios that differ in more than their values."""
+
+    def outline(scenario: Scenario) -> tuple[object, ...]:
+        leaves, structure = jax.tree.flatten(for_grid(scenario))
+        return structure, [np.shape(leaf) for leaf in leaves], round(float(scenario.forcing_period), 9)
+
+    for index, scenario in enumerate(scenarios):
+        if outline(scenario) != outline(scenarios[0]):
+            raise InputError(
+                f"Scenario {index} of the robust design differs from scenario 0 in more than its values. "
+                "Give all the same model, groups, kinds of schedule and forcing period."
+            )

@@ -1,0 +1,117 @@
+"""How counts scatter about their means.
+
+Rows lie along the last axis. `k` is the dispersion, which only the negative binomial reads. Each family is smooth in
+its `link` of the mean. The likelihood is written once, for NumPy or for `jax.numpy` as `xp`, and JAX differentiates it.
+"""
+
+import abc
+from types import ModuleType
+from typing import TypeAlias
+
+import jax.scipy.special
+import numpy as np
+import scipy.special
+from jaxtyping import Float
+
+from jaxseir.arrays import Value
+
+#: A mean is never below this, so that a model in which infection has died out scores badly but finitely.
+FLOOR = 1e-290
+
+PerRow: TypeAlias = Float[np.ndarray, "*point row"]
+
+
+class Family(abc.ABC):
+    name: str
+
+    def link(self, mean: Value, xp: ModuleType = np) -> Value:
+        return xp.log(xp.maximum(mean, FLOOR))
+
+    @abc.abstractmethod
+    def total(self, y: Value, link: Value, k: Value | float, used: Value | bool = True, xp: ModuleType = np) -> Value:
+        """Return the log-likelihood of the rows that are `used`, with all its constants."""
+
+    @abc.abstractmethod
+    def variance(self, y: PerRow, mean: PerRow, k: PerRow | float) -> PerRow:
+        """Return the variance of each count."""
+
+    @abc.abstractmethod
+    def sample(self, random: np.random.Generator, mean: PerRow, k: PerRow, sigma: float) -> PerRow:
+        """Draw counts as they might be observed. `sigma` is the standard deviation of least squares."""
+
+    def information(self, y: PerRow, link: PerRow, k: PerRow | float) -> PerRow:
+        """Return the expected curvature of the log-likelihood in each link."""
+        mean = np.exp(link)
+        return mean * (mean / self.variance(y, mean, k))
+
+    def weight(self, y: PerRow, link: PerRow, k: PerRow | float, slope: PerRow) -> PerRow:
+        """Return the curvature of the parabola that has the log-likelihood's `slope` and peaks at the count.
+
+        The true curvature vanishes where the mean is far too low, and Newton's step would leap without end.
+        """
+        gap = np.log(np.where(y > 0, y, 1)) - link
+        return np.where((y > 0) & (np.abs(gap) > 1e-4), slope / gap, self.information(y, link, k))
+
+
+class Poisson(Family):
+    name = "poisson"
+
+    def total(self, y: Value, link: Value, k: Value | float, used: Value | bool = True, xp: ModuleType = np) -> Value:
+        return xp.sum(used * (y * link - xp.exp(link) - _log_gamma(y + 1, xp)), axis=-1)
+
+    def variance(self, y: PerRow, mean: PerRow, k: PerRow | float) -> PerRow:
+        return mean
+
+    def sample(self, random: np.random.Generator, mean: PerRow, k: PerRow, sigma: float) -> PerRow:
+        return random.poisson(np.minimum(mean, 1e15))
+
+
+class NegativeBinomial(Family):
+    name = "negative_binomial"
+
+    def total(self, y: Value, link: Value, k: Value | float, used: Value | bool = True, xp: ModuleType = np) -> Value:
+        constant, excess = _log_gamma(y + k, xp) - _log_gamma(k, xp) - _log_gamma(y + 1, xp), link - xp.log(k)
+        return xp.sum(used * (constant + y * excess - (y + k) * xp.log1p(xp.exp(excess))), axis=-1)
+
+    def variance(self, y: PerRow, mean: PerRow, k: PerRow | float) -> PerRow:
+        return mean * (1 + mean / k)
+
+    def sample(self, random: np.random.Generator, mean: PerRow, k: PerRow, sigma: float) -> PerRow:
+        return random.poisson(np.minimum(random.gamma(k, mean / k), 1e15))
+
+
+class LeastSquares(Family):
+    """Normal errors of one variance, which is taken at its best value: the mean squared residual."""
+
+    name = "least_squares"
+
+    def link(self, mean: Value, xp: ModuleType = np) -> Value:
+        return mean
+
+    def total(self, y: Value, link: Value, k: Value | float, used: Value | bool = True, xp: ModuleType = np) -> Value:
+        count = xp.sum(used * xp.ones_like(y))
+        return -count / 2 * (xp.log(2 * np.pi * _squares(y, link, used, xp) / count) + 1)
+
+    def variance(self, y: PerRow, mean: PerRow, k: PerRow | float) -> PerRow:
+        return np.broadcast_to(_squares(y, mean, True, np)[..., None] / len(y), mean.shape)
+
+    def sample(self, random: np.random.Generator, mean: PerRow, k: PerRow, sigma: float) -> PerRow:
+        return np.maximum(random.normal(mean, sigma), 0)
+
+    def information(self, y: PerRow, link: PerRow, k: PerRow | float) -> PerRow:
+        return 1 / self.variance(y, link, k)
+
+    def weight(self, y: PerRow, link: PerRow, k: PerRow | float, slope: PerRow) -> PerRow:
+        return self.information(y, link, k)
+
+
+def _squares(y: Value, mean: Value, used: Value | bool, xp: ModuleType) -> Value:
+    # Data without noise are matched only to the solver's accuracy, which is the floor.
+    return xp.sum(used * ((y - mean) ** 2 + 1e-12 * y**2 + FLOOR), axis=-1)
+
+
+def _log_gamma(x: Value | float, xp: ModuleType) -> Value:
+    return scipy.special.gammaln(x) if xp is np else jax.scipy.special.gammaln(x)
+
+
+FAMILIES: dict[str, Family] = {family.name: family for family in (NegativeBinomial(), Poisson(), LeastSquares())}

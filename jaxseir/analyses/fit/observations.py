@@ -1,0 +1,55 @@
+"""What was counted, and when."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxseir.analyses.fit.families import Family
+from jaxseir.errors import InputError, suggest
+from jaxseir.scenario import Scenario
+from jaxseir.solve.observed import Observed
+from jaxseir.system.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """One series, in order of calendar time. A reading of prevalence ends where it starts. A missing count is NaN."""
+
+    observed: Observed
+    family: Family
+    start: Float[np.ndarray, " row"]
+    end: Float[np.ndarray, " row"]
+    count: Float[np.ndarray, " row"]
+    held_out: Bool[np.ndarray, " row"]
+    labels: tuple[str, ...]
+    column: str
+    calendar: bool
+
+    @property
+    def fitted(self) -> Int[np.ndarray, " fitted"]:
+        """The rows that the likelihood sees."""
+        return np.flatnonzero(~np.isnan(self.count) & ~self.held_out)
+
+
+def observed_in(scenario: Scenario, observe: str | Sequence[str] | None, group: str | None) -> Observed:
+    """Check the options `observe` and `group` against a scenario."""
+    flows, compartments = list(System.of(scenario).structure.flows), list(scenario.model.compartments)
+    if not observe:
+        raise InputError(
+            f"fit.observe is missing. Name the flow that the data count over each interval ({', '.join(flows)}), "
+            f"or the compartment that they read at each time ({', '.join(compartments)})."
+        )
+    names = (observe,) if isinstance(observe, str) else tuple(dict.fromkeys(map(str, observe)))
+    for name in names:
+        if name not in flows + compartments:
+            raise InputError(
+                f"fit.observe = {name!r} is not a flow or compartment of model {scenario.model.name!r}. "
+                f"{suggest(name, flows + compartments)}"
+            )
+    if len({name in flows for name in names}) > 1:
+        raise InputError(f"fit.observe = {list(names)} mixes flows and compartments. List one kind only.")
+    if group is not None and group not in scenario.groups:
+        raise InputError(f"fit.group = {group!r} is not a group of this scenario. {suggest(group, scenario.groups)}")
+    return Observed(names, None if group is None else scenario.groups.index(group), names[0] in flows)

@@ -1,0 +1,76 @@
+"""The options of `fit`. Its section also takes every option of the case reader."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from jaxseir.analyses.optimisers import OPTIMISER
+from jaxseir.errors import InputError
+from jaxseir.options import SEED, Choice, Custom, File, Options, PathTable, Plain, Switch, Whole, option
+from jaxseir.readers.cases.options import CaseOptions
+
+if TYPE_CHECKING:
+    import optax
+
+
+@dataclasses.dataclass(frozen=True)
+class FitOptions(Options):
+    """`reading` holds those options of the case reader that were given."""
+
+    command = "fit"
+
+    reading: dict[str, object]
+    data: object = option(None, File(), "A case file. In Python also a DataFrame, or what `jaxseir.cases` returned.")
+    observe: str | list[str] | None = option(
+        None,
+        Plain("a name, or a list of names", str, list),
+        "The flow that is counted over each interval, or the compartment that is read at each time. A list is summed.",
+    )
+    group: str | None = option(None, Custom(lambda value, _: str(value), str, int), "The one group that is observed.")
+    likelihood: str = option(
+        "negative_binomial", Choice("negative_binomial", "poisson", "least_squares"), "How the counts scatter."
+    )
+    reporting: object = option(
+        None, Plain(), "The share that is reported, or a first guess at it. It is 1 unless given."
+    )
+    dispersion: object = option(None, Plain(), "The negative binomial's k. It is estimated unless given.")
+    start: object = option(None, Plain(), "The time of the initial state. It is the first row's start unless given.")
+    holdout: object = option(None, Plain(), "The time at the end of the data that is forecast instead of fitted.")
+    free: dict[str, object] = option(
+        {}, PathTable(), '[low, high] for each PATH to estimate, "reporting" and "dispersion".'
+    )
+    starts: int | None = option(None, Whole(1, 100_000), "The starts of the search. Unless given, as many as it needs.")
+    seed: int = option(0, SEED, "The seed of the starts and the draws.")
+    draws: int = option(120, Whole(20, 2000), "The scenarios that are drawn from the likelihood.")
+    profile: bool | str | list[str] = option(
+        False,
+        Plain("true, false or PATHs", bool, str, list),
+        "The values whose intervals come from the profile likelihood.",
+    )
+    thresholds: bool = option(True, Switch(), "Whether to report r0 and the critical coverage.")
+    optimiser: "optax.GradientTransformation | None" = option(
+        None, OPTIMISER, "An Optax optimiser for the descent, in place of L-BFGS with our line search."
+    )
+
+    @classmethod
+    def allowed_keys(cls) -> list[str]:
+        return [*cls.declared(), *CaseOptions.model_fields]
+
+    @classmethod
+    def check_section(cls, section: Mapping[str, object]) -> None:
+        super().check_section(section)
+        _reading(section)
+
+    @classmethod
+    def read(cls, asked: Mapping[str, object]) -> "FitOptions":
+        """Check the options of the fit and those of the case reader."""
+        cls.check_keys(asked)
+        return cls.of(asked, reading=_reading(asked))
+
+
+def _reading(section: Mapping[str, object]) -> dict[str, object]:
+    given = {key: value for key, value in section.items() if key in CaseOptions.model_fields}
+    try:
+        return CaseOptions.checked(given).model_dump(exclude_none=True)
+    except InputError as error:
+        raise InputError(f"fit.{str(error).replace('`', '', 2)}") from None

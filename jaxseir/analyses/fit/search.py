@@ -1,0 +1,218 @@
+"""The search for the best of a likelihood's many optima.
+
+No one way of starting finds it in every series. A horizon that grows from the first years follows an
+epidemic cycle well, but holds to the cycle that suits those years, which on London's measles is the wrong
+one. So each round's starts are of three kinds: plain, the best of many, and with a growing horizon.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxseir.analyses.fit.objective import Objective
+from jaxseir.analyses.fit.options import FitOptions
+from jaxseir.errors import ComputationError
+from jaxseir.numerics.descent import Box, PerStart, Points, Stopping, descend
+from jaxseir.numerics.least_squares import levenberg_marquardt
+
+#: Starts whose log-likelihoods are this close have found the same answer.
+AGREEMENT = 0.5
+#: Starts that must agree before the search ends early.
+ENOUGH = 10
+MAX_STEPS = 400_000
+_ROUND, _LEAST_ROUNDS, _MOST_ROUNDS = 96, 2, 8
+_SCREENED = 40
+#: The optima that are followed to the end.
+FINALISTS = 4
+#: A long list of free values is first searched as a curve through this many knots, and the best optima are then freed.
+_KNOTS, _FREED = 8, 8
+#: Work past which no further round begins: about a minute's. It is counted, not timed, so that results repeat.
+_BUDGET = 3e9
+
+
+class Found(NamedTuple):
+    u: np.ndarray
+    ends: np.ndarray  # The log-likelihood that each start reached, on the search's coarse steps.
+    agreeing: int
+    shortfall: float  # What further steps would still gain. A user's optimiser may stop short.
+
+
+class _Optima(NamedTuple):
+    """The points that were reached with their values, and the value that each start reached by itself."""
+
+    points: Points
+    values: PerStart
+    ends: PerStart
+
+
+def search(objective: Objective, guess: np.ndarray, options: FitOptions, progress: Callable[[int, int], None]) -> Found:
+    """Find the best optimum, and leave `objective` on the steps that its accuracy needs."""
+    random = np.random.default_rng(options.seed)
+    _choose_steps(objective, np.vstack([guess, random.random((59, len(guess)))]))
+    if objective.many and len(basis := objective.space.smooth_basis(_KNOTS)) < len(guess):
+        smooth = _in_rounds(objective.restricted(basis), basis @ guess / basis.sum(1), options.starts, random, progress)
+        best = smooth.points[np.resize(_distinct(smooth.values, _FREED - 1, np.inf), _FREED - 1)] @ basis
+        points, values = _free(objective, np.vstack([guess, best]), options)
+        optima = _Optima(points, values, values)
+    else:
+        optima = _in_rounds(objective, guess, options.starts, random, progress)
+    finalists = _distinct(optima.values, FINALISTS if objective.many else _round_size(objective) // 6, 30)
+    u, winners = _settle(objective, optima.points[finalists], options)
+    progress(1, 1)
+    agree = np.abs(optima.ends[:, None] - optima.values[finalists[winners]]) < AGREEMENT / 2
+    further = levenberg_marquardt(objective.about, u[None], steps=10, gain=1e-3)[1] - objective.values(u[None])
+    return Found(u, optima.ends, int(agree.any(axis=1).sum()), float(further[0]))
+
+
+def _round_size(objective: Objective) -> int:
+    """Count the starts of one round. Each takes about 60 gradients, and where those are dear there are fewer."""
+    return int(np.clip(_BUDGET / (3 * 60 * objective.size * objective.cost), _ROUND // 4, _ROUND))
+
+
+def _in_rounds(
+    objective: Objective,
+    guess: np.ndarray,
+    starts: int | None,
+    random: np.random.Generator,
+    progress: Callable[[int, int], None],
+) -> _Optima:
+    """Climb from so many `starts`, or without a number until enough of them agree."""
+    size = _round_size(objective)
+    most = starts or size * (_LEAST_ROUNDS if objective.many else _MOST_ROUNDS)
+    points, values, ends = np.empty((0, len(guess))), np.empty(0), np.empty(0)
+    while len(ends) < most:
+        u = _starts(objective, random, min(size, most - len(ends)), None if len(ends) else guess)
+        u, reached = levenberg_marquardt(objective.about, u, steps=40, gain=0.02)
+        points, values, ends = np.vstack([points, u]), np.append(values, reached), np.append(ends, reached)
+        if not np.isfinite(values).any():
+            raise ComputationError(
+                f"The model could not be solved from any of {len(ends)} starts. Narrow the bounds under [fit.free] to "
+                "rates that are slower and initial states that fit the population."
+            )
+        if hops := len(u) // 5:
+            u, reached = _hop(objective, random, points, values, hops)
+            points, values = np.vstack([points, u]), np.append(values, reached)
+        progress(len(ends), most + size)
+        agreed = len(ends) >= size * _LEAST_ROUNDS and np.sum(ends > values.max() - AGREEMENT) >= ENOUGH
+        if starts is None and (agreed or objective.work > _BUDGET):
+            break
+    return _Optima(points, values, ends)
+
+
+def _free(objective: Objective, u: Points, options: FitOptions) -> tuple[Points, PerStart]:
+    """Descend in all of many coordinates. The information changes on the way, so it is taken again now and then."""
+    values = np.full(len(u), -np.inf)
+    for _ in range(8):
+        before, (u, values) = values, _descend(objective, u, Stopping(0.01, 1e-3, 60), options)
+        if values.max() < before.max() + 0.05:
+            break
+    return u, values
+
+
+def _descend(objective: Objective, u: Points, stopping: Stopping, options: FitOptions) -> tuple[Points, PerStart]:
+    """Climb by Optax, in coordinates that are whitened by the information.
+
+    Scoring converges slowly where the model is wrong, as on all real data, because it leaves out the curvature that
+    the residuals add. L-BFGS learns that part.
+    """
+    count, width = len(u), max(len(u), FINALISTS)  # One compiled width serves any number of finalists.
+    chosen, active = np.minimum(np.arange(width), count - 1), np.arange(width) < count
+    curvature, box = (
+        objective.about(u, information=True).curvature[chosen],
+        Box(np.zeros_like(u[chosen]), np.ones_like(u[chosen]), np.zeros(u.shape[1], bool)),
+    )
+    found = descend(objective.landscape(), box, u[chosen], active, stopping, options.optimiser, curvature)
+    return found.x[:count], -found.height.value[:count]
+
+
+def _choose_steps(objective: Objective, u: Points) -> None:
+    """Choose the longest steps that get the first year right, to a few percent, nearly everywhere within the bounds."""
+    rows = objective.data.fitted
+    rows = rows[: max(np.sum(objective.data.end[rows] < objective.data.end[rows[0]] + 1), 2)]
+    objective.refinement = 1
+    while objective.steps < 100:
+        objective.refinement *= 2
+    coarse = objective.true(u, rows)
+    while 16 * objective.steps <= MAX_STEPS:
+        objective.refinement *= 2
+        fine = objective.true(u, rows)
+        error = np.max(np.abs(fine - coarse), axis=1) / (np.max(np.abs(fine), axis=1) + 1e-300)
+        # What still fails at steps of two hours fails for another reason.
+        hopeless = np.isnan(fine).any(axis=1) & (objective.refinement >= 128)
+        if np.mean((error < 0.03) | hopeless) >= 0.9:
+            objective.refinement //= 2
+            return
+        coarse = fine
+
+
+def _starts(objective: Objective, random: np.random.Generator, count: int, guess: np.ndarray | None) -> np.ndarray:
+    third, size = count // 3, objective.size
+    u = random.random((count, size))
+    if guess is not None:
+        u[-1] = u[0] = guess
+    if not third:
+        return u
+    many = random.random((third * _SCREENED, size))
+    u[third : 2 * third] = many[np.argsort(-objective.values(many))[:third]]
+    for share in random.uniform(0.7, 1.3) * np.array([1 / 8, 1 / 4, 1 / 2]):
+        if (rows := int(share * len(objective.y))) > 3 * size:
+            u[:third] = levenberg_marquardt(
+                functools.partial(objective.about, rows=rows), u[:third], steps=12, gain=0.05
+            )[0]
+    return u
+
+
+def _hop(
+    objective: Objective, random: np.random.Generator, points: Points, values: PerStart, hops: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Climb again from near the best optima. Where the dynamics are close to chaos, they come in clusters."""
+    best = points[_distinct(values, 8, np.inf)]
+    count, size = hops * _SCREENED // 2, points.shape[1]
+    base, a, b = (best[np.minimum(random.geometric(p, count) - 1, len(best) - 1)] for p in (0.5, 0.2, 0.2))
+    jitter = 10 ** random.uniform(-2.5, -0.5, (count, 1)) * random.normal(size=(count, size))
+    u = np.clip(base + random.random((count, 1)) * (a - b) + jitter * (random.random((count, size)) < 0.5), 0, 1)
+    # The best of each batch: the best of all would be those that moved least.
+    u = u.reshape(hops, -1, size)[np.arange(hops), objective.values(u).reshape(hops, -1).argmax(axis=1)]
+    return levenberg_marquardt(objective.about, np.vstack([best[:FINALISTS], u]), steps=30, gain=0.005)
+
+
+def _distinct(values: PerStart, count: int, within: float) -> np.ndarray:
+    """Pick the best points of up to `count` different optima, no further than `within` below the best."""
+    chosen: list[int] = []
+    for i in np.argsort(-values):
+        if len(chosen) == count or not values[i] > values.max() - within:
+            break
+        if not chosen or values[i] < values[chosen[-1]] - 0.05:
+            chosen.append(i)
+    return np.array(chosen)
+
+
+def _settle(objective: Objective, u: Points, options: FitOptions) -> tuple[np.ndarray, np.ndarray]:
+    """Follow optima to steps so short that halving them moves the best by under 0.003 standard errors.
+
+    Return the best, and which of `u` led to it or to its equal.
+    """
+    winners, searched = None, objective.refinement
+    while True:
+        u, values = levenberg_marquardt(objective.about, u, steps=15, gain=1e-3)
+        if not np.isfinite(values).any():
+            raise ComputationError(
+                "The best fit was an artefact of the search's steps, and cannot be solved with shorter ones. "
+                "Narrow the bounds under [fit.free]."
+            )
+        best = u[[np.argmax(values)]]
+        coarse = objective.links(best)
+        objective.refinement *= 2
+        fine = objective.links(best)
+        weight = objective.family.information(objective.y, fine, objective.observation(best, "dispersion"))
+        shift = np.sqrt(np.sum(weight * (fine - coarse) ** 2))
+        last = shift < 0.045 or 4 * objective.steps > MAX_STEPS  # The next halving gains a factor of 16.
+        # The first comparison is on the search's own steps, which may have ranked the optima wrongly.
+        if last or (shift < 1 and objective.refinement > 2 * searched):
+            winners = np.flatnonzero(values > values.max() - AGREEMENT / 2) if winners is None else winners
+            u = u[_distinct(values, FINALISTS, 3)]
+            if last:
+                u, values = _descend(objective, u, Stopping(1e-9, 1e-9, 300), options)
+                return u[np.argmax(values)], winners

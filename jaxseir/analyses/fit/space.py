@@ -1,0 +1,189 @@
+"""The free values of a fit, as coordinates that run from 0 at the lower bound to 1 at the upper."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxseir.arrays import ArrayT, Value, traced
+from jaxseir.errors import InputError, suggest
+from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.initial import unassigned
+from jaxseir.scenario.paths import flattened, indexed, with_element
+from jaxseir.scenario.scenario import replaced
+from jaxseir.schedules import Schedule
+from jaxseir.system.system import System
+from jaxseir.units import Unit, quantity
+
+#: Values of the observation process, which are no part of a scenario.
+OBSERVATION: dict[str, Unit] = {"reporting": "fraction", "dispersion": "number"}
+MAX_FREE = 64
+
+
+class Free(NamedTuple):
+    """One PATH. It is even on the scale of log(value + offset), or on its own where `offset` is None."""
+
+    path: str
+    shape: tuple[int, ...]
+    unit: Unit
+    low: float
+    high: float
+    offset: float | None
+
+
+@dataclass(frozen=True)
+class Space:
+    """Coordinates lie along the last axis, one for each element of each PATH."""
+
+    free: tuple[Free, ...]
+
+    @classmethod
+    def of(cls, scenario: Scenario, bounds: Mapping[str, object]) -> "Space":
+        space = cls(tuple(_free(scenario, path, pair) for path, pair in flattened(bounds)))
+        if space.size > MAX_FREE:
+            raise InputError(f"fit.free holds {space.size} values, past the limit of {MAX_FREE}. Free fewer.")
+        paths = [resolve(scenario, text) for text in space.paths]
+        for i, path in enumerate(paths):
+            for other in filter(path.overlaps, paths[:i]):
+                raise InputError(f"fit.free names {path.text!r} twice, also as {other.text!r}. Remove one.")
+        return space
+
+    @property
+    def size(self) -> int:
+        return len(self.each)
+
+    @property
+    def each(self) -> list[Free]:
+        """Each coordinate's PATH."""
+        return [free for free in self.free for _ in range(math.prod(free.shape))]
+
+    @property
+    def names(self) -> list[str]:
+        return [indexed(f.path, index) for f in self.free for index in np.ndindex(f.shape)]
+
+    @property
+    def paths(self) -> list[str]:
+        """The PATHs that lie in the scenario."""
+        return [free.path for free in self.free if free.path not in OBSERVATION]
+
+    def moves_jumps(self, scenario: Scenario) -> bool:
+        """Return whether any free value changes the times at which a run is cut."""
+        paths, delay = [resolve(scenario, text) for text in self.paths], scenario.model.delay
+        return any(
+            path.is_date or path.is_holiday or path.is_period or (delay and path.head == delay.by) for path in paths
+        )
+
+    def values(self, u: ArrayT, xp: ModuleType = np) -> ArrayT:
+        """Return the values at some coordinates."""
+        low, high = (np.array([getattr(free, end) for free in self.each]) for end in ("low", "high"))
+        even = np.array([free.offset is None for free in self.each])
+        first = np.array([1.0 if free.offset is None else free.low + free.offset for free in self.each])
+        low, high, even, first = (np.broadcast_to(array, u.shape) for array in (low, high, even, first))
+        values = low + xp.where(even, u * (high - low), first * xp.expm1(u * np.log1p((high - low) / first)))
+        return xp.where(u == 1, high, values) if xp is np else values
+
+    def smooth_basis(self, knots: int) -> np.ndarray:
+        """Return a basis (knot, coordinate) in which each long list of values is interpolated between a few `knots`.
+
+        A list wraps round, as a schedule's values do. The knots keep within the bounds, and so does all between them.
+        """
+        from scipy.linalg import block_diag
+
+        def rows(size: int) -> np.ndarray:
+            if size <= knots:
+                return np.eye(size)
+            return np.array(
+                [
+                    np.interp(np.arange(size) / size * knots, np.arange(knots), row, period=knots)
+                    for row in np.eye(knots)
+                ]
+            )
+
+        return block_diag(*(rows(math.prod(free.shape)) for free in self.free))
+
+    def coordinates(self, values: Mapping[str, Value | float]) -> np.ndarray:
+        """Return the point of the box that is nearest to the values of the PATHs."""
+        parts = []
+        for path, _, _, low, high, offset in self.free:
+            x = np.append(np.clip(values[path], low, high), [low, high])
+            x = x if offset is None else np.log(x + offset)
+            parts.append((x[:-2] - x[-2]) / (x[-1] - x[-2]))
+        return np.concatenate(parts)
+
+    def by_path(self, values: ArrayT) -> dict[str, ArrayT]:
+        """Split an array whose first axis is the coordinates."""
+        found, first = {}, 0
+        for free in self.free:
+            part = values[first : (first := first + math.prod(free.shape))]
+            found[free.path] = part.reshape(free.shape + part.shape[1:])
+        return found
+
+    def apply(self, scenario: Scenario, values: Value) -> Scenario:
+        """Return the scenario at one point. If its people would outnumber the population, it has fewer susceptibles."""
+        changes = {resolve(scenario, path): v for path, v in self.by_path(values).items() if path not in OBSERVATION}  # type: ignore[type-var]
+        others = {path.text: value for path, value in changes.items() if not path.counts_people_at_start}
+        if len(others) == len(changes):
+            return scenario.set(others)
+        model, xp = scenario.model, jnp if traced(values) else np
+        initial = {name: value for name, value in scenario.initial.items() if name != model.immune}
+        parameters = dict(scenario.parameters)
+        for path, value in changes.items():
+            if path.counts_people_at_start:
+                holder, name = (initial, str(path.key)) if path.is_initial else (parameters, path.head)
+                holder[name] = with_element(holder[name], path, value) if path.index else value
+        asked = initial[model.susceptible]
+        room = unassigned(replaced(scenario, initial=initial | {model.susceptible: 0 * asked}, parameters=parameters))
+        initial[model.susceptible] = xp.where(asked > room, xp.maximum(room, 0), asked)
+        return replaced(scenario, initial=initial, parameters=parameters).set(others)
+
+
+def _free(scenario: Scenario, path: str, pair: object) -> Free:
+    place = f'fit.free."{path}"'
+    unit, shape = (OBSERVATION[path], ()) if path in OBSERVATION else _unit_and_shape(scenario, path, place)
+    bounds = quantity(pair, unit, place)
+    if bounds.shape != (2,) or bounds[0] >= bounds[1]:
+        raise InputError(f"{place} = {pair!r}. Give [low, high], with low below high.")
+    low, high = map(float, bounds)
+    if path == "dispersion" and low == 0:
+        raise InputError(f"{place} = {pair!r}. Give a lower bound above 0.")
+    if path in OBSERVATION:
+        return Free(path, shape, unit, low, high, 0.0 if low else high / 1e4)
+    resolved = resolve(scenario, path)
+    if not resolved.counts_people_at_start:
+        for bound in (low, high):
+            try:
+                # Each bound alone must be valid, but dates are valid only in relation to one another.
+                scenario.set({} if resolved.is_holiday else {path: np.full(shape, bound)})
+            except InputError as error:
+                raise InputError(f"{place} = {pair!r} reaches a value that is not allowed: {error}") from None
+    if unit == "people":
+        return Free(path, shape, unit, low, high, 0.0 if low else min(0.1, high / 1e3))
+    even = low == 0 or unit == "fraction" or resolved.is_date or resolved.is_holiday
+    even |= resolved.key == "amplitude" and unit == "number"
+    return Free(path, shape, unit, low, high, None if even else 0.0)
+
+
+def _unit_and_shape(scenario: Scenario, path: str, place: str) -> tuple[Unit, tuple[int, ...]]:
+    try:
+        resolved, value = resolve(scenario, path), scenario.get(path)
+    except InputError as error:
+        near = suggest(path, OBSERVATION)
+        raise InputError(f"{place}: {f'Unknown PATH. {near}' if near.endswith('?') else error}") from None
+    if isinstance(value, Schedule):
+        fields = ", ".join(f"{path}.{name}" for name in value.fields if name != "period")
+        raise InputError(f"{place}: {path} is a schedule. Free its fields: {fields}.")
+    field = resolved.key
+    if resolved.is_initial and field == scenario.model.immune:
+        raise InputError(f"{place}: {field} is the rest of the population. Free initial.{scenario.model.susceptible}.")
+    if resolved.is_initial and field == System.of(scenario).structure.waiting:
+        raise InputError(f"{place}: {field} follows from the history of the other compartments. Leave it out.")
+    if resolved.is_period and len(scenario.periodic) > 1:
+        raise InputError(
+            f"{place}: the periods of {', '.join(scenario.periodic)} must keep a common multiple, so none can vary "
+            "freely. Fit at each period in turn."
+        )
+    return resolved.unit, np.shape(value)

@@ -1,0 +1,148 @@
+"""`orbits`: periodic orbits along a PATH, stable or not, and their bifurcations."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxseir.analyses.orbits import from_sweep, starts
+from jaxseir.analyses.orbits.branches import Limits, explore
+from jaxseir.analyses.orbits.options import OrbitsOptions
+from jaxseir.analyses.orbits.period_map import PeriodMap
+from jaxseir.analyses.orbits.result import assemble
+from jaxseir.errors import InputError
+from jaxseir.scenario import Scenario, resolve, resolve_number
+from jaxseir.scenario.scenario import repeats
+from jaxseir.units import TIE, scalar
+
+if TYPE_CHECKING:
+    import xarray
+
+#: Compartments times groups times forcing periods: the order of the dense matrix in Newton's method.
+MAX_UNKNOWNS = 4096
+
+
+@OrbitsOptions.documents
+def orbits(
+    scenario: Scenario,
+    vary: str | None = None,
+    *,
+    start: float | str | None = None,
+    stop: float | str | None = None,
+    at: float | str | None = None,
+    sweep: "xarray.Dataset | None" = None,
+    period: int | None = None,
+    attractor: int | None = None,
+    max_period: int | None = None,
+    max_step: float | None = None,
+    max_points: int | None = None,
+    transient: int | None = None,
+    tolerance: float | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> "xarray.Dataset":
+    """Follow a periodic orbit, and the branches that it meets, with Floquet multipliers and bifurcations.
+
+    The scenario must be periodic and have no delay. `progress` is called with the branches that are finished and
+    those that are known so far.
+    """
+    options = OrbitsOptions.of(OrbitsOptions.asked(scenario, locals()))
+    if scenario.model.delay is not None:
+        raise InputError(
+            f"Model {scenario.model.name!r} has a delay, so its state is a whole history, and orbits cannot follow "
+            "it. Use sweep for its attractors and thresholds --critical for its elimination threshold."
+        )
+    repeats(scenario)  # This refuses a scenario that is not periodic.
+    path, start, stop = _range(scenario, options)
+    at = start if options.at is None else scalar(options.at, resolve(scenario, path).unit, "orbits.at")
+    low, high = sorted((start, stop))
+    if not low - 20 * TIE <= at <= high + 20 * TIE:
+        raise InputError(f"orbits.at = {at:.10g} is outside the range. Give a value from {low:.10g} to {high:.10g}.")
+    at = min(max(at, low), high)
+    period, attractor = options.period, options.attractor
+    if period is not None and options.transient < 2 * period:
+        raise InputError(f"orbits.transient = {options.transient}. Give at least twice orbits.period, {2 * period}.")
+    limits = Limits(options.max_period, options.max_step, options.max_points)
+    period_map = PeriodMap(scenario, path, start, stop, options.tolerance)
+    if (unknowns := period_map.system.size * max(limits.max_period, period or 1)) > MAX_UNKNOWNS:
+        raise InputError(
+            f"Orbits of {max(limits.max_period, period or 1)} forcing periods have {unknowns:,} unknowns in this "
+            f"model, past the limit of {MAX_UNKNOWNS:,}. Lower orbits.max_period, or use fewer groups."
+        )
+
+    if sweep is None:
+        _check_own_start(period_map, period_map.position(at), options)
+        period_map.held = starts.neutral_totals(period_map)
+        firsts = [starts.attractor(period_map, period_map.position(at), options.transient, period)]
+    else:
+        runs = from_sweep.along(sweep, scenario, path, low, high)
+        chosen = from_sweep.choose(runs, period_map, at, period, attractor)
+        period_map.held = starts.neutral_totals(period_map)
+        firsts = from_sweep.first_orbits(period_map, chosen)
+    if any(orbit.disease_free for orbit in firsts) and period_map.has_imports(0.5):
+        raise InputError(
+            f"Infection dies out at {path} = {at:.10g}, but imports keep it alive in the rest of the range, "
+            "so that orbit has no branch. Give an orbits.at with imports above 0."
+        )
+    result = assemble(period_map, *explore(period_map, firsts, limits, progress or (lambda done, known: None)))
+    return result if sweep is None else result.merge(from_sweep.dots(runs), combine_attrs="override")
+
+
+def _range(scenario: Scenario, options: OrbitsOptions) -> tuple[str, float, float]:
+    """Return the PATH and the two ends of its range, checked."""
+    for name in ("vary", "start", "stop"):
+        if getattr(options, name) is None:
+            raise InputError(
+                f'orbits.{name} is missing. Give a PATH and its range, as in [orbits] vary = "beta.amplitude", '
+                "start = 0, stop = 0.3."
+            )
+    path = str(options.vary)
+    place = resolve_number(scenario, path, "orbits.vary")
+    if place.is_initial:
+        raise InputError(f"orbits.vary = {path!r} does not move an orbit. Give a parameter, or sweep it for basins.")
+    start, stop = scalar(options.start, place.unit, "orbits.start"), scalar(options.stop, place.unit, "orbits.stop")
+    if abs(stop - start) <= 1e-6 * max(start, stop):
+        raise InputError(f"orbits.start = {start:.10g} and orbits.stop = {stop:.10g} leave no range. Move them apart.")
+    for value in (start, stop, *np.linspace(start, stop, 17)[1:-1]):
+        try:
+            scenario.set({path: value})
+        except InputError as error:
+            raise InputError(f"The range from orbits.start to orbits.stop holds {value:.10g}: {error}") from None
+    if place.head == "pulse" and (place.is_date or place.is_period):
+        start, stop = _clear_of_sections(scenario, path, start, stop)
+    return path, start, stop
+
+
+def _clear_of_sections(scenario: Scenario, path: str, start: float, stop: float) -> tuple[float, float]:
+    """The range, if no pulse passes the time of the sections within it: there the sections would jump."""
+
+    def pulses_before(value: float) -> np.ndarray:
+        pulse = scenario.set({path: value}).pulse
+        assert pulse is not None
+        return np.ceil((scenario.start - TIE - np.ravel(pulse.at)) / pulse.period)
+
+    nudge = 10 * TIE * np.sign(stop - start)
+    first, last = pulses_before(start + nudge), pulses_before(stop - nudge)
+    if (first != last).any():
+        from scipy.optimize import bisect
+
+        jump = bisect(lambda value: (pulses_before(value) != first).any() - 0.5, start + nudge, stop - nudge)
+        raise InputError(
+            f"At {path} = {jump:.6g} a pulse passes the time at which orbits are recorded, so their sections jump. "
+            "Follow the range on each side of that value in a run of its own."
+        )
+    return start + nudge * (pulses_before(start) != first).any(), stop - nudge * (pulses_before(stop) != last).any()
+
+
+def _check_own_start(period_map: PeriodMap, position: float, options: OrbitsOptions) -> None:
+    if options.sweep is not None:
+        raise InputError(
+            f"orbits.sweep = {options.sweep!r} names a file, which only the command reads. "
+            "Pass the result itself: orbits(scenario, sweep=xarray.open_dataset(file))."
+        )
+    if options.attractor is not None:
+        raise InputError(
+            f"orbits.attractor = {options.attractor} numbers an attractor of a sweep. Give orbits.sweep too."
+        )
+    model, initial = period_map.system.model, period_map.scenario.initial
+    if not any(np.any(initial[name]) for name in model.infected) and not period_map.has_imports(position):
+        raise InputError(f"Nobody is infected at the start. Give initial.{model.infected[-1]} a value above 0.")

@@ -1,0 +1,93 @@
+"""Branches as one labelled result."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import xarray
+
+from jaxseir.analyses.orbits.branches import Branch
+from jaxseir.analyses.orbits.period_map import PeriodMap
+from jaxseir.analyses.orbits.shooting import Orbit
+from jaxseir.scenario import resolve
+from jaxseir.units import unit_label
+
+_PERIODS = {"units": "forcing periods"}
+
+
+def assemble(period_map: PeriodMap, branches: list[Branch], left: int) -> xarray.Dataset:
+    scenario, path = period_map.scenario, period_map.path
+    orbits = [orbit for branch in branches for orbit in branch.orbits]
+    units = {"units": unit_label(resolve(scenario, path).unit)}
+    multipliers = np.array([orbit.multipliers for orbit in orbits])
+    sizes = [len(branch.orbits) for branch in branches]
+
+    def values(orbits: list[Orbit]) -> np.ndarray:
+        return np.array([period_map.value(orbit.position) for orbit in orbits], float)
+
+    def words(items: Iterable[str | list[str]]) -> np.ndarray:
+        return np.array(list(items), dtype=str)
+
+    found = _distinct(branches)
+    points = [orbit for orbit, _ in found]
+    variables = {
+        "on_branch": ("point", np.repeat(np.arange(len(branches)), sizes)),
+        "period": ("point", [orbit.period for orbit in orbits], _PERIODS),
+        "stable": ("point", [not orbit.unstable and not orbit.kind for orbit in orbits]),
+        "kind": ("point", words(orbit.kind for orbit in orbits)),
+        "largest_multiplier": ("point", np.abs(multipliers).max(1)),
+        **_sections(period_map, orbits),
+        "multiplier_real": (("point", "multiplier"), multipliers.real),
+        "multiplier_imag": (("point", "multiplier"), multipliers.imag),
+        "branch_period": ("branch", [branch.period for branch in branches], _PERIODS),
+        "branch_disease_free": ("branch", [branch.disease_free for branch in branches]),
+        "branch_complete": ("branch", [all(end.complete for end in branch.ends) for branch in branches]),
+        "branch_reason": (("branch", "end"), words([end.reason for end in branch.ends] for branch in branches)),
+        "bifurcation_kind": ("bifurcation", words(orbit.kind for orbit in points)),
+        "bifurcation_value": ("bifurcation", values(points), units),
+        "bifurcation_period": ("bifurcation", np.array([orbit.period for orbit in points], int), _PERIODS),
+        "bifurcation_branch": ("bifurcation", np.array([number for _, number in found], int)),
+    }
+    coords = {
+        path: ("point", values(orbits), units),
+        "sample": np.arange(1, max(branch.period for branch in branches) + 1),
+        "branch": np.arange(len(branches)),
+        "end": ["first", "last"],
+    } | ({"group": list(scenario.groups)} if scenario.groups else {})
+    attrs = {"kind": "orbits", "vary": path, "range": [period_map.start, period_map.stop], "branches_left": left}
+    attrs |= {"susceptible": scenario.model.susceptible, "start": scenario.start, "tolerance": period_map.tolerance}
+    return xarray.Dataset(variables, coords, attrs)
+
+
+def _distinct(branches: list[Branch]) -> list[tuple[Orbit, int]]:
+    """Each bifurcation once, with the first branch of its own period that it lies on."""
+    met = [(orbit, number) for number, branch in enumerate(branches) for orbit in branch.bifurcations()]
+    found: list[tuple[Orbit, int]] = []
+    for orbit, _ in met:
+        if not any(orbit.kind == known.kind and orbit.coincides(known) for known, _ in found):
+            numbers = [number for other, number in met if orbit.coincides(other)]
+            found.append((orbit, min(numbers, key=lambda number: branches[number].period)))
+    return found
+
+
+def _sections(period_map: PeriodMap, orbits: list[Orbit]) -> dict[str, xarray.Variable]:
+    system, infected = period_map.system, period_map.infected
+    people, logs = np.full((2, system.size, len(orbits), max(orbit.period for orbit in orbits)), np.nan)
+    first, last = period_map.population(0), period_map.population(1)
+    for i, orbit in enumerate(orbits):
+        sections, population = orbit.sections.T, first + orbit.position * (last - first)
+        scaled = np.maximum(population * period_map.coordinates.decode(sections, sections[-1]), 0)
+        level = -np.inf if orbit.disease_free else sections[-1]
+        people[:, i, : orbit.period] = scaled * np.where(infected[:, None], np.exp(level), 1)
+        with np.errstate(divide="ignore"):
+            logs[:, i, : orbit.period] = np.log10(scaled) + level / np.log(10)
+
+    people[system.tallies] = np.nan  # A tally has no periodic value.
+
+    def variable(rows: np.ndarray, **attrs: str) -> xarray.Variable:
+        if system.shape:
+            return xarray.Variable(("point", "sample", "group"), np.moveaxis(rows, 0, -1), attrs)
+        return xarray.Variable(("point", "sample"), rows, attrs)
+
+    variables = {name: variable(v, role="compartment", units="people") for name, v in system.unpack(people).items()}
+    by_name = system.unpack(logs)
+    return variables | {f"log10_{n}": variable(by_name[n], units="log10 people") for n in system.model.infected}

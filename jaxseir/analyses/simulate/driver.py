@@ -1,0 +1,122 @@
+"""`simulate`: a scenario's time series."""
+
+import functools
+import math
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxseir.analyses.simulate.options import SimulateOptions
+from jaxseir.analyses.simulate.result import Series, Trajectory
+from jaxseir.arrays import Scalar, Value, traced
+from jaxseir.errors import InputError
+from jaxseir.scenario import Scenario
+from jaxseir.scenario.checks import check_tables
+from jaxseir.solve.adaptive import order_of
+from jaxseir.solve.equations import ModelEquations
+from jaxseir.solve.integrate import State
+from jaxseir.solve.runs import DEFAULT_SOLVER, accurate_run
+from jaxseir.solve.status import Status
+from jaxseir.system import troughs
+from jaxseir.system.cutting import Extent
+from jaxseir.system.lean import without_settings
+from jaxseir.system.system import System
+from jaxseir.units import TIE, known_quantity
+from jaxseir.xla import compiled
+
+MAX_TIMES = 1_000_000
+MAX_DURATION = 100_000
+#: The default tolerance, and that of a solver of first or second order, which would take millions of steps a year.
+_TOLERANCE, _LOW_ORDER_TOLERANCE = 1e-10, 1e-7
+
+
+@SimulateOptions.documents
+def simulate(
+    scenario: Scenario,
+    *,
+    duration: float | str | None = None,
+    every: float | str | None = None,
+    times: object = None,
+    tolerance: float | None = None,
+    solver: diffrax.AbstractSolver | str | None = None,
+) -> Trajectory:
+    """Solve a scenario. It is pure, and works under `jit`, `vmap` and `grad` in every value of the scenario.
+
+    It reports at 0, `every`, 2 `every`, ... and `duration` years from the start, or else at the increasing `times`.
+    """
+    options = SimulateOptions.of(SimulateOptions.asked(scenario, locals()))
+    if times is not None and (duration is not None or every is not None):
+        raise InputError("simulate is given times as well as duration or every. Give one or the other.")
+    if options.solver is not None and scenario.model.delay is not None:
+        raise InputError(
+            f"simulate.solver is {type(options.solver).__name__}, but model {scenario.model.name!r} has a delay, which "
+            "Diffrax's solvers cannot step. Leave the solver out."
+        )
+    stops = _report_times(options) if times is None else _checked_times(times)
+    check_tables(scenario, float(stops[-1]))
+    solver = options.solver or DEFAULT_SOLVER
+    tolerance = options.tolerance or (_TOLERANCE if order_of(solver) > 2 else _LOW_ORDER_TOLERANCE)
+    extent = Extent.of(scenario, float(stops[-1]))
+    return trajectory(without_settings(scenario), stops, np.asarray(tolerance), extent, solver)
+
+
+def _report_times(options: SimulateOptions) -> Float[np.ndarray, " time"]:
+    duration, every = options.duration, options.every
+    if duration / every > MAX_TIMES or duration > MAX_DURATION:
+        raise InputError(
+            f"simulate.duration = {duration:g} with simulate.every = {every:g} is past the limit of "
+            f"{MAX_TIMES:,} reports and {MAX_DURATION:,} years. Shorten the run, or report less often."
+        )
+    return np.append(np.arange(max(math.ceil((duration - TIE) / every), 1)) * every, duration)
+
+
+def _checked_times(given: object) -> Float[np.ndarray, " time"]:
+    if traced(given):
+        raise InputError("times is traced, but it sets the number of segments. Pass a NumPy array from outside jit.")
+    times = known_quantity(given, "time", "times")
+    if times.ndim != 1 or not 0 < len(times) <= MAX_TIMES + 1 or (np.diff(times) <= 0).any():
+        raise InputError(f"times = {times} must be 1 to {MAX_TIMES:,} increasing years from the start.")
+    return times
+
+
+@functools.partial(compiled, static=(3, 4))
+def trajectory(
+    scenario: Scenario, times: Value, tolerance: Scalar, extent: Extent, solver: diffrax.AbstractSolver
+) -> Trajectory:
+    """Solve a scenario whose options have been checked."""
+    system, model = System.of(scenario), scenario.model
+    equations = ModelEquations(system, counted=(*system.structure.flows, *(event.name for event in system.events)))
+
+    def read(state: State) -> State:
+        return State(state.y, state.depth, status=state.status)
+
+    reports = accurate_run(equations, scenario, times, extent, tolerance, read, solver)
+    # From here on the reports lie along the last axis, as the lanes of a batch do.
+    y, depth = jnp.where(reports.status == Status.OK, reports.y.T, jnp.nan), jax.lax.stop_gradient(reports.depth.T)
+    stored = jnp.where(equations.compartments(y) < 0, 0.0, equations.compartments(y))
+    # An empty compartment has the logarithm minus infinity, with no NaN in a gradient.
+    logs = jnp.log(jnp.where(stored <= 0, 1.0, stored)) + troughs.log_scale(system, depth)
+    log10 = jnp.where(stored <= 0, -jnp.inf, logs / math.log(10))
+
+    def by_name(rows: Float[Array, "row time"], names: tuple[str, ...] | None = None) -> dict[str, Series]:
+        return {name: block.T for name, block in system.unpack(rows, names).items()}
+
+    return Trajectory(
+        jnp.asarray(times),
+        by_name(troughs.rescale(system, stored, -depth)),
+        {name: series for name, series in by_name(log10).items() if name in model.infected},
+        by_name(equations.totals(y), equations.counted),
+        reports.status[-1] == Status.OK,
+        reports.status[-1],
+        (*model.compartments, *(f"log10_{name}" for name in model.infected), *equations.counted),
+        scenario.groups,
+        (
+            ("start", scenario.start),
+            ("susceptible", model.susceptible),
+            ("infections", " ".join(system.infection_flows)),
+        ),
+    )

@@ -1,0 +1,65 @@
+"""What `simulate` returns."""
+
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxseir.errors import suggest
+from jaxseir.solve.status import first_explanation
+
+if TYPE_CHECKING:
+    import xarray
+
+Series = Float[Array, " time *group"]
+_UNITS = {"compartment": "people", "flow": "people per interval", "log10": "log10 people"}
+
+
+class Trajectory(eqx.Module):
+    """A simulation. `run["S"]` or `run.S` is any of its series, with time as the first axis.
+
+    `compartments` are in people. `log10` holds log10 of each infected compartment, which stays accurate where the
+    compartment itself underflows to 0. `flows` holds the people moved by each flow in the interval that ends at each
+    time. If `ok` is false the solver gave up, the series are NaN from there on, and `why_not_ok()` gives the cause.
+    """
+
+    time: Float[Array, " time"]
+    compartments: dict[str, Series]
+    log10: dict[str, Series]
+    flows: dict[str, Series]
+    ok: Bool[Array, ""]
+    _status: Int[Array, ""] = eqx.field(repr=False)
+    _names: tuple[str, ...] = eqx.field(static=True, repr=False)
+    _groups: tuple[str, ...] = eqx.field(static=True, repr=False)
+    _attrs: tuple[tuple[str, str | float], ...] = eqx.field(static=True, repr=False)
+
+    def __getitem__(self, name: str) -> Array:
+        series = self.compartments | {f"log10_{key}": value for key, value in self.log10.items()} | self.flows
+        if name != "time" and name not in series:
+            raise KeyError(f"No series is called {name!r}. {suggest(name, series)}")
+        return self.time if name == "time" else series[name]
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in self.__dict__.get("_names", ()):
+            raise AttributeError(name)
+        return self[name]
+
+    def why_not_ok(self) -> str | None:
+        """Say why the solver gave up, in this run or in the first of a batch that failed. It is None if none did."""
+        return first_explanation(self._status)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the series with labelled axes. Axes added by `vmap` are named batch_0, batch_1, ..."""
+        import xarray
+
+        batch = [f"batch_{i}" for i in range(self.ok.ndim)]
+        dims = [*batch, "time", *(["group"] if self._groups else [])]
+        time = np.asarray(self.time).reshape(-1, self.time.shape[-1])[0]
+        result = xarray.Dataset(coords={"time": ("time", time, {"units": "year"})})
+        for name in self._names:
+            role = "compartment" if name in self.compartments else "flow" if name in self.flows else "log10"
+            result[name] = (dims, np.asarray(self[name]), {"units": _UNITS[role], "role": role})
+        result.attrs.update(self._attrs, kind="simulate")
+        return result.assign_coords(group=list(self._groups)) if self._groups else result

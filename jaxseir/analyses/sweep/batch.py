@@ -1,0 +1,173 @@
+"""The runs of one block, moved forward on the device and held on the host in between."""
+
+import functools
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxseir.analyses.sweep import kernels
+from jaxseir.analyses.sweep.grid import Block
+from jaxseir.analyses.sweep.launch import Launcher, put, take
+from jaxseir.analyses.sweep.record import Record
+from jaxseir.analyses.sweep.regimes import CycleLimit, Periods
+from jaxseir.analyses.sweep.tangent import generic_tangent
+from jaxseir.arrays import HostRows, RunMask, Runs
+from jaxseir.periodic import monodromy
+from jaxseir.periodic.forcing import ForcingPeriod
+from jaxseir.periodic.linearised import Linearised
+from jaxseir.scenario import resolve
+from jaxseir.schedules import Schedule
+from jaxseir.solve.equations import ModelEquations
+from jaxseir.system import troughs
+from jaxseir.system.layout import TINY
+from jaxseir.system.system import System
+from jaxseir.xla import MOST_FUSED_ROWS, Effort, fused_effort
+
+#: A Jacobian that changes a total by less than this conserves it.
+CONSERVED = 1e-6
+
+
+class Batch:
+    """Its methods take `runs`, an array of positions within the block.
+
+    `factors` multiply the initial state of each start. A kernel takes `capacity` periods at most. With `incidence`,
+    new infections are counted while a run is observed.
+    """
+
+    def __init__(
+        self,
+        block: Block,
+        factors: Float[np.ndarray, "row start"],
+        tolerance: float,
+        launch: Launcher,
+        capacity: int,
+        incidence: bool,
+    ) -> None:
+        self.block, self.launch, self.capacity, scenario = block, launch, capacity, block.scenario
+        self.system = system = System.of(scenario)
+        constants = {name for name, value in scenario.parameters.items() if not isinstance(value, Schedule)}
+        shared = constants - {resolve(scenario, path).head for path in block.values}
+        self.fused = system.size <= MOST_FUSED_ROWS and system.model.delay is None
+        self.plain = ModelEquations(system, shared=tuple(sorted(shared)))
+        self.with_tangent = replace(self.plain, tangent=True, counted=system.infection_flows if incidence else ())
+        self.all = np.arange(len(block.runs))
+
+        def inputs(runs: Runs) -> tuple[object, ...]:
+            return scenario, take(block.values, runs), factors[:, block.start[runs]], np.asarray(tolerance)
+
+        self.period, self.run, imports = launch(kernels.prepare, (), inputs, self.all, "least")
+        self.imports: RunMask = np.asarray(imports)
+        self.infected: RunMask = np.asarray(self.run.y)[system.infected].any(0)
+        self.observed: kernels.Run | None = None
+
+    @property
+    def failed(self) -> RunMask:
+        return np.asarray((self.observed or self.run).failed)
+
+    def thresholds(self) -> kernels.LaneThresholds:
+        """Return the thresholds of every run. The starts of one point share theirs."""
+        first = (self.block.start == 0) | (self.all == 0)
+        static = (replace(Linearised.of(self.block.scenario), fused=self.fused),)
+        # A run that is too fast to start would only hold the others up. With an endless period it gives up at once.
+        length = np.where(kernels.too_fast(self.run.least_steps_per_year), np.inf, self.period.length)
+        inputs = functools.partial(take, (self.period._replace(length=length), self.infected))  # type: ignore[arg-type]
+        found = self.launch(kernels.thresholds, static, inputs, self.all[first], self._brief_effort)
+        return take(found, np.cumsum(first) - 1)
+
+    def advance(self, runs: Runs, periods: int) -> Record:
+        """Move on without a tangent."""
+        return self._advance(self.plain, self.run, self.period, runs, np.full(len(self.all), periods))
+
+    def observe(self, runs: Runs, periods: int) -> Record:
+        """Move on with a tangent, which carries over from one call to the next."""
+        if self.observed is None:
+            self.observed = self._displaced(self.run)
+        return self._advance(self.with_tangent, self.observed, self.period, runs, np.full(len(self.all), periods))
+
+    def finish(self, runs: Runs, age: int, kept: int) -> tuple[Runs, Record | None]:
+        """Drop the tangent of those `runs` that are younger than `age` periods, and take them to that age.
+
+        Return those runs, and the record of their last `kept` periods.
+        """
+        if self.observed is None or not len(runs := runs[self.observed.periods[runs] < age - kept]):
+            return runs[:0], None
+        run, past = self.observed, self.observed.past
+        self.run = run._replace(y=run.y[: self.system.size], past=past and past._replace(cubic=past.cubic[:, :, :1]))
+        while (left := (age - kept - self.run.periods).astype(int) * ~self.run.failed)[runs].any():
+            self._advance(self.plain, self.run, self.period, runs, np.minimum(left, self.capacity))
+        return runs, self.advance(runs, kept)
+
+    def one_period(self, runs: Runs) -> Record:
+        """Look one period ahead, and leave the runs where they are."""
+        ahead, each = self._displaced(take(self.run, runs)), np.arange(len(runs))
+        return self._advance(self.with_tangent, ahead, take(self.period, runs), each, np.ones(len(runs), int))
+
+    def one_cycle(self, runs: Runs, period: Periods, then: Record) -> tuple[CycleLimit, Record]:
+        """Look `period` ahead with a tangent along each compartment, and leave the runs where they are.
+
+        `then` is the state one cycle ago. Return the limit of the cycle, and the record of the next one.
+        """
+        system, size, count = self.system, self.system.size, len(runs)
+        here, periods = take(self.observed or self.run, np.tile(runs, size)), np.tile(period, size)
+        now = Record(np.asarray(here.y[:size, :count]), np.asarray(here.depth[:, :count]))
+        units = system.error_scale(now.y)
+        ahead = self._displaced(here, np.repeat(np.eye(size), count, axis=1) * np.tile(units, size))
+        record = self._advance(
+            self.with_tangent, ahead, take(self.period, np.tile(runs, size)), np.arange(size * count), periods
+        )
+        assert record.log_growth is not None
+        log_growth = np.where(np.arange(record.length)[:, None] < periods, record.log_growth, 0).sum(0)
+        record = record.of(slice(count))
+        with np.errstate(all="ignore"):
+            columns = ahead.y[size:] / system.error_scale(ahead.y) * np.exp(log_growth)
+            matrix = np.where(ahead.failed, np.nan, columns).reshape(size, size, count).transpose(2, 0, 1)
+            # The rows of a faint strain were measured against itself, which hides whether it grows or falls.
+            faint, rise = now.faint(system), np.exp(record.at(period - 1).log_strains(system) - now.log_strains(system))
+            matrix = matrix * (1 + 1.0 * system.strains.T @ np.where(faint, np.nan_to_num(rise) - 1, 0)).T[:, :, None]
+            neutral = system.totals.free | monodromy.conserved(matrix, system.totals, units.T, None, CONSERVED)
+            matrix = monodromy.without_totals(matrix, system.totals, units.T, now.y.T, neutral)
+            log_multiplier = monodromy.log_radius(matrix)
+            gap = self._gap(now, then) / units * ~(system.tallies[:, None] | (1.0 * system.strains.T @ faint > 0))
+            # This is Newton's step to the fixed point of the cycle's map, less the cycle that was just taken.
+            usable = np.where((log_multiplier < 0)[:, None, None], matrix, 0)
+            step = np.linalg.solve(np.eye(size) - usable, gap.T[:, :, None])
+        return CycleLimit(log_multiplier / period, np.abs(step).max((1, 2))), record
+
+    def _gap(self, now: Record, then: Record) -> HostRows:
+        """Subtract an earlier state from the present one, at the present depth and population sizes."""
+        totals, counted = self.system.totals, 1.0 * self.system.totals.counted
+        earlier = then.y * np.exp(troughs.LOG_UNIT * (1.0 * self.system.strains.T @ (now.depth - then.depth)))
+        grown = totals.free[:, None] * (counted @ now.y / (counted @ then.y + TINY) - 1)
+        return now.y - earlier * (1 + 1.0 * totals.scaled.T @ grown)
+
+    @functools.cached_property
+    def _brief_effort(self) -> Effort:
+        """The effort for any kernel but the plain steps, which alone run long enough to repay a slower compiler."""
+        timeline = self.period.timeline
+        parameters = take(timeline.with_constants(jax.tree.map(lambda a: a[0], timeline.segments)).parameters, 0)
+        return fused_effort(self.system.field, 0.0, self.run.y[:, 0], parameters, brief=True) if self.fused else "full"
+
+    def _displaced(self, run: kernels.Run, tangent: HostRows | None = None) -> kernels.Run:
+        """Return a copy of a run with this tangent, or with a generic one."""
+        run = jax.tree.map(np.array, run)
+        y = np.asarray(run.y[: self.system.size])
+        past = run.past and run.past._replace(cubic=run.past.cubic[:, :, :1] * np.array([[1.0], [0.0]]))
+        return run._replace(
+            y=np.vstack([y, generic_tangent(self.system, y) if tangent is None else tangent]), past=past
+        )
+
+    def _advance(
+        self, equations: ModelEquations, run: kernels.Run, period: ForcingPeriod, runs: Runs, periods: Periods
+    ) -> Record:
+        records, effort = [], self._brief_effort if equations.tangent or not self.fused else "fused"
+        for done in range(0, int(periods[runs].max()), self.capacity):
+            wanted = np.clip(periods - done, 0, self.capacity)
+            # Lanes wait for the slowest among them, so like goes with like.
+            order = np.lexsort((np.asarray(run.steps_per_year)[runs], wanted[runs]))
+            static, inputs = (equations, self.fused, self.capacity), functools.partial(take, (run, period, wanted))
+            moved, record = self.launch(kernels.advance, static, inputs, runs[order], effort)
+            put(run, runs[order], moved)
+            records.append(record.during(slice(wanted[runs].max())).of(np.argsort(order)))
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *records)

@@ -1,0 +1,96 @@
+"""Finished blocks as one labelled result."""
+
+import numpy as np
+import xarray
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from jaxseir.analyses.sweep import attractors
+from jaxseir.analyses.sweep.grid import Grid
+from jaxseir.analyses.sweep.options import SweepOptions
+from jaxseir.analyses.sweep.reading import REGIMES
+from jaxseir.analyses.sweep.store import Store
+from jaxseir.scenario import resolve
+from jaxseir.units import unit_label
+
+#: Sections larger than this in all, in bytes, stay on disk until they are read.
+IN_MEMORY = 300_000_000
+_UNITS = {
+    "lyapunov": "per year", "log10_trough": "log10 people", "period": "forcing periods", "forcing_period": "year",
+    "mean_incidence": "people per year", "peak_incidence": "people per year",
+}  # fmt: skip
+
+
+class _Sections(BackendArray):
+    """One variable, read block by block, as xarray's guide to backends describes."""
+
+    def __init__(self, store: Store, name: str, block: np.ndarray, offset: np.ndarray) -> None:
+        self.store, self.name, self.block, self.offset = store, name, block, offset
+        self.shape, self.dtype = block.shape + store.get(0, name).shape[1:], np.dtype(float)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self.read)
+
+    def read(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        runs, inner = key[: self.block.ndim], key[self.block.ndim :]
+        block, offset = np.asarray(self.block[runs]), np.asarray(self.offset[runs])
+        values = np.empty((block.size, *np.empty(self.shape[self.block.ndim :], bool)[inner].shape))
+        order = np.argsort(block, axis=None, kind="stable")
+        numbers, firsts = np.unique(block.ravel()[order], return_index=True)
+        for number, chosen in zip(numbers, np.split(order, firsts[1:]), strict=False):
+            values[chosen] = self.store.get(number, self.name)[(slice(None), *inner)][offset.ravel()[chosen]]
+        return values.reshape(block.shape + values.shape[1:])
+
+
+def assemble(grid: Grid, options: SweepOptions, blocks: list[np.ndarray], store: Store, size: int) -> xarray.Dataset:
+    scenario, model, several = grid.scenario, grid.scenario.model, grid.starts > 1
+    paths, shape = list(grid.axes), grid.shape if several else grid.shape[:-1]
+    dims = [*paths, "start"] if several else paths
+    block, offset = np.empty((2, grid.size), np.int32)
+    for number, members in enumerate(blocks):
+        block[members], offset[members] = number, np.arange(len(members))
+
+    result = xarray.Dataset(coords={"sample": np.arange(1, options.samples + 1)})
+    for path, values in grid.axes.items():
+        result.coords[path] = (path, values, {"units": unit_label(resolve(scenario, path).unit)})
+    if scenario.groups:
+        result.coords["group"] = list(scenario.groups)
+    sections = [*model.compartments, *(f"log10_{name}" for name in model.infected)]
+    for name in sections:
+        array = _Sections(store, name, block.reshape(shape), offset.reshape(shape))
+        lazy = store.folder is not None and size > IN_MEMORY
+        data = indexing.LazilyIndexedArray(array) if lazy else array.read((slice(None),) * len(array.shape))
+        attrs = {"role": "compartment", "units": "people"} if name in model.compartments else {"units": "log10 people"}
+        result[name] = xarray.Variable([*dims, "sample", "group"][: len(array.shape)], data, attrs)
+
+    place = np.argsort(np.concatenate(blocks))
+    runs: dict[str, np.ndarray] = {}
+    for name in store.names():
+        if name not in sections:
+            values = np.concatenate([store.get(number, name) for number in range(len(blocks))])[place]
+            runs[name] = values.reshape(-1, grid.starts, *values.shape[1:])
+
+    def add(name: str, values: np.ndarray, dims: list[str], kind: str) -> None:
+        if kind == "regime":
+            values = np.array([*REGIMES, ""], dtype=object)[values]
+        lengths = (*grid.shape[:-1], -1)[: len(dims)]
+        result[name] = (dims, values.reshape(lengths), {"units": _UNITS[kind]} if kind in _UNITS else {})
+
+    for name in ("regime", "period", "lyapunov", "log10_trough", "stopped_early"):
+        add(name, runs[name], dims, name)
+    for name in ("r0", "r0_sup", "forcing_period"):
+        if name in runs:
+            add(name, runs[name][:, 0], paths, name)
+    if several:
+        reached = attractors.group(runs["regime"], runs["period"], runs["signature"])
+        add("attractor_reached", reached, dims, "")
+        add("attractors", reached.max(1) + 1, paths, "")
+        table = attractors.tabulate(reached, runs)
+        table["regime"] = np.where(table["share"] > 0, table["regime"], -1)
+        for name, values in table.items():
+            add(f"attractor_{name}", values, [*paths, "attractor"], name)
+    elif all(resolve(scenario, path).is_initial for path in paths):  # Every point is a start of one system.
+        starts = (runs[name].swapaxes(0, 1) for name in ("regime", "period", "signature"))
+        add("attractor_reached", attractors.group(*starts), dims, "")
+    record = {"kind": "sweep", "paths": " ".join(paths), "susceptible": model.susceptible, "start": scenario.start}
+    return result.assign_attrs(record, transient=options.transient, tolerance=options.tolerance, seed=options.seed)

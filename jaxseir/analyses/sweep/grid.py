@@ -1,0 +1,150 @@
+"""The points of a sweep, checked and cut into blocks."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxseir.errors import InputError, suggest
+from jaxseir.scenario import Scenario, resolve, resolve_number
+from jaxseir.scenario.scenario import repeats
+from jaxseir.system.lean import for_one_period, without_zeros
+from jaxseir.units import quantity, scalar, whole
+
+MAX_POINTS = 5_000_000
+MAX_PATHS = 8
+_RANGE_KEYS = ("start", "stop", "points", "spacing")
+
+
+@dataclass(frozen=True)
+class Block:
+    """Runs that share one scenario's structure. A run is one start at one point."""
+
+    scenario: Scenario
+    runs: np.ndarray  # Flat indices into the grid.
+    values: dict[str, np.ndarray]  # By PATH, one for each run.
+    start: np.ndarray
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The values along each PATH, and the number of starts at each point."""
+
+    scenario: Scenario
+    axes: dict[str, np.ndarray]
+    starts: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*map(len, self.axes.values()), self.starts)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def structural(self) -> list[str]:
+        """The PATHs of periods among others. Each value has its own number of jumps, and so its own kernel."""
+        several = len(self.scenario.periodic) > 1
+        return [path for path in self.axes if several and resolve(self.scenario, path).is_period]
+
+    def variants(self) -> Iterator[tuple[Scenario, tuple[int | slice, ...]]]:
+        """Yield a scenario for each kernel, with the longest delay that is swept, and its slice of the grid."""
+        delay = self.scenario.model.delay
+        longest = {
+            path: values.max()
+            for path, values in self.axes.items()
+            if delay and resolve(self.scenario, path).head == delay.by
+        }
+        for chosen in itertools.product(*(range(len(self.axes[path])) for path in self.structural)):
+            index = dict(zip(self.structural, chosen, strict=True))
+            scenario = self.scenario.set(longest | {path: self.axes[path][i] for path, i in index.items()})
+            yield scenario, tuple(index.get(path, slice(None)) for path in self.axes)
+
+    def blocks(self, size: int, workers: int) -> list[tuple[Scenario, np.ndarray]]:
+        """Return the scenario and runs of each block. Neighbours cost alike, so they are dealt round the `workers`."""
+        flat, found = np.arange(self.size).reshape(self.shape), []
+        for scenario, where in self.variants():
+            lean, runs = without_zeros(for_one_period(scenario), self.axes), flat[where].ravel()
+            for begin in range(0, len(runs), size * workers):
+                hand = runs[begin : begin + size * workers]
+                count = math.ceil(len(hand) / size)
+                found += [(lean, hand[i::count]) for i in range(count)]
+        return found
+
+    def block(self, scenario: Scenario, runs: np.ndarray) -> Block:
+        *indices, start = np.unravel_index(runs, self.shape)
+        values = {path: axis[i] for (path, axis), i in zip(self.axes.items(), indices, strict=True)}
+        return Block(scenario, runs, {path: v for path, v in values.items() if path not in self.structural}, start)
+
+
+def make_grid(scenario: Scenario, vary: Mapping[str, object], starts: int) -> Grid:
+    given = _flatten(vary)
+    if not 0 < len(given) <= MAX_PATHS:
+        raise InputError(
+            f"sweep.vary names {len(given)} PATHs. Give 1 to {MAX_PATHS} under [sweep.vary], "
+            'as in "beta.amplitude" = { start = 0, stop = 0.3, points = 1000 }.'
+        )
+    grid = Grid(scenario, {path: _axis(scenario, path, spec) for path, spec in given.items()}, starts)
+    if grid.size > MAX_POINTS:
+        raise InputError(f"sweep.vary and sweep.starts ask for {grid.size:,} runs. Keep to {MAX_POINTS:,}.")
+    if len({resolve(scenario, path) for path in given}) < len(given):
+        raise InputError(f"sweep.vary names one value twice among {list(given)}. Remove one.")
+    _check_points(grid)
+    return grid
+
+
+def _flatten(vary: Mapping[str, object], prefix: str = "") -> dict[str, object]:
+    """PATHs typed without quotes arrive as nested tables, and `--set` gives a range's keys as longer PATHs."""
+    found: dict[str, object] = {}
+    for key, spec in vary.items():
+        path, _, last = f"{prefix}{key}".rpartition(".")
+        if (
+            last in _RANGE_KEYS
+            and isinstance(spec, int | float | str)
+            and isinstance(known := found.get(path), Mapping)
+        ):
+            found[path] = {**known, last: spec}
+        elif isinstance(spec, Mapping) and any(isinstance(item, Mapping | list) for item in spec.values()):
+            found |= _flatten(spec, f"{prefix}{key}.")
+        else:
+            found[f"{prefix}{key}"] = spec
+    return found
+
+
+def _axis(scenario: Scenario, path: str, spec: object) -> np.ndarray:
+    place = f'sweep.vary."{path}"'
+    unit = resolve_number(scenario, path, place, continuous=False).unit
+    if not isinstance(spec, Mapping):
+        values = quantity(spec, unit, place)
+        if not isinstance(values, np.ndarray) or values.ndim != 1 or not len(values):
+            raise InputError(f"{place} = {spec!r}. Give a list of values, or {{ start, stop, points }}.")
+        return values
+    for key in spec:
+        if key not in _RANGE_KEYS:
+            raise InputError(f"Unknown key {place}.{key}. {suggest(key, _RANGE_KEYS)}")
+    for key in _RANGE_KEYS[:3]:
+        if key not in spec:
+            raise InputError(f"{place}.{key} is missing. A range needs start, stop and points.")
+    points, spacing = whole(spec["points"], f"{place}.points", 1, MAX_POINTS), spec.get("spacing", "linear")
+    if spacing not in ("linear", "log"):
+        raise InputError(f'{place}.spacing = {spacing!r}. Give "linear" or "log".')
+    start, stop = (scalar(spec[key], unit, f"{place}.{key}", positive=spacing == "log") for key in ("start", "stop"))
+    return np.geomspace(start, stop, points) if spacing == "log" else np.linspace(start, stop, points)
+
+
+def _check_points(grid: Grid) -> None:
+    """A kernel cannot check traced values, so try every corner of the grid, and a spread along each axis."""
+    ends = [(axis.min(), axis.max()) for axis in grid.axes.values()]
+    points = [dict(zip(grid.axes, corner, strict=True)) for corner in itertools.product(*ends)]
+    for path, axis in grid.axes.items():
+        spread = axis if path in grid.structural else np.sort(axis)[:: max(len(axis) // 32, 1)]
+        points += [points[0] | {path: value} for value in spread]
+    for point in points:
+        try:
+            repeats(grid.scenario.set(point))
+        except InputError as error:
+            where = ", ".join(f"{path} = {value:.10g}" for path, value in point.items())
+            raise InputError(f"sweep.vary at {where}: {error}") from None

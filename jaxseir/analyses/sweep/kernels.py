@@ -1,0 +1,224 @@
+"""A sweep's compiled functions. Each works on a fixed number of lanes, and a lane never affects another."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from jaxseir.analyses.sweep.record import Record
+from jaxseir.analyses.sweep.tangent import WatchExtremes, normalised
+from jaxseir.arrays import LaneMask, PerLane, Rows, Scalar
+from jaxseir.periodic.forcing import ForcingPeriod
+from jaxseir.periodic.linearised import Linearised
+from jaxseir.periodic.thresholds import find_all, measure
+from jaxseir.scenario import Scenario
+from jaxseir.solve.control import RICHARDSON, EqualSteps, adjusted, coarse_and_fine, difference, relative_error
+from jaxseir.solve.equations import ModelEquations
+from jaxseir.solve.integrate import KEEP_NOTHING, State, integrate
+from jaxseir.solve.past import Past, rewind, ring_size
+from jaxseir.solve.steppers import stepper_for
+from jaxseir.system import troughs
+from jaxseir.system.cutting import Cut, history
+from jaxseir.system.layout import TINY
+from jaxseir.system.system import System
+from jaxseir.system.timeline import Segment
+from jaxseir.system.troughs import Depth
+from jaxseir.xla import lanes
+
+#: The steps a year in the coarser of the two runs, past which a point has failed.
+MAX_STEPS_PER_YEAR = 40_000
+#: RK4 is stable in steps of up to 1.39 times the shortest stay, even where the error estimate sees nothing.
+STEPS_PER_STAY = 0.75
+#: The periods between chances to take longer steps.
+_REVIEW = 16
+#: The first periods are held to a share of the tolerance: a violent start magnifies errors, and picks the attractor.
+_STRICT_PERIODS, _STRICT_SHARE = 12, 0.1
+#: An exponent needs far fewer digits than a section, so the tangent's error counts by this share.
+_TANGENT_SHARE = 1e-3
+
+
+class Run(NamedTuple):
+    """Where each lane has got to.
+
+    Attributes:
+        y: The compartments as they are stored, and under them the tangent once there is one.
+        depth: The scale of each strain; see `troughs`.
+        past: What a delay model remembers.
+        periods: The forcing periods that are behind it.
+        steps_per_year: Those of the coarser of its two runs.
+        least_steps_per_year: The fewest that are stable and resolve the schedules.
+        worst: The largest error since the last review, over the tolerance.
+        failed: Whether the finest steps missed the tolerance.
+    """
+
+    y: Rows
+    depth: Depth
+    past: Past | None
+    periods: PerLane
+    steps_per_year: PerLane
+    least_steps_per_year: PerLane
+    worst: PerLane
+    failed: LaneMask
+
+
+class Prepared(NamedTuple):
+    """Each lane's forcing period, its start, and whether infection comes in from outside."""
+
+    period: ForcingPeriod
+    run: Run
+    imports: LaneMask
+
+
+class LaneThresholds(NamedTuple):
+    """Each lane's thresholds, with the disease-free orbit in people and the Jacobian of its period map's residual."""
+
+    r0: PerLane
+    r0_sup: PerLane | None
+    log_floquet_multiplier: PerLane
+    orbit: Rows
+    jacobian: Float[Array, "row row lane"]
+
+
+def prepare(scenario: Scenario, values: dict[str, PerLane], factors: Rows, tolerance: Scalar) -> Prepared:
+    """Set each lane's `values` by PATH. Its `factors` multiply the initial state."""
+    system, zeros = System.of(scenario), jnp.zeros(factors.shape[1])
+
+    def one(values: dict[str, Scalar], factors: Array) -> tuple[ForcingPeriod, Array, Scalar, Array, Cut | None]:
+        point = scenario.set(values)
+        period, _ = ForcingPeriod.of(point, tolerance)
+        uninfected = jnp.zeros(system.size).at[system.rows(system.uninfected_names)].set(period.all_susceptible)
+
+        def inspect(segment: Segment) -> tuple[Scalar, Bool[Array, ""]]:
+            parameters = period.timeline.with_constants(segment).parameters
+            fastest = system.fastest_exit(segment.middle, uninfected * period.population, parameters)
+            return fastest, system.has_imports(segment.middle, parameters) & (segment.length > 0)
+
+        exits, imports = jax.vmap(inspect)(period.timeline.segments)
+        least = jnp.maximum(STEPS_PER_STAY * jnp.max(exits), period.least_steps_per_year)
+        y = _varied_start(system, system.pack(point.initial_state().values()), factors)
+        seeded = jnp.any(imports) | any(map(system.seeds_infection, system.events))
+        return period, y, least, seeded, None if scenario.model.delay is None else history(point)
+
+    period, y, least, imports, before = lanes.across(one)(values, factors)
+    equations = ModelEquations(system)
+    state = equations.begin(y, before and before.timeline, ring_size(scenario))
+    for _ in range(4):  # A seed of 1e-300 people starts within the band too.
+        assert state.depth is not None
+        state = equations.shift(state, troughs.renewal(system, state.y, state.depth))
+    failed = jnp.any(state.y < 0, axis=0)
+    if before is not None:
+        least, failed = jnp.maximum(least, 2 / equations.delay(period.timeline.constants)), failed | ~before.complete
+    assert state.depth is not None
+    run = Run(state.y, state.depth, state.past, zeros, 2 * least, least, zeros, failed | too_fast(least))
+    return Prepared(period, run, imports)
+
+
+def too_fast(least_steps_per_year: PerLane) -> LaneMask:
+    """Return whether a run has a rate that is faster than the finest steps, so that it has failed from the start."""
+    return least_steps_per_year > STEPS_PER_STAY * MAX_STEPS_PER_YEAR
+
+
+def _varied_start(system: System, own: Float[Array, " row"], factors: Float[Array, " row"]) -> Float[Array, " row"]:
+    """Multiply an initial state by `factors`, and keep the size of each population."""
+    counted, remainder = 1.0 * system.totals.counted, system.remainder
+    others = own * factors * ~remainder
+    others *= 1 - jnp.maximum(1 - counted @ own / (counted @ others + TINY), 0) @ counted
+    weights = jnp.where((counted @ (own * remainder)) @ counted > 0, own, 1.0) * remainder
+    shares = weights / jnp.where(remainder, (counted @ weights) @ counted, 1.0)
+    return jnp.maximum(others + shares * ((counted @ (own - others)) @ counted), 0)
+
+
+def thresholds(linear: Linearised, period: ForcingPeriod, infected: LaneMask) -> LaneThresholds:
+    """An unstable orbit's multiplier matters only to a run that sits on it, so one that is `infected` gets infinity."""
+    accurate = period._replace(tolerance=jnp.clip(period.tolerance, 1e-9, 1e-6))
+    roots = find_all(linear, accurate, skip_multiplier=infected)
+    found = lanes.across(functools.partial(measure, linear))(roots, period)
+    log_multiplier = jnp.where(infected & (found.r0 > 1), jnp.inf, found.log_floquet_multiplier)
+    return LaneThresholds(
+        found.r0, found.r0_sup, log_multiplier, roots.orbit.x * period.population, roots.orbit.jacobian
+    )
+
+
+class _Advancing(NamedTuple):
+    run: Run
+    done: Int[Array, " lane"]
+    table: Float[Array, "period row lane"]
+
+
+def advance(
+    equations: ModelEquations, fused: bool, capacity: int, run: Run, period: ForcingPeriod, wanted: Int[Array, " lane"]
+) -> tuple[Run, Record]:
+    """Take each lane `wanted` periods on, at most `capacity`. A period that needs finer steps is taken again."""
+    system, width = equations.system, len(wanted)
+    watch = WatchExtremes(equations) if equations.tangent else None
+
+    def pending(now: _Advancing) -> LaneMask:
+        return (now.done < wanted) & ~now.run.failed
+
+    def attempt(now: _Advancing) -> _Advancing:
+        run, active, timeline = now.run, pending(now), period.timeline.after(now.run.periods)
+        start = State(equations.with_empty_totals(run.y), run.depth, run.past)
+        start = watch.begin(start) if watch else start
+
+        def one_period(refinement: Scalar) -> State:
+            control = EqualSteps(run.steps_per_year * active, refinement, fused)
+            return integrate(equations, stepper_for(system.model), control, start, timeline, watch or KEEP_NOTHING)[0]
+
+        state, error = _extrapolated(equations, *coarse_and_fine(one_period))
+        strict = run.periods < _STRICT_PERIODS
+        excess = error / (period.tolerance * jnp.where(strict, _STRICT_SHARE, 1))
+        assert state.depth is not None
+        rows = [equations.compartments(state.y), state.depth]
+        if equations.tangent:
+            state, log_growth = normalised(equations, state)
+            rows += [log_growth, state.watched.log_fewest]
+        if equations.counted:
+            rows += [jnp.sum(equations.totals(state.y), axis=0), state.watched.peak]
+        accepted = active & (excess <= 1)
+        slot = jnp.where(accepted, now.done, capacity)
+        table = now.table.at[slot, :, jnp.arange(width)].set(jnp.vstack(rows).T, mode="drop")
+
+        past = state.past and rewind(state.past, period.length, timeline)
+        overflowed = run.failed if past is None else past.overflowed
+        assert state.depth is not None
+        moved = run._replace(
+            y=state.y[: len(run.y)], depth=state.depth, past=past, periods=run.periods + 1, failed=overflowed
+        )
+        finer = jnp.minimum(adjusted(run.steps_per_year, excess * (1 + strict)), MAX_STEPS_PER_YEAR)
+        repeated = run._replace(steps_per_year=finer, failed=overflowed | (run.steps_per_year >= MAX_STEPS_PER_YEAR))
+        choices = _review(moved, excess), repeated, run
+        run = jax.tree.map(lambda a, b, c: jnp.where(accepted, a, jnp.where(active, b, c)), *choices)
+        return _Advancing(run, now.done + accepted, table)
+
+    # One array takes all the fields of the record, so that a period costs one write.
+    ends = np.cumsum([system.size, len(run.depth), *[1] * 2 * (equations.tangent + bool(equations.counted))])
+    first = _Advancing(run, jnp.zeros(width, int), jnp.full((capacity, ends[-1], width), jnp.nan))
+    last = lax.while_loop(lambda now: jnp.any(pending(now)), attempt, first)
+    y, depth, *others = jnp.split(last.table, ends[:-1], axis=1)
+    return last.run, Record(y, depth, *(rows[:, 0] for rows in others))  # type: ignore[arg-type]
+
+
+def _extrapolated(equations: ModelEquations, coarse: State, fine: State) -> tuple[State, PerLane]:
+    """Return Richardson's extrapolation of two runs, and the error of the finer."""
+    error, change = relative_error(equations, coarse, fine), difference(equations, coarse, fine)
+    if equations.tangent:  # At an equilibrium only the tangent shows the error of the steps.
+        sizes = equations.system.error_scale(fine.y)
+        wrong, length = (jnp.max(jnp.abs(equations.displacement(y)) / sizes, axis=0) for y in (change, fine.y))
+        error = jnp.maximum(error, _TANGENT_SHARE * wrong / (RICHARDSON * (length + 1e-6)))
+    # The pasts of two runs lie on different steps, so a delay model keeps the finer run as it is.
+    y = fine.y + change / RICHARDSON if fine.past is None else fine.y
+    return fine._replace(y=y.at[: equations.system.size].max(0)), error
+
+
+def _review(run: Run, excess: PerLane) -> Run:
+    """Now and then, lengthen steps that have been needlessly short. In between, the period map stays one map."""
+    worst = jnp.maximum(run.worst, excess)
+    due = (run.periods % _REVIEW == 0) | (run.periods == 2) | (run.periods == 4) | (run.periods == _STRICT_PERIODS)
+    # Once the strict periods are over, the same steps have room to spare.
+    worst = jnp.where(run.periods == _STRICT_PERIODS, _STRICT_SHARE * worst, worst)
+    eased = jnp.maximum(adjusted(run.steps_per_year, worst), run.least_steps_per_year)
+    return run._replace(steps_per_year=jnp.where(due, eased, run.steps_per_year), worst=jnp.where(due, 0, worst))

@@ -1,0 +1,89 @@
+"""Run the kernels on any number of runs, a fixed number of lanes at a time."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from jaxseir.arrays import Runs, Tree
+from jaxseir.xla import Effort, jitted
+from jaxseir.xla import lanes as lane_layout
+
+Outputs = TypeVar("Outputs")
+
+#: Periods between checks for a settled orbit.
+CHECK = 32
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """How work is cut up. It changes speed and memory, and no result beyond tolerance."""
+
+    block: int  # Runs that are scheduled and saved together.
+    lanes: int  # Runs that a kernel steps together.
+    periods_per_launch: int
+
+    @classmethod
+    def for_device(cls, platform: str, runs: int, workers: int) -> "Tuning":
+        share = -(-runs // workers)
+        if platform == "cpu":  # As runs settle, those that are left in a large block still fill the lanes.
+            return cls(min(max(share, lane_layout.CPU_WIDTH), 4096), lane_layout.CPU_WIDTH, CHECK)
+        # A GPU is idle below some ten thousand lanes, and pays for each return to the host.
+        width = min(2 ** max(share - 1, 1).bit_length(), 32_768)
+        return cls(width, width, 512)
+
+
+class Stopped(Exception):
+    """The sweep was interrupted."""
+
+
+def take(tree: Tree, chosen: Runs | slice | int) -> Tree:
+    """Pick some runs from every array of a pytree."""
+    return jax.tree.map(lambda a: a[..., chosen], tree)
+
+
+def put(tree: Tree, chosen: Runs, values: Tree) -> None:
+    """Overwrite some runs in every array of a pytree."""
+    for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
+        whole[..., chosen] = part
+
+
+_first_calls: dict[object, threading.Lock] = {}
+
+
+@dataclass(frozen=True)
+class Launcher:
+    """Calls kernels on one device, `width` lanes at a time, until it is told to `stop`."""
+
+    device: jax.Device
+    width: int
+    stop: threading.Event
+
+    def __call__(
+        self,
+        kernel: Callable[..., Outputs],
+        static: tuple[object, ...],
+        arguments: Callable[[Runs], tuple[object, ...]],
+        runs: Runs,
+        effort: Effort,
+    ) -> Outputs:
+        """Return `kernel(*static, *arguments(lanes))` over all of `runs`, as NumPy arrays.
+
+        A short batch is padded, so that a run meets the same machine code alone as in company: chaos would
+        magnify a difference in the last bit.
+        """
+        function, parts = jitted(kernel, tuple(range(len(static))), effort, self.device.platform), []
+        for begin in range(0, len(runs), self.width):
+            if self.stop.is_set():
+                raise Stopped
+            chosen = runs[begin : begin + self.width]
+            inputs = arguments(np.pad(chosen, (0, self.width - len(chosen)), mode="edge"))
+            with jax.default_device(self.device):
+                # Threads that need the same kernel wait for one compilation.
+                with _first_calls.setdefault((kernel, static, self.device), threading.Lock()):
+                    outputs = function(*static, *inputs)
+                parts.append(take(jax.device_get(outputs), slice(len(chosen))))
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *parts)

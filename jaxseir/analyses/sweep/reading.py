@@ -1,0 +1,63 @@
+"""Read a finished sweep, for its summary and its figure alike."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+REGIMES = ("unresolved", "extinct", "periodic", "chaotic", "failed")
+SLAB = 4_000_000
+
+
+def varied(result: "Dataset") -> list[str]:
+    """The PATHs that take more than one value, or else the first."""
+    paths = [path for path in result.attrs["paths"].split() if path in result.dims]
+    return [path for path in paths if result.sizes[path] > 1] or paths[:1]
+
+
+def tidy(result: "Dataset") -> "Dataset":
+    """Without the PATHs that take one value, and in increasing order along the rest."""
+    paths = varied(result)
+    result = result.squeeze(
+        [path for path in result.attrs["paths"].split() if path in result.dims and path not in paths]
+    )
+    unordered = [path for path in paths if (np.diff(result[path].values) < 0).any()]
+    return result.sortby(unordered) if unordered else result
+
+
+def regime_codes(regime: "np.ndarray | DataArray") -> np.ndarray:
+    names = np.asarray(regime)
+    return np.select([names == name for name in REGIMES], range(len(REGIMES)))
+
+
+def fades_out(result: "Dataset") -> np.ndarray:
+    """Where the model's infection persists only by passing through a trough below one person."""
+    trough = result["log10_trough"].values
+    return (trough < 0) & np.isfinite(trough) & (result["regime"].values != "extinct")
+
+
+def crossings(result: "Dataset", name: str) -> list[dict[str, object]]:
+    """Where `name` passes 1 along a sweep's one PATH: the two points on either side, and a value interpolated."""
+    if name not in result:
+        return []
+    x, values = result[varied(result)[0]].values, result[name].values
+    found = []
+    for i in np.flatnonzero(((values[:-1] < 1) != (values[1:] < 1)) & np.isfinite(values[:-1] + values[1:])):
+        share = (1 - values[i]) / (values[i + 1] - values[i])
+        found.append({"value": x[i] + share * (x[i + 1] - x[i]), "between": [x[i], x[i + 1]]})
+    return found
+
+
+def stretches(labels: np.ndarray) -> list[tuple[int, int]]:
+    """The first and last index of each run of equal labels."""
+    firsts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
+    return list(zip(firsts.tolist(), (np.append(firsts[1:], len(labels)) - 1).tolist(), strict=True))
+
+
+def slabs(variable: "DataArray") -> Iterator[slice]:
+    """Slices of the first axis that are small enough to read at once."""
+    step = max(SLAB * variable.shape[0] // max(variable.size, 1), 1)
+    return (slice(i, min(i + step, variable.shape[0])) for i in range(0, variable.shape[0], step))

@@ -1,0 +1,132 @@
+"""Where finished blocks wait: in memory, or in a folder from which an interrupted sweep goes on."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import shutil
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jaxseir import __version__
+from jaxseir.errors import InputError
+from jaxseir.models.model import dense
+from jaxseir.scenario import Scenario
+from jaxseir.scenario.values import fields_of
+from jaxseir.schedules import Schedule
+from jaxseir.system.system import System
+
+
+@functools.cache
+def model_key(system: System) -> str:
+    """Return a digest of what the model computes, wherever its code or constants came from."""
+    model, shape = system.model, system.shape
+    y = {name: np.zeros(shape) for name in model.compartments}
+    p = {name: np.zeros(shape * 2 if declared.matrix else ()) for name, declared in model.parameters.items()}
+
+    def rates(y: dict[str, jax.Array], p: dict[str, jax.Array]) -> list[jax.Array]:
+        return [dense(flow.rate, shape * (1 + flow.matrix)) for flow in model.evaluate(y, p).values()]
+
+    declared = model.compartments, model.infected, model.susceptible, model.immune, model.parameters, model.delay
+    return digest(jax.jit(rates).lower(y, p).as_text(), declared, system.structure.flows, system.events)
+
+
+def sweep_key(scenario: Scenario, model: str, axes: dict[str, np.ndarray], *settings: object) -> str:
+    """Return a digest of everything that a block's numbers depend on."""
+    values = {name: fields_of(v) if isinstance(v, Schedule) else v for name, v in scenario.parameters.items()}
+    given = [
+        values,
+        scenario.initial,
+        scenario.pulse and fields_of(scenario.pulse),
+        jax.tree.leaves(scenario.events),
+        list(axes.items()),
+    ]
+    leaves, layout = jax.tree.flatten(given)
+    arrays = [(np.shape(leaf), hashlib.sha256(np.asarray(leaf).tobytes()).hexdigest()) for leaf in leaves]
+    return digest(__version__, jax.__version__, model, str(layout), arrays, scenario.start, scenario.groups, settings)
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+
+
+class Store:
+    """The results of each block by its number, in a `folder` or else in memory."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self.folder = folder
+        self._held: dict[int, dict[str, np.ndarray]] = {}
+
+    def has(self, number: int) -> bool:
+        if self.folder is None:
+            return number in self._held
+        try:
+            with zipfile.ZipFile(self._path(number)) as archive:
+                return archive.testzip() is None
+        except (OSError, zipfile.BadZipFile):
+            return False
+
+    def put(self, number: int, results: dict[str, np.ndarray]) -> None:
+        if self.folder is None:
+            self._held[number] = results
+            return
+        # A block cut short by a kill or a full disk never gets its name; one lost with the power fails its checksum.
+        draft = self._path(number).with_suffix(".part")
+        try:
+            with draft.open("wb") as file:
+                np.savez(file, **results)  # type: ignore[arg-type]
+            draft.replace(self._path(number))
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def get(self, number: int, name: str) -> np.ndarray:
+        if self.folder is None:
+            return self._held[number][name]
+        with np.load(self._path(number)) as archive:
+            return archive[name]
+
+    def names(self) -> list[str]:
+        if self.folder is None:
+            return list(self._held[0])
+        with np.load(self._path(0)) as archive:
+            return list(archive)
+
+    def _path(self, number: int) -> Path:
+        assert self.folder is not None
+        return self.folder / f"{number}.npz"
+
+
+@contextlib.contextmanager
+def open_store(folder: Path | None, key: str, size: int) -> Iterator[Store]:
+    """A store with room for `size` bytes, for this sweep alone."""
+    if folder is None:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else np.inf
+        _check_room(2 * size, 0.8 * memory, "memory", "Pass checkpoints=FOLDER to keep the sections on disk, or lower")
+        yield Store(None)
+        return
+    import filelock
+
+    mine = folder / key
+    saved = sum(path.stat().st_size for path in mine.glob("*.npz"))
+    existing = next(parent for parent in (folder.resolve(), *folder.resolve().parents) if parent.exists())
+    # The blocks, and the result that they are copied to.
+    _check_room(2 * size - saved, shutil.disk_usage(existing).free, f"disk at {existing}", "Free some, or lower")
+    mine.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = filelock.FileLock(folder / ".lock").acquire(timeout=0)
+    except filelock.Timeout:
+        raise InputError(f"Another sweep is using {folder}. Wait for it, or choose another folder.") from None
+    with lock:
+        yield Store(mine)
+
+
+def _check_room(needed: float, available: float, place: str, remedy: str) -> None:
+    if needed > available:
+        raise InputError(
+            f"This sweep needs {needed / 1e9:,.1f} GB of {place}, which has {available / 1e9:,.1f} GB. "
+            f"{remedy} sweep.samples or the points in sweep.vary."
+        )

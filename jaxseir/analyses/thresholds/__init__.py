@@ -1,0 +1,1 @@
+"""Will this schedule eliminate the disease, and what is the least that does?"""

@@ -1,0 +1,137 @@
+"""The values of a PATH at which r0 and r0_sup reach 1."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from jaxseir.errors import InputError
+from jaxseir.periodic.thresholds import thresholds
+from jaxseir.scenario import Scenario, resolve, resolve_number
+
+# Times from nine hours to a century, rates up to 27 a day. Faster ones take long to solve, and are rarely meant.
+_RANGES = {
+    "time": (1e-3, 100),
+    "rate": (1e-6, 1e4),
+    "fraction": (1e-6, 1),
+    "people": (1, 1e10),
+    "number": (1e-6, 1e4),
+}
+
+
+@dataclass(frozen=True)
+class Critical:
+    """Where r0 and r0_sup are 1: of several such values, the one nearest the scenario's own; None if there is none.
+
+    `crossings` lists them all, and `statements` says in words what was found.
+    """
+
+    path: str
+    r0: float | None
+    r0_sup: float | None
+    crossings: dict[str, list[float]]
+    statements: dict[str, str]
+
+
+def critical(scenario: Scenario, path: str) -> Critical:
+    """Scan every valid value of `path`, and solve each crossing of 1 that the scan brackets."""
+    resolve_number(scenario, path, "critical")
+    present, no_bounds = float(scenario.get(path)), thresholds(scenario).no_bounds
+
+    @functools.cache
+    def at(value: float) -> dict[str, float]:
+        try:
+            found = thresholds(scenario.set({path: value}))
+        except InputError:  # Valid values may have gaps, as where one holiday would overlap another.
+            return {"r0": np.nan, "r0_sup": np.nan}
+        return {"r0": float(found.r0), "r0_sup": np.nan if found.r0_sup is None else float(found.r0_sup)}
+
+    grid, crossings = _valid_values(scenario, path, present), {}
+    statements: dict[str, str] = {}
+    for name in ("r0", "r0_sup"):
+
+        def excess(value: float, name: str = name) -> float:
+            return at(value)[name] - 1
+
+        known = _with_extremes([value for value in grid if np.isfinite(excess(value))], excess)
+        crossings[name] = _roots(known, excess)
+        if name == "r0_sup" and no_bounds:
+            statements[name] = f"r0_sup is not defined: {no_bounds}."
+        else:
+            statements[name] = _statement(name, path, crossings[name], known, excess)
+    nearest = [min(found, key=lambda root: abs(root - present), default=None) for found in crossings.values()]
+    return Critical(path, nearest[0], nearest[1], crossings, statements)
+
+
+def _valid_values(scenario: Scenario, path: str, present: float) -> list[float]:
+    """A grid over the range of the PATH's unit, with the exact edges of what the scenario accepts."""
+    place = resolve(scenario, path)
+    low, high = _RANGES[place.unit]
+    if present > 0:
+        low, high = min(low, present / 10), max(high, 10 * present)
+    span = float(scenario.forcing_period) if place.unit == "time" else 1.0
+    if scenario.model.delay and place.head == scenario.model.delay.by:  # Very short or long delays are slow to solve.
+        low, high, span = present / 8, present * 8, 0.0
+    grid = np.concatenate([[present], np.linspace(0, span, 41), np.geomspace(low, high, 41)])
+
+    def valid(value: float) -> bool:
+        try:
+            scenario.set({path: value})
+        except InputError:
+            return False
+        return True
+
+    values = [float(value) for value in np.unique(grid)]
+    kept = set(filter(valid, values))
+    for a, b in pairwise(values):
+        if a > 0 and valid(a) != valid(b):
+            inside, outside = (a, b) if valid(a) else (b, a)
+            for _ in range(30):
+                middle = (inside + outside) / 2
+                inside, outside = (middle, outside) if valid(middle) else (inside, middle)
+            kept.add(inside)
+    return sorted(kept)
+
+
+def _with_extremes(values: list[float], excess: Callable[[float], float]) -> list[float]:
+    """Add the bottom of each dip towards 1, which may hold two crossings between neighbouring values."""
+    from scipy.optimize import minimize_scalar
+
+    found = list(values)
+    for a, b, c in zip(values, values[1:], values[2:], strict=False):
+        side = np.sign(excess(b))
+        rises = side * (excess(a) - excess(b)), side * (excess(c) - excess(b))
+        if min(rises) > 1e-7 and abs(excess(b)) < 4 * max(rises):
+            found.append(float(minimize_scalar(lambda v, side=side: side * excess(v), bounds=(a, c)).x))
+    return sorted(value for value in found if np.isfinite(excess(value)))
+
+
+def _roots(values: list[float], excess: Callable[[float], float]) -> list[float]:
+    from scipy.optimize import brentq
+
+    roots = []
+    for a, b in pairwise(values):
+        if (excess(a) > 0) != (excess(b) > 0):
+            with contextlib.suppress(ValueError):  # It met NaN: the sign changes across a gap.
+                roots.append(brentq(excess, a, b, xtol=1e-15, rtol=1e-11, disp=False))
+    # A sign also changes at a discontinuity, as where the last birth is taken away.
+    return [root for root in roots if abs(excess(root)) < 1e-5]
+
+
+def _statement(name: str, path: str, roots: list[float], known: list[float], excess: Callable[[float], float]) -> str:
+    if not known:
+        return f"{name} could not be computed at any value of {path}."
+    if not roots:
+        low, high = (1 + pick(map(excess, known)) for pick in (min, max))
+        return (
+            f"No valid value of {path} makes {name} = 1: from {known[0]:.4g} to {known[-1]:.4g}, "
+            f"{name} stays between {low:.4g} and {high:.4g}."
+        )
+    if len(roots) > 1:
+        return f"{name} = 1 at {path} = {', '.join(f'{root:.7g}' for root in roots)}."
+    beyond = next((value for value in known if value > roots[0]), known[-1])
+    side = "larger" if excess(beyond) < 0 else "smaller"
+    return f"{name} = 1 at {path} = {roots[0]:.7g}, and is below 1 for {side} values."

@@ -1,0 +1,113 @@
+"""The disease-free orbit, R(t) and z(t) over one period, as labelled series."""
+
+import functools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxseir.arrays import PerLane, Rows, Value
+from jaxseir.errors import ComputationError
+from jaxseir.periodic.bounds import BoundsEquations
+from jaxseir.periodic.disease_free import DiseaseFreeEquations
+from jaxseir.periodic.forcing import ForcingPeriod
+from jaxseir.periodic.linearised import Linearised
+from jaxseir.periodic.thresholds import Roots, from_roots, solved
+from jaxseir.scenario import Scenario
+from jaxseir.scenario.scenario import repeats
+from jaxseir.solve.control import EqualSteps
+from jaxseir.solve.integrate import Equations, Observer, State, integrate
+from jaxseir.solve.steppers import OrdinaryStepper
+from jaxseir.system.timeline import Segment, present
+from jaxseir.units import LABELS, TIE
+from jaxseir.xla import compiled, lanes
+
+if TYPE_CHECKING:
+    import xarray
+
+_POINTS = 730
+
+
+def threshold_curves(scenario: Scenario) -> "xarray.Dataset":
+    """Return the thresholds, with each schedule, the disease-free orbit, `R_t` and `z_t` over one period.
+
+    The last two are left out where the model does not define them. Each jump has a time on either side, a
+    nanoyear apart. `s_t` is the susceptible share.
+    """
+    import xarray
+
+    scenario, roots, tolerance = solved(scenario)
+    numbers = from_roots(scenario, roots, tolerance)
+    if not numbers.ok:
+        raise ComputationError(f"The thresholds could not be computed: {numbers.why_not_ok()}")
+    starts, lengths, sides = jax.device_get(_curves(scenario, roots, tolerance))
+    real = lengths > 4 * TIE
+    time = np.stack([starts + TIE * (starts > 0), starts + lengths], axis=1)[real].ravel()
+    series = {name: values[real].reshape(len(time), *values.shape[2:]) for name, values in sides.items()}
+    # Keep both sides only where they differ.
+    same = np.all(
+        [np.isclose(v[1:], v[:-1], rtol=1e-7, atol=0).reshape(len(v) - 1, -1).all(1) for v in series.values()],
+        0,
+    )
+    keep = np.append(True, ~(same & (np.diff(time) < 2 * TIE)))
+
+    result = numbers.to_xarray().drop_vars("ok").assign_coords(time=("time", time[keep], {"units": "year"}))
+    model = scenario.model
+    for name, values in series.items():
+        if name in model.parameters:
+            attrs = {"role": "schedule", "units": LABELS[model.parameters[name].unit]}
+        else:
+            attrs = {"role": "compartment", "units": "people"} if name in model.compartments else {"role": "curve"}
+        result[name] = xarray.Variable(("time", "group")[: values.ndim], values[keep], attrs)
+    if scenario.groups:
+        result = result.assign_coords(group=list(scenario.groups))
+    if scenario.pulse is not None:
+        fraction, at = np.broadcast_arrays(*map(np.atleast_1d, (scenario.pulse.fraction, scenario.pulse.at)))
+        period = float(scenario.pulse.period)
+        times = np.add.outer(np.arange(repeats(scenario)["pulse"]) * period, at % period)
+        result["pulse_time"] = ("pulse", times.ravel(), {"units": "year"})
+        result["pulse_fraction"] = ("pulse", np.tile(fraction, len(times)))
+    return result.assign_attrs(kind="thresholds")
+
+
+@dataclass(frozen=True)
+class _EveryEnd(Observer):
+    def after_segment(self, state: State, segment: Segment) -> tuple[State, Rows]:
+        return state, state.y
+
+
+@functools.partial(compiled, effort="least")
+def _curves(
+    scenario: Scenario, roots: Roots, tolerance: Value
+) -> tuple[Array, Array, dict[str, Float[Array, "segment 2 *group"]]]:
+    """Return the start and length of each segment of a finely cut period, and each series at both of its ends."""
+    linear, stops = Linearised.of(scenario), jnp.arange(1, _POINTS) / _POINTS * scenario.forcing_period
+    period, roots = lanes.one_lane((ForcingPeriod.of(scenario, tolerance, stops)[0], roots))
+    bounds, timeline = BoundsEquations(linear, period), period.timeline
+    if roots.z is None:
+        equations: Equations = DiseaseFreeEquations(linear, period, jnp.zeros_like(roots.orbit.x), means=0)
+        first = roots.orbit.x
+    else:
+        equations, first = bounds, jnp.vstack([roots.orbit.x, roots.z.x, jnp.zeros(1)])
+
+    def describe(t: PerLane, y: Rows, segment: Segment) -> dict[str, Array]:
+        shares, filled = linear.shares(y), timeline.with_constants(segment)
+        found = {name: share * period.population for name, share in shares.items()} | present(t, segment.parameters)
+        hosts = [shares[name] for name in linear.system.structure.populations[0].compartments if name in shares]
+        found["s_t"] = linear.susceptible(y) / lanes.add_up(hosts)
+        if roots.z is not None:
+            found |= {"R_t": bounds.instantaneous(t, y, filled), "z_t": bounds.z_and_slope(t, y, filled)[0]}
+        return found
+
+    def both_ends(before: Rows, after: Rows, segment: Segment) -> dict[str, Array]:
+        start = describe(segment.start, equations.jump(State(before), segment).y, segment)
+        return jax.tree.map(lambda a, b: jnp.stack([a, b]), start, describe(segment.end, after, segment))
+
+    control = EqualSteps((roots.z or roots.orbit).steps_per_year, 2.0)
+    _, ends = integrate(equations, OrdinaryStepper(), control, State(first), timeline, _EveryEnd())
+    values = jax.vmap(both_ends)(jnp.concatenate([first[None], ends[:-1]]), ends, timeline.segments)
+    return lanes.first_lane((timeline.segments.start, timeline.segments.length, values))

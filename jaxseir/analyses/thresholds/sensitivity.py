@@ -1,0 +1,53 @@
+"""Which lever matters: the elasticity of r0 to each value of a scenario."""
+
+import jax
+import numpy as np
+
+from jaxseir.arrays import Value
+from jaxseir.errors import ComputationError
+from jaxseir.periodic.thresholds import from_roots, solved
+from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.paths import indexed
+from jaxseir.schedules import Pulse, Schedule
+from jaxseir.xla import compiled
+
+
+def elasticities(scenario: Scenario) -> dict[str, float]:
+    """Return d log r0 / d log value for each PATH that is not 0, largest effect first. There are none if r0 is 0.
+
+    A list of more than eight values counts as one lever that scales them all. A period is left out unless
+    it is the only one, since it cannot change alone and keep a common multiple with the others.
+    """
+    scenario, roots, tolerance = solved(scenario)
+    r0, gradient = _r0_and_gradient(scenario, roots, tolerance)
+    if np.isnan(r0):
+        cause = from_roots(scenario, roots, tolerance).why_not_ok()
+        raise ComputationError(f"r0 could not be computed, so it has no elasticities: {cause}")
+    if r0 == 0:
+        return {}
+    found = {}
+    for path, slope in _by_path(gradient).items():
+        value = scenario.get(path)
+        if resolve(scenario, path).is_period and len(scenario.periodic) > 1:
+            continue
+        if not value.any() or (path == "pulse.reach" and not scenario.groups):
+            continue
+        effect = value * np.asarray(slope) / float(r0)
+        if value.size > 8:
+            found[path] = float(effect.sum())
+        else:
+            found |= {indexed(path, at): float(effect[at]) for at in np.ndindex(value.shape) if value[at]}
+    return dict(sorted(found.items(), key=lambda item: -abs(item[1])))
+
+
+_r0_and_gradient = compiled(jax.value_and_grad(lambda *arguments: from_roots(*arguments).r0), effort="least")
+
+
+def _by_path(scenario: Scenario) -> dict[str, Value]:
+    found: dict[str, Value] = {}
+    for name, value in (scenario.parameters | {"pulse": scenario.pulse}).items():
+        if isinstance(value, Schedule | Pulse):
+            found |= {f"{name}.{field}": getattr(value, field) for field in value.fields}
+        elif value is not None:
+            found[name] = value
+    return found

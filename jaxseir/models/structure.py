@@ -1,0 +1,236 @@
+"""What follows from a model's flows: its populations, tallies, reservoirs and strains.
+
+Every analysis reads these facts from here, so that none of them assumes the shape of one disease. They are found
+from the ends of the flows, and by evaluating the flows at generic values. So they hold for any values of the
+parameters. Whether a population's births balance its deaths does depend on the values, and is checked when an
+analysis runs.
+"""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxseir.models.model import Flow, Model
+from jaxseir.models.survey import generic_point, rates, survey
+
+Names = tuple[str, ...]
+#: The source and target of something that moves people.
+Link = tuple[str, str]
+
+
+class Population(NamedTuple):
+    """Compartments between which individuals move, such as hosts, vectors, or a town that nobody leaves.
+
+    Without infection its members start in `susceptible`. Unless `groups_mix`, each group is a population of its own.
+    """
+
+    compartments: Names
+    susceptible: str
+    groups_mix: bool
+
+
+class Proportion(NamedTuple):
+    """A size that the model leaves free: doubling the `scaled` compartments doubles their flows.
+
+    Analyses then follow fractions, by holding the total of the `measured` compartments where it starts. With
+    `by_group`, each group has a size of its own.
+    """
+
+    measured: Names
+    scaled: Names
+    by_group: bool
+
+
+class Strain(NamedTuple):
+    """Infected compartments that rise and fall together, whatever the other infected compartments do.
+
+    `flows` names the flows that stop without this strain, and `imported` says whether imports can seed it.
+    """
+
+    compartments: Names
+    flows: frozenset[str]
+    imported: bool
+
+
+class Structure(NamedTuple):
+    """The roles of a model's compartments.
+
+    Attributes:
+        flows: Each flow, without its rate.
+        populations: The sets of compartments that hold individuals. That of the model's susceptibles comes first.
+        tallies: Compartments that only add up a flow, such as deaths. Nothing depends on them.
+        reservoirs: Compartments that hold no individuals, such as bacteria in water. They have units of their own.
+        strains: The sets of infected compartments that can fall to a trough alone.
+        proportions: The sizes that the whole model leaves free.
+        proportions_without_infection: The sizes that it leaves free while nobody is infected.
+        waiting: The compartment in which people wait out the model's delay, if it has one.
+        waiting_transmit: Whether those people infect others.
+    """
+
+    flows: dict[str, Flow]
+    populations: tuple[Population, ...]
+    tallies: Names
+    reservoirs: Names
+    strains: tuple[Strain, ...]
+    proportions: tuple[Proportion, ...]
+    proportions_without_infection: tuple[Proportion, ...]
+    waiting: str | None
+    waiting_transmit: bool
+
+
+@functools.cache
+def structure(model: Model, shape: tuple[int, ...], events: tuple[Link, ...] = ()) -> Structure:
+    """Work out the structure of `model`, with compartments of this `shape` and events between these compartments."""
+    probe = _Probe(model, shape)
+    links = [(flow.source, flow.target) for flow in probe.flows.values() if flow.source and flow.target] + list(events)
+    tallies = _tallies(probe, links)
+    components = _connected([name for name in model.compartments if name not in tallies], links)
+    reservoirs = tuple(name for names in components if set(names) <= set(model.infected) for name in names)
+    populations = [_population(probe, names) for names in components if names[0] not in reservoirs]
+    populations.sort(key=lambda population: model.susceptible not in population.compartments)
+    waiting = None if model.delay is None else probe.flows[model.delay.flow].target
+    return Structure(
+        flows=probe.flows,
+        populations=tuple(populations),
+        tallies=tallies,
+        reservoirs=reservoirs,
+        strains=_strains(probe, events),
+        proportions=_proportions(probe, populations, reservoirs),
+        proportions_without_infection=_proportions_without_infection(probe, populations, reservoirs),
+        waiting=waiting,
+        waiting_transmit=bool(model.delay and waiting and model.delay.flow in probe.running([waiting])),
+    )
+
+
+class _Probe:
+    """Evaluates a model's flows at a generic point, with some compartments emptied or scaled."""
+
+    def __init__(self, model: Model, shape: tuple[int, ...]) -> None:
+        self.model, self.shape = model, shape
+        self.flows, self.read = survey(model, shape)
+        self.y, self.p = generic_point(model, shape)
+
+    def state(self, infected: Iterable[str]) -> dict[str, np.ndarray]:
+        """Return the generic state, with nobody in the infected compartments other than those named."""
+        emptied = set(self.model.infected) - set(infected)
+        return {name: value * (name not in emptied) for name, value in self.y.items()}
+
+    def running(self, infected: Iterable[str], *, imports: bool = False) -> set[str]:
+        """Name the flows that run when only these infected compartments are occupied."""
+        p = self.p | dict.fromkeys(self.model.import_parameters, np.asarray(1.0 * imports))
+        return {name for name, rate in rates(self.model, self.state(infected), p).items() if np.any(rate != 0)}
+
+    def in_proportion(
+        self, names: Sequence[str], *, infection: bool, by_group: bool = False, unaffected: Sequence[str] = ()
+    ) -> bool:
+        """Return whether scaling the named compartments scales their flows alike, and leaves those of `unaffected`."""
+        y = self.state(self.model.infected if infection else ())
+        before = rates(self.model, y, self.p)
+        # Powers of two round nothing. The larger one would pass any capacity that is written as a plain number.
+        for size in (2.0, 2.0**20):
+            factor = size * 2.0 ** (np.arange(self.shape[0]) % 5) if by_group else size
+            after = rates(self.model, y | {name: y[name] * factor for name in names}, self.p)
+            for name, flow in self.flows.items():
+                owner = flow.source or flow.target
+                expected = before[name] * factor if owner in names else before[name]
+                if owner in (*names, *unaffected) and not np.allclose(after[name], expected, rtol=1e-12, atol=0):
+                    return False
+        return True
+
+
+def _connected(names: Sequence[str], links: Iterable[Link]) -> list[Names]:
+    """Split `names` into the sets that `links` join, keeping their order."""
+    label = {name: name for name in names}
+    for a, b in links:
+        if a in label and b in label:
+            label = {name: label[a] if old == label[b] else old for name, old in label.items()}
+    return [tuple(name for name in names if label[name] == each) for each in dict.fromkeys(label.values())]
+
+
+def _tallies(probe: _Probe, links: list[Link]) -> Names:
+    """Find the compartments that nobody leaves, that no rate reads, and that cannot hold the living.
+
+    The recovered of a closed epidemic under mass action pass the first two tests, and are still part of their
+    population. Where there are births, or where the flows divide by a total that leaves it out, such a compartment
+    can only be a count.
+    """
+    model, flows = probe.model, probe.flows.values()
+    left = {flow.source for flow in flows} | {source for source, _ in links}
+    unread = [
+        name for name in model.compartments if name not in {*left, *probe.read, *model.infected, model.susceptible}
+    ]
+    if not unread:
+        return ()
+    born_into = {flow.target for flow in flows if flow.source is None}
+    divides_by_total = probe.in_proportion(model.compartments, infection=True)
+    found: list[str] = []
+    for names in _connected(model.compartments, links):
+        living = [name for name in names if name not in unread]
+        if not living or divides_by_total or born_into.intersection(living):
+            found += [name for name in names if name in unread]
+    return tuple(found)
+
+
+def _population(probe: _Probe, names: Names) -> Population:
+    model = probe.model
+    own = [flow for flow in probe.flows.values() if flow.source in names or flow.target in names]
+    exposed = {flow.source for flow in own if model.is_infection(flow)}
+    uninfected = [name for name in names if name not in model.infected]
+    susceptible = min(uninfected, key=lambda name: (name != model.susceptible, name not in exposed))
+    return Population(names, susceptible, any(flow.shift or flow.matrix for flow in own))
+
+
+def _strains(probe: _Probe, events: tuple[Link, ...]) -> tuple[Strain, ...]:
+    """Join two infected compartments if one of them, alone, sends anyone into the other."""
+    infected = [name for name in probe.model.compartments if name in probe.model.infected]
+    links = [(name, str(probe.flows[flow].target)) for name in infected for flow in probe.running([name])]
+    seeded = {probe.flows[flow].target for flow in probe.running((), imports=True)}
+    strains = []
+    for names in _connected(infected, [*links, *events]):
+        stopped = set(probe.flows) - probe.running(set(infected) - set(names))
+        strains.append(Strain(names, frozenset(stopped & probe.running(infected)), bool(seeded.intersection(names))))
+    return tuple(strains)
+
+
+def _proportions(probe: _Probe, populations: list[Population], reservoirs: Names) -> tuple[Proportion, ...]:
+    """Find each population that can be scaled without affecting the others, and then try the rest together."""
+    everything = [*(name for population in populations for name in population.compartments), *reservoirs]
+
+    def free(measured: Names, scaled: Names, groups_mix: bool) -> list[Proportion]:
+        for by_group in (True, False) if probe.shape and not groups_mix else (False,):
+            if probe.in_proportion(scaled, infection=True, by_group=by_group, unaffected=everything):
+                return [Proportion(measured, scaled, by_group)]
+        return []
+
+    found = [each for names, _, groups_mix in populations for each in free(names, names, groups_mix)]
+    rest = [each for each in populations if all(each.compartments != known.measured for known in found)]
+    if len(rest) > 1 or (rest and reservoirs):
+        scaled = (*(name for population in rest for name in population.compartments), *reservoirs)
+        found += free(rest[0].compartments, scaled, any(population.groups_mix for population in rest))
+    return tuple(found)
+
+
+def _proportions_without_infection(
+    probe: _Probe, populations: list[Population], reservoirs: Names
+) -> tuple[Proportion, ...]:
+    """Find each population whose births and deaths are in proportion to its own size.
+
+    Reservoirs grow with the first of these, and so do other populations if they are born in proportion to it.
+    """
+    found: list[Proportion] = []
+    rest: list[str] = []
+    for names, _, groups_mix in populations:
+        if probe.in_proportion(names, infection=False):
+            apart = bool(probe.shape) and not groups_mix and probe.in_proportion(names, infection=False, by_group=True)
+            found.append(Proportion(names, names, apart))
+        else:
+            rest += names
+    if not found:
+        together = len(populations) > 1 and probe.in_proportion(rest, infection=False)
+        return (Proportion(tuple(rest), (*rest, *reservoirs), False),) if together else ()
+    first = found[0]
+    if rest and probe.in_proportion([*first.scaled, *rest], infection=False):
+        first = Proportion(first.measured, (*first.scaled, *rest), False)
+    return first._replace(scaled=(*first.scaled, *reservoirs)), *found[1:]

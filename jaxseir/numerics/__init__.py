@@ -1,0 +1,1 @@
+"""Newton's method, descent and dominant eigenvalues. Nothing here knows about epidemics."""

@@ -1,0 +1,1 @@
+"""One forcing period: the disease-free orbit, invasion, monodromy and critical values."""

@@ -1,0 +1,139 @@
+"""The disease-free orbit, which is the fixed point of the period map without infection.
+
+It is solved for, because waiting for it would take centuries. The search begins with every population wholly
+susceptible, and keeps each total that the model conserves.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxseir.arrays import PerLane, Rows, Scalar
+from jaxseir.periodic.forcing import ForcingPeriod
+from jaxseir.periodic.linearised import Linearised, cross_period
+from jaxseir.periodic.roots import Evaluation, Jacobian, Outputs, Root, RootProblem, Unknowns, Verdict, implicit, search
+from jaxseir.scenario import Scenario
+from jaxseir.solve.integrate import Equations, Slopes, State
+from jaxseir.solve.past import Channels
+from jaxseir.system.timeline import Segment
+from jaxseir.system.troughs import Depth
+from jaxseir.xla import compiled, lanes
+
+#: A share below this is rounding left over from a true zero, as under full coverage.
+_NOTHING = 1e-14
+#: A singular value below this share of the largest belongs to a conserved total. Differences leave about 1e-12.
+_CONSERVED = 1e-10
+#: The orbit is found this much more accurately than the thresholds, which inherit its error.
+_STEP_SHARE, _NEWTON_SHARE = 1e-2, 1e-3
+
+
+class Means(NamedTuple):
+    """Means over the orbit. The last three are for one individual in each infected compartment, and seed searches."""
+
+    doses: PerLane
+    susceptible: PerLane
+    infections: PerLane
+    removals: PerLane
+    turnover: PerLane
+
+
+@dataclass(frozen=True, eq=False)
+class DiseaseFreeEquations(Equations):
+    """The rows are the change in `x` since `origin`, and then the integrals of the first few `Means`.
+
+    The change keeps its relative accuracy however slow the rates are, which `x` itself would not.
+    """
+
+    linear: Linearised
+    period: ForcingPeriod
+    origin: Rows
+    means: int = len(Means._fields)
+
+    def begin(self) -> State:
+        """Return the state at `origin`."""
+        return State(jnp.zeros((self.linear.size + self.means, self.origin.shape[1])))
+
+    def field(self, t: PerLane, y: Rows, segment: Segment, depth: Depth | None, delayed: Channels | None) -> Slopes:
+        linear, x = self.linear, self.origin + y[: self.linear.size]
+        ones = linear.blocks(jnp.ones((linear.infected_size, y.shape[1])))
+        change, doses, new, moves, _ = linear.rates(t, x, ones, segment, self.period)
+        sums = lanes.add_up(new), -lanes.add_up(moves), lanes.add_up(map(jnp.abs, moves))
+        return Slopes(jnp.vstack([*change, *Means(doses, linear.susceptible(x), *sums)[: self.means]]))
+
+    def jump(self, state: State, segment: Segment) -> State:
+        if not self.linear.system.events:
+            return state
+        size = self.linear.size
+        x = self.origin + state.y[:size]
+        after, doses = self.linear.moved(x, segment)
+        y = state.y.at[:size].add(after - x)
+        return state._replace(y=y.at[size].add(doses) if self.means else y)
+
+
+def find(linear: Linearised, period: ForcingPeriod) -> Root:
+    """Find the orbit's state at the start of the period, before any event. The outputs are its `Means`."""
+    # On a constant orbit any step looks exact, so the first iteration starts off the orbit and sets the steps.
+    steps = period.least_steps_per_year, period.most_steps_per_year
+    return search(_problem(linear), period.all_susceptible, period, *steps, len(Means._fields))
+
+
+@compiled
+def of_scenario(scenario: Scenario, tolerance: Scalar) -> Root:
+    """Find the orbit of one scenario, without derivatives."""
+    return lanes.first_lane(find(Linearised.of(scenario), lanes.one_lane(ForcingPeriod.of(scenario, tolerance)[0])))
+
+
+def measured(linear: Linearised, orbit: Root, period: ForcingPeriod) -> tuple[Unknowns, Means]:
+    """Return one lane's first state and means, with their derivatives in `period`."""
+    x, outputs = implicit(_problem(linear), orbit, period)
+    return _following_totals(x, period), Means(*outputs)
+
+
+def solve_keeping_totals(jacobian: Jacobian, residual: Unknowns) -> Unknowns:
+    """Apply the inverse of the Jacobian of the period map's residual, changing no total that the map conserves.
+
+    Each such total is a left null vector of the Jacobian. It may be a whole population, or a part that nothing moves,
+    such as the recovered where there are no births and no waning.
+    """
+    frozen = jnp.nan_to_num(lax.stop_gradient(jacobian))
+    left, sizes, _ = jnp.linalg.svd(frozen)
+    totals = left * (sizes <= _CONSERVED * sizes[0])
+    return jnp.linalg.solve(jacobian - jnp.where(sizes[0] > 0, sizes[0], 1.0) * totals @ totals.T, residual)
+
+
+def _problem(linear: Linearised) -> RootProblem:
+    return RootProblem(
+        functools.partial(_run, linear), functools.partial(_judge, linear), solve_keeping_totals, 2.0**-10
+    )
+
+
+def _following_totals(x: Unknowns, period: ForcingPeriod) -> Unknowns:
+    """Return `x` unchanged, but with the derivative of the initial totals, which Newton's steps leave out."""
+    return x + (period.all_susceptible - lax.stop_gradient(period.all_susceptible))
+
+
+def _run(
+    linear: Linearised, x: Rows, period: ForcingPeriod, steps_per_year: PerLane, refinement: Scalar
+) -> tuple[Unknowns, Outputs]:
+    equations = DiseaseFreeEquations(linear, period, _following_totals(x, period))
+    y = cross_period(equations, linear, period, equations.begin(), steps_per_year, refinement).y
+    return y[: linear.size], y[linear.size :] / period.length
+
+
+def _judge(linear: Linearised, found: Evaluation, period: ForcingPeriod) -> Verdict:
+    step, system = -solve_keeping_totals(found.jacobian, found.residual), linear.system
+    uninfected = system.rows(system.uninfected_names)
+    for population in system.structure.populations:
+        # Far below its capacity a population grows, while Newton's step points to the empty, unstable state.
+        rows = np.asarray(system.rows(population.compartments)[uninfected], float)
+        backwards = (rows @ found.residual > 1e-6 * rows @ found.x) & (rows @ step < -0.5 * rows @ found.x)
+        step = jnp.where(backwards & (rows > 0), jnp.maximum(found.x, found.residual), step)
+    after = jnp.where(found.x + step < _NOTHING, 0.0, found.x + step)
+    close = jnp.all(jnp.abs(after - found.x) <= _NEWTON_SHARE * period.tolerance * after + 1e-15)
+    errors = jnp.concatenate([found.residual_error, found.output_error[:2]])
+    sizes = jnp.abs(jnp.concatenate([found.x + found.residual, found.outputs[:2]]))
+    return Verdict(after, close, jnp.max(errors / (_STEP_SHARE * period.tolerance * sizes + 1e-15)))

@@ -1,0 +1,148 @@
+"""The growth of a trace of infection over one forcing period, and the exact r0 that makes it nil.
+
+r0 is the number by which all transmission must be divided for the Floquet multiplier to be 1 (Bacaer 2007; Wang and
+Zhao 2008). The unknown is its logarithm, and the residual is the logarithm of the multiplier.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool
+
+from jaxseir.arrays import LaneMask, PerLane, Rows, Scalar
+from jaxseir.numerics.perron import dominant
+from jaxseir.periodic import delayed_invasion
+from jaxseir.periodic.disease_free import Means
+from jaxseir.periodic.forcing import ForcingPeriod
+from jaxseir.periodic.linearised import AlongOrbit, Linearised, cross_period
+from jaxseir.periodic.roots import Evaluation, Jacobian, Outputs, Root, RootProblem, Unknowns, Verdict, implicit, search
+from jaxseir.solve.integrate import Slopes, State
+from jaxseir.solve.past import Channels
+from jaxseir.system.timeline import Segment
+from jaxseir.system.troughs import Depth
+from jaxseir.xla import lanes
+
+#: Past this logarithm of r0, infection clearly invades.
+_CLEARLY_INVADES = 0.01
+
+
+class _Arguments(NamedTuple):
+    """The orbit's first state, the period, and whether to solve for r0 or only to evaluate the multiplier."""
+
+    x: Rows
+    period: ForcingPeriod
+    solving: LaneMask
+
+
+@dataclass(frozen=True, eq=False)
+class InvasionEquations(AlongOrbit):
+    """The rows are `x` and a trace, whose new infections are multiplied by `transmission`.
+
+    If the trace is `normalised`, its growth is taken out as it happens, and a last row adds up its logarithm. Nothing
+    then overflows, and the steps need only follow the trace's shape.
+    """
+
+    transmission: PerLane
+    normalised: bool = True
+
+    def field(self, t: PerLane, y: Rows, segment: Segment, depth: Depth | None, delayed: Channels | None) -> Slopes:
+        trace = self.linear.blocks(y[self.linear.size :])
+        rates = self.linear.rates(t, y, trace, segment, self.period)
+        change = rates.trace_change(self.transmission)
+        if not self.normalised:
+            return Slopes(jnp.vstack([*rates.change, *change]))
+        # Any growth rate gives the right product. This one keeps the trace's sum at 1 without a division.
+        growth = lanes.add_up(change) * (2 - lanes.add_up(trace))
+        return Slopes(
+            jnp.vstack([*rates.change, *(dv - growth * v for dv, v in zip(change, trace, strict=True)), growth])
+        )
+
+
+def find(
+    linear: Linearised, orbit: Root, period: ForcingPeriod, *, apart: bool, skip_multiplier: LaneMask | bool = False
+) -> tuple[Root, Root]:
+    """Find the multiplier of the scenario as it is, and the root log r0. Without any transmission there is no root.
+
+    The two share one compiled loop unless they are `apart`, which lets XLA drop the multiplier if it is not used.
+    The multiplier costs most where r0 is clearly above 1, and there the lanes in `skip_multiplier` leave it out.
+    """
+    means = Means(*orbit.outputs)
+    transmits = means.infections > 0
+    guess = jnp.log(means.infections / jnp.maximum(means.removals, 1e-3 * means.turnover))
+    steps_per_year, most = jnp.maximum(orbit.steps_per_year, means.turnover), period.most_steps_per_year
+    if (delay := linear.system.model.delay) is not None:
+        length = period.timeline.constants[delay.by]
+        steps_per_year = jnp.maximum(steps_per_year, 2 / length)
+        most = jnp.minimum(most, delayed_invasion.RING_FACTOR * linear.ring / (2 * length))
+
+    def one(skipped: LaneMask, solving: Bool[Array, ""]) -> tuple[LaneMask, Root]:
+        wanted = orbit.ok & (transmits | ~solving) & ~skipped
+        arguments = _Arguments(orbit.x, period, jnp.broadcast_to(solving, wanted.shape))
+        first = jnp.where(solving & transmits, guess, 0.0)[None]
+        root = search(_problem(linear), first, arguments, steps_per_year, most * wanted, 1)
+        return skip_multiplier & root.ok & (root.x[0] > _CLEARLY_INVADES), root
+
+    none = jnp.zeros(transmits.shape, bool)
+    if apart:
+        return one(none, jnp.array(False))[1], one(none, jnp.array(True))[1]
+    both = lax.scan(one, none, jnp.array([True, False]))[1]
+    return jax.tree.map(lambda a: a[1], both), jax.tree.map(lambda a: a[0], both)
+
+
+def measured(
+    linear: Linearised, multiplier: Root, r0: Root, x: Unknowns, period: ForcingPeriod
+) -> tuple[Scalar, Scalar]:
+    """Return one lane's log multiplier and r0, with their derivatives in the orbit's first state and in `period`."""
+    problem, arguments = _problem(linear), _Arguments(x, period, jnp.array(True))
+    return implicit(problem, multiplier, arguments, moves=False)[1][0], jnp.exp(implicit(problem, r0, arguments)[0][0])
+
+
+def _problem(linear: Linearised) -> RootProblem:
+    return RootProblem(functools.partial(_run, linear), _judge, lambda slope, value: value / _falling(slope), 2.0**-17)
+
+
+def _run(
+    linear: Linearised, log_divisor: Unknowns, arguments: _Arguments, steps_per_year: PerLane, refinement: Scalar
+) -> tuple[Unknowns, Outputs]:
+    growth = _log_multiplier if linear.system.model.delay is None else delayed_invasion.log_multiplier
+    value = growth(linear, arguments.x, arguments.period, jnp.exp(-log_divisor[0]), steps_per_year, refinement)[None]
+    return value, value
+
+
+def _log_multiplier(
+    linear: Linearised,
+    x: Rows,
+    period: ForcingPeriod,
+    transmission: PerLane,
+    steps_per_year: PerLane,
+    refinement: Scalar,
+) -> PerLane:
+    size, width = linear.infected_size, len(transmission)
+    # Each column of the fundamental matrix has a lane.
+    x, period, transmission, steps_per_year = lanes.tile((x, period, transmission, steps_per_year), size)
+    first = State(jnp.vstack([x, jnp.repeat(jnp.eye(size + 1, size), width, axis=1)]))
+    y = cross_period(
+        InvasionEquations(linear, period, transmission), linear, period, first, steps_per_year, refinement
+    ).y
+    columns, logs = lanes.untile((y[linear.size : -1], y[-1]), size)
+    largest = lax.stop_gradient(jnp.max(logs, axis=0))
+    return largest + dominant(columns * jnp.exp(logs - largest)).log_radius
+
+
+def _falling(slope: Jacobian) -> Scalar:
+    return jnp.where(slope[0, 0] < 0, slope[0, 0], -1e-100)
+
+
+def _judge(found: Evaluation, arguments: _Arguments) -> Verdict:
+    solving, tolerance = arguments.solving, arguments.period.tolerance
+    value, error, slope = found.residual[0], found.residual_error[0], _falling(found.jacobian)
+    # The function is convex and falls, but flattens out, so a full step from the right can overshoot.
+    step = jnp.where(solving, jnp.clip(value / slope, -1, 1), 0.0)
+    # Far from the root, rough time steps will do.
+    allowed = jnp.maximum(tolerance * -slope, 0.01 * jnp.abs(value * step))
+    allowed = jnp.where(solving, allowed, 10 * tolerance * (1 + 0.01 * jnp.abs(value)))
+    return Verdict(found.x - step, step**2 < 0.01 * tolerance, error / allowed)

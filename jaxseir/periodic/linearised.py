@@ -1,0 +1,217 @@
+"""A model without infection, and its infected equations linearised there. Both are read off its flows.
+
+Throughout this package `x` holds the uninfected compartments as shares of the scenario's population, and a `trace`
+is an infection so small that its equations are linear.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxseir.arrays import Block, PerGroup, PerLane, Rows, Scalar
+from jaxseir.models.model import balance
+from jaxseir.periodic.forcing import ForcingPeriod
+from jaxseir.scenario import Scenario
+from jaxseir.solve.control import EqualSteps
+from jaxseir.solve.integrate import KEEP_NOTHING, Equations, Observer, State, integrate
+from jaxseir.solve.past import ring_size
+from jaxseir.solve.steppers import OrdinaryStepper
+from jaxseir.system.fractions import growth_rates
+from jaxseir.system.system import System
+from jaxseir.system.timeline import Move, Parameters, Segment
+from jaxseir.xla import known_zero, lanes
+
+
+class LinearRates(NamedTuple):
+    """Each list holds one block for each compartment, to be stacked once by whoever builds a field from them.
+
+    Attributes:
+        change: The rate of change of `x`.
+        doses: The vaccinations a year, as a share of the population.
+        new: The new infections that the trace makes.
+        moves: Every other change in the trace, including its dilution in a population that grows.
+        growth: For a delay model, the growth rate of the population of those who wait out the delay.
+    """
+
+    change: list[Block]
+    doses: PerLane
+    new: list[Block]
+    moves: list[Block]
+    growth: PerLane
+
+    def trace_change(self, transmission: PerLane) -> list[Block]:
+        """Return the trace's rate of change, with all new infections multiplied by `transmission`."""
+        return [new * transmission + moves for new, moves in zip(self.new, self.moves, strict=True)]
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """A system on and next to its states without infection. Imports, and events that seed infection, are left out.
+
+    `ring` is the number of steps that a sweep of this scenario remembers of a delay. For `fused`, see `EqualSteps`.
+    """
+
+    system: System
+    ring: int = 0
+    fused: bool = False
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Linearised":
+        return cls(System.of(scenario), ring_size(scenario))
+
+    @property
+    def size(self) -> int:
+        """The number of rows in `x`."""
+        return len(self.system.uninfected_names) * self.system.groups
+
+    @property
+    def infected_size(self) -> int:
+        """The number of rows in a trace."""
+        return len(self.system.infected_names) * self.system.groups
+
+    @property
+    def waiting_row(self) -> int:
+        """In a delay model, the row of a trace that holds those who wait out the delay."""
+        return self.system.infected_names.index(str(self.system.structure.waiting))
+
+    @property
+    def entries(self) -> list[str]:
+        """The compartments that new infections enter."""
+        flows = self.system.structure.flows.values()
+        return sorted({str(flow.target) for flow in flows if self.system.model.is_infection(flow)})
+
+    def no_bounds(self) -> str | None:
+        """Say why R(t), and with it r0_mean, r0_sup and r0_inf, is not defined for this model, if it is not."""
+        model, entries = self.system.model, self.entries
+        if len(entries) > 1:
+            return f"new infections enter several compartments ({', '.join(entries)})"
+        if self.system.shape:
+            return f"new infections enter several compartments ({entries[0]} in each group)"
+        if self.system.structure.waiting_transmit:
+            return f"people transmit while the delay holds them in {entries[0]}"
+        for name, flow in self.system.structure.flows.items():
+            if flow.target == entries[0] != flow.source and not model.is_infection(flow):
+                return f"flow {name!r} leads back into {entries[0]}, which new infections enter"
+        for event in self.system.events:
+            if event.source in model.infected:
+                return f"the event {event.name!r} moves infected people"
+        return None
+
+    def shares(self, x: Rows) -> dict[str, Block]:
+        """Split the first rows of a state among the uninfected compartments."""
+        return self.system.unpack(x, self.system.uninfected_names)
+
+    def blocks(self, trace: Rows) -> list[Block]:
+        """Split the rows of a trace into one block for each infected compartment."""
+        return list(self.system.unpack(trace, self.system.infected_names).values())
+
+    def susceptible(self, x: Rows) -> PerLane:
+        """Return the share that is in the model's susceptible compartment."""
+        return lanes.add_up([self.shares(x)[self.system.model.susceptible]])
+
+    def rates(
+        self,
+        t: PerLane,
+        x: Rows,
+        trace: list[Block],
+        segment: Segment,
+        period: ForcingPeriod,
+        delayed: PerLane | None = None,
+    ) -> LinearRates:
+        """Evaluate the equations. `delayed` is the trace's delayed flow one delay ago."""
+        parameters = segment.parameters | dict.fromkeys(self.system.model.import_parameters)
+        return _rates(self, t, self.shares(x), (trace, delayed), parameters, period.population, period.reservoir_units)
+
+    def moved(self, x: Rows, segment: Segment) -> tuple[Rows, PerLane]:
+        """Apply a segment's events to `x`. Return the new `x`, and the share that was vaccinated."""
+        system, doses = self.system, jnp.zeros_like(x[0])
+        moves = [
+            Move(0 * move.share) if system.seeds_infection(event) else move
+            for event, move in zip(system.events, segment.moves, strict=True)
+        ]
+        after, moved = system.move(self.shares(x), moves)
+        vaccinated = [moved[event.name] for event in system.events if event.doses and event.name in moved]
+        return system.pack(after.values()), lanes.add_up([doses, *vaccinated])
+
+
+@dataclass(frozen=True, eq=False)
+class AlongOrbit(Equations):
+    """Equations whose rows are `x`, then one for each infected row, and then any others."""
+
+    linear: Linearised
+    period: ForcingPeriod
+
+    def jump(self, state: State, segment: Segment) -> State:
+        system, first = self.linear.system, self.linear.size
+        if not system.events:
+            return state
+        last = first + self.linear.infected_size
+        trace, _ = system.move(system.unpack(state.y[first:last], system.infected_names), segment.moves)
+        rows = self.linear.moved(state.y, segment)[0], system.pack(trace.values()), state.y[last:]
+        return state._replace(y=jnp.vstack(rows))
+
+
+def cross_period(
+    equations: Equations,
+    linear: Linearised,
+    period: ForcingPeriod,
+    state: State,
+    steps_per_year: PerLane,
+    refinement: Scalar,
+    observer: Observer = KEEP_NOTHING,
+) -> State:
+    """Follow ordinary equations through one forcing period, in equal steps."""
+    control = EqualSteps(steps_per_year, refinement, linear.fused)
+    return integrate(equations, OrdinaryStepper(), control, state, period.timeline, observer)[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)  # The four stages of a step then share one trace.
+def _rates(linear: Linearised, *arguments: object) -> LinearRates:
+    return lanes.across(functools.partial(_lane_rates, linear.system))(*arguments)
+
+
+def _lane_rates(
+    system: System,
+    t: Scalar,
+    shares: dict[str, PerGroup],
+    seed: tuple[list[PerGroup], Scalar | None],
+    parameters: Parameters,
+    population: Scalar,
+    units: dict[str, Scalar],
+) -> LinearRates:
+    model, infected, per_head = system.model, system.infected_names, 1 / population
+    people = {name: population * share for name, share in shares.items()}
+    people |= dict.fromkeys(system.structure.tallies, jnp.zeros(system.shape))
+    parameters = {name: known_zero() if value is None else value for name, value in parameters.items()}
+
+    def parts(seed: tuple[list[PerGroup], Scalar | None]) -> tuple[list[list[PerGroup]], tuple[list[PerGroup], Array]]:
+        trace = {name: v * units[name] if name in units else v for name, v in zip(infected, seed[0], strict=True)}
+        flows = system.flows(t, people | trace, parameters, seed[1]).values()
+        uninfected = [flow for flow in flows if not {flow.source, flow.target} & set(infected)]
+        doses = sum((jnp.sum(system.rate(flow)) for flow in uninfected if flow.doses), jnp.zeros(()))
+        new_and_moves = []
+        for is_new in (True, False):
+            change = balance((flow for flow in flows if model.is_infection(flow) == is_new), infected, system.shape)
+            new_and_moves.append(
+                [v / units[name] if name in units else v for name, v in zip(infected, change, strict=True)]
+            )
+        return new_and_moves, (balance(uninfected, system.uninfected_names, system.shape), doses)
+
+    _, (new, moves), (in_people, doses) = jax.jvp(parts, (jax.tree.map(jnp.zeros_like, seed),), (seed,), has_aux=True)
+    change = {name: rate * per_head for name, rate in zip(system.uninfected_names, in_people, strict=True)}
+    growth = growth_rates(system, shares, change)
+
+    def diluted(name: str, rate: PerGroup, value: PerGroup) -> PerGroup:
+        return rate - growth[name] * value if name in growth else rate
+
+    return LinearRates(
+        change=[diluted(name, rate, shares[name]) for name, rate in change.items()],
+        doses=doses * per_head,
+        new=new,
+        moves=list(map(diluted, infected, moves, seed[0])),
+        growth=growth.get(str(system.structure.waiting), jnp.zeros(())),
+    )

@@ -1,0 +1,136 @@
+"""The thresholds and doses of one scenario on a fixed grid, which is what `design` differentiates.
+
+The equations are those of `thresholds`, solved by `multiple_shooting`. There is no search for accurate steps, because
+`thresholds` itself checks every answer.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxseir.arrays import PerLane, Rows, Scalar
+from jaxseir.periodic import multiple_shooting
+from jaxseir.periodic.bounds import BoundsEquations
+from jaxseir.periodic.disease_free import DiseaseFreeEquations, solve_keeping_totals
+from jaxseir.periodic.forcing import ForcingPeriod
+from jaxseir.periodic.invasion import InvasionEquations
+from jaxseir.periodic.linearised import AlongOrbit, Linearised
+from jaxseir.periodic.multiple_shooting import OnGrid
+from jaxseir.scenario import Scenario
+from jaxseir.scenario.scenario import repeats
+from jaxseir.solve.control import FixedSteps
+from jaxseir.solve.integrate import Equations, Slopes, State, cross_segment
+from jaxseir.solve.past import Channels
+from jaxseir.solve.steppers import OrdinaryStepper
+from jaxseir.system.cutting import repeating
+from jaxseir.system.timeline import Segment
+from jaxseir.system.troughs import Depth
+from jaxseir.units import TIE
+from jaxseir.xla import lanes
+
+
+class GridOrbit(NamedTuple):
+    """A forcing period whose segments are single steps, laid out as lanes, and `x` before each step's events."""
+
+    period: ForcingPeriod
+    x: OnGrid
+
+    @property
+    def steps(self) -> Segment:
+        return self.period.timeline.with_constants(self.period.timeline.segments)
+
+
+def grid(scenario: Scenario, points: int, *, peaks: bool) -> tuple[ForcingPeriod, Int[Array, " stop"]]:
+    """Cut the period at every jump and at evenly spaced stops. Also return the step that begins at each stop.
+
+    z has `peaks` at jumps. Making stops of them keeps a peak's index, and so its multiplier, as its date moves.
+    """
+    length, jumps = scenario.forcing_period, [jnp.zeros(0)]
+    for name, cycles in repeats(scenario).items() if peaks else ():
+        first, count = repeating(scenario)[name].jumps()
+        jumps.append(
+            ((first[:, None] + jnp.arange(cycles * count)[None] * (length / (cycles * count))) % length).ravel()
+        )
+    at = jnp.concatenate(jumps)
+    after = [] if scenario.model.delay is None else [(at + 8 * TIE) % length]  # R(t) has two sides.
+    stops = jnp.concatenate([(jnp.arange(points) + 0.5) * (length / points), at, *after])
+    period, ends = ForcingPeriod.of(scenario, 0.0, stops, echoes=False)
+    return period, ends + 1
+
+
+def orbit(linear: Linearised, period: ForcingPeriod) -> GridOrbit:
+    """Find the disease-free orbit on a period from `grid`."""
+    segments = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), period.timeline.segments)
+    period = lanes.tile(lanes.one_lane(period), len(segments.start))
+    period = period._replace(timeline=period.timeline._replace(segments=segments))
+
+    def step(x: OnGrid, period: ForcingPeriod) -> OnGrid:
+        equations = DiseaseFreeEquations(linear, period, x, means=0)
+        return x + _one_step(equations, equations.begin().y, GridOrbit(period, x))
+
+    return GridOrbit(period, multiple_shooting.periodic(step, period.all_susceptible, period, solve_keeping_totals))
+
+
+def doses(linear: Linearised, found: GridOrbit) -> Scalar:
+    """Return the doses a year."""
+    equations = DiseaseFreeEquations(linear, found.period, found.x, means=1)
+    return jnp.sum(_one_step(equations, equations.begin().y, found)[-1] * found.period.population / found.period.length)
+
+
+def upper_curve(linear: Linearised, found: GridOrbit) -> Float[Array, " step"]:
+    """Return, at the start of each step, the curve whose maximum is r0_sup: z(t), or with a delay R(t)."""
+
+    def step(w: OnGrid, found: GridOrbit) -> OnGrid:
+        y = jnp.vstack([found.x, w, jnp.zeros_like(w[0])])
+        return _one_step(BoundsEquations(linear, found.period), y, found)[linear.size : -1]
+
+    w = multiple_shooting.periodic(step, jnp.zeros((linear.infected_size, found.x.shape[1])), found, affine=True)
+    equations, y = BoundsEquations(linear, found.period), jnp.vstack([found.x, w])
+    if linear.system.model.delay is None:
+        return y[equations.z_row]
+    # A stop's own piece of each schedule is that of the step that ends there.
+    return jnp.roll(equations.instantaneous(found.steps.end, jnp.roll(y, -1, axis=1), found.steps), 1)
+
+
+def growth_rate(linear: Linearised, found: GridOrbit, divisor: Scalar) -> Scalar:
+    """Return the yearly growth of a trace whose transmission is divided. It is not above 0 if r0 <= `divisor`."""
+    size, delay, length = linear.infected_size, linear.system.model.delay, found.period.length[0]
+
+    def step(trace: OnGrid, arguments: tuple[GridOrbit, Scalar]) -> OnGrid:
+        found, divisor = arguments
+        if delay is None:
+            equations: Equations = InvasionEquations(linear, found.period, 1 / divisor, normalised=False)
+        else:
+            equations = _SteadyPast(linear, found.period, 1 / divisor, trace[-1])
+            trace = trace.at[-1].set(0)
+        return _one_step(equations, jnp.vstack([found.x, trace]), found)[linear.size :]
+
+    if delay is None:
+        return multiple_shooting.log_growth(step, (size, found.x.shape[1]), (found, divisor)) / length
+    edges, lag = jnp.append(found.steps.start, length), found.steps.parameters[delay.by][0]
+    return multiple_shooting.delayed_log_growth(step, size, (found, divisor), edges, lag, linear.waiting_row) / length
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _SteadyPast(AlongOrbit):
+    """A delay model's trace over one step, in which the `delayed` flow is constant. The last row adds up that flow."""
+
+    transmission: Scalar
+    delayed: PerLane
+
+    def field(self, t: PerLane, y: Rows, segment: Segment, depth: Depth | None, delayed: Channels | None) -> Slopes:
+        linear, system = self.linear, self.linear.system
+        assert system.model.delay is not None
+        rates = linear.rates(t, y, linear.blocks(y[linear.size :]), segment, self.period, self.delayed)
+        # The trace is in shares of a population that grows during the delay.
+        dilution = jnp.exp(-rates.growth * segment.parameters[system.model.delay.by])
+        flow = rates.new[linear.waiting_row] * self.transmission * dilution
+        return Slopes(jnp.vstack([*rates.change, *rates.trace_change(self.transmission), flow]))
+
+
+def _one_step(equations: Equations, y: OnGrid, found: GridOrbit) -> OnGrid:
+    return cross_segment(equations, OrdinaryStepper(), FixedSteps(1), State(y), found.steps)[0].y

@@ -1,0 +1,154 @@
+"""`thresholds`: every measure of whether infection can invade."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from jaxseir.arrays import LaneMask, Value, traced
+from jaxseir.options import TOLERANCE
+from jaxseir.periodic import bounds, disease_free, invasion
+from jaxseir.periodic.forcing import ForcingPeriod
+from jaxseir.periodic.linearised import Linearised
+from jaxseir.periodic.roots import Root
+from jaxseir.scenario import Scenario
+from jaxseir.scenario.scenario import replaced
+from jaxseir.solve.reverse import reversible
+from jaxseir.solve.status import Status, first_explanation
+from jaxseir.system.lean import for_one_period
+from jaxseir.xla import compiled, lanes
+
+if TYPE_CHECKING:
+    import xarray
+
+DEFAULT_TOLERANCE = 1e-7
+
+Number = Float[Array, " *batch"]
+
+
+class Thresholds(eqx.Module):
+    """The thresholds of a scenario. Imports are left out.
+
+    `r0` is exact: infection invades if and only if it is above 1. Where the model does not define `r0_mean`,
+    `r0_sup` and `r0_inf` they are None, and `no_bounds` says why. `log_floquet_multiplier` is a natural logarithm,
+    which is finite where the multiplier overflows. If `ok` is false the numbers, or the multiplier alone, are NaN, and
+    `why_not_ok()` gives the cause.
+    """
+
+    r0: Number
+    r0_mean: Number | None
+    r0_sup: Number | None
+    r0_inf: Number | None
+    log_floquet_multiplier: Number
+    mean_susceptible: Number
+    doses_per_year: Number
+    ok: Bool[Array, " *batch"]
+    no_bounds: str | None = eqx.field(static=True)
+    _status: Int[Array, " *batch"] | None = eqx.field(default=None, repr=False)
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self, short_arrays=False)
+
+    @property
+    def floquet_multiplier(self) -> Number:
+        """The factor by which a trace of infection grows in one forcing period."""
+        return jnp.exp(self.log_floquet_multiplier)
+
+    def why_not_ok(self) -> str | None:
+        """Say why there is no answer, here or in the first of a batch that has none. It is None if all have one."""
+        return None if self._status is None else first_explanation(self._status)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the numbers as a dataset. Axes added by `vmap` are named batch_0, batch_1, ..."""
+        import xarray
+
+        names = ("r0", "r0_mean", "r0_sup", "r0_inf", "floquet_multiplier", "log_floquet_multiplier")
+        values = {name: getattr(self, name) for name in (*names, "mean_susceptible", "doses_per_year", "ok")}
+        dims = [f"batch_{i}" for i in range(self.ok.ndim)]
+        return xarray.Dataset({name: (dims, np.asarray(v)) for name, v in values.items() if v is not None})
+
+
+def thresholds(scenario: Scenario, *, tolerance: float = DEFAULT_TOLERANCE) -> Thresholds:
+    """Return the thresholds of a periodic scenario. It is pure, and works under `jit`, `vmap` and `grad`.
+
+    `tolerance` bounds the estimated relative error before a last extrapolation, which gains a digit or two.
+    """
+    return from_roots(*solved(scenario, tolerance))
+
+
+class Roots(NamedTuple):
+    """The searches behind the thresholds. `z` is None where the model has no bounds."""
+
+    orbit: Root
+    multiplier: Root
+    r0: Root
+    z: Root | None
+
+
+class Solved(NamedTuple):
+    """A scenario as the kernels take it, with its roots and their tolerance."""
+
+    scenario: Scenario
+    roots: Roots
+    tolerance: Value
+
+
+def find_all(
+    linear: Linearised, period: ForcingPeriod, *, apart: bool = False, skip_multiplier: LaneMask | bool = False
+) -> Roots:
+    """Solve for everything in a batch, without derivatives. The options are those of `invasion.find`."""
+    orbit = disease_free.find(linear, period)
+    z = None if linear.no_bounds() else bounds.find(linear, orbit, period)
+    return Roots(orbit, *invasion.find(linear, orbit, period, apart=apart, skip_multiplier=skip_multiplier), z)
+
+
+def measure(linear: Linearised, roots: Roots, period: ForcingPeriod) -> Thresholds:
+    """Return one lane's thresholds, which can be differentiated forwards in `period`."""
+    x, means = disease_free.measured(linear, roots.orbit, period)
+    log_multiplier, r0 = invasion.measured(linear, roots.multiplier, roots.r0, x, period)
+    z = None if roots.z is None else bounds.measured(linear, roots.z, x, period)
+    transmits = means.infections > 0
+    status = jnp.where(roots.orbit.ok, roots.r0.status * transmits, roots.orbit.status)
+    status = status if roots.z is None else jnp.where(status == Status.OK.value, roots.z.status, status)
+    values = {
+        # With no transmission r0 is 0. So is r0_mean, which has r0's one-sided derivative if contact is constant.
+        "r0": jnp.where(transmits, r0, 0.0 if z is None else z.r0_mean),
+        **(dict.fromkeys(bounds.Bounds._fields) if z is None else z._asdict()),
+        "log_floquet_multiplier": log_multiplier * jnp.where(roots.multiplier.ok, 1.0, jnp.nan),
+        "mean_susceptible": means.susceptible * period.population,
+        "doses_per_year": means.doses * period.population,
+    }
+    values = jax.tree.map(lambda value: value * jnp.where(status == Status.OK.value, 1.0, jnp.nan), values)
+    status = jnp.where(status == Status.OK.value, roots.multiplier.status, status)
+    return Thresholds(**values, ok=status == Status.OK.value, no_bounds=linear.no_bounds(), _status=status)
+
+
+def solved(scenario: Scenario, tolerance: float = DEFAULT_TOLERANCE) -> Solved:
+    """Run the searches. They are compiled apart from `from_roots`, so that derivatives and curves can share them."""
+    scenario = replaced(for_one_period(scenario), start=0.0)
+    accuracy = np.asarray(TOLERANCE.read(tolerance, "thresholds.tolerance"))
+    return Solved(scenario, _search(lax.stop_gradient(scenario) if traced(scenario) else scenario, accuracy), accuracy)
+
+
+@compiled
+def _search(scenario: Scenario, tolerance: Value) -> Roots:
+    period, linear = lax.stop_gradient(ForcingPeriod.of(scenario, tolerance)[0]), Linearised.of(scenario)
+
+    def of_lanes(period: ForcingPeriod) -> Roots:
+        return find_all(linear, period, apart=len(period.length) > 1)
+
+    return lanes.as_single(of_lanes)(period)
+
+
+@compiled
+def from_roots(scenario: Scenario, roots: Roots, tolerance: Value) -> Thresholds:
+    """Return the thresholds of a scenario that is `solved`, with their derivatives."""
+
+    def measured(given: Solved) -> Thresholds:
+        return measure(Linearised.of(scenario), given.roots, ForcingPeriod.of(given.scenario, given.tolerance)[0])
+
+    return reversible(measured)(Solved(scenario, roots, tolerance))

@@ -1,0 +1,1 @@
+"""Files as people publish them: case counts, covariates and contact matrices."""

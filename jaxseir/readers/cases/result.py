@@ -1,0 +1,88 @@
+"""A series of case counts, as it was understood."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxseir.summaries import Summary
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """One series in order of time. The arrays are read-only, and times are in years.
+
+    Attributes:
+        start, end: Row i counts the cases of [start[i], end[i]). An absent row leaves a gap.
+        time: The instant that a row stands for if it is a reading of prevalence.
+        count: NaN where nothing is known.
+        reported: The numbers in the file. They differ from `count` only where they are cumulative.
+        labels: Each row's time as text: 1950-01-06, 2015-W01, 2011-03 or 14.
+        calendar: Whether times are decimal years of the calendar, not time since an origin.
+        cumulative: Whether the file holds running totals.
+        column: The column that the counts come from.
+        notes: What was understood.
+        warnings: What had to be assumed, each with the option that settles it.
+    """
+
+    start: np.ndarray = field(repr=False)
+    end: np.ndarray = field(repr=False)
+    time: np.ndarray = field(repr=False)
+    count: np.ndarray = field(repr=False)
+    reported: np.ndarray = field(repr=False)
+    labels: tuple[str, ...] = field(repr=False)
+    calendar: bool
+    cumulative: bool
+    column: str
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _opening: float = field(default=0.0, repr=False)  # The first running total, which no interval holds.
+
+    def __post_init__(self) -> None:
+        for array in (self.start, self.end, self.time, self.count, self.reported):
+            array.setflags(write=False)
+
+    def __len__(self) -> int:
+        return len(self.count)
+
+    def summary(self) -> Summary:
+        """The main figures, fit for strict JSON."""
+        lengths, gaps = self.end - self.start, self.start[1:] - np.maximum.accumulate(self.end)[:-1]
+        return {
+            "observations": len(self),
+            "missing": int(np.isnan(self.reported).sum()),
+            "total": _number(np.nansum(self.count) + self._opening),
+            "first": _label(self.labels[0]),
+            "last": _label(self.labels[-1]),
+            "absent": int(np.round(gaps.clip(0) / np.median(lengths)).sum()),
+            "repeated": int(np.sum((np.diff(self.start) == 0) & (np.diff(self.end) == 0))),
+            "negative": int(np.sum(self.count < 0)),
+            "start": float(self.start.min()),
+            "end": float(self.end.max()),
+            "calendar": self.calendar,
+            "cumulative": self.cumulative,
+            "column": self.column,
+            "notes": list(self.notes),
+            "warnings": list(self.warnings),
+        }
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row per observation: `label`, `start`, `end`, `time`, `count` and `reported`."""
+        import pandas as pd
+
+        names = ("start", "end", "time", "count", "reported")
+        return pd.DataFrame({"label": self.labels} | {name: getattr(self, name) for name in names})
+
+
+def _number(value: float) -> int | float:
+    return int(value) if value % 1 == 0 else float(value)
+
+
+def _label(text: str) -> str | float:
+    try:
+        return _number(float(text))
+    except ValueError:
+        return text

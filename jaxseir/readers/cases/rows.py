@@ -1,0 +1,62 @@
+"""Leave out the rows of a table that are no observations: totals, remarks and padding."""
+
+from jaxseir.errors import InputError
+from jaxseir.readers.cases.clock import Clock, is_year
+from jaxseir.readers.cases.intervals import Reading
+from jaxseir.readers.cases.numbers import is_missing, is_number, whole_number
+from jaxseir.readers.cases.periods import period_number, weeks_in
+from jaxseir.readers.cases.words import is_total
+from jaxseir.readers.tables import TextTable
+
+MAX_ROWS = 250_000
+
+
+def timed_rows(table: TextTable, clock: Clock, column: int, reading: Reading) -> TextTable:
+    """The table without totals, and without rows that have neither a time nor a value."""
+    if len(table.rows) > MAX_ROWS:
+        raise InputError(
+            f"{table.name}: {len(table.rows):,} rows are too many for one series; the limit is {MAX_ROWS:,}. "
+            "Choose one series with `where`."
+        )
+    kept: list[int] = []
+    totals, worded = [], []
+    for row, (line, cells) in enumerate(table.rows):
+        time = [cells[i] for i in clock.columns]
+        timeless = not any(c.isdigit() for c in "".join(time)) and not period_number(time[-1], "months")
+        if any(map(is_total, time)) or (not time[-1] and any(map(is_total, cells))):
+            totals.append(line)
+        elif not (timeless and not is_number(cells[column])):
+            kept.append(row)
+        elif not is_missing(cells[column]):
+            worded.append(row)
+    if inside := [row for row in worded if kept and kept[0] < row < kept[-1]]:
+        raise InputError(
+            f"{table.place(inside[0])}: "
+            f"{table.rows[inside[0]][1][:6]} looks like the header of another table. "
+            "Save the table that you need as a file of its own."
+        )
+    if totals:
+        reading.notes.append(f"Left out {len(totals)} row(s) of totals, the first at line {totals[0]}.")
+    if not kept:
+        raise InputError(f"{table.name}: no row has a time in {table.header[clock.columns[-1]]!r}. Set `time`.")
+    table = table.take(kept)
+    return _without_padding(table, clock, column, reading) if clock.form == "weeks" else table
+
+
+def _without_padding(table: TextTable, clock: Clock, column: int, reading: Reading) -> TextTable:
+    """A grid of weeks by years has a cell for week 53 in every year, and leaves it empty where there is none."""
+    if len(clock.columns) == 1:
+        return table
+    year, week = clock.columns
+    years = {
+        row: whole_number(cells[year]) or 0
+        for row, (_, cells) in enumerate(table.rows)
+        if period_number(cells[week], "weeks") == 53 and is_year(cells[year])
+    }
+    blank = {row for row in years if is_missing(table.rows[row][1][column])}
+    systems = [reading.options.week_system] if reading.options.week_system else ["iso", "mmwr"]
+    misfits = [{row for row in years if weeks_in(years[row], system) < 53} for system in systems]
+    padding = min((rows for rows in misfits if rows <= blank), key=len, default=set())
+    if padding and all(rows <= blank for rows in misfits):
+        padding = set().union(*misfits)  # Empty cells must not pass for evidence of either system.
+    return table.take([row for row in range(len(table.rows)) if row not in padding] or [0])

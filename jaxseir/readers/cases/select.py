@@ -1,0 +1,167 @@
+"""Pick one series out of a table: its rows, its column, and times that run along the header."""
+
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+from jaxseir.errors import InputError, suggest
+from jaxseir.readers.cases.clock import clocks, is_year, mostly
+from jaxseir.readers.cases.dates import date_parts
+from jaxseir.readers.cases.intervals import Reading
+from jaxseir.readers.cases.numbers import is_missing, is_number
+from jaxseir.readers.cases.periods import period_number, period_parts
+from jaxseir.readers.cases.words import month_number, names_counts, role, says_cumulative, words
+from jaxseir.readers.tables import TextTable
+from jaxseir.readers.text import fold, printable
+
+
+def select(table: TextTable, reading: Reading) -> tuple[TextTable, int]:
+    """A table with one row for each reported time, and the index of its column of counts."""
+    name, where = reading.options.column, reading.options.where or {}
+    known = {fold(header) for header in table.header}
+    part, across = _times_across(table, reading)
+    named = [i for i, header in enumerate(table.header) if name and fold(header) == fold(name)]
+    if not across or (named and named[0] not in across):
+        table = _filter(table, where, reading)
+        return table, _count_column(table, reading)
+
+    table = _filter(table, {key: values for key, values in where.items() if fold(key) in known}, reading)
+    if named and part != "year":
+        raise InputError(
+            f"{table.name}: the column {name!r} is one {part} of a series that runs along each row. "
+            "Leave out `column`, and choose the rows with `where`."
+        )
+    if name and not named and not names_counts(name):
+        holder = _holder(table, name)
+        table = table if holder is None else _filter(table, {table.header[holder]: [name]}, reading)
+        if holder is None:
+            table.find(name)
+    across = named or across
+    reading.notes.append(f"The columns {table.header[across[0]]!r} to {table.header[across[-1]]!r} are {part}s.")
+    others = sorted(set(range(len(table.header))) - set(across))
+    others = [i for i in others if not mostly(table, i, is_number) or role(table.header[i]) or i == 0]
+    rows = [
+        (line, [*(cells[i] for i in others), table.header[column], cells[column]])
+        for line, cells in table.rows
+        for column in across
+    ]
+    table = replace(table, header=[*(table.header[i] for i in others), part, "cases"], rows=rows)
+    return _filter(table, {k: values for k, values in where.items() if fold(k) not in known}, reading), len(others) + 1
+
+
+def _times_across(table: TextTable, reading: Reading) -> tuple[str, list[int]]:
+    """The columns that are headed by a time, and which part of a time that is."""
+    header = table.header
+    tests: dict[str, Callable[[str], object]] = {
+        "date": date_parts,
+        "period": period_parts,
+        "month": month_number,
+        "year": lambda name: name.isdigit() and is_year(name),
+        "week": lambda name: period_number(name, "weeks"),
+    }
+    for part, test in tests.items():
+        across = [i for i, name in enumerate(header) if test(name)]
+        if len(across) < (2 if part == "year" else 3):
+            continue
+        rest = [i for i in range(len(header)) if i not in across]
+        down = replace(
+            table,
+            header=[header[i] for i in rest],
+            rows=[(line, [cells[i] for i in rest]) for line, cells in table.rows[:200]],
+        )
+        found = clocks(down)
+        if part == "year":
+            fits = all(clock.form in ("weeks", "months") and len(clock.columns) == 1 for clock in found)
+        else:  # Below a full date, numbers in the header are ages or districts.
+            fits = all(c.form == "number" and role(down.header[c.columns[0]]) == "year" for c in found)
+        if not fits:
+            break
+        if part == "week" and all(header[i].isdigit() for i in across):
+            unit = reading.options.time_unit or {12: "months", 52: "weeks", 53: "weeks"}.get(len(across))
+            if unit is None:
+                raise InputError(
+                    f"{table.name}: the columns {header[across[0]]} to {header[across[-1]]} may be days, "
+                    "weeks or months. Set `time_unit` to say which."
+                )
+            part = unit[:-1]
+        return part, across
+    return "", []
+
+
+def _filter(table: TextTable, where: Mapping[str, Sequence[str]], reading: Reading) -> TextTable:
+    for name, values in where.items():
+        cells = table.cells(table.find(name))
+        spellings = {cell: _spelling(cell) for cell in dict.fromkeys(cells)}
+        wanted = set()
+        for value in values:
+            near = [cell for cell in spellings if _alike(cell, value)]
+            found = [cell for cell in spellings if spellings[cell] == _spelling(value)] or near
+            if not found:
+                choices = [printable(cell[:60]) for cell in list(spellings)[:2000] if cell]
+                remedy = suggest(value, choices) if choices else "The column is empty."
+                raise InputError(f"{table.name}: no row has {value!r} in {name!r}. {remedy}")
+            if others := [cell for cell in near if cell not in found and cell not in values]:
+                reading.doubts.append(
+                    f"Rows with {others[0]!r} in {name!r} were left out. Add it to `where` if it means {value!r}."
+                )
+            wanted.update(found)
+        table = table.take(row for row, cell in enumerate(cells) if cell in wanted)
+    return table
+
+
+def _spelling(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def _alike(cell: str, value: str) -> bool:
+    """Equal as numbers, or but for accents and stray marks."""
+    try:
+        return float(cell) == float(value)
+    except ValueError:
+        return fold(cell).strip(" .,;:*'\"") == fold(value).strip(" .,;:*'\"")
+
+
+def _holder(table: TextTable, value: str) -> int | None:
+    """The column in which a name that is not a column's occurs as a value."""
+    wanted = fold(value)
+    for column in range(len(table.header)):
+        if not mostly(table, column, is_number) and wanted in map(fold, set(table.cells(column))):
+            return column
+    return None
+
+
+def _count_column(table: TextTable, reading: Reading) -> int:
+    name = reading.options.column
+    if name is not None:
+        if fold(name) not in map(fold, table.header) and (holder := _holder(table, name)) is not None:
+            raise InputError(
+                f"{table.name}: {name!r} is a value in {table.header[holder]!r}, not a column. "
+                f"Set `where` to {table.header[holder]}={printable(name)}, "
+                "and `column` to that of the counts."
+            )
+        return table.find(name)
+    timing = {column for clock in clocks(table) for column in clock.columns}
+    timing |= {i for i, header in enumerate(table.header) if role(header) in ("year", "month")}
+    time = reading.options.time or ""
+    timing |= {i for i, header in enumerate(table.header) if fold(header) in map(fold, [time, *time.split(",")])}
+    if table.header[0] in ("column 1", "index") and len(table.header) - len(timing | {0}) > 0:
+        timing.add(0)  # Row numbers.
+    free = [i for i in range(len(table.header)) if i not in timing]
+    numeric = [i for i in free if mostly(table, i, is_number)]
+    named = [i for i in free if names_counts(table.header[i]) and not words(table.header[i]) & {"per", "id"}]
+    # An empty column of cases must be reported, and not passed over for the deaths beside it.
+    named = [i for i in named if any(map(is_number, table.cells(i))) or all(map(is_missing, table.cells(i)))]
+    counts = [i for i in named if not says_cumulative(table.header[i])] or named
+    numeric = numeric or [i for i in free if any(map(is_number, table.cells(i)))]
+    choices = counts if len(counts) == 1 else numeric
+    if len(choices) == 1:
+        return choices[0]
+    if not choices:
+        raise InputError(
+            f"{table.name}: none of the columns {table.header[:20]} holds counts beside the time. "
+            "Set `column`; if each row is one case, first count the rows by day or week."
+        )
+    raise InputError(
+        f"{table.name} has {len(choices)} columns of numbers. Set `column` to the one with the counts: "
+        f"{', '.join(table.header[i] for i in choices[:30])}{', ...' if len(choices) > 30 else '.'}"
+    )

@@ -1,0 +1,324 @@
+"""Find the table in a delimited file or a workbook. Cells stay text; nothing is interpreted."""
+
+import csv
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxseir.errors import InputError, suggest
+from jaxseir.readers.text import decode, fold, printable, read_bytes
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
+
+MAX_BYTES = 32_000_000
+MAX_CELLS = 5_000_000
+MAX_COLUMNS = 20_000
+
+Row = tuple[int, list[str]]  # The line number, and the cells.
+
+_VALUE = re.compile(r"[-+<>]?\s*[.,]?\d|(?:[-.?*]+|#?n/?a|nan|null)$", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|##+\s*(?:[,;\t]|$))|//|%)")
+_FOOTNOTE = re.compile(r"[*†‡©(\[]|(?:sources?|(?:foot)?notes?|quelle|fuente|fonte)\b|[^\d:]+:( |$)", re.I)
+_SPACED = {" ": re.compile(r'"([^"]*)"|(\S+)'), "  ": re.compile(r'"([^"]*)"|(\S+(?: \S+)*)')}
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """Rows of text under a header, all of one width."""
+
+    name: str
+    header: list[str]
+    rows: list[Row]
+    title: str = ""
+    separator: str = ""  # Empty for a workbook or a DataFrame.
+    doubts: tuple[str, ...] = ()
+
+    def cells(self, column: int) -> list[str]:
+        return [cells[column] for _, cells in self.rows]
+
+    def place(self, row: int, column: int | None = None) -> str:
+        """Where a row or a cell is, for the start of a message."""
+        place = f"{self.name}, {'line' if self.separator else 'row'} {self.rows[row][0]}"
+        return place if column is None else f"{place}, column {self.header[column]!r}"
+
+    def take(self, rows: Iterable[int]) -> "TextTable":
+        return replace(self, rows=[self.rows[row] for row in rows])
+
+    def find(self, name: str) -> int:
+        """The column of that name; letter case and accents count only where they tell two apart."""
+        found = [i for i, header in enumerate(self.header) if header == name]
+        found = found or [i for i, header in enumerate(self.header) if fold(header) == fold(name)]
+        if len(found) > 1:
+            raise InputError(f"{self.name} has {len(found)} columns named {name!r}. Give each its own name.")
+        if not found:
+            raise InputError(f"{self.name} has no column {name!r}. {suggest(name, self.header)}")
+        return found[0]
+
+
+def read_table(path: Path, *, sheet: str | None = None, encoding: str | None = None) -> TextTable:
+    """The table in a file, without its titles, comments, empty rows and footnotes."""
+    grid = read_grid(path, sheet=sheet, encoding=encoding)
+    rows = grid.rows
+    top = _header_row(rows)
+    header = list(rows[top][1]) if top >= 0 else []
+    body = rows[top + 1 :]
+    if top > 0 and grid.separator not in _SPACED:
+        header = _join_header(rows[top - 1][1], header)
+    if top < 0:  # NumPy and gnuplot write the header as the last comment.
+        comment = grid.header if len(grid.header) == len(rows[-1][1]) else []
+        header = comment or [f"column {i + 1}" for i in range(len(rows[-1][1]))]
+    else:
+        body = _without_repeated_headers(grid.name, rows[top][1], body)
+    if not body:
+        raise InputError(f"{grid.name} has a header but no rows of data. Check that it was saved whole.")
+    if grid.separator in (*_SPACED, "\t") and _has_row_names(header, body):
+        header.insert(0, "")
+    while len(header) > 1 and not header[-1]:
+        header.pop()
+    if not grid.separator:  # A spreadsheet's cells cannot slip into the next column.
+        header += [""] * (max(len(cells) for _, cells in body) - len(header))
+    check_size(grid.name, len(body), len(header))
+    for line, cells in body:
+        if any(cells[len(header) :]) or (grid.separator in _SPACED and len(cells) < len(header)):
+            raise InputError(
+                f"{grid.name}, line {line}: {len(cells)} cells, {cells[:8]}, under {len(header)} column "
+                "names. Put quotes round a value that holds the separator, and write NA for a missing one."
+            )
+        cells[:] = cells[: len(header)] + [""] * (len(header) - len(cells))
+    return replace(
+        grid,
+        header=[printable(" ".join(name.split())) or f"column {i + 1}" for i, name in enumerate(header)],
+        rows=body,
+        title=" ".join([grid.title, *(cell for _, cells in rows[: max(top, 0)] for cell in cells)]),
+    )
+
+
+def read_grid(path: Path, *, sheet: str | None = None, encoding: str | None = None) -> TextTable:
+    """A file's rows, ragged and with titles and header still among them. `header` is its last comment."""
+    data, name = read_bytes(path, limit=MAX_BYTES), printable(str(path))
+    if data.startswith(b"PK\x03\x04"):
+        grid = _workbook(data, name, sheet)
+    elif sheet is not None:
+        raise InputError(f"{name} is not an xlsx workbook, so it has no sheet {sheet!r}. Remove `sheet`.")
+    else:
+        grid = _delimited(decode(data, name, encoding), name)
+    rows, comments = [], []
+    for line, cells in grid.rows:
+        if any(cells) and not _COMMENT.match(cells[0]):
+            rows.append((line, cells))
+        elif any(cells) and not any(_VALUE.match(cell) for _, above in rows[-1:] for cell in above):
+            comments.append([cells[0].lstrip("#/% "), *cells[1:]])
+    if not any(_VALUE.match(cell) for _, cells in rows for cell in cells):
+        raise InputError(f"{name} holds no rows of numbers. It should have a header with data below it.")
+    width = _usual_width(rows)
+    while len(rows) > 2 and _is_footnote(rows[-1][1], width, grid.separator):
+        rows.pop()
+    last = comments[-1] if comments else []
+    title = " ".join(cell for cells in comments for cell in cells)
+    return replace(grid, header=last[1:] if len(last) > width and not last[0] else last, rows=rows, title=title)
+
+
+def check_size(name: str, rows: int, columns: int) -> None:
+    if rows * columns > MAX_CELLS or columns > MAX_COLUMNS:
+        raise InputError(
+            f"{name} is too large: the limit is {MAX_CELLS:,} cells and {MAX_COLUMNS:,} columns. "
+            "Keep only the part that is needed."
+        )
+
+
+def cell_text(value: object) -> str:
+    if isinstance(value, datetime.date):
+        return value.isoformat()[:10]
+    if isinstance(value, float):
+        text = str(int(value)) if value.is_integer() else repr(float(value))
+        return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 might pass for 1234.
+    return "" if value is None else str(value).strip()
+
+
+def _workbook(data: bytes, name: str, sheet: str | None) -> TextTable:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
+            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+                raise InputError(
+                    f"{name} is too large: the limit is {MAX_BYTES:,} bytes once unpacked. "
+                    "Save the sheet that is needed as CSV."
+                )
+            warnings.simplefilter("ignore")  # About styles and other things that hold no data.
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            pages = [page for page in book.worksheets if sheet is None or fold(page.title) == fold(sheet)]
+            if not pages:
+                raise InputError(f"{name} has no sheet {sheet!r}. {suggest(sheet, book.sheetnames)}")
+            sheets = {page.title: _sheet_rows(name, page) for page in pages}
+    except InputError:
+        raise
+    except Exception as error:  # A damaged archive can fail in any of the libraries under openpyxl.
+        raise InputError(f"{name} is not a readable xlsx workbook. Save it again as xlsx or CSV.") from error
+    size = {
+        title: sum(sum(bool(_VALUE.match(cell)) for cell in cells) > 1 for _, cells in rows)
+        for title, rows in sheets.items()
+    }
+    tables = [title for title in sheets if size[title] >= min(3, max(size.values()))]
+    doubts = [f"Read sheet {tables[0]!r}, the first of {tables}. Set `sheet` to choose."] * (len(tables) > 1)
+    return TextTable(name, [], sheets[tables[0]], doubts=tuple(doubts))
+
+
+def _sheet_rows(name: str, page: "Worksheet") -> list[Row]:
+    page.reset_dimensions()  # Some programs record a wrong size, which would cut the sheet short.
+    rows: list[Row] = []
+    for number, values in enumerate(page.iter_rows(values_only=True), 1):
+        check_size(name, number, max(len(values), 1))
+        rows.append((number, [cell_text(value) for value in values]))
+    return rows
+
+
+def _delimited(text: str, name: str) -> TextTable:
+    if re.match(r"\s*(?:<[?!a-zA-Z]|\{\s*\"|\[\s*[{\[])", text):
+        raise InputError(f"{name} holds HTML, XML or JSON, not a table. Download it as CSV or xlsx.")
+    check_size(name, max(text.count(mark) for mark in ",;\t|\n"), 1)
+    lines = text.split("\n")
+    declared = re.match(r'"?sep=([,;\t|])', lines[0])
+    if declared:
+        lines[0] = ""
+    separator = declared[1] if declared else _separator(lines)
+    rows, size = [], 0
+    try:
+        for row in _split(lines, separator):
+            rows.append(row)
+            size += len(row[1])
+            check_size(name, size, 1)
+    except csv.Error:
+        line = rows[-1][0] + 1 if rows else 1
+        raise InputError(f"{name}, line {line}: a quote is not closed, or a cell is too long.") from None
+    return TextTable(name, [], rows, separator=separator)
+
+
+def _split(lines: list[str], separator: str) -> Iterator[Row]:
+    if separator in _SPACED:
+        for number, line in enumerate(lines, 1):
+            yield number, [quoted.strip() or bare for quoted, bare in _SPACED[separator].findall(line)]
+        return
+    # A quote in a comment must not swallow the lines below it.
+    plain = (line.replace('"', "") if _COMMENT.match(line) else line for line in lines)
+    reader = csv.reader((line + "\n" for line in plain), delimiter=separator, skipinitialspace=True)
+    number = 1
+    for cells in reader:
+        if reader.line_num > number and any(_swallows_rows(cell, separator) for cell in cells):
+            raise csv.Error
+        yield number, [cell.strip() for cell in cells]
+        number = reader.line_num + 1
+
+
+def _swallows_rows(cell: str, separator: str) -> bool:
+    rows = [line.split(separator) for line in cell.split("\n")[1:]]
+    return any(sum(bool(_VALUE.match(piece.strip('"'))) for piece in row) > 1 for row in rows)
+
+
+def _separator(lines: list[str]) -> str:
+    """The separator that gives most lines one width. A comma must beat the others, as it marks decimals."""
+    sample = [line[:20_000] for line in islice((x for x in lines if x.strip() and not _COMMENT.match(x)), 200)]
+
+    def agreement(separator: str) -> float:
+        try:
+            rows = [cells for line in sample for _, cells in _split([line], separator)]
+        except csv.Error:
+            return 0
+        if separator in _SPACED:
+            rows = [row for row in rows if not any(re.search(r"[;|]|^,|,$|,.*,|\D,|,\D", c) for c in row)]
+        [(width, count)] = Counter(len(row) for row in rows if len(row) > 1).most_common(1) or [(0, 0)]
+        short = separator in (*_SPACED, "\t") and any(len(row) == width - 1 > 1 for row in rows[:1])
+        return count + short  # R writes no name above its row names.
+
+    aligned = ["  "] * (2 * sum("  " in line.strip() for line in sample) > len(sample))
+    return max(["\t", ";", "|", ",", *aligned, " "], key=agreement)
+
+
+def _usual_width(rows: list[Row]) -> int:
+    widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
+    return max(widths, key=widths.__getitem__, default=1)
+
+
+def _is_footnote(cells: list[str], width: int, separator: str) -> bool:
+    filled = [cell for cell in cells if cell]
+    if sum(bool(_VALUE.match(cell)) for cell in filled) > 1 and len(cells) == width:
+        return False
+    if len(cells) == 1 < width - 1 and not _VALUE.match(cells[0]):
+        return True
+    words = len(" ".join(filled).split())
+    prose = not _VALUE.match(filled[0]) and words > 3 and (len(filled) == 1 or separator in _SPACED)
+    return bool(_FOOTNOTE.match(filled[0])) or (prose and (len(filled) == 1 or len(cells) != width))
+
+
+def _header_row(rows: list[Row]) -> int:
+    """The index of the header among the rows, or -1 where the data have none."""
+    sample = rows[len(rows) // 2 :][:200]
+    width = _usual_width(sample)
+    used = {i for _, cells in sample for i, cell in enumerate(cells[:width]) if cell}
+    full = []
+    for index, (_, cells) in enumerate(rows[: min(100, len(rows) - 1)]):
+        named = [i for i, cell in enumerate(cells) if cell]
+        if len(named) < max(0.6 * len(used) - 0.5, 1) or (named == [0] and len(used) > 1):
+            continue
+        below = [row for _, row in rows[index + 1 : index + 4]]
+        if not cells[named[0]].endswith(":") and any(_heads_values(cells, below, i) for i in named):
+            return index
+        full.append(index)
+        if len(full) > 1 and all(_VALUE.match(rows[i][1][0]) for i in full[-2:]):
+            break
+    for index in full:  # Every column of numbers may be headed by a number: a year, a week or a date.
+        cells = [cell for cell in rows[index][1] if cell]
+        values = [cell for cell in cells if _VALUE.match(cell)]
+        numbers = sorted(int(cell) for cell in values if re.fullmatch(r"\d{1,6}", cell))
+        counting = len(numbers) == len(values) > 1 and numbers[-1] - numbers[0] <= len(set(numbers))
+        dated = len(values) > 2 and all(re.search(r"\d[-/W]+\d|\d\.\d+\.", cell) for cell in values)
+        if counting or dated or not values:
+            return index
+        if len(values) > 1:
+            break
+    return -1
+
+
+def _heads_values(cells: list[str], below: list[list[str]], column: int) -> bool:
+    under = [row[column] if column < len(row) else "" for row in below]
+    return not _VALUE.match(cells[column]) and bool(under[0]) and all(_VALUE.match(c) for c in under if c)
+
+
+def _join_header(upper: list[str], header: list[str]) -> list[str]:
+    """A header in two lines: the upper names what the lower leaves empty or says twice."""
+    if sum(map(bool, upper)) < 2:
+        return header
+    counts, joined, group = Counter(header), [], ""
+    for i in range(max(len(upper), len(header))):
+        above, name = (row[i] if i < len(row) else "" for row in (upper, header))
+        group = above or group
+        joined.append(above if not name else f"{group} {name}" if counts[name] > 1 else name)
+    return joined
+
+
+def _without_repeated_headers(name: str, header: list[str], body: list[Row]) -> list[Row]:
+    """A header may come again where files were joined; under a title of its own it starts another table."""
+    again = [i for i, (_, cells) in enumerate(body) if cells == header]
+    before = [cells for i in again for _, cells in body[max(i - 3, 0) : i]]
+    if any(sum(map(bool, cells)) == 1 and not _VALUE.match(cells[0]) for cells in before):
+        raise InputError(
+            f"{name} holds {len(again) + 1} tables stacked one below another (the header comes again at line "
+            f"{body[again[0]][0]}). Save the one that you need as a file of its own."
+        )
+    return [row for row in body if row[1] != header] if again else body
+
+
+def _has_row_names(header: list[str], body: list[Row]) -> bool:
+    # `date cases` above `2020-01-06 1 234` is a number split in two, not a row name.
+    named_time = re.search(r"date|time|week|month|year|day", header[0], re.IGNORECASE)
+    counting = all(cells[0] == str(i) for i, (_, cells) in enumerate(body, 1))
+    return all(len(cells) == len(header) + 1 and cells[-1] for _, cells in body) and (counting or not named_time)

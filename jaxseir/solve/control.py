@@ -1,0 +1,166 @@
+"""Equal steps within each segment, and the control of their error by step doubling.
+
+The analyses use equal steps. An adaptive controller costs more than an epidemic model's whole step, and makes the
+period map rough at the level of its tolerance. Equal steps keep it smooth for Newton's method, and let a batch move in
+lockstep. The error comes from crossing a whole stretch twice, the second time in twice as many steps.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Int
+
+from jaxseir.arrays import ArrayT, LaneMask, PerLane, Scalar, Tree
+from jaxseir.solve.equations import ModelEquations
+from jaxseir.solve.integrate import Control, Motion, State
+from jaxseir.solve.status import Status, failing
+from jaxseir.system import troughs
+from jaxseir.system.timeline import Segment
+from jaxseir.xla import fuse
+
+#: Halving the steps of RK4 divides its error by 16, so two runs differ by 15 times the error of the finer.
+RICHARDSON = 15
+#: Steps are lengthened when their error is below the first share of the tolerance, to aim at the second.
+_NEEDLESSLY_SMALL, _AIM = 0.2, 0.5
+#: The limits of one change to the number of steps, and the factor for steps that were unstable.
+_FEWEST, _LEAST_MORE, _MOST_MORE, _AFTER_INSTABILITY = 0.25, 1.25, 8, 4
+#: More steps are taken than the error's fourth root asks for, so that one retry is usually enough.
+_MARGIN = 1.2
+
+
+class EqualSteps(Control):
+    """Each lane divides a segment into equal steps, `refinement` times as many as `steps_per_year` asks for.
+
+    A lane has its own number of steps, so its result does not depend on its neighbours. One that has finished takes
+    steps of length 0. The number of steps is not known while tracing, so derivatives are taken forwards only. `fused`
+    steps are several times faster when they are compiled with that effort, and are not for derivatives in time.
+    """
+
+    steps_per_year: PerLane | Scalar
+    refinement: Scalar | float = 1.0
+    fused: bool = eqx.field(static=True, default=False)
+
+    def cross(self, motion: Motion, state: State, segment: Segment) -> State:
+        step, interval = fuse(motion.step) if self.fused else motion.step, motion.stepper.renewal_interval
+        count = self.refinement * steps_in(segment.length, self.steps_per_year)
+        # Unless it is fused, even an empty segment takes a step, which carries the derivative in its two ends.
+        h, most = segment.length / count, jnp.max(count * (segment.length != 0) if self.fused else count).astype(int)
+
+        def one(i: Int[Array, ""], state: State) -> State:
+            return step(state, segment.start + jnp.minimum(i, count) * h, jnp.where(i < count, h, 0.0), segment)
+
+        def until_renewal(j: Int[Array, ""], state: State) -> State:
+            last = jnp.minimum((j + 1) * interval, most)
+            state = lax.fori_loop(j * interval, last, one, state)
+            return motion.renew(state, segment.start + jnp.minimum(last, count) * h, segment)
+
+        if motion.equations.renews(state):
+            return lax.fori_loop(0, -(-most // interval), until_renewal, state)
+        return lax.fori_loop(0, most, one, state)
+
+
+class FixedSteps(Control):
+    """Every segment takes the same number of equal steps, which lets JAX differentiate them in reverse.
+
+    The reverse pass computes each segment's steps again, so its memory does not grow with their number.
+    """
+
+    count: int = eqx.field(static=True)
+
+    def cross(self, motion: Motion, state: State, segment: Segment) -> State:
+        assert self.count <= motion.stepper.renewal_interval or not motion.equations.renews(state)
+
+        def steps(state: State, segment: Segment) -> State:
+            h = segment.length / self.count
+            return lax.fori_loop(0, self.count, lambda i, at: motion.step(at, segment.start + i * h, h, segment), state)
+
+        if self.count == 1:
+            state = motion.step(state, segment.start, segment.length, segment)
+        else:
+            state = jax.checkpoint(steps, prevent_cse=False)(state, segment)
+        return motion.renew(state, segment.end, segment)
+
+
+class DoubledSteps(Control):
+    """Each segment of a delay model is crossed in equal steps, and again in finer ones until they meet `tolerance`.
+
+    RK4 cannot afford an adaptive solver's error for each step, so it is allowed 100 times `tolerance` a year. Steps
+    are never lengthened again, because the next segment reads this one's past and needs it at its own accuracy.
+    """
+
+    tolerance: Scalar
+
+    def cross(self, motion: Motion, state: State, segment: Segment) -> State:
+        equations, status = motion.equations, state.status
+        assert isinstance(equations, ModelEquations) and state.past is not None
+        assert status is not None and state.steps_per_year is not None
+        allowed = 100 * self.tolerance * jnp.clip(segment.length, 0.01, 1)
+        most = len(state.past.key) / (2 * lax.stop_gradient(equations.delay(segment.parameters)))
+
+        def attempt(last: _Attempt) -> _Attempt:
+            steps = last.steps_per_year
+            coarse, fine = coarse_and_fine(
+                lambda refinement: EqualSteps(steps, refinement).cross(motion, state, segment)
+            )
+            excess = lax.stop_gradient(relative_error(equations, coarse, fine) / allowed)
+            return _Attempt(fine, jnp.where(excess <= 1, steps, adjusted(steps, excess)), excess <= 1)
+
+        def unfinished(last: _Attempt) -> Array:
+            return jnp.any((status == Status.OK) & ~last.accurate & (last.steps_per_year < most))
+
+        end, steps, accurate = lax.while_loop(unfinished, attempt, _Attempt(state, state.steps_per_year, status < 0))
+        assert end.past is not None
+        status = failing(failing(status, end.past.overflowed, Status.DELAY_TOO_LONG), ~accurate, Status.TOO_FAST)
+        return end._replace(status=status, steps_per_year=steps)
+
+
+class _Attempt(NamedTuple):
+    end: State
+    steps_per_year: PerLane
+    accurate: LaneMask
+
+
+def steps_in(length: Array, steps_per_year: Array | float) -> Array:
+    """Count the equal steps that a segment of this length takes before any refinement."""
+    return jnp.maximum(jnp.ceil(lax.stop_gradient(length * steps_per_year) - 1e-9), 1)
+
+
+def coarse_and_fine(run: Callable[[Scalar], Tree]) -> tuple[Tree, Tree]:
+    """Return `run(refinement)` for the refinements 1 and 2, from one compiled loop."""
+    both = lax.map(run, jnp.array([1.0, 2.0]))
+    return jax.tree.map(lambda a: a[0], both), jax.tree.map(lambda a: a[1], both)
+
+
+def extrapolate(run: Callable[[Scalar], Tree]) -> tuple[Tree, Tree]:
+    """Return Richardson's extrapolation of a coarse and a fine run, and the fine run's error, which bounds its own."""
+    coarse, fine = coarse_and_fine(run)
+    error = jax.tree.map(lambda coarse, fine: (fine - coarse) / RICHARDSON, coarse, fine)
+    return jax.tree.map(jnp.add, fine, error), error
+
+
+def difference(equations: ModelEquations, coarse: State, fine: State) -> Array:
+    """Subtract the rows of a coarse run from those of a fine one, at the depth of the fine one."""
+    assert coarse.depth is not None and fine.depth is not None
+    return fine.y - troughs.rescale(equations.system, coarse.y, fine.depth - coarse.depth, equations.copies)
+
+
+def relative_error(equations: ModelEquations, coarse: State, fine: State) -> PerLane:
+    """Return the largest error of the finer of two runs, relative to each compartment."""
+    change = equations.compartments(difference(equations, coarse, fine))
+    return jnp.max(jnp.abs(change) / equations.system.error_scale(fine.y), axis=0) / RICHARDSON
+
+
+def adjusted(steps_per_year: ArrayT, excess: ArrayT, xp: ModuleType = jnp) -> ArrayT:
+    """Return the steps to try after an error of `excess` times the tolerance, or NaN if the steps were unstable.
+
+    The steps stay as they are while their error is a fair share of the tolerance, so that a map stays one map.
+    """
+    more = xp.clip(_MARGIN * xp.sqrt(xp.sqrt(excess)), _LEAST_MORE, _MOST_MORE)
+    fewer = xp.maximum(xp.sqrt(xp.sqrt(excess / _AIM)), _FEWEST)
+    factor = xp.where(excess > 1, more, xp.where(excess < _NEEDLESSLY_SMALL, fewer, 1))
+    return steps_per_year * xp.where(xp.isfinite(excess), factor, _AFTER_INSTABILITY)

@@ -1,0 +1,204 @@
+"""The whole nonlinear model as `Equations`, with its events, its troughs, and the totals of its flows."""
+
+import functools
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxseir.arrays import Block, PerGroup, PerLane, Rows, Scalar
+from jaxseir.models.model import balance
+from jaxseir.solve.integrate import Equations, Slopes, State
+from jaxseir.solve.past import Channels, of_history, still_waiting
+from jaxseir.system import troughs
+from jaxseir.system.system import System
+from jaxseir.system.timeline import Parameters, Segment, Timeline, present
+from jaxseir.system.troughs import Depth
+from jaxseir.xla import lanes
+
+#: One lane's compartments, and its delayed flow if the model has one.
+_Point = tuple[dict[str, PerGroup], Scalar | None]
+
+
+@dataclass(frozen=True)
+class ModelEquations(Equations):
+    """The rows are the compartments, then their tangent if there is one, and then the totals that are counted.
+
+    Attributes:
+        system: The model, its groups and its events.
+        tangent: Whether to carry a small displacement of the state along the linearised equations.
+        counted: The flows and events whose totals are added up, in people.
+        shared: The constants that are the same in every lane, which a stage then reads only once.
+        recounts: Whether the number waiting out a delay must keep its relative accuracy in a trough.
+    """
+
+    system: System
+    tangent: bool = False
+    counted: tuple[str, ...] = ()
+    shared: tuple[str, ...] = ()
+    recounts: bool = True
+
+    @property
+    def copies(self) -> int:
+        return 1 + self.tangent
+
+    @property
+    def first_total(self) -> int:
+        """The row at which the totals begin. Nothing depends on them."""
+        return self.copies * self.system.size
+
+    def compartments(self, y: Rows) -> Rows:
+        return y[: self.system.size]
+
+    def displacement(self, y: Rows) -> Rows:
+        return y[self.system.size : self.first_total]
+
+    def totals(self, y: Rows) -> Rows:
+        return y[self.first_total :]
+
+    def with_empty_totals(self, y: Rows) -> Rows:
+        """Return `y` with every total at 0, adding their rows if it has none."""
+        return jnp.vstack([y[: self.first_total], jnp.zeros((len(self.counted) * self.system.groups, y.shape[1]))])
+
+    def begin(self, y: Rows, history: Timeline | None, ring: int, *, rescales: bool = True) -> State:
+        """Return the state for the initial compartments `y`, which a delay model has held throughout `history`.
+
+        `ring` is the number of steps that a delay model remembers. Unless the run `rescales` its troughs, infection
+        below 1e-308 people is lost.
+        """
+        state = State(self.with_empty_totals(y), troughs.at_surface(self.system, y.shape[1]) if rescales else None)
+        if history is None:
+            return state
+
+        def flow(t: PerLane, segment: Segment) -> Channels:
+            remembered = self.field(t, state.y, segment, state.depth, jnp.zeros((1, len(t)))).remembered
+            assert remembered is not None
+            return remembered
+
+        last = history.with_constants(jax.tree.map(lambda a: a[-1], history.segments))
+        past = of_history(flow, history, self.delay(last.parameters), ring)
+        return self.recount(state._replace(past=past), last.end, last)
+
+    def field(self, t: PerLane, y: Rows, segment: Segment, depth: Depth | None, delayed: Channels | None) -> Slopes:
+        points = zip(self._copies(y), [None] * self.copies if delayed is None else delayed, strict=True)
+        to_people = None if depth is None else troughs.factor(-depth)
+        change, remembered = _field(self, t, list(points), segment.parameters, to_people)
+        return Slopes(jnp.vstack(change), None if delayed is None else jnp.stack(remembered))
+
+    def jump(self, state: State, segment: Segment) -> State:
+        system = self.system
+        if state.depth is not None and (seeded := self._seeded(segment)) is not None:
+            # Infection from outside is not in proportion to the infected, so it needs their true values.
+            state = self.shift(state, jnp.where(seeded, -state.depth, 0.0))
+        if not system.events:
+            return state
+        after, moved = zip(*(system.move(copy, segment.moves) for copy in self._copies(state.y)), strict=True)
+        totals = system.unpack(self.totals(state.y), self.counted)
+        for event in system.events:
+            if event.name in totals:
+                level = 0.0 if state.depth is None else self._depth_of(event.source, state.depth)
+                totals[event.name] += moved[0][event.name] * troughs.factor(-jnp.asarray(level))
+        blocks = [block for copy in (*after, totals) for block in copy.values()]
+        return state._replace(y=system.pack(blocks))
+
+    def renews(self, state: State) -> bool:
+        return state.depth is not None or (state.past is not None and self.recounts)
+
+    def renew(self, state: State, t: PerLane, segment: Segment) -> State:
+        if state.past is not None and self.recounts:
+            state = self.recount(state, t, segment)
+        if state.depth is None:
+            return state
+        return self.shift(state, troughs.renewal(self.system, state.y, state.depth))
+
+    def shift(self, state: State, change: Depth) -> State:
+        """Store the state at a depth that is greater by `change`."""
+        assert state.depth is not None
+        past, waiting = state.past, self.system.structure.waiting
+        if past is not None and waiting is not None:
+            past = past.scaled(troughs.factor(self._depth_of(waiting, change)))
+        y = troughs.rescale(self.system, state.y, change, self.copies)
+        return state._replace(y=y, depth=state.depth + change, past=past)
+
+    def recount(self, state: State, t: PerLane, segment: Segment) -> State:
+        """Count those who are waiting out the delay afresh, from the past. The immune make up the difference."""
+        model, past = self.system.model, state.past
+        assert past is not None
+        loss = model.delay_loss(present(t, segment.parameters))
+        counts = still_waiting(past, t, self.delay(segment.parameters), loss)
+        waiting, immune = (
+            np.flatnonzero(np.tile(self.system.rows([str(name)]), self.copies))
+            for name in (self.system.structure.waiting, model.immune)
+        )
+        return state._replace(y=state.y.at[waiting].set(counts).at[immune].add(state.y[waiting] - counts))
+
+    def delay(self, parameters: Parameters) -> PerLane:
+        """Return the length of the model's delay."""
+        assert self.system.model.delay is not None
+        return parameters[self.system.model.delay.by]
+
+    def _copies(self, y: Rows) -> list[dict[str, Block]]:
+        return [self.system.unpack(y[i * self.system.size :]) for i in range(self.copies)]
+
+    def _depth_of(self, compartment: str, depth: Depth) -> PerLane:
+        strains = self.system.structure.strains
+        levels = (level for strain, level in zip(strains, depth, strict=True) if compartment in strain.compartments)
+        return next(levels, jnp.zeros_like(depth[0]))
+
+    def _seeded(self, segment: Segment) -> Array | None:
+        """Mark each strain that imports or events seed in this segment, or return None if none can be."""
+        system, strains, marks = self.system, self.system.structure.strains, []
+        if system.may_import(segment.parameters):
+            imports = lanes.across(system.has_imports)(segment.middle, segment.parameters)
+            marks.append(jnp.stack([imports & strain.imported for strain in strains]))
+        for event, move in zip(system.events, segment.moves, strict=True):
+            if system.seeds_infection(event):
+                happens = lanes.add_up([move.share]) > 0
+                marks.append(jnp.stack([happens & (event.target in strain.compartments) for strain in strains]))
+        return functools.reduce(jnp.logical_or, marks) if marks else None
+
+
+@functools.partial(jax.jit, static_argnums=0)  # The four stages of a step then share one trace.
+def _field(
+    equations: ModelEquations, t: PerLane, points: list[_Point], parameters: Parameters, to_people: Depth | None
+) -> tuple[list[Block], list[PerLane]]:
+    shared = lanes.first_lane({name: parameters[name] for name in equations.shared})
+    own = {name: value for name, value in parameters.items() if name not in shared}
+    return lanes.across(lambda t, y, p, factors: _lane_field(equations, t, y, {**p, **shared}, factors))(
+        t, points, own, to_people
+    )
+
+
+def _lane_field(
+    equations: ModelEquations,
+    t: Scalar,
+    points: list[_Point],
+    parameters: Parameters,
+    to_people: Float[Array, " strain"] | None,
+) -> tuple[list[PerGroup], list[Scalar]]:
+    """Return one lane's slopes, block by block, and the flow that a delay must remember."""
+    system, model = equations.system, equations.system.model
+
+    def in_people(name: str, rate: PerGroup) -> PerGroup:
+        for i, strain in enumerate(system.structure.strains):
+            if to_people is not None and name in strain.flows:
+                rate = rate * to_people[i]
+        return rate
+
+    def slopes(point: _Point) -> tuple[tuple[list[PerGroup], list[Scalar]], list[PerGroup]]:
+        flows = system.flows(t, point[0], parameters, point[1])
+        remembered = [] if model.delay is None else [system.rate(flows[model.delay.flow])]
+        totals = [
+            in_people(name, system.rate(flows[name])) if name in flows else jnp.zeros(system.shape)
+            for name in equations.counted
+        ]
+        return (balance(flows.values(), model.compartments, system.shape), remembered), totals
+
+    if not equations.tangent:
+        (change, remembered), totals = slopes(points[0])
+        return change + totals, remembered
+    (change, remembered), (tangent, remembered_tangent), totals = jax.jvp(slopes, points[:1], points[1:], has_aux=True)
+    return change + tangent + totals, remembered + remembered_tangent

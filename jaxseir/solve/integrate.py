@@ -1,0 +1,177 @@
+"""The engine's one driver, and the four roles that it combines.
+
+`integrate` crosses a timeline segment by segment. It applies the events at the start of a segment, and then takes
+steps to its end. Four small objects say how:
+
+- `Equations` say what changes: the whole model, or a linearisation of it.
+- A `Stepper` takes one step: of an ordinary equation, of a delay equation, or by chance.
+- A `Control` chooses the steps within a segment.
+- An `Observer` says what to keep.
+
+Every array has the lanes of a batch along its last axis, and no lane ever affects another.
+"""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int, PyTree, UInt32
+
+from jaxseir.arrays import PerLane, Rows
+from jaxseir.solve.past import Channels, Past
+from jaxseir.system.timeline import Segment, Timeline
+from jaxseir.system.troughs import Depth
+
+
+class State(NamedTuple):
+    """Where a batch has got to. A computation leaves the fields that it does not need as None.
+
+    Attributes:
+        y: The rows that the equations step.
+        depth: The scale of each strain's rows; see `troughs`. Without it, they hold their true values.
+        past: What a delay equation remembers.
+        key: The data of each lane's random key.
+        watched: What the observer keeps from step to step.
+        status: A `Status` for each lane, under a control that can fail.
+        steps_per_year: The steps that a control has found to be enough so far.
+    """
+
+    y: Rows
+    depth: Depth | None = None
+    past: Past | None = None
+    key: UInt32[Array, "2 lane"] | None = None
+    watched: PyTree = None
+    status: Int[Array, " lane"] | None = None
+    steps_per_year: PerLane | None = None
+
+
+class Slopes(NamedTuple):
+    """The rate of change of the rows, and for a delay equation the present rate of the flow that is delayed."""
+
+    change: Rows
+    remembered: Channels | None = None
+
+
+class Equations(abc.ABC):
+    """What is integrated."""
+
+    @abc.abstractmethod
+    def field(self, t: PerLane, y: Rows, segment: Segment, depth: Depth | None, delayed: Channels | None) -> Slopes:
+        """Return the slopes at a time within `segment`. `delayed` is what was `remembered` one delay earlier."""
+
+    @abc.abstractmethod
+    def jump(self, state: State, segment: Segment) -> State:
+        """Apply the events that happen as `segment` begins."""
+
+    def renews(self, state: State) -> bool:
+        """Return whether a state of this kind needs `renew`."""
+        return False
+
+    def renew(self, state: State, t: PerLane, segment: Segment) -> State:
+        """Restate the state at time `t` so that it keeps its accuracy, without changing what it stands for."""
+        return state
+
+
+class Stepper(abc.ABC):
+    """How one step is taken."""
+
+    #: The most steps between renewals. A stable step changes infection by less than e^3, which `troughs` has room for.
+    renewal_interval: ClassVar[int] = 128
+
+    @abc.abstractmethod
+    def step(self, equations: Equations, state: State, t: PerLane, h: PerLane, segment: Segment) -> State:
+        """Return the state at t + h. A step of length 0 must change nothing."""
+
+    def jump(self, equations: Equations, state: State, segment: Segment) -> State:
+        """Apply the events that happen as `segment` begins."""
+        return equations.jump(state, segment)
+
+
+class Observer:
+    """What is kept of a run. This base class keeps nothing but the last state."""
+
+    def after_step(self, before: State, after: State, t: PerLane, h: PerLane, segment: Segment) -> State:
+        """Return the state `after` a step, with `watched` brought up to date."""
+        return after
+
+    def before_renewal(self, state: State) -> State:
+        """Return the state, with anything in `watched` that depends on the present depth put away."""
+        return state
+
+    def after_segment(self, state: State, segment: Segment) -> tuple[State, PyTree]:
+        """Return the state to go on from, and this segment's record."""
+        return state, None
+
+
+class Motion(NamedTuple):
+    """The equations, stepper and observer of a run, as a control uses them."""
+
+    equations: Equations
+    stepper: Stepper
+    observer: Observer
+
+    def step(self, state: State, t: PerLane, h: PerLane, segment: Segment) -> State:
+        return self.observer.after_step(state, self.stepper.step(self.equations, state, t, h, segment), t, h, segment)
+
+    def renew(self, state: State, t: PerLane, segment: Segment) -> State:
+        return self.equations.renew(self.observer.before_renewal(state), t, segment)
+
+
+class Control(eqx.Module):
+    """How the steps within a segment are chosen."""
+
+    @abc.abstractmethod
+    def cross(self, motion: Motion, state: State, segment: Segment) -> State:
+        """Take steps from the start of `segment` to its end, renewing the state as often as the stepper asks."""
+
+
+KEEP_NOTHING = Observer()
+
+
+def integrate(
+    equations: Equations,
+    stepper: Stepper,
+    control: Control,
+    state: State,
+    timeline: Timeline,
+    observer: Observer = KEEP_NOTHING,
+    *,
+    until: Int[Array, ""] | None = None,
+) -> tuple[State, PyTree]:
+    """Cross a timeline, and return the last state and the observer's records, stacked by segment.
+
+    With `until`, only that many segments are crossed, the later records are NaN, and there is no reverse derivative.
+    """
+
+    def one(state: State, segment: Segment) -> tuple[State, PyTree]:
+        return cross_segment(equations, stepper, control, state, timeline.with_constants(segment), observer)
+
+    if until is None:
+        return lax.scan(one, state, timeline.segments)
+
+    def numbered(i: Int[Array, ""], carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
+        state, record = one(carry[0], jax.tree.map(lambda a: a[i], timeline.segments))
+        return state, jax.tree.map(lambda records, new: records.at[i].set(new), carry[1], record)
+
+    def blank(record: jax.ShapeDtypeStruct) -> Float[Array, "segment ..."]:
+        return jnp.full((len(timeline.segments.start), *record.shape), jnp.nan)
+
+    first = timeline.with_constants(jax.tree.map(lambda a: a[0], timeline.segments))
+    _, record = jax.eval_shape(observer.after_segment, state, first)
+    return lax.fori_loop(0, until, numbered, (state, jax.tree.map(blank, record)))
+
+
+def cross_segment(
+    equations: Equations,
+    stepper: Stepper,
+    control: Control,
+    state: State,
+    segment: Segment,
+    observer: Observer = KEEP_NOTHING,
+) -> tuple[State, PyTree]:
+    """Apply one segment's events and step to its end. Return the state there, and the observer's record."""
+    state = control.cross(Motion(equations, stepper, observer), stepper.jump(equations, state, segment), segment)
+    return observer.after_segment(state, segment)

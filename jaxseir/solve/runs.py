@@ -1,0 +1,132 @@
+"""A run of the whole model from a scenario's initial state, reported at given times."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int, PyTree
+
+from jaxseir.arrays import Scalar, Value
+from jaxseir.scenario import Scenario
+from jaxseir.solve.adaptive import AdaptiveSteps
+from jaxseir.solve.control import DoubledSteps
+from jaxseir.solve.equations import ModelEquations
+from jaxseir.solve.integrate import Control, Observer, State, Stepper, integrate
+from jaxseir.solve.past import ring_size
+from jaxseir.solve.reverse import Reversible, reversible
+from jaxseir.solve.status import Status, failing
+from jaxseir.solve.steppers import stepper_for
+from jaxseir.system.cutting import Extent, history, longest_step, through
+from jaxseir.system.system import System
+from jaxseir.system.timeline import Segment, Timeline
+from jaxseir.xla import lanes
+
+#: The solver of an accurate run. At a tolerance of 1e-10 a high order needs the fewest evaluations.
+DEFAULT_SOLVER = diffrax.Dopri8(scan_kind="lax")
+#: An accurate run of a delay model takes finer steps than a sweep, so its ring is this many times longer.
+_RING_FACTOR = 16
+#: It begins with at least this many steps in one delay.
+_STEPS_IN_A_DELAY = 8
+
+
+class Course(NamedTuple):
+    """Everything that a run needs from its scenario. In a batch, each array has the lanes along its last axis.
+
+    Attributes:
+        initial: The compartments at the start.
+        timeline: The segments from the start to the last stop.
+        stops: The segment that ends at each stop. It needs no lanes if it is the same in all.
+        history: For a delay model, the segments of the delay before the start.
+        status: A `Status` other than OK, if the timelines had no room for every jump.
+    """
+
+    initial: Float[Array, " row *lane"]
+    timeline: Timeline
+    stops: Int[Array, " stop *lane"]
+    history: Timeline | None
+    status: Int[Array, " *lane"]
+
+    @classmethod
+    def of(cls, scenario: Scenario, stops: Value, extent: Extent) -> "Course":
+        """Lay out a run that reports at `stops`, which are increasing years from the scenario's start."""
+        ahead, before = through(scenario, stops, extent), None if scenario.model.delay is None else history(scenario)
+        status = failing(jnp.zeros((), int), ~ahead.complete, Status.PERIOD_TOO_SHORT)
+        if before is not None:
+            status = failing(status, ~before.complete, Status.DELAY_TOO_LONG)
+        initial = System.of(scenario).pack(scenario.initial_state().values())
+        return cls(initial, ahead.timeline, ahead.stops, before and before.timeline, status)
+
+    def begin(self, equations: ModelEquations, ring: int, *, rescales: bool = True) -> State:
+        """Return the first state of a batch; see `ModelEquations.begin`."""
+        state = equations.begin(self.initial, self.history, ring, rescales=rescales)
+        return state._replace(status=failing(self.status, jnp.any(state.y < 0, axis=0), Status.NEGATIVE_START))
+
+
+@dataclass(frozen=True)
+class Reports(Observer):
+    """Records `read(state)` at the end of each segment, and starts the totals again from 0 at each stop.
+
+    A difference of running totals would lose the few cases of a trough to rounding.
+    """
+
+    equations: ModelEquations
+    read: Callable[[State], PyTree]
+
+    def after_segment(self, state: State, segment: Segment) -> tuple[State, PyTree]:
+        assert segment.ends_at_stop is not None
+        y = jnp.where(segment.ends_at_stop, self.equations.with_empty_totals(state.y), state.y)
+        return state._replace(y=y), self.read(state)
+
+
+def run(
+    equations: ModelEquations,
+    stepper: Stepper,
+    control: Control,
+    state: State,
+    course: Course,
+    read: Callable[[State], PyTree],
+    *,
+    stops_needed: Int[Array, ""] | None = None,
+) -> PyTree:
+    """Run a batch from `state`, and return `read(state)` at each stop, stacked along a first axis.
+
+    The totals in that state are those since the stop before. With `stops_needed`, the later stops are NaN.
+    """
+    until = None if stops_needed is None else jnp.max(course.stops[stops_needed - 1]) + 1
+    _, records = integrate(equations, stepper, control, state, course.timeline, Reports(equations, read), until=until)
+
+    def at_stops(record: Array) -> Array:
+        if course.stops.ndim == 1:
+            return record[course.stops]
+        return jnp.take_along_axis(record, jnp.expand_dims(course.stops, range(1, record.ndim - 1)), axis=0)
+
+    return jax.tree.map(at_stops, records)
+
+
+def accurate_run(
+    equations: ModelEquations,
+    scenario: Scenario,
+    stops: Value,
+    extent: Extent,
+    tolerance: Scalar,
+    read: Callable[[State], PyTree],
+    solver: diffrax.AbstractSolver = DEFAULT_SOLVER,
+) -> PyTree:
+    """Run one scenario under error control, as `run` does a batch. It can be differentiated in either mode."""
+
+    def reports(inputs: tuple[Scenario, Value, Scalar]) -> PyTree:
+        scenario, stops, tolerance = inputs
+        course, longest = lanes.one_lane(Course.of(scenario, stops, extent)), longest_step(scenario)
+        state = course.begin(equations, _RING_FACTOR * ring_size(scenario))
+        control: Control = Reversible(AdaptiveSteps(solver, tolerance, longest))
+        if scenario.model.delay is not None:
+            steps_per_year = jnp.maximum(2 / longest, _STEPS_IN_A_DELAY / equations.delay(course.timeline.constants))
+            state, control = state._replace(steps_per_year=lax.stop_gradient(steps_per_year)), DoubledSteps(tolerance)
+        return lanes.first_lane(run(equations, stepper_for(scenario.model), control, state, course, read))
+
+    # A delay's segments depend on the whole ring of the past, so there the whole run is differentiated forwards.
+    return (reports if scenario.model.delay is None else reversible(reports))((scenario, stops, tolerance))

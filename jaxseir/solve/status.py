@@ -1,0 +1,63 @@
+"""Why a computation gave up. Kernels return these codes, since they cannot raise, and messages are made from them."""
+
+import enum
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Int
+
+
+class Status(enum.IntEnum):
+    """How one lane of a computation ended."""
+
+    OK = 0
+    TOO_FAST = enum.auto()
+    TOO_MANY_STEPS = enum.auto()
+    NOT_FINITE = enum.auto()
+    PERIOD_TOO_SHORT = enum.auto()
+    DELAY_TOO_LONG = enum.auto()
+    NEGATIVE_START = enum.auto()
+    NO_CONVERGENCE = enum.auto()
+
+    @property
+    def explanation(self) -> str:
+        """The cause and its remedy, to follow a colon."""
+        return _EXPLANATIONS[self]
+
+
+_EXPLANATIONS = {
+    Status.OK: "nothing went wrong.",
+    Status.TOO_FAST: (
+        "a rate is too fast for explicit steps. Check the units of the periods and rates. If they are meant, simulate "
+        'can take an implicit solver such as "Kvaerno5", unless the model has a delay.'
+    ),
+    Status.TOO_MANY_STEPS: "the tolerance takes too many steps. Loosen it, or choose a solver of higher order.",
+    Status.NOT_FINITE: (
+        "a flow's rate is not a finite number. Look in the model for a division by zero, or a root or logarithm of a "
+        "negative number."
+    ),
+    Status.PERIOD_TOO_SHORT: (
+        "a traced period is below a quarter of the scenario's own, so there is no room for all its jumps. Begin from a "
+        "scenario with the shortest period."
+    ),
+    Status.DELAY_TOO_LONG: (
+        "the delay spans more steps, or more periods of a schedule, than can be remembered. Shorten the delay, or "
+        "check the units of the other periods and rates."
+    ),
+    Status.NEGATIVE_START: "the initial state leaves too few people for those who are already waiting out the delay.",
+    Status.NO_CONVERGENCE: (
+        "no periodic state without infection was found. Check that births and deaths let each population settle, or "
+        "are in proportion to its size."
+    ),
+}
+
+
+def failing(status: Int[Array, " *lane"], where: Bool[Array, " *lane"], cause: Status) -> Int[Array, " *lane"]:
+    """Record a `cause` of failure `where` it holds, in the lanes that have not failed already."""
+    return jnp.where((status == Status.OK.value) & where, cause.value, status)
+
+
+def first_explanation(codes: Int[Array, " *batch"]) -> str | None:
+    """Explain the first failure among some codes, or return None if there is none."""
+    return next((Status(code).explanation for code in np.ravel(codes) if code), None)

@@ -1,1 +1,0 @@
-"""Will infection invade the disease-free state?"""

@@ -1,0 +1,212 @@
+"""Cut a stretch of a scenario's time at every jump and event, so that no step ever straddles one."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxseir.arrays import Scalar, Value, traced
+from jaxseir.errors import InputError
+from jaxseir.events import Event
+from jaxseir.scenario import Scenario
+from jaxseir.scenario.scenario import all_events, repeats, tables
+from jaxseir.scenario.timing import power_of_two
+from jaxseir.schedules import Periodic, Schedule
+from jaxseir.system.timeline import Move, Piece, Segment, Timeline
+from jaxseir.units import TIE
+
+MAX_SEGMENTS = 2_000_000
+#: A jump's echoes one, two, ... delays later are each one derivative smoother. RK4 does not feel the fifth.
+ECHOES = 4
+#: The most periods of a schedule that may fit in a delay.
+HISTORY_CYCLES = 4
+#: A smooth schedule gets at least this many steps in its period, so that no step can miss one of its turns.
+_STEPS_IN_A_PERIOD = 8
+
+
+class Extent(NamedTuple):
+    """What sizes the arrays of a run: its length in years, and how many cycles of each periodic item cover it."""
+
+    years: float
+    cycles: tuple[tuple[str, int], ...]
+
+    @classmethod
+    def of(cls, scenario: Scenario, years: float) -> "Extent":
+        """Return the extent of a run of so many `years`. Refuse one with too many jumps."""
+        cycles = {}
+        for scale in scenario.time_scales.periods:
+            item = scenario.periodic[scale.name]
+            # The period is rounded down to a power of two, so that a new one seldom changes an array's size.
+            period = scale.shortest if traced(item.period) else power_of_two(float(item.period))
+            cycles[scale.name] = count = max(math.ceil((years - TIE) / period), 1)
+            if count * sum(np.size(leaf) for leaf in jax.tree.leaves(item)) > 5 * MAX_SEGMENTS:
+                raise InputError(
+                    f"{scale.name}.period repeats some {count:,} times in {years:g} years, past the limit "
+                    f"of about {MAX_SEGMENTS:,} jumps. Shorten the run, or lengthen the period."
+                )
+        return cls(years, tuple(cycles.items()))
+
+
+class Cut(NamedTuple):
+    """A timeline, the segment that ends at each stop, and whether the arrays had room for every jump."""
+
+    timeline: Timeline
+    stops: Int[Array, " stop"]
+    complete: Bool[Array, ""]
+
+
+def one_period(scenario: Scenario, stops: Float[Array, " stop"] | None = None, *, echoes: bool = True) -> Cut:
+    """Cut one forcing period from the scenario's start, and also at `stops` years into it.
+
+    Without `echoes`, a delay model is cut as if it had no delay, and `DelayStepper` cannot step it.
+    """
+    timeline, ends = _cut(
+        scenario, scenario.forcing_period, repeats(scenario), stops, _delay(scenario) if echoes else None
+    )
+    return Cut(timeline, ends, jnp.array(True))
+
+
+def through(scenario: Scenario, stops: Value, extent: Extent) -> Cut:
+    """Cut the time from the scenario's start to the last of `stops`, which are in years from that start."""
+    cycles = dict(extent.cycles)
+    timeline, ends = _cut(scenario, extent.years, cycles, jnp.asarray(stops), _delay(scenario))
+    covered = [cycles[name] * item.period >= extent.years - TIE for name, item in scenario.periodic.items()]
+    return Cut(timeline.after(jnp.zeros(())), ends, jnp.all(jnp.array([True, *covered])))
+
+
+def history(scenario: Scenario) -> Cut:
+    """Cut the one delay that comes before a delay model's start."""
+    delay = _delay(scenario)
+    assert delay is not None
+    timeline, ends = _cut(scenario, delay, dict.fromkeys(scenario.periodic, HISTORY_CYCLES), None, delay, back=delay)
+    covered = [HISTORY_CYCLES * item.period >= delay for item in scenario.periodic.values()]
+    return Cut(timeline, ends, jnp.all(jnp.array([True, *covered])))
+
+
+def longest_step(scenario: Scenario) -> Scalar:
+    """Return the longest step, in years, that cannot miss a turn of a smooth schedule."""
+    return jnp.min(jnp.array([1.0, *(item.period for item in scenario.periodic.values())])) / _STEPS_IN_A_PERIOD
+
+
+def jump_times(scenario: Scenario, duration: float) -> np.ndarray:
+    """Return the calendar times within `duration` years of the start at which a schedule jumps or a pulse falls."""
+    cut = through(scenario, np.array([float(duration)]), Extent.of(scenario, float(duration)))
+    times = np.sort(cut.timeline.segments.start)
+    return times[(np.diff(times, prepend=scenario.start) > TIE) & (times < scenario.start + duration - TIE)]
+
+
+def repeating(scenario: Scenario) -> dict[str, Periodic | Event]:
+    """Return everything in a scenario that has a period, with the pulse as an event."""
+    return scenario.periodic | {event.name: event for event in all_events(scenario) if event.period is not None}
+
+
+class _Jumps(NamedTuple):
+    """The jumps of one schedule or event, in years from the start of a stretch, and how many came before it."""
+
+    times: Float[Array, "series jump"]
+    earlier: Int[Array, " series"]
+
+
+def _delay(scenario: Scenario) -> Value | None:
+    return None if scenario.model.delay is None else scenario.parameters[scenario.model.delay.by]
+
+
+def _jumps(
+    scenario: Scenario, span: Value | float, cycles: Mapping[str, int], back: Value | None = None
+) -> dict[str, _Jumps]:
+    """Find the jumps of each schedule and event, in a stretch that begins `back` years before the start."""
+    start, found = scenario.start if back is None else scenario.start - back, {}
+    for name, item in repeating(scenario).items():
+        first, count = item.jumps()
+        assert item.period is not None
+        spacing = item.period / count
+        earlier = jnp.ceil((start - TIE - first) / spacing).astype(int)
+        numbers = earlier[:, None] + jnp.arange(cycles[name] * count)[None]
+        found[name] = _Jumps(first[:, None] + numbers * spacing - start, earlier)
+    for event in scenario.events:
+        if event.period is None:  # Each date is a series of one jump. One that has passed is put beyond the end.
+            times = event.jumps().first - start
+            found[event.name] = _Jumps(jnp.where(times >= -TIE, times, span + 1)[:, None], (times < -TIE).astype(int))
+    for name, table in tables(scenario).items():
+        times = np.array(table.times) - start if back is None else jnp.array(table.times) - start
+        ahead = times >= -TIE
+        inside = times[ahead & (times < span)] if back is None else jnp.where(ahead, times, span + 1)
+        found[name] = _Jumps(jnp.asarray(inside)[None], jnp.sum(~ahead)[None])
+    return found
+
+
+def _cut(
+    scenario: Scenario,
+    span: Value | float,
+    cycles: Mapping[str, int],
+    stops: Float[Array, " stop"] | None,
+    delay: Value | None,
+    back: Value | None = None,
+) -> tuple[Timeline, Int[Array, " stop"]]:
+    """Sort all jumps and stops into one row of segments, and count the jumps of each series that each has crossed."""
+    jumps, events = _jumps(scenario, span, cycles, back), all_events(scenario)
+    # At one time a stop comes first, and then the events in their order.
+    rank = {event.name: TIE * i / len(events) for i, event in enumerate(events)}
+    series = [(times, rank.get(name, 0.0)) for name, each in jumps.items() for times in each.times]
+    own, echoes = len(series), []
+    if delay is not None and back is None:
+        echoes = [_jumps(scenario, span, cycles, k * delay) for k in range(1, ECHOES + 1)]
+        for echo in echoes:
+            series.append((jnp.concatenate([jnp.zeros(0), *(each.times.ravel() for each in echo.values())]), 0.0))
+        series.append((jnp.arange(1, ECHOES + 1) * delay % span, 0.0))  # The start is a kink too.
+    rows, ranks = zip((jnp.zeros(0) if stops is None else stops, -2 * TIE), *series, strict=True)
+    times, sizes = jnp.concatenate(rows), [len(row) for row in rows]
+    order = jnp.argsort(times + np.repeat(ranks, sizes), stable=True)
+    series_of_edge = jnp.asarray(np.repeat(np.arange(-1, len(series)), sizes))[order]
+
+    edges = jnp.concatenate([jnp.zeros(1), times[order], jnp.reshape(span, 1)])
+    begins = jnp.append(-1, series_of_edge)[:, None] == jnp.arange(len(series))[None]
+    if back is not None:  # A jump at the start itself belongs to the run, and not to its history.
+        begins &= (edges[:-1] < span - TIE)[:, None]
+    edges = jnp.where(edges > span + TIE, span, edges)
+    counts = jnp.cumsum(begins, axis=0)
+
+    last = np.cumsum([len(each.earlier) for each in jumps.values()])
+    columns = {name: slice(end - len(each.earlier), end) for (name, each), end in zip(jumps.items(), last, strict=True)}
+    crossed = {name: each.earlier[None] + counts[:, columns[name]] for name, each in jumps.items()}
+    schedules = {name: value for name, value in scenario.parameters.items() if isinstance(value, Schedule)}
+    segments = Segment(
+        start=scenario.start + edges[:-1] - (0 if back is None else back),
+        length=jnp.diff(edges),
+        parameters={name: Piece(type(s).value, jax.vmap(s.piece)(crossed[name])) for name, s in schedules.items()},
+        moves=tuple(
+            _move(event, scenario.shape, begins[:, columns[event.name]], crossed[event.name], cycles.get(event.name))
+            for event in events
+        ),
+        ends_at_stop=None if stops is None else jnp.append(series_of_edge < 0, False),
+    )
+    if delay is not None:
+
+        def since_start(found: dict[str, _Jumps]) -> Scalar | float:
+            origin = _jumps(scenario, 0.0, cycles)
+            return sum((1.0 * jnp.sum(found[name].earlier - origin[name].earlier) for name in found), 0.0)
+
+        now = since_start(jumps) + 1.0 * jnp.sum(counts[:, :own], axis=1)
+        before = since_start(echoes[0]) + 1.0 * counts[:, own] if echoes else now
+        segments = segments._replace(jumps_crossed=now, jumps_crossed_a_delay_ago=before)
+    constants = {name: value for name, value in scenario.parameters.items() if name not in schedules}
+    return Timeline(segments, constants), jnp.argsort(order)[: sizes[0]]
+
+
+def _move(
+    event: Event,
+    shape: tuple[int, ...],
+    begins: Bool[Array, "segment series"],
+    crossed: Int[Array, "segment series"],
+    cycles: int | None,
+) -> Move:
+    """Return what an event does at each segment. A series counts back from its first time, where it has not begun."""
+    share = jnp.sum(jnp.expand_dims(begins, range(2, 2 + len(shape))) * event.shares(shape)[None], axis=1)
+    if cycles is None:
+        return Move(share, jnp.zeros(len(share), int))
+    return Move(share, -(jnp.sum(begins * (crossed - 1), axis=1) // cycles))

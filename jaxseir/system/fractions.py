@@ -1,0 +1,25 @@
+"""Populations that grow or shrink, followed as fractions of their own size."""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxseir.arrays import PerGroup
+from jaxseir.system.layout import Layout
+
+
+def growth_rates(layout: Layout, state: Mapping[str, PerGroup], change: Mapping[str, PerGroup]) -> dict[str, Array]:
+    """Return the rate at which each compartment's population grows, where nothing but its start sets its size.
+
+    Taking that rate times the compartment from its `change` holds the population's size. The result leaves out the
+    compartments of a population that settles at a size of its own. One that `state` leaves out counts as empty.
+    """
+    rates: dict[str, Array] = {}
+    for measured, scaled, by_group in layout.structure.proportions_without_infection:
+        first, *rest = (name for name in measured if name in state)
+        size, gain = (sum((values[name] for name in rest), values[first]) for values in (state, change))
+        if layout.shape and not by_group:
+            size, gain = jnp.sum(size), jnp.sum(gain)
+        rates |= dict.fromkeys(scaled, gain / jnp.where(size > 0, size, 1.0))
+    return rates

@@ -1,0 +1,89 @@
+"""A stretch of time as segments between jumps. It holds every value that a solver needs from a scenario."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+from jax import Array
+from jaxtyping import Bool, Float, PyTree
+
+from jaxseir.arrays import PerGroup, Scalar
+from jaxseir.models.model import Operand
+
+#: A constant, or the `Piece` of a schedule, for each parameter.
+Parameters: TypeAlias = Mapping[str, Operand]
+
+
+class Piece(eqx.Module):
+    """A schedule between two jumps."""
+
+    value: Callable[[Scalar, PyTree], PerGroup] = eqx.field(static=True)
+    data: PyTree
+
+
+class Move(NamedTuple):
+    """What one event does as a segment begins.
+
+    `share` is the part of its source that moves, which is 0 at most segments. In the timeline of one forcing period,
+    `wait` counts the periods that pass before this occurrence first happens.
+    """
+
+    share: Float[Array, "*segment_group_lane"]
+    wait: Float[Array, " *segment_lane"] | None = None
+
+
+class Segment(NamedTuple):
+    """A stretch without a jump. Where jumps coincide, a segment has no length.
+
+    In a `Timeline` each array has the segments along its first axis. In a batch each has the lanes along its last.
+
+    Attributes:
+        start: The calendar time at which it begins.
+        length: In years.
+        parameters: The piece of each schedule. `integrate` adds the constants as it reaches the segment.
+        moves: One for each of the system's events.
+        ends_at_stop: Whether it ends at one of the times at which a report was asked for, if any were.
+        jumps_crossed: For a delay model, how many jumps lie between the start of the run and this segment.
+        jumps_crossed_a_delay_ago: The same count for the times that its delayed flow comes from.
+    """
+
+    start: Float[Array, " *segment_lane"]
+    length: Float[Array, " *segment_lane"]
+    parameters: dict[str, Operand]
+    moves: tuple[Move, ...] = ()
+    ends_at_stop: Bool[Array, " *segment_lane"] | None = None
+    jumps_crossed: Float[Array, " *segment_lane"] | None = None
+    jumps_crossed_a_delay_ago: Float[Array, " *segment_lane"] | None = None
+
+    @property
+    def middle(self) -> Array:
+        return self.start + self.length / 2
+
+    @property
+    def end(self) -> Array:
+        return self.start + self.length
+
+
+class Timeline(NamedTuple):
+    """Consecutive segments, and the parameters that are constant throughout."""
+
+    segments: Segment
+    constants: dict[str, Operand]
+
+    def with_constants(self, segment: Segment) -> Segment:
+        """Return one of the segments with every parameter in it."""
+        return segment._replace(parameters=self.constants | segment.parameters)
+
+    def after(self, periods: Float[Array, " *lane"]) -> "Timeline":
+        """Return one forcing period as it is after so many `periods`: without the events that have not yet begun."""
+        moves = []
+        for share, wait in self.segments.moves:
+            assert wait is not None
+            begun = wait <= periods
+            moves.append(Move(share * (begun if share.ndim == begun.ndim else begun[:, None]), wait))
+        return self._replace(segments=self.segments._replace(moves=tuple(moves)))
+
+
+def present(t: Scalar | float, parameters: Parameters) -> dict[str, Operand]:
+    """Return the value of each constant and each piece at time `t`."""
+    return {name: v.value(t, v.data) if isinstance(v, Piece) else v for name, v in parameters.items()}  # type: ignore[arg-type]

@@ -1,0 +1,35 @@
+"""Everything that leans on how XLA behaves today. The rest of jaxseir imports it from here alone.
+
+None of it changes a result beyond rounding. With `JAXSEIR_PLAIN=1` in the environment all of it is turned off, and
+the same computations run as ordinary JAX. The tests compare the two, and a user who suspects a new version of XLA
+can do the same.
+"""
+
+from jaxseir.xla import lanes
+from jaxseir.xla.cache import keep_compilations
+from jaxseir.xla.compiling import Effort, broadcasting, compiled, jitted
+from jaxseir.xla.devices import cores, describe_devices, find_devices, on_every_core
+from jaxseir.xla.fusion import MOST_FUSED_ROWS, fuse, fused_effort
+from jaxseir.xla.idioms import cos_turns, depending_on, small_product
+from jaxseir.xla.zero import Zero, known_zero
+
+__all__ = [
+    "MOST_FUSED_ROWS",
+    "Effort",
+    "Zero",
+    "broadcasting",
+    "compiled",
+    "cores",
+    "cos_turns",
+    "depending_on",
+    "describe_devices",
+    "find_devices",
+    "fuse",
+    "fused_effort",
+    "jitted",
+    "keep_compilations",
+    "known_zero",
+    "lanes",
+    "on_every_core",
+    "small_product",
+]

@@ -1,0 +1,88 @@
+"""Batches laid out with their members, the lanes, along the last axis.
+
+`vmap` puts a batch first, so a loop's state becomes (member, compartment) and XLA cannot vectorise it. On a CPU that
+is twenty times slower than (compartment, member). So the engine's loops carry their lanes themselves, and `vmap` is
+applied only to the model's own function inside them.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Int, PyTree
+
+from jaxseir.arrays import Block, PerLane, Tree
+from jaxseir.xla.compiling import Arguments, Result, broadcasting
+from jaxseir.xla.plain import PLAIN
+
+Inputs = TypeVar("Inputs")
+
+#: The lanes that a CPU steps together. They fit its first-level cache, where rows a power of two apart would collide.
+CPU_WIDTH = 120
+
+
+def across(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Map a function of one lane over all of them."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def tile(tree: Tree, copies: int) -> Tree:
+    """Repeat all the lanes `copies` times, one whole copy after another."""
+
+    def repeated(a: Array) -> Array:
+        *lead, width = a.shape
+        return jnp.broadcast_to(a[..., None, :], (*lead, copies, width)).reshape(*lead, copies * width)
+
+    return jax.tree.map(repeated, tree)
+
+
+def untile(tree: Tree, copies: int) -> Tree:
+    """Split tiled lanes into the two axes (copy, lane)."""
+    return jax.tree.map(lambda a: a.reshape(*a.shape[:-1], copies, a.shape[-1] // copies), tree)
+
+
+def one_lane(tree: Tree) -> Tree:
+    """Turn one member into a batch of one lane."""
+    return jax.tree.map(lambda a: jnp.asarray(a)[..., None], tree)
+
+
+def first_lane(tree: Tree) -> Tree:
+    """Take the first member out of a batch."""
+    return jax.tree.map(lambda a: a[..., 0], tree)
+
+
+def add_up(blocks: Iterable[Block]) -> PerLane:
+    """Sum some compartments in each lane, over their groups too."""
+    first, *rest = (block if block.ndim == 1 else jnp.sum(block, axis=0) for block in blocks)
+    return sum(rest, first)
+
+
+def as_single(function: Callable[[Inputs], Result]) -> Callable[[Inputs], Result]:
+    """Turn a function of lanes into a function of one member, which `vmap` turns back into a function of lanes."""
+
+    def alone(inputs: Inputs) -> Result:
+        return first_lane(function(one_lane(inputs)))
+
+    if PLAIN:
+        return alone
+    single = jax.custom_batching.custom_vmap(alone)
+
+    @single.def_vmap
+    @broadcasting
+    def batched(size: int, is_batched: PyTree, inputs: Inputs) -> tuple[Result, PyTree]:
+        width = min(size, CPU_WIDTH) if jax.default_backend() == "cpu" else size
+        members = jnp.minimum(jnp.arange(-(-size // width) * width), size - 1).reshape(-1, width)
+
+        def block(chosen: Int[Array, " lane"]) -> Result:
+            def lanes_of(a: Array, has_batch: bool) -> Array:
+                return jnp.moveaxis(a[chosen], 0, -1) if has_batch else tile(one_lane(a), width)
+
+            outputs = function(jax.tree.map(lanes_of, inputs, is_batched[0]))
+            return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), outputs)
+
+        outputs = jax.tree.map(lambda a: a.reshape(members.size, *a.shape[2:])[:size], lax.map(block, members))
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return single
