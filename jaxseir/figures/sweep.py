@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
@@ -34,7 +35,7 @@ def draw(result: Dataset, figure: Figure) -> None:
     panels = figure.subplots(3 + several, sharex=True, height_ratios=[3, 1.15, 1, 0.8][: 3 + several])
     x, codes = result[paths[0]].values, reading.regime_codes(result["regime"])
     variable = result.attrs.get("variable", result.attrs["susceptible"])
-    handles = diagram(panels[0], result, variable)
+    handles: list[Artist] = [*diagram(panels[0], result, variable)]
 
     alive = result["regime"].values != "extinct"
     trough = np.where(alive, result["log10_trough"].values, np.nan)
@@ -72,7 +73,7 @@ def draw(result: Dataset, figure: Figure) -> None:
     figure.align_ylabels()
 
 
-def diagram(axes: Axes, result: Dataset, variable: str) -> list[Line2D | Patch]:
+def diagram(axes: Axes, result: Dataset, variable: str) -> list[Line2D]:
     """Draw the sections of `variable` along a sweep's one PATH, coloured by regime. Returns legend handles."""
     result = reading.tidy(result)
     choices = [str(name) for name in result if "sample" in result[name].dims]
