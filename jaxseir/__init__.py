@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from jaxseir.analyses.thresholds.critical import critical
     from jaxseir.analyses.thresholds.curves import threshold_curves
     from jaxseir.analyses.thresholds.equilibria import equilibria
+    from jaxseir.analyses.thresholds.guarantee import guarantee
     from jaxseir.analyses.thresholds.sensitivity import elasticities
     from jaxseir.figures import plot
     from jaxseir.io.scenario_file import load, save
@@ -58,6 +59,7 @@ __all__ = [
     "elasticities",
     "equilibria",
     "fit",
+    "guarantee",
     "jump_times",
     "load",
     "log_likelihood",
@@ -83,6 +85,7 @@ _HOMES = {
     "analyses.thresholds.critical": ("critical",),
     "analyses.thresholds.curves": ("threshold_curves",),
     "analyses.thresholds.equilibria": ("equilibria",),
+    "analyses.thresholds.guarantee": ("guarantee",),
     "analyses.thresholds.sensitivity": ("elasticities",),
     "figures": ("plot",),
     "io.scenario_file": ("load", "save"),

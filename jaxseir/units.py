@@ -77,8 +77,10 @@ def whole(value: object, place: str, low: int, high: int) -> int:
     return int(value)
 
 
-def people(log10: float) -> str:
-    """Write a number of people, given its logarithm, which may be far below floating point."""
+def people(log10: float, *, fractions: bool = False) -> str:
+    """Write a number of people, or in `fractions` a share, from its logarithm. It may be far below floating point."""
+    if fractions:
+        return f"10^{log10:.4g} of the population" if -np.inf < log10 < -3 else f"{10**log10:.3g} of the population"
     if -np.inf < log10 < -3:
         return f"10^{log10:.4g} people"
     return f"{10**log10:,.0f} people" if log10 >= 2 else f"{10**log10:.3g} people"

@@ -77,6 +77,7 @@ def run(
 
     from jaxseir.io.results import as_json
     from jaxseir.io.scenario_file import load
+    from jaxseir.system.labels import describe_state
     from jaxseir.xla import describe_devices, find_devices, keep_compilations
 
     scenario = load(file, changes=changes)
@@ -86,6 +87,7 @@ def run(
         _refuse_to_replace(folder, names, flags)  # Another run may have finished meanwhile.
         outcome = compute(scenario, folder)
         summary = {"command": command, **outcome.summary}
+        initial = summary.setdefault("initial", (outcome.scenario or scenario).initial_state())
         summary.setdefault("device", describe_devices(devices[:1]))
         _write(outcome, summary, scenario, folder)
         if outcome.written:
@@ -95,6 +97,7 @@ def run(
     else:
         print(
             *outcome.lines,
+            f"Initial state: {describe_state(initial)}",
             f"Wrote {', '.join(n for n in names if (folder / n).exists())} to {folder}",
             sep="\n",
         )

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
+from jaxseir.cli.thresholds import r0_sup_meaning
 
 if TYPE_CHECKING:
     from jaxseir.analyses.design.result import Design
@@ -42,9 +43,15 @@ def _compute(scenario: "Scenario", folder: Path) -> Outcome:
 
 
 def _lines(found: "Design") -> list[str]:
+    from jaxseir.analyses.thresholds.guarantee import PROVED
+
     name, count = found.constraint, len(found.scenarios)
     if not found.feasible:
         title = "NOT FEASIBLE. The schedule that comes closest"
+    elif found.guarantee == "refuted":
+        title = f"NOT SAFE. This schedule keeps {name} at {found.levels.max():.4g}, but an established infection lasts"
+    elif found.eliminate:
+        title = f"The cheapest schedule found with {name} <= {found.limit:g} and no endemic attractor"
     elif found.budget is None:
         title = f"The cheapest schedule with {name} <= {found.limit:g}"
     else:
@@ -52,7 +59,7 @@ def _lines(found: "Design") -> list[str]:
     worst = f", the highest of {count} scenarios" if count > 1 else ""
     rows = [
         ("cost", found.cost, f"{found.objective}: {_UNITS[found.objective]}, with any prices"),
-        ("r0_sup", found.r0_sup, f"below 1, infection dies out from any start{worst}"),
+        ("r0_sup", found.r0_sup, f"{r0_sup_meaning(found.guarantee)}{worst}"),
         ("r0", found.r0, f"below 1, infection cannot invade{worst}"),
         ("doses_per_year", found.doses_per_year, "vaccinations, without infection"),
     ]
@@ -61,6 +68,8 @@ def _lines(found: "Design") -> list[str]:
         shown = ", ".join(f"{value:.5g}" for value in values.ravel())
         span = f"{values.size} values from {values.min():.4g} to {values.max():.4g}"
         lines.append(f"  {path} = {shown if values.size <= 8 else span}")
+    if found.guarantee_reason != PROVED.reason:
+        lines.append(f"Guarantee: {found.guarantee}. {found.guarantee_reason}")
     agreement = f"; {found.agreeing_starts} of {found.starts} starts agree" if found.starts > 1 else ""
     lines.append(f"The search {'converged' if found.converged else 'did not converge'}{agreement}.")
     if found.feasible and found.blocking_bounds:

@@ -54,7 +54,8 @@ def _summary(result: "xarray.Dataset") -> Summary:
             | {"points": len(values), "ends": [{"value": value, "reason": reason} for value, reason in ends]}
             | {"lowest": values.min().item(), "highest": values.max().item()}
         )
-    columns = {key: result[f"bifurcation_{key}"].values.tolist() for key in ("kind", "value", "period", "branch")}
+    keys = "kind", "name", "value", "period", "branch"
+    columns = {key: result[f"bifurcation_{key}"].values.tolist() for key in keys}
     found = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     start, stop = result.attrs["range"]
     summary = {"vary": path, "start": start, "stop": stop, "bifurcations": found, "branches": branches}
@@ -75,7 +76,7 @@ def _lines(summary: Summary) -> list[str]:
         return lines[:_MOST_LINES] + [f"  and {more} more, in summary.json"] * (more > 0)
 
     found = [
-        f"  {item['kind'].replace('_', ' '):<16}{item['value']:<14.8g}period {item['period']}, branch {item['branch']}"
+        f"  {item['name']:<16}{item['value']:<14.8g}period {item['period']}, branch {item['branch']}"
         for item in summary["bifurcations"]
     ]
     return [

@@ -11,7 +11,7 @@ def plot(result: Path, /, *, out: Path | None = None, variable: str | None = Non
     Args:
         result: A result.nc.
         out: A .png, .pdf or .svg file, or a folder for figure.png. By default, the figure.png beside the result.
-        variable: The compartment that a bifurcation diagram shows.
+        variable: The compartment or output that a bifurcation diagram, or the top of a time series, shows.
         overwrite: Replace the file named by --out.
     """
     from jaxseir import figures

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 
 from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
 from jaxseir.errors import ComputationError
+from jaxseir.summaries import Summary
 
 if TYPE_CHECKING:
     from jaxseir.scenario import Scenario
+    from jaxseir.system.system import System
 
 
 def simulate(scenario: Path, /, *, flags: Flags = DEFAULT_FLAGS) -> None:
@@ -23,6 +25,8 @@ def _compute(scenario: "Scenario", folder: Path) -> Outcome:
     import numpy as np
 
     from jaxseir.analyses.simulate.driver import simulate
+    from jaxseir.system.labels import describe_state, in_fractions
+    from jaxseir.system.system import System
     from jaxseir.units import people
 
     model, trajectory = scenario.model, simulate(scenario)
@@ -32,14 +36,16 @@ def _compute(scenario: "Scenario", folder: Path) -> Outcome:
     if not trajectory.ok:
         reached = time[np.isfinite(by_time[model.susceptible]).all(axis=1)].max(initial=0)
         raise ComputationError(f"The solver gave up after {reached:g} years: {trajectory.why_not_ok()}")
-    logs = np.hstack([by_time[f"log10_{name}"] for name in model.infected]) * np.log(10)
+    system, fractions = System.of(scenario), in_fractions(scenario)
+    individuals = [name for name in model.infected if name in system.living_names] or model.infected
+    logs = np.hstack([by_time[f"log10_{name}"] for name in individuals]) * np.log(10)
     infected = np.logaddexp.reduce(logs, axis=1) / np.log(10)
     totals = {name: by_time[name].sum() for name in result if name in trajectory.flows}
-    infections = sum(totals[name] for name in result.attrs["infections"].split())
     peak, trough = int(infected.argmax()), int(infected.argmin())
-    summary = {
+    summary: Summary = {
         "duration": time[-1],
-        "final": {name: result[name].values[-1] for name in model.compartments},
+        "initial": {name: result[name].values[0] for name in model.compartments},
+        "final": {name: result[name].values[-1] for name in (*model.compartments, *model.outputs)},
         "totals": totals,
         "peak_infected": 10 ** infected[peak],
         "peak_time": time[peak],
@@ -47,16 +53,29 @@ def _compute(scenario: "Scenario", folder: Path) -> Outcome:
         "trough_time": time[trough],
     }
     lines = [
-        f"{model.name} over {time[-1]:g} years, at {len(time):,} times: {infections:,.0f} infections.",
-        "At the end: " + ", ".join(f"{name} = {by_time[name][-1].sum():,.7g}" for name in model.compartments),
+        f"{model.name} over {time[-1]:g} years, at {len(time):,} times: {_infections(system, totals, fractions)}.",
+        f"At the end: {describe_state(summary['final'])}",
     ]
     if np.isfinite(infected[peak]):
+        most, fewest = (people(infected[index], fractions=fractions) for index in (peak, trough))
         lines.append(
-            f"Of the times reported, most are infected at year {time[peak]:.4g} ({people(infected[peak])}) "
-            f"and fewest at year {time[trough]:.4g} ({people(infected[trough])})."
+            f"Of the times reported, most are infected at year {time[peak]:.4g} ({most}) "
+            f"and fewest at year {time[trough]:.4g} ({fewest})."
         )
-        if infected[trough] < 0 and np.isfinite(infected[trough]):
+        if -np.inf < infected[trough] < 0 and not fractions:
             lines.append("That is below one person: a real population would have lost the infection.")
     else:
         lines.append(f"Nobody is ever infected. To seed an epidemic, set initial.{model.infected[-1]}.")
     return Outcome(result, result.to_dataframe().reset_index(), summary, lines)
+
+
+def _infections(system: "System", totals: Summary, fractions: bool) -> str:
+    """Count the infections in words. Those of different populations, such as hosts and vectors, are not added up."""
+    flows, counts = system.structure.flows, {}
+    for population in system.structure.populations:
+        if own := [name for name in system.infection_flows if flows[name].target in population.compartments]:
+            count = sum(totals[name] for name in own)
+            counts[", ".join(population.compartments)] = (
+                f"{count:.4g} infections a head" if fractions else f"{count:,.0f} infections"
+            )
+    return "; ".join(f"{count} among {names}" if len(counts) > 1 else count for names, count in counts.items())

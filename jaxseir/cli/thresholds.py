@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _MEANINGS = {
     "r0": "exact: infection invades if and only if it is above 1",
     "r0_mean": "mean of R(t); not a threshold when parameters vary",
-    "r0_sup": "below 1, infection dies out from any start",
+    "r0_sup": "an upper bound on r0; below 1, it need not end an established infection",
     "r0_inf": "above 1, infection invades",
     "floquet_multiplier": "growth of a trace of infection in one forcing period",
     "mean_susceptible": "people, without infection",
@@ -29,38 +29,53 @@ def thresholds(scenario: Path, /, *, critical: str | None = None, flags: Flags =
 
     Args:
         scenario: A scenario file.
-        critical: A PATH, such as vaccination_rate.amplitude: find its values at which r0 and r0_sup are 1.
+        critical: A PATH, such as vaccination_rate.amplitude: find its values at which r0 and r0_sup are 1, and past
+            which no endemic state is left.
     """
     run("thresholds", scenario, flags, functools.partial(_compute, critical))
 
 
 def _compute(path: str | None, scenario: "Scenario", folder: Path) -> Outcome:
     import jaxseir as js
+    from jaxseir.scenario import resolve_number
     from jaxseir.system.lean import without_zeros
     from jaxseir.system.system import System
 
+    if path is not None:
+        resolve_number(scenario, path, "--critical")
+    result, numbers, guarantee = js.threshold_curves(scenario), js.thresholds(scenario), js.guarantee(scenario)
     critical = None if path is None else js.critical(scenario, path)
-    result, numbers = js.threshold_curves(scenario), js.thresholds(scenario)
     summary: Summary = {name: float(result[name]) if name in result else None for name in _MEANINGS}
-    verdict = _verdict(summary["r0"], summary["r0_sup"])
+    verdict = _verdict(summary["r0"], summary["r0_sup"], guarantee.status, proved=scenario.model.is_built_in)
     log10_multiplier = float(numbers.log_floquet_multiplier) / math.log(10)
     shown = {name: f"{value:,.7g}" for name, value in summary.items() if value is not None}
     if abs(log10_multiplier) > 300:
         shown["floquet_multiplier"] = f"10^{log10_multiplier:.7g}"
-    lines = [verdict, *(f"  {name:19} {value:>13}  {_MEANINGS[name]}" for name, value in shown.items())]
+    meanings = _MEANINGS | {"r0_sup": r0_sup_meaning(guarantee.status)}
+    lines = [verdict, *(f"  {name:19} {value:>13}  {meanings[name]}" for name, value in shown.items())]
+    if not scenario.model.is_built_in:
+        lines.append(f"Guarantee: {guarantee.status}. {guarantee.reason}")
 
     notes = [f"r0_mean, r0_sup and r0_inf are not defined: {numbers.no_bounds}."] if numbers.no_bounds else []
     if abs(log10_multiplier) > 308:
         notes.append("The multiplier is beyond floating point: see log_floquet_multiplier, its natural logarithm.")
     elasticities = js.elasticities(scenario)
     if not elasticities:
-        notes.append("r0 is 0, since nobody is susceptible or nothing transmits, so it has no elasticities.")
-    if System.of(scenario).may_import(without_zeros(scenario).parameters):
+        notes.append("r0 is 0, since a trace of infection infects nobody, so it has no elasticities.")
+    system = System.of(scenario)
+    for name, flow in system.structure.flows.items():
+        if flow.target in system.structure.reservoirs and flow.infection is None and scenario.model.is_infection(flow):
+            notes.append(
+                f"r0 counts the flow {name!r} as a generation of infection. Give it infection=False if it is none."
+            )
+    if system.may_import(without_zeros(scenario).parameters):
         notes.append("Imports are left out: with them there are cases whatever r0 is.")
     summary |= {
         "log_floquet_multiplier": numbers.log_floquet_multiplier,
         "forcing_period": scenario.forcing_period,
         "verdict": verdict,
+        "guarantee": guarantee.status,
+        "guarantee_reason": guarantee.reason,
         "elasticities": elasticities,
         "notes": notes,
     }
@@ -71,10 +86,10 @@ def _compute(path: str | None, scenario: "Scenario", folder: Path) -> Outcome:
     if not scenario.periodic:
         found = js.equilibria(scenario)
         fields = dataclasses.asdict(found)
-        summary |= {"equilibria": {name: fields.pop(name) for name in ("disease_free", "endemic")}} | fields
+        summary |= {"equilibria": {name: fields.pop(name) for name in ("disease_free", "endemic", "all")}} | fields
         lines += _equilibria_lines(found, "newborn_coverage" in scenario.model.parameters)
     if critical is not None:
-        summary["critical"] = {"r0": critical.r0, "r0_sup": critical.r0_sup}
+        summary["critical"] = {"r0": critical.r0, "r0_sup": critical.r0_sup, "elimination": critical.elimination}
         summary["critical_search"] = {
             "path": path,
             "crossings": critical.crossings,
@@ -82,29 +97,39 @@ def _compute(path: str | None, scenario: "Scenario", folder: Path) -> Outcome:
         }
         lines += critical.statements.values()
     curves = result[[name for name in result if "time" in result[name].dims]]
-    return Outcome(result, curves.to_dataframe().reset_index(), summary, lines)
+    return Outcome(result.assign_attrs(guarantee=guarantee.status), curves.to_dataframe().reset_index(), summary, lines)
 
 
-def _verdict(r0: float, r0_sup: float | None) -> str:
+def r0_sup_meaning(guarantee: str) -> str:
+    """Say what r0_sup means, given the standing of the guarantee."""
+    return "below 1, infection dies out from any start" if guarantee == "holds" else _MEANINGS["r0_sup"]
+
+
+def _verdict(r0: float, r0_sup: float | None, guarantee: str, *, proved: bool) -> str:
     if r0 >= 1:
         return "Endemic: r0 is not below 1, so infection invades the disease-free state."
+    if guarantee == "refuted":
+        return "Not eliminated: r0 < 1 stops an invasion, but an established infection can stay endemic."
+    if guarantee == "unknown":
+        return "Disease-free orbit stable: r0 < 1 stops an invasion, but an established infection may not die out."
     if r0_sup is not None and r0_sup < 1:
-        return "Elimination guaranteed: r0_sup < 1."
+        return "Elimination guaranteed: r0_sup < 1" + ("." if proved else ", and the model passes a numerical check.")
     reason = "r0 < 1, and this model has no r0_sup" if r0_sup is None else "r0 < 1 <= r0_sup"
     return f"Disease-free orbit stable, but outside the guarantee: {reason}."
 
 
 def _equilibria_lines(found: "Equilibria", has_coverage: bool) -> list[str]:
-    import numpy as np
+    from jaxseir.system.labels import describe_state
 
     lines = []
-    for name, point in (("Disease-free", found.disease_free), ("Endemic", found.endemic)):
-        if point is None:
-            lines.append(f"{name} equilibrium: none.")
-            continue
-        state = ", ".join(f"{key} = {np.sum(value):,.7g}" for key, value in point.state.items())
+    for point in found.all:
+        name = "Disease-free" if point is found.disease_free else "Endemic"
+        standing = "stable" if point.stable else "unstable" if point.leading_real_part > 1e-10 else "neutral"
         values = [f"{v.real:.6g}" + (f" +/- {v.imag:.6g}i" if v.imag else "") for v in point.eigenvalues if v.imag >= 0]
-        lines += [f"{name} equilibrium: {state}", f"  eigenvalues, per year: {', '.join(values[:6])}"]
+        lines.append(f"{name} equilibrium: {describe_state(point.state)} ({standing})")
+        lines.append(f"  eigenvalues, per year: {', '.join(values[:6])}")
+    if found.endemic is None:
+        lines.append("Endemic equilibrium: none.")
     for name, value in (
         ("Inter-epidemic period, years", found.inter_epidemic_period),
         ("Critical number of susceptibles", found.critical_susceptibles),

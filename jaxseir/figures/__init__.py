@@ -14,7 +14,7 @@ KINDS = ("simulate", "thresholds", "sweep", "orbits", "fit", "design")
 
 
 def plot(result: "xarray.Dataset | str | os.PathLike[str]", *, variable: str | None = None) -> "Figure":
-    """The figure of a result, or of a stored result.nc. `variable` picks the compartment of a bifurcation diagram."""
+    """Draw a result, or a stored result.nc. `variable` picks the compartment or output of a diagram or a series."""
     import matplotlib
     from matplotlib.figure import Figure
 

@@ -15,7 +15,7 @@ from jaxseir.figures.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, l
 from jaxseir.figures.sweep import diagram
 
 _COLOURS = ("#000000", BLUE, ORANGE, PURPLE, SKY, RED, GREY)
-_MARKERS = {"period_doubling": "o", "fold": "s", "torus": "^", "transcritical": "D"}
+_MARKERS = {"period doubling": "o", "fold": "s", "torus": "^", "Hopf": "v", "transcritical": "D"}
 _MARK: dict[str, Any] = {"linestyle": "", "markersize": 4, "color": "black", "markerfacecolor": "white", "mew": 0.8}
 _STABLE: dict[bool, dict[str, Any]] = {True: {"linewidth": 1.3}, False: {"linewidth": 0.8, "linestyle": (0, (3, 2))}}
 
@@ -45,10 +45,11 @@ def draw(result: Dataset, figure: Figure) -> None:
 
     handles = [Line2D([], [], color=colour, label=name) for name, colour in colours.items()]
     handles += [Line2D([], [], color=GREY, label="stable" if key else "unstable", **_STABLE[key]) for key in _STABLE]
-    for kind, marker in _MARKERS.items():
-        if (here := result["kind"].values == kind).any():
+    names = np.char.replace(result.get("kind_name", result["kind"]).values.astype(str), "_", " ")
+    for name, marker in _MARKERS.items():
+        if (here := names == name).any():
             upper.plot(np.repeat(x[here], sections.shape[1]), sections[here].ravel(), marker=marker, **_MARK)
-            handles += lower.plot(x[here], radius[here], marker=marker, label=kind.replace("_", " "), **_MARK)
+            handles += lower.plot(x[here], radius[here], marker=marker, label=name, **_MARK)
     legend_above(upper, handles=handles + dots, ncols=4 if dots else 5)
     upper.set_ylabel(f"{variable} at each forcing period ({result[variable].attrs['units']})")
     lower.axhline(1, color=GREY, linewidth=0.6, zorder=0)

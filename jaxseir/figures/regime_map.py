@@ -16,7 +16,14 @@ from jaxseir.analyses.sweep.summary import basin_names
 from jaxseir.figures.style import BLUE, GREY, ORANGE, PURPLE, RED, SKY, THRESHOLD_STYLES, YELLOW, label
 
 _PERIODS = ("#C6DBEF", SKY, BLUE, YELLOW, ORANGE, PURPLE, "#6A3D9A")
-_OTHERS = {"chaotic": RED, "extinct": "#7FCEB9", "unresolved": "#BBBBBB", "failed": "#000000"}
+_OTHERS = {
+    "chaotic": RED,
+    "oscillating": "#8C510A",
+    "quasiperiodic": "#F4CAE4",
+    "extinct": "#7FCEB9",
+    "unresolved": "#BBBBBB",
+    "failed": "#000000",
+}
 _MOST_PANELS = 9
 
 

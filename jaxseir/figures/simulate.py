@@ -1,35 +1,47 @@
 """A time series: the susceptibles, the infected on a logarithmic scale, and incidence."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 from xarray import Dataset
 
-from jaxseir.figures.style import GREY, legend_above, with_role
+from jaxseir.errors import InputError, suggest
+from jaxseir.figures.style import GREY, label, legend_above, with_role
 
 
 def draw(result: Dataset, figure: Figure) -> None:
-    top, middle, bottom = figure.subplots(3, sharex=True)
+    """Each output, and each infected compartment that is not people, gets a panel of its own."""
     time = result["time"].values + result.attrs.get("start", 0)
-    susceptible = result[result.attrs["susceptible"]]
-    if "group" in result.dims:
-        for group, values in zip(result["group"].values, susceptible.values.T, strict=True):
-            top.plot(time, values, label=f" {group}")  # Matplotlib hides a label that begins with "_".
-        legend_above(top)
-    else:
-        top.plot(time, susceptible)
-    top.set_ylabel(f"{susceptible.name} (people)")
+    people = result[result.attrs["susceptible"]].attrs.get("units", "people")
+    infected = [name for name in with_role(result, "log10") if result[name].attrs["units"] == f"log10 {people}"]
+    others = [name for name in (*with_role(result, "log10"), *with_role(result, "output")) if name not in infected]
+    first = result.attrs.get("variable", result.attrs["susceptible"])
+    if first not in result:
+        raise InputError(f"variable = {first!r} is not in this result. {suggest(first, map(str, result))}")
+    others = [name for name in others if name != first]
+    figure.set_figheight(5.6 + 1.5 * len(others))
+    top, middle, bottom, *rest = figure.subplots(3 + len(others), sharex=True)
+    for axes, name in zip((top, *rest), (first, *others), strict=True):
+        series = result[name]
+        if "group" in series.dims:
+            for group, values in zip(result["group"].values, series.values.T, strict=True):
+                axes.plot(time, values, label=f" {group}")  # Matplotlib hides a label that begins with "_".
+            if axes is top:
+                legend_above(axes)
+        else:
+            axes.plot(time, series)
+        axes.set_ylabel(label(series).replace(" (", "\n(" if len(label(series)) > 24 else " ("))
 
-    for name in with_role(result, "log10"):
+    for name in infected:
         logs = result[name].values.reshape(len(time), -1) * np.log(10)
         middle.plot(time, np.logaddexp.reduce(logs, axis=1) / np.log(10), label=name.removeprefix("log10_"))
-    middle.axhline(0, color=GREY, linestyle=":", label="one person")
-    middle.set_ylabel("infected (log10 people)")
+    if people == "people":
+        middle.axhline(0, color=GREY, linestyle=":", label="one person")
+    middle.set_ylabel("infected (log10 people)" if people == "people" else "infected (log10 share)")
     legend_above(middle)
 
-    infections: Any = sum(
-        result[name].values.reshape(len(time), -1).sum(1) for name in result.attrs["infections"].split()
-    )
+    flows = [result[name].values.reshape(len(time), -1).sum(1) for name in result.attrs["infections"].split()]
+    infections = sum(flows, np.zeros(len(time)))
     bottom.plot(time, np.append(np.nan, infections[1:] / np.diff(time)), drawstyle="steps-pre")
-    bottom.set(ylabel="infections (per year)", xlabel="time (years)", xlim=(time[0], time[-1]))
+    bottom.set_ylabel("infections (per year)")
+    (bottom, *rest)[-1].set(xlabel="time (years)", xlim=(time[0], time[-1]))
+    figure.align_ylabels()

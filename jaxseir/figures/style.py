@@ -16,7 +16,15 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (
     "#F0E442",
 )
 GREY = "#777777"
-REGIME_COLOURS = {"periodic": BLUE, "chaotic": RED, "extinct": GREEN, "unresolved": GREY, "failed": "#000000"}
+REGIME_COLOURS = {
+    "periodic": BLUE,
+    "chaotic": RED,
+    "oscillating": ORANGE,
+    "quasiperiodic": PURPLE,
+    "extinct": GREEN,
+    "unresolved": GREY,
+    "failed": "#000000",
+}
 THRESHOLD_STYLES: dict[str, dict[str, Any]] = {
     "r0": {"color": "black", "linestyle": "--", "linewidth": 0.8},
     "r0_sup": {"color": "black", "linestyle": ":", "linewidth": 1.0},

@@ -41,7 +41,7 @@ def draw(result: Dataset, figure: Figure) -> None:
     trough = np.where(alive, result["log10_trough"].values, np.nan)
     for axes, values, name in (
         (panels[1], result["lyapunov"].values, "Lyapunov exponent\n(per year)"),
-        (panels[2], trough, "deepest trough\n(log10 people)"),
+        (panels[2], trough, f"deepest trough\n(log10 {'share' if reading.in_fractions(result) else 'people'})"),
     ):
         every = slice(None, None, max(len(x) // 20_000, 1))
         _markers(axes, x[every], values[every].reshape(len(x[every]), -1, 1), codes[every].reshape(len(x[every]), -1))
@@ -97,7 +97,8 @@ def diagram(axes: Axes, result: Dataset, variable: str) -> list[Line2D]:
     else:
         _pixels(axes, x, read, list(reading.slabs(sections)), codes)
     axes.margins(x=0.01)
-    axes.set_ylabel(f"{variable}, once each forcing period ({sections.attrs['units']})")
+    units = sections.attrs["units"]
+    axes.set_ylabel(f"{variable}, once each forcing period" + (f" ({units})" if units else ""))
     present = [name for name in REGIME_COLOURS if (codes == REGIMES.index(name)).any()]
     return [
         Line2D([], [], marker="o", linestyle="", markersize=4, color=REGIME_COLOURS[name], label=name)

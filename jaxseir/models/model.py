@@ -26,7 +26,8 @@ _RESERVED = {
 class Flow:
     """`rate` people a year move from `source` to `target`; None is the outside (births, deaths).
 
-    A flow into an infected compartment from anywhere else is a new infection. `doses` marks vaccination.
+    A flow into an infected compartment from anywhere else is a new infection, unless it has `infection=False`, as
+    shedding into water may. `doses` marks vaccination.
 
     With groups, people arrive in the group that they left, or `shift` groups further on (1 for ageing); past the
     last group they leave the model. With `matrix`, `rate[i, j]` people a year move from group i to group j.
@@ -39,6 +40,7 @@ class Flow:
     doses: bool = False
     shift: int = 0
     matrix: bool = False
+    infection: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -87,9 +89,15 @@ class Model:
 
     `flows(y, p)` is a pure JAX function of the compartments (in people) and the parameters' present values
     that returns `{name: Flow}`. Time enters through schedules alone, so that the solver knows every jump.
-    `susceptible` (by default the first compartment) and `immune` (the last) are the two ends of a pulse;
-    `immune` also takes whoever the initial state leaves out. `population` is always a parameter.
-    `delay` makes it a delay equation. With `grouped`, each compartment is an array over the scenario's groups.
+    `population` is always a parameter. `delay` makes it a delay equation. With `grouped`, each compartment is an array
+    over the scenario's groups.
+
+    `susceptible` and `immune` are the two ends of a pulse, and `immune` takes whoever the initial state leaves out. By
+    default they are the first compartment and the last, unless the last cannot hold the immune. With `immune=None`
+    there are no pulses, and the susceptibles are the rest of the population.
+
+    `not_people` names compartments that have units of their own, such as bacteria in water. `tallies` names those that
+    only add up a flow. `outputs` maps a name to a function of `(y, p)`, which can be plotted, swept and fitted.
 
     The arguments can be read back as attributes. `source` and the methods serve jaxseir itself, and may change.
     """
@@ -100,22 +108,38 @@ class Model:
     infected: Sequence[str]
     parameters: Mapping[str, Parameter] = field(hash=False)
     susceptible: str = ""
-    immune: str = ""
+    immune: str | None = ""
+    not_people: Sequence[str] = ()
+    tallies: Sequence[str] = ()
+    outputs: Mapping[str, Callable[[Values, Values], Operand]] = field(default_factory=dict, hash=False)
     grouped: bool = False
     delay: Delay | None = None
     name: str = ""
     source: str = field(default="", init=False, compare=False, repr=False)  # "file:name", if loaded from one.
+    immune_is_default: bool = field(default=False, init=False, repr=False)
 
     def __post_init__(self) -> None:
         compartments = tuple(self.compartments)
         if not compartments or not isinstance(self.parameters, Mapping):
             raise InputError("A model needs a list of compartments and a dict of parameters.")
+        if not isinstance(self.outputs, Mapping) or not all(map(callable, self.outputs.values())):
+            raise InputError(f"outputs = {self.outputs!r}. Give a dict such as {{'cases': lambda y, p: y.E + y.I}}.")
+
+        def names(given: Sequence[str]) -> tuple[str, ...]:
+            return (given,) if isinstance(given, str) and given in compartments else tuple(given)
+
+        ruled_out = {*names(self.infected), *names(self.not_people), *names(self.tallies)}
+        last = None if compartments[-1] in ruled_out else compartments[-1]
         for key, value in {
             "compartments": compartments,
-            "infected": tuple(self.infected),
+            "infected": names(self.infected),
+            "not_people": names(self.not_people),
+            "tallies": names(self.tallies),
+            "outputs": dict(self.outputs),
             "parameters": {"population": Parameter("people"), **self.parameters},
             "susceptible": self.susceptible or compartments[0],
-            "immune": self.immune or compartments[-1],
+            "immune_is_default": self.immune == "",
+            "immune": last if self.immune == "" else self.immune,
             "name": self.name or getattr(self.flows, "__name__", "model"),
         }.items():
             object.__setattr__(self, key, value)
@@ -135,11 +159,11 @@ class Model:
 
     def _check_declarations(self) -> None:
         place = f"Model {self.name!r}"
-        names = [*self.compartments, *self.parameters]
+        names = [*self.compartments, *self.parameters, *self.outputs]
         for name in names:
             if not str(name).isidentifier() or name in _RESERVED or hasattr(dict, name) or names.count(name) > 1:
                 raise InputError(f"{place}: the name {name!r} is reserved, repeated or not one word. Rename it.")
-        for name in (*self.infected, self.susceptible, self.immune):
+        for name in (*self.infected, *self.not_people, *self.tallies, self.susceptible, self.remainder):
             if name not in self.compartments:
                 raise InputError(f"{place}: {name!r} is not a compartment. {suggest(name, self.compartments)}")
         if not self.infected or {self.susceptible, self.immune} & set(self.infected):
@@ -147,6 +171,11 @@ class Model:
                 f"{place}: infected = {list(self.infected)} must name at least one compartment, and neither the "
                 f"susceptible ({self.susceptible}) nor the immune one ({self.immune}). Set susceptible= and immune=."
             )
+        for name in self.tallies:
+            if name in (*self.infected, *self.not_people):
+                raise InputError(f"{place}: the tally {name!r} is also infected or not_people. Give it one role.")
+        for name in {self.susceptible, self.remainder} & {*self.not_people, *self.tallies}:
+            raise InputError(f"{place}: {name!r} is not people, so it cannot be susceptible or immune. Name another.")
         for name, parameter in self.parameters.items():
             if not isinstance(parameter, Parameter) or parameter.unit not in get_args(Unit):
                 raise InputError(
@@ -189,6 +218,21 @@ class Model:
         loss = self._complete(given)[self.delay.loss] if self.delay and self.delay.loss else Zero()
         return 0.0 if isinstance(loss, Zero) else loss
 
+    def measure(self, y: Mapping[str, Operand], given: Mapping[str, Operand]) -> dict[str, Array]:
+        """Return the outputs at a state."""
+        state, p = Values({name: y[name] for name in self.compartments}), self._complete(given)
+        p = Values({name: dense(value, ()) if isinstance(value, Zero) else value for name, value in p.items()})
+        return {name: jnp.asarray(output(state, p), float) for name, output in self.outputs.items()}
+
+    @property
+    def remainder(self) -> str:
+        """The compartment that takes whoever the initial state leaves out."""
+        return self.immune or self.susceptible
+
+    @property
+    def is_built_in(self) -> bool:
+        return getattr(self.flows, "__module__", None) == "jaxseir.models.builtin"
+
     @property
     def import_parameters(self) -> list[str]:
         """The parameters that bring infection in from outside."""
@@ -196,6 +240,8 @@ class Model:
 
     def is_infection(self, flow: Flow) -> bool:
         """Return whether a flow counts as new infections."""
+        if flow.infection is not None:
+            return flow.infection
         return flow.target in self.infected and flow.source not in self.infected
 
 

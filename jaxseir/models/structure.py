@@ -6,6 +6,7 @@ parameters. Whether a population's births balance its deaths does depend on the 
 analysis runs.
 """
 
+import copy
 import functools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -61,23 +62,27 @@ class Structure(NamedTuple):
         flows: Each flow, without its rate.
         populations: The sets of compartments that hold individuals. That of the model's susceptibles comes first.
         tallies: Compartments that only add up a flow, such as deaths. Nothing depends on them.
-        reservoirs: Compartments that hold no individuals, such as bacteria in water. They have units of their own.
+        reservoirs: Infected compartments that belong to no population, such as bacteria in water.
+        not_people: The reservoirs, and any other compartments that the model says have units of their own.
         strains: The sets of infected compartments that can fall to a trough alone.
         proportions: The sizes that the whole model leaves free.
         proportions_without_infection: The sizes that it leaves free while nobody is infected.
         waiting: The compartment in which people wait out the model's delay, if it has one.
         waiting_transmit: Whether those people infect others.
+        kinked: Whether a rate may have a kink, such as a minimum of two terms that depend on the state.
     """
 
     flows: dict[str, Flow]
     populations: tuple[Population, ...]
     tallies: Names
     reservoirs: Names
+    not_people: Names
     strains: tuple[Strain, ...]
     proportions: tuple[Proportion, ...]
     proportions_without_infection: tuple[Proportion, ...]
     waiting: str | None
     waiting_transmit: bool
+    kinked: bool
 
 
 @functools.cache
@@ -96,12 +101,29 @@ def structure(model: Model, shape: tuple[int, ...], events: tuple[Link, ...] = (
         populations=tuple(populations),
         tallies=tallies,
         reservoirs=reservoirs,
+        not_people=tuple(name for name in model.compartments if name in (*reservoirs, *model.not_people)),
         strains=_strains(probe, events),
         proportions=_proportions(probe, populations, reservoirs),
         proportions_without_infection=_proportions_without_infection(probe, populations, reservoirs),
         waiting=waiting,
         waiting_transmit=bool(model.delay and waiting and model.delay.flow in probe.running([waiting])),
+        kinked=probe.kinked,
     )
+
+
+def with_fitting_immune(model: Model, shape: tuple[int, ...]) -> Model:
+    """Return the model with a better default for `immune`, if its last compartment cannot hold the immune.
+
+    That is the last uninfected compartment of the susceptibles' population. Without one, the default stands.
+    """
+    found = structure(model, shape)
+    if not model.immune_is_default or not (model.immune is None or model.immune in found.tallies):
+        return model
+    left_out = (model.susceptible, *model.infected)
+    for name in [name for name in found.populations[0].compartments if name not in left_out][-1:]:
+        model = copy.copy(model)
+        object.__setattr__(model, "immune", name)
+    return model
 
 
 class _Probe:
@@ -109,7 +131,7 @@ class _Probe:
 
     def __init__(self, model: Model, shape: tuple[int, ...]) -> None:
         self.model, self.shape = model, shape
-        self.flows, self.read = survey(model, shape)
+        self.flows, self.read, self.kinked = survey(model, shape)
         self.y, self.p = generic_point(model, shape)
 
     def state(self, infected: Iterable[str]) -> dict[str, np.ndarray]:
@@ -161,16 +183,17 @@ def _tallies(probe: _Probe, links: list[Link]) -> Names:
     unread = [
         name for name in model.compartments if name not in {*left, *probe.read, *model.infected, model.susceptible}
     ]
-    if not unread:
-        return ()
+    unread = [name for name in unread if name != model.immune or model.immune_is_default]
+    if set(unread) <= set(model.tallies):
+        return tuple(unread)
     born_into = {flow.target for flow in flows if flow.source is None}
     divides_by_total = probe.in_proportion(model.compartments, infection=True)
     found: list[str] = []
     for names in _connected(model.compartments, links):
         living = [name for name in names if name not in unread]
         if not living or divides_by_total or born_into.intersection(living):
-            found += [name for name in names if name in unread]
-    return tuple(found)
+            found += names
+    return tuple(name for name in unread if name in (*found, *model.tallies))
 
 
 def _population(probe: _Probe, names: Names) -> Population:

@@ -1,6 +1,7 @@
 """Try a model's function, to learn which flows it has and to explain its faults."""
 
 import ast
+import copy
 import functools
 import linecache
 import traceback
@@ -16,15 +17,19 @@ from jaxseir.arrays import Value
 from jaxseir.errors import InputError, suggest
 from jaxseir.models.model import Flow, Model, Operand
 
+_KINKS = {"min", "max", "abs", "clamp", "sign", "floor", "ceil", "round", "lt", "le", "gt", "ge"}
+
 
 class Survey(NamedTuple):
     """What one trace of a model's function shows.
 
-    `flows` holds each flow without its rate, and `read` names the compartments on which some rate depends.
+    `flows` holds each flow without its rate, and `read` names the compartments on which some rate depends. A model is
+    `kinked` if a rate takes a minimum, a maximum or a choice that depends on the state.
     """
 
     flows: dict[str, Flow]
     read: frozenset[str]
+    kinked: bool
 
 
 @functools.cache
@@ -33,6 +38,8 @@ def survey(model: Model, shape: tuple[int, ...]) -> Survey:
     y, p = generic_point(model, shape)
     found = _trace(model, y, p, shape)
     _check_infections(model, found.flows)
+    _check_roles(model, found)
+    _check_outputs(model, found.flows, y, p, shape)
     uninfected = {name: value * (name not in model.infected) for name, value in y.items()}
     for name, rate in rates(model, uninfected, p).items():
         flow = found.flows[name]
@@ -58,7 +65,7 @@ def generic_point(model: Model, shape: tuple[int, ...]) -> tuple[dict[str, np.nd
 def rates(model: Model, y: Mapping[str, Value], p: Mapping[str, Value]) -> dict[str, np.ndarray]:
     """Return each flow's rate at known values, even while something else is being traced."""
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        if model.flows.__module__ != "jaxseir.models.builtin":  # A user's model may count on JAX's methods.
+        if not model.is_built_in:  # A user's model may count on JAX's methods.
             y, p = jax.tree.map(jax.numpy.asarray, (dict(y), dict(p)))
         return {name: np.asarray(flow.rate) for name, flow in model.evaluate(y, p).items()}
 
@@ -85,7 +92,52 @@ def _trace(model: Model, y: dict[str, np.ndarray], p: dict[str, np.ndarray], sha
     for equation in reversed(jaxpr.eqns):
         if needed.intersection(equation.outvars):
             needed.update(variable for variable in equation.invars if isinstance(variable, core.Var))
-    return Survey(found, frozenset(name for name, variable in zip(y, jaxpr.invars, strict=False) if variable in needed))
+    read = frozenset(name for name, variable in zip(y, jaxpr.invars, strict=False) if variable in needed)
+    return Survey(found, read, _has_kink(jaxpr, set(jaxpr.invars[: len(y)])))
+
+
+def _has_kink(jaxpr: core.Jaxpr, varying: set[core.Var]) -> bool:
+    for equation in jaxpr.eqns:
+        if varying.intersection(variable for variable in equation.invars if isinstance(variable, core.Var)):
+            inner = core.jaxprs_in_params(equation.params)
+            if equation.primitive.name in _KINKS or any(_has_kink(each, set(each.invars)) for each in inner):
+                return True
+            varying.update(equation.outvars)
+    return False
+
+
+def _check_roles(model: Model, found: Survey) -> None:
+    place = f"Model {model.name!r}"
+    for name in model.tallies:
+        if name in found.read or any(flow.source == name for flow in found.flows.values()):
+            raise InputError(f"{place}: {name} is listed under tallies, but a flow leaves it or reads it. Unlist it.")
+    for name, flow in found.flows.items():
+        ends = {flow.source, flow.target} - {None, *model.tallies}
+        if ends & set(model.not_people) and ends - set(model.not_people):
+            raise InputError(
+                f"{place}: flow {name!r} moves between people and a compartment that is not_people. Give it None as "
+                'one end, as in Flow(None, "B", shedding).'
+            )
+        if flow.infection and (flow.target not in model.infected or flow.source in model.infected):
+            raise InputError(f"{place}: flow {name!r} has infection=True, so it must enter the infected from outside.")
+
+
+def _check_outputs(
+    model: Model, flows: Mapping[str, Flow], y: Mapping[str, Value], p: Mapping[str, Value], shape: tuple[int, ...]
+) -> None:
+    for name, output in model.outputs.items():
+        place, alone = f"Model {model.name!r}: output {name!r}", copy.copy(model)
+        if name in (*flows, "pulse_vaccination") or name.startswith("log10_"):
+            raise InputError(f"{place} has the name of a flow or of a logarithm in a result. Rename it.")
+        object.__setattr__(alone, "outputs", {name: output})
+        try:
+            found = jax.eval_shape(alone.measure, y, p)[name].shape
+        except Exception as error:
+            raise InputError(f"{place} {_fault(error)} It must be a JAX function of (y, p).") from error
+        if found not in ((), shape):
+            raise InputError(
+                f"{place} has the shape {found}. Give one number{', or one for each group' * bool(shape)}."
+            )
 
 
 def _check_infections(model: Model, flows: dict[str, Flow]) -> None:
@@ -126,13 +178,16 @@ def _check_flow(model: Model, name: str, flow: object, shape: tuple[int, ...]) -
         )
 
 
-def _explain(model: Model, error: Exception) -> str:
+def _fault(error: Exception) -> str:
     if isinstance(error, jax.errors.TracerBoolConversionError):
-        fault = "uses a Python `if` on a traced value. Use jnp.where(condition, a, b)."
-    elif isinstance(error, jax.errors.ConcretizationTypeError | jax.errors.TracerArrayConversionError):
-        fault = "passes a traced value to NumPy, math or float(). Use jax.numpy."
-    else:
-        fault = f"raises {type(error).__name__}: {str(error.args[0] if error.args else '').partition(chr(10))[0]}"
+        return "uses a Python `if` on a traced value. Use jnp.where(condition, a, b)."
+    if isinstance(error, jax.errors.ConcretizationTypeError | jax.errors.TracerArrayConversionError):
+        return "passes a traced value to NumPy, math or float(). Use jax.numpy."
+    return f"raises {type(error).__name__}: {str(error.args[0] if error.args else '').partition(chr(10))[0]}"
+
+
+def _explain(model: Model, error: Exception) -> str:
+    fault = _fault(error)
     file = getattr(getattr(model.flows, "__code__", None), "co_filename", None)
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
     if not frames:

@@ -19,6 +19,7 @@ from jaxseir.periodic.roots import Evaluation, Jacobian, Outputs, Root, RootProb
 from jaxseir.scenario import Scenario
 from jaxseir.solve.integrate import Equations, Slopes, State
 from jaxseir.solve.past import Channels
+from jaxseir.solve.status import Status, failing
 from jaxseir.system.timeline import Segment
 from jaxseir.system.troughs import Depth
 from jaxseir.xla import compiled, lanes
@@ -78,7 +79,10 @@ def find(linear: Linearised, period: ForcingPeriod) -> Root:
     """Find the orbit's state at the start of the period, before any event. The outputs are its `Means`."""
     # On a constant orbit any step looks exact, so the first iteration starts off the orbit and sets the steps.
     steps = period.least_steps_per_year, period.most_steps_per_year
-    return search(_problem(linear), period.all_susceptible, period, *steps, len(Means._fields))
+    orbit = search(_problem(linear), period.all_susceptible, period, *steps, len(Means._fields))
+    # Where the infected equations have no derivative at 0, nothing further can be solved.
+    linear_at_zero = jnp.all(jnp.isfinite(orbit.outputs), axis=0)
+    return orbit._replace(status=failing(orbit.status, ~linear_at_zero, Status.NOT_PROPORTIONAL))
 
 
 @compiled

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from jaxseir.arrays import PerGroup, Value
 from jaxseir.models.model import balance
 from jaxseir.scenario import Scenario
+from jaxseir.scenario.initial import without_infection
 from jaxseir.system.cutting import longest_step, one_period
 from jaxseir.system.lean import for_one_period
 from jaxseir.system.system import System
@@ -53,7 +54,10 @@ class ForcingPeriod(NamedTuple):
     ) -> tuple["ForcingPeriod", Int[Array, " stop"]]:
         """Return the period as `one_period` cuts it, and the segment that ends at each stop."""
         system, cut = System.of(scenario), one_period(scenario, stops, echoes=echoes)
-        population, people = jnp.sum(scenario.parameters["population"]), _all_susceptible(system, scenario)
+        population, people = (
+            jnp.sum(scenario.parameters["population"]),
+            jax.tree.map(jnp.asarray, without_infection(scenario)),
+        )
         period = cls(
             timeline=cut.timeline,
             length=jnp.asarray(scenario.forcing_period),
@@ -78,16 +82,6 @@ def reservoir_units(scenario: Scenario) -> Float[np.ndarray, " row"]:
 
 
 _first_period = compiled(lambda scenario: ForcingPeriod.of(scenario, 0.0)[0], effort="least")
-
-
-def _all_susceptible(system: System, scenario: Scenario) -> dict[str, PerGroup]:
-    """Return every compartment, in people, with each population's initial total among its susceptibles."""
-    people = dict.fromkeys(system.model.compartments, jnp.zeros(system.shape))
-    populations, initial = system.structure.populations, scenario.initial_state()
-    for names, susceptible, _ in populations:
-        size = scenario.parameters["population"] if len(populations) == 1 else sum(initial[name] for name in names)
-        people[susceptible] = jnp.asarray(size)
-    return people
 
 
 def _reservoir_units(system: System, people: dict[str, PerGroup], timeline: Timeline) -> dict[str, Array]:

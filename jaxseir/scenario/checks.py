@@ -9,7 +9,8 @@ import numpy as np
 from jaxseir.arrays import Value, traced
 from jaxseir.errors import InputError, InputWarning
 from jaxseir.models.survey import rates
-from jaxseir.schedules import Schedule, Table, highest
+from jaxseir.scenario.initial import without_infection
+from jaxseir.schedules import Schedule, Table
 from jaxseir.units import TIE
 
 if TYPE_CHECKING:
@@ -26,10 +27,9 @@ def check_rates(scenario: "Scenario") -> None:
     if traced((scenario.parameters, scenario.initial)):
         return
     model, p = scenario.model, highest_values(scenario)
-    nobody = dict.fromkeys(model.compartments, 0 * p["population"])
     for where, state in (
         ("the initial state", scenario.initial_state()),
-        ("the state without infection", nobody | {model.susceptible: p["population"]}),
+        ("the state without infection", without_infection(scenario)),
     ):
         for name, rate in rates(model, state, p).items():
             if not np.isfinite(rate).all():
@@ -48,25 +48,10 @@ def check_history(scenario: "Scenario") -> None:
     with jax.ensure_compile_time_eval():
         p = {k: v(scenario.start - delay / 2) if isinstance(v, Schedule) else v for k, v in scenario.parameters.items()}
         waiting = delay * float(rates(model, state, p)[model.delay.flow] * np.exp(-delay * model.delay_loss(p) / 2))
-    if waiting > 1.001 * state[model.immune]:
+    if waiting > 1.001 * state[model.remainder]:
         raise InputError(
             f"The initial state's history puts about {waiting:,.0f} people in the delay, but [initial] leaves only "
-            f"{float(state[model.immune]):,.0f} of the population for them. Lower initial.{model.susceptible}."
-        )
-
-
-def warn_of_mass_action(scenario: "Scenario") -> None:
-    """Warn of a beta so small that it was probably meant for beta S I."""
-    beta, population = scenario.parameters.get("beta"), scenario.parameters["population"]
-    if beta is None or traced((beta, population)):
-        return
-    most = highest(beta)
-    if most < 0.5 and most * np.sum(population) > 1:
-        warnings.warn(
-            f"beta is at most {most:.3g} a year. If that is for mass action (beta S I), multiply it by the "
-            f"population, {np.sum(population):.10g}: here infection is beta S I / N. For a daily rate write '/ day'.",
-            InputWarning,
-            stacklevel=4,
+            f"{float(state[model.remainder]):,.0f} of the population for them. Lower initial.{model.susceptible}."
         )
 
 

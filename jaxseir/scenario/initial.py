@@ -1,7 +1,12 @@
-"""The initial state: what the user gave, and the rest of the population."""
+"""The initial state: what the user gave, and the rest of the population.
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+`population` counts everyone in the initial state, if they all fit within it. If they do not, and the model has several
+populations, it counts only that of the susceptibles, and each other population is as large as [initial] makes it.
+What is not people is never counted.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,10 +20,32 @@ from jaxseir.units import quantity
 if TYPE_CHECKING:
     from jaxseir.scenario.scenario import Scenario
 
+_ROUNDING = 1e-12
+#: Names that usually mean the dead, or a running count.
+_NOT_IMMUNE = ("d", "dead", "deaths", "deceased", "c", "cases", "cumulative")
+
+
+class _Census(NamedTuple):
+    """The compartments of the susceptibles' population with the tallies of its members, and those of all others."""
+
+    own: list[str]
+    others: list[str]
+
+    @classmethod
+    def of(cls, scenario: "Scenario") -> "_Census":
+        model, found = scenario.model, structure(scenario.model, scenario.shape)
+        first, *rest = found.populations
+        fed = {flow.target for flow in found.flows.values() if flow.source is not None}
+        tallies = [
+            name for name in found.tallies if (name in fed and name not in model.tallies) or name == model.immune
+        ]
+        others = [name for each in rest for name in each.compartments if name not in found.not_people]
+        return cls([*first.compartments, *tallies], others)
+
 
 def initial_values(model: Model, given: Mapping[str, object], shape: tuple[int, ...]) -> dict[str, Value]:
-    """Read what the user gave. A compartment that is left out is 0, except the immune one, which stays absent."""
-    state: dict[str, Value] = {name: np.zeros(shape) for name in model.compartments if name != model.immune}
+    """Read what the user gave. A compartment left out is 0, except the model's remainder, which stays absent."""
+    state: dict[str, Value] = {name: np.zeros(shape) for name in model.compartments if name != model.remainder}
     for name, value in given.items():
         if name not in model.compartments:
             raise InputError(f"Unknown compartment initial.{name}. {suggest(name, model.compartments)}")
@@ -29,14 +56,30 @@ def initial_values(model: Model, given: Mapping[str, object], shape: tuple[int, 
 
 def unassigned(scenario: "Scenario") -> Value:
     """Return how many of the population the initial state leaves out. It is negative if the state holds too many."""
-    return scenario.parameters["population"] - sum(scenario.initial.values())
+    census, population = _Census.of(scenario), scenario.parameters["population"]
+    rest = population - _given(scenario, census.own)
+    if not census.others:
+        return rest
+    others = _given(scenario, census.others)
+    return rest - others * (others <= rest + _ROUNDING * population).all()
 
 
 def completed(scenario: "Scenario") -> dict[str, Value]:
-    """Return every compartment at the start. Whoever the initial state leaves out is immune."""
-    rest, state, immune = unassigned(scenario), dict(scenario.initial), scenario.model.immune
-    state[immune] = state.get(immune, 0) + rest * (rest >= 0)
+    """Return every compartment at the start."""
+    rest, state, remainder = unassigned(scenario), dict(scenario.initial), scenario.model.remainder
+    state[remainder] = state.get(remainder, 0) + rest * (rest >= 0)
     return {name: state[name] for name in scenario.model.compartments}
+
+
+def without_infection(scenario: "Scenario") -> dict[str, Value]:
+    """Return every compartment, with the initial total of each population among its susceptibles."""
+    found, initial = structure(scenario.model, scenario.shape), completed(scenario)
+    state: dict[str, Value] = dict.fromkeys(initial, np.zeros(scenario.shape))
+    alone = len(found.populations) == 1 and not found.tallies
+    for names, susceptible, _ in found.populations:
+        total = sum((initial[name] for name in names), np.zeros(scenario.shape))
+        state[susceptible] = scenario.parameters["population"] if alone else total
+    return state
 
 
 def check_initial(scenario: "Scenario") -> None:
@@ -50,13 +93,58 @@ def check_initial(scenario: "Scenario") -> None:
             f"initial.{waiting} = {initial[waiting]:.10g}, but in model {model.name!r} {waiting} follows from the "
             "history of the other compartments. Leave it out."
         )
-    total = sum(initial.values())
-    named = " + ".join(f"initial.{name}" for name, value in initial.items() if value.any())
-    found = f"{named} = {np.asarray(total).tolist()} people"
-    if np.any(total > population * (1 + 1e-12)):
+    census, rest, counted = _Census.of(scenario), unassigned(scenario), _counted(scenario)
+    named = " + ".join(f"initial.{name}" for name, value in initial.items() if name in counted and value.any())
+    found = f"{named or 'The initial state'} = {_given(scenario, counted).tolist()} people"
+    if np.any(rest < -_ROUNDING * population):
         raise InputError(f"{found}, more than population = {population.tolist()}. Lower them, or raise the population.")
-    if model.immune in initial and np.any(total < population * (1 - 1e-9)):
+    if np.all(rest <= 1e-9 * population):
+        return
+    if model.remainder in initial:
         raise InputError(
             f"{found}, fewer than population = {population.tolist()}. "
-            f"Leave out initial.{model.immune}: it is the rest of the population."
+            f"Leave out initial.{model.remainder}: it is the rest of the population."
         )
+    if model.remainder not in counted:
+        raise InputError(
+            f"{found}, fewer than population = {population.tolist()}, and the rest cannot go to {model.remainder}, "
+            f"which is in another population. Give all of {', '.join(census.own)}, or set the model's immune=."
+        )
+
+
+def doubts_about_start(scenario: "Scenario") -> Iterator[str]:
+    """Yield a warning for each way in which the rest of the population, or a pulse, may go to the wrong place."""
+    model, population = scenario.model, scenario.parameters["population"]
+    if traced((population, scenario.initial)):
+        return
+    census, name, rest = _Census.of(scenario), model.remainder, float(np.sum(unassigned(scenario)))
+    filled, remedy = rest > 1e-9 * np.sum(population), "Set the model's immune= to say which compartment is meant."
+    taken = f"{name} starts with the rest of the population, {rest:,.10g} people"
+    others = [each for each in census.others if each in _counted(scenario) and np.any(scenario.initial.get(each, 0))]
+    if filled and others and name in census.own:
+        yield f"{taken}, after {' and '.join(others)} were counted in population too. Give initial.{name} to be sure."
+    if not model.immune_is_default or model.immune is None or not (filled or scenario.pulse):
+        return
+    taken = taken if filled else f"Pulses move people to {name}"
+    found, last = structure(model, scenario.shape), model.compartments[-1]
+    left = {flow.source for flow in found.flows.values()}
+    dead_ends = [each for each in census.own if each not in {*left, *found.tallies} and each != model.susceptible]
+    if last in found.tallies and last != name and last not in model.tallies:
+        yield f"{taken}, because the last compartment, {last}, only keeps a tally. {remedy}"
+    elif name in found.tallies:
+        yield f"{taken}, because it is listed last, but it only keeps a tally. Give the model immune=None."
+    elif name in census.others:
+        yield f"{taken}, because it is listed last, but it is in another population than {model.susceptible}. {remedy}"
+    elif name.casefold() in _NOT_IMMUNE or (name in dead_ends and len(dead_ends) > 1):
+        yield f"{taken}, because it is listed last, but it may not hold the immune. {remedy}"
+
+
+def _given(scenario: "Scenario", names: Iterable[str]) -> Value:
+    return sum((scenario.initial[name] for name in names if name in scenario.initial), np.zeros(scenario.shape))
+
+
+def _counted(scenario: "Scenario") -> list[str]:
+    """Name the compartments that `population` counts."""
+    census, population = _Census.of(scenario), scenario.parameters["population"]
+    everyone = [*census.own, *census.others]
+    return everyone if np.all(_given(scenario, everyone) <= population * (1 + _ROUNDING)) else census.own

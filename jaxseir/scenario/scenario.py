@@ -1,18 +1,20 @@
 """The `Scenario` pytree."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 import equinox as eqx
 import numpy as np
 
 from jaxseir.arrays import Value
-from jaxseir.errors import InputError, suggest
+from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.events import Event
 from jaxseir.models.builtin import PRESETS
 from jaxseir.models.model import Model
-from jaxseir.models.survey import survey
-from jaxseir.scenario.checks import check_history, check_rates, warn_of_mass_action
-from jaxseir.scenario.initial import check_initial, completed, initial_values
+from jaxseir.models.structure import with_fitting_immune
+from jaxseir.scenario.assumptions import doubts_about_model
+from jaxseir.scenario.checks import check_history, check_rates
+from jaxseir.scenario.initial import check_initial, completed, doubts_about_start, initial_values
 from jaxseir.scenario.paths import check_index, resolve, with_element
 from jaxseir.scenario.settings import Settings, checked_settings
 from jaxseir.scenario.timing import TimeScales, delay_scale, period_scales
@@ -60,13 +62,15 @@ class Scenario(eqx.Module):
         if model.grouped != bool(self.groups) or len(set(self.groups)) < len(self.groups):
             need = "distinct labels, or a labelled matrix file" if model.grouped else "none"
             raise InputError(f"groups = {list(self.groups)}, but model {model.name!r} needs {need}.")
-        survey(model, self.shape)
+        self.model = model = with_fitting_immune(model, self.shape)
         given = _with_defaults(model, parameters or {}, disease)
         self.parameters = {
             name: parameter_value(given[name], model.parameters[name], self.shape, name) for name in sorted(given)
         }
         self.initial = initial_values(model, initial or {}, self.shape)
         self.pulse = None if pulse is None else pulse_value(pulse, self.shape)
+        if self.pulse is not None and model.immune is None:
+            raise InputError(f"Model {model.name!r} has no immune compartment for a pulse to fill. Give it immune=.")
         self.events = ()
         self.start = tables_begin(self) if start is None else scalar(start, "time", "start")
         self.settings = checked_settings(settings or {})
@@ -76,7 +80,8 @@ class Scenario(eqx.Module):
         check_initial(self)
         check_rates(self)
         check_history(self)
-        warn_of_mass_action(self)
+        for doubt in (*doubts_about_start(self), *doubts_about_model(self)):
+            warnings.warn(doubt, InputWarning, stacklevel=3)
 
     def __repr__(self) -> str:
         def table(key: str, values: Mapping[str, Given], order: Iterable[str]) -> list[str]:
@@ -155,7 +160,7 @@ class Scenario(eqx.Module):
         return self.set(changes)
 
     def initial_state(self) -> dict[str, Value]:
-        """Return every compartment at the start, in people."""
+        """Return every compartment at the start. The model's immune, or else its susceptibles, are the rest."""
         return {name: _detached(value) for name, value in completed(self).items()}
 
     @property
@@ -194,7 +199,7 @@ def all_events(scenario: Scenario) -> tuple[Event, ...]:
     """Return a scenario's events in the order in which they act, beginning with its pulse."""
     if scenario.pulse is None:
         return scenario.events
-    return Event.of_pulse(scenario.pulse, scenario.model.susceptible, scenario.model.immune), *scenario.events
+    return Event.of_pulse(scenario.pulse, scenario.model.susceptible, scenario.model.remainder), *scenario.events
 
 
 def tables(scenario: Scenario) -> dict[str, Table]:

@@ -85,11 +85,11 @@ class ChanceStepper(Stepper):
 def _checked(equations: Equations, state: State) -> ModelEquations:
     assert isinstance(equations, ModelEquations) and not equations.tangent
     assert state.key is not None and state.depth is None
-    model, reservoirs = equations.system.model, equations.system.structure.reservoirs
+    model, not_people = equations.system.model, equations.system.structure.not_people
     if model.delay is not None:
         raise InputError(f"Model {model.name!r} has a fixed delay, which cannot be stepped by chance. Use stages.")
-    if reservoirs:
-        raise InputError(f"Model {model.name!r}: {reservoirs[0]} is not people, so it cannot be stepped by chance.")
+    if not_people:
+        raise InputError(f"Model {model.name!r}: {not_people[0]} is not people, so it cannot be stepped by chance.")
     return equations
 
 

@@ -131,7 +131,7 @@ class ModelEquations(Equations):
         counts = still_waiting(past, t, self.delay(segment.parameters), loss)
         waiting, immune = (
             np.flatnonzero(np.tile(self.system.rows([str(name)]), self.copies))
-            for name in (self.system.structure.waiting, model.immune)
+            for name in (self.system.structure.waiting, model.remainder)
         )
         return state._replace(y=state.y.at[waiting].set(counts).at[immune].add(state.y[waiting] - counts))
 

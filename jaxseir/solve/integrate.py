@@ -143,7 +143,8 @@ def integrate(
 ) -> tuple[State, PyTree]:
     """Cross a timeline, and return the last state and the observer's records, stacked by segment.
 
-    With `until`, only that many segments are crossed, the later records are NaN, and there is no reverse derivative.
+    With `until`, only that many segments are crossed. The later records are then NaN or True, and there is no reverse
+    derivative.
     """
 
     def one(state: State, segment: Segment) -> tuple[State, PyTree]:
@@ -157,7 +158,7 @@ def integrate(
         return state, jax.tree.map(lambda records, new: records.at[i].set(new), carry[1], record)
 
     def blank(record: jax.ShapeDtypeStruct) -> Float[Array, "segment ..."]:
-        return jnp.full((len(timeline.segments.start), *record.shape), jnp.nan)
+        return jnp.full((len(timeline.segments.start), *record.shape), jnp.nan).astype(record.dtype)
 
     first = timeline.with_constants(jax.tree.map(lambda a: a[0], timeline.segments))
     _, record = jax.eval_shape(observer.after_segment, state, first)

@@ -15,16 +15,18 @@ from jaxseir.solve.integrate import State
 from jaxseir.solve.status import Status
 from jaxseir.system import troughs
 from jaxseir.system.system import System
+from jaxseir.system.timeline import Segment
 from jaxseir.units import TIE
+from jaxseir.xla import lanes
 
 Times = Float[np.ndarray, " time"]
 
 
 @dataclass(frozen=True)
 class Observed:
-    """What one series measures: the sum of some flows or of some compartments, in one `group` or in all.
+    """What one series measures: the sum of some flows, or of some compartments and outputs, in one `group` or in all.
 
-    Flows are an `incidence`, which is counted over each row's interval. Compartments are read at its end.
+    Flows are an `incidence`, which is counted over each row's interval. The others are read at its end.
     """
 
     names: tuple[str, ...]
@@ -48,16 +50,19 @@ class Readings:
         recounts = structure.waiting_transmit or any(structure.waiting in each.names for each in self.series)
         return ModelEquations(self.system, counted=tuple(counted), recounts=recounts)
 
-    def __call__(self, state: State) -> Float[Array, "series lane"]:
+    def __call__(self, state: State, segment: Segment) -> Float[Array, "series lane"]:
         """Read every series from the state at a stop. A lane that has failed reads NaN."""
         system, equations, y = self.system, self.equations, state.y
         y = y if state.depth is None else troughs.rescale(system, y, -state.depth)
         blocks = system.unpack(y) | system.unpack(equations.totals(y), equations.counted)
+        if any(name in system.model.outputs for each in self.series for name in each.names):
+            blocks |= lanes.across(system.outputs)(segment.end, y, segment.parameters)
 
         def one(observed: Observed) -> PerLane:
-            first, *rest = (blocks[name] for name in observed.names)
-            total = sum(rest, first)
-            return total if not system.shape else total.sum(0) if observed.group is None else total[observed.group]
+            chosen = (
+                blocks[name] if observed.group is None else blocks[name][observed.group] for name in observed.names
+            )
+            return lanes.add_up(chosen)
 
         values = jnp.stack(list(map(one, self.series)))
         return values if state.status is None else jnp.where(state.status == Status.OK.value, values, jnp.nan)

@@ -68,18 +68,18 @@ class Course(NamedTuple):
 
 @dataclass(frozen=True)
 class Reports(Observer):
-    """Records `read(state)` at the end of each segment, and starts the totals again from 0 at each stop.
+    """Records `read(state, segment)` at the end of each segment, and starts the totals again from 0 at each stop.
 
     A difference of running totals would lose the few cases of a trough to rounding.
     """
 
     equations: ModelEquations
-    read: Callable[[State], PyTree]
+    read: Callable[[State, Segment], PyTree]
 
     def after_segment(self, state: State, segment: Segment) -> tuple[State, PyTree]:
         assert segment.ends_at_stop is not None
         y = jnp.where(segment.ends_at_stop, self.equations.with_empty_totals(state.y), state.y)
-        return state._replace(y=y), self.read(state)
+        return state._replace(y=y), self.read(state, segment)
 
 
 def run(
@@ -88,11 +88,11 @@ def run(
     control: Control,
     state: State,
     course: Course,
-    read: Callable[[State], PyTree],
+    read: Callable[[State, Segment], PyTree],
     *,
     stops_needed: Int[Array, ""] | None = None,
 ) -> PyTree:
-    """Run a batch from `state`, and return `read(state)` at each stop, stacked along a first axis.
+    """Run a batch from `state`, and return `read(state, segment)` at each stop, stacked along a first axis.
 
     The totals in that state are those since the stop before. With `stops_needed`, the later stops are NaN.
     """
@@ -113,7 +113,7 @@ def accurate_run(
     stops: Value,
     extent: Extent,
     tolerance: Scalar,
-    read: Callable[[State], PyTree],
+    read: Callable[[State, Segment], PyTree],
     solver: diffrax.AbstractSolver = DEFAULT_SOLVER,
 ) -> PyTree:
     """Run one scenario under error control, as `run` does a batch. It can be differentiated in either mode."""

@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     DELAY_TOO_LONG = enum.auto()
     NEGATIVE_START = enum.auto()
     NO_CONVERGENCE = enum.auto()
+    NOT_PROPORTIONAL = enum.auto()
 
     @property
     def explanation(self) -> str:
@@ -46,6 +47,10 @@ _EXPLANATIONS = {
         "check the units of the other periods and rates."
     ),
     Status.NEGATIVE_START: "the initial state leaves too few people for those who are already waiting out the delay.",
+    Status.NOT_PROPORTIONAL: (
+        "r0 does not exist, because a flow is not in proportion to the infected when they are few, as with a power "
+        "below 1. Use simulate or sweep, or write the incidence so that it is linear near 0."
+    ),
     Status.NO_CONVERGENCE: (
         "no periodic state without infection was found. Check that births and deaths let each population settle, or "
         "are in proportion to its size."

@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import Bool
 
-from jaxseir.arrays import PerGroup
-from jaxseir.system.layout import Layout
+from jaxseir.arrays import ArrayT, PerGroup, along_rows
+from jaxseir.system.layout import TINY, Layout
 
 
 def growth_rates(layout: Layout, state: Mapping[str, PerGroup], change: Mapping[str, PerGroup]) -> dict[str, Array]:
@@ -23,3 +25,12 @@ def growth_rates(layout: Layout, state: Mapping[str, PerGroup], change: Mapping[
             size, gain = jnp.sum(size), jnp.sum(gain)
         rates |= dict.fromkeys(scaled, gain / jnp.where(size > 0, size, 1.0))
     return rates
+
+
+def with_totals_of(layout: Layout, held: Bool[np.ndarray, " total"], wanted: ArrayT, y: ArrayT) -> ArrayT:
+    """Rescale the populations of `y` so that their `held` totals are those of `wanted`."""
+    counted, scaled, free = layout.totals
+    for chosen in (held & free, held & ~free):  # Rescaling a free total may change the others.
+        ratio = (1.0 * counted @ wanted + TINY) / (1.0 * counted @ y + TINY)
+        y = y * (1 + 1.0 * scaled.T @ (along_rows(chosen, y) * (ratio - 1)))
+    return y

@@ -87,8 +87,8 @@ class Layout:
 
     @property
     def living_names(self) -> Names:
-        """The compartments that hold individuals, in any population."""
-        left_out = {*self.structure.reservoirs, *self.structure.tallies}
+        """The compartments that hold individuals, in any population. They are all counted in one unit."""
+        left_out = {*self.structure.not_people, *self.structure.tallies}
         return tuple(name for name in self.model.compartments if name not in left_out)
 
     @property
@@ -102,8 +102,8 @@ class Layout:
     @property
     def remainder(self) -> RowMask:
         """The rows that make up each population's total when its other rows are changed."""
-        immune, populations = self.model.immune, self.structure.populations
-        return self.rows(immune if immune in names else susceptible for names, susceptible, _ in populations)
+        rest, populations = self.model.remainder, self.structure.populations
+        return self.rows(rest if rest in names else susceptible for names, susceptible, _ in populations)
 
     @property
     def strains(self) -> Bool[np.ndarray, "strain row"]:

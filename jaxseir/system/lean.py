@@ -37,3 +37,8 @@ def without_zeros(scenario: Scenario, varied: Iterable[str] = ()) -> Scenario:
     """Drop the settings, and the terms of each parameter that is 0 and is not among the `varied` PATHs."""
     unused = zero_parameters(scenario) - {resolve(scenario, path).head for path in varied}
     return replaced(without_settings(scenario), parameters=scenario.parameters | dict.fromkeys(unused, known_zero()))
+
+
+def without_imports(scenario: Scenario) -> Scenario:
+    """Set every parameter that brings infection in from outside to 0."""
+    return scenario.set(dict.fromkeys(scenario.model.import_parameters, 0))

@@ -38,8 +38,8 @@ class System(Layout):
     @property
     def infection_flows(self) -> tuple[str, ...]:
         """The flows that count new infections of individuals."""
-        flows, reservoirs = self.structure.flows.items(), self.structure.reservoirs
-        return tuple(name for name, flow in flows if self.model.is_infection(flow) and flow.target not in reservoirs)
+        flows, others = self.structure.flows.items(), self.structure.not_people
+        return tuple(name for name, flow in flows if self.model.is_infection(flow) and flow.target not in others)
 
     def flows(
         self, t: Scalar | float, state: Mapping[str, Operand], parameters: Parameters, delayed: Operand = None
@@ -55,6 +55,10 @@ class System(Layout):
         """Return the rate of change of one lane's state."""
         flows = self.flows(t, self.unpack(y), parameters)
         return self.pack(balance(flows.values(), self.model.compartments, self.shape))
+
+    def outputs(self, t: Scalar, y: Float[Array, " row"], parameters: Parameters) -> dict[str, Array]:
+        """Return the model's outputs at one lane's true state."""
+        return self.model.measure(self.unpack(y), present(t, parameters))
 
     def fastest_exit(self, t: Scalar, y: Float[Array, " row"], parameters: Parameters) -> Scalar:
         """Return the highest rate per head at which any compartment empties, which limits an explicit step."""

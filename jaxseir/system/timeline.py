@@ -4,11 +4,14 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
-from jaxseir.arrays import PerGroup, Scalar
+from jaxseir.arrays import PerGroup, Scalar, along_rows
 from jaxseir.models.model import Operand
+from jaxseir.units import TIE
 
 #: A constant, or the `Piece` of a schedule, for each parameter.
 Parameters: TypeAlias = Mapping[str, Operand]
@@ -87,3 +90,23 @@ class Timeline(NamedTuple):
 def present(t: Scalar | float, parameters: Parameters) -> dict[str, Operand]:
     """Return the value of each constant and each piece at time `t`."""
     return {name: v.value(t, v.data) if isinstance(v, Piece) else v for name, v in parameters.items()}  # type: ignore[arg-type]
+
+
+def is_forced(timeline: Timeline) -> Bool[Array, ""]:
+    """Return whether any event moves anyone, or any schedule changes, within one lane's timeline."""
+
+    def sampled(segment: Segment) -> list[Array]:
+        values = [present(segment.start + share * segment.length, segment.parameters) for share in (0.1, 0.5, 0.8)]
+        return [jnp.stack([each[name] for each in values]) for name in segment.parameters]
+
+    segments = timeline.segments
+    real = segments.length > TIE
+    forced = [jnp.any(move.share != 0) for move in segments.moves]
+    for values in jax.vmap(sampled)(segments):
+        first = values[jnp.argmax(real), 0]
+        forced.append(
+            jnp.any(
+                along_rows(real, values) & (jnp.abs(values - first[None, None]) > 1e-12 * jnp.abs(first)[None, None])
+            )
+        )
+    return jnp.any(jnp.array([False, *forced]))

@@ -24,7 +24,7 @@ def by_chance(scenario, runs, years, steps_per_year, counted=(), noise=()):
         course = lanes.tile(lanes.one_lane(Course.of(scenario, np.array([years]), extent)), len(runs))
         state = course.begin(equations, 0, rescales=False)._replace(key=lane_keys(7, runs))
         control = EqualSteps(jnp.asarray(steps_per_year))
-        return run(equations, ChanceStepper(noise), control, state, course, lambda state: state.y)[0]
+        return run(equations, ChanceStepper(noise), control, state, course, lambda state, _: state.y)[0]
 
     return np.asarray(compiled(ends)(scenario, np.asarray(runs)))
 

@@ -49,7 +49,7 @@ def test_a_trace_does_not_grow_with_the_groups():
         )
         system, values = System.of(scenario), {"beta": np.ones(5)}
         start = scenario, values, np.ones((system.size, 5)), 1e-5
-        period, run, imports = jax.eval_shape(kernels.prepare, *start)
+        period, run, imports, _ = jax.eval_shape(kernels.prepare, *start)
         calls = [
             (lambda s: trajectory(s, np.ones(1), 1e-8, Extent.of(scenario, 1), DEFAULT_SOLVER), scenario),
             (kernels.prepare, *start),

@@ -116,7 +116,9 @@ def test_thresholds_summary(command):
     summary = strict(command("thresholds", REFERENCE / "thresholds_step.toml", "--critical", AMPLITUDE, "--json")[1])
     expected = json.loads((REFERENCE / "thresholds_step.json").read_text())
     assert {name: summary[name] for name in expected} == pytest.approx(expected, rel=1e-6)
-    assert summary["critical"] == pytest.approx({"r0": 0.5027739746, "r0_sup": 0.6644713937})
+    assert summary["critical"] == pytest.approx(
+        {"r0": 0.5027739746, "r0_sup": 0.6644713937, "elimination": 0.5027739746}
+    )
 
 
 def test_sweep_says_where_and_plot_draws_it_again(command):

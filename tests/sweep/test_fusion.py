@@ -80,7 +80,7 @@ def test_the_steps_of_the_bundled_sweeps_can_be_fused(name, monkeypatch):
     monkeypatch.setattr(fusion, "in_one_loop", lambda rows: fused.append(len(rows)) or rows)
     grid, system = make_grid(scenario, scenario.settings["sweep"]["vary"], 1), System.of(scenario)
     block = grid.block(*grid.blocks(120, 1)[0])
-    cycle, run, _ = jax.eval_shape(
+    cycle, run, *_ = jax.eval_shape(
         kernels.prepare, block.scenario, block.values, np.ones((system.size, len(block.runs))), 1e-5
     )
     with jax.numpy_rank_promotion("allow"):

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from jaxseir.analyses.design.elimination import is_safe, least_safe
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.problem import Problem
 from jaxseir.periodic.critical import critical_coverage, held_constant, least_value
@@ -30,7 +31,7 @@ def with_constant_rate(scenario: Scenario, options: DesignOptions, rate: float) 
 
 
 def constant_rate(problem: Problem, options: DesignOptions) -> float | None:
-    """Return the lowest constant rate that meets the limit, or the one that spends the budget."""
+    """Return the lowest constant rate that does what is asked of the design, or the one that spends the budget."""
     if not options.rate:
         return None
     if (budget := options.budget) is not None:
@@ -39,11 +40,18 @@ def constant_rate(problem: Problem, options: DesignOptions) -> float | None:
             _RATES,
         )
 
+    def safe(rate: float) -> bool:
+        return is_safe([with_constant_rate(scenario, options, rate) for scenario in problem.scenarios])
+
     def excess(scenario: Scenario, rate: float) -> float:
         level = float(getattr(thresholds(with_constant_rate(scenario, options, rate)), options.constraint))
         return 1 - options.limit / max(level, 1e-12)  # Nearly linear in the rate.
 
-    return least_value([functools.partial(excess, scenario) for scenario in problem.scenarios], _RATES)
+    rate = least_value([functools.partial(excess, scenario) for scenario in problem.scenarios], _RATES)
+    if rate is None or not options.eliminate or safe(rate):
+        return rate
+    top = next((top for top in _RATES if top > rate and safe(top)), None)
+    return None if top is None else rate + least_safe(lambda more: safe(rate + more), top - rate)
 
 
 def coverage(problem: Problem, options: DesignOptions, measure: str, level: float) -> float | None:

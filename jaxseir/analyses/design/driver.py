@@ -9,11 +9,13 @@ import numpy as np
 
 from jaxseir.analyses.design import compare
 from jaxseir.analyses.design.choices import barred_within, choices, prepared, values_of
+from jaxseir.analyses.design.elimination import eliminating
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.problem import CHECK_TOLERANCE, Problem
 from jaxseir.analyses.design.result import Design, InfeasibleError
 from jaxseir.analyses.design.robust import check_alike, listed, varied
 from jaxseir.analyses.design.solution import Solution, cheapest, lowest
+from jaxseir.analyses.thresholds.guarantee import Guarantee, guarantee
 from jaxseir.arrays import Scalar
 from jaxseir.errors import ComputationError, InputError, InputWarning
 from jaxseir.periodic.thresholds import thresholds
@@ -32,6 +34,7 @@ def design(
     constraint: str | None = None,
     limit: float | None = None,
     budget: float | None = None,
+    eliminate: bool | None = None,
     steps: int | None = None,
     max_rate: object = None,
     pulses: int | None = None,
@@ -65,12 +68,20 @@ def design(
     _check_purpose(scenarios[0], options, [slot.path for slot in chosen.slots])
 
     problem = Problem(scenarios, chosen, options)
+    if not scenarios[0].model.is_built_in and (cause := thresholds(scenarios[0]).why_not_ok()):
+        raise ComputationError(f"The thresholds could not be computed: {cause}")
     solution, feasible = cheapest(problem, options.limit) if options.budget is None else lowest(problem, options.budget)
-    result = _report(problem, options, solution)
+    safe = True
+    if options.eliminate and feasible:
+        solution, safe = eliminating(problem, solution, options.limit)
+    result = _report(problem, options, solution, safe)
+    if result.feasible and result.guarantee == "refuted":
+        message = f"The design is not safe. {result.guarantee_reason} Set design.eliminate = true for one that is."
+        warnings.warn(message, InputWarning, stacklevel=2)
     if result.feasible:
         return result
-    if feasible or not np.isfinite(result.levels).all():
-        raise ComputationError("The design could not be checked to tolerance. Look for a rate that is far too fast.")
+    if feasible and safe:
+        raise ComputationError("The design did not pass its last check. Try another design.seed.")
     error = InfeasibleError(_shortfall(result))
     error.closest = result
     raise error
@@ -111,7 +122,7 @@ def _check_purpose(scenario: Scenario, options: DesignOptions, paths: list[str])
                 warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def _report(problem: Problem, options: DesignOptions, solution: Solution) -> Design:
+def _report(problem: Problem, options: DesignOptions, solution: Solution, safe: bool) -> Design:
     values, first = values_of(problem.choices.slots, solution.x), problem.scenarios[0]
     if options.pulses:
         dates = values["pulse.at"] % first.get("pulse.period")
@@ -122,6 +133,11 @@ def _report(problem: Problem, options: DesignOptions, solution: Solution) -> Des
     levels, cost = np.array([getattr(each, options.constraint) for each in found]), problem.cost(scenarios)
     level = options.limit if options.budget is None else float(levels.max())
 
+    if not np.isfinite(levels).all():
+        raise ComputationError(
+            f"The design could not be checked: {next(filter(None, (each.why_not_ok() for each in found)))}"
+        )
+    standing = _worst_guarantee(scenarios)
     rate = compare.constant_rate(problem, options)
     steady = [] if rate is None else [compare.with_constant_rate(s, options, rate) for s in problem.scenarios]
     return Design(
@@ -129,8 +145,11 @@ def _report(problem: Problem, options: DesignOptions, solution: Solution) -> Des
         constraint=options.constraint,
         limit=options.limit if options.budget is None else None,
         budget=options.budget,
-        feasible=bool(levels.max() <= level and cost <= (options.budget or np.inf)),
+        feasible=bool(safe and levels.max() <= level and cost <= (options.budget or np.inf)),
         converged=solution.converged,
+        eliminate=options.eliminate,
+        guarantee=standing.status,
+        guarantee_reason=standing.reason,
         cost=cost,
         r0_sup=None if found[0].r0_sup is None else float(np.max(np.array([each.r0_sup for each in found]))),
         r0=float(np.max([each.r0 for each in found])),
@@ -151,12 +170,26 @@ def _report(problem: Problem, options: DesignOptions, solution: Solution) -> Des
     )
 
 
+def _worst_guarantee(scenarios: list[Scenario]) -> Guarantee:
+    found = []
+    for scenario in scenarios:
+        found.append(guarantee(scenario))
+        if found[-1].status == "refuted":
+            break
+    return max(found, key=lambda each: ("holds", "unknown", "refuted").index(each.status))
+
+
 def _shortfall(closest: Design) -> str:
     blocks = f"It is blocked by: {'; '.join(closest.blocking_bounds)}." if closest.blocking_bounds else ""
     reached = "that can be reached" if closest.converged else "found (the search did not converge)"
     if closest.budget is not None:
         found = f"costs {closest.budget:,.7g} or less. The lowest cost {reached} is {closest.cost:,.7g}."
         remedy = "Widen the bounds, or raise the budget."
+    elif closest.eliminate and closest.levels.max() <= (closest.limit or 0):
+        found = (
+            f"was found that leaves no endemic attractor, even at {closest.constraint} = {closest.levels.max():.7g}."
+        )
+        remedy = "Widen the bounds, or choose something stronger."
     else:
         found = (
             f"keeps {closest.constraint} at or below {closest.limit:g}. "

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxseir.analyses.optimisers import OPTIMISER
 from jaxseir.arrays import Scalar
 from jaxseir.errors import InputError, suggest
-from jaxseir.options import Choice, Custom, Options, PathTable, Plain, Quantity, Whole, option
+from jaxseir.options import Choice, Custom, Options, PathTable, Plain, Quantity, Switch, Whole, option
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.schedules import Schedule
 from jaxseir.units import known_quantity, scalar
@@ -49,6 +49,7 @@ class DesignOptions(Options):
     )
     limit: float = option(0.99, Quantity("number"), "The highest value that the threshold may have.")
     budget: float | None = option(None, Quantity("number"), "The most to spend. The threshold is then made lowest.")
+    eliminate: bool = option(False, Switch(), "Whether to go on below the limit until no endemic attractor is left.")
     steps: int = option(None, Whole(0, 1000), "The values of `rate` to choose. There are 52 if nothing else is chosen.")
     max_rate: np.ndarray = option(
         5, Custom(lambda value, place: known_quantity(value, "rate", place)), "The highest step, or one for each group."
@@ -89,6 +90,8 @@ class DesignOptions(Options):
             raise InputError(f"design.max_rate = {given.max_rate.tolist()}. Give one rate above 0{each}.")
         if given.max_fraction == 1 and given.objective == "effort":
             raise InputError("design.max_fraction = 1, but reaching everyone takes endless effort. Give less than 1.")
+        if given.eliminate and given.budget is not None:
+            raise InputError("design.eliminate asks for the cheapest schedule that is safe. Leave out design.budget.")
         return dataclasses.replace(
             given,
             constraint=_constraint(scenario, given.constraint),

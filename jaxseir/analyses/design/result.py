@@ -22,7 +22,8 @@ class Design:
     `values` holds what was chosen, by PATH, and `scenarios` the scenarios with them filled in. Over several
     scenarios, `r0_sup` and `r0` are the highest, and costs and doses are means. A comparison that does not exist
     is None. `blocking_bounds` names the bounds that stop the answer from being better. `rate` names the parameter
-    that is the vaccination rate, and is empty if there is none.
+    that is the vaccination rate, and is empty if there is none. `feasible` says only that the schedule does what was
+    asked. Whether that eliminates an established infection is the `guarantee`, which is the worst of any scenario.
     """
 
     objective: str
@@ -31,6 +32,9 @@ class Design:
     budget: float | None
     feasible: bool
     converged: bool
+    eliminate: bool
+    guarantee: str
+    guarantee_reason: str
     cost: float
     r0_sup: float | None
     r0: float

@@ -86,6 +86,12 @@ def lowest(problem: Problem, budget: float) -> tuple[Solution, bool]:
     return _solution(problem, least, least.x, optimal=not affordable), affordable
 
 
+def strongest(problem: Problem) -> Solution:
+    """Return the schedule with the lowest level, whatever it costs."""
+    run = _start(problem, Goal(True, np.inf, _scale(problem)), _LOG_LEVELS)
+    return _solution(problem, run, run.x)
+
+
 def _scale(problem: Problem) -> float:
     """Return what 100% more of everything would add to the cost. Doses vary far less than their total."""
     starts = problem.choices.starts

@@ -10,6 +10,7 @@ from jaxseir.analyses.fit.families import Family
 from jaxseir.errors import InputError, suggest
 from jaxseir.scenario import Scenario
 from jaxseir.solve.observed import Observed
+from jaxseir.system.labels import grouped_outputs
 from jaxseir.system.system import System
 
 
@@ -35,21 +36,27 @@ class Observations:
 
 def observed_in(scenario: Scenario, observe: str | Sequence[str] | None, group: str | None) -> Observed:
     """Check the options `observe` and `group` against a scenario."""
-    flows, compartments = list(System.of(scenario).structure.flows), list(scenario.model.compartments)
+    flows, compartments = (
+        list(System.of(scenario).structure.flows),
+        [*scenario.model.compartments, *scenario.model.outputs],
+    )
     if not observe:
         raise InputError(
             f"fit.observe is missing. Name the flow that the data count over each interval ({', '.join(flows)}), "
-            f"or the compartment that they read at each time ({', '.join(compartments)})."
+            f"or the compartment or output that they read at each time ({', '.join(compartments)})."
         )
     names = (observe,) if isinstance(observe, str) else tuple(dict.fromkeys(map(str, observe)))
     for name in names:
         if name not in flows + compartments:
             raise InputError(
-                f"fit.observe = {name!r} is not a flow or compartment of model {scenario.model.name!r}. "
+                f"fit.observe = {name!r} is not a flow, compartment or output of model {scenario.model.name!r}. "
                 f"{suggest(name, flows + compartments)}"
             )
     if len({name in flows for name in names}) > 1:
         raise InputError(f"fit.observe = {list(names)} mixes flows and compartments. List one kind only.")
     if group is not None and group not in scenario.groups:
         raise InputError(f"fit.group = {group!r} is not a group of this scenario. {suggest(group, scenario.groups)}")
+    if group is not None:
+        for name in set(names) & set(scenario.model.outputs) - set(grouped_outputs(scenario)):
+            raise InputError(f"fit.group = {group!r}, but the output {name!r} is one number for all groups. Remove it.")
     return Observed(names, None if group is None else scenario.groups.index(group), names[0] in flows)

@@ -129,15 +129,16 @@ class Space:
         if len(others) == len(changes):
             return scenario.set(others)
         model, xp = scenario.model, jnp if traced(values) else np
-        initial = {name: value for name, value in scenario.initial.items() if name != model.immune}
+        initial = {name: value for name, value in scenario.initial.items() if name != model.remainder}
         parameters = dict(scenario.parameters)
         for path, value in changes.items():
             if path.counts_people_at_start:
                 holder, name = (initial, str(path.key)) if path.is_initial else (parameters, path.head)
                 holder[name] = with_element(holder[name], path, value) if path.index else value
-        asked = initial[model.susceptible]
-        room = unassigned(replaced(scenario, initial=initial | {model.susceptible: 0 * asked}, parameters=parameters))
-        initial[model.susceptible] = xp.where(asked > room, xp.maximum(room, 0), asked)
+        if model.susceptible in initial:
+            excess = -unassigned(replaced(scenario, initial=initial, parameters=parameters))
+            asked = initial[model.susceptible]
+            initial[model.susceptible] = xp.where(excess > 0, xp.maximum(asked - excess, 0), asked)
         return replaced(scenario, initial=initial, parameters=parameters).set(others)
 
 
@@ -177,8 +178,8 @@ def _unit_and_shape(scenario: Scenario, path: str, place: str) -> tuple[Unit, tu
         fields = ", ".join(f"{path}.{name}" for name in value.fields if name != "period")
         raise InputError(f"{place}: {path} is a schedule. Free its fields: {fields}.")
     field = resolved.key
-    if resolved.is_initial and field == scenario.model.immune:
-        raise InputError(f"{place}: {field} is the rest of the population. Free initial.{scenario.model.susceptible}.")
+    if resolved.is_initial and field == scenario.model.remainder:
+        raise InputError(f"{place}: {field} is the rest of the population. Free the other compartments.")
     if resolved.is_initial and field == System.of(scenario).structure.waiting:
         raise InputError(f"{place}: {field} follows from the history of the other compartments. Leave it out.")
     if resolved.is_period and len(scenario.periodic) > 1:

@@ -1,5 +1,6 @@
 """`orbits`: periodic orbits along a PATH, stable or not, and their bifurcations."""
 
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -10,7 +11,7 @@ from jaxseir.analyses.orbits.branches import Limits, explore
 from jaxseir.analyses.orbits.options import OrbitsOptions
 from jaxseir.analyses.orbits.period_map import PeriodMap
 from jaxseir.analyses.orbits.result import assemble
-from jaxseir.errors import InputError
+from jaxseir.errors import InputError, InputWarning
 from jaxseir.scenario import Scenario, resolve, resolve_number
 from jaxseir.scenario.scenario import repeats
 from jaxseir.units import TIE, scalar
@@ -84,6 +85,12 @@ def orbits(
             "so that orbit has no branch. Give an orbits.at with imports above 0."
         )
     result = assemble(period_map, *explore(period_map, firsts, limits, progress or (lambda done, known: None)))
+    if period_map.rough:
+        message = (
+            f"Some orbits cross a kink in a rate of model {scenario.model.name!r}, where the time steps lose their "
+            "order. Their sections may be wrong by about 1e-5, and their multipliers by about 1e-3."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
     return result if sweep is None else result.merge(from_sweep.dots(runs), combine_attrs="override")
 
 

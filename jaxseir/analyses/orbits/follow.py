@@ -1,5 +1,6 @@
 """Pseudo-arclength continuation of one branch in one direction."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,9 +9,11 @@ import numpy as np
 
 from jaxseir.analyses.orbits import junctions
 from jaxseir.analyses.orbits.period_map import PeriodMap
-from jaxseir.analyses.orbits.shooting import Lost, Orbit, along_path, correct, dot, length
+from jaxseir.analyses.orbits.shooting import Lost, Orbit, along_path, beyond_corner, correct, dot, length
 
 _FIRST_STEP, _LEAST_STEP = 0.02, 1e-8
+#: A branch that cannot take the first of these steps may be at a corner, and is then sought the second beyond it.
+_AT_CORNER, _PAST_CORNER = 1e-7, 1e-4
 #: The most that one step may turn the branch, in radians, and move a multiplier.
 _TURN, _MOVE = 0.3, 0.25
 #: Past this, rounding in the largest multiplier hides those near the unit circle.
@@ -56,7 +59,17 @@ def follow(
             if not strain <= 1:
                 raise Lost("the branch has a corner or a jump")
         except Lost as error:
+            if period_map.system.structure.kinked and not here.disease_free and step < _AT_CORNER <= 2 * step:
+                with contextlib.suppress(Lost):
+                    new = beyond_corner(period_map, here, _PAST_CORNER)
+                    if new.tangent[-1] * heading < 0:
+                        orbits[-1] = replace(here, kind="fold", neutral=1)
+                    orbits.append(new)
+                    step = _PAST_CORNER
+                    continue
             if (step := step / 2) < _LEAST_STEP:
+                if (largest := abs(here.multipliers[0])) > _MOST_UNSTABLE / 1e3:
+                    return orbits, End(f"is too unstable to go on: a multiplier is {largest:.0e}", False)
                 return orbits, End(f"cannot be continued: {error}", False)
             continue
         report()

@@ -6,11 +6,12 @@ import numpy as np
 import xarray
 
 from jaxseir.analyses.orbits import starts
-from jaxseir.analyses.orbits.period_map import FIRST_STEPS_PER_YEAR, PeriodMap, with_totals_of
+from jaxseir.analyses.orbits.period_map import FIRST_STEPS_PER_YEAR, PeriodMap
 from jaxseir.analyses.orbits.sections import NO_INFECTION, ConsecutiveSections
 from jaxseir.analyses.orbits.shooting import Lost, Orbit
 from jaxseir.errors import InputError
 from jaxseir.scenario import Scenario, resolve
+from jaxseir.system.fractions import with_totals_of
 from jaxseir.system.layout import TINY
 
 #: The most values of one compartment's sections that are kept for the figure.

@@ -47,7 +47,7 @@ def bifurcations(period_map: PeriodMap, a: Orbit, b: Orbit) -> list[Orbit]:
         edge = 1 + 1e-6 * bool(a.kind or b.kind)
         orbit = _root(orbit_at, lambda o: abs(o.multipliers[outside + 1]) - edge)
         if abs((pair := orbit.multipliers[outside + 1]).imag) > 1e-6:
-            found.append(replace(orbit, kind="torus"))
+            found.append(replace(orbit, kind="torus" if period_map.is_forced(orbit.position) else "hopf"))
         else:  # Symmetry has made two real multipliers one.
             sign = int(np.sign(pair.real))
             found.append(replace(orbit, kind="transcritical" if sign > 0 else "period_doubling", neutral=sign))

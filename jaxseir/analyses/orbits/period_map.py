@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxseir.analyses.orbits.sections import ConsecutiveSections, Coordinates, Section
-from jaxseir.arrays import ArrayT, Rows, Scalar, along_rows
+from jaxseir.arrays import Rows, Scalar, along_rows
 from jaxseir.periodic.forcing import ForcingPeriod, reservoir_units
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import highest
@@ -22,9 +22,11 @@ from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.integrate import State, integrate
 from jaxseir.solve.steppers import OrdinaryStepper
 from jaxseir.system import troughs
-from jaxseir.system.layout import TINY
+from jaxseir.system.cutting import one_period
+from jaxseir.system.fractions import with_totals_of
 from jaxseir.system.lean import for_one_period, without_zeros
 from jaxseir.system.system import System
+from jaxseir.system.timeline import is_forced
 from jaxseir.xla import compiled, lanes
 
 #: The steps a year in the coarser of two runs: the first to be tried, the fewest and the most.
@@ -35,6 +37,8 @@ _HEADROOM = 1.25
 _KEPT = 0.7
 #: A transient may have this many times the error of an orbit.
 _TRANSIENT_EXCESS = 10
+#: The steps a year past which an error is put down to a kink, if the model has one.
+_SMOOTH_STEPS = 1000
 _LANES = 24
 
 Points = Float[Array, "coordinate_and_position lane"]
@@ -44,12 +48,14 @@ class Images(NamedTuple):
     """Where some sections are one forcing period later.
 
     The last column of the `jacobian` is the derivative in the position. `excess` is the error of the time steps over
-    the tolerance, or NaN if they were unstable.
+    the tolerance, or NaN if they were unstable. The images are `rough` if they are excused part of that error
+    because a rate has a kink.
     """
 
     value: ConsecutiveSections
     jacobian: Float[np.ndarray, "section coordinate coordinate_and_position"]
     excess: float
+    rough: bool
 
 
 class _Family(NamedTuple):
@@ -64,7 +70,8 @@ class PeriodMap:
     """A scenario's period map, as `path` goes from `start` to `stop`.
 
     `held` marks those of the system's totals that are put back to their initial values after every period, which
-    turns their neutral multipliers into 0. Tallies are emptied after every period, for the same reason.
+    turns their neutral multipliers into 0. Tallies are emptied after every period, for the same reason. `rough`
+    says whether any orbit has been accepted with `Images` that are.
     """
 
     def __init__(self, scenario: Scenario, path: str, start: float, stop: float, tolerance: float) -> None:
@@ -73,6 +80,7 @@ class PeriodMap:
         self.infected = self.system.infected
         self.coordinates = Coordinates(self.infected, reservoir_units(self.at(0.5)))
         self.held = np.zeros(len(self.system.totals.free), bool)
+        self.rough = False
         # The kernel mixes the two ends, so one compilation serves every PATH.
         self._ends = jax.device_put((self.lean(0), self.lean(1)))
 
@@ -105,6 +113,9 @@ class PeriodMap:
         imports = any(highest(given[name]) > 0 for name in system.model.import_parameters if name in given)
         return imports or any(map(system.seeds_infection, system.events))
 
+    def is_forced(self, position: float) -> bool:
+        return bool(self.scenario.periodic) and bool(_is_forced(self.lean(position)))
+
     def __call__(
         self, sections: ConsecutiveSections, position: float, steps_per_year: float, elapsed: float = np.inf
     ) -> Images:
@@ -123,7 +134,8 @@ class PeriodMap:
         with np.errstate(all="ignore"):
             # At an equilibrium only the derivatives show the error of the steps.
             slopes = jacobian_error[..., :-1].max() / (1 + np.abs(jacobian[..., :-1]).max())
-            return Images(value[..., 0], jacobian, float(np.maximum(value_error.max(), slopes) / self.tolerance))
+            excess = self._excess(value_error.max(), slopes, steps_per_year)
+            return Images(value[..., 0], jacobian, excess, max(value_error.max(), slopes) > self.tolerance)
 
     def advance(
         self, section: Section, position: float, steps_per_year: float, elapsed: float
@@ -131,15 +143,24 @@ class PeriodMap:
         """Return one section's image, or NaN if the finest steps fail, and the steps a year to go on with."""
         while True:
             if len(section) < _LANES // 2:  # Idle derivatives cost less than a second compilation.
-                value, _, excess = self(section[None], position, steps_per_year, elapsed)
+                value, _, excess, _ = self(section[None], position, steps_per_year, elapsed)
             else:
                 value, error = self._run(np.append(section, position)[:, None], None, steps_per_year, elapsed)[:, 0].mT
-                excess = np.abs(error).max() / self.tolerance
+                excess = self._excess(np.abs(error).max(), 0.0, steps_per_year)
             if excess <= _TRANSIENT_EXCESS:
                 return value[0], next_steps(steps_per_year, excess / _TRANSIENT_EXCESS)
             if steps_per_year >= MAX_STEPS_PER_YEAR:
                 return np.full_like(section, np.nan), steps_per_year
             steps_per_year = next_steps(steps_per_year, excess / _TRANSIENT_EXCESS)
+
+    def _excess(self, value_error: float, slope_error: float, steps_per_year: float) -> float:
+        """Return the error of the time steps over what is allowed.
+
+        A step across a kink has an error of second order, and of first order in its derivative, so no affordable step
+        meets the tolerance. Past the steps that a smooth model would need, such a model is allowed more.
+        """
+        beyond = max(steps_per_year / _SMOOTH_STEPS, 1) if self.system.structure.kinked else 1
+        return float(np.maximum(value_error / beyond**3, slope_error / beyond**8) / self.tolerance)
 
     def _run(
         self, points: np.ndarray, directions: np.ndarray | None, steps_per_year: float, elapsed: float
@@ -154,13 +175,7 @@ def next_steps(steps_per_year: float, excess: float) -> float:
     return float(np.clip(steps, max(_KEPT * steps_per_year, _LEAST_STEPS_PER_YEAR), MAX_STEPS_PER_YEAR))
 
 
-def with_totals_of(system: System, held: Bool[np.ndarray, " total"], wanted: ArrayT, y: ArrayT) -> ArrayT:
-    """Rescale the populations of `y` so that their `held` totals are those of `wanted`."""
-    counted, scaled, free = system.totals
-    for chosen in (held & free, held & ~free):  # Rescaling a free total may change the others.
-        ratio = (1.0 * counted @ wanted + TINY) / (1.0 * counted @ y + TINY)
-        y = y * (1 + 1.0 * scaled.T @ (along_rows(chosen, y) * (ratio - 1)))
-    return y
+_is_forced = compiled(lambda scenario: is_forced(one_period(scenario).timeline), effort="least")
 
 
 @functools.partial(compiled, effort="full")

@@ -9,9 +9,13 @@ from jaxseir.analyses.orbits.branches import Branch
 from jaxseir.analyses.orbits.period_map import PeriodMap
 from jaxseir.analyses.orbits.shooting import Orbit
 from jaxseir.scenario import resolve
+from jaxseir.system.labels import compartment_units
 from jaxseir.units import unit_label
 
 _PERIODS = {"units": "forcing periods"}
+#: A bifurcation's `kind` says what its multipliers do, and at a Hopf point that is the same as at a torus point.
+_KINDS = {"hopf": "torus"}
+_NAMES = {"hopf": "Hopf", "period_doubling": "period doubling"}
 
 
 def assemble(period_map: PeriodMap, branches: list[Branch], left: int) -> xarray.Dataset:
@@ -33,7 +37,8 @@ def assemble(period_map: PeriodMap, branches: list[Branch], left: int) -> xarray
         "on_branch": ("point", np.repeat(np.arange(len(branches)), sizes)),
         "period": ("point", [orbit.period for orbit in orbits], _PERIODS),
         "stable": ("point", [not orbit.unstable and not orbit.kind for orbit in orbits]),
-        "kind": ("point", words(orbit.kind for orbit in orbits)),
+        "kind": ("point", words(_KINDS.get(orbit.kind, orbit.kind) for orbit in orbits)),
+        "kind_name": ("point", words(_NAMES.get(orbit.kind, orbit.kind) for orbit in orbits)),
         "largest_multiplier": ("point", np.abs(multipliers).max(1)),
         **_sections(period_map, orbits),
         "multiplier_real": (("point", "multiplier"), multipliers.real),
@@ -42,7 +47,8 @@ def assemble(period_map: PeriodMap, branches: list[Branch], left: int) -> xarray
         "branch_disease_free": ("branch", [branch.disease_free for branch in branches]),
         "branch_complete": ("branch", [all(end.complete for end in branch.ends) for branch in branches]),
         "branch_reason": (("branch", "end"), words([end.reason for end in branch.ends] for branch in branches)),
-        "bifurcation_kind": ("bifurcation", words(orbit.kind for orbit in points)),
+        "bifurcation_kind": ("bifurcation", words(_KINDS.get(orbit.kind, orbit.kind) for orbit in points)),
+        "bifurcation_name": ("bifurcation", words(_NAMES.get(orbit.kind, orbit.kind) for orbit in points)),
         "bifurcation_value": ("bifurcation", values(points), units),
         "bifurcation_period": ("bifurcation", np.array([orbit.period for orbit in points], int), _PERIODS),
         "bifurcation_branch": ("bifurcation", np.array([number for _, number in found], int)),
@@ -70,7 +76,7 @@ def _distinct(branches: list[Branch]) -> list[tuple[Orbit, int]]:
 
 
 def _sections(period_map: PeriodMap, orbits: list[Orbit]) -> dict[str, xarray.Variable]:
-    system, infected = period_map.system, period_map.infected
+    system, infected, units = period_map.system, period_map.infected, compartment_units(period_map.scenario)
     people, logs = np.full((2, system.size, len(orbits), max(orbit.period for orbit in orbits)), np.nan)
     first, last = period_map.population(0), period_map.population(1)
     for i, orbit in enumerate(orbits):
@@ -88,6 +94,6 @@ def _sections(period_map: PeriodMap, orbits: list[Orbit]) -> dict[str, xarray.Va
             return xarray.Variable(("point", "sample", "group"), np.moveaxis(rows, 0, -1), attrs)
         return xarray.Variable(("point", "sample"), rows, attrs)
 
-    variables = {name: variable(v, role="compartment", units="people") for name, v in system.unpack(people).items()}
+    variables = {name: variable(v, role="compartment", units=units[name]) for name, v in system.unpack(people).items()}
     by_name = system.unpack(logs)
-    return variables | {f"log10_{n}": variable(by_name[n], units="log10 people") for n in system.model.infected}
+    return variables | {f"log10_{n}": variable(by_name[n], units=f"log10 {units[n]}") for n in system.model.infected}

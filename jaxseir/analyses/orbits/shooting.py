@@ -1,5 +1,6 @@
 """One periodic orbit, by Newton's method on a section for each of its forcing periods."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -147,10 +148,24 @@ def correct(
         except NoConvergenceError as error:
             raise Lost(str(error)) from None
         if images.excess <= 1:
+            period_map.rough |= images.rough
             return _orbit(period_map, z, tangent / length(tangent), images, steps_per_year, disease_free)
         if steps_per_year >= MAX_STEPS_PER_YEAR:
             raise Lost(f"the rates are too fast for {MAX_STEPS_PER_YEAR:,.0f} steps a year")
         steps_per_year = next_steps(steps_per_year, images.excess)
+
+
+def beyond_corner(period_map: PeriodMap, orbit: Orbit, distance: float) -> Orbit:
+    """Return the orbit at this `distance` along the other arm of a corner, which a kink in a rate makes in a branch."""
+    ahead = (orbit.z + 0.1 * distance * orbit.tangent)[:-1].reshape(orbit.period, -1)
+    matrix, _ = _linearise(ahead, period_map(ahead, orbit.position, orbit.steps_per_year), orbit.disease_free)
+    direction = np.linalg.svd(np.nan_to_num(matrix))[2][-1]
+    for arm in (direction / length(direction), -direction / length(direction)):
+        with contextlib.suppress(Lost):
+            found = correct(period_map, orbit.z + distance * arm, arm, orbit.steps_per_year, reach=0.1 * distance)
+            if dot(found.z - orbit.z, orbit.tangent) > -0.999 * length(found.z - orbit.z):
+                return found
+    raise Lost("the branch has a corner or a jump")
 
 
 def _step_from(period_map: PeriodMap, orbit: Orbit, distance: float) -> Orbit:

@@ -55,6 +55,8 @@ def attractor(period_map: PeriodMap, position: float, transient: int, period: in
     if found is not None and period in (None, found.period):
         return found
     where = f"At {period_map.path} = {period_map.value(position):.10g}"
+    if period is None and not period_map.is_forced(position):
+        period = 1  # The run circles an unstable equilibrium, whose branch has the Hopf point.
     if period is None:
         raise ComputationError(
             f"{where} the scenario reaches no periodic attractor in {transient} forcing periods: it may be chaotic, "
@@ -64,9 +66,13 @@ def attractor(period_map: PeriodMap, position: float, transient: int, period: in
     sections = np.array(run)
     gaps = np.abs(sections[period:] - sections[:-period]).max(1)
     spread = np.linspace(0, len(gaps) - 1, min(len(gaps), 20)).astype(int)
-    for first in dict.fromkeys([*np.argsort(gaps)[:20], *spread]):
+    guesses = [sections[first : first + period] for first in dict.fromkeys([*np.argsort(gaps)[:20], *spread])]
+    if period == 1:  # An equilibrium lies near the mean of the states that circle it.
+        mean = period_map.coordinates.decode(sections[len(sections) // 2 :].T).mean(1)
+        guesses.append(period_map.coordinates.encode(mean + 1e-300 * period_map.infected)[None])
+    for guess in guesses:
         with contextlib.suppress(Lost):
-            orbit = orbit_near(period_map, sections[first : first + period], position, steps_per_year, reach=3)
+            orbit = orbit_near(period_map, guess, position, steps_per_year, reach=3)
             if orbit.period == period:
                 return orbit
     reached = "" if found is None else f" (it reaches one of period {found.period})"

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxseir.analyses.simulate.options import SimulateOptions
 from jaxseir.analyses.simulate.result import Series, Trajectory
-from jaxseir.arrays import Scalar, Value, traced
+from jaxseir.arrays import Scalar, Value, along_rows, traced
 from jaxseir.errors import InputError
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.checks import check_tables
@@ -25,8 +25,9 @@ from jaxseir.system import troughs
 from jaxseir.system.cutting import Extent
 from jaxseir.system.lean import without_settings
 from jaxseir.system.system import System
+from jaxseir.system.timeline import Segment
 from jaxseir.units import TIE, known_quantity
-from jaxseir.xla import compiled
+from jaxseir.xla import compiled, lanes
 
 MAX_TIMES = 1_000_000
 MAX_DURATION = 100_000
@@ -91,8 +92,11 @@ def trajectory(
     system, model = System.of(scenario), scenario.model
     equations = ModelEquations(system, counted=(*system.structure.flows, *(event.name for event in system.events)))
 
-    def read(state: State) -> State:
-        return State(state.y, state.depth, status=state.status)
+    def read(state: State, segment: Segment) -> State:
+        assert state.depth is not None
+        y = troughs.rescale(system, state.y, -state.depth)
+        outputs = lanes.across(system.outputs)(segment.end, y, segment.parameters) if model.outputs else {}
+        return State(state.y, state.depth, watched=outputs, status=state.status)
 
     reports = accurate_run(equations, scenario, times, extent, tolerance, read, solver)
     # From here on the reports lie along the last axis, as the lanes of a batch do.
@@ -105,16 +109,26 @@ def trajectory(
     def by_name(rows: Float[Array, "row time"], names: tuple[str, ...] | None = None) -> dict[str, Series]:
         return {name: block.T for name, block in system.unpack(rows, names).items()}
 
+    ok = reports.status == Status.OK
+    outputs = {name: jnp.where(along_rows(ok, series), series, jnp.nan) for name, series in reports.watched.items()}
+    others = system.structure.not_people
     return Trajectory(
-        jnp.asarray(times),
-        by_name(troughs.rescale(system, stored, -depth)),
-        {name: series for name, series in by_name(log10).items() if name in model.infected},
-        by_name(equations.totals(y), equations.counted),
-        reports.status[-1] == Status.OK,
-        reports.status[-1],
-        (*model.compartments, *(f"log10_{name}" for name in model.infected), *equations.counted),
-        scenario.groups,
-        (
+        time=jnp.asarray(times),
+        compartments=by_name(troughs.rescale(system, stored, -depth)),
+        log10={name: series for name, series in by_name(log10).items() if name in model.infected},
+        flows=by_name(equations.totals(y), equations.counted),
+        outputs=outputs,
+        ok=ok[-1],
+        _status=reports.status[-1],
+        _population=jnp.sum(scenario.parameters["population"]),
+        _names=(*model.compartments, *(f"log10_{name}" for name in model.infected), *equations.counted, *model.outputs),
+        _not_people=(
+            *others,
+            *(f"log10_{name}" for name in others),
+            *(name for name, flow in system.structure.flows.items() if (flow.source or flow.target) in others),
+        ),
+        _groups=scenario.groups,
+        _attrs=(
             ("start", scenario.start),
             ("susceptible", model.susceptible),
             ("infections", " ".join(system.infection_flows)),

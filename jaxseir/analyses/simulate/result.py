@@ -9,12 +9,13 @@ from jaxtyping import Bool, Float, Int
 
 from jaxseir.errors import suggest
 from jaxseir.solve.status import first_explanation
+from jaxseir.system.labels import OWN_UNITS, SHARES
 
 if TYPE_CHECKING:
     import xarray
 
 Series = Float[Array, " time *group"]
-_UNITS = {"compartment": "people", "flow": "people per interval", "log10": "log10 people"}
+_UNITS = {"compartment": "{}", "flow": "{} per interval", "log10": "log10 {}", "output": ""}
 
 
 class Trajectory(eqx.Module):
@@ -22,21 +23,27 @@ class Trajectory(eqx.Module):
 
     `compartments` are in people. `log10` holds log10 of each infected compartment, which stays accurate where the
     compartment itself underflows to 0. `flows` holds the people moved by each flow in the interval that ends at each
-    time. If `ok` is false the solver gave up, the series are NaN from there on, and `why_not_ok()` gives the cause.
+    time, and `outputs` those that the model declares. If `ok` is false the solver gave up, the series are NaN from
+    there on, and `why_not_ok()` gives the cause.
     """
 
     time: Float[Array, " time"]
     compartments: dict[str, Series]
     log10: dict[str, Series]
     flows: dict[str, Series]
+    outputs: dict[str, Series]
     ok: Bool[Array, ""]
     _status: Int[Array, ""] = eqx.field(repr=False)
     _names: tuple[str, ...] = eqx.field(static=True, repr=False)
+    _population: Float[Array, ""] = eqx.field(repr=False)
+    _not_people: tuple[str, ...] = eqx.field(static=True, repr=False)
     _groups: tuple[str, ...] = eqx.field(static=True, repr=False)
     _attrs: tuple[tuple[str, str | float], ...] = eqx.field(static=True, repr=False)
 
     def __getitem__(self, name: str) -> Array:
-        series = self.compartments | {f"log10_{key}": value for key, value in self.log10.items()} | self.flows
+        series = (
+            self.compartments | {f"log10_{key}": value for key, value in self.log10.items()} | self.flows | self.outputs
+        )
         if name != "time" and name not in series:
             raise KeyError(f"No series is called {name!r}. {suggest(name, series)}")
         return self.time if name == "time" else series[name]
@@ -58,8 +65,15 @@ class Trajectory(eqx.Module):
         dims = [*batch, "time", *(["group"] if self._groups else [])]
         time = np.asarray(self.time).reshape(-1, self.time.shape[-1])[0]
         result = xarray.Dataset(coords={"time": ("time", time, {"units": "year"})})
+        roles = (
+            dict.fromkeys(self.compartments, "compartment")
+            | dict.fromkeys(self.flows, "flow")
+            | dict.fromkeys(self.outputs, "output")
+        )
+        people = SHARES if np.max(self._population) <= 1 + 1e-9 else "people"
         for name in self._names:
-            role = "compartment" if name in self.compartments else "flow" if name in self.flows else "log10"
-            result[name] = (dims, np.asarray(self[name]), {"units": _UNITS[role], "role": role})
+            role, values = roles.get(name, "log10"), np.asarray(self[name])
+            units = _UNITS[role].format(OWN_UNITS if name in self._not_people else people)
+            result[name] = (dims[: values.ndim], values, {"units": units, "role": role})
         result.attrs.update(self._attrs, kind="simulate")
         return result.assign_coords(group=list(self._groups)) if self._groups else result

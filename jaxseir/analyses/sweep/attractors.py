@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxseir.analyses.sweep.regimes import CHAOTIC, FAILED, PERIODIC, SAME, UNRESOLVED
+from jaxseir.analyses.sweep.regimes import CHAOTIC, FAILED, OSCILLATING, PERIODIC, QUASIPERIODIC, SAME, UNRESOLVED
 from jaxseir.system.system import System
 
 
@@ -19,7 +19,7 @@ def group(regime: np.ndarray, period: np.ndarray, signature: np.ndarray) -> np.n
     """Number the attractors of each point, (point, start), from the most often reached. Starts without one get -1.
 
     `signature` holds the mean, least and most of a section's log susceptible share, which no phase shift
-    changes. Cycles are one attractor if all three agree; chaotic runs are if their ranges mostly overlap.
+    changes. Cycles are one attractor if all three agree; other endemic runs are if their ranges mostly overlap.
     """
     point, number = np.arange(len(regime)), np.full(regime.shape, -1)
     counts: list[np.ndarray] = []
@@ -30,7 +30,9 @@ def group(regime: np.ndarray, period: np.ndarray, signature: np.ndarray) -> np.n
         shared = np.minimum(high, mine[..., 2]) - np.maximum(low, mine[..., 1])
         overlap = shared >= 0.5 * np.minimum(high - low, mine[..., 2] - mine[..., 1])
         coincide = (np.abs(signature - mine) < 4 * SAME).all(-1)
-        alike = left & np.select([regime == PERIODIC, regime == CHAOTIC], [coincide, overlap], True)
+        alike = left & np.select(
+            [regime == PERIODIC, np.isin(regime, (CHAOTIC, OSCILLATING, QUASIPERIODIC))], [coincide, overlap], True
+        )
         alike &= (regime == regime[point, first, None]) & (period == period[point, first, None])
         alike[point, first] = left[point, first]
         number[alike], left = len(counts), left & ~alike

@@ -13,7 +13,7 @@ from jaxseir.analyses.sweep.launch import Launcher, put, take
 from jaxseir.analyses.sweep.record import Record
 from jaxseir.analyses.sweep.regimes import CycleLimit, Periods
 from jaxseir.analyses.sweep.tangent import generic_tangent
-from jaxseir.arrays import HostRows, RunMask, Runs
+from jaxseir.arrays import HostRows, PerRun, RunMask, Runs
 from jaxseir.periodic import monodromy
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
@@ -55,10 +55,17 @@ class Batch:
         self.all = np.arange(len(block.runs))
 
         def inputs(runs: Runs) -> tuple[object, ...]:
-            return scenario, take(block.values, runs), factors[:, block.start[runs]], np.asarray(tolerance)
+            return (
+                scenario,
+                take(block.values, runs),
+                factors[:, block.start[runs]],
+                np.asarray(tolerance),
+                take(block.initial, runs),
+            )
 
-        self.period, self.run, imports = launch(kernels.prepare, (), inputs, self.all, "least")
+        self.period, self.run, imports, forced = launch(kernels.prepare, (), inputs, self.all, "least")
         self.imports: RunMask = np.asarray(imports)
+        self.forced: RunMask = np.asarray(forced)
         self.infected: RunMask = np.asarray(self.run.y)[system.infected].any(0)
         self.observed: kernels.Run | None = None
 
@@ -103,6 +110,28 @@ class Batch:
         """Look one period ahead, and leave the runs where they are."""
         ahead, each = self._displaced(take(self.run, runs)), np.arange(len(runs))
         return self._advance(self.with_tangent, ahead, take(self.period, runs), each, np.ones(len(runs), int))
+
+    def look_ahead(self, runs: Runs, periods: int, share: PerRun | None = None) -> Record:
+        """Look ahead with the tangent, and leave the runs where they are.
+
+        A run that is not forced can be recorded at any interval. With `share`, that is so much of its forcing period.
+        """
+        assert self.observed is not None
+        period, each = take(self.period, runs), np.arange(len(runs))
+        if share is not None:
+            segments = period.timeline.segments
+            segments = segments._replace(
+                start=segments.start[0] + share * (segments.start - segments.start[0]), length=share * segments.length
+            )
+            period = period._replace(timeline=period.timeline._replace(segments=segments), length=share * period.length)
+        return self._advance(self.with_tangent, take(self.observed, runs), period, each, np.full(len(runs), periods))
+
+    def outputs(self, y: Float[np.ndarray, "sample row run"]) -> dict[str, jax.Array]:
+        """Return the model's outputs at the samples of every run."""
+        inputs = functools.partial(take, (y, self.period))
+        return (
+            self.launch(kernels.outputs, (self.system,), inputs, self.all, "least") if self.system.model.outputs else {}
+        )
 
     def one_cycle(self, runs: Runs, period: Periods, then: Record) -> tuple[CycleLimit, Record]:
         """Look `period` ahead with a tangent along each compartment, and leave the runs where they are.

@@ -10,6 +10,7 @@ from jaxseir.analyses.sweep.findings import Findings
 from jaxseir.analyses.sweep.kernels import LaneThresholds
 from jaxseir.analyses.sweep.launch import CHECK
 from jaxseir.analyses.sweep.options import SweepOptions
+from jaxseir.analyses.sweep.oscillations import may_be_neutral
 from jaxseir.analyses.sweep.record import PerPeriod, Record
 from jaxseir.analyses.sweep.regimes import CHAOTIC, EXTINCT, PERIODIC, SAME, CycleLimit, Periods, Sections
 from jaxseir.arrays import RunMask, Runs
@@ -58,7 +59,7 @@ class Classifier:
         growth = _log_growth(record)[_ALIGN:]
         for window in range(_WINDOWS_FOR_EXTINCTION + 1):
             sections, log_multiplier = Sections.of(self.system, record), log_multipliers[runs]
-            found.exponent[runs] = growth.mean(0)
+            found.exponent[runs], found.neutral[runs] = growth.mean(0), may_be_neutral(growth)
             extinct = regimes.is_attracted(self.system, record.y[-1], sections, orbits[:, runs], log_multiplier)
             # Without births or waning, every state without infection is an orbit of its own.
             extinct |= sections.empty & stable[runs] & sections.steady(tolerance)
@@ -105,6 +106,7 @@ class Classifier:
         gaps = sections.gaps(CHECK // 2)
         period = regimes.shortest_period(gaps)
         close = (period > 0) & (gaps[period - 1, np.arange(len(runs))] < tolerance / 3) & ~sections.empty & started
+        close &= batch.forced[runs] | (period == 1)  # Without forcing, a longer cycle only happens to fit the years.
         if close.any():
             limit, cycle = self._limit(runs[close], record.of(close), period[close])
             good = regimes.is_cycle(gaps[:, close], period[close], limit, tolerance)
@@ -136,7 +138,8 @@ class Classifier:
             period = np.where(reached, period, 2 * period)
         if sampled and reached.any():
             length = np.maximum(period, 1)
-            on_it = reached & (sections.apart(0, (record.length - 1) // length * length) < 10 * SAME)
+            on_it = reached & (self.batch.forced[runs] | (period == 1))
+            on_it &= sections.apart(0, (record.length - 1) // length * length) < 10 * SAME
             found.regime[runs[on_it]], found.period[runs[on_it]] = PERIODIC, period[on_it]
             found.describe(runs[on_it], record.of(on_it), np.arange(record.length)[::-1, None] < period[on_it])
         return reached

@@ -11,13 +11,15 @@ from jaxseir.analyses.sweep.options import SweepOptions
 from jaxseir.analyses.sweep.reading import REGIMES
 from jaxseir.analyses.sweep.store import Store
 from jaxseir.scenario import resolve
+from jaxseir.system.labels import compartment_units
 from jaxseir.units import unit_label
 
 #: Sections larger than this in all, in bytes, stay on disk until they are read.
 IN_MEMORY = 300_000_000
 _UNITS = {
-    "lyapunov": "per year", "log10_trough": "log10 people", "period": "forcing periods", "forcing_period": "year",
-    "mean_incidence": "people per year", "peak_incidence": "people per year",
+    "lyapunov": "per year", "log10_trough": "log10 {}", "period": "forcing periods", "forcing_period": "year",
+    "cycle_length": "year",
+    "mean_incidence": "{} per year", "peak_incidence": "{} per year",
 }  # fmt: skip
 
 
@@ -55,12 +57,16 @@ def assemble(grid: Grid, options: SweepOptions, blocks: list[np.ndarray], store:
         result.coords[path] = (path, values, {"units": unit_label(resolve(scenario, path).unit)})
     if scenario.groups:
         result.coords["group"] = list(scenario.groups)
-    sections = [*model.compartments, *(f"log10_{name}" for name in model.infected)]
+    sections = [*model.compartments, *(f"log10_{name}" for name in model.infected), *model.outputs]
+    units = compartment_units(scenario)
     for name in sections:
         array = _Sections(store, name, block.reshape(shape), offset.reshape(shape))
         lazy = store.folder is not None and size > IN_MEMORY
         data = indexing.LazilyIndexedArray(array) if lazy else array.read((slice(None),) * len(array.shape))
-        attrs = {"role": "compartment", "units": "people"} if name in model.compartments else {"units": "log10 people"}
+        if name in model.compartments:
+            attrs = {"role": "compartment", "units": units[name]}
+        else:
+            attrs = {"role": "output", "units": ""} if name in model.outputs else {"units": f"log10 {units[name[6:]]}"}
         result[name] = xarray.Variable([*dims, "sample", "group"][: len(array.shape)], data, attrs)
 
     place = np.argsort(np.concatenate(blocks))
@@ -74,9 +80,13 @@ def assemble(grid: Grid, options: SweepOptions, blocks: list[np.ndarray], store:
         if kind == "regime":
             values = np.array([*REGIMES, ""], dtype=object)[values]
         lengths = (*grid.shape[:-1], -1)[: len(dims)]
-        result[name] = (dims, values.reshape(lengths), {"units": _UNITS[kind]} if kind in _UNITS else {})
+        result[name] = (
+            dims,
+            values.reshape(lengths),
+            {"units": _UNITS[kind].format(units[model.susceptible])} if kind in _UNITS else {},
+        )
 
-    for name in ("regime", "period", "lyapunov", "log10_trough", "stopped_early"):
+    for name in ("regime", "period", "cycle_length", "lyapunov", "log10_trough", "stopped_early"):
         add(name, runs[name], dims, name)
     for name in ("r0", "r0_sup", "forcing_period"):
         if name in runs:

@@ -69,7 +69,7 @@ def sweep(
     # A cluster's size changes from run to run, and finished blocks must still fit.
     hands = len(places) or 8
     tuning, system = _tuning(grid, options, platform, hands), System.of(scenario)
-    series = len(scenario.model.compartments) + len(scenario.model.infected)
+    series = len(scenario.model.compartments) + len(scenario.model.infected) + len(scenario.model.outputs)
     size, model = 8 * grid.size * (options.samples * system.groups * series + 16), model_key(system)
     key = sweep_key(scenario, model, grid.axes, options, tuning, hands, platform)
 

@@ -19,7 +19,9 @@ class Findings:
     """Each array has the runs along its last axis. Logarithms are natural, and rates are for one forcing period.
 
     Attributes:
+        cycle_length: The years that a limit cycle takes, where nothing is forced.
         exponent: The largest Lyapunov exponent.
+        neutral: Whether that exponent may be 0.
         log_trough: The logarithm of the fewest infected during the samples.
         incidence: The mean new infections in a period, and their highest rate.
         signature: The mean, least and most of the logarithm of the susceptible share on the attractor.
@@ -29,9 +31,9 @@ class Findings:
     def __init__(self, layout: Layout, samples: int, count: int) -> None:
         self.layout = layout
         self.regime, self.period = np.zeros(count, np.int8), np.zeros(count, int)
-        self.exponent, self.log_trough = np.full((2, count), np.nan)
+        self.exponent, self.log_trough, self.cycle_length = np.full((3, count), np.nan)
         self.incidence, self.signature = np.full((2, count), np.nan), np.full((3, count), np.nan)
-        self.stopped_early = np.zeros(count, bool)
+        self.stopped_early, self.neutral = np.zeros((2, count), bool)
         self.logs = np.full((samples, layout.size, count), np.nan)
 
     def sample(self, runs: Runs, record: Record) -> None:
@@ -66,9 +68,17 @@ class Findings:
         self.describe(runs, cycle, np.arange(cycle.length)[:, None] < period, np.exp(repeats[0] * drift))
 
     def describe(
-        self, runs: Runs, record: Record, within: Bool[np.ndarray, " period #run"], scale: PerRun | float = 1
+        self,
+        runs: Runs,
+        record: Record,
+        within: Bool[np.ndarray, " period #run"],
+        scale: PerRun | float = 1,
+        per_period: PerRun | float = 1,
     ) -> None:
-        """Summarise the attractor from the periods of `record` that `within` marks. `scale` multiplies incidence."""
+        """Summarise the attractor from the periods of `record` that `within` marks. `scale` multiplies incidence.
+
+        Each period of the record is `per_period` of a forcing period.
+        """
         layout, y = self.layout, record.y.swapaxes(0, 1)
         everyone = layout.total(y, layout.structure.populations[0].compartments)
         share = np.log(layout.total(y, [layout.model.susceptible]) / everyone + 1e-300)
@@ -77,7 +87,7 @@ class Findings:
         self.signature[:, runs] = share.mean(0, where=within), *ends
         if record.infections is not None and record.peak is not None:
             mean, peak = record.infections.mean(0, where=within), record.peak.max(0, where=within, initial=0)
-            self.incidence[:, runs] = mean * scale, peak * scale
+            self.incidence[:, runs] = mean * scale / per_period, peak * scale
 
     def results(self, batch: Batch, thresholds: LaneThresholds) -> Results:
         """Mark the runs that failed, and return everything in the units of a result."""
@@ -94,7 +104,7 @@ class Findings:
             "regime": self.regime, "period": self.period, "lyapunov": self.exponent / years,
             "log10_trough": self.log_trough / np.log(10), "stopped_early": self.stopped_early, "forcing_period": years,
             "mean_incidence": self.incidence[0] / years, "peak_incidence": self.incidence[1],
-            "signature": self.signature.T, "r0": np.asarray(thresholds.r0),
+            "cycle_length": self.cycle_length, "signature": self.signature.T, "r0": np.asarray(thresholds.r0),
         }  # fmt: skip
         if thresholds.r0_sup is not None:
             found["r0_sup"] = np.asarray(thresholds.r0_sup)
@@ -102,7 +112,8 @@ class Findings:
             found[name] = np.exp(logs.T)  # (run, sample) or (run, sample, group)
             if name in layout.model.infected:
                 found[f"log10_{name}"] = logs.T / np.log(10)
-        return found
+        outputs = batch.outputs(np.exp(self.logs))
+        return found | {name: np.moveaxis(np.asarray(values), -1, 0) for name, values in outputs.items()}
 
 
 def _disease_free_exponent(layout: Layout, thresholds: LaneThresholds) -> PerRun:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxseir.arrays import HostRows
 from jaxseir.errors import InputError, suggest
 from jaxseir.scenario import Scenario, resolve, resolve_number
 from jaxseir.scenario.scenario import repeats
@@ -26,6 +27,7 @@ class Block:
     runs: np.ndarray  # Flat indices into the grid.
     values: dict[str, np.ndarray]  # By PATH, one for each run.
     start: np.ndarray
+    initial: HostRows | None = None  # Each run's own initial state, in place of the scenario's.
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from jaxseir.system import troughs
 from jaxseir.system.cutting import Cut, history
 from jaxseir.system.layout import TINY
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Segment
+from jaxseir.system.timeline import Segment, is_forced
 from jaxseir.system.troughs import Depth
 from jaxseir.xla import lanes
 
@@ -66,11 +66,12 @@ class Run(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """Each lane's forcing period, its start, and whether infection comes in from outside."""
+    """Each lane's forcing period and start, whether infection comes in from outside, and whether anything is forced."""
 
     period: ForcingPeriod
     run: Run
     imports: LaneMask
+    forced: LaneMask
 
 
 class LaneThresholds(NamedTuple):
@@ -83,8 +84,10 @@ class LaneThresholds(NamedTuple):
     jacobian: Float[Array, "row row lane"]
 
 
-def prepare(scenario: Scenario, values: dict[str, PerLane], factors: Rows, tolerance: Scalar) -> Prepared:
-    """Set each lane's `values` by PATH. Its `factors` multiply the initial state."""
+def prepare(
+    scenario: Scenario, values: dict[str, PerLane], factors: Rows, tolerance: Scalar, initial: Rows | None = None
+) -> Prepared:
+    """Set each lane's `values` by PATH. Its `factors` multiply the scenario's start, unless `initial` is given."""
     system, zeros = System.of(scenario), jnp.zeros(factors.shape[1])
 
     def one(values: dict[str, Scalar], factors: Array) -> tuple[ForcingPeriod, Array, Scalar, Array, Cut | None]:
@@ -105,7 +108,7 @@ def prepare(scenario: Scenario, values: dict[str, PerLane], factors: Rows, toler
 
     period, y, least, imports, before = lanes.across(one)(values, factors)
     equations = ModelEquations(system)
-    state = equations.begin(y, before and before.timeline, ring_size(scenario))
+    state = equations.begin(y if initial is None else initial, before and before.timeline, ring_size(scenario))
     for _ in range(4):  # A seed of 1e-300 people starts within the band too.
         assert state.depth is not None
         state = equations.shift(state, troughs.renewal(system, state.y, state.depth))
@@ -114,7 +117,13 @@ def prepare(scenario: Scenario, values: dict[str, PerLane], factors: Rows, toler
         least, failed = jnp.maximum(least, 2 / equations.delay(period.timeline.constants)), failed | ~before.complete
     assert state.depth is not None
     run = Run(state.y, state.depth, state.past, zeros, 2 * least, least, zeros, failed | too_fast(least))
-    return Prepared(period, run, imports)
+    return Prepared(period, run, imports, lanes.across(is_forced)(period.timeline))
+
+
+def outputs(system: System, y: Float[Array, "sample row lane"], period: ForcingPeriod) -> dict[str, Array]:
+    """Return the model's outputs at true states that each lie at the end of a forcing period."""
+    last = period.timeline.with_constants(jax.tree.map(lambda a: a[-1], period.timeline.segments))
+    return jax.vmap(lambda y: lanes.across(system.outputs)(last.end, y, last.parameters))(y)
 
 
 def too_fast(least_steps_per_year: PerLane) -> LaneMask:

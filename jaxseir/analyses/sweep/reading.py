@@ -8,7 +8,9 @@ import numpy as np
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
-REGIMES = ("unresolved", "extinct", "periodic", "chaotic", "failed")
+REGIMES = ("unresolved", "extinct", "periodic", "chaotic", "failed", "oscillating", "quasiperiodic")
+#: The regimes in which infection is known to last.
+ENDEMIC = ("periodic", "chaotic", "oscillating", "quasiperiodic")
 SLAB = 4_000_000
 
 
@@ -33,9 +35,16 @@ def regime_codes(regime: "np.ndarray | DataArray") -> np.ndarray:
     return np.select([names == name for name in REGIMES], range(len(REGIMES)))
 
 
+def in_fractions(result: "Dataset") -> bool:
+    """Return whether the model's population is 1, so that one person means nothing."""
+    return result["log10_trough"].attrs.get("units", "log10 people") != "log10 people"
+
+
 def fades_out(result: "Dataset") -> np.ndarray:
     """Where the model's infection persists only by passing through a trough below one person."""
     trough = result["log10_trough"].values
+    if in_fractions(result):
+        return np.zeros(trough.shape, bool)
     return (trough < 0) & np.isfinite(trough) & (result["regime"].values != "extinct")
 
 

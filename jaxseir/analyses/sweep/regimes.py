@@ -11,7 +11,7 @@ from jaxseir.analyses.sweep.record import SHARE_FLOOR, PerPeriod, Record
 from jaxseir.arrays import HostRows, PerRun, RunMask
 from jaxseir.system.layout import TINY, Layout
 
-UNRESOLVED, EXTINCT, PERIODIC, CHAOTIC, FAILED = range(len(REGIMES))
+UNRESOLVED, EXTINCT, PERIODIC, CHAOTIC, FAILED, OSCILLATING, QUASIPERIODIC = range(len(REGIMES))
 
 #: Sections this close, relative to each compartment, are the same.
 SAME = 1e-3
@@ -52,7 +52,8 @@ class Sections:
         sizes = 1.0 * totals.counted @ record.y + TINY
         with np.errstate(all="ignore"):
             cases = np.maximum(np.logaddexp.reduce(record.log_strains(layout), axis=1, keepdims=True), _LOG_NOTHING)
-            uninfected = record.y[:, living & ~infected] / (1.0 * totals.counted.T[living & ~infected] @ sizes)
+            rows = layout.rows(layout.uninfected_names)
+            uninfected = record.y[:, rows] / (1.0 * totals.counted.T[rows] @ sizes)
             floors = np.where(living[infected, None], np.log(SHARE_FLOOR), _LOG_NOTHING)
             grows_with = (1.0 * totals.counted @ totals.scaled.T > 0) & totals.free
             relative_sizes = np.log(sizes) - 1.0 * grows_with @ np.log(sizes)
@@ -61,7 +62,7 @@ class Sections:
                 np.logaddexp(record.logs(layout)[:, infected] - cases, floors),
                 relative_sizes[:, ~totals.free],
             )
-            level = np.where(cases > _LOG_NOTHING, cases - np.log(sizes.sum(1, keepdims=True)), cases)
+            level = np.where(cases > _LOG_NOTHING, cases - np.log(record.y[:, living].sum(1, keepdims=True)), cases)
         return cls(np.concatenate(parts, axis=1), level[:, 0])
 
     def apart(self, first: Periods | int, second: Periods | int) -> PerRun:

@@ -29,10 +29,13 @@ def model_key(system: System) -> str:
     p = {name: np.zeros(shape * 2 if declared.matrix else ()) for name, declared in model.parameters.items()}
 
     def rates(y: dict[str, jax.Array], p: dict[str, jax.Array]) -> list[jax.Array]:
-        return [dense(flow.rate, shape * (1 + flow.matrix)) for flow in model.evaluate(y, p).values()]
+        return [dense(flow.rate, shape * (1 + flow.matrix)) for flow in model.evaluate(y, p).values()] + list(
+            model.measure(y, p).values()
+        )
 
     declared = model.compartments, model.infected, model.susceptible, model.immune, model.parameters, model.delay
-    return digest(jax.jit(rates).lower(y, p).as_text(), declared, system.structure.flows, system.events)
+    roles = model.not_people, model.tallies, list(model.outputs)
+    return digest(jax.jit(rates).lower(y, p).as_text(), declared, roles, system.structure.flows, system.events)
 
 
 def sweep_key(scenario: Scenario, model: str, axes: dict[str, np.ndarray], *settings: object) -> str:

@@ -12,7 +12,7 @@ from jaxseir.units import people
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_ORDER = ("chaotic", "periodic", "extinct", "unresolved", "failed")
+_ORDER = ("chaotic", "quasiperiodic", "oscillating", "periodic", "extinct", "unresolved", "failed")
 
 
 def summarise(result: "Dataset") -> tuple[Summary, list[str]]:
@@ -45,6 +45,13 @@ def summarise(result: "Dataset") -> tuple[Summary, list[str]]:
         lines += _along_one_path(result, summary)
     else:
         lines.append(f"  {_mixture(regime, period)}")
+    if counts["oscillating"]:
+        lengths = result["cycle_length"].values[regime == "oscillating"]
+        summary["cycle_length"] = {"shortest": lengths.min(), "longest": lengths.max()}
+        span = " to ".join(dict.fromkeys(f"{length:.5g}" for length in (lengths.min(), lengths.max())))
+        lines.append(f"Oscillating: a limit cycle that the model makes without any forcing, of {span} years.")
+    if counts["quasiperiodic"]:
+        lines.append("Quasiperiodic: a cycle of the model's own that never falls in step with the forcing (a torus).")
     if "attractors" in result:
         lines += _coexistence(result, summary)
     if "attractor_reached" in result and "attractors" not in result:
@@ -57,7 +64,7 @@ def summarise(result: "Dataset") -> tuple[Summary, list[str]]:
         )
     if counts["unresolved"]:
         lines.append(
-            "Unresolved: not settled, or neither periodic nor clearly chaotic. A longer sweep.transient may tell."
+            "Unresolved: not settled, or too close to a bifurcation to name. A longer sweep.transient may tell."
         )
     if counts["failed"]:
         lines.append("Failed: the finest steps missed the tolerance. Look for a very short period or a very high rate.")
@@ -124,13 +131,15 @@ def _coexistence(result: "Dataset", summary: Summary) -> list[str]:
     where = {path: point[path].item() for path in reading.varied(result)}
     fields = ("regime", "period", "share", "mean_incidence", "peak_incidence", "log10_trough")
     found = [{name: point[f"attractor_{name}"].values[i] for name in fields} for i in range(count.max())]
+    digits = ".4g" if (fractions := reading.in_fractions(result)) else ",.0f"
     summary["most_attractors"] = {"at": where, "attractors": found}
     return [
         f"Attractors coexist at {(count > 1).sum():,} of the points{_extent(result, count > 1)}. "
         f"The most are at {', '.join(f'{path} = {value:.4g}' for path, value in where.items())}:",
         *(
             f"  {_name(a['regime'], a['period']):10} {a['share']:4.0%} of starts; infections a year: mean "
-            f"{a['mean_incidence']:,.0f}, peak {a['peak_incidence']:,.0f}; trough {people(a['log10_trough'])}"
+            f"{a['mean_incidence']:{digits}}, peak {a['peak_incidence']:{digits}}; "
+            f"trough {people(a['log10_trough'], fractions=fractions)}"
             for a in found
         ),
     ]

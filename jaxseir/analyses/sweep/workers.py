@@ -17,6 +17,7 @@ from jaxseir.analyses.sweep.findings import Results
 from jaxseir.analyses.sweep.grid import Block
 from jaxseir.analyses.sweep.launch import Launcher, Tuning
 from jaxseir.analyses.sweep.options import SweepOptions
+from jaxseir.analyses.sweep.oscillations import name_oscillations
 from jaxseir.errors import ComputationError
 from jaxseir.models.model import Model
 from jaxseir.scenario.scenario import replaced
@@ -54,6 +55,7 @@ def solve(
     if len(runs):
         classifier.observe(runs, thresholds)
         report(0.85)
+        name_oscillations(batch, classifier.found)
         classifier.confirm_chaos()
     return classifier.found.results(batch, thresholds)
 

@@ -1,4 +1,4 @@
-"""The values of a PATH at which r0 and r0_sup reach 1."""
+"""The values of a PATH at which r0 and r0_sup reach 1, and at which infection is eliminated."""
 
 import contextlib
 import functools
@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from jaxseir.analyses.thresholds.elimination import elimination
 from jaxseir.errors import InputError
 from jaxseir.periodic.thresholds import thresholds
 from jaxseir.scenario import Scenario, resolve, resolve_number
@@ -26,7 +27,8 @@ _RANGES = {
 class Critical:
     """Where r0 and r0_sup are 1: of several such values, the one nearest the scenario's own; None if there is none.
 
-    `crossings` lists them all, and `statements` says in words what was found.
+    `crossings` lists them all, and `statements` says in words what was found. Past `elimination` no endemic state is
+    left. That is where r0 is 1, unless an established infection can last beyond it, up to a fold.
     """
 
     path: str
@@ -34,6 +36,7 @@ class Critical:
     r0_sup: float | None
     crossings: dict[str, list[float]]
     statements: dict[str, str]
+    elimination: float | None = None
 
 
 def critical(scenario: Scenario, path: str) -> Critical:
@@ -63,7 +66,9 @@ def critical(scenario: Scenario, path: str) -> Critical:
         else:
             statements[name] = _statement(name, path, crossings[name], known, excess)
     nearest = [min(found, key=lambda root: abs(root - present), default=None) for found in crossings.values()]
-    return Critical(path, nearest[0], nearest[1], crossings, statements)
+    usable = [value for value in grid if np.isfinite(at(value)["r0"])]
+    last, statements["elimination"] = elimination(scenario, path, nearest[0], usable, lambda value: at(value)["r0"])
+    return Critical(path, nearest[0], nearest[1], crossings, statements, last)
 
 
 def _valid_values(scenario: Scenario, path: str, present: float) -> list[float]:

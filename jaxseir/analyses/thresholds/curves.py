@@ -22,6 +22,7 @@ from jaxseir.scenario.scenario import repeats
 from jaxseir.solve.control import EqualSteps
 from jaxseir.solve.integrate import Equations, Observer, State, integrate
 from jaxseir.solve.steppers import OrdinaryStepper
+from jaxseir.system.labels import compartment_units
 from jaxseir.system.timeline import Segment, present
 from jaxseir.units import LABELS, TIE
 from jaxseir.xla import compiled, lanes
@@ -56,12 +57,12 @@ def threshold_curves(scenario: Scenario) -> "xarray.Dataset":
     keep = np.append(True, ~(same & (np.diff(time) < 2 * TIE)))
 
     result = numbers.to_xarray().drop_vars("ok").assign_coords(time=("time", time[keep], {"units": "year"}))
-    model = scenario.model
+    model, units = scenario.model, compartment_units(scenario)
     for name, values in series.items():
         if name in model.parameters:
             attrs = {"role": "schedule", "units": LABELS[model.parameters[name].unit]}
         else:
-            attrs = {"role": "compartment", "units": "people"} if name in model.compartments else {"role": "curve"}
+            attrs = {"role": "compartment", "units": units[name]} if name in model.compartments else {"role": "curve"}
         result[name] = xarray.Variable(("time", "group")[: values.ndim], values[keep], attrs)
     if scenario.groups:
         result = result.assign_coords(group=list(scenario.groups))

@@ -1,16 +1,21 @@
 """The equilibria of a scenario whose parameters are constant."""
 
+import contextlib
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+from jaxtyping import Complex
 
-from jaxseir.analyses.thresholds.endemic import endemic, next_generation
+from jaxseir.analyses.thresholds.endemic import EndemicSearch, next_generation
 from jaxseir.analyses.thresholds.steady import Shares, SteadyEquations
 from jaxseir.errors import ComputationError, InputError, InputWarning
 from jaxseir.periodic.critical import critical_coverage
-from jaxseir.periodic.thresholds import from_roots, solved
+from jaxseir.periodic.thresholds import Thresholds, from_roots, solved
 from jaxseir.scenario import Scenario
+
+#: A real part, per year, that is nearer to 0 than this is rounding.
+_NEUTRAL = 1e-10
 
 
 @dataclass(frozen=True)
@@ -21,15 +26,19 @@ class Equilibrium:
     """
 
     state: dict[str, float | list[float]]
-    eigenvalues: np.ndarray
+    eigenvalues: Complex[np.ndarray, " mode"]
+    leading_real_part: float
+    stable: bool
 
 
 @dataclass(frozen=True)
 class Equilibria:
-    """`endemic` is None where there is no such point, and `inter_epidemic_period` where it does not oscillate.
+    """`all` holds the disease-free equilibrium, and then each endemic one from the lowest prevalence up.
 
-    Below `critical_susceptibles` people infection declines. `critical_coverage` is the `newborn_coverage`
-    at which r0 is 1: 0 if none is needed, None if none is enough or the model has no such parameter.
+    `endemic` is the stable one of the highest prevalence, or else the highest of all. It is None where there is none,
+    and so is `inter_epidemic_period` where it does not oscillate. Below `critical_susceptibles` people a trace of
+    infection declines. `critical_coverage` is the `newborn_coverage` at which r0 is 1. It is 0 if none is needed, and
+    None if none is enough or the model has no such parameter.
     """
 
     disease_free: Equilibrium
@@ -37,6 +46,7 @@ class Equilibria:
     inter_epidemic_period: float | None
     critical_susceptibles: float | None
     critical_coverage: float | None
+    all: list[Equilibrium] = field(default_factory=list)
 
 
 def equilibria(scenario: Scenario) -> Equilibria:
@@ -45,45 +55,75 @@ def equilibria(scenario: Scenario) -> Equilibria:
         raise InputError(
             f"Equilibria need constant parameters, but {', '.join(scenario.periodic)} varies. Use thresholds."
         )
+    search, numbers = endemic_search(scenario)
+    disease_free, points = describe(search.equations, search.disease_free), endemic_equilibria(search)
+    chosen = max(reversed(points), key=lambda point: point.stable, default=None)
+    waves = [] if chosen is None else [value.imag for value in chosen.eigenvalues if value.imag > 1e-9]
+    return Equilibria(
+        disease_free,
+        chosen,
+        float(2 * np.pi / waves[0]) if waves else None,
+        _critical_susceptibles(search, numbers),
+        critical_coverage([scenario]),
+        [disease_free, *points],
+    )
+
+
+def endemic_search(scenario: Scenario) -> tuple[EndemicSearch, Thresholds]:
+    """Set up the search from a scenario's disease-free equilibrium, and return its thresholds too."""
     found, equations = solved(scenario), SteadyEquations(scenario)
     numbers, system = from_roots(*found), equations.system
     if not numbers.ok:
-        raise ComputationError(f"No disease-free equilibrium was found: {numbers.why_not_ok()}")
-
-    def describe(x: Shares) -> Equilibrium:
-        people = system.unpack(x * equations.scale)
-        state = {name: value.tolist() for name, value in people.items() if name not in system.structure.tallies}
-        return Equilibrium(state, equations.eigenvalues(x))
-
-    disease_free, r0 = np.zeros(system.size), float(numbers.r0)
+        raise ComputationError(f"The equilibria could not be computed: {numbers.why_not_ok()}")
+    disease_free = np.zeros(system.size)
     disease_free[system.rows(system.uninfected_names)] = found.roots.orbit.x
-    x = endemic(equations, disease_free, r0) if r0 > 0 else None
-    if x is not None and not equations.lasts(x):
+    return EndemicSearch(equations, disease_free), numbers
+
+
+def endemic_equilibria(search: EndemicSearch) -> list[Equilibrium]:
+    """Return the endemic equilibria, with a warning if some are at rest only as fractions of a size that matters."""
+    found = search.equilibria()
+    lasting = list(filter(search.equations.lasts, found))
+    if len(lasting) < len(found):
         message = (
-            f"Model {system.model.name!r} has no endemic equilibrium at this population: its size would change, and "
-            "the flows are not in proportion to it. Other sizes were not searched; simulate shows where it goes."
+            f"Model {search.system.model.name!r} has no endemic equilibrium at this population: its size would change, "
+            "and the flows are not in proportion to it. Other sizes were not searched; simulate shows where it goes."
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
-        x = None
-    point = None if x is None else describe(x)
-    waves = [] if point is None else [value.imag for value in point.eigenvalues if value.imag > 1e-9]
-    return Equilibria(
-        describe(disease_free),
-        point,
-        float(2 * np.pi / waves[0]) if waves else None,
-        float(numbers.mean_susceptible) / r0 if r0 > 0 else _critical_if_all_susceptible(equations, disease_free),
-        critical_coverage([scenario]),
-    )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return [describe(search.equations, x) for x in lasting]
 
 
-def _critical_if_all_susceptible(equations: SteadyEquations, disease_free: Shares) -> float | None:
-    """Where nobody is left to infect, return the critical susceptibles of a population that is wholly susceptible."""
-    system, hosts = equations.system, equations.system.structure.populations[0]
-    everyone = sum(system.unpack(disease_free)[name] for name in hosts.compartments)
-    x = np.where(
-        system.rows(hosts.compartments),
-        system.rows([hosts.susceptible]) * np.resize(everyone, system.size),
-        disease_free,
-    )
-    reproduction = next_generation(equations, x)[0]
-    return equations.population * float(np.sum(everyone)) / reproduction if reproduction > 0 else None
+def describe(equations: SteadyEquations, x: Shares) -> Equilibrium:
+    """Return the equilibrium at `x`."""
+    system, values = equations.system, equations.eigenvalues(x)
+    people = system.unpack(x * equations.scale)
+    state = {name: value.tolist() for name, value in people.items() if name not in system.structure.tallies}
+    leading = float(values.real.max(initial=-np.inf))
+    return Equilibrium(state, values, leading, leading < -_NEUTRAL)
+
+
+def _critical_susceptibles(search: EndemicSearch, numbers: Thresholds) -> float | None:
+    """Find how many must be susceptible for r0 to be 1, if the immune of their population make up the difference."""
+    from scipy.optimize import brentq
+
+    equations, system, x = search.equations, search.system, search.disease_free
+    model, blocks = system.model, system.unpack(x)
+    if model.immune not in system.structure.populations[0].compartments:
+        return None
+    susceptible, pool = blocks[model.susceptible], blocks[model.susceptible] + blocks[model.remainder]
+    shape = susceptible if np.any(susceptible) else pool
+
+    def reproduction(factor: float) -> float:
+        moved = blocks | {model.susceptible: factor * shape, model.remainder: pool - factor * shape}
+        return next_generation(equations, np.hstack(list(moved.values())), system.infected)[0]
+
+    whole = float(numbers.r0) if np.any(susceptible) else reproduction(1)
+    if not whole > 0:
+        return None
+    # In most models r0 is in proportion to the susceptibles, and the answer may then exceed the population.
+    if np.isclose(2 * reproduction(0.5), reproduction(1), rtol=1e-9):
+        return equations.population * float(np.sum(shape)) / whole
+    with contextlib.suppress(ValueError):
+        factor = brentq(lambda factor: reproduction(factor) - 1, 0, np.sum(pool) / np.sum(shape), xtol=1e-13)
+        return equations.population * float(np.sum(shape)) * factor
+    return None
