@@ -95,3 +95,27 @@ stiff = declare(
     "beta gamma",
     parameters={"incubation": Parameter("time")},
 )
+
+
+def _boosted(y, p):
+    """Immunity wanes in two stages, and exposure in the second, W, renews it."""
+    everyone = y.S + y.I + y.W + y.R
+    return dying(y, p.mu, "S I W R") | {
+        "birth": Flow(None, "S", p.mu * everyone),
+        "infection": Flow("S", "I", p.beta * y.I / everyone * y.S),
+        "recovery": Flow("I", "R", p.gamma * y.I),
+        "fading": Flow("R", "W", p.waning * y.R),
+        "waning": Flow("W", "S", p.waning * y.W),
+        "boosting": Flow("W", "R", p.boost * p.beta * y.I / everyone * y.W),
+    }
+
+
+boosted = declare(_boosted, "S I W R", "I", f"{SIRS} beta", parameters={"boost": Parameter("number")})
+squared = declare(lambda y, p: sirs(y, p, p.beta * prevalence(y) ** 2), "S I R", "I", f"{SIRS} beta")
+few_beds = declare(
+    lambda y, p: sirs(y, p, p.beta * prevalence(y)) | {"cure": Flow("I", "R", p.cure * jnp.minimum(y.I, p.beds))},
+    "S I R",
+    "I",
+    f"{SIRS} beta cure",
+    parameters={"beds": Parameter("people")},
+)

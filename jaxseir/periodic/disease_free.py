@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxseir.arrays import PerLane, Rows, Scalar
+from jaxseir.periodic import chains
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised, cross_period
 from jaxseir.periodic.roots import Evaluation, Jacobian, Outputs, Root, RootProblem, Unknowns, Verdict, implicit, search
@@ -33,7 +34,10 @@ _STEP_SHARE, _NEWTON_SHARE = 1e-2, 1e-3
 
 
 class Means(NamedTuple):
-    """Means over the orbit. The last three are for one individual in each infected compartment, and seed searches."""
+    """Means over the orbit. The last three are for one individual in each infected compartment, and seed searches.
+
+    `find` gives `infections` as 0 wherever r0 is 0.
+    """
 
     doses: PerLane
     susceptible: PerLane
@@ -82,7 +86,15 @@ def find(linear: Linearised, period: ForcingPeriod) -> Root:
     orbit = search(_problem(linear), period.all_susceptible, period, *steps, len(Means._fields))
     # Where the infected equations have no derivative at 0, nothing further can be solved.
     linear_at_zero = jnp.all(jnp.isfinite(orbit.outputs), axis=0)
-    return orbit._replace(status=failing(orbit.status, ~linear_at_zero, Status.NOT_PROPORTIONAL))
+    means = Means(*orbit.outputs)
+    if chains.may_be_cut(linear):
+        # Anyone may be there at some time of the year, except susceptibles of whom there are none on average.
+        shares = {name: share + 1e-3 for name, share in linear.shares(orbit.x).items()}
+        shares[linear.system.model.susceptible] *= means.susceptible > _NOTHING
+        closes = chains.closes(linear, linear.system.pack(shares.values()), period)
+        means = means._replace(infections=means.infections * closes)
+    status = failing(orbit.status, ~linear_at_zero, Status.NOT_PROPORTIONAL)
+    return orbit._replace(outputs=jnp.stack(means), status=status)
 
 
 @compiled

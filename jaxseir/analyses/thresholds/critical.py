@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxseir.analyses.thresholds.elimination import elimination
 from jaxseir.errors import InputError
+from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.thresholds import thresholds
 from jaxseir.scenario import Scenario, resolve, resolve_number
 
@@ -53,6 +54,8 @@ def critical(scenario: Scenario, path: str) -> Critical:
         return {"r0": float(found.r0), "r0_sup": np.nan if found.r0_sup is None else float(found.r0_sup)}
 
     grid, crossings = _valid_values(scenario, path, present), {}
+    if len(Linearised.of(scenario).entries) > 1:
+        grid = _until_negligible(grid, present, lambda value: at(value)["r0"])
     statements: dict[str, str] = {}
     for name in ("r0", "r0_sup"):
 
@@ -98,6 +101,20 @@ def _valid_values(scenario: Scenario, path: str, present: float) -> list[float]:
                 middle = (inside + outside) / 2
                 inside, outside = (middle, outside) if valid(middle) else (inside, middle)
             kept.add(inside)
+    return sorted(kept)
+
+
+def _until_negligible(values: list[float], present: float, r0: Callable[[float], float]) -> list[float]:
+    """Keep the values on each side of the `present` one, until r0 has fallen far below 1 and is still falling.
+
+    Where a cycle has several steps, dividing them all by a tiny r0 makes the equations stiff and slow to solve.
+    """
+    kept = [present]
+    for side in ([v for v in values if v > present], [v for v in reversed(values) if v < present]):
+        for before, value in pairwise([present, *side]):
+            kept.append(value)
+            if 0 < r0(value) < min(0.02, r0(before)):
+                break
     return sorted(kept)
 
 
