@@ -32,6 +32,7 @@ model = js.Model(
     compartments=["S", "I", "R", "Sv", "Ev", "Iv"],
     infected=["I", "Ev", "Iv"],
     immune="R",
+    not_people=["Sv", "Ev", "Iv"],
     parameters=dict.fromkeys(rates, Parameter("rate"))
     | dict.fromkeys(times, Parameter("time"))
     | dict.fromkeys(("to_person", "to_mosquito"), Parameter("fraction")),

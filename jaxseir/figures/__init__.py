@@ -33,4 +33,8 @@ def plot(result: "xarray.Dataset | str | os.PathLike[str]", *, variable: str | N
         figure = Figure(figsize=(7.2, 5.6), dpi=200, layout="constrained")
         draw = importlib.import_module(f"jaxseir.figures.{kind}").draw
         draw(result if variable is None else result.assign_attrs(variable=variable), figure)
+        for axes in figure.axes:  # A line that is level but for rounding should look level.
+            low, high = axes.get_ylim()
+            if axes.get_yscale() == "linear" and 0 < high - low < 1e-5 * abs(high):
+                axes.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
     return figure

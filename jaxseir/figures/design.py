@@ -40,6 +40,8 @@ def draw(result: Dataset, figure: Figure) -> None:
     axes.set(xlabel="time in the forcing period (years)", xlim=(0, time[-1]))
     name = result.attrs["constraint"]
     title = f"Cost {float(result['cost']):,.6g} ({result.attrs['objective']}), {name} = {float(result[name]):.4g}"
+    if result.attrs.get("guarantee") == "refuted":
+        title = f"Not safe: an established infection lasts. {title}"
     figure.suptitle(title if result["feasible"] else f"Not feasible. {title}", x=0.01, ha="left")
     figure.align_ylabels()
 

@@ -39,9 +39,12 @@ def draw(result: Dataset, figure: Figure) -> None:
     middle.set_ylabel("infected (log10 people)" if people == "people" else "infected (log10 share)")
     legend_above(middle)
 
-    flows = [result[name].values.reshape(len(time), -1).sum(1) for name in result.attrs["infections"].split()]
-    infections = sum(flows, np.zeros(len(time)))
-    bottom.plot(time, np.append(np.nan, infections[1:] / np.diff(time)), drawstyle="steps-pre")
+    flows = result.attrs["infections"].split()
+    for name in flows:  # They may be of hosts and of vectors, so they are not added up.
+        infections = result[name].values.reshape(len(time), -1).sum(1)
+        bottom.plot(time, np.append(np.nan, infections[1:] / np.diff(time)), drawstyle="steps-pre", label=f" {name}")
+    if len(flows) > 1:
+        legend_above(bottom)
     bottom.set_ylabel("infections (per year)")
     (bottom, *rest)[-1].set(xlabel="time (years)", xlim=(time[0], time[-1]))
     figure.align_ylabels()

@@ -1,3 +1,6 @@
+import threading
+
+import jax
 import numpy as np
 import oracle
 import pytest
@@ -7,7 +10,10 @@ from hypothesis import strategies as st
 from samples import AMPLITUDE, constant, measles, reference
 
 import jaxseir as js
-from jaxseir.analyses.sweep import attractors
+from jaxseir.analyses.sweep import attractors, workers
+from jaxseir.analyses.sweep.grid import make_grid
+from jaxseir.analyses.sweep.launch import Tuning
+from jaxseir.analyses.sweep.options import SweepOptions
 from jaxseir.analyses.sweep.regimes import CHAOTIC, EXTINCT, PERIODIC, UNRESOLVED
 
 VALUES = [0.02, 0.08, 0.32, 0.42, 0.45, 0.5, 0.5028, 0.51, 0.9]
@@ -174,6 +180,16 @@ def test_a_stable_disease_free_orbit_does_not_make_every_start_extinct():
     np.testing.assert_allclose(result["r0"], 0.5, rtol=1e-6)
     assert list(result["regime"].values) == ["extinct", "periodic"]
     assert sorted(result["attractor_reached"].values) == [0, 1]
+
+
+def test_a_block_without_any_first_start_has_the_thresholds_of_its_own_points():
+    amplitudes = np.linspace(0.6, 1, 8)
+    grid = make_grid(measles(), {AMPLITUDE: amplitudes}, 2)
+    block = grid.block(*grid.blocks(8, 2)[1])
+    assert block.start.all()
+    job = workers.Job(0, block, SweepOptions.of({"transient": 2, "samples": 1, "starts": 2}), Tuning(8, 120, 32))
+    found = workers.solve(job, jax.devices()[0], threading.Event())
+    np.testing.assert_allclose(found["r0"], [js.thresholds(measles({AMPLITUDE: a})).r0 for a in amplitudes], rtol=1e-5)
 
 
 def test_many_starts_find_coexisting_attractors():

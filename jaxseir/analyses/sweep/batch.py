@@ -75,7 +75,7 @@ class Batch:
 
     def thresholds(self) -> kernels.LaneThresholds:
         """Return the thresholds of every run. The starts of one point share theirs."""
-        first = (self.block.start == 0) | (self.all == 0)
+        first = np.diff(self.block.runs - self.block.start, prepend=-1) != 0  # A block may lack a point's start 0.
         static = (replace(Linearised.of(self.block.scenario), fused=self.fused),)
         # A run that is too fast to start would only hold the others up. With an endless period it gives up at once.
         length = np.where(kernels.too_fast(self.run.least_steps_per_year), np.inf, self.period.length)
