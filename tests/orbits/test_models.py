@@ -103,7 +103,7 @@ def test_the_interval_between_pulses_has_its_closed_form_threshold(pulsed, found
 
 
 def test_moving_the_only_pulse_moves_no_multiplier(pulsed):
-    result = js.orbits(pulsed.set({"pulse.fraction": 0.28}), "pulse.at", start=0, stop=1, **COARSE)
+    result = js.orbits(pulsed.set({"pulse.fraction": 0.25}), "pulse.at", start=0, stop=1, **COARSE)
     assert result["branch_complete"].all() and result["pulse.at"].max() > 1 - 1e-7
     np.testing.assert_allclose(result["largest_multiplier"], result["largest_multiplier"][0], rtol=1e-6)
 

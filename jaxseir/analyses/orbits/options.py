@@ -31,5 +31,5 @@ class OrbitsOptions(Options):
     max_period: int = option(8, Whole(1, LONGEST), "The longest doubled branch to follow, in forcing periods.")
     max_step: float = option(0.02, Number(1e-4, 0.2), "The longest step, as a share of the range.")
     max_points: int = option(1000, Whole(2, 100_000), "The most orbits on a branch in each direction.")
-    transient: int = option(1000, Whole(2, 100_000), "The most forcing periods to wait for the first attractor.")
+    transient: int = option(2000, Whole(2, 100_000), "The most forcing periods to wait for the first attractor.")
     tolerance: float = option(1e-7, Number(1e-11, 1e-5), "The relative error allowed in each forcing period.")
