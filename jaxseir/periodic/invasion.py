@@ -93,12 +93,14 @@ def find(
     return jax.tree.map(lambda a: a[1], both), jax.tree.map(lambda a: a[0], both)
 
 
-def measured(
-    linear: Linearised, multiplier: Root, r0: Root, x: Unknowns, period: ForcingPeriod
-) -> tuple[Scalar, Scalar]:
-    """Return one lane's log multiplier and r0, with their derivatives in the orbit's first state and in `period`."""
-    problem, arguments = _problem(linear), _Arguments(x, period, jnp.array(True))
-    return implicit(problem, multiplier, arguments, moves=False)[1][0], jnp.exp(implicit(problem, r0, arguments)[0][0])
+def measured_multiplier(linear: Linearised, multiplier: Root, x: Unknowns, period: ForcingPeriod) -> Scalar:
+    """Return one lane's log multiplier, with its derivatives in the orbit's first state and in `period`."""
+    return implicit(_problem(linear), multiplier, _Arguments(x, period, jnp.array(True)), moves=False)[1][0]
+
+
+def measured_r0(linear: Linearised, r0: Root, x: Unknowns, period: ForcingPeriod) -> Scalar:
+    """Return one lane's r0, with its derivatives in the orbit's first state and in `period`."""
+    return jnp.exp(implicit(_problem(linear), r0, _Arguments(x, period, jnp.array(True)))[0][0])
 
 
 def _problem(linear: Linearised) -> RootProblem:

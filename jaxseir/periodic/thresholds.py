@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxseir.arrays import LaneMask, Value, traced
+from jaxseir.arrays import LaneMask, Scalar, Value, traced
 from jaxseir.options import TOLERANCE
 from jaxseir.periodic import bounds, disease_free, invasion
 from jaxseir.periodic.forcing import ForcingPeriod
@@ -109,7 +109,8 @@ def find_all(
 def measure(linear: Linearised, roots: Roots, period: ForcingPeriod) -> Thresholds:
     """Return one lane's thresholds, which can be differentiated forwards in `period`."""
     x, means = disease_free.measured(linear, roots.orbit, period)
-    log_multiplier, r0 = invasion.measured(linear, roots.multiplier, roots.r0, x, period)
+    log_multiplier = invasion.measured_multiplier(linear, roots.multiplier, x, period)
+    r0 = invasion.measured_r0(linear, roots.r0, x, period)
     z = None if roots.z is None else bounds.measured(linear, roots.z, x, period)
     transmits = means.infections > 0
     status = jnp.where(roots.orbit.ok, roots.r0.status * transmits, roots.orbit.status)
@@ -150,5 +151,16 @@ def from_roots(scenario: Scenario, roots: Roots, tolerance: Value) -> Thresholds
 
     def measured(given: Solved) -> Thresholds:
         return measure(Linearised.of(scenario), given.roots, ForcingPeriod.of(given.scenario, given.tolerance)[0])
+
+    return reversible(measured)(Solved(scenario, roots, tolerance))
+
+
+def r0_from_roots(scenario: Scenario, roots: Roots, tolerance: Value) -> Scalar:
+    """Return r0 alone, where it is above 0. Its derivative compiles in half the time of all the thresholds'."""
+
+    def measured(given: Solved) -> Scalar:
+        linear, period = Linearised.of(scenario), ForcingPeriod.of(given.scenario, given.tolerance)[0]
+        x, _ = disease_free.measured(linear, given.roots.orbit, period)
+        return invasion.measured_r0(linear, given.roots.r0, x, period)
 
     return reversible(measured)(Solved(scenario, roots, tolerance))

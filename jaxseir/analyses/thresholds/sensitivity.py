@@ -1,11 +1,13 @@
 """Which lever matters: the elasticity of r0 to each value of a scenario."""
 
+import functools
+
 import jax
 import numpy as np
 
 from jaxseir.arrays import Value
 from jaxseir.errors import ComputationError
-from jaxseir.periodic.thresholds import from_roots, solved
+from jaxseir.periodic.thresholds import Roots, from_roots, r0_from_roots, solved
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.paths import indexed
 from jaxseir.schedules import Pulse, Schedule
@@ -19,20 +21,19 @@ def elasticities(scenario: Scenario) -> dict[str, float]:
     it is the only one, since it cannot change alone and keep a common multiple with the others.
     """
     scenario, roots, tolerance = solved(scenario)
-    r0, gradient = _r0_and_gradient(scenario, roots, tolerance)
-    if np.isnan(r0):
-        cause = from_roots(scenario, roots, tolerance).why_not_ok()
-        raise ComputationError(f"r0 could not be computed, so it has no elasticities: {cause}")
+    numbers = from_roots(scenario, roots, tolerance)
+    if np.isnan(r0 := float(numbers.r0)):
+        raise ComputationError(f"r0 could not be computed, so it has no elasticities: {numbers.why_not_ok()}")
     if r0 == 0:
         return {}
     found = {}
-    for path, slope in _by_path(gradient).items():
+    for path, slope in _by_path(_gradient(scenario, roots, tolerance)).items():
         value = scenario.get(path)
         if resolve(scenario, path).is_period and len(scenario.periodic) > 1:
             continue
         if not value.any() or (path == "pulse.reach" and not scenario.groups):
             continue
-        effect = value * np.asarray(slope) / float(r0)
+        effect = value * np.asarray(slope) / r0
         if value.size > 8:
             found[path] = float(effect.sum())
         else:
@@ -40,7 +41,9 @@ def elasticities(scenario: Scenario) -> dict[str, float]:
     return dict(sorted(found.items(), key=lambda item: -abs(item[1])))
 
 
-_r0_and_gradient = compiled(jax.value_and_grad(lambda *arguments: from_roots(*arguments).r0), effort="least")
+@functools.partial(compiled, effort="least")
+def _gradient(scenario: Scenario, roots: Roots, tolerance: Value) -> Scenario:
+    return jax.grad(r0_from_roots)(scenario, roots, tolerance)
 
 
 def _by_path(scenario: Scenario) -> dict[str, Value]:
