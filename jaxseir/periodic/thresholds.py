@@ -156,7 +156,7 @@ def from_roots(scenario: Scenario, roots: Roots, tolerance: Value) -> Thresholds
 
 
 def r0_from_roots(scenario: Scenario, roots: Roots, tolerance: Value) -> Scalar:
-    """Return r0 alone, where it is above 0. Its derivative compiles in half the time of all the thresholds'."""
+    """Return r0 alone, where it is above 0. Its derivative compiles sooner than those of all the thresholds."""
 
     def measured(given: Solved) -> Scalar:
         linear, period = Linearised.of(scenario), ForcingPeriod.of(given.scenario, given.tolerance)[0]

@@ -10,6 +10,7 @@ from jaxseir.arrays import Value
 from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.events import Event
 from jaxseir.models.builtin import PRESETS
+from jaxseir.models.fingerprint import lasting_fingerprint
 from jaxseir.models.model import Model
 from jaxseir.models.structure import with_fitting_immune
 from jaxseir.scenario.assumptions import doubts_about_model
@@ -95,6 +96,10 @@ class Scenario(eqx.Module):
             *(f"{key}={value!r}," for key, value in optional.items() if value),
         ]
         return "\n  ".join(["Scenario(", *lines]) + "\n)"
+
+    def model_fingerprint(self) -> str | None:
+        """Return what stands for the model in the key of a kept program. This serves jaxseir itself."""
+        return lasting_fingerprint(self.model, self.shape)
 
     def get(self, path: str) -> Given:
         """Return the value at a PATH: a schedule, or an array in years, rates per year or people."""

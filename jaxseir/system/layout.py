@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import Bool
 
 from jaxseir.arrays import ArrayT, RowMask, Value, along_rows
+from jaxseir.models.fingerprint import lasting_fingerprint
 from jaxseir.models.model import Model
 from jaxseir.models.structure import Names, Structure, structure
 
@@ -63,6 +64,10 @@ class Layout:
     @cached_property
     def structure(self) -> Structure:
         return structure(self.model, self.shape, tuple((event.source, event.target) for event in self.events))
+
+    def model_fingerprint(self) -> str | None:
+        """Return what stands for the model in the key of a kept program."""
+        return lasting_fingerprint(self.model, self.shape)
 
     @property
     def groups(self) -> int:

@@ -1,25 +1,99 @@
-"""Compiled programs that are kept from one process to the next."""
+"""The folder in which compiled programs are kept from one process to the next.
+
+Loading a program runs its machine code. So only files and folders that nobody else can write to are used. Whatever
+goes wrong here, a run is only slower.
+"""
 
 import contextlib
+import functools
+import hashlib
 import os
+import stat
+import tempfile
+import warnings
 from pathlib import Path
 
 import jax
 
+from jaxseir.errors import InputWarning
+from jaxseir.xla.plain import PLAIN
+
 _MOST_BYTES = 500_000_000
-#: A program that compiles faster than this is not worth a file.
-_LEAST_SECONDS = 0.05
+_SUFFIX = ".program"
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+def folder() -> Path | None:
+    """Return the folder, or None if it is turned off or unsafe, or if the user has set up JAX's own cache."""
+    default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxseir"
+    name = os.environ.get("JAXSEIR_CACHE", str(default))
+    if not name or jax.config.values["jax_compilation_cache_dir"]:
+        return None
+    return _checked(name)
+
+
+@functools.cache
+def _checked(name: str) -> Path | None:
+    with contextlib.suppress(OSError):
+        Path(name).mkdir(parents=True, exist_ok=True, mode=0o700)
+        if _is_private(os.stat(name)):
+            return Path(name).resolve()
+        message = (
+            f"Others can write to {name}, so no compiled program is kept there, and every run is as slow as the first. "
+            "Make it yours alone (chmod 700), or name another folder in JAXSEIR_CACHE."
+        )
+        warnings.warn(message, InputWarning, stacklevel=1)
+    return None
+
+
+def keeps_programs() -> bool:
+    """Return whether whole programs can be kept. Each is bound to its device, so there must be only one."""
+    return not PLAIN and os.name == "posix" and jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 def keep_compilations() -> None:
-    """Point JAX's cache at jaxseir's folder, unless the user has turned it off or has set up their own."""
-    default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxseir"
-    folder = os.environ.get("JAXSEIR_CACHE", str(default))
-    if not folder or jax.config.values["jax_compilation_cache_dir"]:
-        return
-    with contextlib.suppress(OSError):  # Without a cache, runs are only slower.
-        Path(folder).mkdir(parents=True, exist_ok=True, mode=0o700)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", folder)
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)
-            jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
+    """Where whole programs cannot be kept, point JAX's own cache at the folder. That saves only the compiling."""
+    if not keeps_programs() and (place := folder()) and os.access(place, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(place))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+        jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
+
+
+def read(place: Path, key: str) -> bytes | None:
+    """Return what was stored under `key`, or None if it is absent, damaged or unsafe."""
+    path = _path(place, key)
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        if _is_private(os.fstat(file.fileno())):
+            checksum, content = file.read(_CHECKSUM_BYTES), file.read()
+            if checksum == _checksum(path, content):
+                with contextlib.suppress(OSError):
+                    path.touch()
+                return content
+    return None
+
+
+def write(place: Path, key: str, content: bytes) -> None:
+    """Store `content` whole or not at all, and make room by removing the programs that have gone longest unused."""
+    path = _path(place, key)
+    with contextlib.suppress(OSError):
+        with tempfile.NamedTemporaryFile(dir=place, suffix=_SUFFIX, delete=False) as draft:
+            draft.write(_checksum(path, content) + content)
+        os.replace(draft.name, path)
+        files, kept = {each: each.stat() for each in place.glob(f"*{_SUFFIX}")}, 0
+        for each in sorted(files, key=lambda each: -files[each].st_mtime):
+            if (kept := kept + files[each].st_size) > _MOST_BYTES:
+                each.unlink()
+
+
+def _path(place: Path, key: str) -> Path:
+    return place / (hashlib.sha256(key.encode()).hexdigest() + _SUFFIX)
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if os.name != "posix":  # These bits say nothing on Windows, where a user's own folders are private by default.
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)

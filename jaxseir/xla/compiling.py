@@ -8,6 +8,7 @@ import jax
 
 from jaxseir.arrays import traced
 from jaxseir.xla.plain import PLAIN
+from jaxseir.xla.programs import CompilerOptions, Kept
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -15,7 +16,6 @@ Result = TypeVar("Result")
 #: "least" compiles in a third of the usual time, and suits what runs once. "quick" takes some 60%, and small arrays
 #: run no slower. "full" suits batches. The last two are for fused steps: `fusion.fused_effort` chooses between them.
 Effort = Literal["least", "quick", "full", "fused", "fused quickly"]
-CompilerOptions = dict[str, bool | int | str]
 
 _OLDER_GENERATOR: CompilerOptions = {"xla_cpu_use_fusion_emitters": False}
 _FEWER_PASSES: CompilerOptions = _OLDER_GENERATOR | {"xla_llvm_disable_expensive_passes": True}
@@ -45,8 +45,8 @@ def options(effort: Effort, platform: str) -> CompilerOptions:
 def jitted(
     function: Callable[Arguments, Result], static: tuple[int, ...], effort: Effort, platform: str
 ) -> Callable[Arguments, Result]:
-    """Return the one `jax.jit` of `function` for this effort and platform. It cannot be called while tracing."""
-    return broadcasting(jax.jit(function, static_argnums=static, compiler_options=options(effort, platform)))
+    """Return the one compiled form of `function` for this effort and platform. It cannot be called while tracing."""
+    return broadcasting(Kept(function, static, options(effort, platform)))
 
 
 def compiled(

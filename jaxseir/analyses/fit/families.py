@@ -5,8 +5,9 @@ its `link` of the mean. The likelihood is written once, for NumPy or for `jax.nu
 """
 
 import abc
+from dataclasses import dataclass
 from types import ModuleType
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import jax.scipy.special
 import numpy as np
@@ -21,8 +22,9 @@ FLOOR = 1e-290
 PerRow: TypeAlias = Float[np.ndarray, "*point row"]
 
 
+@dataclass(frozen=True)
 class Family(abc.ABC):
-    name: str
+    name: ClassVar[str]
 
     def link(self, mean: Value, xp: ModuleType = np) -> Value:
         return xp.log(xp.maximum(mean, FLOOR))

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxseir import __version__
 from jaxseir.errors import InputError
-from jaxseir.models.model import dense
+from jaxseir.models.fingerprint import fingerprint
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.values import fields_of
 from jaxseir.schedules import Schedule
@@ -24,18 +24,7 @@ from jaxseir.system.system import System
 @functools.cache
 def model_key(system: System) -> str:
     """Return a digest of what the model computes, wherever its code or constants came from."""
-    model, shape = system.model, system.shape
-    y = {name: np.zeros(shape) for name in model.compartments}
-    p = {name: np.zeros(shape * 2 if declared.matrix else ()) for name, declared in model.parameters.items()}
-
-    def rates(y: dict[str, jax.Array], p: dict[str, jax.Array]) -> list[jax.Array]:
-        return [dense(flow.rate, shape * (1 + flow.matrix)) for flow in model.evaluate(y, p).values()] + list(
-            model.measure(y, p).values()
-        )
-
-    declared = model.compartments, model.infected, model.susceptible, model.immune, model.parameters, model.delay
-    roles = model.not_people, model.tallies, list(model.outputs)
-    return digest(jax.jit(rates).lower(y, p).as_text(), declared, roles, system.structure.flows, system.events)
+    return digest(fingerprint(system.model, system.shape), system.events)
 
 
 def sweep_key(scenario: Scenario, model: str, axes: dict[str, np.ndarray], *settings: object) -> str:
