@@ -17,7 +17,7 @@ class InputWarning(UserWarning):
 
 
 def suggest(name: object, known: Iterable[str]) -> str:
-    """The remedy for an unknown name: the nearest known one, or else the choices."""
+    """Return the remedy for an unknown name: the nearest known one, or else the choices."""
     names = list(known)
     folded = {candidate.casefold(): candidate for candidate in names}
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)

@@ -71,7 +71,7 @@ def _totals(sections: DataArray) -> np.ndarray:
 
 
 def _sweep(axes: Axes, result: Dataset, variable: str) -> list[Line2D]:
-    """The sweep's diagram, paler so that the branches stand out."""
+    """Draw the sweep's diagram, paler so that the branches stand out."""
     sweep = result[[f"sweep_{variable}", "sweep_regime"]]
     sweep = sweep.rename({f"sweep_{variable}": variable, "sweep_regime": "regime", "sweep_sample": "sample"})
     handles = diagram(axes, sweep.assign_attrs(paths="sweep_value"), variable)

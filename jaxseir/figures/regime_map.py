@@ -87,7 +87,7 @@ def draw(result: Dataset, figure: Figure) -> None:
 
 
 def _kinds(result: Dataset) -> tuple[Any, list[str], list[str]]:
-    """A number for each run, with each number's name and colour."""
+    """Return a number for each run, with each number's name and colour."""
     regime, period = result["regime"], result["period"].values
     if "attractor_reached" in result and "attractors" not in result:
         palette = [_PERIODS[0], RED, BLUE, ORANGE, PURPLE, YELLOW, SKY, _PERIODS[-1]]

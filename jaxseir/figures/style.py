@@ -47,7 +47,7 @@ STYLE: dict[Any, Any] = {
 
 
 def label(variable: DataArray) -> str:
-    """A variable's name with its units."""
+    """Return a variable's name with its units."""
     units = variable.attrs.get("units", "")
     if not units or str(variable.name).endswith(f".{units}"):
         return str(variable.name)

@@ -53,7 +53,7 @@ def write_netcdf(result: "xarray.Dataset", path: Path) -> None:
 
 
 def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
-    """A stored result, read lazily."""
+    """Open a stored result, which is then read lazily."""
     import xarray
 
     path = Path(path) / "result.nc" if Path(path).is_dir() else Path(path)

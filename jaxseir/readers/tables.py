@@ -46,7 +46,7 @@ class TextTable:
         return [cells[column] for _, cells in self.rows]
 
     def place(self, row: int, column: int | None = None) -> str:
-        """Where a row or a cell is, for the start of a message."""
+        """Say where a row or a cell is, for the start of a message."""
         place = f"{self.name}, {'line' if self.separator else 'row'} {self.rows[row][0]}"
         return place if column is None else f"{place}, column {self.header[column]!r}"
 
@@ -54,7 +54,7 @@ class TextTable:
         return replace(self, rows=[self.rows[row] for row in rows])
 
     def find(self, name: str) -> int:
-        """The column of that name; letter case and accents count only where they tell two apart."""
+        """Return the column of that name; letter case and accents count only where they tell two apart."""
         found = [i for i, header in enumerate(self.header) if header == name]
         found = found or [i for i, header in enumerate(self.header) if fold(header) == fold(name)]
         if len(found) > 1:
@@ -65,7 +65,7 @@ class TextTable:
 
 
 def read_table(path: Path, *, sheet: str | None = None, encoding: str | None = None) -> TextTable:
-    """The table in a file, without its titles, comments, empty rows and footnotes."""
+    """Read the table in a file, without its titles, comments, empty rows and footnotes."""
     grid = read_grid(path, sheet=sheet, encoding=encoding)
     rows = grid.rows
     top = _header_row(rows)
@@ -103,7 +103,7 @@ def read_table(path: Path, *, sheet: str | None = None, encoding: str | None = N
 
 
 def read_grid(path: Path, *, sheet: str | None = None, encoding: str | None = None) -> TextTable:
-    """A file's rows, ragged and with titles and header still among them. `header` is its last comment."""
+    """Read a file's rows, ragged and with titles and header still among them. `header` is its last comment."""
     data, name = read_bytes(path, limit=MAX_BYTES), printable(str(path))
     if data.startswith(b"PK\x03\x04"):
         grid = _workbook(data, name, sheet)
@@ -225,7 +225,7 @@ def _swallows_rows(cell: str, separator: str) -> bool:
 
 
 def _separator(lines: list[str]) -> str:
-    """The separator that gives most lines one width. A comma must beat the others, as it marks decimals."""
+    """Find the separator that gives most lines one width. A comma must beat the others, as it marks decimals."""
     sample = [line[:20_000] for line in islice((x for x in lines if x.strip() and not _COMMENT.match(x)), 200)]
 
     def agreement(separator: str) -> float:
@@ -260,7 +260,7 @@ def _is_footnote(cells: list[str], width: int, separator: str) -> bool:
 
 
 def _header_row(rows: list[Row]) -> int:
-    """The index of the header among the rows, or -1 where the data have none."""
+    """Return the index of the header among the rows, or -1 where the data have none."""
     sample = rows[len(rows) // 2 :][:200]
     width = _usual_width(sample)
     used = {i for _, cells in sample for i, cell in enumerate(cells[:width]) if cell}
@@ -294,7 +294,7 @@ def _heads_values(cells: list[str], below: list[list[str]], column: int) -> bool
 
 
 def _join_header(upper: list[str], header: list[str]) -> list[str]:
-    """A header in two lines: the upper names what the lower leaves empty or says twice."""
+    """Join a header of two lines, in which the upper names what the lower leaves empty or says twice."""
     if sum(map(bool, upper)) < 2:
         return header
     counts, joined, group = Counter(header), [], ""

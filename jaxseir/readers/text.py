@@ -31,7 +31,7 @@ _CODE_PAGES += ["cp932", "euc_jp", "gb18030", "big5", "cp949", "cp850", "mac_rom
 
 
 def read_bytes(path: Path, *, limit: int) -> bytes:
-    """The content of an ordinary file of at most `limit` bytes."""
+    """Read an ordinary file of at most `limit` bytes."""
     try:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
@@ -51,7 +51,7 @@ def read_bytes(path: Path, *, limit: int) -> bytes:
 
 
 def read_text(path: Path, *, limit: int) -> str:
-    """The text of a file in any common encoding, with `\\n` ending its lines."""
+    """Return the text of a file in any common encoding, with `\\n` ending its lines."""
     return decode(read_bytes(path, limit=limit), str(path))
 
 
@@ -87,7 +87,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
 
 
 def fold(text: str) -> str:
-    """A name without its letter case, accents and spacing, for comparison."""
+    """Return a name without its letter case, accents and spacing, for comparison."""
     plain = "".join(c for c in unicodedata.normalize("NFKD", text) if not "\u0300" <= c <= "\u036f")
     return " ".join(plain.casefold().replace("_", " ").split())
 

@@ -184,5 +184,5 @@ def _reciprocal(value: Value) -> Array:
 
 
 def _read_once(value: Array) -> Array:
-    """The same number, from a cheap operation that XLA may repeat and that leaves no machine code."""
+    """Return the same number, from a cheap operation that XLA may repeat and that leaves no machine code."""
     return lax.neg(lax.neg(value))

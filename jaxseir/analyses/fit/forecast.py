@@ -8,7 +8,7 @@ from jaxseir.summaries import Summary
 
 
 def band(objective: Objective, draws: np.ndarray, sigma: float, random: np.random.Generator) -> np.ndarray:
-    """The limits of 95% of the counts that the draws predict in each row, observation noise included."""
+    """Return the limits of 95% of the counts that the draws predict in each row, observation noise included."""
     rows = np.arange(len(objective.data.count))
     means = objective.observation(draws, "reporting") * objective.true(draws, rows)
     solved = np.isfinite(means).all(axis=1)

@@ -53,7 +53,7 @@ class _Seed(NamedTuple):
 def explore(
     period_map: PeriodMap, firsts: list[Orbit], limits: Limits, report: Callable[[int, int], None]
 ) -> tuple[list[Branch], int]:
-    """The branches, and how many more were found but left for lack of room."""
+    """Return the branches, and how many more were found but left for lack of room."""
     branches: list[Branch] = []
     waiting = deque(_Seed(orbit, orbit.disease_free) for orbit in firsts)
 

@@ -36,7 +36,7 @@ CLOSED = End("closes on itself")
 def follow(
     period_map: PeriodMap, first: Orbit, max_step: float, max_points: int, report: Callable[[], None]
 ) -> tuple[list[Orbit], End]:
-    """The orbits from `first` along its tangent, and how they end."""
+    """Follow a branch from `first` along its tangent. Return its orbits, and how they end."""
     orbits, step = [first], _FIRST_STEP
     while len(orbits) < max_points:
         here = orbits[-1]
@@ -105,7 +105,7 @@ def is_negative(period_map: PeriodMap, orbit: Orbit) -> bool:
 
 
 def _next(period_map: PeriodMap, before: Orbit, here: Orbit, step: float) -> Orbit:
-    """A step on, or the end of the range if that comes first."""
+    """Take one step along the branch, or go to the end of the range if that comes first."""
     reached = here.position + 1.05 * step * here.tangent[-1]
     if 0 <= reached <= 1:
         # Allowing for the bend of the last step saves one of Newton's iterations.
@@ -138,7 +138,7 @@ def _strain(here: Orbit, new: Orbit, step: float) -> float:
 
 
 def _meeting(period_map: PeriodMap, here: Orbit, step: float) -> tuple[Orbit, End] | None:
-    """The last orbit and the end, if the next step would run into another branch."""
+    """Return the last orbit and the end, if the next step would run into another branch."""
     if here.period % 2 == 0:
         now = junctions.split(here.z)
         if now @ junctions.split(here.z + 1.2 * step * here.tangent) < 0:

@@ -25,7 +25,7 @@ class Attractor(NamedTuple):
 
 
 def along(sweep: object, scenario: Scenario, path: str, low: float, high: float) -> xarray.Dataset:
-    """The sweep's runs in the range, over (value, run), where its other PATHs have the scenario's values."""
+    """Return the sweep's runs in the range, over (value, run), where its other PATHs have the scenario's values."""
     if not isinstance(sweep, xarray.Dataset) or sweep.attrs.get("kind") != "sweep":
         raise InputError("orbits.sweep is not the result of a sweep. Give the result that `sweep` returned or wrote.")
     model = scenario.model
@@ -69,7 +69,7 @@ def along(sweep: object, scenario: Scenario, path: str, low: float, high: float)
 def choose(
     runs: xarray.Dataset, period_map: PeriodMap, at: float, period: int | None, number: int | None
 ) -> list[Attractor]:
-    """The attractors asked for, at the point nearest `at` that has any."""
+    """Return the attractors asked for, at the point nearest `at` that has any."""
     regime, periods = runs["regime"].values, runs["period"].values
     wanted = ((regime == "periodic") & (periods <= runs.sizes["sample"])) | (regime == "extinct")
     reached = runs["attractor_reached"].values if "attractor_reached" in runs else None

@@ -14,7 +14,7 @@ FAINT = 1e-5
 
 
 def doubled(orbit: Orbit) -> Orbit:
-    """An orbit at its period doubling, taken twice round and pointing along the doubled branch."""
+    """Take an orbit at its period doubling twice round, and point it along the doubled branch."""
     values, vectors = np.linalg.eig(monodromy(orbit.jacobians))
     moves = [vectors[:, np.argmin(np.abs(values + 1))].real]
     for jacobian in orbit.jacobians[:-1]:
@@ -27,19 +27,19 @@ def doubled(orbit: Orbit) -> Orbit:
 
 
 def split(z: np.ndarray) -> np.ndarray:
-    """The first half of an even number of sections, less the second."""
+    """Subtract the second half of an even number of sections from the first."""
     return np.subtract(*z[:-1].reshape(2, -1))
 
 
 def halved(period_map: PeriodMap, orbit: Orbit) -> Orbit:
-    """The period doubling from which a nearby orbit was born, on the branch of half its period."""
+    """Find the period doubling from which a nearby orbit was born, on the branch of half its period."""
     guess = np.append(orbit.z[:-1].reshape(2, -1).mean(0), orbit.position)
     parent = correct(period_map, guess, along_path(len(guess)), orbit.steps_per_year)
     return replace(zero_near(period_map, parent, lambda o: o.crossing(-1)), kind="period_doubling", neutral=-1)
 
 
 def influence(period_map: PeriodMap, jacobians: np.ndarray) -> float:
-    """How much the level of infection matters to the uninfected, and to its own growth."""
+    """Measure how much the level of infection matters to the uninfected, and to its own growth."""
     on_others = np.abs(jacobians[:, :-1, -1][:, ~period_map.infected]).max()
     return float(max(on_others, np.abs(jacobians[:, -1, -1] - 1).max()))
 
@@ -50,7 +50,7 @@ def disease_free_orbit(period_map: PeriodMap, section: Section, position: float,
 
 
 def threshold(period_map: PeriodMap, near: Orbit) -> Orbit:
-    """The disease-free orbit at which infection neither grows nor fades, which is where r0 = 1."""
+    """Find the disease-free orbit at which infection neither grows nor fades, which is where r0 = 1."""
     orbit = (
         near
         if near.disease_free
@@ -60,13 +60,13 @@ def threshold(period_map: PeriodMap, near: Orbit) -> Orbit:
 
 
 def fading(period_map: PeriodMap, at: Orbit) -> Orbit:
-    """A threshold, pointing to the side on which the disease-free orbit is stable."""
+    """Point the orbit at a threshold to the side on which the disease-free orbit is stable."""
     growth_slope = period_map(at.sections, at.position, at.steps_per_year).jacobian[0, -1] @ at.tangent
     return at.reversed() if growth_slope > 0 else at
 
 
 def emerging(period_map: PeriodMap, at: Orbit) -> Orbit:
-    """An endemic orbit next to a threshold, pointing away from it."""
+    """Find an endemic orbit next to a threshold, and point it away from the threshold."""
     z, upwards = at.z.copy(), np.eye(len(at.z))[-2]
     z[-2] = -20.0
     # Infection may swing by many powers of ten within the period, so no one level suits every scenario.

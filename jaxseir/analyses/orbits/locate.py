@@ -32,7 +32,7 @@ def with_dips(period_map: PeriodMap, orbits: list[Orbit]) -> list[Orbit]:
 
 
 def bifurcations(period_map: PeriodMap, a: Orbit, b: Orbit) -> list[Orbit]:
-    """Those between two neighbouring orbits, in order. Raises `Lost`."""
+    """Locate the bifurcations between two neighbouring orbits, in order. Raise `Lost` if that fails."""
     if a.disease_free != b.disease_free:
         return []
     orbit_at, found = _between(period_map, a, b), []
@@ -55,7 +55,7 @@ def bifurcations(period_map: PeriodMap, a: Orbit, b: Orbit) -> list[Orbit]:
 
 
 def _between(period_map: PeriodMap, a: Orbit, b: Orbit) -> Callable[[float], Orbit]:
-    """The branch from `a`, at 0, to `b`, at 1."""
+    """Return the branch between two orbits as a function, which gives `a` at 0 and `b` at 1."""
     chord, steps_per_year = b.z - a.z, max(a.steps_per_year, b.steps_per_year)
     span = length(chord)
     leaving, arriving = (span * np.sign(dot(o.tangent, chord)) * o.tangent - chord for o in (a, b))

@@ -65,7 +65,7 @@ def assemble(period_map: PeriodMap, branches: list[Branch], left: int) -> xarray
 
 
 def _distinct(branches: list[Branch]) -> list[tuple[Orbit, int]]:
-    """Each bifurcation once, with the first branch of its own period that it lies on."""
+    """List each bifurcation once, with the first branch of its own period that it lies on."""
     met = [(orbit, number) for number, branch in enumerate(branches) for orbit in branch.bifurcations()]
     found: list[tuple[Orbit, int]] = []
     for orbit, _ in met:

@@ -69,7 +69,7 @@ class Orbit:
         return int(np.sum(np.abs(self.multipliers) > 1 + 1e-6 * bool(self.kind)))
 
     def crossing(self, multiplier: int) -> float:
-        """A smooth function along a branch, whose sign changes as a real multiplier passes 1 or -1."""
+        """Evaluate a smooth test function, whose sign changes along a branch as a real multiplier passes 1 or -1."""
         factors = 1 - multiplier * self.multipliers
         # Where a range ends at a rate of 0, a multiplier may come to 1 and its side be a matter of rounding.
         touches = self.position in (0, 1) and np.abs(factors).min() < 1e-10
@@ -89,7 +89,7 @@ class Orbit:
 
 
 def weights(size: int) -> np.ndarray:
-    """The squared scale of each entry of `z` in lengths, so that the step need not grow with period or groups."""
+    """Weight each entry's square in a length, so that a step need not grow with the period or the groups."""
     return np.append(np.full(size - 1, 5 / (size - 1)), 1.0)
 
 
@@ -102,7 +102,7 @@ def length(a: np.ndarray) -> float:
 
 
 def along_path(size: int) -> np.ndarray:
-    """The normal that holds the PATH's value fixed."""
+    """Return the normal that holds the PATH's value fixed."""
     return np.append(np.zeros(size - 1), 1.0)
 
 
@@ -169,7 +169,7 @@ def beyond_corner(period_map: PeriodMap, orbit: Orbit, distance: float) -> Orbit
 
 
 def _step_from(period_map: PeriodMap, orbit: Orbit, distance: float) -> Orbit:
-    """The orbit a pseudo-arclength `distance` along the branch."""
+    """Find the orbit that lies a pseudo-arclength `distance` along the branch."""
     guess = orbit.z + distance * orbit.tangent
     return correct(
         period_map, guess, orbit.tangent, orbit.steps_per_year, disease_free=orbit.disease_free, reach=abs(distance)
@@ -177,7 +177,7 @@ def _step_from(period_map: PeriodMap, orbit: Orbit, distance: float) -> Orbit:
 
 
 def zero_near(period_map: PeriodMap, orbit: Orbit, test: Callable[[Orbit], float]) -> Orbit:
-    """The orbit near this one on its branch at which `test` is 0, by the secant method."""
+    """Return the orbit near this one on its branch at which `test` is 0, by the secant method."""
     before, distance = orbit, 1e-4
     for _ in range(12):
         now = _step_from(period_map, before, distance)

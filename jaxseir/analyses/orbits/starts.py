@@ -37,7 +37,7 @@ def neutral_totals(period_map: PeriodMap) -> Bool[np.ndarray, " total"]:
 
 
 def attractor(period_map: PeriodMap, position: float, transient: int, period: int | None) -> Orbit:
-    """The stable orbit reached from the initial state; with `period`, any orbit of that period near the run."""
+    """Find the stable orbit that the initial state reaches, or with `period` any such orbit near the run."""
     shares = period_map.initial_shares(position)
     run, steps_per_year = [period_map.coordinates.encode(shares + 1e-300 * period_map.infected)], FIRST_STEPS_PER_YEAR
     persists, found = period_map.has_imports(position), None
@@ -85,7 +85,7 @@ def attractor(period_map: PeriodMap, position: float, transient: int, period: in
 def orbit_near(
     period_map: PeriodMap, sections: ConsecutiveSections, position: float, steps_per_year: float, reach: float
 ) -> Orbit:
-    """The orbit near some consecutive sections, with its least period. Raises `Lost`."""
+    """Find the orbit near some consecutive sections, with its least period. Raise `Lost` if there is none."""
     guess = np.append(sections, position)
     orbit = correct(period_map, guess, along_path(len(guess)), steps_per_year, reach=reach)
     for period in range(1, orbit.period):
@@ -141,7 +141,7 @@ def _settled(
 def _dying(
     period_map: PeriodMap, run: list[np.ndarray], position: float, steps_per_year: float, last_look: bool
 ) -> bool:
-    """Whether infection is falling, and too faint to matter to anyone else."""
+    """Return whether infection is falling, and too faint to matter to anyone else."""
     jacobian = period_map(run[-1][None], position, steps_per_year).jacobian[..., :-1]
     return run[-1][-1] < run[-2][-1] and junctions.influence(period_map, jacobian) < (1e-2 if last_look else 1e-8)
 

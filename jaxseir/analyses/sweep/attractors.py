@@ -7,7 +7,7 @@ from jaxseir.system.system import System
 
 
 def start_factors(system: System, starts: int, seed: int) -> np.ndarray:
-    """What multiplies the initial state, (row, start). Start 0 is the scenario's own. All points share them."""
+    """Return the factors on the initial state, by row and start. Start 0 is the scenario's own at every point."""
     draws = np.random.default_rng(seed).random((starts, 2)).T
     factors = np.ones((system.size, starts))
     factors[system.rows([system.model.susceptible]), 1:] = 0.5 + draws[0, 1:]

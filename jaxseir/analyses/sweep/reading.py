@@ -15,7 +15,7 @@ SLAB = 4_000_000
 
 
 def varied(result: "Dataset") -> list[str]:
-    """The PATHs that take more than one value, or else the first."""
+    """Return the PATHs that take more than one value, or else the first."""
     paths = [path for path in result.attrs["paths"].split() if path in result.dims]
     return [path for path in paths if result.sizes[path] > 1] or paths[:1]
 
@@ -41,7 +41,7 @@ def in_fractions(result: "Dataset") -> bool:
 
 
 def fades_out(result: "Dataset") -> np.ndarray:
-    """Where the model's infection persists only by passing through a trough below one person."""
+    """Mark where the model's infection persists only by passing through a trough below one person."""
     trough = result["log10_trough"].values
     if in_fractions(result):
         return np.zeros(trough.shape, bool)
@@ -49,7 +49,7 @@ def fades_out(result: "Dataset") -> np.ndarray:
 
 
 def crossings(result: "Dataset", name: str) -> list[dict[str, object]]:
-    """Where `name` passes 1 along a sweep's one PATH: the two points on either side, and a value interpolated."""
+    """Find where `name` passes 1 along a sweep's one PATH: the points on either side, and a value between."""
     if name not in result:
         return []
     x, values = result[varied(result)[0]].values, result[name].values
@@ -61,7 +61,7 @@ def crossings(result: "Dataset", name: str) -> list[dict[str, object]]:
 
 
 def stretches(labels: np.ndarray) -> list[tuple[int, int]]:
-    """The first and last index of each run of equal labels."""
+    """Return the first and last index of each run of equal labels."""
     firsts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
     return list(zip(firsts.tolist(), (np.append(firsts[1:], len(labels)) - 1).tolist(), strict=True))
 

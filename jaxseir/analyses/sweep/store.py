@@ -94,7 +94,7 @@ class Store:
 
 @contextlib.contextmanager
 def open_store(folder: Path | None, key: str, size: int) -> Iterator[Store]:
-    """A store with room for `size` bytes, for this sweep alone."""
+    """Open a store with room for `size` bytes, for this sweep alone."""
     if folder is None:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else np.inf
         _check_room(2 * size, 0.8 * memory, "memory", "Pass checkpoints=FOLDER to keep the sections on disk, or lower")

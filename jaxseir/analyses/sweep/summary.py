@@ -16,7 +16,7 @@ _ORDER = ("chaotic", "quasiperiodic", "oscillating", "periodic", "extinct", "unr
 
 
 def summarise(result: "Dataset") -> tuple[Summary, list[str]]:
-    """The summary's fields, and its lines."""
+    """Return the summary's fields, and its lines."""
     result = reading.tidy(result)
     paths, regime, period = reading.varied(result), result["regime"].values, result["period"].values
     counts, lost = Counter(regime.ravel().tolist()), reading.fades_out(result)
@@ -146,7 +146,7 @@ def _coexistence(result: "Dataset", summary: Summary) -> list[str]:
 
 
 def basin_names(result: "Dataset") -> list[str]:
-    """A name for each attractor that a sweep over initial states reached."""
+    """Return a name for each attractor that a sweep over initial states reached."""
     reached, regime, period = (result[name].values.ravel() for name in ("attractor_reached", "regime", "period"))
     firsts = [int(np.argmax(reached == number)) for number in range(reached.max() + 1)]
     return [f"attractor {number}: {_name(regime[i], period[i])}" for number, i in enumerate(firsts)]

@@ -75,7 +75,7 @@ def critical(scenario: Scenario, path: str) -> Critical:
 
 
 def _valid_values(scenario: Scenario, path: str, present: float) -> list[float]:
-    """A grid over the range of the PATH's unit, with the exact edges of what the scenario accepts."""
+    """Return a grid over the range of the PATH's unit, with the exact edges of what the scenario accepts."""
     place = resolve(scenario, path)
     low, high = _RANGES[place.unit]
     if present > 0:

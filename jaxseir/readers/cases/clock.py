@@ -29,7 +29,7 @@ class Clock:
 
 
 def mostly(table: TextTable, column: int, test: Callable[[str], object]) -> bool:
-    """Whether most of a column passes a test. The few cells that do not are reported when it is read."""
+    """Return whether most of a column passes a test. The few cells that fail are reported when it is read."""
     stride = max(len(table.rows) // 200, 1)
     cells = (plain(cells[column]) for _, cells in table.rows[::stride])
     sample = list(islice((cell for cell in cells if not is_missing(cell) and not is_total(cell)), 30))
@@ -41,7 +41,7 @@ def is_year(cell: str) -> bool:
 
 
 def clocks(table: TextTable, skip: int | None = None) -> list[Clock]:
-    """Every way in which the columns other than `skip` tell the time, the most telling first."""
+    """List every way in which the columns other than `skip` tell the time, the most telling first."""
     roles = {i: role(name) for i, name in enumerate(table.header) if i != skip}
     # Counts can pass for 201501 or 20150101, so bare digits need the name of a time, or to come first.
     timely = [i for i in roles if roles[i] or (i == 0 and not names_counts(table.header[0]))]
@@ -78,7 +78,7 @@ def clocks(table: TextTable, skip: int | None = None) -> list[Clock]:
 
 
 def choose_clock(table: TextTable, options: CaseOptions, skip: int | None, doubts: list[str]) -> Clock:
-    """The clock that `time` names, or else the one that tells most rows apart."""
+    """Return the clock that `time` names, or else the one that tells most rows apart."""
     found = clocks(table, skip)
     if options.time is not None:
         return _named(table, options, found)
@@ -105,7 +105,7 @@ def _holds_periods(table: TextTable, column: int) -> bool:
 
 
 def _year_for(table: TextTable, years: list[int], column: int) -> list[int]:
-    """The year column that goes with a week: `iso_year` for `iso_week`, though there is also `year`."""
+    """Return the year column that goes with a week: `iso_year` for `iso_week`, though there is also `year`."""
     name = fold(table.header[column])
     if "week" not in name:
         return years[:1]

@@ -19,7 +19,7 @@ _ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/
 
 
 def decimal_year(day: int) -> float:
-    """The start of a day, given as an ordinal: year + (day of year - 1) / days in that year."""
+    """Return the start of a day, given as an ordinal: year + (day of year - 1) / days in that year."""
     year = datetime.date.fromordinal(day).year
     return year + (day - datetime.date(year, 1, 1).toordinal()) / (365 + calendar.isleap(year))
 
@@ -29,12 +29,12 @@ def decimal_years(days: np.ndarray) -> np.ndarray:
 
 
 def month_start(month: int) -> int:
-    """The ordinal of the first day of a month that is counted as 12 * year + month - 1."""
+    """Return the ordinal of the first day of a month that is counted as 12 * year + month - 1."""
     return datetime.date(month // 12, month % 12 + 1, 1).toordinal()
 
 
 def date_parts(cell: str) -> Parts:
-    """The ways in which a cell has the shape of a date; empty if it has none."""
+    """List the ways in which a cell has the shape of a date. There may be none."""
     text = _WEEKDAY.sub("", _CLOCK.sub("", cell[:60]))
     if match := re.fullmatch(r"((?:1[5-9]|2[01])\d\d)([01]\d)([0-3]\d)", text, re.ASCII):
         return {"": (match[1], match[2], match[3])}
@@ -56,7 +56,7 @@ def date_parts(cell: str) -> Parts:
 
 
 def serial_date(cell: str) -> datetime.date | None:
-    """The date behind a spreadsheet's day number, which shows when a cell loses its format."""
+    """Return the date behind a spreadsheet's day number, which shows when a cell loses its format."""
     if not re.fullmatch(r"[1-6][0-9]{4}(?:[.,][0-9]*)?", cell):
         return None
     return datetime.date(1899, 12, 30) + datetime.timedelta(int(cell[:5]))
@@ -75,7 +75,7 @@ def century_doubt(text: str) -> str:
 def read_dates(
     cells: Sequence[str], place: Callable[[int], str], order: str | None, year: int | None, doubts: list[str]
 ) -> np.ndarray:
-    """A column of dates as ordinals. One order of day and month holds for the whole column."""
+    """Read a column of dates as ordinals. One order of day and month holds for the whole column."""
     parts = {cell: date_parts(cell) for cell in dict.fromkeys(cells)}
     orders = [order] if order else list(_ORDERS)
     readings = {o: {cell: _ordinal(p.get("") or p.get(o), year) for cell, p in parts.items()} for o in orders}

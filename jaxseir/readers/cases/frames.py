@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def frame_table(frame: "pd.DataFrame | pd.Series") -> TextTable:
-    """A DataFrame as a table. An index that is more than row numbers gives columns too."""
+    """Turn a DataFrame into a table. An index that is more than row numbers gives columns too."""
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame | pd.Series):

@@ -143,7 +143,7 @@ def _month_bounds(
 
 
 def _step(times: np.ndarray, unit: str, reading: Reading) -> float:
-    """The length of a row's interval, from the spacing of ascending times."""
+    """Return the length of a row's interval, from the spacing of ascending times."""
     gaps = np.diff(times)
     remedy = "Set `interval` to a length such as '7 days', or to 'between' if each row runs up to the next."
     if not len(gaps):

@@ -27,7 +27,7 @@ _OTHER = {".": ",", ",": "."}
 
 
 def plain(cell: str) -> str:
-    """A cell with ordinary digits, spaces and minus signs, and without a spreadsheet's guard on text."""
+    """Return a cell with ordinary digits, spaces and minus signs, and without a spreadsheet's guard on text."""
     if not cell.isascii():
         # A superscript marks a footnote, and must not turn into a digit.
         cell = "".join(c if c.isdigit() and not c.isdecimal() else unicodedata.normalize("NFKC", c) for c in cell)
@@ -44,7 +44,7 @@ def is_number(cell: str) -> bool:
 
 
 def whole_number(cell: str) -> int | None:
-    """A year, a week or the like, however a spreadsheet has formatted it: 2015.0, 2,015, 2.015E+03."""
+    """Read a year, a week or the like, however a spreadsheet has formatted it: 2015.0, 2,015, 2.015E+03."""
     if re.fullmatch(r"[12][., '][0-9]{3}", cell) and not cell.endswith("000"):
         return int(cell[0] + cell[2:])
     if re.fullmatch(r"\+?[0-9]{1,5}(?:[.,][0-9]*)?(?:[eE]\+?0*[0-4])?", cell):
@@ -62,7 +62,7 @@ def read_numbers(
     decimal: str | None = None,
     counts: bool = False,
 ) -> np.ndarray:
-    """One column of cells as floats, NaN where missing. `counts` says that whole numbers are expected."""
+    """Read one column of cells as floats, NaN where missing. `counts` says that whole numbers are expected."""
     texts = ["" if is_missing(cell) else plain(cell) for cell in cells]
     for row, text in enumerate(texts):
         if text and not is_number(text):

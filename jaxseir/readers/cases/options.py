@@ -47,7 +47,7 @@ class CaseOptions(BaseModel):
 
     @classmethod
     def checked(cls, options: dict[str, Any]) -> Self:
-        """The options, or an InputError about the first that is wrong."""
+        """Return the options, or raise an InputError about the first that is wrong."""
         try:
             return cls(**options)
         except ValidationError as error:

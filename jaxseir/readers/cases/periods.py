@@ -36,7 +36,7 @@ _SHAPES = [
 
 
 def period_parts(cell: str) -> Period | None:
-    """A year and a period in one cell: 2015-W01, 201501, 2015-01, 2015M01, 2015-Q1, Jan 2015."""
+    """Read a year and a period from one cell: 2015-W01, 201501, 2015-01, 2015M01, 2015-Q1, Jan 2015."""
     if re.fullmatch(r"\d{5}", cell):
         return None
     for shape in _SHAPES:
@@ -50,7 +50,7 @@ def period_parts(cell: str) -> Period | None:
 
 
 def period_number(cell: str, unit: str) -> int | None:
-    """A week or a month without its year: 7, W07, Week 7, July."""
+    """Read a week or a month without its year: 7, W07, Week 7, July."""
     letters = "w|kw|wk|week|semana|semaine|se" if unit == "weeks" else "m|month"
     if match := re.fullmatch(rf"(?:{letters})?[ ._]?([0-9]{{1,2}})[週月]?", cell, re.IGNORECASE):
         return int(match[1])
@@ -64,7 +64,7 @@ def weeks_in(year: int, system: str) -> int:
 
 
 def running_years(numbers: Sequence[int], first_year: int, size: int) -> list[int]:
-    """The years of weeks or months that are listed in order, either way, and start again at New Year."""
+    """Return the years of weeks or months that are listed in order, either way, and start again at New Year."""
     jumps = np.diff(numbers)
     forwards = np.sum(jumps == 1) >= np.sum(jumps == -1)
     ordered = np.array(numbers if forwards else numbers[::-1])
@@ -137,7 +137,7 @@ def from_weeks(
 
 
 def marks_from_weeks(days: np.ndarray, weeks: Sequence[int | None]) -> str | None:
-    """Whether dates start or end their weeks, where week numbers beside them settle it."""
+    """Return whether dates start or end their weeks, where week numbers beside them settle it."""
     dates = [datetime.date.fromordinal(day) for day in days]
     sides = set()
     for system in _SYSTEMS.values():

@@ -49,7 +49,7 @@ class Cases:
         return len(self.count)
 
     def summary(self) -> Summary:
-        """The main figures, fit for strict JSON."""
+        """Return the main figures, fit for strict JSON."""
         lengths, gaps = self.end - self.start, self.start[1:] - np.maximum.accumulate(self.end)[:-1]
         return {
             "observations": len(self),
@@ -70,7 +70,7 @@ class Cases:
         }
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """One row per observation: `label`, `start`, `end`, `time`, `count` and `reported`."""
+        """Return one row per observation: `label`, `start`, `end`, `time`, `count` and `reported`."""
         import pandas as pd
 
         names = ("start", "end", "time", "count", "reported")

@@ -12,7 +12,7 @@ MAX_ROWS = 250_000
 
 
 def timed_rows(table: TextTable, clock: Clock, column: int, reading: Reading) -> TextTable:
-    """The table without totals, and without rows that have neither a time nor a value."""
+    """Return the table without totals, and without rows that have neither a time nor a value."""
     if len(table.rows) > MAX_ROWS:
         raise InputError(
             f"{table.name}: {len(table.rows):,} rows are too many for one series; the limit is {MAX_ROWS:,}. "

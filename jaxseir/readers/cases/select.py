@@ -16,7 +16,7 @@ from jaxseir.readers.text import fold, printable
 
 
 def select(table: TextTable, reading: Reading) -> tuple[TextTable, int]:
-    """A table with one row for each reported time, and the index of its column of counts."""
+    """Return a table with one row for each reported time, and the index of its column of counts."""
     name, where = reading.options.column, reading.options.where or {}
     known = {fold(header) for header in table.header}
     part, across = _times_across(table, reading)
@@ -50,7 +50,7 @@ def select(table: TextTable, reading: Reading) -> tuple[TextTable, int]:
 
 
 def _times_across(table: TextTable, reading: Reading) -> tuple[str, list[int]]:
-    """The columns that are headed by a time, and which part of a time that is."""
+    """Return the columns that are headed by a time, and which part of a time that is."""
     header = table.header
     tests: dict[str, Callable[[str], object]] = {
         "date": date_parts,
@@ -122,7 +122,7 @@ def _alike(cell: str, value: str) -> bool:
 
 
 def _holder(table: TextTable, value: str) -> int | None:
-    """The column in which a name that is not a column's occurs as a value."""
+    """Return the column in which a name that is not a column's occurs as a value."""
     wanted = fold(value)
     for column in range(len(table.header)):
         if not mostly(table, column, is_number) and wanted in map(fold, set(table.cells(column))):

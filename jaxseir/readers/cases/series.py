@@ -32,7 +32,7 @@ class Series:
         return Series(*(getattr(self, field.name)[index] for field in fields(self)))
 
     def repeats(self) -> np.ndarray:
-        """Which rows have the time of the row before."""
+        """Mark the rows that have the time of the row before."""
         return np.append(False, (np.diff(self.start) == 0) & (np.diff(self.end) == 0))
 
 
@@ -71,7 +71,7 @@ def in_order(times: Times, count: np.ndarray) -> Series:
 
 
 def within(series: Series, times: Times, reading: Reading) -> np.ndarray:
-    """Which rows lie from `first` to `last`, both included."""
+    """Mark the rows that lie from `first` to `last`, both included."""
     first, last = reading.options.first, reading.options.last
     keep = np.ones(len(series.row), bool)
     for name, limit in (("first", first), ("last", last)):
@@ -157,7 +157,7 @@ def settle_repeats(series: Series, table: TextTable, column: int, clock: Clock, 
 
 
 def _splitter(series: Series, table: TextTable, skip: set[int]) -> int | None:
-    """The column that tells apart rows with the same time, such as a place or an age group."""
+    """Return the column that tells apart rows with the same time, such as a place or an age group."""
     later = np.flatnonzero(series.repeats())
     pairs = [(table.rows[series.row[i - 1]][1], table.rows[series.row[i]][1]) for i in later[:2000]]
     most = np.diff(np.flatnonzero(np.append(~series.repeats(), True))).max()

@@ -24,7 +24,7 @@ _EVENING = {f"T{hour}" for hour in range(12, 24)}
 
 
 def read_times(table: TextTable, clock: Clock, reading: Reading) -> Times:
-    """The interval of every row, in the order of the table."""
+    """Return the interval of every row, in the order of the table."""
     reading.notes.append(f"Time comes from {' and '.join(repr(table.header[i]) for i in clock.columns)}.")
     read = {"span": _span, "date": _date, "ymd": _ymd, "yday": _yday, "period": _period, "number": _number}
     return read.get(clock.form, _numbered)(table, clock, reading)

@@ -35,12 +35,12 @@ _NOT_TIME = {"per", "age", "aged", "old", "under", "over", "cumulative", "deaths
 
 @lru_cache(maxsize=4096)
 def words(name: str) -> frozenset[str]:
-    """The words of a name, however they are joined: `WeekEnding`, `week_ending`, `week.ending`."""
+    """Return the words of a name, however they are joined: `WeekEnding`, `week_ending`, `week.ending`."""
     return frozenset(re.findall(r"[^\W\d_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))
 
 
 def role(name: str) -> str | None:
-    """Which part of a time a column of this name holds: date, day, week, month, year, time or none."""
+    """Say which part of a time a column of this name holds: date, day, week, month, year, time or none."""
     if names_counts(name) or words(name) & _NOT_TIME:
         return None
     return next((r for r, pattern in _PATTERNS.items() if any(map(pattern.fullmatch, words(name)))), None)
@@ -55,7 +55,7 @@ def names_day_of_year(name: str) -> bool:
 
 
 def marks(name: str) -> str | None:
-    """Whether a name says that its dates start or end their intervals."""
+    """Return whether a name says that its dates start or end their intervals."""
     if words(name) & {"end", "ending", "ended", "to", "until", "ende", "fin", "weekending", "enddate"}:
         return "end"
     starts = {"start", "starting", "begin", "beginning", "commencing", "from", "beginn", "debut", "inicio"}
@@ -72,7 +72,7 @@ def is_total(cell: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def month_number(name: str) -> int | None:
-    """The month that a name or its abbreviation stands for."""
+    """Return the month that a name or its abbreviation stands for."""
     stem = fold(name).rstrip(".")
     found = [i for i, names in enumerate(_MONTHS, 1) if any(n.startswith(stem) for n in names.split())]
     return found[0] if len(stem) >= 3 and len(found) == 1 else None
