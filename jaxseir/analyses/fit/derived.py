@@ -53,7 +53,7 @@ def derived(scenario: Scenario, space: Space, u: np.ndarray, spread: Spread) -> 
     except InputError as refusal:
         return found, [*notes, f"This scenario has no r0. {refusal}"]
     if not np.isfinite(estimate):
-        return found, [*notes, "r0 could not be computed at the estimates: no disease-free orbit was found."]
+        return found, [*notes, f"r0 could not be computed at the estimates: {thresholds(frozen(u)).why_not_ok()}"]
     factor = np.exp(error(lambda u: np.log(r0(u)))) if estimate > 0 else np.nan
     found |= {"r0": estimate, "r0_interval": [estimate / factor, estimate * factor] if np.isfinite(factor) else None}
     if COVERAGE not in scenario.model.parameters:
