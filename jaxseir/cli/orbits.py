@@ -54,12 +54,18 @@ def _summary(result: "xarray.Dataset") -> Summary:
             | {"points": len(values), "ends": [{"value": value, "reason": reason} for value, reason in ends]}
             | {"lowest": values.min().item(), "highest": values.max().item()}
         )
-    keys = "kind", "name", "value", "period", "branch"
-    columns = {key: result[f"bifurcation_{key}"].values.tolist() for key in keys}
+    columns = {key: result[f"bifurcation_{key}"].values.tolist() for key in ("kind", "value", "period", "branch")}
     found = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    for item, name in zip(found, result["bifurcation_name"].values.tolist(), strict=True):
+        if name != _words(item):
+            item["name"] = name
     start, stop = result.attrs["range"]
     summary = {"vary": path, "start": start, "stop": stop, "bifurcations": found, "branches": branches}
     return summary | {"branches_left": result.attrs["branches_left"]}
+
+
+def _words(bifurcation: Summary) -> str:
+    return str(bifurcation.get("name", bifurcation["kind"].replace("_", " ")))
 
 
 def _course(branch: Summary) -> str:
@@ -76,7 +82,7 @@ def _lines(summary: Summary) -> list[str]:
         return lines[:_MOST_LINES] + [f"  and {more} more, in summary.json"] * (more > 0)
 
     found = [
-        f"  {item['name']:<16}{item['value']:<14.8g}period {item['period']}, branch {item['branch']}"
+        f"  {_words(item):<16}{item['value']:<14.8g}period {item['period']}, branch {item['branch']}"
         for item in summary["bifurcations"]
     ]
     return [
