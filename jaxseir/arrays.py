@@ -42,6 +42,11 @@ def traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def under_transformation(tree: PyTree) -> bool:
+    """Return whether a function of `tree` would be traced. Within `jit` it is, even if all of `tree` is known."""
+    return traced((tree, jax.device_put(0.0)))
+
+
 def along_rows(values: ArrayT, y: Value) -> ArrayT:
     """Shape `values`, which has one entry for each row, so that it broadcasts over the other axes of `y`."""
     return values.reshape(values.shape + (1,) * (y.ndim - 1))

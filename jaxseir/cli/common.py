@@ -1,7 +1,8 @@
 """What every scenario command shares: its flags, its output folder and its four files."""
 
 import contextlib
-import sys
+import functools
+import importlib
 import tomllib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
+from jaxseir.cli.progress import Report, progress
 from jaxseir.errors import ComputationError, InputError
 from jaxseir.summaries import Summary
 
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 
 _FILES = ("result.nc", "result.csv", "summary.json", "figure.png")
 _LOCK = ".lock"
+#: What every command imports in the end, to write its files.
+WRITERS = ("xarray", "h5netcdf", "matplotlib.figure", "matplotlib.backends.backend_agg")
 
 
 @Parameter(name="*")
@@ -62,7 +66,7 @@ def run(
     command: str,
     file: Path,
     flags: Flags,
-    compute: "Callable[[Scenario, Path], Outcome]",
+    compute: "Callable[[Scenario, Path, Report], Outcome]",
     *,
     writes_scenario: bool = False,
     local: bool = True,
@@ -78,14 +82,15 @@ def run(
     from jaxseir.io.results import as_json
     from jaxseir.io.scenario_file import load
     from jaxseir.system.labels import describe_state
-    from jaxseir.xla import describe_devices, find_devices, keep_compilations
+    from jaxseir.xla import describe_devices, find_devices, is_compiling, keep_compilations, while_waiting
 
     scenario = load(file, changes=changes)
     devices = find_devices(flags.device if local else "auto")
     keep_compilations()
-    with _claim(folder), jax.default_device(devices[0]):
+    with _claim(folder), jax.default_device(devices[0]), progress(command, is_compiling) as report:
         _refuse_to_replace(folder, names, flags)  # Another run may have finished meanwhile.
-        outcome = compute(scenario, folder)
+        with while_waiting(functools.partial(importlib.import_module, name) for name in WRITERS):
+            outcome = compute(scenario, folder, report)
         summary = {"command": command, **outcome.summary}
         initial = summary.setdefault("initial", (outcome.scenario or scenario).initial_state())
         summary.setdefault("device", describe_devices(devices[:1]))
@@ -103,27 +108,6 @@ def run(
         )
     if outcome.failure:
         raise ComputationError(outcome.failure)
-
-
-@contextlib.contextmanager
-def progress(description: str) -> Iterator[Callable[[int, int], None]]:
-    """A bar on standard error, moved by calls of (done, total). A log gets a line at each tenth instead."""
-    if not sys.stderr.isatty():
-        tenths: set[int] = {0}
-
-        def log(done: int, total: int) -> None:
-            if 10 * done // total > max(tenths):
-                tenths.add(10 * done // total)
-                print(f"{description}: {100 * done // total}%", file=sys.stderr)
-
-        yield log
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(description, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
 def _change(assignment: str) -> tuple[str, object]:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
+from jaxseir.cli.progress import Report
 from jaxseir.cli.thresholds import r0_sup_meaning
 
 if TYPE_CHECKING:
@@ -23,12 +24,10 @@ def design(scenario: Path, /, *, flags: Flags = DEFAULT_FLAGS) -> None:
     run("design", scenario, flags, _compute, writes_scenario=True)
 
 
-def _compute(scenario: "Scenario", folder: Path) -> Outcome:
+def _compute(scenario: "Scenario", folder: Path, report: Report) -> Outcome:
     from jaxseir.analyses.design import driver
     from jaxseir.analyses.design.result import InfeasibleError
 
-    if sys.stderr.isatty():
-        print("Compiling and searching ...", file=sys.stderr)
     try:
         found, failure = driver.design(scenario), None
     except InfeasibleError as error:

@@ -4,7 +4,8 @@ import functools
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, progress, run
+from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
+from jaxseir.cli.progress import Report
 from jaxseir.summaries import Summary
 
 if TYPE_CHECKING:
@@ -25,11 +26,10 @@ def fit(scenario: Path, /, *, profile: bool = False, seed: int | None = None, fl
     run("fit", scenario, flags, functools.partial(_compute, options), writes_scenario=True)
 
 
-def _compute(options: dict[str, object], scenario: "Scenario", folder: Path) -> Outcome:
+def _compute(options: dict[str, object], scenario: "Scenario", folder: Path, report: Report) -> Outcome:
     from jaxseir.analyses.fit.driver import fit
 
-    with progress("fit") as report:
-        found = fit(scenario, progress=report, **options)  # type: ignore[arg-type]
+    found = fit(scenario, progress=report, **options)  # type: ignore[arg-type]
     result, summary = found.to_xarray(), found.summary()
     rows = result[[name for name in result if result[name].dims == ("time",)]].to_dataframe().reset_index()
     rows = rows[["label", *(name for name in rows if name != "label")]]

@@ -6,7 +6,8 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, progress, run
+from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
+from jaxseir.cli.progress import Report
 from jaxseir.summaries import Summary
 
 if TYPE_CHECKING:
@@ -28,12 +29,12 @@ def orbits(scenario: Path, /, *, sweep: Path | None = None, flags: Flags = DEFAU
     run("orbits", scenario, flags, functools.partial(_compute, sweep))
 
 
-def _compute(sweep: Path | None, scenario: "Scenario", folder: Path) -> Outcome:
+def _compute(sweep: Path | None, scenario: "Scenario", folder: Path, report: Report) -> Outcome:
     from jaxseir.analyses.orbits.driver import orbits
     from jaxseir.io.results import open_result
 
     file = sweep or scenario.settings["orbits"].get("sweep")
-    with open_result(file) if file else contextlib.nullcontext() as stored, progress("orbits") as report:
+    with open_result(file) if file else contextlib.nullcontext() as stored:
         result = orbits(scenario, sweep=stored, progress=report)
     summary = _summary(result)
     for number, branch in enumerate(summary["branches"]):

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
+from jaxseir.cli.progress import Report
 from jaxseir.errors import ComputationError
 from jaxseir.summaries import Summary
 
@@ -21,7 +22,7 @@ def simulate(scenario: Path, /, *, flags: Flags = DEFAULT_FLAGS) -> None:
     run("simulate", scenario, flags, _compute)
 
 
-def _compute(scenario: "Scenario", folder: Path) -> Outcome:
+def _compute(scenario: "Scenario", folder: Path, report: Report) -> Outcome:
     import numpy as np
 
     from jaxseir.analyses.simulate.driver import simulate

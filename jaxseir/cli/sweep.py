@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, progress, run
+from jaxseir.cli.common import DEFAULT_FLAGS, WRITERS, Flags, Outcome, run
+from jaxseir.cli.progress import Report
 from jaxseir.errors import ComputationError, InputError
 
 if TYPE_CHECKING:
@@ -33,20 +34,20 @@ def sweep(scenario: Path, /, *, scheduler: str | None = None, flags: Flags = DEF
     run("sweep", scenario, flags, functools.partial(_compute, scheduler, flags.device), local=scheduler is None)
 
 
-def _compute(scheduler: str | None, device: str, scenario: "Scenario", folder: Path) -> Outcome:
+def _compute(scheduler: str | None, device: str, scenario: "Scenario", folder: Path, report: Report) -> Outcome:
     from jaxseir.analyses.sweep.driver import sweep
     from jaxseir.analyses.sweep.summary import summarise
 
-    with _client(scheduler) as client, progress("sweep") as show:
+    with _client(scheduler) as client:
 
-        def report(done: int, total: int) -> None:
-            show(done, total)
+        def show(done: int, total: int) -> None:
+            report(done, total)
             # This thread has only to wait, so it loads the writers: late, when the workers import nothing more.
             if done >= 0.7 * total:
-                for name in ("xarray", "h5netcdf", "matplotlib.figure"):
+                for name in WRITERS:
                     importlib.import_module(name)
 
-        result = sweep(scenario, device=device, client=client, checkpoints=folder / _CHECKPOINTS, progress=report)
+        result = sweep(scenario, device=device, client=client, checkpoints=folder / _CHECKPOINTS, progress=show)
     summary, lines = summarise(result)
     if summary["resumed"]:
         lines.append(f"{summary['resumed']:,} were taken from the blocks of an earlier run.")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
+from jaxseir.cli.progress import Report
 from jaxseir.summaries import Summary
 
 if TYPE_CHECKING:
@@ -35,14 +36,19 @@ def thresholds(scenario: Path, /, *, critical: str | None = None, flags: Flags =
     run("thresholds", scenario, flags, functools.partial(_compute, critical))
 
 
-def _compute(path: str | None, scenario: "Scenario", folder: Path) -> Outcome:
+def _compute(path: str | None, scenario: "Scenario", folder: Path, report: Report) -> Outcome:
     import jaxseir as js
+    from jaxseir.analyses.thresholds import curves, sensitivity
+    from jaxseir.periodic.thresholds import prepare
     from jaxseir.scenario import resolve_number
     from jaxseir.system.lean import without_zeros
     from jaxseir.system.system import System
 
     if path is not None:
         resolve_number(scenario, path, "--critical")
+    if shapes := prepare(scenario):
+        sensitivity.prepare(shapes)
+        curves.prepare(shapes)
     result, numbers, guarantee = js.threshold_curves(scenario), js.thresholds(scenario), js.guarantee(scenario)
     critical = None if path is None else js.critical(scenario, path)
     summary: Summary = {name: float(result[name]) if name in result else None for name in _MEANINGS}
@@ -96,8 +102,8 @@ def _compute(path: str | None, scenario: "Scenario", folder: Path) -> Outcome:
             "statements": critical.statements,
         }
         lines += critical.statements.values()
-    curves = result[[name for name in result if "time" in result[name].dims]]
-    return Outcome(result.assign_attrs(guarantee=guarantee.status), curves.to_dataframe().reset_index(), summary, lines)
+    series = result[[name for name in result if "time" in result[name].dims]]
+    return Outcome(result.assign_attrs(guarantee=guarantee.status), series.to_dataframe().reset_index(), summary, lines)
 
 
 def r0_sup_meaning(guarantee: str) -> str:

@@ -6,9 +6,11 @@ can do the same.
 """
 
 from jaxseir.xla import lanes
+from jaxseir.xla.background import is_compiling, while_waiting
 from jaxseir.xla.cache import keep_compilations
-from jaxseir.xla.compiling import Effort, broadcasting, compiled, jitted
+from jaxseir.xla.compiling import broadcasting, compiled, jitted
 from jaxseir.xla.devices import cores, describe_devices, find_devices, on_every_core
+from jaxseir.xla.efforts import Effort
 from jaxseir.xla.fusion import MOST_FUSED_ROWS, fuse, fused_effort
 from jaxseir.xla.idioms import cos_turns, depending_on, small_product
 from jaxseir.xla.zero import Zero, known_zero
@@ -26,10 +28,12 @@ __all__ = [
     "find_devices",
     "fuse",
     "fused_effort",
+    "is_compiling",
     "jitted",
     "keep_compilations",
     "known_zero",
     "lanes",
     "on_every_core",
     "small_product",
+    "while_waiting",
 ]

@@ -16,7 +16,8 @@ from jax.extend import core
 from jaxtyping import PyTree
 
 from jaxseir.arrays import PerLane, Tree
-from jaxseir.xla.compiling import Effort, broadcasting
+from jaxseir.xla.compiling import broadcasting
+from jaxseir.xla.efforts import Effort
 from jaxseir.xla.plain import PLAIN
 from jaxseir.xla.unrolling import CALLS, TRANSCENDENTAL, CannotUnrollError, Unroller
 

@@ -2,13 +2,18 @@
 
 A program is looked up by the `identity` of its function and arguments. Where that is unknown, the function is traced,
 and the program is looked up by the text of its trace, which still saves compiling it.
+
+What is kept is machine code. `jax.export` keeps only the trace, so each process would still compile it, or need JAX's
+own cache as well; docs/performance.md compares the two.
 """
 
 import contextlib
 import functools
 import io
 import pickle
+import threading
 from collections.abc import Callable, Hashable
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
@@ -16,105 +21,180 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
-from jaxseir.xla import cache, identity
+from jaxseir.xla import background, cache, efforts, identity
+from jaxseir.xla.efforts import Effort
 
 Result = TypeVar("Result")
-CompilerOptions = dict[str, bool | int | str]
 #: Under any of these settings of JAX, a user wants to watch its own `jit` at work.
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 
 
-class _Program(NamedTuple):
-    """Machine code from a list of arrays to a list of arrays, and the pytree that the second list makes."""
+class _Call(NamedTuple):
+    """The static arguments of a call, and all the others as one flattened pytree."""
 
-    run: Compiled
+    fixed: tuple[object, ...]
+    inputs: PyTreeDef
+    leaves: list[object]
+
+
+class _Program(NamedTuple):
+    """Machine code from a list of arrays to a list of arrays, with the pytree and the shapes of the second list.
+
+    The code is compiled or loaded in the background. It is None if what was kept cannot be loaded.
+    """
+
+    code: "Future[Compiled | None]"
     outputs: PyTreeDef
+    shapes: list[jax.ShapeDtypeStruct]
 
 
 class Kept(Generic[Result]):
-    """Acts as `jax.jit(function)` does outside any trace."""
+    """Acts as `jax.jit(function)` does outside any trace, and lets the function broadcast lanes against rows."""
 
-    def __init__(self, function: Callable[..., Result], static: tuple[int, ...], options: CompilerOptions) -> None:
-        self._function, self._static, self._options = function, static, options
-        self._jit = jax.jit(function, static_argnums=static, compiler_options=options)
+    def __init__(self, function: Callable[..., Result], static: tuple[int, ...], effort: Effort, platform: str) -> None:
+        self._function, self._static, self._effort, self._platform = function, static, effort, platform
         self._programs: dict[Hashable, _Program] = {}
-        self._folder = cache.folder() if cache.keeps_programs() else None
+        self._lock = threading.Lock()
+        self._whole = cache.keeps_programs()
 
-    def __call__(self, *arguments: object, **keywords: object) -> Result:
-        if self._folder is None or any(getattr(jax.config, name) for name in _DEBUGGING):
-            return self._jit(*arguments, **keywords)
-        fixed = tuple(arguments[i] for i in self._static)
-        leaves, inputs = jax.tree.flatten(([a for i, a in enumerate(arguments) if i not in self._static], keywords))
-        key = fixed, inputs, tuple(map(jax.typeof, leaves))
-        if (program := self._programs.get(key)) is None:
-            program = self._programs[key] = self._find(self._folder, fixed, inputs, leaves)
-        return program.outputs.unflatten(program.run(*leaves))
+    def __call__(self, *arguments: object) -> Result:
+        if self._is_plain():
+            with jax.numpy_rank_promotion("allow"):
+                return self._jit(*arguments)
+        call = self._flattened(arguments)
+        program = self._program(call)
+        while (code := background.result(program.code)) is None:
+            program = self._program(call, afresh=True)
+        return program.outputs.unflatten(code(*call.leaves))
 
-    def _find(self, folder: Path, fixed: tuple[object, ...], inputs: PyTreeDef, leaves: list[object]) -> _Program:
-        describe, environment = identity.Describer(), f"{identity.environment()} {self._options}"
-        key = None
+    def prepare(self, *arguments: object) -> Result | None:
+        """Begin to compile or load a call's program, and return the shapes of its result without waiting.
+
+        Any array among the arguments may be given by its shape. Where JAX's own `jit` is used, it returns None.
+        """
+        if self._is_plain():
+            return None
+        program = self._program(self._flattened(arguments))
+        return program.outputs.unflatten(program.shapes)
+
+    def _is_plain(self) -> bool:
+        return not self._whole or any(getattr(jax.config, name) for name in _DEBUGGING)
+
+    @functools.cached_property
+    def _jit(self) -> Callable[..., Result]:
+        options = efforts.options(self._effort, self._platform)
+        return jax.jit(self._function, static_argnums=self._static, compiler_options=options)
+
+    def _flattened(self, arguments: tuple[object, ...]) -> _Call:
+        leaves, inputs = jax.tree.flatten([a for i, a in enumerate(arguments) if i not in self._static])
+        return _Call(tuple(arguments[i] for i in self._static), inputs, leaves)
+
+    def _program(self, call: _Call, *, afresh: bool = False) -> _Program:
+        key = call.fixed, call.inputs, tuple(map(jax.typeof, call.leaves))
+        if not afresh and (program := self._programs.get(key)) is not None:
+            return program
+        with self._lock:  # Threads that need the same program wait for one trace.
+            if afresh or key not in self._programs:
+                self._programs[key] = self._find(call, afresh)
+            return self._programs[key]
+
+    def _find(self, call: _Call, afresh: bool) -> _Program:
+        folder, describe, key = cache.folder(), identity.Describer(), None
+        if folder is None:
+            return self._compiled(*self._traced(call), None)
+        environment, types = f"{identity.environment()} {self._effort}", [repr(jax.typeof(a)) for a in call.leaves]
         with contextlib.suppress(Exception):  # Whatever cannot be described is traced, which shows any real fault.
-            shapes = inputs.unflatten(repr(jax.typeof(leaf)) for leaf in leaves)
-            key = environment + describe((self._function, self._static, fixed, shapes))
-        known = {text: part for part, text in describe.models.values()}
-        if key and (program := _load(folder, key, known)):
+            key = environment + describe((self._function, self._static, call.fixed, call.inputs.unflatten(types)))
+        models = {text: model for model, text in describe.models.values()}
+        if key and not afresh and (program := _Entry(folder, key, models).load()):
             return program
 
+        lowered, outputs = self._traced(call)
+        if "callback" in (text := lowered.as_text()):  # It calls Python at an address in this process.
+            return self._compiled(lowered, outputs, None)
+        entry = _Entry(folder, key or f"{environment} {types} {text}", models)
+        if key is None and not afresh and (program := entry.load()):
+            return program._replace(outputs=outputs)
+        stored = outputs if key else jax.tree.structure(None)
+        return self._compiled(lowered, outputs, functools.partial(entry.store, stored, "lapack" in text))
+
+    def _traced(self, call: _Call) -> tuple[Lowered, PyTreeDef]:
         outputs: list[PyTreeDef] = []
 
         def flat(*leaves: object) -> list[jax.Array]:
-            arguments, keywords = inputs.unflatten(leaves)
-            for i, value in sorted(zip(self._static, fixed, strict=True)):
+            arguments = call.inputs.unflatten(leaves)
+            for i, value in sorted(zip(self._static, call.fixed, strict=True)):
                 arguments.insert(i, value)
-            found, tree = jax.tree.flatten(self._function(*arguments, **keywords))
+            found, tree = jax.tree.flatten(self._function(*arguments))
             outputs.append(tree)
-            return found
+            # Their shapes, as `prepare` returns them, cannot say that a type is weak.
+            return [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in found]
 
         flat.__name__ = flat.__qualname__ = getattr(self._function, "__name__", "program")
+        options = efforts.options(self._effort, self._platform)
         # Were unused arguments dropped, the text would not say which of them the program reads.
-        lowered = jax.jit(flat, compiler_options=self._options, keep_unused=True).lower(*leaves)
-        text = lowered.as_text()
-        if "callback" in text:  # It calls Python at an address in this process.
-            return _Program(lowered.compile(), outputs[0])
-        by_text = f"{environment} {list(map(jax.typeof, leaves))} {text}"
-        if key is None and (program := _load(folder, by_text, {})):
-            return _Program(program.run, outputs[0])
-        program = _Program(lowered.compile(), outputs[0])
-        kept = program if key else program._replace(outputs=jax.tree.structure(None))
-        _store(folder, key or by_text, kept, known, uses_lapack="lapack" in text)
-        return program
+        with jax.numpy_rank_promotion("allow"):
+            return jax.jit(flat, compiler_options=options, keep_unused=True).lower(*call.leaves), outputs[0]
+
+    def _compiled(self, lowered: Lowered, outputs: PyTreeDef, store: Callable[[Compiled], None] | None) -> _Program:
+        def compile_and_store() -> Compiled | None:
+            code = lowered.compile()
+            if store is not None:
+                store(code)
+            return code
+
+        return _Program(background.begin(compile_and_store), outputs, _shapes(lowered))
 
 
-def _store(folder: Path, key: str, program: _Program, known: dict[str, object], *, uses_lapack: bool) -> None:
-    class Pickler(pickle.Pickler):
-        def persistent_id(self, value: object) -> str | None:
-            return next((text for text, part in known.items() if part is value), None)
+class _Entry(NamedTuple):
+    """One program's place in the cache. Its outputs may hold `models`, which are stored by their fingerprints."""
 
-    with contextlib.suppress(Exception), io.BytesIO() as file:  # What cannot be kept is compiled again.
-        # An example of the outputs survives pickling, which the structure of one of Equinox's modules does not.
-        example = program.outputs.unflatten(range(program.outputs.num_leaves))
-        Pickler(file).dump((uses_lapack, serialize_executable.serialize(program.run), example))
-        cache.write(folder, key, file.getvalue())
+    folder: Path
+    key: str
+    models: dict[str, object]
+
+    def store(self, outputs: PyTreeDef, uses_lapack: bool, code: Compiled) -> None:
+        models = self.models
+
+        class Pickler(pickle.Pickler):
+            def persistent_id(self, value: object) -> str | None:
+                return next((text for text, model in models.items() if model is value), None)
+
+        with contextlib.suppress(Exception), io.BytesIO() as file:  # What cannot be kept is compiled again.
+            # An example of the outputs survives pickling, which the structure of one of Equinox's modules does not.
+            example = outputs.unflatten(range(outputs.num_leaves))
+            Pickler(file).dump((uses_lapack, serialize_executable.serialize(code), example, _shapes(code)))
+            cache.write(self.folder, self.key, file.getvalue())
+
+    def load(self) -> _Program | None:
+        models = self.models
+
+        class Unpickler(pickle.Unpickler):
+            def persistent_load(self, text: str) -> object:
+                return models[text]
+
+        def deserialise() -> Compiled | None:
+            with contextlib.suppress(Exception):
+                return serialize_executable.deserialize_and_load(*executable)
+            return None
+
+        if (content := cache.read(self.folder, self.key)) is not None:
+            with contextlib.suppress(Exception):  # What cannot be loaded is compiled again, and replaced.
+                uses_lapack, executable, example, shapes = Unpickler(io.BytesIO(content)).load()
+                order, outputs = jax.tree.flatten(example)
+                if order == sorted(order):
+                    program = _Program(background.begin(deserialise), outputs, shapes)
+                    if uses_lapack:
+                        _start_lapack()
+                    return program
+        return None
 
 
-def _load(folder: Path, key: str, known: dict[str, object]) -> _Program | None:
-    class Unpickler(pickle.Unpickler):
-        def persistent_load(self, text: str) -> object:
-            return known[text]
-
-    if (content := cache.read(folder, key)) is not None:
-        with contextlib.suppress(Exception):  # What cannot be loaded is compiled again, and replaced.
-            uses_lapack, executable, example = Unpickler(io.BytesIO(content)).load()
-            order, outputs = jax.tree.flatten(example)
-            if order != sorted(order):
-                return None
-            if uses_lapack:
-                _start_lapack()
-            return _Program(serialize_executable.deserialize_and_load(*executable), outputs)
-    return None
+def _shapes(stage: Lowered | Compiled) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in stage.out_info]
 
 
 @functools.cache

@@ -62,7 +62,9 @@ def folder(tmp_path, monkeypatch):
 
 def test_functions_of_a_user_that_look_alike_get_their_own_programs(folder):
     def scaled(factor, chosen):
-        return programs.Kept(lambda *pair: {"x": factor * pair[chosen]}, (), {})(np.ones(2), np.full(2, 5.0))["x"]
+        return programs.Kept(lambda *pair: {"x": factor * pair[chosen]}, (), "least", "cpu")(
+            np.ones(2), np.full(2, 5.0)
+        )["x"]
 
     assert [scaled(*each)[0] for each in ((2, 0), (3, 0), (2, 1), (2, 0))] == [2, 3, 10, 2]
     assert len(list(folder.iterdir())) == 3
@@ -70,7 +72,7 @@ def test_functions_of_a_user_that_look_alike_get_their_own_programs(folder):
 
 def test_a_damaged_program_is_replaced_in_silence(folder, recwarn):
     def run():
-        return programs.Kept(lambda x: jnp.sin(x), (), {})(np.array(1.0))
+        return programs.Kept(lambda x: jnp.sin(x), (), "least", "cpu")(np.array(1.0))
 
     run()
     (file,) = folder.iterdir()

@@ -1,0 +1,46 @@
+"""How hard XLA works on a function. For one scenario, compiling takes far longer than running."""
+
+import functools
+from typing import Literal
+
+import jax
+
+from jaxseir.xla.plain import PLAIN
+
+CompilerOptions = dict[str, bool | int | str]
+
+#: "least" compiles in a third of the usual time, and suits what runs once. "quick" takes some 60%, and small arrays
+#: run no slower. "full" suits batches. The last two are for fused steps: `fusion.fused_effort` chooses between them.
+Effort = Literal["least", "quick", "full", "fused", "fused quickly"]
+
+_OLDER_GENERATOR: CompilerOptions = {"xla_cpu_use_fusion_emitters": False}
+_FEWER_PASSES: CompilerOptions = _OLDER_GENERATOR | {"xla_llvm_disable_expensive_passes": True}
+# XLA keeps to vectors of 256 bits unless it is told otherwise, which costs a batch a third of its speed.
+_WIDE_VECTORS: CompilerOptions = {"xla_cpu_prefer_vector_width": 512}
+# This pass shares each step among threads, which costs several times the step itself.
+_THREADING_PASS = "cpu-parallel-task-assigner"
+# The algebraic simplifier would undo `fusion.fuse`.
+_FUSED = _WIDE_VECTORS | {"xla_disable_hlo_passes": f"{_THREADING_PASS},algsimp"}
+_CPU_OPTIONS: dict[Effort, CompilerOptions] = {
+    "least": _FEWER_PASSES | {"xla_backend_optimization_level": 0},
+    "quick": _FEWER_PASSES | {"xla_backend_optimization_level": 1},
+    "full": _WIDE_VECTORS | {"xla_disable_hlo_passes": _THREADING_PASS},
+    "fused": _FUSED,
+    "fused quickly": _FUSED | _OLDER_GENERATOR,
+}
+
+
+def options(effort: Effort, platform: str) -> CompilerOptions:
+    """Return those compiler options of an effort that this platform and this version of XLA have."""
+    if PLAIN or platform != "cpu":
+        return {}
+    return {name: value for name, value in _CPU_OPTIONS[effort].items() if _is_known(name, value)}
+
+
+@functools.cache
+def _is_known(name: str, value: bool | int | str) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
