@@ -16,11 +16,23 @@ from jaxseir.xla import small_product
 _SQUARINGS = 48
 
 
+class Mode(NamedTuple):
+    """The logarithm of the spectral radius, and the right eigenvector, whose entries add up to 1."""
+
+    log_radius: Float[Array, " *lane"]
+    vector: Float[Array, " row *lane"]
+
+
 class Dominant(NamedTuple):
     """The logarithm of the spectral radius, and a multiple of the right eigenvector times the left one."""
 
     log_radius: Float[Array, " *lane"]
     projection: Float[Array, "row column *lane"]
+
+    @property
+    def mode(self) -> Mode:
+        vector = jnp.sum(jnp.abs(self.projection), axis=1)
+        return Mode(self.log_radius, vector / jnp.sum(vector, axis=0))
 
 
 def dominant(matrix: Float[Array, "row column *lane"]) -> Dominant:

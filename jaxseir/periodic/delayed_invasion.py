@@ -16,7 +16,7 @@ from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import AlongOrbit, Linearised
 from jaxseir.solve.control import EqualSteps
 from jaxseir.solve.integrate import Slopes, State, integrate
-from jaxseir.solve.past import NODES, Channels, Past, remember, rewind, still_waiting
+from jaxseir.solve.past import NODES, Channels, Past, cubic_through, remember, rewind, still_waiting
 from jaxseir.solve.steppers import stepper_for
 from jaxseir.system.timeline import Segment, present
 from jaxseir.system.troughs import Depth
@@ -86,7 +86,10 @@ def log_multiplier(
     """Return the logarithm of the multiplier, or NaN where the power method or the ring falls short."""
     model, timeline, ones = linear.system.model, period.timeline, jnp.ones_like(transmission)
     assert model.delay is not None and timeline.segments.jumps_crossed is not None
-    equations, control = DelayedInvasionEquations(linear, period, transmission), EqualSteps(steps_per_year, refinement)
+    equations, control = (
+        DelayedInvasionEquations(linear, period, transmission),
+        EqualSteps(steps_per_year, refinement, linear.fused),
+    )
 
     def one_period(last: _Power) -> _Power:
         first = State(jnp.vstack([x, last.trace, 0 * ones]), past=last.past)
@@ -106,7 +109,7 @@ def log_multiplier(
         timeline.segments.jumps_crossed[0],
     )
     past = Past.empty(RING_FACTOR * linear.ring, 1, len(ones))
-    past = remember(past, start - delay, delay, jumps, [(ones / delay)[None]] * len(NODES), delay)
+    past = remember(past, start - delay, delay, jumps, cubic_through([(ones / delay)[None]] * len(NODES)))
     first = _Power(
         jnp.ones((linear.infected_size, len(ones))), past, jnp.inf * ones, jnp.zeros(len(ones), int), jnp.zeros((), int)
     )

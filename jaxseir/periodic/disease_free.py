@@ -6,13 +6,14 @@ susceptible, and keeps each total that the model conserves.
 
 import functools
 from dataclasses import dataclass
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxseir.arrays import PerLane, Rows, Scalar
+from jaxseir.arrays import ArrayT, PerLane, Rows, Scalar
 from jaxseir.periodic import chains
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised, cross_period
@@ -31,6 +32,8 @@ _NOTHING = 1e-14
 _CONSERVED = 1e-10
 #: The orbit is found this much more accurately than the thresholds, which inherit its error.
 _STEP_SHARE, _NEWTON_SHARE = 1e-2, 1e-3
+#: The search has a lane for each row. Past so many, the means of a trace are left to a run of their own.
+_MOST_ROWS_WITH_TRACE = 6
 
 
 class Means(NamedTuple):
@@ -83,7 +86,11 @@ def find(linear: Linearised, period: ForcingPeriod) -> Root:
     """Find the orbit's state at the start of the period, before any event. The outputs are its `Means`."""
     # On a constant orbit any step looks exact, so the first iteration starts off the orbit and sets the steps.
     steps = period.least_steps_per_year, period.most_steps_per_year
-    orbit = search(_problem(linear), period.all_susceptible, period, *steps, len(Means._fields))
+    means_in_search = len(Means._fields) if linear.size <= _MOST_ROWS_WITH_TRACE else 2
+    orbit = search(_problem(linear, means_in_search), period.all_susceptible, period, *steps, means_in_search)
+    if means_in_search < len(Means._fields):
+        _, outputs = _run(linear, len(Means._fields), orbit.x, period, orbit.steps_per_year, jnp.ones(()))
+        orbit = orbit._replace(outputs=outputs.at[:means_in_search].set(orbit.outputs))
     # Where the infected equations have no derivative at 0, nothing further can be solved.
     linear_at_zero = jnp.all(jnp.isfinite(orbit.outputs), axis=0)
     means = Means(*orbit.outputs)
@@ -106,36 +113,40 @@ def of_scenario(scenario: Scenario, tolerance: Scalar) -> Root:
 def measured(linear: Linearised, orbit: Root, period: ForcingPeriod) -> tuple[Unknowns, Means]:
     """Return one lane's first state and means, with their derivatives in `period`."""
     x, outputs = implicit(_problem(linear), orbit, period)
-    return _following_totals(x, period), Means(*outputs)
+    return following_totals(x, period), Means(*outputs)
 
 
 def solve_keeping_totals(jacobian: Jacobian, residual: Unknowns) -> Unknowns:
-    """Apply the inverse of the Jacobian of the period map's residual, changing no total that the map conserves.
+    """Apply the inverse of the Jacobian of the period map's residual, changing no total that the map conserves."""
+    frozen = jnp.nan_to_num(lax.stop_gradient(jacobian))
+    return jnp.linalg.solve(jacobian + holding_totals(frozen), residual)
+
+
+def holding_totals(jacobian: ArrayT, xp: ModuleType = jnp) -> ArrayT:
+    """Return what makes that Jacobian regular when it is added, by holding each total that the map conserves.
 
     Each such total is a left null vector of the Jacobian. It may be a whole population, or a part that nothing moves,
     such as the recovered where there are no births and no waning.
     """
-    frozen = jnp.nan_to_num(lax.stop_gradient(jacobian))
-    left, sizes, _ = jnp.linalg.svd(frozen)
+    left, sizes, _ = xp.linalg.svd(jacobian)
     totals = left * (sizes <= _CONSERVED * sizes[0])
-    return jnp.linalg.solve(jacobian - jnp.where(sizes[0] > 0, sizes[0], 1.0) * totals @ totals.T, residual)
+    return -xp.where(sizes[0] > 0, sizes[0], 1.0) * totals @ totals.T
 
 
-def _problem(linear: Linearised) -> RootProblem:
-    return RootProblem(
-        functools.partial(_run, linear), functools.partial(_judge, linear), solve_keeping_totals, 2.0**-10
-    )
+def _problem(linear: Linearised, means: int = len(Means._fields)) -> RootProblem:
+    run, judge = functools.partial(_run, linear, means), functools.partial(_judge, linear)
+    return RootProblem(run, judge, solve_keeping_totals, 2.0**-10)
 
 
-def _following_totals(x: Unknowns, period: ForcingPeriod) -> Unknowns:
+def following_totals(x: Unknowns, period: ForcingPeriod) -> Unknowns:
     """Return `x` unchanged, but with the derivative of the initial totals, which Newton's steps leave out."""
     return x + (period.all_susceptible - lax.stop_gradient(period.all_susceptible))
 
 
 def _run(
-    linear: Linearised, x: Rows, period: ForcingPeriod, steps_per_year: PerLane, refinement: Scalar
+    linear: Linearised, means: int, x: Rows, period: ForcingPeriod, steps_per_year: PerLane, refinement: Scalar
 ) -> tuple[Unknowns, Outputs]:
-    equations = DiseaseFreeEquations(linear, period, _following_totals(x, period))
+    equations = DiseaseFreeEquations(linear, period, following_totals(x, period), means)
     y = cross_period(equations, linear, period, equations.begin(), steps_per_year, refinement).y
     return y[: linear.size], y[linear.size :] / period.length
 
@@ -151,5 +162,5 @@ def _judge(linear: Linearised, found: Evaluation, period: ForcingPeriod) -> Verd
     after = jnp.where(found.x + step < _NOTHING, 0.0, found.x + step)
     close = jnp.all(jnp.abs(after - found.x) <= _NEWTON_SHARE * period.tolerance * after + 1e-15)
     errors = jnp.concatenate([found.residual_error, found.output_error[:2]])
-    sizes = jnp.abs(jnp.concatenate([found.x + found.residual, found.outputs[:2]]))
+    sizes = jnp.abs(jnp.concatenate([jnp.maximum(found.x + found.residual, after), found.outputs[:2]]))
     return Verdict(after, close, jnp.max(errors / (_STEP_SHARE * period.tolerance * sizes + 1e-15)))

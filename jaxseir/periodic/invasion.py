@@ -2,6 +2,9 @@
 
 r0 is the number by which all transmission must be divided for the Floquet multiplier to be 1 (Bacaer 2007; Wang and
 Zhao 2008). The unknown is its logarithm, and the residual is the logarithm of the multiplier.
+
+With few infected rows the multiplier is that of the whole fundamental matrix. With many, Arnoldi's method finds it
+from a few products with that matrix, each of which is one run through the period.
 """
 
 import functools
@@ -14,7 +17,8 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from jaxseir.arrays import LaneMask, PerLane, Rows, Scalar
-from jaxseir.numerics.perron import dominant
+from jaxseir.numerics.krylov import dominant_mode
+from jaxseir.numerics.perron import Mode, dominant
 from jaxseir.periodic import delayed_invasion
 from jaxseir.periodic.disease_free import Means
 from jaxseir.periodic.forcing import ForcingPeriod
@@ -28,6 +32,10 @@ from jaxseir.xla import lanes
 
 #: Past this logarithm of r0, infection clearly invades.
 _CLEARLY_INVADES = 0.01
+#: The infected rows past which the fundamental matrix costs more than Arnoldi's method.
+_MOST_DENSE_ROWS = 6
+#: Arnoldi's method needs only the steps that follow the mode. A derivative needs so many in the shortest stay.
+_STEPS_FOR_DERIVATIVES = 4
 
 
 class _Arguments(NamedTuple):
@@ -43,11 +51,13 @@ class InvasionEquations(AlongOrbit):
     """The rows are `x` and a trace, whose new infections are multiplied by `transmission`.
 
     If the trace is `normalised`, its growth is taken out as it happens, and a last row adds up its logarithm. Nothing
-    then overflows, and the steps need only follow the trace's shape.
+    then overflows, and the steps need only follow the trace's shape. Its sum stays at 1, or if it is `signed` its
+    length stays as it is.
     """
 
     transmission: PerLane
     normalised: bool = True
+    signed: bool = False
 
     def field(self, t: PerLane, y: Rows, segment: Segment, depth: Depth | None, delayed: Channels | None) -> Slopes:
         trace = self.linear.blocks(y[self.linear.size :])
@@ -55,8 +65,11 @@ class InvasionEquations(AlongOrbit):
         change = rates.trace_change(self.transmission)
         if not self.normalised:
             return Slopes(jnp.vstack([*rates.change, *change]))
-        # Any growth rate gives the right product. This one keeps the trace's sum at 1 without a division.
-        growth = lanes.add_up(change) * (2 - lanes.add_up(trace))
+        # Any growth rate gives the right product. The second of these needs no division.
+        if self.signed:
+            growth = lanes.add_up(map(jnp.multiply, change, trace)) / lanes.add_up(v * v for v in trace)
+        else:
+            growth = lanes.add_up(change) * (2 - lanes.add_up(trace))
         return Slopes(
             jnp.vstack([*rates.change, *(dv - growth * v for dv, v in zip(change, trace, strict=True)), growth])
         )
@@ -67,23 +80,29 @@ def find(
 ) -> tuple[Root, Root]:
     """Find the multiplier of the scenario as it is, and the root log r0. Without any transmission there is no root.
 
+    The outputs are the logarithm of the multiplier and, unless the model has a delay, the make-up of the trace.
     The two share one compiled loop unless they are `apart`, which lets XLA drop the multiplier if it is not used.
     The multiplier costs most where r0 is clearly above 1, and there the lanes in `skip_multiplier` leave it out.
     """
     means = Means(*orbit.outputs)
     transmits = means.infections > 0
     guess = jnp.log(means.infections / jnp.maximum(means.removals, 1e-3 * means.turnover))
-    steps_per_year, most = jnp.maximum(orbit.steps_per_year, means.turnover), period.most_steps_per_year
+    turnover = means.turnover / linear.system.groups
+    steps_per_year, most = jnp.maximum(orbit.steps_per_year, turnover), period.most_steps_per_year
     if (delay := linear.system.model.delay) is not None:
         length = period.timeline.constants[delay.by]
         steps_per_year = jnp.maximum(steps_per_year, 2 / length)
         most = jnp.minimum(most, delayed_invasion.RING_FACTOR * linear.ring / (2 * length))
+    dense, outputs = linear.infected_size <= _MOST_DENSE_ROWS, 1 + linear.infected_size * (delay is None)
 
     def one(skipped: LaneMask, solving: Bool[Array, ""]) -> tuple[LaneMask, Root]:
         wanted = orbit.ok & (transmits | ~solving) & ~skipped
         arguments = _Arguments(orbit.x, period, jnp.broadcast_to(solving, wanted.shape))
         first = jnp.where(solving & transmits, guess, 0.0)[None]
-        root = search(_problem(linear), first, arguments, steps_per_year, most * wanted, 1)
+        root = search(_problem(linear, dense), first, arguments, steps_per_year, most * wanted, outputs)
+        if not dense:
+            enough = _STEPS_FOR_DERIVATIVES * turnover * root.ok
+            root = root._replace(steps_per_year=jnp.maximum(root.steps_per_year, enough))
         return skip_multiplier & root.ok & (root.x[0] > _CLEARLY_INVADES), root
 
     none = jnp.zeros(transmits.shape, bool)
@@ -103,36 +122,54 @@ def measured_r0(linear: Linearised, r0: Root, x: Unknowns, period: ForcingPeriod
     return jnp.exp(implicit(_problem(linear), r0, _Arguments(x, period, jnp.array(True)))[0][0])
 
 
-def _problem(linear: Linearised) -> RootProblem:
-    return RootProblem(functools.partial(_run, linear), _judge, lambda slope, value: value / _falling(slope), 2.0**-17)
+def _problem(linear: Linearised, dense: bool = True) -> RootProblem:
+    """Derivatives are taken of the `dense` form. Arnoldi's method may stop before its own have converged."""
+    run = functools.partial(_run, linear, dense)
+    return RootProblem(run, _judge, lambda slope, value: value / _falling(slope), 2.0**-17)
 
 
 def _run(
-    linear: Linearised, log_divisor: Unknowns, arguments: _Arguments, steps_per_year: PerLane, refinement: Scalar
-) -> tuple[Unknowns, Outputs]:
-    growth = _log_multiplier if linear.system.model.delay is None else delayed_invasion.log_multiplier
-    value = growth(linear, arguments.x, arguments.period, jnp.exp(-log_divisor[0]), steps_per_year, refinement)[None]
-    return value, value
-
-
-def _log_multiplier(
     linear: Linearised,
-    x: Rows,
-    period: ForcingPeriod,
-    transmission: PerLane,
+    dense: bool,
+    log_divisor: Unknowns,
+    arguments: _Arguments,
     steps_per_year: PerLane,
     refinement: Scalar,
-) -> PerLane:
-    size, width = linear.infected_size, len(transmission)
-    # Each column of the fundamental matrix has a lane.
-    x, period, transmission, steps_per_year = lanes.tile((x, period, transmission, steps_per_year), size)
-    first = State(jnp.vstack([x, jnp.repeat(jnp.eye(size + 1, size), width, axis=1)]))
-    y = cross_period(
-        InvasionEquations(linear, period, transmission), linear, period, first, steps_per_year, refinement
-    ).y
-    columns, logs = lanes.untile((y[linear.size : -1], y[-1]), size)
+) -> tuple[Unknowns, Outputs]:
+    x, period, transmission = arguments.x, arguments.period, jnp.exp(-log_divisor[0])
+    if linear.system.model.delay is not None:
+        value = delayed_invasion.log_multiplier(linear, x, period, transmission, steps_per_year, refinement)[None]
+        return value, value
+    equations = InvasionEquations(linear, period, transmission, signed=not dense)
+    mode = (_of_fundamental_matrix if dense else _by_arnoldi)(equations, x, steps_per_year, refinement)
+    return mode.log_radius[None], jnp.vstack([mode.log_radius, lax.stop_gradient(mode.vector)])
+
+
+def _one_period(
+    equations: InvasionEquations, x: Rows, trace: Rows, steps_per_year: PerLane, refinement: Scalar
+) -> tuple[Rows, PerLane]:
+    """Return the trace after one period, and the logarithm of the factor that was taken out of it."""
+    linear, first = equations.linear, State(jnp.vstack([x, trace, jnp.zeros_like(steps_per_year)]))
+    y = cross_period(equations, linear, equations.period, first, steps_per_year, refinement).y
+    return y[linear.size : -1], y[-1]
+
+
+def _of_fundamental_matrix(equations: InvasionEquations, x: Rows, steps_per_year: PerLane, refinement: Scalar) -> Mode:
+    size, width = equations.linear.infected_size, len(steps_per_year)
+    # Each column has a lane.
+    x, period, transmission, steps = lanes.tile((x, equations.period, equations.transmission, steps_per_year), size)
+    equations, identity = InvasionEquations(equations.linear, period, transmission), jnp.eye(size).repeat(width, axis=1)
+    columns, logs = lanes.untile(_one_period(equations, x, identity, steps, refinement), size)
     largest = lax.stop_gradient(jnp.max(logs, axis=0))
-    return largest + dominant(columns * jnp.exp(logs - largest)).log_radius
+    log_radius, vector = dominant(columns * jnp.exp(logs - largest)).mode
+    return Mode(largest + log_radius, vector)
+
+
+def _by_arnoldi(equations: InvasionEquations, x: Rows, steps_per_year: PerLane, refinement: Scalar) -> Mode:
+    def image(trace: Rows, wanted: LaneMask) -> tuple[Rows, PerLane]:
+        return _one_period(equations, x, trace, steps_per_year * wanted, refinement)
+
+    return dominant_mode(image, equations.linear.infected_size, steps_per_year > 0)
 
 
 def _falling(slope: Jacobian) -> Scalar:

@@ -166,7 +166,7 @@ def cross_period(
 ) -> State:
     """Follow ordinary equations through one forcing period, in equal steps."""
     control = EqualSteps(steps_per_year, refinement, linear.fused)
-    return integrate(equations, OrdinaryStepper(), control, state, period.timeline, observer)[0]
+    return integrate(equations, OrdinaryStepper(rolled=not linear.fused), control, state, period.timeline, observer)[0]
 
 
 @functools.partial(jax.jit, static_argnums=0)  # The four stages of a step then share one trace.

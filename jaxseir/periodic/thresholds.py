@@ -1,5 +1,6 @@
 """`thresholds`: every measure of whether infection can invade."""
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxseir.arrays import LaneMask, Scalar, Value, traced
+from jaxseir.arrays import LaneMask, Scalar, Value, under_transformation
 from jaxseir.options import TOLERANCE
 from jaxseir.periodic import bounds, disease_free, invasion
 from jaxseir.periodic.forcing import ForcingPeriod
@@ -97,6 +98,10 @@ class Solved(NamedTuple):
     tolerance: Value
 
 
+#: The curves, the guarantee and the elasticities of a scenario are asked for in turn, and all need the same roots.
+_last_solved: dict[Hashable, Roots] = {}
+
+
 def find_all(
     linear: Linearised, period: ForcingPeriod, *, apart: bool = False, skip_multiplier: LaneMask | bool = False
 ) -> Roots:
@@ -130,9 +135,29 @@ def measure(linear: Linearised, roots: Roots, period: ForcingPeriod) -> Threshol
 
 def solved(scenario: Scenario, tolerance: float = DEFAULT_TOLERANCE) -> Solved:
     """Run the searches. They are compiled apart from `from_roots`, so that derivatives and curves can share them."""
-    scenario = replaced(for_one_period(scenario), start=0.0)
-    accuracy = np.asarray(TOLERANCE.read(tolerance, "thresholds.tolerance"))
-    return Solved(scenario, _search(lax.stop_gradient(scenario) if traced(scenario) else scenario, accuracy), accuracy)
+    scenario, accuracy = _as_kernels_take(scenario, tolerance)
+    if under_transformation(scenario):
+        return Solved(scenario, _search(lax.stop_gradient(scenario), accuracy), accuracy)
+    leaves, structure = jax.tree.flatten((scenario, accuracy))
+    key = structure, tuple((np.shape(leaf), np.asarray(leaf).tobytes()) for leaf in leaves)
+    if (roots := _last_solved.get(key)) is None:
+        roots = _search(scenario, accuracy)
+        _last_solved.clear()
+        _last_solved[key] = roots
+    return Solved(scenario, roots, accuracy)
+
+
+def prepare(scenario: Scenario) -> Solved | None:
+    """Get the programs of `thresholds` ready in the background. Return `solved` with shapes for its roots."""
+    scenario, accuracy = _as_kernels_take(scenario, DEFAULT_TOLERANCE)
+    if (roots := _search.prepare(scenario, accuracy)) is None:
+        return None
+    from_roots.prepare(scenario, roots, accuracy)
+    return Solved(scenario, roots, accuracy)
+
+
+def _as_kernels_take(scenario: Scenario, tolerance: float) -> tuple[Scenario, np.ndarray]:
+    return replaced(for_one_period(scenario), start=0.0), np.asarray(TOLERANCE.read(tolerance, "thresholds.tolerance"))
 
 
 @compiled

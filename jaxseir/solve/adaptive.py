@@ -16,6 +16,8 @@ from jaxseir.system import troughs
 from jaxseir.system.timeline import Segment
 from jaxseir.xla import lanes
 
+#: At a tolerance of 1e-10 a high order needs the fewest evaluations.
+DEFAULT_SOLVER = diffrax.Dopri8(scan_kind="lax")
 #: The steps in one segment, past which a solver gives up.
 MAX_STEPS = 500_000
 #: An explicit step spans at most this many of the shortest stays in any compartment.

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +11,6 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxseir.arrays import Scalar, Value
 from jaxseir.scenario import Scenario
-from jaxseir.solve.adaptive import AdaptiveSteps
 from jaxseir.solve.control import DoubledSteps
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.integrate import Control, Observer, State, Stepper, integrate
@@ -25,8 +23,9 @@ from jaxseir.system.system import System
 from jaxseir.system.timeline import Segment, Timeline
 from jaxseir.xla import lanes
 
-#: The solver of an accurate run. At a tolerance of 1e-10 a high order needs the fewest evaluations.
-DEFAULT_SOLVER = diffrax.Dopri8(scan_kind="lax")
+if TYPE_CHECKING:
+    import diffrax
+
 #: An accurate run of a delay model takes finer steps than a sweep, so its ring is this many times longer.
 _RING_FACTOR = 16
 #: It begins with at least this many steps in one delay.
@@ -114,15 +113,16 @@ def accurate_run(
     extent: Extent,
     tolerance: Scalar,
     read: Callable[[State, Segment], PyTree],
-    solver: diffrax.AbstractSolver = DEFAULT_SOLVER,
+    solver: "diffrax.AbstractSolver | None" = None,
 ) -> PyTree:
     """Run one scenario under error control, as `run` does a batch. It can be differentiated in either mode."""
+    from jaxseir.solve.adaptive import DEFAULT_SOLVER, AdaptiveSteps  # Only tracing needs Diffrax.
 
     def reports(inputs: tuple[Scenario, Value, Scalar]) -> PyTree:
         scenario, stops, tolerance = inputs
         course, longest = lanes.one_lane(Course.of(scenario, stops, extent)), longest_step(scenario)
         state = course.begin(equations, _RING_FACTOR * ring_size(scenario))
-        control: Control = Reversible(AdaptiveSteps(solver, tolerance, longest))
+        control: Control = Reversible(AdaptiveSteps(solver or DEFAULT_SOLVER, tolerance, longest))
         if scenario.model.delay is not None:
             steps_per_year = jnp.maximum(2 / longest, _STEPS_IN_A_DELAY / equations.delay(course.timeline.constants))
             state, control = state._replace(steps_per_year=lax.stop_gradient(steps_per_year)), DoubledSteps(tolerance)

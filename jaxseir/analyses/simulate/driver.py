@@ -2,8 +2,8 @@
 
 import functools
 import math
+from typing import TYPE_CHECKING
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +16,9 @@ from jaxseir.arrays import Scalar, Value, along_rows, traced
 from jaxseir.errors import InputError
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.checks import check_tables
-from jaxseir.solve.adaptive import order_of
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.integrate import State
-from jaxseir.solve.runs import DEFAULT_SOLVER, accurate_run
+from jaxseir.solve.runs import accurate_run
 from jaxseir.solve.status import Status
 from jaxseir.system import troughs
 from jaxseir.system.cutting import Extent
@@ -28,6 +27,9 @@ from jaxseir.system.system import System
 from jaxseir.system.timeline import Segment
 from jaxseir.units import TIE, known_quantity
 from jaxseir.xla import compiled, lanes
+
+if TYPE_CHECKING:
+    import diffrax
 
 MAX_TIMES = 1_000_000
 MAX_DURATION = 100_000
@@ -43,7 +45,7 @@ def simulate(
     every: float | str | None = None,
     times: object = None,
     tolerance: float | None = None,
-    solver: diffrax.AbstractSolver | str | None = None,
+    solver: "diffrax.AbstractSolver | str | None" = None,
 ) -> Trajectory:
     """Solve a scenario. It is pure, and works under `jit`, `vmap` and `grad` in every value of the scenario.
 
@@ -59,10 +61,17 @@ def simulate(
         )
     stops = _report_times(options) if times is None else _checked_times(times)
     check_tables(scenario, float(stops[-1]))
-    solver = options.solver or DEFAULT_SOLVER
-    tolerance = options.tolerance or (_TOLERANCE if order_of(solver) > 2 else _LOW_ORDER_TOLERANCE)
+    tolerance = options.tolerance or _usual_tolerance(options.solver)
     extent = Extent.of(scenario, float(stops[-1]))
-    return trajectory(without_settings(scenario), stops, np.asarray(tolerance), extent, solver)
+    return trajectory(without_settings(scenario), stops, np.asarray(tolerance), extent, options.solver)
+
+
+def _usual_tolerance(solver: "diffrax.AbstractSolver | None") -> float:
+    if solver is None:
+        return _TOLERANCE
+    from jaxseir.solve.adaptive import order_of
+
+    return _TOLERANCE if order_of(solver) > 2 else _LOW_ORDER_TOLERANCE
 
 
 def _report_times(options: SimulateOptions) -> Float[np.ndarray, " time"]:
@@ -86,7 +95,7 @@ def _checked_times(given: object) -> Float[np.ndarray, " time"]:
 
 @functools.partial(compiled, static=(3, 4))
 def trajectory(
-    scenario: Scenario, times: Value, tolerance: Scalar, extent: Extent, solver: diffrax.AbstractSolver
+    scenario: Scenario, times: Value, tolerance: Scalar, extent: Extent, solver: "diffrax.AbstractSolver | None"
 ) -> Trajectory:
     """Solve a scenario whose options have been checked."""
     system, model = System.of(scenario), scenario.model

@@ -1,11 +1,13 @@
 """The options of `simulate`."""
 
 from dataclasses import dataclass
-
-import diffrax
+from typing import TYPE_CHECKING
 
 from jaxseir.errors import InputError, suggest
 from jaxseir.options import TOLERANCE, Custom, Options, Quantity, option
+
+if TYPE_CHECKING:
+    import diffrax
 
 #: Diffrax's solvers of a single term that need no arguments. Its others are for stochastic or split equations.
 SOLVERS = (
@@ -14,7 +16,9 @@ SOLVERS = (
 )  # fmt: skip
 
 
-def _solver(value: object, place: str) -> diffrax.AbstractSolver:
+def _solver(value: object, place: str) -> "diffrax.AbstractSolver":
+    import diffrax
+
     if isinstance(value, str):
         name = next((name for name in SOLVERS if name.casefold() == value.casefold()), None)
         if name is None:
@@ -37,7 +41,7 @@ class SimulateOptions(Options):
 
     duration: float = option(20, Quantity("time"), "The years to simulate.")
     every: float = option("1/52", Quantity("time"), "The years between reports.")
-    solver: diffrax.AbstractSolver | None = option(
+    solver: "diffrax.AbstractSolver | None" = option(
         None,
         Custom(_solver, str),
         "A Diffrax solver, or its name. It is Dopri8 unless given. Kvaerno5 is for stiff models.",

@@ -16,7 +16,7 @@ from jaxseir.periodic.bounds import BoundsEquations
 from jaxseir.periodic.disease_free import DiseaseFreeEquations
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
-from jaxseir.periodic.thresholds import Roots, from_roots, solved
+from jaxseir.periodic.thresholds import Roots, Solved, from_roots, solved
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import repeats
 from jaxseir.solve.control import EqualSteps
@@ -75,6 +75,11 @@ def threshold_curves(scenario: Scenario) -> "xarray.Dataset":
     return result.assign_attrs(kind="thresholds")
 
 
+def prepare(shapes: Solved) -> None:
+    """Get the program of `threshold_curves` ready in the background."""
+    _curves.prepare(*shapes)
+
+
 @dataclass(frozen=True)
 class _EveryEnd(Observer):
     def after_segment(self, state: State, segment: Segment) -> tuple[State, Rows]:
@@ -109,6 +114,6 @@ def _curves(
         return jax.tree.map(lambda a, b: jnp.stack([a, b]), start, describe(segment.end, after, segment))
 
     control = EqualSteps((roots.z or roots.orbit).steps_per_year, 2.0)
-    _, ends = integrate(equations, OrdinaryStepper(), control, State(first), timeline, _EveryEnd())
+    _, ends = integrate(equations, OrdinaryStepper(rolled=True), control, State(first), timeline, _EveryEnd())
     values = jax.vmap(both_ends)(jnp.concatenate([first[None], ends[:-1]]), ends, timeline.segments)
     return lanes.first_lane((timeline.segments.start, timeline.segments.length, values))

@@ -3,11 +3,13 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.arrays import Value
 from jaxseir.errors import ComputationError
-from jaxseir.periodic.thresholds import Roots, from_roots, r0_from_roots, solved
+from jaxseir.periodic import adjoint
+from jaxseir.periodic.thresholds import Roots, Solved, from_roots, r0_from_roots, solved
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.paths import indexed
 from jaxseir.schedules import Pulse, Schedule
@@ -27,13 +29,17 @@ def elasticities(scenario: Scenario) -> dict[str, float]:
     if r0 == 0:
         return {}
     found = {}
-    for path, slope in _by_path(_gradient(scenario, roots, tolerance)).items():
+    if scenario.model.delay is None:
+        gradient = adjoint.log_r0_gradient(Solved(scenario, roots, tolerance))
+    else:
+        gradient = _forward_gradient(scenario, roots, tolerance)
+    for path, slope in _by_path(gradient).items():
         value = scenario.get(path)
         if resolve(scenario, path).is_period and len(scenario.periodic) > 1:
             continue
         if not value.any() or (path == "pulse.reach" and not scenario.groups):
             continue
-        effect = value * np.asarray(slope) / r0
+        effect = value * np.asarray(slope)
         if value.size > 8:
             found[path] = float(effect.sum())
         else:
@@ -41,9 +47,18 @@ def elasticities(scenario: Scenario) -> dict[str, float]:
     return dict(sorted(found.items(), key=lambda item: -abs(item[1])))
 
 
+def prepare(shapes: Solved) -> None:
+    """Get the program of `elasticities` ready in the background."""
+    if shapes.scenario.model.delay is None:
+        adjoint.prepare(shapes.scenario, shapes.roots)
+    else:
+        _forward_gradient.prepare(*shapes)
+
+
 @functools.partial(compiled, effort="least")
-def _gradient(scenario: Scenario, roots: Roots, tolerance: Value) -> Scenario:
-    return jax.grad(r0_from_roots)(scenario, roots, tolerance)
+def _forward_gradient(scenario: Scenario, roots: Roots, tolerance: Value) -> Scenario:
+    """A delay model has no groups, and so few values that forward mode will do."""
+    return jax.grad(lambda scenario: jnp.log(r0_from_roots(scenario, roots, tolerance)))(scenario)
 
 
 def _by_path(scenario: Scenario) -> dict[str, Value]:
