@@ -18,10 +18,10 @@ from jaxtyping import Int
 from jaxseir.arrays import ArrayT, LaneMask, PerLane, Scalar, Tree
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.integrate import Control, Motion, State
+from jaxseir.solve.loops import reversible_loop
 from jaxseir.solve.status import Status, failing
 from jaxseir.system import troughs
 from jaxseir.system.timeline import Segment
-from jaxseir.xla import fuse
 
 #: Halving the steps of RK4 divides its error by 16, so two runs differ by 15 times the error of the finer.
 RICHARDSON = 15
@@ -37,19 +37,21 @@ class EqualSteps(Control):
     """Each lane divides a segment into equal steps, `refinement` times as many as `steps_per_year` asks for.
 
     A lane has its own number of steps, so its result does not depend on its neighbours. One that has finished takes
-    steps of length 0. The number of steps is not known while tracing, so derivatives are taken forwards only. `fused`
-    steps are several times faster when they are compiled with that effort, and are not for derivatives in time.
+    steps of length 0. Derivatives are taken forwards, or if it is `reversible` in reverse. `fused` steps are several
+    times faster when they are compiled with that effort, and are not for derivatives in time.
     """
 
     steps_per_year: PerLane | Scalar
     refinement: Scalar | float = 1.0
     fused: bool = eqx.field(static=True, default=False)
+    reversible: bool = eqx.field(static=True, default=False)
 
     def cross(self, motion: Motion, state: State, segment: Segment) -> State:
-        step, interval = fuse(motion.step) if self.fused else motion.step, motion.stepper.renewal_interval
+        step, interval = motion.stepper.prepared(motion, fused=self.fused), motion.stepper.renewal_interval
         count = self.refinement * steps_in(segment.length, self.steps_per_year)
-        # Unless it is fused, even an empty segment takes a step, which carries the derivative in its two ends.
-        h, most = segment.length / count, jnp.max(count * (segment.length != 0) if self.fused else count).astype(int)
+        # An empty segment's step carries the derivative in its two ends, and is filed in a delay's past.
+        needed = segment.length != 0 if self.fused and state.past is None else True
+        h, most = segment.length / count, jnp.max(count * needed).astype(int)
 
         def one(i: Int[Array, ""], state: State) -> State:
             return step(state, segment.start + jnp.minimum(i, count) * h, jnp.where(i < count, h, 0.0), segment)
@@ -61,7 +63,7 @@ class EqualSteps(Control):
 
         if motion.equations.renews(state):
             return lax.fori_loop(0, -(-most // interval), until_renewal, state)
-        return lax.fori_loop(0, most, one, state)
+        return reversible_loop(most, one, state) if self.reversible else lax.fori_loop(0, most, one, state)
 
 
 class FixedSteps(Control):

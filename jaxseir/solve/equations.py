@@ -119,7 +119,7 @@ class ModelEquations(Equations):
         assert state.depth is not None
         past, waiting = state.past, self.system.structure.waiting
         if past is not None and waiting is not None:
-            past = past.scaled(troughs.factor(self._depth_of(waiting, change)))
+            past = past.seldom_scaled(troughs.factor(self._depth_of(waiting, change)))
         y = troughs.rescale(self.system, state.y, change, self.copies)
         return state._replace(y=y, depth=state.depth + change, past=past)
 

@@ -12,6 +12,7 @@ Every array has the lanes of a batch along its last axis, and no lane ever affec
 """
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -24,6 +25,7 @@ from jaxseir.arrays import PerLane, Rows
 from jaxseir.solve.past import Channels, Past
 from jaxseir.system.timeline import Segment, Timeline
 from jaxseir.system.troughs import Depth
+from jaxseir.xla import fuse
 
 
 class State(NamedTuple):
@@ -46,6 +48,10 @@ class State(NamedTuple):
     watched: PyTree = None
     status: Int[Array, " lane"] | None = None
     steps_per_year: PerLane | None = None
+
+
+#: Takes a state from t to t + h within a segment.
+Step = Callable[[State, PerLane, PerLane, Segment], State]
 
 
 class Slopes(NamedTuple):
@@ -84,6 +90,10 @@ class Stepper(abc.ABC):
     @abc.abstractmethod
     def step(self, equations: Equations, state: State, t: PerLane, h: PerLane, segment: Segment) -> State:
         """Return the state at t + h. A step of length 0 must change nothing."""
+
+    def prepared(self, motion: "Motion", *, fused: bool) -> Step:
+        """Return a step followed by the observer's look at it, as one loop over the lanes if it is `fused`."""
+        return fuse(motion.step) if fused else motion.step
 
     def jump(self, equations: Equations, state: State, segment: Segment) -> State:
         """Apply the events that happen as `segment` begins."""

@@ -21,6 +21,8 @@ from jaxseir.xla import depending_on
 
 #: The delayed flow, and under it its tangent if there is one.
 Channels: TypeAlias = Float[Array, "channel lane"]
+Cubic: TypeAlias = Float[Array, "4 channel lane"]
+Numbers: TypeAlias = Int[Array, "chosen lane"]
 
 #: Where in a step the flow is sampled for its cubic.
 NODES = np.linspace(0, 1, 4)
@@ -31,16 +33,19 @@ _STEPS_PER_YEAR = 8192
 _LEAST_RING, _LARGEST_RING = 128, 8192
 #: The steps across the history before a run, where only the schedules change. They fill a quarter of the least ring.
 _HISTORY_STEPS = 32
+#: The steps that are looked at together in a search, and in a sum over the delay.
+_PROBES, _TOGETHER = 4, 16
 
 
 class Past(NamedTuple):
-    """The last steps of each lane. The length of the ring is a power of two.
+    """The last steps of each lane. They are numbered from 0, and lie round a ring whose length is a power of two.
 
     Attributes:
-        key: Each step's end plus the jumps crossed before it. It increases round the ring.
+        key: Each step's end plus the jumps crossed before it. It increases with the step's number.
         span: Each step's start and length.
         cubic: The flow over each step, in powers of the share of the step that has passed.
-        oldest: The step that is the next to be overwritten.
+        filed: How many steps have been filed.
+        earliest: The number of the earliest step that may still be read.
         jumps_crossed: The count under which the newest step was filed.
         overflowed: Whether a step was overwritten while it was still needed.
     """
@@ -48,7 +53,8 @@ class Past(NamedTuple):
     key: Float[Array, "step lane"]
     span: Float[Array, "step 2 lane"]
     cubic: Float[Array, "step 4 channel lane"]
-    oldest: Int[Array, " lane"]
+    filed: Int[Array, " lane"]
+    earliest: Int[Array, " lane"]
     jumps_crossed: PerLane
     overflowed: LaneMask
 
@@ -56,11 +62,37 @@ class Past(NamedTuple):
     def empty(cls, size: int, channels: int, width: int) -> "Past":
         zeros = jnp.zeros(width)
         ring = jnp.full((size, width), -jnp.inf), jnp.zeros((size, 2, width)), jnp.zeros((size, 4, channels, width))
-        return cls(*ring, zeros.astype(int), zeros - jnp.inf, zeros > 0)
+        return cls(*ring, zeros.astype(int), zeros.astype(int), zeros - jnp.inf, zeros > 0)
 
     def scaled(self, factor: PerLane) -> "Past":
         """Multiply every remembered flow by `factor`."""
         return self._replace(cubic=self.cubic * factor)
+
+    def seldom_scaled(self, factor: PerLane) -> "Past":
+        """Do the same for a `factor` without a derivative, at no cost while it is 1 in every lane."""
+        # This loop runs once or not at all. Unlike a branch, it does not copy the ring.
+        cubic = lax.fori_loop(0, jnp.any(factor != 1).astype(int), lambda _, cubic: cubic * factor, self.cubic)
+        return self._replace(cubic=cubic)
+
+    def pieces(self, numbers: Numbers) -> "Pieces":
+        """Return the steps that have these numbers."""
+        span = _of_steps(self.span, numbers)
+        return Pieces(span[:, 0], span[:, 1], _of_steps(self.cubic, numbers))
+
+
+class Pieces(NamedTuple):
+    """Some steps of the past."""
+
+    start: Float[Array, "step lane"]
+    length: Float[Array, "step lane"]
+    cubic: Float[Array, "step 4 channel lane"]
+
+    def at(self, t: Float[Array, "step lane"]) -> Float[Array, "step channel lane"]:
+        """Return the flow of each step at a time of its own."""
+        real = self.length > TIE
+        u = (jnp.where(real, t - self.start, 0) / jnp.where(real, self.length, 1))[:, None]
+        a, b, c, d = (self.cubic[:, power] for power in range(len(NODES)))
+        return a + u * (b + u * (c + u * d))
 
 
 def ring_size(scenario: Scenario) -> int:
@@ -70,67 +102,71 @@ def ring_size(scenario: Scenario) -> int:
     return int(np.clip(_STEPS_PER_YEAR * scenario.time_scales.delay, _LEAST_RING, _LARGEST_RING))
 
 
-def remember(
-    past: Past,
-    t: PerLane,
-    h: PerLane,
-    jumps_crossed: PerLane,
-    flows: Sequence[Channels],
-    delay: PerLane,
-    readers: PerLane | float = 0.0,
-) -> Past:
-    """File a step, given the flow at its `NODES`. An empty step is kept only if it is the first after a jump.
+def cubic_through(flows: Sequence[Channels]) -> Cubic:
+    """Return the cubic that has these flows at the `NODES`."""
+    return jnp.stack([sum(w * flow for w, flow in zip(row, flows, strict=True)) for row in _TO_POWERS])
 
-    `readers` is any sum of what has been computed from the ring during this step.
-    """
+
+def remember(past: Past, t: PerLane, h: PerLane, jumps_crossed: PerLane, cubic: Cubic) -> Past:
+    """File a step. An empty step is kept only if it is the first after a jump."""
     size, width = past.key.shape
     keep, lane = (jnp.abs(h) > 0) | (jumps_crossed != past.jumps_crossed), jnp.arange(width)
-    needed = (past.key[past.oldest, lane] > -jnp.inf) & (jnp.sum(past.span[past.oldest, :, lane], axis=1) > t - delay)
-    cubic = jnp.stack([sum(w * flow for w, flow in zip(row, flows, strict=True)) for row in _TO_POWERS])
-    overflowed = past.overflowed | (keep & needed)
-    slot = jnp.where(depending_on(keep, readers + overflowed + jnp.sum(cubic, axis=(0, 1))), past.oldest, size)
+    slot = jnp.where(depending_on(keep, jnp.sum(cubic, axis=(0, 1)) + past.earliest), past.filed & (size - 1), size)
+    filed = past.filed + keep
+
+    def written(ring: Array, values: Array) -> Array:
+        return ring.at[slot, ..., lane].set(values, mode="drop", wrap_negative_indices=False)
+
     return Past(
-        past.key.at[slot, lane].set(lax.stop_gradient(t + h + jumps_crossed), mode="drop"),
-        past.span.at[slot, :, lane].set(jnp.stack([t, h], axis=1), mode="drop"),
-        past.cubic.at[slot, :, :, lane].set(jnp.moveaxis(cubic, -1, 0), mode="drop"),
-        (past.oldest + keep) % size,
+        written(past.key, lax.stop_gradient(t + h + jumps_crossed)),
+        written(past.span, jnp.stack([t, h], axis=1)),
+        written(past.cubic, jnp.moveaxis(cubic, -1, 0)),
+        filed,
+        jnp.maximum(past.earliest, filed - size),
         jumps_crossed,
-        overflowed,
+        past.overflowed | (past.earliest < filed - size),
     )
 
 
-def recall(
+def steps_at(
     past: Past, t: Float[Array, "time lane"], jumps_crossed: PerLane, side: Float[Array, "time lane"]
-) -> Float[Array, "time channel lane"]:
-    """Return the flow at times that lie after so many jumps. Where two steps meet, the sign of `side` picks one."""
-    size, width = past.key.shape
-    lane, wanted = jnp.arange(width), lax.stop_gradient(t + jumps_crossed) + 4 * TIE * side
+) -> Numbers:
+    """Find the steps that hold times after so many jumps. Where two steps meet, the sign of `side` picks one.
 
-    def bisect(level: Int[Array, ""], slot: Int[Array, "time lane"]) -> Int[Array, "time lane"]:
-        stride = size >> (level + 1)
-        return slot + stride * (past.key[(slot + stride - 1) % size, lane] < wanted)
+    The search goes forward from the earliest step, which is seldom more than two away.
+    """
+    wanted, newest = lax.stop_gradient(t + jumps_crossed) + 4 * TIE * side, past.filed - 1
 
-    slot = lax.fori_loop(0, size.bit_length() - 1, bisect, jnp.broadcast_to(past.oldest, t.shape)) % size
-    cubic = jnp.moveaxis(past.cubic[slot, :, :, lane], 1, -1)
-    return _evaluate(cubic, past.span[slot, 0, lane], past.span[slot, 1, lane], t)
+    def further(search: tuple[Int[Array, " lane"], Numbers]) -> tuple[Int[Array, " lane"], Numbers]:
+        first, found = search
+        numbers = first + jnp.arange(_PROBES)[:, None]
+        keys = jnp.where(numbers < newest, _of_steps(past.key, numbers), jnp.inf)
+        return first + _PROBES, sum((key < wanted for key in keys), found)
+
+    first_look = further((past.earliest, jnp.broadcast_to(past.earliest, t.shape)))
+    return lax.while_loop(lambda search: jnp.any(search[1] == search[0]), further, first_look)[1]
 
 
 def still_waiting(past: Past, t: PerLane, delay: PerLane, loss: PerLane) -> Channels:
     """Count those who took the delayed flow within one delay of `t`, and have not been lost at the rate `loss`."""
-    start, length = past.span[:, 0], past.span[:, 1]
-    # Each step reaches to the next, because an empty step that was not kept still has a length's derivative.
-    newest = jnp.arange(len(start))[:, None] == (past.oldest - 1) % len(start)
-    end = jnp.where(newest, t, jnp.roll(start, -1, axis=0))
-    # At a tie the earlier step is the first, so that the derivative counts one step only.
-    counted = (past.key > -jnp.inf) & (end >= t - delay - 4 * TIE)
-    first = jnp.argmin(jnp.where(counted, past.key, jnp.inf), axis=0) == jnp.arange(len(start))[:, None]
-    begin = jnp.where(first, t - delay, start)
-    total = jnp.zeros_like(past.cubic[:, 0])
-    for node, weight in zip(*_GAUSS, strict=True):
-        at = begin + (end - begin) * (node + 1) / 2
-        share = weight / 2 * (end - begin) * jnp.exp(loss * jnp.where(counted, at - t, 0))
-        total += jnp.where(counted[:, None], share[:, None] * _evaluate(past.cubic, start, length, at), 0)
-    return jnp.sum(total, axis=0)
+
+    def with_more(stretch: Int[Array, ""], total: Channels) -> Channels:
+        numbers = past.earliest + stretch * _TOGETHER + jnp.arange(_TOGETHER)[:, None]
+        pieces = past.pieces(numbers)
+        # Each step reaches to the next, because an empty step that was not kept still has a length's derivative.
+        end = jnp.where(numbers == past.filed - 1, t, _of_steps(past.span, numbers + 1)[:, 0])
+        # At a tie the earlier step is the first, so that the derivative counts one step only.
+        counted = (numbers < past.filed) & (end >= t - delay - 4 * TIE)
+        begin = jnp.where((numbers == past.earliest) | (pieces.start < t - delay - 4 * TIE), t - delay, pieces.start)
+        parts = jnp.zeros_like(pieces.cubic[:, 0])
+        for node, weight in zip(*_GAUSS, strict=True):
+            at = begin + (end - begin) * (node + 1) / 2
+            share = weight / 2 * (end - begin) * jnp.exp(loss * jnp.where(counted, at - t, 0))
+            parts += jnp.where(counted[:, None], share[:, None] * pieces.at(at), 0)
+        return total + jnp.sum(parts, axis=0)
+
+    stretches = -(-jnp.max(past.filed - past.earliest) // _TOGETHER)
+    return lax.fori_loop(0, stretches, with_more, jnp.zeros_like(past.cubic[0, 0]))
 
 
 def rewind(past: Past, period: PerLane, timeline: Timeline) -> Past:
@@ -153,7 +189,9 @@ def of_history(flow: Callable[[PerLane, Segment], Channels], history: Timeline, 
 
         def one(i: Int[Array, ""], past: Past) -> Past:
             t, length = segment.start + jnp.minimum(i, count) * h, jnp.where(i < count, h, 0.0)
-            return remember(past, t, length, jumps_crossed, [flow(t + u * length, segment) for u in NODES], delay)
+            return remember(
+                past, t, length, jumps_crossed, cubic_through([flow(t + u * length, segment) for u in NODES])
+            )
 
         return lax.fori_loop(0, jnp.max(count).astype(int), one, past), None
 
@@ -161,13 +199,6 @@ def of_history(flow: Callable[[PerLane, Segment], Channels], history: Timeline, 
     return lax.scan(cross, Past.empty(size, *flow(first.start, first).shape), history.segments)[0]
 
 
-def _evaluate(
-    cubic: Float[Array, "step 4 channel lane"],
-    start: Float[Array, "step lane"],
-    length: Float[Array, "step lane"],
-    t: Float[Array, "step lane"],
-) -> Float[Array, "step channel lane"]:
-    real = length > TIE
-    u = (jnp.where(real, t - start, 0) / jnp.where(real, length, 1))[..., None, :]
-    a, b, c, d = jnp.moveaxis(cubic, -3, 0)
-    return a + u * (b + u * (c + u * d))
+def _of_steps(ring: Float[Array, "step *part lane"], numbers: Numbers) -> Float[Array, "chosen *part lane"]:
+    slots = jnp.expand_dims(numbers & (len(ring) - 1), range(1, ring.ndim - 1))
+    return jnp.take_along_axis(ring, slots, axis=0, mode="promise_in_bounds")

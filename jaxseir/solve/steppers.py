@@ -1,69 +1,41 @@
 """One step of an ordinary differential equation, and one of a delay equation."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-import diffrax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jax import Array
+from jaxtyping import Float
 
 from jaxseir.arrays import PerLane, Rows
 from jaxseir.models.model import Model
-from jaxseir.solve.integrate import Equations, State, Stepper
-from jaxseir.solve.past import NODES, Channels, recall, remember
+from jaxseir.solve.integrate import KEEP_NOTHING, Equations, Motion, State, Step, Stepper
+from jaxseir.solve.past import NODES, Channels, Cubic, Pieces, cubic_through, remember, steps_at
 from jaxseir.system.timeline import Segment
 from jaxseir.units import TIE
+from jaxseir.xla import fuse
 
 
-class RK4(diffrax.AbstractSolver):
-    """The classical Runge-Kutta step, written out so that XLA can fuse its stages.
-
-    Diffrax's own Runge-Kutta solvers loop over their stages, which a batch cannot afford. On these models RK4 is also
-    more accurate than Tsit5 or Dopri5 for the same work: each stage reads only the one before it, and the fast latent
-    and recovery rates take away the others' extra order.
-    """
-
-    term_structure = diffrax.AbstractTerm
-    interpolation_cls = diffrax.LocalLinearInterpolation
-
-    def order(self, terms: PyTree) -> int:
-        return 4
-
-    def init(self, terms: PyTree, t0: PyTree, t1: PyTree, y0: Rows, args: None) -> None:
-        return None
-
-    def func(self, terms: PyTree, t0: PyTree, y0: Rows, args: None) -> Rows:
-        return terms.vf(t0, y0, args)
-
-    def step(
-        self, terms: PyTree, t0: PyTree, t1: PyTree, y0: Rows, args: None, solver_state: None, made_jump: PyTree
-    ) -> tuple[Rows, None, dict[str, Rows], None, PyTree]:
-        h, middle = t1 - t0, (t0 + t1) / 2
-        h = jnp.expand_dims(h, range(y0.ndim - jnp.ndim(h)))
-        k1 = terms.vf(t0, y0, args)
-        k2 = terms.vf(middle, y0 + (0.5 * h) * k1, args)
-        k3 = terms.vf(middle, y0 + (0.5 * h) * k2, args)
-        k4 = terms.vf(t1, y0 + h * k3, args)
-        y1 = y0 + ((1 / 6) * h) * (k1 + 2 * (k2 + k3) + k4)
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-
-
-def rk4(field: Callable[[PerLane, Rows], Rows], y: Rows, t: PerLane, h: PerLane) -> Rows:
+def rk4(field: Callable[[PerLane, Rows], Rows], y: Rows, t: PerLane, h: PerLane, *, rolled: bool = False) -> Rows:
     """Take one step of y' = field(t, y). Each lane has its own `t` and `h`."""
-    # Time is counted from the start of the step, so that a calendar time does not round the step.
-    term = diffrax.ODETerm(lambda since, y, _: field(t + since, y))
-    return RK4().step(term, 0.0, h, y, None, None, False)[0]
+    from jaxseir.solve.rk4 import step  # Diffrax takes half a second to import, and a kept program does not need it.
+
+    return step(field, y, t, h, rolled)
 
 
 @dataclass(frozen=True)
 class OrdinaryStepper(Stepper):
-    """Steps an ordinary differential equation by RK4."""
+    """Steps an ordinary differential equation by RK4, which may be `rolled`; see `rk4.RK4`."""
+
+    rolled: bool = False
 
     def step(self, equations: Equations, state: State, t: PerLane, h: PerLane, segment: Segment) -> State:
-        return state._replace(
-            y=rk4(lambda t, y: equations.field(t, y, segment, state.depth, None).change, state.y, t, h)
-        )
+        def field(t: PerLane, y: Rows) -> Rows:
+            return equations.field(t, y, segment, state.depth, None).change
+
+        return state._replace(y=rk4(field, state.y, t, h, rolled=self.rolled))
 
 
 @dataclass(frozen=True)
@@ -79,19 +51,43 @@ class DelayStepper(Stepper):
     renewal_interval: ClassVar[int] = 32
 
     def step(self, equations: Equations, state: State, t: PerLane, h: PerLane, segment: Segment) -> State:
-        y, past, delay = state.y, state.past, segment.parameters[self.delay]
-        assert past is not None and segment.jumps_crossed is not None and segment.jumps_crossed_a_delay_ago is not None
-        # A step reads the side of a kink that it lies on, which has the right slope for a derivative in the delay.
-        side = jnp.stack([jnp.where(h > 16 * TIE, 1.0, -1.0), -jnp.ones_like(h), -jnp.ones_like(h)])
-        times = jnp.stack([t, t + h / 2, t + h]) - delay
-        first, middle, last = recall(past, times, segment.jumps_crossed_a_delay_ago, side)
+        return self.prepared(Motion(equations, self, KEEP_NOTHING), fused=False)(state, t, h, segment)
+
+    def prepared(self, motion: Motion, *, fused: bool) -> Step:
+        """Only the arithmetic between reading the ring and writing to it can be fused."""
+        arithmetic = functools.partial(self._arithmetic, motion)
+        arithmetic_step = fuse(arithmetic) if fused else arithmetic
+
+        def step(state: State, t: PerLane, h: PerLane, segment: Segment) -> State:
+            past, real = state.past, h > 16 * TIE
+            assert (
+                past is not None and segment.jumps_crossed is not None and segment.jumps_crossed_a_delay_ago is not None
+            )
+            # A step reads the side of a kink that it lies on, which has the right slope for a derivative in the delay.
+            side = jnp.stack([jnp.where(real, 1.0, -1.0), -jnp.ones_like(h), -jnp.ones_like(h)])
+            numbers = steps_at(past, self._times(t, h, segment), segment.jumps_crossed_a_delay_ago, side)
+            first = state._replace(past=None), jnp.zeros_like(past.cubic[0])
+            state, cubic = arithmetic_step(first, past.pieces(numbers), t, h, segment)
+            past = past._replace(earliest=jnp.where(real, numbers[0], past.earliest))
+            return state._replace(past=remember(past, t, h, segment.jumps_crossed, cubic))
+
+        return step
+
+    def _times(self, t: PerLane, h: PerLane, segment: Segment) -> Float[Array, "3 lane"]:
+        return jnp.stack([t, t + h / 2, t + h]) - segment.parameters[self.delay]
+
+    def _arithmetic(
+        self, motion: Motion, carry: tuple[State, Cubic], pieces: Pieces, t: PerLane, h: PerLane, segment: Segment
+    ) -> tuple[State, Cubic]:
+        """Return the state after a step, as the observer leaves it, and the delayed flow over the step."""
+        state, (first, middle, last) = carry[0], pieces.at(self._times(t, h, segment))
 
         def field(t: PerLane, y: Rows, delayed: Channels) -> tuple[Rows, Channels]:
-            change, remembered = equations.field(t, y, segment, state.depth, delayed)
+            change, remembered = motion.equations.field(t, y, segment, state.depth, delayed)
             assert remembered is not None
             return change, remembered
 
-        stages = iter((first, middle, middle, last))
+        y, stages = state.y, iter((first, middle, middle, last))
         after = rk4(lambda t, y: field(t, y, next(stages))[0], y, t, h)
         (slope0, flow0), (slope1, flow1) = field(t, y, first), field(t + h, after, last)
 
@@ -99,9 +95,8 @@ class DelayStepper(Stepper):
             bend = (1 - 2 * u) * (after - y) + h * ((u - 1) * slope0 + u * slope1)
             return field(t + u * h, y + u * (after - y) + u * (u - 1) * bend, middle)[1]
 
-        flows = [flow0, *map(flow_on_hermite_cubic, NODES[1:-1]), flow1]
-        past = remember(past, t, h, segment.jumps_crossed, flows, delay, jnp.sum(after, axis=0))
-        return state._replace(y=after, past=past)
+        cubic = cubic_through([flow0, *map(flow_on_hermite_cubic, NODES[1:-1]), flow1])
+        return motion.observer.after_step(state, state._replace(y=after), t, h, segment), cubic
 
 
 def stepper_for(model: Model) -> Stepper:

@@ -15,10 +15,12 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxseir.arrays import Value, traced
+from jaxseir.xla.elementary import log, log1p, power, read_once
 
 CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-TRANSCENDENTAL = {"exp", "logistic", "tanh"}
-#: XLA ends a loop at one of these if its result has two readers. Others, such as pow, would not be vectorised.
+_WRITTEN_OUT: dict[str, Callable[..., Array]] = {"log": log, "log1p": log1p, "pow": power}
+TRANSCENDENTAL = {"exp", "exp2", "expm1", "logistic", "tanh", *_WRITTEN_OUT}
+#: XLA ends a loop at one of these if its result has two readers. Others, such as sin, would not be vectorised.
 _COSTLY = {"div", "integer_pow", "rsqrt", "sqrt"} | TRANSCENDENTAL
 _CHEAP = {
     "abs", "add", "add_any", "and", "clamp", "convert_element_type", "copy", "eq", "floor", "ge", "gt", "le", "lt",
@@ -155,6 +157,8 @@ def _arithmetic(equation: core.JaxprEqn, *inputs: Value) -> Value:
             return np.asarray(equation.primitive.bind(*np.broadcast_arrays(*inputs), **equation.params))
     if real and name in ("mul", "add", "add_any"):
         return (_times if name == "mul" else _plus)(*inputs)
+    if name in _WRITTEN_OUT and jnp.result_type(*inputs) == np.float64:
+        return _WRITTEN_OUT[name](*inputs)
     # A tangent shares a reciprocal, and that of a constant leaves the loop.
     if name == "div" and real:
         return lax.mul(inputs[0], _reciprocal(inputs[1]))
@@ -163,7 +167,7 @@ def _arithmetic(equation: core.JaxprEqn, *inputs: Value) -> Value:
     if name in ("select_n", "clamp"):
         inputs = tuple(jnp.broadcast_arrays(*inputs))
     value = equation.primitive.bind(*inputs, **equation.params)
-    return _read_once(value) if name in _COSTLY else value
+    return read_once(value) if name in _COSTLY else value
 
 
 def _is_zero(value: Value) -> bool:
@@ -180,9 +184,4 @@ def _plus(a: Value, b: Value) -> Value:
 
 
 def _reciprocal(value: Value) -> Array:
-    return _read_once(lax.integer_pow(value, -1))
-
-
-def _read_once(value: Array) -> Array:
-    """Return the same number, from a cheap operation that XLA may repeat and that leaves no machine code."""
-    return lax.neg(lax.neg(value))
+    return read_once(lax.integer_pow(value, -1))

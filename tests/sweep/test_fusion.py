@@ -1,9 +1,13 @@
 """A fused step gives the numbers of the step as written, and is one loop."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from samples import CONFIGS
 
 import jaxseir as js
@@ -13,7 +17,7 @@ from jaxseir.periodic.linearised import Linearised
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.steppers import rk4
 from jaxseir.system.system import System
-from jaxseir.xla import compiling, fusion
+from jaxseir.xla import efforts, elementary, fusion
 
 RATE = np.linspace(0.5, 2, 16)
 Y = np.random.default_rng(0).uniform(0.5, 2, (3, 16))
@@ -25,9 +29,11 @@ FIELDS = {
     "a shift, lane by lane": jax.vmap(lambda y: jnp.eye(3, k=-1) @ y - y * jnp.sum(y), -1, -1),
     "a shared value": lambda y: -y * jnp.asarray(Y)[1, 5],
     "exponentials": lambda y: jnp.exp(-y) * jax.nn.sigmoid(2 * y[0]) + jnp.tanh(y[2] - y),
+    "a power": lambda y: y**0.97 - y[0] ** RATE,
+    "logarithms": lambda y: jnp.log(y) * jnp.log1p(y[1] / 100),
 }
 UNFUSABLE = {
-    "a power": lambda y: y**0.97,
+    "a sine": jnp.sin,
     "a sum over lanes": lambda y: y / y.sum(1, keepdims=True),
     "a product over lanes": lambda y: y * (y[0] @ RATE),
     "other lanes": lambda y: jnp.roll(y, 1, axis=1),
@@ -46,7 +52,7 @@ def stepping(field):
 @pytest.mark.parametrize("name", FIELDS | UNFUSABLE)
 def test_a_fused_step_gives_the_same_numbers(name):
     step, arguments = stepping((FIELDS | UNFUSABLE)[name]), ((Y, RATE, -RATE), 0.01 * RATE)
-    fused = jax.jit(fusion.fuse(step), compiler_options=compiling.options("fused", jax.default_backend()))
+    fused = jax.jit(fusion.fuse(step), compiler_options=efforts.options("fused", jax.default_backend()))
     with jax.numpy_rank_promotion("allow"):
         for found, expected in zip(fused(*arguments), jax.jit(step)(*arguments), strict=True):
             np.testing.assert_allclose(found, expected, rtol=1e-14)
@@ -68,13 +74,29 @@ def test_the_derivative_of_a_fused_step_is_that_of_the_step(name):
             np.testing.assert_allclose(found, expected, rtol=1e-13)
 
 
+@given(st.floats(1e-300, 1e300), st.floats(-1, 1))
+def test_written_out_logarithms_and_powers_agree_with_numpy(x, y):
+    x, y = np.float64(x), np.float64(y)
+    assert elementary.log(x) == pytest.approx(np.log(x), rel=1e-15, abs=0)
+    assert elementary.log1p(x) == pytest.approx(np.log1p(x), rel=1e-15, abs=0)
+    assert elementary.power(x, y) == pytest.approx(x**y, rel=5e-16 * (2 + abs(np.log(x))), abs=0)
+
+
+def test_written_out_logarithms_and_powers_have_the_usual_edges():
+    x, y = np.meshgrid([0, 1, -1, -2, -1e-20, np.inf, np.nan], [0, 0.97, -0.03, 2, 3, -1])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(elementary.log(x), np.log(x), rtol=1e-15)
+        np.testing.assert_allclose(elementary.log1p(x), np.log1p(x), rtol=1e-15)
+        np.testing.assert_allclose(elementary.power(x, y), x**y, rtol=1e-13)
+
+
 def test_exponentials_are_told_from_quotients():
     with jax.numpy_rank_promotion("allow"):
-        assert [fusion.fused_effort(f, Y, brief=True) for f in FIELDS.values()] == ["fused quickly"] * 6 + ["fused"]
+        assert [fusion.fused_effort(f, Y, brief=True) for f in FIELDS.values()] == ["fused quickly"] * 6 + ["fused"] * 3
         assert fusion.fused_effort(lambda y: jax.jit(jnp.exp)(y), Y, brief=True) == "fused"
 
 
-@pytest.mark.parametrize("name", ["measles_step", "sir_pulse", "maternal", "measles_ages"])
+@pytest.mark.parametrize("name", ["measles_step", "sir_pulse", "maternal", "measles_ages", "delay_pulse"])
 def test_the_steps_of_the_bundled_sweeps_can_be_fused(name, monkeypatch):
     scenario, fused = js.load(CONFIGS / f"{name}.toml"), []
     monkeypatch.setattr(fusion, "in_one_loop", lambda rows: fused.append(len(rows)) or rows)
@@ -85,8 +107,10 @@ def test_the_steps_of_the_bundled_sweeps_can_be_fused(name, monkeypatch):
     )
     with jax.numpy_rank_promotion("allow"):
         jax.eval_shape(lambda *a: kernels.advance(ModelEquations(system), True, 32, *a), run, cycle, block.runs)
-        assert set(fused) == {system.size}
-        jax.eval_shape(lambda *a: kernels.thresholds(Linearised(system, fused=True), *a), cycle, block.runs > 0)
+        assert set(fused) == {system.size + 4 * bool(system.model.delay)}
+        jax.eval_shape(
+            lambda *a: kernels.thresholds(replace(Linearised.of(scenario), fused=True), *a), cycle, block.runs > 0
+        )
     # The run, the disease-free orbit, the multiplier and, without groups, the bounds.
     assert len(fused) >= 4 - bool(system.shape)
 

@@ -101,8 +101,11 @@ def sweep(
 
 def _tuning(grid: Grid, options: SweepOptions, platform: str, hands: int) -> Tuning:
     """Cut the work up as the options ask, and otherwise as suits the device and its memory."""
-    usual, ring = Tuning.for_device(platform, grid.size, hands), max(ring_size(each) for each, _ in grid.variants())
-    per_run = max(options.samples, WINDOW) * System.of(grid.scenario).size + 20 * ring
+    rows, ring = System.of(grid.scenario).size, max(ring_size(each) for each, _ in grid.variants())
+    usual, per_run = (
+        Tuning.for_device(platform, grid.size, hands, rows),
+        max(options.samples, WINDOW) * rows + 20 * ring,
+    )
     fits = max(_BLOCK_VALUES["cpu" if platform == "cpu" else "gpu"] // per_run, 1)
     width = options.lanes or (usual.lanes if platform == "cpu" else min(usual.lanes, fits))
     block = options.block or max(min(usual.block, fits), width)

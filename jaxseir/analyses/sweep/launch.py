@@ -9,13 +9,15 @@ import jax
 import numpy as np
 
 from jaxseir.arrays import Runs, Tree
-from jaxseir.xla import Effort, jitted
+from jaxseir.xla import MOST_FUSED_ROWS, Effort, jitted
 from jaxseir.xla import lanes as lane_layout
 
 Outputs = TypeVar("Outputs")
 
 #: Periods between checks for a settled orbit.
 CHECK = 32
+#: The lanes of a model that is too large to fuse. They fill one vector, and more would be no faster for each lane.
+_NARROW = 8
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,12 @@ class Tuning:
     periods_per_launch: int
 
     @classmethod
-    def for_device(cls, platform: str, runs: int, workers: int) -> "Tuning":
+    def for_device(cls, platform: str, runs: int, workers: int, rows: int = 1) -> "Tuning":
+        """Suit a device, for so many `runs` in all of a model whose state has so many `rows`."""
         share = -(-runs // workers)
         if platform == "cpu":  # As runs settle, those that are left in a large block still fill the lanes.
-            return cls(min(max(share, lane_layout.CPU_WIDTH), 4096), lane_layout.CPU_WIDTH, CHECK)
+            width = lane_layout.CPU_WIDTH if rows <= MOST_FUSED_ROWS else _NARROW
+            return cls(min(max(share, width), 4096), width, CHECK)
         # A GPU is idle below some ten thousand lanes, and pays for each return to the host.
         width = min(2 ** max(share - 1, 1).bit_length(), 32_768)
         return cls(width, width, 512)
