@@ -59,9 +59,9 @@ def _common(y: Values, p: Values, births: Operand, immune: str) -> dict[str, Flo
     }
 
 
-def _latent(y: Values, p: Values, force: Operand, leaving: Operand, immune: str) -> dict[str, Flow]:
+def _latent(y: Values, p: Values, infection: Operand, leaving: Operand, immune: str) -> dict[str, Flow]:
     return {
-        "infection": Flow("S", "E", force * y.S),
+        "infection": Flow("S", "E", infection),
         "onset": Flow("E", "I", (1 - p.treated_fraction) * leaving),
         "treatment": Flow("E", immune, p.treated_fraction * leaving),
     }
@@ -69,14 +69,14 @@ def _latent(y: Values, p: Values, force: Operand, leaving: Operand, immune: str)
 
 def _sir(y: Values, p: Values) -> dict[str, Flow]:
     N = _total(y)
-    infection = Flow("S", "I", p.beta * (y.I + p.imports) / N * y.S)
+    infection = Flow("S", "I", p.beta * (y.I + p.imports) * y.S / N)
     return {"infection": infection, **_common(y, p, p.birth_rate * N, "R")}
 
 
 def _seir(y: Values, p: Values, immune: str = "R") -> dict[str, Flow]:
     N = _total(y)
-    force = (p.beta * (y.I + p.imports) + p.beta_latent * y.E) / N
-    return _latent(y, p, force, y.E * (1 / p.latent_period), immune) | _common(y, p, p.birth_rate * N, immune)
+    infection = (p.beta * (y.I + p.imports) + p.beta_latent * y.E) * y.S / N
+    return _latent(y, p, infection, y.E * (1 / p.latent_period), immune) | _common(y, p, p.birth_rate * N, immune)
 
 
 def _seivs(y: Values, p: Values) -> dict[str, Flow]:
@@ -85,7 +85,8 @@ def _seivs(y: Values, p: Values) -> dict[str, Flow]:
 
 def _delay_seir(y: Values, p: Values) -> dict[str, Flow]:
     N = _total(y)
-    return _latent(y, p, p.beta * (y.I + p.imports) / N, y.matured, "R") | _common(y, p, p.birth_rate * N, "R")
+    infection = p.beta * (y.I + p.imports) * y.S / N
+    return _latent(y, p, infection, y.matured, "R") | _common(y, p, p.birth_rate * N, "R")
 
 
 def _age_seir(y: Values, p: Values) -> dict[str, Flow]:
@@ -97,7 +98,7 @@ def _age_seir(y: Values, p: Values) -> dict[str, Flow]:
     force = jnp.sum(p.contact_matrix * shed[None, :], axis=1) / jnp.sum(sizes)
     births = youngest * jnp.sum(jnp.zeros_like(sizes) + p.birth_rate * sizes)
     return {
-        **_latent(y, p, force, y.E * (1 / p.latent_period), "R"),
+        **_latent(y, p, force * y.S, y.E * (1 / p.latent_period), "R"),
         **_common(y, p, births, "R"),
         **{f"ageing_{name}": Flow(name, name, p.ageing_rate * (1 - oldest) * y[name], shift=1) for name in y},
     }

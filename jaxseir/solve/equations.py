@@ -195,7 +195,9 @@ def _lane_field(
             in_people(name, system.rate(flows[name])) if name in flows else jnp.zeros(system.shape)
             for name in equations.counted
         ]
-        return (balance(flows.values(), model.compartments, system.shape), remembered), totals
+        # New infections take longest to compute, so the sums do not wait for them until the end.
+        in_order = sorted(flows.values(), key=model.is_infection)
+        return (balance(in_order, model.compartments, system.shape), remembered), totals
 
     if not equations.tangent:
         (change, remembered), totals = slopes(points[0])

@@ -27,6 +27,8 @@ from jaxseir.xla import MOST_FUSED_ROWS, Effort, fused_effort
 
 #: A Jacobian that changes a total by less than this conserves it.
 CONSERVED = 1e-6
+#: Steps that meet this tolerance have about a tenth of it once they are extrapolated.
+_ROUGH_TOLERANCE = 1e-4
 
 
 class Batch:
@@ -96,15 +98,18 @@ class Batch:
     def finish(self, runs: Runs, age: int, kept: int) -> tuple[Runs, Record | None]:
         """Drop the tangent of those `runs` that are younger than `age` periods, and take them to that age.
 
-        Return those runs, and the record of their last `kept` periods.
+        Return those runs, and the record of their last `kept` periods. No number of a result comes from these
+        periods, so they take longer steps.
         """
         if self.observed is None or not len(runs := runs[self.observed.periods[runs] < age - kept]):
             return runs[:0], None
         run, past = self.observed, self.observed.past
         self.run = run._replace(y=run.y[: self.system.size], past=past and past._replace(cubic=past.cubic[:, :, :1]))
+        tolerance = np.maximum(self.period.tolerance, np.minimum(10 * self.period.tolerance, _ROUGH_TOLERANCE))
+        period = self.period._replace(tolerance=tolerance)  # type: ignore[arg-type]
         while (left := (age - kept - self.run.periods).astype(int) * ~self.run.failed)[runs].any():
-            self._advance(self.plain, self.run, self.period, runs, np.minimum(left, self.capacity))
-        return runs, self.advance(runs, kept)
+            self._advance(self.plain, self.run, period, runs, np.minimum(left, self.capacity))
+        return runs, self._advance(self.plain, self.run, period, runs, np.full(len(self.all), kept))
 
     def one_period(self, runs: Runs) -> Record:
         """Look one period ahead, and leave the runs where they are."""

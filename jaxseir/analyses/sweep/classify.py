@@ -94,7 +94,7 @@ class Classifier:
     def _stop_settled(self, runs: Runs, record: Record, remaining: int) -> None:
         """Finish the runs whose future is known to within the tolerance."""
         batch, found, tolerance = self.batch, self.found, self.options.tolerance
-        sections, last = Sections.of(self.system, record.during(slice(-CHECK, None))), record.during(-1)
+        sections, last = Sections.of(self.system, record.during(slice(-CHECK // 2 - 1, None))), record.during(-1)
         started = np.ones(len(runs), bool)
         for move in batch.period.timeline.segments.moves:
             started &= np.asarray(move.wait)[:, runs].max(0) + CHECK <= batch.run.periods[runs]
@@ -136,6 +136,7 @@ class Classifier:
             good = regimes.is_cycle(gaps[:, tried], period[tried], limit, SAME)
             reached[tried[good]], found.exponent[runs[tried[good]]] = True, limit.log_multiplier[good]
             period = np.where(reached, period, 2 * period)
+        found.neutral[runs[reached]] = False
         if sampled and reached.any():
             length = np.maximum(period, 1)
             on_it = reached & (self.batch.forced[runs] | (period == 1))

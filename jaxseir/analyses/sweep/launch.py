@@ -18,6 +18,8 @@ Outputs = TypeVar("Outputs")
 CHECK = 32
 #: The lanes of a model that is too large to fuse. They fill one vector, and more would be no faster for each lane.
 _NARROW = 8
+#: The launches that may be unfinished while the next is made ready. They keep the device busy meanwhile.
+_IN_FLIGHT = 2
 
 
 @dataclass(frozen=True)
@@ -85,9 +87,12 @@ class Launcher:
                 raise Stopped
             chosen = runs[begin : begin + self.width]
             inputs = arguments(np.pad(chosen, (0, self.width - len(chosen)), mode="edge"))
-            with jax.default_device(self.device):
-                # Threads that need the same kernel wait for one compilation.
-                with _first_calls.setdefault((kernel, static, self.device), threading.Lock()):
-                    outputs = function(*static, *inputs)
-                parts.append(take(jax.device_get(outputs), slice(len(chosen))))
-        return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *parts)
+            # Threads that need the same kernel wait for one compilation.
+            with (
+                jax.default_device(self.device),
+                _first_calls.setdefault((kernel, static, self.device), threading.Lock()),
+            ):
+                parts.append(function(*static, *inputs))
+            if len(parts) > _IN_FLIGHT:
+                parts[-1 - _IN_FLIGHT] = jax.tree.map(np.asarray, parts[-1 - _IN_FLIGHT])
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1)[..., : len(runs)], *parts)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxseir.analyses.sweep.batch import Batch
 from jaxseir.analyses.sweep.findings import Findings
 from jaxseir.analyses.sweep.regimes import MAX_PERIOD, OSCILLATING, QUASIPERIODIC, SAME, UNRESOLVED, Sections
-from jaxseir.arrays import Runs
+from jaxseir.arrays import PerRun, RunMask, Runs
 
 #: A limit cycle is timed over this many records, which are spaced to hold about so many of its turns.
 _RECORDS, _TURNS = 2048, 16
@@ -16,8 +16,8 @@ _RECORDS, _TURNS = 2048, 16
 _CLOSES = 1e-3
 #: A torus is followed for two stretches of this many forcing periods.
 _STRETCH = 400
-#: The largest exponent, for one forcing period, that counts as 0: in the sampled periods, and over both stretches.
-_NEARLY_NEUTRAL, _NEUTRAL = 0.02, 1e-4
+#: The largest exponent, for one forcing period, that counts as 0: in the samples, over half a stretch, and over two.
+_NEARLY_NEUTRAL, _MORE_NEARLY_NEUTRAL, _NEUTRAL = 0.02, 2e-3, 1e-4
 #: The runs that are looked at together, which bounds the memory of their records.
 _TOGETHER = 120
 
@@ -85,6 +85,8 @@ def _tori(batch: Batch, found: Findings, runs: Runs) -> None:
 
     So two stretches give the same spread, and an exponent of 0. Chaos and transients give neither.
     """
+    if not len(runs := runs[_may_be_torus(batch, runs)]):
+        return
     record = batch.look_ahead(runs, 2 * _STRETCH)
     assert record.log_growth is not None
     sections = Sections.of(batch.system, record)
@@ -92,11 +94,26 @@ def _tori(batch: Batch, found: Findings, runs: Runs) -> None:
     centre = _weighted_mean(stretches[0])
     first, second = (np.sqrt(_weighted_mean((each - centre) ** 2)) for each in stretches)
     steady = np.abs(first - second).max(0) < SAME * first.max(0)
-    open_curve = (first.max(0) > SAME) & (sections.gaps(MAX_PERIOD).min(0) > 1e-4 * first.max(0))
-    torus = steady & open_curve & (np.abs(_weighted_mean(record.log_growth)) < _NEUTRAL)
+    torus = steady & _is_open(sections, first.max(0)) & (np.abs(_weighted_mean(record.log_growth)) < _NEUTRAL)
     if torus.any():
         found.regime[runs[torus]], found.exponent[runs[torus]] = QUASIPERIODIC, 0.0
         found.describe(runs[torus], record.of(torus), np.ones((record.length, 1), bool))
+
+
+def _may_be_torus(batch: Batch, runs: Runs) -> RunMask:
+    """Take a short look, which rules out the runs that only drift, or close slowly on a cycle."""
+    record = batch.look_ahead(runs, _STRETCH // 2)
+    assert record.log_growth is not None
+    sections = Sections.of(batch.system, record)
+    changes = np.diff(sections.level, axis=0)
+    turns = np.sum(changes[1:] * changes[:-1] < 0, axis=0) >= 2
+    neutral = np.abs(_weighted_mean(record.log_growth)) < _MORE_NEARLY_NEUTRAL
+    return turns & neutral & _is_open(sections, _points(sections).std(0).max(0))
+
+
+def _is_open(sections: Sections, spread: PerRun) -> RunMask:
+    """Return whether sections that have this `spread` close no cycle."""
+    return (spread > SAME) & (sections.gaps(MAX_PERIOD).min(0) > 1e-4 * spread)
 
 
 def may_be_neutral(log_growth: Float[np.ndarray, "period run"]) -> np.ndarray:
