@@ -13,6 +13,7 @@ from typing import TypeAlias, TypeVar
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Bool, Float, Int, PyTree
 
 Scalar: TypeAlias = Float[Array, ""]
@@ -37,6 +38,10 @@ ArrayT = TypeVar("ArrayT", Array, np.ndarray)
 Tree = TypeVar("Tree")
 
 
+with jax.ensure_compile_time_eval():  # This module may first be imported within a trace.
+    _UNTRACED = get_opaque_trace_state()
+
+
 def traced(tree: PyTree) -> bool:
     """Return whether any value is hidden by `jit`, `vmap` or `grad`, and so cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -44,7 +49,7 @@ def traced(tree: PyTree) -> bool:
 
 def under_transformation(tree: PyTree) -> bool:
     """Return whether a function of `tree` would be traced. Within `jit` it is, even if all of `tree` is known."""
-    return traced((tree, jax.device_put(0.0)))
+    return get_opaque_trace_state() != _UNTRACED or traced(tree)
 
 
 def along_rows(values: ArrayT, y: Value) -> ArrayT:

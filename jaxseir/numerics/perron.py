@@ -14,6 +14,8 @@ from jaxseir.xla import small_product
 
 #: The error of log |M^k| / k is of the order of 1 / k, which for k = 2^48 is below rounding.
 _SQUARINGS = 48
+#: Past this order, the matrices of a batch are multiplied one by one, and not lane beside lane.
+_SMALL_ORDER = 12
 
 
 class Mode(NamedTuple):
@@ -29,11 +31,6 @@ class Dominant(NamedTuple):
     log_radius: Float[Array, " *lane"]
     projection: Float[Array, "row column *lane"]
 
-    @property
-    def mode(self) -> Mode:
-        vector = jnp.sum(jnp.abs(self.projection), axis=1)
-        return Mode(self.log_radius, vector / jnp.sum(vector, axis=0))
-
 
 def dominant(matrix: Float[Array, "row column *lane"]) -> Dominant:
     """Return the dominant mode of one matrix, or of the matrix in each lane."""
@@ -41,7 +38,22 @@ def dominant(matrix: Float[Array, "row column *lane"]) -> Dominant:
     def square(count: Int[Array, ""], found: Dominant) -> Dominant:
         norm = jnp.sum(jnp.abs(found.projection), axis=(0, 1))
         power = found.projection / norm
-        squared = small_product(power, power) if power.ndim == 2 else jnp.sum(power[:, :, None] * power[None], axis=1)
-        return Dominant(found.log_radius + jnp.log(norm) / (1 << count), squared)
+        return Dominant(found.log_radius + jnp.log(norm) / (1 << count), _squared(power))
 
     return lax.fori_loop(0, _SQUARINGS, square, Dominant(jnp.zeros(matrix.shape[2:]), matrix))
+
+
+def of_scaled_columns(columns: Float[Array, "row column lane"], logs: Float[Array, "column lane"]) -> Mode:
+    """Return the mode of the matrix that has each of these columns times the exponential of its log."""
+    largest = lax.stop_gradient(jnp.max(logs, axis=0))
+    log_radius, projection = dominant(columns * jnp.exp(logs - largest))
+    vector = jnp.sum(jnp.abs(projection), axis=1)
+    return Mode(largest + log_radius, vector / jnp.sum(vector, axis=0))
+
+
+def _squared(matrix: Float[Array, "row column *lane"]) -> Float[Array, "row column *lane"]:
+    if matrix.ndim == 2:
+        return small_product(matrix, matrix)
+    if len(matrix) > _SMALL_ORDER:
+        return jnp.einsum("ijl,jkl->ikl", matrix, matrix)
+    return jnp.sum(matrix[:, :, None] * matrix[None], axis=1)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxseir.periodic.thresholds import thresholds
+from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import Schedule
 
@@ -23,7 +23,7 @@ def critical_coverage(scenarios: Sequence[Scenario], measure: str = "r0", level:
         return None
 
     def excess(scenario: Scenario, coverage: float) -> float:
-        return float(getattr(thresholds(held_constant(scenario, COVERAGE, coverage)), measure)) - level
+        return float(getattr(without_multiplier(held_constant(scenario, COVERAGE, coverage)), measure)) - level
 
     return least_value([functools.partial(excess, scenario) for scenario in scenarios], tops=[1])
 

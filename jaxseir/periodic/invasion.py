@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool
 
 from jaxseir.arrays import LaneMask, PerLane, Rows, Scalar
 from jaxseir.numerics.krylov import dominant_mode
-from jaxseir.numerics.perron import Mode, dominant
+from jaxseir.numerics.perron import Mode, of_scaled_columns
 from jaxseir.periodic import delayed_invasion
 from jaxseir.periodic.disease_free import Means
 from jaxseir.periodic.forcing import ForcingPeriod
@@ -30,8 +31,6 @@ from jaxseir.system.timeline import Segment
 from jaxseir.system.troughs import Depth
 from jaxseir.xla import lanes
 
-#: Past this logarithm of r0, infection clearly invades.
-_CLEARLY_INVADES = 0.01
 #: The infected rows past which the fundamental matrix costs more than Arnoldi's method.
 _MOST_DENSE_ROWS = 6
 #: Arnoldi's method needs only the steps that follow the mode. A derivative needs so many in the shortest stay.
@@ -76,13 +75,13 @@ class InvasionEquations(AlongOrbit):
 
 
 def find(
-    linear: Linearised, orbit: Root, period: ForcingPeriod, *, apart: bool, skip_multiplier: LaneMask | bool = False
+    linear: Linearised, orbit: Root, period: ForcingPeriod, *, apart: bool, skip_above: PerLane | float = np.inf
 ) -> tuple[Root, Root]:
     """Find the multiplier of the scenario as it is, and the root log r0. Without any transmission there is no root.
 
     The outputs are the logarithm of the multiplier and, unless the model has a delay, the make-up of the trace.
     The two share one compiled loop unless they are `apart`, which lets XLA drop the multiplier if it is not used.
-    The multiplier costs most where r0 is clearly above 1, and there the lanes in `skip_multiplier` leave it out.
+    The multiplier is left out where r0 is above `skip_above`.
     """
     means = Means(*orbit.outputs)
     transmits = means.infections > 0
@@ -103,7 +102,7 @@ def find(
         if not dense:
             enough = _STEPS_FOR_DERIVATIVES * turnover * root.ok
             root = root._replace(steps_per_year=jnp.maximum(root.steps_per_year, enough))
-        return skip_multiplier & root.ok & (root.x[0] > _CLEARLY_INVADES), root
+        return jnp.where(root.ok, jnp.exp(root.x[0]), 0.0) > skip_above, root
 
     none = jnp.zeros(transmits.shape, bool)
     if apart:
@@ -159,10 +158,7 @@ def _of_fundamental_matrix(equations: InvasionEquations, x: Rows, steps_per_year
     # Each column has a lane.
     x, period, transmission, steps = lanes.tile((x, equations.period, equations.transmission, steps_per_year), size)
     equations, identity = InvasionEquations(equations.linear, period, transmission), jnp.eye(size).repeat(width, axis=1)
-    columns, logs = lanes.untile(_one_period(equations, x, identity, steps, refinement), size)
-    largest = lax.stop_gradient(jnp.max(logs, axis=0))
-    log_radius, vector = dominant(columns * jnp.exp(logs - largest)).mode
-    return Mode(largest + log_radius, vector)
+    return of_scaled_columns(*lanes.untile(_one_period(equations, x, identity, steps, refinement), size))
 
 
 def _by_arnoldi(equations: InvasionEquations, x: Rows, steps_per_year: PerLane, refinement: Scalar) -> Mode:

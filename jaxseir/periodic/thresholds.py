@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxseir.arrays import LaneMask, Scalar, Value, under_transformation
+from jaxseir.arrays import PerLane, Scalar, Value, under_transformation
 from jaxseir.options import TOLERANCE
 from jaxseir.periodic import bounds, disease_free, invasion
 from jaxseir.periodic.forcing import ForcingPeriod
@@ -81,6 +81,11 @@ def thresholds(scenario: Scenario, *, tolerance: float = DEFAULT_TOLERANCE) -> T
     return from_roots(*solved(scenario, tolerance))
 
 
+def without_multiplier(scenario: Scenario, tolerance: float = DEFAULT_TOLERANCE) -> Thresholds:
+    """Return the thresholds in half the time, for a caller that reads neither the multiplier nor `ok`."""
+    return from_roots(*solved(scenario, tolerance, multiplier=False))
+
+
 class Roots(NamedTuple):
     """The searches behind the thresholds. `z` is None where the model has no bounds."""
 
@@ -103,12 +108,12 @@ _last_solved: dict[Hashable, Roots] = {}
 
 
 def find_all(
-    linear: Linearised, period: ForcingPeriod, *, apart: bool = False, skip_multiplier: LaneMask | bool = False
+    linear: Linearised, period: ForcingPeriod, *, apart: bool = False, skip_above: PerLane | float = np.inf
 ) -> Roots:
     """Solve for everything in a batch, without derivatives. The options are those of `invasion.find`."""
     orbit = disease_free.find(linear, period)
     z = None if linear.no_bounds() else bounds.find(linear, orbit, period)
-    return Roots(orbit, *invasion.find(linear, orbit, period, apart=apart, skip_multiplier=skip_multiplier), z)
+    return Roots(orbit, *invasion.find(linear, orbit, period, apart=apart, skip_above=skip_above), z)
 
 
 def measure(linear: Linearised, roots: Roots, period: ForcingPeriod) -> Thresholds:
@@ -133,15 +138,16 @@ def measure(linear: Linearised, roots: Roots, period: ForcingPeriod) -> Threshol
     return Thresholds(**values, ok=status == Status.OK.value, no_bounds=linear.no_bounds(), _status=status)
 
 
-def solved(scenario: Scenario, tolerance: float = DEFAULT_TOLERANCE) -> Solved:
+def solved(scenario: Scenario, tolerance: float = DEFAULT_TOLERANCE, *, multiplier: bool = True) -> Solved:
     """Run the searches. They are compiled apart from `from_roots`, so that derivatives and curves can share them."""
     scenario, accuracy = _as_kernels_take(scenario, tolerance)
+    skip_above = np.asarray(np.inf if multiplier else -1.0)
     if under_transformation(scenario):
-        return Solved(scenario, _search(lax.stop_gradient(scenario), accuracy), accuracy)
-    leaves, structure = jax.tree.flatten((scenario, accuracy))
+        return Solved(scenario, _search(lax.stop_gradient(scenario), accuracy, skip_above), accuracy)
+    leaves, structure = jax.tree.flatten((scenario, accuracy, skip_above))
     key = structure, tuple((np.shape(leaf), np.asarray(leaf).tobytes()) for leaf in leaves)
     if (roots := _last_solved.get(key)) is None:
-        roots = _search(scenario, accuracy)
+        roots = _search(scenario, accuracy, skip_above)
         _last_solved.clear()
         _last_solved[key] = roots
     return Solved(scenario, roots, accuracy)
@@ -150,7 +156,7 @@ def solved(scenario: Scenario, tolerance: float = DEFAULT_TOLERANCE) -> Solved:
 def prepare(scenario: Scenario) -> Solved | None:
     """Get the programs of `thresholds` ready in the background. Return `solved` with shapes for its roots."""
     scenario, accuracy = _as_kernels_take(scenario, DEFAULT_TOLERANCE)
-    if (roots := _search.prepare(scenario, accuracy)) is None:
+    if (roots := _search.prepare(scenario, accuracy, np.zeros(()))) is None:
         return None
     from_roots.prepare(scenario, roots, accuracy)
     return Solved(scenario, roots, accuracy)
@@ -161,13 +167,13 @@ def _as_kernels_take(scenario: Scenario, tolerance: float) -> tuple[Scenario, np
 
 
 @compiled
-def _search(scenario: Scenario, tolerance: Value) -> Roots:
+def _search(scenario: Scenario, tolerance: Value, skip_above: Value) -> Roots:
     period, linear = lax.stop_gradient(ForcingPeriod.of(scenario, tolerance)[0]), Linearised.of(scenario)
 
-    def of_lanes(period: ForcingPeriod) -> Roots:
-        return find_all(linear, period, apart=len(period.length) > 1)
+    def of_lanes(given: tuple[ForcingPeriod, PerLane]) -> Roots:
+        return find_all(linear, given[0], apart=len(given[1]) > 1, skip_above=given[1])
 
-    return lanes.as_single(of_lanes)(period)
+    return lanes.as_single(of_lanes)((period, jnp.asarray(skip_above)))
 
 
 @compiled

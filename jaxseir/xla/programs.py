@@ -93,7 +93,7 @@ class Kept(Generic[Result]):
         return _Call(tuple(arguments[i] for i in self._static), inputs, leaves)
 
     def _program(self, call: _Call, *, afresh: bool = False) -> _Program:
-        key = call.fixed, call.inputs, tuple(map(jax.typeof, call.leaves))
+        key = call.fixed, call.inputs, tuple(map(_kind, call.leaves))
         if not afresh and (program := self._programs.get(key)) is not None:
             return program
         with self._lock:  # Threads that need the same program wait for one trace.
@@ -191,6 +191,15 @@ class _Entry(NamedTuple):
                         _start_lapack()
                     return program
         return None
+
+
+def _kind(leaf: object) -> object:
+    """Tell apart the arguments that need different programs. `jax.typeof` would take longer than a short call."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype, False
+    if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct):
+        return leaf.shape, leaf.dtype, leaf.weak_type
+    return type(leaf)
 
 
 def _shapes(stage: Lowered | Compiled) -> list[jax.ShapeDtypeStruct]:

@@ -9,7 +9,7 @@ from jaxseir.analyses.fit.space import OBSERVATION, Space
 from jaxseir.analyses.fit.uncertainty import Spread
 from jaxseir.errors import InputError
 from jaxseir.periodic.critical import COVERAGE, critical_coverage, held_constant
-from jaxseir.periodic.thresholds import thresholds
+from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.scenario import tables
 from jaxseir.summaries import Summary
@@ -18,7 +18,7 @@ from jaxseir.summaries import Summary
 def compile_ahead(scenario: Scenario, device: jax.Device | None) -> None:
     """Compile the thresholds, for another thread to do while the search runs."""
     with jax.default_device(device):
-        thresholds(scenario.freeze(scenario.start))
+        without_multiplier(scenario.freeze(scenario.start))
 
 
 def derived(scenario: Scenario, space: Space, u: np.ndarray, spread: Spread) -> tuple[Summary, list[str]]:
@@ -35,7 +35,9 @@ def derived(scenario: Scenario, space: Space, u: np.ndarray, spread: Spread) -> 
         return space.apply(scenario, space.values(u)).freeze(scenario.start)
 
     def r0(u: np.ndarray, coverage: float | None = None) -> float:
-        return float(thresholds(frozen(u) if coverage is None else held_constant(frozen(u), COVERAGE, coverage)).r0)
+        return float(
+            without_multiplier(frozen(u) if coverage is None else held_constant(frozen(u), COVERAGE, coverage)).r0
+        )
 
     def error(function: Callable[[np.ndarray], float]) -> float:
         """Return half of a 95% interval. Differences are of second order, since along a ridge they must cancel."""
@@ -53,7 +55,10 @@ def derived(scenario: Scenario, space: Space, u: np.ndarray, spread: Spread) -> 
     except InputError as refusal:
         return found, [*notes, f"This scenario has no r0. {refusal}"]
     if not np.isfinite(estimate):
-        return found, [*notes, f"r0 could not be computed at the estimates: {thresholds(frozen(u)).why_not_ok()}"]
+        return found, [
+            *notes,
+            f"r0 could not be computed at the estimates: {without_multiplier(frozen(u)).why_not_ok()}",
+        ]
     factor = np.exp(error(lambda u: np.log(r0(u)))) if estimate > 0 else np.nan
     found |= {"r0": estimate, "r0_interval": [estimate / factor, estimate * factor] if np.isfinite(factor) else None}
     if COVERAGE not in scenario.model.parameters:

@@ -39,6 +39,8 @@ _REVIEW = 16
 _STRICT_PERIODS, _STRICT_SHARE = 12, 0.1
 #: An exponent needs far fewer digits than a section, so the tangent's error counts by this share.
 _TANGENT_SHARE = 1e-3
+#: Past this r0, infection invades whatever the error of the steps.
+_CLEARLY_INVADES = 1.01
 
 
 class Run(NamedTuple):
@@ -144,7 +146,7 @@ def _varied_start(system: System, own: Float[Array, " row"], factors: Float[Arra
 def thresholds(linear: Linearised, period: ForcingPeriod, infected: LaneMask) -> LaneThresholds:
     """An unstable orbit's multiplier matters only to a run that sits on it, so one that is `infected` gets infinity."""
     accurate = period._replace(tolerance=jnp.clip(period.tolerance, 1e-9, 1e-6))
-    roots = find_all(linear, accurate, skip_multiplier=infected)
+    roots = find_all(linear, accurate, skip_above=jnp.where(infected, _CLEARLY_INVADES, jnp.inf))
     found = lanes.across(functools.partial(measure, linear))(roots, period)
     log_multiplier = jnp.where(infected & (found.r0 > 1), jnp.inf, found.log_floquet_multiplier)
     return LaneThresholds(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxseir.analyses.thresholds.elimination import elimination
 from jaxseir.errors import InputError
 from jaxseir.periodic.linearised import Linearised
-from jaxseir.periodic.thresholds import thresholds
+from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario, resolve, resolve_number
 
 # Times from nine hours to a century, rates up to 27 a day. Faster ones take long to solve, and are rarely meant.
@@ -43,12 +43,12 @@ class Critical:
 def critical(scenario: Scenario, path: str) -> Critical:
     """Scan every valid value of `path`, and solve each crossing of 1 that the scan brackets."""
     resolve_number(scenario, path, "critical")
-    present, no_bounds = float(scenario.get(path)), thresholds(scenario).no_bounds
+    present, no_bounds = float(scenario.get(path)), Linearised.of(scenario).no_bounds()
 
     @functools.cache
     def at(value: float) -> dict[str, float]:
         try:
-            found = thresholds(scenario.set({path: value}))
+            found = without_multiplier(scenario.set({path: value}))
         except InputError:  # Valid values may have gaps, as where one holiday would overlap another.
             return {"r0": np.nan, "r0_sup": np.nan}
         return {"r0": float(found.r0), "r0_sup": np.nan if found.r0_sup is None else float(found.r0_sup)}
