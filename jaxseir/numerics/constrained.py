@@ -1,16 +1,18 @@
 """Minimisation under inequality constraints, by an augmented Lagrangian around `descend`."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from jaxtyping import Float
 
 from jaxseir.arrays import Scalar
 from jaxseir.numerics.descent import Box, Height, Landscape, PerStart, Points, StartMask, Stopping, descend
+
+if TYPE_CHECKING:
+    import optax
 
 _MAX_ROUNDS = 16
 #: The penalty rises by this factor in a round that has not cut the error to a tenth, up to a limit.
@@ -75,7 +77,7 @@ def minimise(
     box: Box,
     x: Points,
     weights: Weights,
-    optimiser: optax.GradientTransformation | None = None,
+    optimiser: "optax.GradientTransformation | None" = None,
 ) -> Search:
     """Minimise from each row of `x`, until the most promising start has converged or proved infeasible.
 

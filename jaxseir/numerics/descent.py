@@ -8,27 +8,31 @@ asks for one trial point of each start at a time. docs/performance.md compares t
 Bounds are met by x = low + (high - low) sin^2(angle), under which a minimum on a bound is an ordinary one.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import Generic, NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxseir.arrays import ArrayT, Scalar, Tree
 from jaxseir.xla import compiled
 
+if TYPE_CHECKING:
+    import optax
+
 Points = Float[np.ndarray, "start variable"]
 PerStart = Float[np.ndarray, " start"]
 StartMask = Bool[np.ndarray, " start"]
 Curvatures = Float[np.ndarray, "start variable variable"]
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=40)
+_MEMORY = 40
 #: The trials in one line search, and the last of them in which a step that only lowers the value will do.
 _MAX_CUTS, _LAST_CUTS = 30, 10
 #: The trials over which progress is judged. An optimiser without a line search does not descend in every one.
@@ -157,7 +161,7 @@ def whitening(curvature: Float[np.ndarray, "*batch n n"], least: float) -> Float
 def _by_lbfgs(
     landscape: Landscape, chart: _Chart, here: _Place, going: StartMask, stopping: Stopping
 ) -> tuple[_Place, StartMask]:
-    memory, moved, direction = _begin(_LBFGS, here.z), going.copy(), np.zeros_like(here.z)
+    memory, moved, direction = _begin(None, here.z), going.copy(), np.zeros_like(here.z)
     (step, shortest, longest, cuts), stalled = np.zeros((4, len(going))), np.zeros(len(going), bool)
     history = [here.height.value]
     for _ in range(stopping.trials):
@@ -216,8 +220,14 @@ def _by_optimiser(
 
 
 @functools.partial(compiled, static=(0,), effort="least")
-def _begin(optimiser: optax.GradientTransformation, z: Array) -> optax.OptState:
-    return jax.vmap(optimiser.init)(z)
+def _begin(optimiser: optax.GradientTransformation | None, z: Array) -> optax.OptState:
+    return jax.vmap((optimiser or _lbfgs()).init)(z)
+
+
+def _lbfgs() -> optax.GradientTransformation:
+    import optax  # It takes a while to import, and a design may not need it.
+
+    return optax.scale_by_lbfgs(memory_size=_MEMORY)
 
 
 @compiled
@@ -225,8 +235,8 @@ def _direction(slope: Array, memory: optax.OptState, z: Array, moved: Array) -> 
     """Return L-BFGS's directions. Only the starts that have moved add to their memory."""
 
     def one(slope: Array, memory: optax.OptState, z: Array, moved: Array) -> tuple[Array, optax.OptState]:
-        update, new = _LBFGS.update(slope, memory, z)
-        return -update, optax.tree.where(moved, new, memory)
+        update, new = _lbfgs().update(slope, memory, z)
+        return -update, jax.tree.map(functools.partial(jnp.where, moved), new, memory)
 
     return jax.vmap(one)(slope, memory, z, moved)
 
@@ -241,6 +251,8 @@ def _update(
     slope: Array,
     state: optax.OptState,
 ) -> tuple[Array, optax.OptState]:
+    import optax
+
     def one(start: Array, z: Array, value: Array, slope: Array, state: optax.OptState) -> tuple[Array, optax.OptState]:
         box = Box(chart.box.low[start], chart.box.high[start], chart.box.circular)
         own = _Chart(box, chart.origin[start], None if chart.axes is None else chart.axes[start])

@@ -13,7 +13,7 @@ from samples import example
 import jaxseir as js
 from jaxseir.analyses.design import costs, merit
 from jaxseir.cli.design import _lines
-from jaxseir.numerics import descent
+from jaxseir.numerics import descent, sqp
 
 BUNDLED = Path(__file__).parents[2] / "configs" / "measles_design.toml"
 MEASLES = js.Scenario(
@@ -36,7 +36,7 @@ def rates(found):
 
 @pytest.fixture(scope="module")
 def cosine():
-    with lowering((merit, "heights", ()), (descent, "_begin", 0), (descent, "_direction", ()), (costs, "_effort", 2)):
+    with lowering((merit, "slopes", 0), (costs, "_effort", 2)):
         return js.design(MEASLES)
 
 
@@ -48,8 +48,16 @@ def test_least_effort_under_cosine_contact_with_kernels_that_lower_for_cuda(cosi
     assert 0.98999 < z_of_steps(rates(cosine), 52 * 2048).max() <= 0.99
 
 
+def test_where_quadratic_programming_gives_up_the_lagrangian_finds_the_same_cost(cosine, monkeypatch):
+    monkeypatch.setattr(sqp, "_ITERATIONS", 1)
+    with lowering((merit, "heights", ()), (descent, "_begin", 0), (descent, "_direction", ())):
+        found = js.design(MEASLES)
+    assert found.converged
+    assert found.cost == pytest.approx(cosine.cost, rel=1e-5)
+
+
 def test_least_doses_which_serve_a_lower_contact_rate_too():
-    with lowering((merit, "heights", ())):
+    with lowering((merit, "slopes", 0)):
         found = js.design([MEASLES.set({"beta.mean": 1500}), MEASLES], objective="doses")
     np.testing.assert_allclose(found.levels, [0.99 * 1500 / 1800, 0.99], rtol=1e-5)
     assert DOSES[0] <= found.cost <= DOSES[0] * 1.0002
@@ -58,11 +66,11 @@ def test_least_doses_which_serve_a_lower_contact_rate_too():
 
 
 def test_the_kernel_of_the_exact_r0_lowers_for_cuda(monkeypatch):
-    def lower(*arguments, kernel=merit.heights):
-        check_lowers(kernel, *arguments)
+    def lower(*arguments, kernel=merit.slopes):
+        check_lowers(kernel, *arguments, static=0)
         raise InterruptedError
 
-    monkeypatch.setattr(merit, "heights", lower)
+    monkeypatch.setattr(merit, "slopes", lower)
     with pytest.raises(InterruptedError):
         js.design(MEASLES, constraint="r0")
 

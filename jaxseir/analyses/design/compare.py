@@ -8,7 +8,7 @@ from jaxseir.analyses.design.elimination import is_safe, least_safe
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.problem import Problem
 from jaxseir.periodic.critical import critical_coverage, held_constant, least_value
-from jaxseir.periodic.thresholds import thresholds
+from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.schedules import Window
 
@@ -44,7 +44,7 @@ def constant_rate(problem: Problem, options: DesignOptions) -> float | None:
         return is_safe([with_constant_rate(scenario, options, rate) for scenario in problem.scenarios])
 
     def excess(scenario: Scenario, rate: float) -> float:
-        level = float(getattr(thresholds(with_constant_rate(scenario, options, rate)), options.constraint))
+        level = float(getattr(without_multiplier(with_constant_rate(scenario, options, rate)), options.constraint))
         return 1 - options.limit / max(level, 1e-12)  # Nearly linear in the rate.
 
     rate = least_value([functools.partial(excess, scenario) for scenario in problem.scenarios], _RATES)

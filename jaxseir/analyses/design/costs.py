@@ -13,7 +13,7 @@ from jaxseir.analyses.design.robust import for_grid
 from jaxseir.analyses.thresholds.curves import threshold_curves
 from jaxseir.arrays import Scalar, Value
 from jaxseir.models.model import dense
-from jaxseir.periodic.thresholds import thresholds
+from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import all_events
 from jaxseir.schedules import Schedule
@@ -39,7 +39,7 @@ class Costing(NamedTuple):
         if callable(self.objective):
             cost = self.objective(scenario)
         elif self.objective == "doses":
-            cost = thresholds(scenario, tolerance=tolerance).doses_per_year
+            cost = without_multiplier(scenario, tolerance).doses_per_year
         else:
             cost = _effort(for_grid(scenario), shares, self.rate)
         return float(cost + self.extras(scenario))

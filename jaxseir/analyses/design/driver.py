@@ -18,7 +18,7 @@ from jaxseir.analyses.design.solution import Solution, cheapest, lowest
 from jaxseir.analyses.thresholds.guarantee import Guarantee, guarantee
 from jaxseir.arrays import Scalar
 from jaxseir.errors import ComputationError, InputError, InputWarning
-from jaxseir.periodic.thresholds import thresholds
+from jaxseir.periodic.thresholds import thresholds, without_multiplier
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.system.system import System
 
@@ -129,7 +129,7 @@ def _report(problem: Problem, options: DesignOptions, solution: Solution, safe: 
         values |= {"pulse.fraction": values["pulse.fraction"][np.argsort(dates)], "pulse.at": np.sort(dates)}
     values = {path: np.asarray(value) for path, value in values.items()}
     scenarios = [scenario.set(values) for scenario in problem.scenarios]
-    found = [thresholds(scenario, tolerance=CHECK_TOLERANCE) for scenario in scenarios]
+    found = [without_multiplier(scenario, CHECK_TOLERANCE) for scenario in scenarios]
     levels, cost = np.array([getattr(each, options.constraint) for each in found]), problem.cost(scenarios)
     level = options.limit if options.budget is None else float(levels.max())
 

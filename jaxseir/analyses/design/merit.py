@@ -63,10 +63,28 @@ class Merit(eqx.Module):
         self, x: Variables, start: Int[Array, ""]
     ) -> tuple[Scalar, tuple[Scalar, Float[Array, " constraint"]]]:
         """Return the Lagrangian of one start, with its objective and its constraints."""
-        costs, excess = jax.vmap(functools.partial(_measure, self.outline, x))(self.members)
-        cost, goal = jnp.mean(costs), self.goal
-        parts = jnp.where(goal.lowest, x[-1], cost / goal.scale), jnp.append(excess, (cost - goal.budget) / goal.scale)
-        return lagrangian(*parts, self.weights.multipliers[start], self.weights.penalty[start]), parts
+        found = parts(self.outline, self.members, self.goal, x)
+        return lagrangian(*found, self.weights.multipliers[start], self.weights.penalty[start]), found
+
+
+def parts(outline: Outline, members: Members, goal: Goal, x: Variables) -> tuple[Scalar, Float[Array, " constraint"]]:
+    """Return the objective and the constraints, of which the last is the budget."""
+    costs, excess = jax.vmap(functools.partial(_measure, outline, x))(members)
+    cost = jnp.mean(costs)
+    return jnp.where(goal.lowest, x[-1], cost / goal.scale), jnp.append(excess, (cost - goal.budget) / goal.scale)
+
+
+@functools.partial(compiled, static=(0,))
+def slopes(outline: Outline, members: Members, goal: Goal, x: Variables) -> Float[Array, "part value_and_variable"]:
+    """Return the objective and each constraint at one point, each followed by its gradient."""
+
+    def twice(x: Variables) -> tuple[Array, Array]:
+        values = jnp.append(*parts(outline, members, goal, x))
+        return values, values
+
+    # Under r0 a scenario has one constraint, and under r0_sup it has one for each time.
+    jacobian, values = (jax.jacrev if outline.constraint == "r0" else jax.jacfwd)(twice, has_aux=True)(x)
+    return jnp.column_stack([values, jacobian])
 
 
 @compiled

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -20,8 +21,10 @@ from jaxseir.models.model import departures
 from jaxseir.models.survey import rates
 from jaxseir.numerics.constrained import Parts, Weights
 from jaxseir.numerics.descent import Landscape
+from jaxseir.numerics.newton import Vector
+from jaxseir.numerics.sqp import Slopes
 from jaxseir.periodic import on_grid
-from jaxseir.periodic.thresholds import thresholds
+from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
 from jaxseir.scenario.scenario import repeats
@@ -33,6 +36,8 @@ CHECK_TOLERANCE = 1e-9
 MAX_POINTS = 20_000
 # Steps times scenarios times starts times the square of the state's size: about 2 GB of Jacobians and residuals.
 _MAX_WORK = 2e7
+#: The arithmetic of one quadratic programme, past which many cheap steps are quicker than a few of those.
+_MAX_SQP_WORK = 5e7
 
 
 class Problem:
@@ -63,6 +68,13 @@ class Problem:
         peaks = jax.eval_shape(lambda scenario: on_grid.grid(scenario, points, peaks=True)[1], lean[0]).size
         #: The budget is a constraint too.
         self.constraints = 1 + len(scenarios) * (1 if self.constraint == "r0" else peaks)
+        directions = self.constraints + 1 if self.constraint == "r0" else choices.starts.shape[1] + 1
+        #: Whether the search may use the constraints' whole Jacobian. A date has kinks, and a user's function may.
+        self.smooth = (
+            not (options.optimiser or callable(options.objective) or choices.timing.any())
+            and choices.starts.shape[1] ** 2 * (choices.starts.shape[1] + self.constraints) <= _MAX_SQP_WORK
+            and points * len(scenarios) * size * directions <= _MAX_WORK / 10
+        )
 
     @functools.cached_property
     def shares(self) -> Float[np.ndarray, " scenario *group"]:
@@ -75,6 +87,17 @@ class Problem:
         function = Merit(self._outline, members, jax.tree.map(np.float64, goal), weights)
         return Landscape(lambda x, _: jax.device_get(merit.heights(function, x)), function)
 
+    def slopes(self, goal: Goal) -> Callable[[Vector], Slopes]:
+        """Return the objective and the constraints of a `smooth` problem, as a function with its Jacobian."""
+        members = Members(self._batch, self.shares, self._generation)
+        given = jax.device_put((members, jax.tree.map(np.float64, goal)))
+
+        def at(x: Vector) -> Slopes:
+            table = np.asarray(merit.slopes(self._outline, *given, x))
+            return Slopes(table[:, 0], table[:, 1:])
+
+        return at
+
     def applied(self, x: np.ndarray) -> list[Scenario]:
         """Return the scenarios with the choices in `x` filled in."""
         values = values_of(self.choices.slots, x)
@@ -82,7 +105,7 @@ class Problem:
 
     def levels(self, scenarios: list[Scenario]) -> Float[np.ndarray, " scenario"]:
         """Compute each scenario's r0_sup or r0 afresh, apart from the grid."""
-        found = [thresholds(scenario, tolerance=CHECK_TOLERANCE) for scenario in scenarios]
+        found = [without_multiplier(scenario, CHECK_TOLERANCE) for scenario in scenarios]
         return np.array([getattr(each, self.constraint) for each in found], float)
 
     def cost(self, scenarios: list[Scenario]) -> float:

@@ -12,6 +12,7 @@ from jaxseir.analyses.design.problem import Problem
 from jaxseir.errors import ComputationError
 from jaxseir.numerics.constrained import Search, Weights, minimise
 from jaxseir.numerics.descent import Box
+from jaxseir.numerics.sqp import minimise_smooth
 from jaxseir.units import TIE
 
 #: The share by which an answer keeps within its limit or budget: above the error of any later `thresholds`.
@@ -97,7 +98,13 @@ def _scale(problem: Problem) -> float:
     starts = problem.choices.starts
     x = np.column_stack([starts, np.full(len(starts), _LOG_LEVELS[1])])
     weights = Weights(np.zeros((len(x), problem.constraints)), np.ones(len(x)))
-    value, gradient, parts = problem.landscape(Goal(False, np.inf, 1), weights).evaluate(x, np.ones(len(x), bool))
+    if problem.smooth:
+        values, jacobians = map(np.array, zip(*map(problem.slopes(Goal(False, np.inf, 1)), x), strict=True))
+        value, cost, gradient = values.max(axis=1), values[:, 0], jacobians[:, 0]
+    else:
+        value, gradient, (cost, _) = problem.landscape(Goal(False, np.inf, 1), weights).evaluate(
+            x, np.ones(len(x), bool)
+        )
     usable = np.isfinite(value + gradient.sum(axis=1))
     if not usable.any():
         raise ComputationError(
@@ -106,7 +113,7 @@ def _scale(problem: Problem) -> float:
         )
     first = np.argmax(usable)
     change = np.sum(np.abs(gradient * x)[first, :-1], where=~problem.choices.timing)
-    return float(max(change, 1e-3 * abs(parts.objective[first])) if change else abs(parts.objective[first]) or 1)
+    return float(max(change, 1e-3 * abs(cost[first])) if change else abs(cost[first]) or 1)
 
 
 def _start(
@@ -156,7 +163,9 @@ def _resume(problem: Problem, run: _Attempt) -> _Attempt:
 
 
 def _search(problem: Problem, goal: Goal, box: Box, x: np.ndarray, weights: Weights) -> _Attempt:
-    return _Attempt(goal, box, minimise(functools.partial(problem.landscape, goal), box, x, weights, problem.optimiser))
+    search = minimise_smooth(problem.slopes(goal), box, x, weights) if problem.smooth else None
+    search = search or minimise(functools.partial(problem.landscape, goal), box, x, weights, problem.optimiser)
+    return _Attempt(goal, box, search)
 
 
 def _restore(

@@ -1,0 +1,117 @@
+"""Minimisation of a smooth function under constraints, by SciPy's sequential quadratic programming.
+
+Where the constraints' whole Jacobian is affordable, this takes tens of evaluations where an augmented Lagrangian takes
+thousands. It is less sure to arrive, so its answer counts only if it meets the Karush-Kuhn-Tucker conditions.
+"""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxseir.numerics.constrained import Parts, Search, Weights
+from jaxseir.numerics.descent import Box, Height, Points
+from jaxseir.numerics.newton import Vector
+
+_ITERATIONS = 300
+#: The method begins with a curvature of 1. Weighting the objective lengthens its first steps, which suits a problem
+#: that is nearly linear but costs it precision. So it goes on from where it stopped with each of these in turn.
+_BOLDNESS = (25, 1, 0.2)
+#: These apply to an objective and constraints of order 1: the change at which to stop, and the violation to accept.
+_PRECISION, _VIOLATION = 1e-10, 1e-7
+#: A constraint or a bound is active within this distance, and the Lagrangian is level within this share of the slope.
+_ACTIVE, _LEVEL = 1e-6, 2e-3
+
+
+class Slopes(NamedTuple):
+    """The objective followed by the constraints, none of which may be above 0, and the Jacobian of them all."""
+
+    values: Float[np.ndarray, " part"]
+    jacobian: Float[np.ndarray, "part variable"]
+
+
+class _Optimum(NamedTuple):
+    x: Vector
+    values: Float[np.ndarray, " part"]
+    multipliers: Float[np.ndarray, " constraint"]
+    gradient: Vector
+
+
+def minimise_smooth(slopes: Callable[[Vector], Slopes], box: Box, x: Points, weights: Weights) -> Search | None:
+    """Minimise from each row of `x`, or return None unless every start reaches a local minimum."""
+    found: dict[bytes, _Optimum] = {}
+    keys = [start.tobytes() for start in np.hstack([x, box.low, box.high])]
+    for key, *start in zip(keys, x, box.low, box.high, strict=True):
+        if (optimum := found.get(key) or _from_start(slopes, *start)) is None:
+            return None
+        found[key] = optimum
+    x, values, multipliers, gradient = map(np.array, zip(*map(found.__getitem__, keys), strict=True))
+    height = Height(values[:, 0], gradient, Parts(values[:, 0], values[:, 1:]))
+    return Search(x, weights._replace(multipliers=multipliers), height, np.ones(len(x), bool))
+
+
+def _from_start(slopes: Callable[[Vector], Slopes], x: Vector, low: Vector, high: Vector) -> _Optimum | None:
+    problem = _Scaled(slopes, np.clip(x, low, high), low, high)
+    z = problem.first[problem.free] / problem.unit
+    with contextlib.suppress(FloatingPointError, RuntimeError):
+        for boldness in _BOLDNESS:
+            if optimum := problem.optimum_at(z := problem.descend(z, boldness)):
+                return optimum
+    return None
+
+
+class _Scaled:
+    """The problem in the variables that are `free` to move, each in a `unit` of about its own size."""
+
+    def __init__(self, slopes: Callable[[Vector], Slopes], first: Vector, low: Vector, high: Vector) -> None:
+        self.first, self.free = first, high > low
+        self.low, self.high = low[self.free], high[self.free]
+        self.unit = np.clip(np.abs(first[self.free]), 0.1 * (self.high - self.low), self.high - self.low)
+        self._slopes = functools.lru_cache(2)(lambda z: slopes(self.point(np.frombuffer(z))))
+
+    def point(self, z: Vector) -> Vector:
+        x = self.first.copy()
+        x[self.free] = np.clip(z * self.unit, self.low, self.high)
+        return x
+
+    def at(self, z: Vector) -> Slopes:
+        values, jacobian = self._slopes(z.tobytes())
+        limited = values != -np.inf  # A constraint whose limit is infinite is left out.
+        found = Slopes(values[limited], jacobian[limited][:, self.free] * self.unit)
+        if not all(np.isfinite(part).all() for part in found):
+            raise FloatingPointError
+        return found
+
+    def descend(self, z: Vector, boldness: float) -> Vector:
+        from scipy import optimize
+
+        weight, at = boldness * len(z), self.at
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # It clips its own steps to the bounds.
+            return optimize.minimize(
+                lambda z: weight * at(z).values[0],
+                z,
+                jac=lambda z: weight * at(z).jacobian[0],
+                bounds=optimize.Bounds(self.low / self.unit, self.high / self.unit),
+                constraints={"type": "ineq", "fun": lambda z: -at(z).values[1:], "jac": lambda z: -at(z).jacobian[1:]},
+                method="SLSQP",
+                options={"maxiter": _ITERATIONS, "ftol": weight * _PRECISION},
+            ).x
+
+    def optimum_at(self, z: Vector) -> _Optimum | None:
+        """Return the point with its multipliers, if it is feasible and no feasible direction leads down from it."""
+        from scipy.optimize import nnls
+
+        x, (values, jacobian), one = self.point(z), self._slopes(z.tobytes()), np.eye(len(z))
+        active, scaled = values[1:] > -_ACTIVE, jacobian[:, self.free] * self.unit
+        on_low, on_high = (np.abs(x[self.free] - bound) < _ACTIVE * self.unit for bound in (self.low, self.high))
+        # SciPy needs at least one column.
+        shares, residual = nnls(np.vstack([scaled[1:][active], -one[on_low], one[on_high], 0 * z]).T, -scaled[0])
+        if not (values[1:].max() <= _VIOLATION and residual <= _LEVEL * np.linalg.norm(scaled[0])):
+            return None
+        multipliers = np.zeros(len(active))
+        multipliers[active] = shares[: active.sum()]
+        return _Optimum(x, values, multipliers, jacobian[0] + multipliers[active] @ jacobian[1:][active])
