@@ -66,6 +66,11 @@ class ScenarioPath:
         return self.key in _DATES and not self.is_initial
 
     @property
+    def moves_jumps(self) -> bool:
+        """Whether it changes the times at which a schedule jumps or an event happens."""
+        return self.is_date or self.is_holiday or self.is_period
+
+    @property
     def is_holiday(self) -> bool:
         """Whether this is an edge of a holiday. Such edges are valid only in relation to one another."""
         return self.key == "holidays" and not self.is_initial

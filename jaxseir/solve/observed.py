@@ -100,7 +100,10 @@ class Timetable(NamedTuple):
 
     def by_row(self, readings: Float[Array, "stop series *lane"]) -> list[Float[Array, " row *lane"]]:
         """Add up the readings within each row, series by series."""
-        return [
-            jnp.sum(jnp.where(jnp.expand_dims(stops >= 0, range(2, readings.ndim)), readings[stops, i], 0), axis=1)
-            for i, stops in enumerate(self.within)
-        ]
+
+        def added(series: Array, stops: Int[np.ndarray, "row part"]) -> Array:
+            if stops.shape[1] == 1:  # XLA takes as long over a sum of one part as over a fifth of the run.
+                return series[stops[:, 0]]
+            return jnp.sum(jnp.where(jnp.expand_dims(stops >= 0, range(2, readings.ndim)), series[stops], 0), axis=1)
+
+        return [added(readings[:, i], stops) for i, stops in enumerate(self.within)]

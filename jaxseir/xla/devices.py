@@ -1,5 +1,6 @@
 """Which devices do the work."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -51,5 +52,10 @@ def on_every_core(function: Callable[[Item], Result], items: Sequence[Item]) -> 
         with jax.default_device(device), np.errstate(**errors):
             return function(item)
 
-    with ThreadPoolExecutor(min(cores(), len(items))) as pool:
-        return list(pool.map(in_thread, items))
+    return list(_pool().map(in_thread, items))
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    """Starting a thread takes as long as a short kernel, so they are kept."""
+    return ThreadPoolExecutor(cores(), "core")

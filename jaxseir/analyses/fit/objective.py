@@ -121,7 +121,13 @@ class Objective:
 
     def values(self, u: Points) -> PerStart:
         """Return the log-likelihood at each point."""
-        return np.concatenate([self.total(part, self.links(part)) for part in _parts(u, 4 * lanes.CPU_WIDTH)])
+        self._count_work(len(u), self.data.fitted)
+
+        def of_part(part: Points) -> PerStart:
+            true = self._forwards(part @ self.basis, np.zeros((len(part), self.space.size)), self.data.fitted)[0]
+            return self.total(part, np.asarray(self.family.link(self.observation(part, "reporting") * true)))
+
+        return np.concatenate(on_every_core(of_part, _parts(u, self._width)))
 
     def about(self, u: Points, rows: int | None = None, *, information: bool = False) -> Quadratic:
         """Return the log-likelihood at each point, with its gradient and a curvature.

@@ -73,9 +73,7 @@ class Space:
     def moves_jumps(self, scenario: Scenario) -> bool:
         """Return whether any free value changes the times at which a run is cut."""
         paths, delay = [resolve(scenario, text) for text in self.paths], scenario.model.delay
-        return any(
-            path.is_date or path.is_holiday or path.is_period or (delay and path.head == delay.by) for path in paths
-        )
+        return any(path.moves_jumps or (delay and path.head == delay.by) for path in paths)
 
     def values(self, u: ArrayT, xp: ModuleType = np) -> ArrayT:
         """Return the values at some coordinates."""

@@ -15,7 +15,8 @@ from jaxtyping import Bool, Float
 from jaxseir.analyses.orbits.sections import ConsecutiveSections, Coordinates, Section
 from jaxseir.arrays import Rows, Scalar, along_rows
 from jaxseir.periodic.forcing import ForcingPeriod, reservoir_units
-from jaxseir.scenario import Scenario
+from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.checks import highest_values
 from jaxseir.schedules import highest
 from jaxseir.solve.control import EqualSteps, adjusted, extrapolate
 from jaxseir.solve.equations import ModelEquations
@@ -27,7 +28,7 @@ from jaxseir.system.fractions import with_totals_of
 from jaxseir.system.lean import for_one_period, without_zeros
 from jaxseir.system.system import System
 from jaxseir.system.timeline import is_forced
-from jaxseir.xla import compiled, lanes
+from jaxseir.xla import compiled, fused_effort, jitted, lanes
 
 #: The steps a year in the coarser of two runs: the first to be tried, the fewest and the most.
 FIRST_STEPS_PER_YEAR, _LEAST_STEPS_PER_YEAR, MAX_STEPS_PER_YEAR = 200.0, 16.0, 60_000.0
@@ -83,6 +84,10 @@ class PeriodMap:
         self.rough = False
         # The kernel mixes the two ends, so one compilation serves every PATH.
         self._ends = jax.device_put((self.lean(0), self.lean(1)))
+        # Fused steps skip empty segments, which carry the derivative in a date.
+        self._fused = self.system.size + 1 < _LANES // 2 and not resolve(scenario, path).moves_jumps
+        field = self.system.field, 0.0, np.ones(self.system.size), highest_values(self.lean(0))
+        self._effort = fused_effort(*field, brief=True) if self._fused else "full"
 
     @property
     def zero_multipliers(self) -> int:
@@ -166,7 +171,8 @@ class PeriodMap:
         self, points: np.ndarray, directions: np.ndarray | None, steps_per_year: float, elapsed: float
     ) -> np.ndarray:
         family = _Family(self._ends, self.coordinates.units, self.held)
-        return np.asarray(_kernel(family, points, directions, np.float64(steps_per_year), np.float64(elapsed)))
+        kernel = jitted(_kernel, (0,), self._effort, jax.default_backend())
+        return np.asarray(kernel(self._fused, family, points, directions, *np.array([steps_per_year, elapsed], float)))
 
 
 def next_steps(steps_per_year: float, excess: float) -> float:
@@ -178,18 +184,19 @@ def next_steps(steps_per_year: float, excess: float) -> float:
 _is_forced = compiled(lambda scenario: is_forced(one_period(scenario).timeline), effort="least")
 
 
-@functools.partial(compiled, effort="full")
 def _kernel(
-    family: _Family, points: Points, directions: Points | None, steps_per_year: Scalar, elapsed: Scalar
+    fused: bool, family: _Family, points: Points, directions: Points | None, steps_per_year: Scalar, elapsed: Scalar
 ) -> Array:
     def run(refinement: Scalar) -> Array:
-        image = functools.partial(_image, family, steps_per_year, elapsed, refinement)
+        image = functools.partial(_image, fused, family, steps_per_year, elapsed, refinement)
         return image(points)[None] if directions is None else jnp.stack(jax.jvp(image, (points,), (directions,)))
 
     return jnp.stack(extrapolate(run))
 
 
-def _image(family: _Family, steps_per_year: Scalar, elapsed: Scalar, refinement: Scalar, points: Points) -> Rows:
+def _image(
+    fused: bool, family: _Family, steps_per_year: Scalar, elapsed: Scalar, refinement: Scalar, points: Points
+) -> Rows:
     system = System.of(family.ends[0])
     coordinates, sections = Coordinates(system.infected, family.units), points[:-1]
 
@@ -201,7 +208,7 @@ def _image(family: _Family, steps_per_year: Scalar, elapsed: Scalar, refinement:
     depth = jnp.maximum(jnp.floor(-sections[-1] / troughs.LOG_UNIT) - 1, 0)
     y = period.population * coordinates.decode(sections, -depth * troughs.LOG_UNIT, jnp)
     first = State(y, troughs.at_surface(system, len(depth)) + depth)
-    control = EqualSteps(jnp.maximum(steps_per_year, period.least_steps_per_year), refinement)
+    control = EqualSteps(jnp.maximum(steps_per_year, period.least_steps_per_year), refinement, fused)
     end, _ = integrate(ModelEquations(system), OrdinaryStepper(), control, first, period.timeline.after(elapsed))
     assert end.depth is not None
     depth = troughs.shallowest(end.depth)
