@@ -2,6 +2,7 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -15,6 +16,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _CHOICES = ("auto", "cpu", "gpu", "cuda")
+_nesting = threading.local()
 
 
 def find_devices(choice: str = "auto") -> list[jax.Device]:
@@ -46,16 +48,17 @@ def on_every_core(function: Callable[[Item], Result], items: Sequence[Item]) -> 
     """Map a function that calls compiled kernels, in threads that keep the caller's device and NumPy settings."""
     if len(items) < 2 or cores() < 2:
         return list(map(function, items))
-    device, errors = jax.config.values["jax_default_device"], np.geterr()
+    device, errors, depth = jax.config.values["jax_default_device"], np.geterr(), getattr(_nesting, "depth", 0)
 
     def in_thread(item: Item) -> Result:
+        _nesting.depth = depth + 1
         with jax.default_device(device), np.errstate(**errors):
             return function(item)
 
-    return list(_pool().map(in_thread, items))
+    return list(_pool(os.getpid(), depth).map(in_thread, items))
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
-    """Starting a thread takes as long as a short kernel, so they are kept."""
+def _pool(process: int, depth: int) -> ThreadPoolExecutor:
+    """Starting a thread takes as long as a short kernel, so they are kept. A nested map needs its own."""
     return ThreadPoolExecutor(cores(), "core")

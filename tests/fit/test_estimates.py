@@ -38,7 +38,7 @@ def hessian(function, x, h=1e-4):
 
 def test_its_kernels_lower_for_cuda(fit, counts):
     with lowering(
-        (likelihood, "forwards", ()), (likelihood, "scores", ()), (descent, "_begin", 0), (descent, "_direction", ())
+        (likelihood, "forwards", ()), (likelihood, "about", 0), (descent, "_begin", 0), (descent, "_direction", ())
     ):
         fit(counts)
 

@@ -30,8 +30,7 @@ def test_families_match_scipy_and_their_slopes_match_differences(seed, k, scale)
         link = family.link(mean)
         assert family.total(y, link, k) == pytest.approx(expected[name], rel=1e-8, abs=1e-8)
         slope = np.asarray(jax.grad(family.total, 1)(y, link, k, xp=jnp))
-        with np.errstate(all="ignore"):
-            weight = family.weight(y, link, k, slope)
+        weight = family.weight(y, link, slope, family.information(y, link, k))
         move = 1e-3 * np.sign(slope) * (np.abs(y - mean) if name == "least_squares" else 1)
         assert family.total(y, link + move, k) - family.total(y, link - move, k) == pytest.approx(
             2 * slope @ move, rel=1e-5

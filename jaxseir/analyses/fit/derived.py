@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from jaxseir.analyses.fit.space import OBSERVATION, Space
@@ -13,12 +12,6 @@ from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.scenario import tables
 from jaxseir.summaries import Summary
-
-
-def compile_ahead(scenario: Scenario, device: jax.Device | None) -> None:
-    """Compile the thresholds, for another thread to do while the search runs."""
-    with jax.default_device(device):
-        without_multiplier(scenario.freeze(scenario.start))
 
 
 def derived(scenario: Scenario, space: Space, u: np.ndarray, spread: Spread) -> tuple[Summary, list[str]]:

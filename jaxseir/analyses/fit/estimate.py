@@ -2,20 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
-import jax
 import numpy as np
 
 from jaxseir.analyses.fit import diagnosis, forecast, result, uncertainty
-from jaxseir.analyses.fit.derived import compile_ahead, derived
+from jaxseir.analyses.fit.derived import derived
 from jaxseir.analyses.fit.objective import Objective
 from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.analyses.fit.search import search
 from jaxseir.analyses.fit.space import OBSERVATION, Space
 from jaxseir.errors import ComputationError, InputError
+from jaxseir.periodic.thresholds import prepare
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.summaries import Summary
+from jaxseir.xla import while_waiting
 
 
 def estimate(
@@ -24,9 +24,7 @@ def estimate(
     """Run a fit whose options have been checked. The `profiled` coordinates get profile intervals."""
     scenario, space, data = objective.scenario, objective.space, objective.data
     guess = space.coordinates({path: scenario.get(path) for path in space.paths} | objective.fixed)
-    with ThreadPoolExecutor(1) as aside:
-        if options.thresholds:  # Any error in it comes again below, where it can be explained.
-            aside.submit(compile_ahead, scenario, jax.config.values["jax_default_device"])
+    with while_waiting([lambda: prepare(scenario.freeze(scenario.start))] * options.thresholds):
         found = search(objective, guess, options, progress)
     u = found.u
     fitted, values, notes = _answer(scenario, space, u)

@@ -9,9 +9,11 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import ClassVar, TypeAlias
 
+import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
+from jax import Array
 from jaxtyping import Float
 
 from jaxseir.arrays import Value
@@ -41,18 +43,22 @@ class Family(abc.ABC):
     def sample(self, random: np.random.Generator, mean: PerRow, k: PerRow, sigma: float) -> PerRow:
         """Draw counts as they might be observed. `sigma` is the standard deviation of least squares."""
 
-    def information(self, y: PerRow, link: PerRow, k: PerRow | float) -> PerRow:
+    def information(self, y: Value, link: Value, k: Value, used: Value | bool = True, xp: ModuleType = np) -> Value:
         """Return the expected curvature of the log-likelihood in each link."""
-        mean = np.exp(link)
-        return mean * (mean / self.variance(y, mean, k))
+        mean = xp.exp(link)
+        return mean * (mean / self.variance(y, mean, k))  # type: ignore[arg-type]
 
-    def weight(self, y: PerRow, link: PerRow, k: PerRow | float, slope: PerRow) -> PerRow:
+    def weight(self, y: Array, link: Array, slope: Array, information: Array) -> Array:
         """Return the curvature of the parabola that has the log-likelihood's `slope` and peaks at the count.
 
         The true curvature vanishes where the mean is far too low, and Newton's step would leap without end.
         """
-        gap = np.log(np.where(y > 0, y, 1)) - link
-        return np.where((y > 0) & (np.abs(gap) > 1e-4), slope / gap, self.information(y, link, k))
+        gap = jnp.log(jnp.where(y > 0, y, 1)) - link
+        return jnp.where((y > 0) & (jnp.abs(gap) > 1e-4), slope / gap, information)
+
+    def dispersion_scores(self, y: Array, link: Array, k: Array) -> Array:
+        """Return the derivative of each row's log-likelihood in the dispersion."""
+        return jnp.zeros_like(link)
 
 
 class Poisson(Family):
@@ -72,8 +78,14 @@ class NegativeBinomial(Family):
     name = "negative_binomial"
 
     def total(self, y: Value, link: Value, k: Value | float, used: Value | bool = True, xp: ModuleType = np) -> Value:
+        return xp.sum(used * self._rows(y, link, k, xp), axis=-1)
+
+    def dispersion_scores(self, y: Array, link: Array, k: Array) -> Array:
+        return jax.jvp(lambda k: self._rows(y, link, k, jnp), (k,), (jnp.ones_like(k),))[1]
+
+    def _rows(self, y: Value, link: Value, k: Value | float, xp: ModuleType) -> Value:
         constant, excess = _log_gamma(y + k, xp) - _log_gamma(k, xp) - _log_gamma(y + 1, xp), link - xp.log(k)
-        return xp.sum(used * (constant + y * excess - (y + k) * xp.log1p(xp.exp(excess))), axis=-1)
+        return constant + y * excess - (y + k) * xp.log1p(xp.exp(excess))
 
     def variance(self, y: PerRow, mean: PerRow, k: PerRow | float) -> PerRow:
         return mean * (1 + mean / k)
@@ -100,11 +112,11 @@ class LeastSquares(Family):
     def sample(self, random: np.random.Generator, mean: PerRow, k: PerRow, sigma: float) -> PerRow:
         return np.maximum(random.normal(mean, sigma), 0)
 
-    def information(self, y: PerRow, link: PerRow, k: PerRow | float) -> PerRow:
-        return 1 / self.variance(y, link, k)
+    def information(self, y: Value, link: Value, k: Value, used: Value | bool = True, xp: ModuleType = np) -> Value:
+        return xp.ones_like(link) * xp.sum(used * xp.ones_like(y)) / _squares(y, link, used, xp)[..., None]
 
-    def weight(self, y: PerRow, link: PerRow, k: PerRow | float, slope: PerRow) -> PerRow:
-        return self.information(y, link, k)
+    def weight(self, y: Array, link: Array, slope: Array, information: Array) -> Array:
+        return information
 
 
 def _squares(y: Value, mean: Value, used: Value | bool, xp: ModuleType) -> Value:

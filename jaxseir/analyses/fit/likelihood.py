@@ -19,6 +19,7 @@ from jaxseir.analyses.fit.families import Family
 from jaxseir.analyses.fit.observations import Observations
 from jaxseir.analyses.fit.space import Space
 from jaxseir.arrays import Scalar, Value
+from jaxseir.numerics.least_squares import Quadratic
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.initial import unassigned
 from jaxseir.solve.control import FixedSteps
@@ -171,53 +172,59 @@ def in_reverse(likelihood: Likelihood, u: Coordinates) -> tuple[Float[Array, " l
     return values, pull_back(jnp.ones_like(values))[0]
 
 
-class Scores(NamedTuple):
-    """The log-likelihood at some points, with its parts and their derivatives along some directions.
+class Scoring(NamedTuple):
+    """What `about` is asked for.
 
     Attributes:
-        value: The log-likelihood.
-        gradient: Its derivative along each direction.
-        link: The family's link of each row's mean.
-        jacobian: The derivatives of the links.
-        slope: The derivative of the log-likelihood in each link.
-        dispersion_information: For each direction, the sum of each row's squared score through the dispersion alone.
+        basis: The change in the space's coordinates along each direction.
+        used: The fitted rows that count.
+        information: Whether the curvature is Fisher's information, or else that of `Family.weight`.
     """
 
-    value: Float[Array, " point"]
-    gradient: Float[Array, "point direction"]
-    link: Float[Array, "point fitted"]
-    jacobian: Float[Array, "point direction fitted"]
-    slope: Float[Array, "point fitted"]
-    dispersion_information: Float[Array, "point direction"]
+    basis: Float[np.ndarray, "direction coordinate"]
+    used: Bool[np.ndarray, " fitted"]
+    information: bool
 
 
-@compiled
-def scores(
+@functools.partial(compiled, static=(0,))
+def about(
+    dynamic: tuple[bool, ...],
     likelihood: Likelihood,
     u: Float[Array, "point coordinate"],
-    true: Float[Array, "point fitted"],
-    true_slopes: Float[Array, "point direction fitted"],
-    directions: Float[Array, "direction coordinate"],
-    used: Bool[Array, " fitted"],
-) -> Scores:
-    """Carry the derivatives that `forwards` gave for the true counts on through the reporting and the family."""
-    family, y = likelihood.counts.family, likelihood.counts.y
+    runs: list[tuple[Float[Array, "lane row"], Float[Array, "lane row"]]],
+    scoring: Scoring,
+) -> Quadratic:
+    """Carry the derivatives of the true counts on through the reporting and the family.
 
-    def at_point(u: Array, true: Array, true_slopes: Array) -> Scores:
+    `runs` are the results of `forwards`, in which each point has a lane for each of the `dynamic` directions.
+    """
+    family, y, used, each = likelihood.counts.family, jnp.asarray(likelihood.counts.y), scoring.used, sum(dynamic)
+
+    def at_point(u: Array, true: Array, dynamic_slopes: Array) -> Quadratic:
         def link_and_dispersion(u: Array, true: Array) -> tuple[Value, Value]:
             mean = likelihood.observation(u, "reporting") * jnp.where(used, true, 1.0)
             return family.link(mean, jnp), likelihood.observation(u, "dispersion")
 
-        (link, k), linear = jax.linearize(link_and_dispersion, u, true)
-        jacobian, k_slopes = jax.vmap(linear)(directions, true_slopes)
-        # Each row is given its own copy of the dispersion, so that its score comes out by itself.
-        value, (slope, k_scores) = jax.value_and_grad(lambda link, k: family.total(y, link, k, used, jnp), (0, 1))(
-            link, jnp.full_like(y, k)
-        )
-        gradient = jnp.sum(jacobian * slope, axis=1) + k_slopes * jnp.sum(k_scores)
-        return Scores(value, gradient, link, jacobian, slope, k_slopes**2 * jnp.sum(k_scores**2))
+        lane = np.maximum(np.cumsum(dynamic) - 1, 0)
+        true_slopes = jnp.where(np.array(dynamic)[:, None], dynamic_slopes[lane], 0.0)
+        (link, k), linear = jax.linearize(link_and_dispersion, u, true[0])
+        jacobian, k_slopes = jax.vmap(linear)(scoring.basis, true_slopes)
+        value, slope = jax.value_and_grad(lambda link: family.total(y, link, k, used, jnp))(link)
+        k_scores = used * family.dispersion_scores(y, link, k)
+        gradient = jacobian @ slope + k_slopes * jnp.sum(k_scores)
 
-    return jax.vmap(at_point)(u, true, true_slopes)
+        information = jnp.asarray(family.information(y, link, k, used, jnp))
+        weight = used * jnp.where(scoring.information, information, family.weight(y, link, slope, information))
+        # The dispersion is orthogonal to the means in expectation. Its floor keeps a step to a quarter of its range.
+        of_dispersion = k_slopes**2 * jnp.sum(k_scores**2)
+        diagonal = jnp.where(of_dispersion > 0, jnp.maximum(of_dispersion, 4 * jnp.abs(gradient)), 0)
+        return Quadratic(value, gradient, (jacobian * weight) @ jacobian.T + jnp.diag(diagonal))
+
+    true, slopes = (
+        jnp.concatenate(blocks)[: len(u) * each, likelihood.counts.rows].reshape(len(u), each, -1)
+        for blocks in zip(*runs, strict=True)
+    )
+    return jax.vmap(at_point)(u, true, slopes)
 
 
 def _fits_population(scenario: Scenario) -> Bool[Array, ""]:

@@ -5,11 +5,12 @@ import math
 
 import jax
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxseir.analyses.fit import likelihood
 from jaxseir.analyses.fit.families import PerRow
-from jaxseir.analyses.fit.likelihood import Counts, Likelihood, Scores
+from jaxseir.analyses.fit.likelihood import Counts, Likelihood, Scoring
 from jaxseir.analyses.fit.observations import Observations
 from jaxseir.analyses.fit.space import OBSERVATION, Space
 from jaxseir.numerics.descent import Height, Landscape, PerStart, Points, StartMask
@@ -109,8 +110,7 @@ class Objective:
     def true(self, u: Points, which: Int[np.ndarray, " chosen"]) -> PerRow:
         """Return the observed quantity before reporting, in the rows `which` of the data. It is NaN where unsolved."""
         self._count_work(len(u), which)
-        parts = _parts(u @ self.basis, self._width)
-        return np.concatenate(on_every_core(lambda part: self._forwards(part, np.zeros_like(part), which)[0], parts))
+        return np.concatenate(on_every_core(lambda part: self._true(part, which), _parts(u, self._width)))
 
     def links(self, u: Points) -> PerRow:
         return np.asarray(self.family.link(self.observation(u, "reporting") * self.true(u, self.data.fitted)))
@@ -124,7 +124,7 @@ class Objective:
         self._count_work(len(u), self.data.fitted)
 
         def of_part(part: Points) -> PerStart:
-            true = self._forwards(part @ self.basis, np.zeros((len(part), self.space.size)), self.data.fitted)[0]
+            true = self._true(part, self.data.fitted)
             return self.total(part, np.asarray(self.family.link(self.observation(part, "reporting") * true)))
 
         return np.concatenate(on_every_core(of_part, _parts(u, self._width)))
@@ -167,34 +167,23 @@ class Objective:
         self.work += math.ceil(busy_lanes / self._width) * self._width * self.cost * share
 
     def _about(self, z: Points, size: int, rows: int | None, information: bool) -> Quadratic:
-        u, dynamic, fitted = z @ self.basis, self._directions, self.data.fitted[:rows]
-        lanes_each = int(dynamic.sum())
-        found = self._forwards(np.repeat(u, lanes_each, axis=0), np.tile(self.basis[dynamic], (len(u), 1)), fitted)
-        true, slopes = np.zeros((size, len(self.y))), np.zeros((size, self.size, len(self.y)))
-        true[: len(u), : len(fitted)] = found[0][::lanes_each]
-        slopes[: len(u), dynamic, : len(fitted)] = found[1].reshape(len(u), lanes_each, -1)
-        padded, used = np.resize(u, (size, u.shape[1])), np.arange(len(self.y)) < len(fitted)
-        scores: Scores = jax.device_get(likelihood.scores(self._likelihood(), padded, true, slopes, self.basis, used))
-        value, gradient, link, jacobian, slope, of_dispersion = (np.asarray(part[: len(u)]) for part in scores)
+        u, dynamic = np.resize(z @ self.basis, (size, self.space.size)), self._directions
+        points, directions = np.repeat(u, dynamic.sum(), axis=0), np.tile(self.basis[dynamic], (size, 1))
+        runs = self._forwards(points, directions, self.data.fitted[:rows])
+        scoring = Scoring(self.basis, np.arange(len(self.y)) < len(self.y[:rows]), information)
+        found = likelihood.about(tuple(dynamic.tolist()), self._likelihood(), u, runs, scoring)
+        return Quadratic(*(np.asarray(part)[: len(z)] for part in found))
 
-        y, k, link, jacobian = self.y[:rows], self.observation(z, "dispersion"), link[:, :rows], jacobian[..., :rows]
-        weight = self.family.information(y, link, k) if information else self.family.weight(y, link, k, slope[:, :rows])
-        # The dispersion is orthogonal to the means in expectation. Its floor keeps a step to a quarter of its range.
-        diagonal = np.where(of_dispersion > 0, np.maximum(of_dispersion, 4 * np.abs(gradient)), 0)
-        return Quadratic(
-            value, gradient, (jacobian * weight[:, None]) @ jacobian.mT + diagonal[..., None] * np.eye(self.size)
-        )
+    def _true(self, z: Points, which: Int[np.ndarray, " chosen"]) -> PerRow:
+        ((true, _),) = self._forwards(z @ self.basis, np.zeros((len(z), self.space.size)), which)
+        return np.asarray(true)[: len(z), which]
 
-    def _forwards(self, u: Points, directions: Points, which: Int[np.ndarray, " chosen"]) -> tuple[PerRow, PerRow]:
+    def _forwards(self, u: Points, directions: Points, which: Int[np.ndarray, " chosen"]) -> list[tuple[Array, Array]]:
+        """Start the runs of some lanes, as far as the last of the rows `which`. They stay on the device."""
         function, width, needed = self._likelihood(), self._width, self._timetable.within[0][which[-1], 0] + 1
         kernel = jitted(likelihood.forwards, (), self._effort, jax.default_backend())
         members = np.minimum(np.arange(-(-len(u) // width) * width), len(u) - 1).reshape(-1, width)
-        blocks = [kernel(function, u[chosen], directions[chosen], needed) for chosen in members]
-        true, slopes = (
-            np.concatenate([np.asarray(block)[:, which] for block in each])[: len(u)]
-            for each in zip(*blocks, strict=True)
-        )
-        return true, slopes
+        return [kernel(function, u[chosen], directions[chosen], needed) for chosen in members]
 
     def _likelihood(self, *, reverse: bool = False) -> Likelihood:
         if (self.refinement, reverse) not in self._built:

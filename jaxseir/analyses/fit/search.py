@@ -16,6 +16,7 @@ from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.errors import ComputationError
 from jaxseir.numerics.descent import Box, PerStart, Points, Stopping, descend
 from jaxseir.numerics.least_squares import levenberg_marquardt
+from jaxseir.xla import on_every_core
 
 #: Starts whose log-likelihoods are this close have found the same answer.
 AGREEMENT = 0.5
@@ -83,15 +84,17 @@ def _in_rounds(
     most = starts or size * (_LEAST_ROUNDS if objective.many else _MOST_ROUNDS)
     points, values, ends = np.empty((0, len(guess))), np.empty(0), np.empty(0)
     while len(ends) < most:
-        u = _starts(objective, random, min(size, most - len(ends)), None if len(ends) else guess)
-        u, reached = levenberg_marquardt(objective.about, u, steps=40, gain=0.02)
-        points, values, ends = np.vstack([points, u]), np.append(values, reached), np.append(ends, reached)
+        # The rounds that are always made go side by side, since the last few starts of one would leave a core idle.
+        last = min(len(ends) + size * (1 if len(ends) else _LEAST_ROUNDS), most)
+        counts = [min(size, last - first) for first in range(len(ends), last, size)]
+        for u, reached in _climb(objective, random, counts, None if len(ends) else guess):
+            points, values, ends = np.vstack([points, u]), np.append(values, reached), np.append(ends, reached)
         if not np.isfinite(values).any():
             raise ComputationError(
                 f"The model could not be solved from any of {len(ends)} starts. Narrow the bounds under [fit.free] to "
                 "rates that are slower and initial states that fit the population."
             )
-        if hops := len(u) // 5:
+        for hops in filter(None, (count // 5 for count in counts)):
             u, reached = _hop(objective, random, points, values, hops)
             points, values = np.vstack([points, u]), np.append(values, reached)
         progress(len(ends), most + size)
@@ -99,6 +102,21 @@ def _in_rounds(
         if starts is None and (agreed or objective.work > _BUDGET):
             break
     return _Optima(points, values, ends)
+
+
+def _climb(
+    objective: Objective, random: np.random.Generator, counts: list[int], guess: np.ndarray | None
+) -> list[tuple[Points, PerStart]]:
+    """Make a round of so many starts for each of the `counts`, all at once. The first includes the `guess`."""
+    streams, own = random.spawn(len(counts)), [objective.restricted(objective.basis) for _ in counts]
+
+    def one(i: int) -> tuple[Points, PerStart]:
+        u = _starts(own[i], streams[i], counts[i], None if i else guess)
+        return levenberg_marquardt(own[i].about, u, steps=40, gain=0.02)
+
+    found = on_every_core(one, range(len(counts)))
+    objective.work += sum(each.work - objective.work for each in own)
+    return found
 
 
 def _free(objective: Objective, u: Points, options: FitOptions) -> tuple[Points, PerStart]:
