@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import cyclopts
 
 from jaxseir import __version__
-from jaxseir.cli import cases, design, fit, init, orbits, plot, simulate, sweep, thresholds
+from jaxseir.cli import cases, design, fit, init, orbits, plot, process, simulate, sweep, thresholds
 from jaxseir.errors import ComputationError, InputError, InputWarning
 
 app = cyclopts.App(
@@ -56,8 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def script() -> None:
     """The installed command."""
-    # Importing and tracing make millions of objects that stay alive; looking among them for garbage takes seconds.
-    gc.set_threshold(200_000)
+    process.take_over()
     status = main()
     gc.freeze()
     sys.exit(status)

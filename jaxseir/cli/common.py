@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
+from jaxseir.cli import process
 from jaxseir.cli.progress import Report, progress
 from jaxseir.errors import ComputationError, InputError
 from jaxseir.summaries import Summary
@@ -85,6 +86,8 @@ def run(
     from jaxseir.xla import describe_devices, find_devices, is_compiling, keep_compilations, while_waiting
 
     scenario = load(file, changes=changes)
+    if local:
+        process.hide_dask()
     devices = find_devices(flags.device if local else "auto")
     keep_compilations()
     with _claim(folder), jax.default_device(devices[0]), progress(command, is_compiling) as report:

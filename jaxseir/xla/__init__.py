@@ -13,11 +13,13 @@ from jaxseir.xla.devices import cores, describe_devices, find_devices, on_every_
 from jaxseir.xla.efforts import Effort
 from jaxseir.xla.fusion import MOST_FUSED_ROWS, fuse, fused_effort
 from jaxseir.xla.idioms import cos_turns, depending_on, small_product
+from jaxseir.xla.programs import Kept
 from jaxseir.xla.zero import Zero, known_zero
 
 __all__ = [
     "MOST_FUSED_ROWS",
     "Effort",
+    "Kept",
     "Zero",
     "broadcasting",
     "compiled",

@@ -28,18 +28,25 @@ def begin(work: Callable[[], Result]) -> Future[Result]:
 def result(future: Future[Result]) -> Result:
     """Wait for such work. The main thread does its chores until then."""
     while _chores and not future.done() and threading.current_thread() is threading.main_thread():
-        _chores.popleft()()
+        with contextlib.suppress(Exception):
+            _chores.popleft()()
     return future.result()
 
 
 @contextlib.contextmanager
 def while_waiting(chores: Iterable[Callable[[], object]]) -> Iterator[None]:
-    """Within this context, spend the waits for XLA on `chores`. Those for which there is no time are left undone."""
-    _chores.extend(chores)
+    """Within this context, spend the waits for XLA on `chores`, before those of any outer context.
+
+    A chore only does early what would be done anyway. So one for which there is no time is left undone, and one that
+    fails is left to fail again where that can be explained.
+    """
+    own = list(chores)
+    _chores.extendleft(reversed(own))
     try:
         yield
     finally:
-        _chores.clear()
+        for chore in filter(_chores.__contains__, own):
+            _chores.remove(chore)
 
 
 def is_compiling() -> bool:

@@ -18,9 +18,10 @@ from jaxseir.analyses.design.solution import Solution, cheapest, lowest
 from jaxseir.analyses.thresholds.guarantee import Guarantee, guarantee
 from jaxseir.arrays import Scalar
 from jaxseir.errors import ComputationError, InputError, InputWarning
-from jaxseir.periodic.thresholds import thresholds, without_multiplier
+from jaxseir.periodic.thresholds import prepare, thresholds, without_multiplier
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.system.system import System
+from jaxseir.xla import while_waiting
 
 if TYPE_CHECKING:
     import optax
@@ -70,7 +71,10 @@ def design(
     problem = Problem(scenarios, chosen, options)
     if not scenarios[0].model.is_built_in and (cause := thresholds(scenarios[0]).why_not_ok()):
         raise ComputationError(f"The thresholds could not be computed: {cause}")
-    solution, feasible = cheapest(problem, options.limit) if options.budget is None else lowest(problem, options.budget)
+    with while_waiting([lambda: prepare(problem.applied(chosen.starts[0])[0])]):
+        solution, feasible = (
+            cheapest(problem, options.limit) if options.budget is None else lowest(problem, options.budget)
+        )
     safe = True
     if options.eliminate and feasible:
         solution, safe = eliminating(problem, solution, options.limit)

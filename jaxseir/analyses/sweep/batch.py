@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxseir.analyses.sweep import kernels
 from jaxseir.analyses.sweep.grid import Block
-from jaxseir.analyses.sweep.launch import Launcher, put, take
+from jaxseir.analyses.sweep.launch import Call, Launcher, put, take
 from jaxseir.analyses.sweep.record import Record
 from jaxseir.analyses.sweep.regimes import CycleLimit, Periods
 from jaxseir.analyses.sweep.tangent import generic_tangent
@@ -65,7 +65,7 @@ class Batch:
                 take(block.initial, runs),
             )
 
-        self.period, self.run, imports, forced = launch(kernels.prepare, (), inputs, self.all, "least")
+        self.period, self.run, imports, forced = launch(Call(kernels.prepare, (), inputs, "least"), self.all)
         self.imports: RunMask = np.asarray(imports)
         self.forced: RunMask = np.asarray(forced)
         self.infected: RunMask = np.asarray(self.run.y)[system.infected].any(0)
@@ -75,15 +75,17 @@ class Batch:
     def failed(self) -> RunMask:
         return np.asarray((self.observed or self.run).failed)
 
+    def compile_ahead(self) -> None:
+        """Begin to compile every kernel that a sweep goes on to use, so that other cores share that work."""
+        wanted = np.zeros(len(self.all), int)
+        self.launch.prepare(self._advancing(self.plain, self.run, self.period, wanted))
+        self.launch.prepare(self._solving_thresholds())
+        self.launch.prepare(self._advancing(self.with_tangent, self._displaced(self.run), self.period, wanted))
+
     def thresholds(self) -> kernels.LaneThresholds:
         """Return the thresholds of every run. The starts of one point share theirs."""
         first = np.diff(self.block.runs - self.block.start, prepend=-1) != 0  # A block may lack a point's start 0.
-        static = (replace(Linearised.of(self.block.scenario), fused=self.fused),)
-        # A run that is too fast to start would only hold the others up. With an endless period it gives up at once.
-        length = np.where(kernels.too_fast(self.run.least_steps_per_year), np.inf, self.period.length)
-        inputs = functools.partial(take, (self.period._replace(length=length), self.infected))  # type: ignore[arg-type]
-        found = self.launch(kernels.thresholds, static, inputs, self.all[first], self._brief_effort)
-        return take(found, np.cumsum(first) - 1)
+        return take(self.launch(self._solving_thresholds(), self.all[first]), np.cumsum(first) - 1)
 
     def advance(self, runs: Runs, periods: int) -> Record:
         """Move on without a tangent."""
@@ -135,7 +137,9 @@ class Batch:
         """Return the model's outputs at the samples of every run."""
         inputs = functools.partial(take, (y, self.period))
         return (
-            self.launch(kernels.outputs, (self.system,), inputs, self.all, "least") if self.system.model.outputs else {}
+            self.launch(Call(kernels.outputs, (self.system,), inputs, "least"), self.all)
+            if self.system.model.outputs
+            else {}
         )
 
     def one_cycle(self, runs: Runs, period: Periods, then: Record) -> tuple[CycleLimit, Record]:
@@ -183,6 +187,20 @@ class Batch:
         parameters = take(timeline.with_constants(jax.tree.map(lambda a: a[0], timeline.segments)).parameters, 0)
         return fused_effort(self.system.field, 0.0, self.run.y[:, 0], parameters, brief=True) if self.fused else "full"
 
+    def _solving_thresholds(self) -> Call[kernels.LaneThresholds]:
+        linear = replace(Linearised.of(self.block.scenario), fused=self.fused)
+        # A run that is too fast to start would only hold the others up. With an endless period it gives up at once.
+        length = np.where(kernels.too_fast(self.run.least_steps_per_year), np.inf, self.period.length)
+        inputs = functools.partial(take, (self.period._replace(length=length), self.infected))  # type: ignore[arg-type]
+        return Call(kernels.thresholds, (linear,), inputs, self._brief_effort)
+
+    def _advancing(
+        self, equations: ModelEquations, run: kernels.Run, period: ForcingPeriod, wanted: Periods
+    ) -> Call[tuple[kernels.Run, Record]]:
+        effort = self._brief_effort if equations.tangent or not self.fused else "fused"
+        inputs = functools.partial(take, (run, period, wanted))
+        return Call(kernels.advance, (equations, self.fused, self.capacity), inputs, effort)
+
     def _displaced(self, run: kernels.Run, tangent: HostRows | None = None) -> kernels.Run:
         """Return a copy of a run with this tangent, or with a generic one."""
         run = jax.tree.map(np.array, run)
@@ -195,13 +213,12 @@ class Batch:
     def _advance(
         self, equations: ModelEquations, run: kernels.Run, period: ForcingPeriod, runs: Runs, periods: Periods
     ) -> Record:
-        records, effort = [], self._brief_effort if equations.tangent or not self.fused else "fused"
+        records = []
         for done in range(0, int(periods[runs].max()), self.capacity):
             wanted = np.clip(periods - done, 0, self.capacity)
             # Lanes wait for the slowest among them, so like goes with like.
             order = np.lexsort((np.asarray(run.steps_per_year)[runs], wanted[runs]))
-            static, inputs = (equations, self.fused, self.capacity), functools.partial(take, (run, period, wanted))
-            moved, record = self.launch(kernels.advance, static, inputs, runs[order], effort)
+            moved, record = self.launch(self._advancing(equations, run, period, wanted), runs[order])
             put(run, runs[order], moved)
             records.append(record.during(slice(wanted[runs].max())).of(np.argsort(order)))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *records)

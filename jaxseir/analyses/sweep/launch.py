@@ -3,13 +3,13 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jaxseir.arrays import Runs, Tree
-from jaxseir.xla import MOST_FUSED_ROWS, Effort, jitted
+from jaxseir.xla import MOST_FUSED_ROWS, Effort, Kept, jitted
 from jaxseir.xla import lanes as lane_layout
 
 Outputs = TypeVar("Outputs")
@@ -60,6 +60,15 @@ def put(tree: Tree, chosen: Runs, values: Tree) -> None:
 _first_calls: dict[object, threading.Lock] = {}
 
 
+class Call(NamedTuple, Generic[Outputs]):
+    """`kernel(*static, *arguments(runs))`, compiled with this `effort`."""
+
+    kernel: Callable[..., Outputs]
+    static: tuple[object, ...]
+    arguments: Callable[[Runs], tuple[object, ...]]
+    effort: Effort
+
+
 @dataclass(frozen=True)
 class Launcher:
     """Calls kernels on one device, `width` lanes at a time, until it is told to `stop`."""
@@ -68,31 +77,30 @@ class Launcher:
     width: int
     stop: threading.Event
 
-    def __call__(
-        self,
-        kernel: Callable[..., Outputs],
-        static: tuple[object, ...],
-        arguments: Callable[[Runs], tuple[object, ...]],
-        runs: Runs,
-        effort: Effort,
-    ) -> Outputs:
-        """Return `kernel(*static, *arguments(lanes))` over all of `runs`, as NumPy arrays.
+    def __call__(self, call: Call[Outputs], runs: Runs) -> Outputs:
+        """Make a call for all of `runs`, and return NumPy arrays.
 
         A short batch is padded, so that a run meets the same machine code alone as in company: chaos would
         magnify a difference in the last bit.
         """
-        function, parts = jitted(kernel, tuple(range(len(static))), effort, self.device.platform), []
+        parts: list[Outputs] = []
         for begin in range(0, len(runs), self.width):
             if self.stop.is_set():
                 raise Stopped
             chosen = runs[begin : begin + self.width]
-            inputs = arguments(np.pad(chosen, (0, self.width - len(chosen)), mode="edge"))
+            inputs = call.arguments(np.pad(chosen, (0, self.width - len(chosen)), mode="edge"))
             # Threads that need the same kernel wait for one compilation.
-            with (
-                jax.default_device(self.device),
-                _first_calls.setdefault((kernel, static, self.device), threading.Lock()),
-            ):
-                parts.append(function(*static, *inputs))
+            first_call = _first_calls.setdefault((call.kernel, call.static, self.device), threading.Lock())
+            with jax.default_device(self.device), first_call:
+                parts.append(self._compiled(call)(*call.static, *inputs))
             if len(parts) > _IN_FLIGHT:
                 parts[-1 - _IN_FLIGHT] = jax.tree.map(np.asarray, parts[-1 - _IN_FLIGHT])
         return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1)[..., : len(runs)], *parts)
+
+    def prepare(self, call: Call) -> None:
+        """Begin to compile the kernel of a call that is to come."""
+        with jax.default_device(self.device):
+            self._compiled(call).prepare(*call.static, *call.arguments(np.zeros(self.width, int)))
+
+    def _compiled(self, call: Call[Outputs]) -> Kept[Outputs]:
+        return jitted(call.kernel, tuple(range(len(call.static))), call.effort, self.device.platform)

@@ -47,10 +47,9 @@ def solve(
     launch = Launcher(device, tuning.lanes, stop)
     batch = Batch(job.block, factors, options.tolerance, launch, tuning.periods_per_launch, options.starts > 1)
     classifier = Classifier(batch, options)
-    # Neighbouring jobs begin with different kernels, so that two cores compile at once.
-    thresholds = batch.thresholds() if job.number % 2 else None
+    batch.compile_ahead()
     runs = classifier.transient(lambda share: report(0.6 * share))
-    thresholds = thresholds or batch.thresholds()
+    thresholds = batch.thresholds()
     report(0.7)
     if len(runs):
         classifier.observe(runs, thresholds)

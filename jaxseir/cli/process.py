@@ -1,0 +1,20 @@
+"""What a command may do to its process when it has that process to itself. A call of `main` from Python does none."""
+
+import gc
+import sys
+
+_is_own = False
+
+
+def take_over() -> None:
+    """Declare that the process ends with the command."""
+    global _is_own
+    _is_own = True
+    # Importing and tracing make millions of objects that stay alive; looking among them for garbage takes seconds.
+    gc.set_threshold(1_000_000)
+
+
+def hide_dask() -> None:
+    """Keep xarray from importing Dask wherever it is installed, which takes a second and serves nothing here."""
+    if _is_own and "dask" not in sys.modules:
+        sys.modules["dask"] = sys.modules["distributed"] = None  # type: ignore[assignment]
