@@ -18,6 +18,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from process import once_compiled
+
 import jaxseir as js
 
 SCENARIO = Path(__file__).parents[1] / "configs" / "cascade_orbits.toml"
@@ -103,13 +105,12 @@ def main() -> int:
         sys.exit("This needs gfortran and AUTO-07p: install Debian's auto-07p, or set AUTO_DIR.")
     with tempfile.TemporaryDirectory() as name:
         _, built = timed(build, Path(name))
-        theirs, their_time = timed(auto, Path(name))
-    _, first_time = timed(ours)
-    mine, my_time = timed(ours)
+        theirs = auto(Path(name))
+        mine, first_time = timed(ours)
+        once_compiled(ours, lambda: auto(Path(name)))
     print(f"{'doubling of period':<36}{'jaxseir':>14}{'AUTO-07p':>14}{'difference':>12}")
     for period, a, b in zip(PERIODS, mine, theirs, strict=True):
         print(f"{period:<36}{a:>14.9f}{b:>14.9f}{a - b:>12.1e}")
-    print(f"{'seconds (CPU), once compiled':<36}{my_time:>14}{their_time:>14}")
     print(f"{'seconds (CPU), first call or build':<36}{first_time:>14}{built:>14}")
     return int(max(abs(a - b) for a, b in zip(mine, theirs, strict=True)) > AGREEMENT)
 

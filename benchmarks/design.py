@@ -1,4 +1,4 @@
-"""Time `jaxseir design` against CasADi with IPOPT, each as a whole process.
+"""Time `jaxseir design` against CasADi with IPOPT, each as a whole process and then once compiled.
 
     python benchmarks/design.py
 
@@ -14,6 +14,8 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+
+from process import once_compiled
 
 SCENARIO = """
 model = "seir"
@@ -82,6 +84,9 @@ def main() -> int:
             folder / "other",
         )
         rival = timed("CasADi with IPOPT", [__file__, "--casadi"], folder / "cache")
+        import jaxseir as js
+
+        once_compiled(lambda: js.design(js.load(folder / "plan.toml")), with_casadi)
     print(f"Time over CasADi's: {cold / rival:.1f} with an empty cache, {warm / rival:.1f} with a full one.")
     print(f"The target of {TARGET_SECONDS} s is {'met' if cold <= TARGET_SECONDS else 'missed'}.")
     return int(cold > TARGET_SECONDS)

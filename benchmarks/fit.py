@@ -17,6 +17,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from process import once_compiled
+
 BEST = -4604.08
 POPULATION, BIRTHS, ONSET, RECOVERY = 3.3e6, 0.018, 365 / 8, 365 / 5
 HOLIDAYS = [(356, 7), (100, 115), (199, 252), (300, 308)]
@@ -66,7 +68,7 @@ def rival(data: Path, seed: int) -> float:
 
     table = pd.read_csv(data, parse_dates=["date"]).query("'1950-01-01' <= date <= '1963-12-31'")
     days = pd.DatetimeIndex([table["date"].iloc[0] - pd.Timedelta(days=6), *(table["date"] + pd.Timedelta(days=1))])
-    weeks, y = np.asarray(days.year + (days.dayofyear - 1) / (365 + days.is_leap_year)), table["cases"].to_numpy()
+    weeks, y = np.asarray(days.year + (days.day_of_year - 1) / (365 + days.is_leap_year)), table["cases"].to_numpy()
     jumps = (np.arange(1950, 1964)[:, None] + np.ravel(HOLIDAYS) / 365).ravel()
     edges = np.union1d(weeks, jumps[(jumps > weeks[0]) & (jumps < weeks[-1])])
     middle, lengths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
@@ -145,6 +147,10 @@ def main() -> None:
             )
             print(f"The 52 rates take {weekly / ours:.2f} times as long.")
             return
+        import jaxseir as js
+
+        loaded = js.load(file)
+        once_compiled(lambda: js.fit(loaded, seed=arguments.seed), lambda: rival(arguments.data, arguments.seed), 2)
     theirs = timed("differential evolution", [__file__, str(arguments.data), "--rival", *seed])
     print(f"jaxseir takes {ours / theirs:.2f} times as long, with its intervals, thresholds and figure.")
 

@@ -1,45 +1,64 @@
 """Time each command as a whole process, on its first run and again with another value.
 
-    python benchmarks/startup.py [measles_london_weekly.csv]
+    python benchmarks/startup.py [measles_london_weekly.csv] [--large]
 
 Times are in multiples of a yardstick, which is importing the libraries that any command needs. The yardstick is timed
 before and after each command, so that a machine whose speed drifts gives the same ratios. With the file, the fit to
-London's measles is timed too.
+London's measles is timed too. `--large` times models of many groups or stages instead.
 """
 
-import sys
+import argparse
 import tempfile
 from pathlib import Path
 
+import jobs
 from fit import scenario
 from process import CONFIGS, whole_process
 
+import jaxseir as js
+
 YARDSTICK = ["-c", "import jax, xarray, h5netcdf, matplotlib.figure"]
-JOBS = {
-    "simulate": CONFIGS / "measles_step.toml",
-    "thresholds": CONFIGS / "measles_step.toml",
-    "orbits": CONFIGS / "cascade_orbits.toml",
-    "design": CONFIGS / "measles_design.toml",
-    "sweep": CONFIGS / "measles_step.toml",
-}
+SMALL = [
+    ("simulate", CONFIGS / "measles_step.toml"),
+    ("thresholds", CONFIGS / "measles_step.toml"),
+    ("orbits", CONFIGS / "cascade_orbits.toml"),
+    ("design", CONFIGS / "measles_design.toml"),
+    ("sweep", CONFIGS / "measles_step.toml"),
+]
+
+
+def large(folder: Path) -> list[tuple[str, Path]]:
+    (folder / "stages.py").write_text(jobs.STAGES)
+    (folder / "stages.toml").write_text(jobs.STAGES_SCENARIO)
+    for groups in (16, 80, 160):
+        js.save(jobs.ages(groups), folder / f"ages_{groups}.toml")
+    names = {"thresholds": ["stages", "ages_16", "ages_80", "ages_160"], "sweep": ["ages_16"], "design": ["ages_16"]}
+    return [(command, folder / f"{name}.toml") for command, each in names.items() for name in each]
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        jobs = dict(JOBS)
-        for data in sys.argv[1:]:
-            jobs["fit"] = Path(folder, "london.toml")
-            jobs["fit"].write_text(scenario(Path(data)), encoding="utf-8")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path, nargs="?")
+    parser.add_argument("--large", action="store_true")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        timed = large(folder) if options.large else list(SMALL)
+        if options.data:
+            (folder / "london.toml").write_text(scenario(options.data), encoding="utf-8")
+            timed.append(("fit", folder / "london.toml"))
+        print("| command | first run | run again | seconds | GB |\n|---|---|---|---|---|")
         before = whole_process(YARDSTICK)[0]
-        for command, file in jobs.items():
-            arguments = ["-m", "jaxseir", command, file, "--out", f"{folder}/out", "--overwrite"]
-            first, again = (
-                whole_process([*arguments, *change], JAXSEIR_CACHE=f"{folder}/{command}")[0]
-                for change in ([], ["--set", "birth_rate=0.0199"])
-            )
+        for number, (command, file) in enumerate(timed):
+            arguments = ["-m", "jaxseir", command, file, "--out", folder / "out", "--overwrite"]
+            cache = {"JAXSEIR_CACHE": str(folder / f"cache_{number}")}
+            first, memory, _ = whole_process(arguments, **cache)
+            between = whole_process(YARDSTICK)[0]
+            again = whole_process([*arguments, "--set", "birth_rate=0.0199"], **cache)[0]
             after = whole_process(YARDSTICK)[0]
-            unit, before = (before + after) / 2, after
-            print(f"{command:11} first {first / unit:4.1f}, again {again / unit:4.1f}  ({first:.1f} s, {again:.1f} s)")
+            ratios = f"{2 * first / (before + between):.1f} | {2 * again / (between + after):.1f}"
+            print(f"| `{command}`, `{file.stem}` | {ratios} | {first:.1f}, {again:.1f} | {memory:.2f} |", flush=True)
+            before = after
 
 
 if __name__ == "__main__":

@@ -28,7 +28,8 @@ from jaxseir.xla import compiled, lanes
 
 #: The period is cut at least this often, so that a segment's steps are few enough to be stored.
 _STOPS = 32
-_RESIDUAL = 1e-10
+#: The residual that is sought, and the one that will do where two modes grow at nearly the same rate.
+_RESIDUAL, _NEAR_A_TIE = 1e-10, 1e-6
 
 #: The uninfected rows, then those of the trace, and last the logarithm of the number that divides transmission.
 Point = Float[np.ndarray, " unknown"]
@@ -61,7 +62,7 @@ def log_r0_gradient(solved: Solved) -> Scenario:
 
     system, slopes = LinearOperator((unknowns, unknowns), product, dtype=float), pulled(np.zeros(unknowns), 1.0).point
     solution, failed = gmres(system, -slopes[:-1], rtol=_RESIDUAL, restart=unknowns, maxiter=3)
-    if failed:
+    if failed and not np.linalg.norm(product(solution) + slopes[:-1]) <= _NEAR_A_TIE * np.linalg.norm(slopes):
         raise ComputationError("r0 has no elasticities here, as where two strains or places tie for the highest r0.")
     found = pulled(preconditioned(solution), 1.0)
     return jax.tree.map(lambda slope: -slope / found.point[-1], found.scenario)

@@ -67,7 +67,7 @@ class DesignOptions(Options):
     starts: int | None = option(None, Whole(1, 128), "The points that the search starts from.")
     seed: int = option(0, Whole(0, 2**32 - 1), "The seed of the starts.")
     optimiser: "optax.GradientTransformation | None" = option(
-        None, OPTIMISER, "An Optax optimiser for the descent, in place of L-BFGS with our line search."
+        None, OPTIMISER, "An Optax optimiser for the descent, in place of jaxseir's own choice."
     )
 
     @classmethod
