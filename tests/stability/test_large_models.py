@@ -91,4 +91,4 @@ def test_the_derivative_in_one_contact_is_right_where_all_groups_are_alike():
         return js.thresholds(scenario.set({"contact_matrix[2][3]": contact})).r0
 
     value, slope = jax.jvp(r0, (1.0,), (1.0,))
-    assert slope == pytest.approx(value / GROUPS**2, rel=1e-6)
+    assert float(slope) == pytest.approx(float(value) / GROUPS**2, rel=1e-6)

@@ -49,7 +49,7 @@ def test_critical_steps_over_a_gap_in_the_valid_values(monkeypatch):
         start = scenario.get("beta.holidays[0][0]")
         return SimpleNamespace(r0=1 + (start - 0.1) * (start - 0.55), r0_sup=2.0, no_bounds=None)
 
-    monkeypatch.setattr("jaxseir.analyses.thresholds.critical.thresholds", stand_in)
+    monkeypatch.setattr("jaxseir.analyses.thresholds.critical.without_multiplier", stand_in)
     # From 0.3 to 0.6, the first holiday would wrap round into the second.
     found = js.critical(measles({"beta.holidays": [[0.2, 0.3], [0.5, 0.6]]}), "beta.holidays[0][0]")
     assert found.crossings["r0"] == [pytest.approx(0.1)]
