@@ -14,7 +14,7 @@ import numpy as np
 import jaxseir as js
 from jaxseir.analyses.sweep.batch import Batch
 from jaxseir.analyses.sweep.grid import make_grid
-from jaxseir.analyses.sweep.launch import Launcher, Tuning
+from jaxseir.analyses.sweep.launch import Launcher, cpu_lanes
 from jaxseir.system.system import System
 
 ROUNDS, PERIODS = 7, 32
@@ -35,10 +35,10 @@ def measles(model: js.Model) -> js.Scenario:
 
 def settled(scenario: js.Scenario) -> Batch:
     rows = System.of(scenario).size
-    width = Tuning.for_device("cpu", 1, 1, rows).lanes
+    width = cpu_lanes(rows)
     grid = make_grid(scenario, {"beta.amplitude": np.linspace(0.19, 0.2, width)}, 1)
     launch = Launcher(jax.devices("cpu")[0], width, threading.Event())
-    batch = Batch(grid.block(*grid.blocks(width, 1)[0]), np.ones((rows, 1)), 1e-5, launch, PERIODS, False)
+    batch = Batch(grid.block(*grid.blocks(width)[0]), np.ones((rows, 1)), 1e-5, launch, PERIODS, False)
     batch.advance(batch.all, 2 * PERIODS)
     return batch
 

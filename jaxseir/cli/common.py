@@ -14,6 +14,7 @@ from cyclopts import Parameter
 from jaxseir.cli import process
 from jaxseir.cli.progress import Report, progress
 from jaxseir.errors import ComputationError, InputError
+from jaxseir.locks import exclusively
 from jaxseir.summaries import Summary
 
 if TYPE_CHECKING:
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from jaxseir.scenario import Scenario
 
 _FILES = ("result.nc", "result.csv", "summary.json", "figure.png")
-_LOCK = ".lock"
 #: What every command imports in the end, to write its files.
 WRITERS = ("xarray", "h5netcdf", "matplotlib.figure", "matplotlib.backends.backend_agg")
 
@@ -40,7 +40,7 @@ class Flags:
     overwrite: bool = False
     """Replace a result that is already in the folder."""
     device: str = "auto"
-    """cpu, gpu, or auto for a GPU if there is one."""
+    """cpu, gpu, or auto, which takes a GPU only for a sweep that is wide enough to gain by it."""
 
 
 DEFAULT_FLAGS = Flags()
@@ -71,8 +71,12 @@ def run(
     *,
     writes_scenario: bool = False,
     local: bool = True,
+    may_be_wide: bool = False,
 ) -> None:
-    """Load the scenario, claim the folder, compute, write and report. --device is for here only if `local`."""
+    """Load the scenario, claim the folder, compute, write and report.
+
+    --device is for this machine only if the work is `local`, and auto looks for a GPU only if it `may_be_wide`.
+    """
     changes = dict(map(_change, flags.set))
     folder = flags.out or Path("results") / f"{file.stem}-{command}"
     names = (*_FILES, *(["scenario.toml"] if writes_scenario else []))
@@ -83,12 +87,16 @@ def run(
     from jaxseir.io.results import as_json
     from jaxseir.io.scenario_file import load
     from jaxseir.system.labels import describe_state
-    from jaxseir.xla import describe_devices, find_devices, is_compiling, keep_compilations, while_waiting
+    from jaxseir.xla import check_choice, describe_devices, find_devices, is_compiling, keep_compilations, while_waiting
 
-    scenario = load(file, changes=changes)
+    if not local or flags.device == "cpu" or (flags.device == "auto" and not may_be_wide):
+        process.leave_gpus_closed()
+    check_choice(flags.device)
+    devices = find_devices(flags.device if local else "auto")
+    with jax.default_device(devices[0]):
+        scenario = load(file, changes=changes)
     if local:
         process.hide_dask()
-    devices = find_devices(flags.device if local else "auto")
     keep_compilations()
     with _claim(folder), jax.default_device(devices[0]), progress(command, is_compiling) as report:
         _refuse_to_replace(folder, names, flags)  # Another run may have finished meanwhile.
@@ -132,26 +140,21 @@ def _refuse_to_replace(folder: Path, names: tuple[str, ...], flags: Flags) -> No
 
 @contextlib.contextmanager
 def _claim(folder: Path) -> Iterator[None]:
-    """Keep other runs out of the folder. The system frees the lock however this process ends."""
-    import filelock
-
+    """Keep other runs out of the folder."""
     made = [parent for parent in (folder, *folder.parents) if not parent.exists()]
-    lock = filelock.FileLock(folder / _LOCK)
+    busy = f"Another run is writing to {folder}. Wait for it, or choose another --out."
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
-    except filelock.Timeout:
-        raise InputError(f"Another run is writing to {folder}. Wait for it, or choose another --out.") from None
-    except OSError as error:
-        raise InputError(f"--out {folder} cannot be used as a folder ({error.strerror}). Choose another.") from None
-    try:
-        for draft in folder.glob(".*.part.*"):  # Left by a run that was killed.
-            draft.unlink()
-        yield
+        with contextlib.ExitStack() as held:
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                held.enter_context(exclusively(folder, busy))
+            except OSError as error:
+                message = f"--out {folder} cannot be used as a folder ({error.strerror}). Choose another."
+                raise InputError(message) from None
+            for draft in folder.glob(".*.part.*"):  # Left by a run that was killed.
+                draft.unlink()
+            yield
     finally:
-        with contextlib.suppress(OSError):
-            (folder / _LOCK).unlink()
-        lock.release()
         with contextlib.suppress(OSError):  # A run that wrote nothing leaves nothing.
             for parent in made:
                 parent.rmdir()

@@ -1,6 +1,7 @@
 """What a command may do to its process when it has that process to itself. A call of `main` from Python does none."""
 
 import gc
+import logging
 import sys
 
 _is_own = False
@@ -18,3 +19,18 @@ def hide_dask() -> None:
     """Keep xarray from importing Dask wherever it is installed, which takes a second and serves nothing here."""
     if _is_own and "dask" not in sys.modules:
         sys.modules["dask"] = sys.modules["distributed"] = None  # type: ignore[assignment]
+
+
+def leave_gpus_closed() -> None:
+    """Keep JAX from opening a GPU, and from reserving its memory, for a command that will use none."""
+    if _is_own:
+        import jax
+
+        jax.config.update("jax_platforms", "cpu")
+
+
+def silence_dask() -> None:
+    """Keep Dask's client from logging tracebacks. The command explains what matters in them."""
+    if _is_own:
+        for name in ("distributed", "distributed.client", "tornado", "asyncio"):
+            logging.getLogger(name).setLevel(logging.CRITICAL + 1)

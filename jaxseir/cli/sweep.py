@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jaxseir.cli import process
 from jaxseir.cli.common import DEFAULT_FLAGS, WRITERS, Flags, Outcome, run
 from jaxseir.cli.progress import Report
 from jaxseir.errors import ComputationError, InputError
@@ -31,7 +32,8 @@ def sweep(scenario: Path, /, *, scheduler: str | None = None, flags: Flags = DEF
         scenario: A scenario file; [sweep.vary] names the PATHs and their values.
         scheduler: The address of a Dask scheduler, whose workers then do the work.
     """
-    run("sweep", scenario, flags, functools.partial(_compute, scheduler, flags.device), local=scheduler is None)
+    compute = functools.partial(_compute, scheduler, flags.device)
+    run("sweep", scenario, flags, compute, local=scheduler is None, may_be_wide=True)
 
 
 def _compute(scheduler: str | None, device: str, scenario: "Scenario", folder: Path, report: Report) -> Outcome:
@@ -82,6 +84,7 @@ def _client(scheduler: str | None) -> "Iterator[distributed.Client | None]":
         import distributed
     except ImportError:
         raise InputError("--scheduler needs Dask. Install jaxseir with its `cluster` extra.") from None
+    process.silence_dask()
     try:
         client = distributed.Client(scheduler, timeout=10, set_as_default=False)
     except ValueError as error:

@@ -1,5 +1,6 @@
 """Result files: NetCDF, CSV and JSON."""
 
+import contextlib
 import json
 import math
 import os
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 LARGE = 4_000_000
 _PACKAGES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "xarray")
+#: HDF5 fails where it cannot lock a file. A result needs no lock, since it gets its name only once it is whole.
+_UNLOCKED = {"locking": False}
 
 
 def stamp(result: "xarray.Dataset", *, scenario: str, model_source: str, device: str) -> "xarray.Dataset":
@@ -38,10 +41,12 @@ def stamp(result: "xarray.Dataset", *, scenario: str, model_source: str, device:
 def write_netcdf(result: "xarray.Dataset", path: Path) -> None:
     """Large arrays go slab by slab, since a sweep's sections may be more than memory holds."""
     import h5netcdf
+    from xarray.backends import H5NetCDFStore
 
     large = [name for name, variable in result.items() if variable.dtype == float and variable.size > LARGE]
-    result.drop_vars(large).to_netcdf(path, engine="h5netcdf")
-    with h5netcdf.File(path, "a") as file:
+    with contextlib.closing(H5NetCDFStore.open(os.fspath(path), "w", driver_kwds=_UNLOCKED)) as store:
+        result.drop_vars(large).dump_to_store(store)
+    with h5netcdf.File(path, "a", **_UNLOCKED) as file:
         for name in large:
             variable = result[name]
             for dim in set(variable.dims) - set(file.dimensions):
@@ -60,7 +65,10 @@ def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
     if not path.is_file():
         raise InputError(f"There is no file {path}. Give the result.nc that a jaxseir command wrote.")
     try:
-        result = xarray.open_dataset(path, engine="h5netcdf", decode_timedelta=False)
+        try:  # HDF5 refuses to open a file unlocked that the caller has open in the usual way.
+            result = xarray.open_dataset(path, engine="h5netcdf", decode_timedelta=False)
+        except OSError:
+            result = xarray.open_dataset(path, engine="h5netcdf", decode_timedelta=False, driver_kwds=_UNLOCKED)
     except (OSError, ValueError, KeyError):
         raise InputError(
             f"{path} is not a whole NetCDF4 file. Give the result.nc that a jaxseir command wrote."

@@ -23,7 +23,7 @@ from jaxseir.solve.steppers import OrdinaryStepper
 from jaxseir.system.fractions import growth_rates
 from jaxseir.system.system import System
 from jaxseir.system.timeline import Move, Parameters, Segment
-from jaxseir.xla import known_zero, lanes
+from jaxseir.xla import known_zero, lanes, tuned_for_gpu
 
 
 class LinearRates(NamedTuple):
@@ -166,7 +166,8 @@ def cross_period(
 ) -> State:
     """Follow ordinary equations through one forcing period, in equal steps."""
     control = EqualSteps(steps_per_year, refinement, linear.fused)
-    return integrate(equations, OrdinaryStepper(rolled=not linear.fused), control, state, period.timeline, observer)[0]
+    stepper = OrdinaryStepper(rolled=not (linear.fused or tuned_for_gpu()))
+    return integrate(equations, stepper, control, state, period.timeline, observer)[0]
 
 
 @functools.partial(jax.jit, static_argnums=0)  # The four stages of a step then share one trace.

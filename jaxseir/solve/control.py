@@ -13,15 +13,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
 from jaxseir.arrays import ArrayT, LaneMask, PerLane, Scalar, Tree
+from jaxseir.solve.chunks import Chunks
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.integrate import Control, Motion, State
 from jaxseir.solve.loops import reversible_loop
 from jaxseir.solve.status import Status, failing
 from jaxseir.system import troughs
-from jaxseir.system.timeline import Segment
+from jaxseir.system.timeline import Segment, Timeline
+from jaxseir.xla import lanes, tuned_for_gpu
 
 #: Halving the steps of RK4 divides its error by 16, so two runs differ by 15 times the error of the finer.
 RICHARDSON = 15
@@ -31,6 +33,8 @@ _NEEDLESSLY_SMALL, _AIM = 0.2, 0.5
 _FEWEST, _LEAST_MORE, _MOST_MORE, _AFTER_INSTABILITY = 0.25, 1.25, 8, 4
 #: More steps are taken than the error's fourth root asks for, so that one retry is usually enough.
 _MARGIN = 1.2
+#: The steps in a chunk unless a caller asks for more. So few compile quickly, which suits a few periods.
+SHORT_CHUNK = 4
 
 
 class EqualSteps(Control):
@@ -38,17 +42,31 @@ class EqualSteps(Control):
 
     A lane has its own number of steps, so its result does not depend on its neighbours. One that has finished takes
     steps of length 0. Derivatives are taken forwards, or if it is `reversible` in reverse. `fused` steps are several
-    times faster when they are compiled with that effort, and are not for derivatives in time.
+    times faster when they are compiled with that effort, and are not for derivatives in time. Unless `chunk`
+    is 0, as on a CPU, the same steps are taken so many at a time; see `Chunks`.
     """
 
     steps_per_year: PerLane | Scalar
-    refinement: Scalar | float = 1.0
+    refinement: PerLane | Scalar | float = 1.0
     fused: bool = eqx.field(static=True, default=False)
     reversible: bool = eqx.field(static=True, default=False)
+    chunk: int = eqx.field(static=True, default_factory=lambda: SHORT_CHUNK if tuned_for_gpu() else 0)
+
+    def traverse(
+        self, motion: Motion, state: State, timeline: Timeline, until: Int[Array, ""] | None
+    ) -> tuple[State, PyTree]:
+        # Each step of a delay model searches its past in a loop of its own, so chunks would spare it no waits.
+        if self.reversible or state.past is not None or not self.chunk:
+            return super().traverse(motion, state, timeline, until)
+        return Chunks(motion, timeline, self.count_in, self.chunk, self.fused).traverse(state, until)
+
+    def count_in(self, segment: Segment) -> PerLane:
+        """Count each lane's steps in a segment."""
+        return self.refinement * steps_in(segment.length, self.steps_per_year)
 
     def cross(self, motion: Motion, state: State, segment: Segment) -> State:
         step, interval = motion.stepper.prepared(motion, fused=self.fused), motion.stepper.renewal_interval
-        count = self.refinement * steps_in(segment.length, self.steps_per_year)
+        count = self.count_in(segment)
         # An empty segment's step carries the derivative in its two ends, and is filed in a delay's past.
         needed = segment.length != 0 if self.fused and state.past is None else True
         h, most = segment.length / count, jnp.max(count * needed).astype(int)
@@ -136,6 +154,13 @@ def coarse_and_fine(run: Callable[[Scalar], Tree]) -> tuple[Tree, Tree]:
     """Return `run(refinement)` for the refinements 1 and 2, from one compiled loop."""
     both = lax.map(run, jnp.array([1.0, 2.0]))
     return jax.tree.map(lambda a: a[0], both), jax.tree.map(lambda a: a[1], both)
+
+
+def side_by_side(run: Callable[[PyTree, PerLane], Tree], arguments: PyTree) -> tuple[Tree, Tree]:
+    """Return `run(arguments, refinement)` for the refinements 1 and 2, from one run that has twice the lanes."""
+    width = jax.tree.leaves(arguments)[0].shape[-1]
+    both = run(lanes.tile(arguments, 2), 1.0 + (jnp.arange(2 * width) >= width))
+    return jax.tree.map(lambda a: a[..., :width], both), jax.tree.map(lambda a: a[..., width:], both)
 
 
 def extrapolate(run: Callable[[Scalar], Tree]) -> tuple[Tree, Tree]:

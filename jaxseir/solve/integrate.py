@@ -137,6 +137,24 @@ class Control(eqx.Module):
     def cross(self, motion: Motion, state: State, segment: Segment) -> State:
         """Take steps from the start of `segment` to its end, renewing the state as often as the stepper asks."""
 
+    def traverse(
+        self, motion: Motion, state: State, timeline: Timeline, until: Int[Array, ""] | None
+    ) -> tuple[State, PyTree]:
+        """Cross the segments of a timeline one after another; see `integrate`."""
+        equations, stepper, observer = motion
+
+        def one(state: State, segment: Segment) -> tuple[State, PyTree]:
+            return cross_segment(equations, stepper, self, state, timeline.with_constants(segment), observer)
+
+        if until is None:
+            return lax.scan(one, state, timeline.segments)
+
+        def numbered(i: Int[Array, ""], carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
+            state, record = one(carry[0], jax.tree.map(lambda a: a[i], timeline.segments))
+            return state, jax.tree.map(lambda records, new: records.at[i].set(new), carry[1], record)
+
+        return lax.fori_loop(0, until, numbered, (state, blank_records(observer, state, timeline)))
+
 
 KEEP_NOTHING = Observer()
 
@@ -156,23 +174,18 @@ def integrate(
     With `until`, only that many segments are crossed. The later records are then NaN or True, and there is no reverse
     derivative.
     """
+    return control.traverse(Motion(equations, stepper, observer), state, timeline, until)
 
-    def one(state: State, segment: Segment) -> tuple[State, PyTree]:
-        return cross_segment(equations, stepper, control, state, timeline.with_constants(segment), observer)
 
-    if until is None:
-        return lax.scan(one, state, timeline.segments)
-
-    def numbered(i: Int[Array, ""], carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
-        state, record = one(carry[0], jax.tree.map(lambda a: a[i], timeline.segments))
-        return state, jax.tree.map(lambda records, new: records.at[i].set(new), carry[1], record)
+def blank_records(observer: Observer, state: State, timeline: Timeline) -> PyTree:
+    """Return a record for each segment, filled with NaN or True."""
 
     def blank(record: jax.ShapeDtypeStruct) -> Float[Array, "segment ..."]:
         return jnp.full((len(timeline.segments.start), *record.shape), jnp.nan).astype(record.dtype)
 
     first = timeline.with_constants(jax.tree.map(lambda a: a[0], timeline.segments))
     _, record = jax.eval_shape(observer.after_segment, state, first)
-    return lax.fori_loop(0, until, numbered, (state, jax.tree.map(blank, record)))
+    return jax.tree.map(blank, record)
 
 
 def cross_segment(

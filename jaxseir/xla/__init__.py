@@ -7,25 +7,42 @@ can do the same.
 
 from jaxseir.xla import lanes
 from jaxseir.xla.background import is_compiling, while_waiting
-from jaxseir.xla.cache import keep_compilations
+from jaxseir.xla.cache import describe_cache, keep_compilations
 from jaxseir.xla.compiling import broadcasting, compiled, jitted
-from jaxseir.xla.devices import cores, describe_devices, find_devices, on_every_core
+from jaxseir.xla.devices import (
+    FEW_BATCHES,
+    check_choice,
+    chosen_device,
+    cores,
+    describe_devices,
+    find_devices,
+    on_cpu,
+    on_device,
+    start_devices,
+    tuned_for_gpu,
+)
 from jaxseir.xla.efforts import Effort
 from jaxseir.xla.fusion import MOST_FUSED_ROWS, fuse, fused_effort
+from jaxseir.xla.identity import source_digest
 from jaxseir.xla.idioms import cos_turns, depending_on, small_product
 from jaxseir.xla.programs import Kept
+from jaxseir.xla.threads import on_every_core
 from jaxseir.xla.zero import Zero, known_zero
 
 __all__ = [
+    "FEW_BATCHES",
     "MOST_FUSED_ROWS",
     "Effort",
     "Kept",
     "Zero",
     "broadcasting",
+    "check_choice",
+    "chosen_device",
     "compiled",
     "cores",
     "cos_turns",
     "depending_on",
+    "describe_cache",
     "describe_devices",
     "find_devices",
     "fuse",
@@ -35,7 +52,12 @@ __all__ = [
     "keep_compilations",
     "known_zero",
     "lanes",
+    "on_cpu",
+    "on_device",
     "on_every_core",
     "small_product",
+    "source_digest",
+    "start_devices",
+    "tuned_for_gpu",
     "while_waiting",
 ]

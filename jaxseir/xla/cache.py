@@ -16,7 +16,8 @@ from pathlib import Path
 import jax
 
 from jaxseir.errors import InputWarning
-from jaxseir.xla.plain import PLAIN
+from jaxseir.locks import has_flock
+from jaxseir.xla.switches import PLAIN
 
 _MOST_BYTES = 500_000_000
 _SUFFIX = ".program"
@@ -46,17 +47,28 @@ def _checked(name: str) -> Path | None:
     return None
 
 
-def keeps_programs() -> bool:
-    """Return whether whole programs can be kept. Each is bound to its device, so there must be only one."""
-    return not PLAIN and os.name == "posix" and jax.default_backend() == "cpu" and jax.device_count() == 1
+def keeps_programs(platform: str) -> bool:
+    """Return whether a platform's whole programs can be kept. Each is bound to its device, so there must be one."""
+    return not PLAIN and os.name == "posix" and platform == "cpu" and jax.device_count(platform) == 1
 
 
 def keep_compilations() -> None:
     """Where whole programs cannot be kept, point JAX's own cache at the folder. That saves only the compiling."""
-    if not keeps_programs() and (place := folder()) and os.access(place, os.W_OK):
+    if not keeps_programs(jax.default_backend()) and (place := folder()) and os.access(place, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(place))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-        jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
+        if has_flock(place):  # JAX keeps to a size only under a lock.
+            jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
+
+
+def describe_cache() -> str:
+    """Say where compiled programs are kept, and how many there are."""
+    if own := jax.config.values["jax_compilation_cache_dir"]:
+        return f"JAX's own, in {own}"
+    if (place := folder()) is None or not os.access(place, os.W_OK):
+        return "none, so every run compiles. Name a folder that is yours alone in JAXSEIR_CACHE"
+    sizes = [path.stat().st_size for path in place.iterdir()]
+    return f"{place}, with {len(sizes):,} files and {sum(sizes) / 1e6:.0f} of at most {_MOST_BYTES / 1e6:.0f} MB"
 
 
 def read(place: Path, key: str) -> bytes | None:

@@ -7,6 +7,7 @@ from typing import Generic, ParamSpec, TypeVar
 import jax
 
 from jaxseir.arrays import under_transformation
+from jaxseir.xla.devices import chosen_device
 from jaxseir.xla.efforts import Effort
 from jaxseir.xla.programs import Kept
 
@@ -14,10 +15,13 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-@functools.cache
-def jitted(function: Callable[..., Result], static: tuple[int, ...], effort: Effort, platform: str) -> Kept[Result]:
-    """Return the one compiled form of `function` for this effort and platform. It cannot be called while tracing."""
-    return Kept(function, static, effort, platform)
+#: Every compiled call goes through one of these, so a benchmark that counts launches replaces this alone.
+kept = functools.cache(Kept)
+
+
+def jitted(function: Callable[..., Result], static: tuple[int, ...], effort: Effort) -> Kept[Result]:
+    """Return the one compiled form of `function` for this effort and the chosen device. A trace cannot call it."""
+    return kept(function, static, effort, chosen_device().platform)
 
 
 class Compiled(Generic[Result]):
@@ -34,11 +38,11 @@ class Compiled(Generic[Result]):
     def __call__(self, *arguments: object) -> Result:
         if under_transformation(arguments):
             return self._nested(*arguments)
-        return self._kept(jax.default_backend())(*arguments)
+        return self._kept()(*arguments)
 
     def prepare(self, *arguments: object) -> Result | None:
         """Get a call's program ready in the background; see `Kept.prepare`."""
-        return self._kept(jax.default_backend()).prepare(*arguments)
+        return self._kept().prepare(*arguments)
 
 
 def compiled(

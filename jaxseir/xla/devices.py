@@ -1,35 +1,102 @@
-"""Which devices do the work."""
+"""Which devices do the work.
 
+A GPU pays for each launch and each return to the host, so only a wide batch gains by it. All other work stays on the
+CPU unless the user has chosen a device.
+"""
+
+import contextlib
 import functools
+import logging
 import os
-import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+import warnings
 
 import jax
-import numpy as np
 
-from jaxseir.errors import InputError, suggest
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+from jaxseir.arrays import Tree, under_transformation
+from jaxseir.errors import InputError, InputWarning, suggest
+from jaxseir.xla.switches import AS_GPU
 
 _CHOICES = ("auto", "cpu", "gpu", "cuda")
-_nesting = threading.local()
+#: A core steps so many of its batches in less time than a GPU is estimated to spend on its launches for any number.
+FEW_BATCHES = 2
 
 
-def find_devices(choice: str = "auto") -> list[jax.Device]:
-    """Return all local devices of one kind. Asking for a kind that is absent is an error, never a fallback."""
+def check_choice(choice: str) -> None:
+    """Refuse a kind of device that is unknown."""
     if choice not in _CHOICES:
         raise InputError(f"device = {choice!r} is unknown. {suggest(choice, _CHOICES)}")
+
+
+def find_devices(choice: str = "auto", *, wide: bool = False) -> list[jax.Device]:
+    """Return all local devices of one kind. Asking for a kind that is absent is an error, never a fallback.
+
+    "auto" gives the CPU, unless the work is `wide` enough to gain by a GPU and there is one.
+    """
+    check_choice(choice)
+    trouble = start_devices()
+    if choice == "auto" and wide and trouble and jax.default_backend() == "cpu":
+        warnings.warn(f"The GPU did not start, so the CPU does the work. JAX says: {trouble}", InputWarning, 2)
     try:
-        return list(jax.local_devices(backend=None if choice == "auto" else choice))
-    except RuntimeError:
+        return list(jax.local_devices(backend=choice if choice != "auto" else None if wide else _host().platform))
+    except RuntimeError as error:
         raise InputError(
-            f"device = {choice!r}, but JAX finds no such device here. Install jaxseir's `cuda` extra on a "
-            "machine with an NVIDIA GPU, or ask for auto."
+            f"device = {choice!r}, but JAX finds no such device here. On a machine with an NVIDIA GPU, install "
+            f"jaxseir's `cuda12` or `cuda13` extra to suit its driver. Or ask for auto. JAX says: {trouble or error}"
         ) from None
+
+
+@functools.cache
+def start_devices() -> str:
+    """Have JAX open its devices. Return its own words on any that failed, which it would log with a traceback."""
+    said, log = [], logging.getLogger("jax._src.xla_bridge")
+
+    def listen(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING:
+            said.append(record.getMessage() + (f": {record.exc_info[1]}" if record.exc_info else ""))
+        return record.levelno < logging.WARNING
+
+    log.addFilter(listen)
+    try:
+        jax.devices()
+    except RuntimeError as error:
+        said.append(str(error))
+    finally:
+        log.removeFilter(listen)
+    return " ".join(said)
+
+
+def chosen_device() -> jax.Device:
+    """Return the device that a kernel runs on if it is called here.
+
+    That is JAX's default device if one is set. Otherwise it is the CPU, except under the user's own `jit`, `vmap` or
+    `grad`, which JAX places.
+    """
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if isinstance(device, jax.Device):
+        return device
+    return jax.local_devices(backend=device)[0] if device or under_transformation(()) else _host()
+
+
+def tuned_for_gpu(platform: str | None = None) -> bool:
+    """Return whether to write kernels and cut up work as suits a GPU: for this platform, or for the chosen device."""
+    return AS_GPU or (platform or chosen_device().platform) != "cpu"
+
+
+def placed_on(device: jax.Device) -> contextlib.AbstractContextManager[object]:
+    """Make a device the default. Where it is already, a needless setting would make JAX trace everything again."""
+    present = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
+    return contextlib.nullcontext() if device == present else jax.default_device(device)
+
+
+def on_cpu() -> contextlib.AbstractContextManager[object]:
+    """Leave the work within this context to the CPU, even if a GPU has been chosen."""
+    return placed_on(_host() if (device := chosen_device()).platform != "cpu" else device)
+
+
+def on_device(tree: Tree) -> Tree:
+    """Copy arrays to the chosen device, for many calls to share."""
+    with placed_on(chosen_device()):
+        return jax.device_put(tree)
 
 
 def describe_devices(devices: list[jax.Device]) -> str:
@@ -44,21 +111,9 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def on_every_core(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Map a function that calls compiled kernels, in threads that keep the caller's device and NumPy settings."""
-    if len(items) < 2 or cores() < 2:
-        return list(map(function, items))
-    device, errors, depth = jax.config.values["jax_default_device"], np.geterr(), getattr(_nesting, "depth", 0)
-
-    def in_thread(item: Item) -> Result:
-        _nesting.depth = depth + 1
-        with jax.default_device(device), np.errstate(**errors):
-            return function(item)
-
-    return list(_pool(os.getpid(), depth).map(in_thread, items))
-
-
 @functools.cache
-def _pool(process: int, depth: int) -> ThreadPoolExecutor:
-    """Starting a thread takes as long as a short kernel, so they are kept. A nested map needs its own."""
-    return ThreadPoolExecutor(cores(), "core")
+def _host() -> jax.Device:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS may leave it out.
+        return jax.local_devices()[0]

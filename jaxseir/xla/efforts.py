@@ -5,7 +5,7 @@ from typing import Literal
 
 import jax
 
-from jaxseir.xla.plain import PLAIN
+from jaxseir.xla.switches import PLAIN
 
 CompilerOptions = dict[str, bool | int | str]
 

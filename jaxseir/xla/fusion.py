@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 from jaxseir.arrays import PerLane, Tree
 from jaxseir.xla.compiling import broadcasting
 from jaxseir.xla.efforts import Effort
-from jaxseir.xla.plain import PLAIN
+from jaxseir.xla.switches import PLAIN
 from jaxseir.xla.unrolling import CALLS, TRANSCENDENTAL, CannotUnrollError, Unroller
 
 #: The rows of a state past which a fused step takes longer to compile than it saves.
@@ -57,7 +57,8 @@ def _replayed(step: Callable[..., Tree], carry: Tree, *arguments: PyTree) -> Tre
         outputs = unroller.replay(jax.make_jaxpr(step)(carry, *arguments), inputs)
     except CannotUnrollError:
         return step(carry, *arguments)
-    changed = [i for i, value in enumerate(outputs) if value is not inputs[i]]
+    if not (changed := [i for i, value in enumerate(outputs) if value is not inputs[i]]):
+        return carry
     rows = iter(in_one_loop([jnp.broadcast_to(row, unroller.width) for i in changed for row in outputs[i].flat]))
     for i in changed:
         leaves[i] = jnp.stack([next(rows) for _ in outputs[i].flat]).reshape(leaves[i].shape)

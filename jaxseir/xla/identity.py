@@ -102,16 +102,22 @@ def _trusted(module: str) -> str:
 def environment() -> str:
     """Describe all else that a program depends on: the source, the versions, the processor and JAX's settings."""
     settings = {name: v for name, v in jax.config.values.items() if not any(word in name for word in _HARMLESS)}
-    variables = [os.environ.get(name) for name in ("XLA_FLAGS", "EQX_ON_ERROR")]
+    variables = [os.environ.get(name) for name in ("XLA_FLAGS", "EQX_ON_ERROR", "JAXSEIR_AS_GPU")]
     return repr((_installation(), variables, sorted(settings.items())))
 
 
 @functools.cache
-def _installation() -> str:
+def source_digest() -> str:
+    """Return a digest of jaxseir's source, which tells apart two checkouts that have one version number."""
     source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
-    return repr((source.hexdigest(), sys.version, list(map(importlib.metadata.version, _LIBRARIES)), _processor()))
+    for path in sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix):
+        source.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return source.hexdigest()
+
+
+@functools.cache
+def _installation() -> str:
+    return repr((source_digest(), sys.version, list(map(importlib.metadata.version, _LIBRARIES)), _processor()))
 
 
 def _processor() -> list[str]:

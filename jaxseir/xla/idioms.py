@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxseir.xla.plain import PLAIN
+from jaxseir.xla.switches import PLAIN
 
 #: The highest power in the sine's series. On [-pi/2, pi/2] the terms after it are below rounding.
 _SINE_DEGREE = 21

@@ -15,7 +15,8 @@ from jaxtyping import Int, PyTree
 
 from jaxseir.arrays import Block, PerLane, Tree
 from jaxseir.xla.compiling import Arguments, Result, broadcasting
-from jaxseir.xla.plain import PLAIN
+from jaxseir.xla.devices import tuned_for_gpu
+from jaxseir.xla.switches import PLAIN
 
 Inputs = TypeVar("Inputs")
 
@@ -72,7 +73,7 @@ def as_single(function: Callable[[Inputs], Result]) -> Callable[[Inputs], Result
     @single.def_vmap
     @broadcasting
     def batched(size: int, is_batched: PyTree, inputs: Inputs) -> tuple[Result, PyTree]:
-        width = min(size, CPU_WIDTH) if jax.default_backend() == "cpu" else size
+        width = size if tuned_for_gpu() else min(size, CPU_WIDTH)
         members = jnp.minimum(jnp.arange(-(-size // width) * width), size - 1).reshape(-1, width)
 
         def block(chosen: Int[Array, " lane"]) -> Result:

@@ -25,6 +25,7 @@ from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from jaxseir.xla import background, cache, efforts, identity
+from jaxseir.xla.devices import chosen_device, placed_on
 from jaxseir.xla.efforts import Effort
 
 Result = TypeVar("Result")
@@ -58,11 +59,11 @@ class Kept(Generic[Result]):
         self._function, self._static, self._effort, self._platform = function, static, effort, platform
         self._programs: dict[Hashable, _Program] = {}
         self._lock = threading.Lock()
-        self._whole = cache.keeps_programs()
+        self._whole = cache.keeps_programs(platform)
 
     def __call__(self, *arguments: object) -> Result:
         if self._is_plain():
-            with jax.numpy_rank_promotion("allow"):
+            with placed_on(chosen_device()), jax.numpy_rank_promotion("allow"):
                 return self._jit(*arguments)
         call = self._flattened(arguments)
         program = self._program(call)
@@ -96,7 +97,7 @@ class Kept(Generic[Result]):
         key = call.fixed, call.inputs, tuple(map(_kind, call.leaves))
         if not afresh and (program := self._programs.get(key)) is not None:
             return program
-        with self._lock:  # Threads that need the same program wait for one trace.
+        with self._lock, placed_on(chosen_device()):  # Threads that need the same program wait for one trace.
             if afresh or key not in self._programs:
                 self._programs[key] = self._find(call, afresh)
             return self._programs[key]
@@ -178,7 +179,8 @@ class _Entry(NamedTuple):
 
         def deserialise() -> Compiled | None:
             with contextlib.suppress(Exception):
-                return serialize_executable.deserialize_and_load(*executable)
+                code, inputs, outputs = executable
+                return serialize_executable.deserialize_and_load(code, inputs, outputs, backend="cpu")
             return None
 
         if (content := cache.read(self.folder, self.key)) is not None:
@@ -209,4 +211,4 @@ def _shapes(stage: Lowered | Compiled) -> list[jax.ShapeDtypeStruct]:
 @functools.cache
 def _start_lapack() -> None:
     """JAX finds LAPACK's routines when it first lowers a call to one. A program that runs before that would crash."""
-    jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
+    jax.jit(jnp.linalg.cholesky).trace(np.eye(2)).lower(lowering_platforms=("cpu",))

@@ -10,7 +10,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxseir.xla.plain import PLAIN
+from jaxseir.xla.switches import PLAIN
 
 Other = TypeVar("Other")
 

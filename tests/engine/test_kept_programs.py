@@ -56,7 +56,7 @@ def test_a_second_process_traces_nothing_until_a_module_that_the_model_imports_i
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "folder", lambda: tmp_path)
-    monkeypatch.setattr(cache, "keeps_programs", lambda: True)
+    monkeypatch.setattr(cache, "keeps_programs", lambda platform: True)
     return tmp_path
 
 

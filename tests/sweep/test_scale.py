@@ -1,29 +1,31 @@
-"""Devices, clusters and interrupted runs all give the numbers of one plain run."""
+"""Blocks, and interrupted runs, give the numbers of one plain run."""
 
 import errno
 import os
+import shutil
 import signal
 import subprocess
 import sys
-import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
-import jax
 import numpy as np
 import pytest
 import xarray
-from lowering import check_lowers
+from hypothesis import given
+from hypothesis import strategies as st
 from samples import AMPLITUDE, CONFIGS, measles
 
 import jaxseir as js
-from jaxseir.analyses.sweep import dataset, kernels, store
-from jaxseir.analyses.sweep.batch import Batch
-from jaxseir.analyses.sweep.grid import make_grid
-from jaxseir.analyses.sweep.launch import Launcher, Tuning
+from jaxseir import locks
+from jaxseir.analyses.sweep import dataset, store
+from jaxseir.analyses.sweep.grid import Grid
+from jaxseir.analyses.sweep.options import SweepOptions
+from jaxseir.analyses.sweep.tuning import Tuning
 from jaxseir.io.results import write_netcdf
-from jaxseir.periodic.linearised import Linearised
 from jaxseir.system.system import System
 
+MEASLES = measles()
 VALUES = np.append(0.02, np.linspace(0.4, 1, 11))
 VARY, OPTIONS = {AMPLITUDE: VALUES}, {"transient": 96, "samples": 8, "block": 2, "tolerance": 1e-6}
 ARGUMENTS = [
@@ -111,56 +113,58 @@ def test_large_sections_stay_on_disk_and_are_written_whole(plain, tmp_path, monk
         xarray.testing.assert_identical(stored, plain)
 
 
-def test_a_gpus_settings_give_the_same_numbers(plain):
-    tuning = Tuning.for_device("gpu", len(VALUES), 1)
-    options = OPTIONS | {"block": tuning.block, "lanes": tuning.lanes, "periods_per_launch": tuning.periods_per_launch}
-    result = js.sweep(measles(), VARY, **options).isel({AMPLITUDE: slice(1, None)})
-    expected = plain.isel({AMPLITUDE: slice(1, None)})
-    xarray.testing.assert_equal(result["regime"], expected["regime"])
-    np.testing.assert_allclose(result["S"], expected["S"], rtol=1e-6)
+@given(st.integers(1, 40), st.integers(1, 9), st.integers(1, 5), st.integers(1, 200))
+def test_every_run_is_in_one_block_and_blocks_are_even(rows, columns, starts, size):
+    axes = {AMPLITUDE: np.linspace(0, 1, rows), "beta.amplitude": np.linspace(0, 0.3, columns)}
+    grid = Grid(MEASLES, axes, starts)
+    blocks = [runs for _, runs in grid.blocks(size)]
+    assert sorted(np.concatenate(blocks)) == list(range(grid.size))
+    assert all((np.diff(runs) > 0).all() for runs in blocks)
+    assert max(map(len, blocks)) - min(map(len, blocks)) <= starts
+    assert max(map(len, blocks)) < size + starts
 
 
-def test_the_kernels_lower_for_cuda_without_a_callback():
-    grid = make_grid(measles(), VARY, 1)
-    block = grid.block(*grid.blocks(12, 1)[0])
-    batch = Batch(block, np.ones((4, 1)), 1e-6, Launcher(jax.devices()[0], 120, threading.Event()), 32, True)
-    tangent = batch.run._replace(y=np.tile(batch.run.y, (2, 1)))
-    for kernel, arguments in (
-        (kernels.prepare, (block.scenario, block.values, np.ones((4, 12)), 1e-6)),
-        (lambda *a: kernels.advance(batch.plain, True, 512, *a), (batch.run, batch.period, batch.all)),
-        (lambda *a: kernels.advance(batch.with_tangent, True, 512, *a), (tangent, batch.period, batch.all)),
-        (lambda *a: kernels.thresholds(Linearised(batch.system, fused=True), *a), (batch.period, batch.infected)),
-        (jax.vmap(lambda a: js.thresholds(measles({AMPLITUDE: a})).r0), (VALUES,)),
-    ):
-        check_lowers(kernel, *arguments)
+def test_each_block_samples_the_whole_of_a_map():
+    grid = Grid(MEASLES, {AMPLITUDE: np.linspace(0, 1, 4096), "beta.amplitude": np.linspace(0, 0.3, 8)}, 1)
+    for _, runs in grid.blocks(2048):
+        row, column, _ = np.unravel_index(runs, grid.shape)
+        assert np.bincount(row // 512).tolist() == [256] * 8
+        assert np.abs(np.bincount(column, minlength=8) - 256).max() < 16
 
 
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is a GPU")
-def test_an_absent_device_is_an_error(command):
-    status, _, error = command(*ARGUMENTS, "--device", "gpu")
-    assert (status, "no such device" in error) == (2, True)
+def test_blocks_shrink_as_runs_grow_dearer_and_fit_any_number_of_cores():
+    grid = Grid(MEASLES, {AMPLITUDE: np.linspace(0, 1, 100_000)}, 1)
+    usual, long = (SweepOptions.of({"transient": periods}) for periods in (400, 3900))
+    assert Tuning.of(grid, usual, "cpu", 2) == Tuning.of(grid, usual, "cpu", 8)
+    assert Tuning.of(grid, usual, "cpu", 2).block == 8 * Tuning.of(grid, long, "cpu", 2).block
 
 
-def test_a_cluster_runs_a_users_model_and_survives_a_killed_worker(monkeypatch):
-    distributed = pytest.importorskip("distributed")
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", os.environ["JAXSEIR_CACHE"])
-    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_MAX_SIZE", "500000000")
-    scenario, vary = js.load(CONFIGS / "maternal.toml"), {"vaccination_rate": np.linspace(0, 0.5, 24)}
-    expected, killed = js.sweep(scenario, vary, **OPTIONS), []
-    with (
-        distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        victim = next(iter(client.run(os.getpid).values()))
+@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="it needs Linux and a C compiler")
+def test_a_file_system_without_flock_works_and_survives_a_kill(plain, tmp_path):
+    source = "#include <errno.h>\nint flock(int file, int how) { errno = ENOLCK; return -1; }"
+    subprocess.run(["cc", "-shared", "-fPIC", "-xc", "-o", tmp_path / "no.so", "-"], input=source.encode(), check=True)
+    place = {"cwd": tmp_path, "env": os.environ | {"LD_PRELOAD": str(tmp_path / "no.so")}}
+    arguments = [sys.executable, "-m", "jaxseir", *map(str, ARGUMENTS)]
+    with subprocess.Popen(arguments, stderr=subprocess.DEVNULL, **place) as process:
+        while not list(tmp_path.glob("out/.blocks/*/*.npz")):
+            assert process.poll() is None
+            time.sleep(0.01)
+        process.kill()
+    subprocess.run(arguments, check=True, **place)
+    subprocess.run([sys.executable, "-m", "jaxseir", "plot", "out"], check=True, **place)
+    assert sorted(os.listdir(tmp_path / "out")) == ["figure.png", "result.csv", "result.nc", "summary.json"]
+    with xarray.open_dataset(tmp_path / "out/result.nc") as result:
+        xarray.testing.assert_equal(result, plain)
 
-        def kill_once(done, total):
-            if done and not killed:
-                os.kill(victim, signal.SIGKILL)
-                killed.append(done)
 
-        result = js.sweep(scenario, vary, **OPTIONS, client=client, progress=kill_once)
-    assert 0 < killed[0] < 24
-    xarray.testing.assert_equal(result, expected)
+def test_without_flock_a_folder_that_is_in_use_is_still_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(locks, "has_flock", lambda folder: False)
+    monkeypatch.setattr(locks, "_LEASE", 1.0)
+
+    def claim():
+        with locks.exclusively(tmp_path, "Busy."):
+            pass
+
+    with locks.exclusively(tmp_path, ""), ThreadPoolExecutor() as pool, pytest.raises(js.InputError, match="Busy"):
+        pool.submit(claim).result()
+    claim()

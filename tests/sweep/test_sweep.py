@@ -12,9 +12,9 @@ from samples import AMPLITUDE, constant, measles, reference
 import jaxseir as js
 from jaxseir.analyses.sweep import attractors, workers
 from jaxseir.analyses.sweep.grid import make_grid
-from jaxseir.analyses.sweep.launch import Tuning
 from jaxseir.analyses.sweep.options import SweepOptions
 from jaxseir.analyses.sweep.regimes import CHAOTIC, EXTINCT, PERIODIC, UNRESOLVED
+from jaxseir.analyses.sweep.tuning import Tuning
 
 VALUES = [0.02, 0.08, 0.32, 0.42, 0.45, 0.5, 0.5028, 0.51, 0.9]
 

@@ -30,6 +30,7 @@ from jaxseir.scenario.checks import highest_values
 from jaxseir.scenario.scenario import repeats
 from jaxseir.system.lean import without_zeros, zero_parameters
 from jaxseir.system.system import System
+from jaxseir.xla import on_device
 
 #: The tolerance of the fresh check.
 CHECK_TOLERANCE = 1e-9
@@ -90,7 +91,7 @@ class Problem:
     def slopes(self, goal: Goal) -> Callable[[Vector], Slopes]:
         """Return the objective and the constraints of a `smooth` problem, as a function with its Jacobian."""
         members = Members(self._batch, self.shares, self._generation)
-        given = jax.device_put((members, jax.tree.map(np.float64, goal)))
+        given = on_device((members, jax.tree.map(np.float64, goal)))
 
         def at(x: Vector) -> Slopes:
             table = np.asarray(merit.slopes(self._outline, *given, x))

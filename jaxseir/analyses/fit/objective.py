@@ -1,7 +1,10 @@
 """The likelihood as a search sees it: at any number of points, on steps that it can refine, with the work counted."""
 
+import contextlib
 import copy
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -18,12 +21,24 @@ from jaxseir.numerics.least_squares import Quadratic
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
 from jaxseir.scenario.scenario import tables
-from jaxseir.solve.control import EqualSteps, FixedSteps
+from jaxseir.solve.control import SHORT_CHUNK, EqualSteps, FixedSteps
 from jaxseir.solve.observed import Readings, Timetable
 from jaxseir.system.cutting import ECHOES, Extent, repeating
 from jaxseir.system.lean import without_zeros
 from jaxseir.system.system import System
-from jaxseir.xla import MOST_FUSED_ROWS, fused_effort, jitted, lanes, on_every_core
+from jaxseir.xla import (
+    FEW_BATCHES,
+    MOST_FUSED_ROWS,
+    fused_effort,
+    jitted,
+    lanes,
+    on_cpu,
+    on_device,
+    on_every_core,
+    tuned_for_gpu,
+)
+
+Result = TypeVar("Result")
 
 #: Past this many free values of the model, a gradient is cheaper in reverse than forwards.
 MANY = 12
@@ -31,6 +46,8 @@ MANY = 12
 _STEPS_PER_YEAR, _STEPS_IN_A_PERIOD = 53, 8
 #: Reading a delay's past does not vectorise. Its steps cost this many times more, and idle lanes as much as busy ones.
 _DELAY_COST, _DELAY_WIDTH = 30, 12
+#: On a GPU, one launch holds a whole round of starts with a lane for each direction.
+_GPU_WIDTH = 1024
 
 
 class Objective:
@@ -69,7 +86,7 @@ class Objective:
             self._step_cost, self._width = _DELAY_COST * self._step_cost, _DELAY_WIDTH
         # In reverse every segment takes the same number of steps, so none may be longer than one unrefined step.
         self._even_timetable = Timetable.of(intervals, 1 / (self._steps_per_year - 1))
-        self._built: dict[tuple[int, bool], Likelihood] = {}
+        self._built: dict[tuple[int, bool, bool], Likelihood] = {}
         self._lean = without_zeros(scenario, space.paths)
         self._dynamic = np.array([name not in OBSERVATION for name in space.names])
         #: Whether gradients are taken in reverse. The loop over a delay's history has no reverse derivative.
@@ -110,7 +127,7 @@ class Objective:
     def true(self, u: Points, which: Int[np.ndarray, " chosen"]) -> PerRow:
         """Return the observed quantity before reporting, in the rows `which` of the data. It is NaN where unsolved."""
         self._count_work(len(u), which)
-        return np.concatenate(on_every_core(lambda part: self._true(part, which), _parts(u, self._width)))
+        return np.concatenate(self._in_parts(lambda part, width: self._true(part, width, which), u))
 
     def links(self, u: Points) -> PerRow:
         return np.asarray(self.family.link(self.observation(u, "reporting") * self.true(u, self.data.fitted)))
@@ -123,20 +140,20 @@ class Objective:
         """Return the log-likelihood at each point."""
         self._count_work(len(u), self.data.fitted)
 
-        def of_part(part: Points) -> PerStart:
-            true = self._true(part, self.data.fitted)
+        def of_part(part: Points, width: int) -> PerStart:
+            true = self._true(part, width, self.data.fitted)
             return self.total(part, np.asarray(self.family.link(self.observation(part, "reporting") * true)))
 
-        return np.concatenate(on_every_core(of_part, _parts(u, self._width)))
+        return np.concatenate(self._in_parts(of_part, u))
 
     def about(self, u: Points, rows: int | None = None, *, information: bool = False) -> Quadratic:
         """Return the log-likelihood at each point, with its gradient and a curvature.
 
         That is Fisher's `information`, or else one that is safer for a step from far away; see `Family.weight`.
         """
-        size = max(self._width // int(self._directions.sum()), 1)
-        self._count_work(len(u) * int(self._directions.sum()), self.data.fitted[:rows])
-        parts = on_every_core(lambda part: self._about(part, size, rows, information), _parts(u, size))
+        each = int(self._directions.sum())
+        self._count_work(len(u) * each, self.data.fitted[:rows])
+        parts = self._in_parts(lambda part, width: self._about(part, width, rows, information), u, each)
         value, gradient, curvature = map(np.concatenate, zip(*parts, strict=True))
         sound = np.isfinite(value) & np.isfinite(gradient).all(1) & np.isfinite(curvature).all((1, 2))
         gradient[~sound], curvature[~sound] = 0, 0
@@ -144,7 +161,7 @@ class Objective:
 
     def landscape(self) -> Landscape[None]:
         """Return minus the log-likelihood, for `descend`."""
-        function = self._likelihood(reverse=self.many)
+        function = self._likelihood(self._width, reverse=self.many)
 
         def evaluate(u: Points, wanted: StartMask) -> Height[None]:
             value, gradient = np.full(len(u), -np.inf), np.zeros_like(u)
@@ -163,37 +180,50 @@ class Objective:
         return dynamic if dynamic.any() else np.arange(self.size) == 0
 
     def _count_work(self, busy_lanes: int, which: Int[np.ndarray, " chosen"]) -> None:
+        """Count in a CPU's launches on any device, so that a search is the same on all."""
         share = (self._timetable.within[0][which[-1], 0] + 1) / len(self._timetable.stops)
         self.work += math.ceil(busy_lanes / self._width) * self._width * self.cost * share
 
-    def _about(self, z: Points, size: int, rows: int | None, information: bool) -> Quadratic:
-        u, dynamic = np.resize(z @ self.basis, (size, self.space.size)), self._directions
-        points, directions = np.repeat(u, dynamic.sum(), axis=0), np.tile(self.basis[dynamic], (size, 1))
-        runs = self._forwards(points, directions, self.data.fitted[:rows])
+    def _in_parts(self, function: Callable[[Points, int], Result], u: Points, lanes_each: int = 1) -> list[Result]:
+        """Call `function(part, width)` for parts that fill launches of that width. A GPU leaves a few to the CPU."""
+        few = len(u) * lanes_each <= FEW_BATCHES * self._width
+        width = _GPU_WIDTH if tuned_for_gpu() and not few else self._width
+        size = max(width // lanes_each, 1)
+        with on_cpu() if few else contextlib.nullcontext():
+            return on_every_core(lambda first: function(u[first : first + size], width), range(0, len(u), size))
+
+    def _about(self, z: Points, width: int, rows: int | None, information: bool) -> Quadratic:
+        dynamic = self._directions
+        u = np.resize(z @ self.basis, (max(width // int(dynamic.sum()), 1), self.space.size))
+        points, directions = np.repeat(u, dynamic.sum(), axis=0), np.tile(self.basis[dynamic], (len(u), 1))
+        runs = self._forwards(points, directions, width, self.data.fitted[:rows])
         scoring = Scoring(self.basis, np.arange(len(self.y)) < len(self.y[:rows]), information)
-        found = likelihood.about(tuple(dynamic.tolist()), self._likelihood(), u, runs, scoring)
+        found = likelihood.about(tuple(dynamic.tolist()), self._likelihood(width), u, runs, scoring)
         return Quadratic(*(np.asarray(part)[: len(z)] for part in found))
 
-    def _true(self, z: Points, which: Int[np.ndarray, " chosen"]) -> PerRow:
-        ((true, _),) = self._forwards(z @ self.basis, np.zeros((len(z), self.space.size)), which)
+    def _true(self, z: Points, width: int, which: Int[np.ndarray, " chosen"]) -> PerRow:
+        ((true, _),) = self._forwards(z @ self.basis, np.zeros((len(z), self.space.size)), width, which)
         return np.asarray(true)[: len(z), which]
 
-    def _forwards(self, u: Points, directions: Points, which: Int[np.ndarray, " chosen"]) -> list[tuple[Array, Array]]:
+    def _forwards(
+        self, u: Points, directions: Points, width: int, which: Int[np.ndarray, " chosen"]
+    ) -> list[tuple[Array, Array]]:
         """Start the runs of some lanes, as far as the last of the rows `which`. They stay on the device."""
-        function, width, needed = self._likelihood(), self._width, self._timetable.within[0][which[-1], 0] + 1
-        kernel = jitted(likelihood.forwards, (), self._effort, jax.default_backend())
+        function, needed = self._likelihood(width), self._timetable.within[0][which[-1], 0] + 1
+        kernel = jitted(likelihood.forwards, (), self._effort)
         members = np.minimum(np.arange(-(-len(u) // width) * width), len(u) - 1).reshape(-1, width)
         return [kernel(function, u[chosen], directions[chosen], needed) for chosen in members]
 
-    def _likelihood(self, *, reverse: bool = False) -> Likelihood:
-        if (self.refinement, reverse) not in self._built:
-            self._built[self.refinement, reverse] = jax.device_put(self._build(reverse))
-        return self._built[self.refinement, reverse]
+    def _likelihood(self, width: int, *, reverse: bool = False) -> Likelihood:
+        if (key := (self.refinement, reverse, width == _GPU_WIDTH)) not in self._built:
+            self._built[key] = on_device(self._build(*key[1:]))
+        return self._built[key]
 
-    def _build(self, reverse: bool) -> Likelihood:
+    def _build(self, reverse: bool, in_chunks: bool) -> Likelihood:
         # Rings come in few sizes, since each is compiled.
         ring = self._remembered and 2 * 8 ** math.ceil(math.log(max(self.refinement * self._remembered, 500), 8))
-        forwards = EqualSteps(np.float64(self._steps_per_year), np.float64(self.refinement), self._fused)  # type: ignore[arg-type]
+        steps = np.float64(self._steps_per_year), np.float64(self.refinement)
+        forwards = EqualSteps(*steps, self._fused, chunk=SHORT_CHUNK * in_chunks)  # type: ignore[arg-type]
         return Likelihood(
             self.space,
             self._readings,
@@ -205,10 +235,6 @@ class Objective:
             Counts.of(self.data),
             FixedSteps(self.refinement) if reverse else forwards,
         )
-
-
-def _parts(u: Points, size: int) -> list[Points]:
-    return [u[first : first + size] for first in range(0, len(u), size)]
 
 
 def _steps_within(scenario: Scenario, stops: Float[np.ndarray, " stop"], years: float, steps_per_year: float) -> int:

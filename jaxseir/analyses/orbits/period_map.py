@@ -28,7 +28,7 @@ from jaxseir.system.fractions import with_totals_of
 from jaxseir.system.lean import for_one_period, without_zeros
 from jaxseir.system.system import System
 from jaxseir.system.timeline import is_forced
-from jaxseir.xla import compiled, fused_effort, jitted, lanes
+from jaxseir.xla import compiled, fused_effort, jitted, lanes, on_device
 
 #: The steps a year in the coarser of two runs: the first to be tried, the fewest and the most.
 FIRST_STEPS_PER_YEAR, _LEAST_STEPS_PER_YEAR, MAX_STEPS_PER_YEAR = 200.0, 16.0, 60_000.0
@@ -83,7 +83,7 @@ class PeriodMap:
         self.held = np.zeros(len(self.system.totals.free), bool)
         self.rough = False
         # The kernel mixes the two ends, so one compilation serves every PATH.
-        self._ends = jax.device_put((self.lean(0), self.lean(1)))
+        self._ends = on_device((self.lean(0), self.lean(1)))
         # Fused steps skip empty segments, which carry the derivative in a date.
         self._fused = self.system.size + 1 < _LANES // 2 and not resolve(scenario, path).moves_jumps
         field = self.system.field, 0.0, np.ones(self.system.size), highest_values(self.lean(0))
@@ -171,7 +171,7 @@ class PeriodMap:
         self, points: np.ndarray, directions: np.ndarray | None, steps_per_year: float, elapsed: float
     ) -> np.ndarray:
         family = _Family(self._ends, self.coordinates.units, self.held)
-        kernel = jitted(_kernel, (0,), self._effort, jax.default_backend())
+        kernel = jitted(_kernel, (0,), self._effort)
         return np.asarray(kernel(self._fused, family, points, directions, *np.array([steps_per_year, elapsed], float)))
 
 

@@ -29,6 +29,8 @@ from jaxseir.xla import MOST_FUSED_ROWS, Effort, fused_effort
 CONSERVED = 1e-6
 #: Steps that meet this tolerance have about a tenth of it once they are extrapolated.
 _ROUGH_TOLERANCE = 1e-4
+#: The most steps that a GPU takes at once. A sweep runs long enough to repay the compiling of so many.
+_CHUNK = 16
 
 
 class Batch:
@@ -77,10 +79,10 @@ class Batch:
 
     def compile_ahead(self) -> None:
         """Begin to compile every kernel that a sweep goes on to use, so that other cores share that work."""
-        wanted = np.zeros(len(self.all), int)
-        self.launch.prepare(self._advancing(self.plain, self.run, self.period, wanted))
-        self.launch.prepare(self._solving_thresholds())
-        self.launch.prepare(self._advancing(self.with_tangent, self._displaced(self.run), self.period, wanted))
+        launch, wanted = self.launch, np.zeros(len(self.all), int)
+        launch.prepare(self._advancing(launch, self.plain, self.run, self.period, wanted))
+        launch.prepare(self._solving_thresholds())
+        launch.prepare(self._advancing(launch, self.with_tangent, self._displaced(self.run), self.period, wanted))
 
     def thresholds(self) -> kernels.LaneThresholds:
         """Return the thresholds of every run. The starts of one point share theirs."""
@@ -195,11 +197,14 @@ class Batch:
         return Call(kernels.thresholds, (linear,), inputs, self._brief_effort)
 
     def _advancing(
-        self, equations: ModelEquations, run: kernels.Run, period: ForcingPeriod, wanted: Periods
+        self, launch: Launcher, equations: ModelEquations, run: kernels.Run, period: ForcingPeriod, wanted: Periods
     ) -> Call[tuple[kernels.Run, Record]]:
+        chunk = 0
+        if launch.in_chunks:  # On a GPU, arithmetic on a number that all lanes share would be a launch of its own.
+            equations, chunk = replace(equations, shared=()), _CHUNK
         effort = self._brief_effort if equations.tangent or not self.fused else "fused"
         inputs = functools.partial(take, (run, period, wanted))
-        return Call(kernels.advance, (equations, self.fused, self.capacity), inputs, effort)
+        return Call(kernels.advance, (equations, self.fused, chunk, self.capacity), inputs, effort)
 
     def _displaced(self, run: kernels.Run, tangent: HostRows | None = None) -> kernels.Run:
         """Return a copy of a run with this tangent, or with a generic one."""
@@ -213,12 +218,12 @@ class Batch:
     def _advance(
         self, equations: ModelEquations, run: kernels.Run, period: ForcingPeriod, runs: Runs, periods: Periods
     ) -> Record:
-        records = []
+        records, launch = [], self.launch.suited_to(len(runs))
         for done in range(0, int(periods[runs].max()), self.capacity):
             wanted = np.clip(periods - done, 0, self.capacity)
             # Lanes wait for the slowest among them, so like goes with like.
             order = np.lexsort((np.asarray(run.steps_per_year)[runs], wanted[runs]))
-            moved, record = self.launch(self._advancing(equations, run, period, wanted), runs[order])
+            moved, record = launch(self._advancing(launch, equations, run, period, wanted), runs[order])
             put(run, runs[order], moved)
             records.append(record.during(slice(wanted[runs].max())).of(np.argsort(order)))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *records)

@@ -40,7 +40,9 @@ class _Sections(BackendArray):
         order = np.argsort(block, axis=None, kind="stable")
         numbers, firsts = np.unique(block.ravel()[order], return_index=True)
         for number, chosen in zip(numbers, np.split(order, firsts[1:]), strict=False):
-            values[chosen] = self.store.get(number, self.name)[(slice(None), *inner)][offset.ravel()[chosen]]
+            rows = offset.ravel()[chosen]
+            stored = self.store.get(number, self.name, slice(rows.min(), rows.max() + 1))
+            values[chosen] = stored[(slice(None), *inner)][rows - rows.min()]
         return values.reshape(block.shape + values.shape[1:])
 
 

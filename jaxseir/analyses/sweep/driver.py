@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxseir.analyses.sweep import workers
-from jaxseir.analyses.sweep.classify import WINDOW
-from jaxseir.analyses.sweep.grid import Grid, make_grid
-from jaxseir.analyses.sweep.launch import Tuning
+from jaxseir.analyses.sweep.cluster import Cluster
+from jaxseir.analyses.sweep.grid import make_grid
 from jaxseir.analyses.sweep.options import SweepOptions
 from jaxseir.analyses.sweep.store import model_key, open_store, sweep_key
+from jaxseir.analyses.sweep.tuning import Tuning, gpu_width, is_wide
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import repeats
-from jaxseir.solve.past import ring_size
 from jaxseir.system.system import System
 from jaxseir.xla import describe_devices, find_devices
 
@@ -23,8 +22,8 @@ if TYPE_CHECKING:
     import distributed
     import xarray
 
-#: The values in a block's record of the samples, or in its history of a delay, which bounds working memory.
-_BLOCK_VALUES = {"cpu": 8_000_000, "gpu": 100_000_000}
+#: A cluster's size changes from run to run, and finished blocks must still fit. So it counts as so many places.
+_CLUSTER_PLACES = 8
 
 
 @SweepOptions.documents
@@ -50,7 +49,8 @@ def sweep(
 
     Args:
         scenario: A periodic scenario.
-        device: "cpu", "gpu" or "auto". All local devices of that kind are used.
+        device: "cpu", "gpu", or "auto" for a GPU if there is one and the sweep is wide enough to gain by it. All
+            local devices of that kind are used.
         client: A `dask.distributed.Client`, whose workers then run the blocks.
         checkpoints: A folder for finished blocks, from which the same call goes on after an interruption.
             Sections past 300 MB stay there, and are read as they are used.
@@ -60,21 +60,20 @@ def sweep(
     repeats(scenario)  # This refuses a scenario that is not periodic.
     grid = make_grid(scenario, options.vary, options.starts)
     options = dataclasses.replace(options, vary={})  # The grid holds it now, and need not travel with each job.
-    devices = find_devices(device) if client is None else []
-    platform, where = (
-        (devices[0].platform, describe_devices(devices)) if client is None else workers.cluster_device(client, device)
-    )
-
-    places = workers.places(devices)
-    # A cluster's size changes from run to run, and finished blocks must still fit.
-    hands = len(places) or 8
-    tuning, system = _tuning(grid, options, platform, hands), System.of(scenario)
+    if client is None:
+        devices = find_devices(device, wide=is_wide(gpu_width(grid)))
+        platform, where, places = devices[0].platform, describe_devices(devices), workers.places(devices)
+    else:
+        cluster = Cluster(client)
+        platform, where = cluster.device(device, gpu_width(grid))
+    tuning = Tuning.of(grid, options, platform, len(places) if client is None else _CLUSTER_PLACES)
+    system = System.of(scenario)
     series = len(scenario.model.compartments) + len(scenario.model.infected) + len(scenario.model.outputs)
     size, model = 8 * grid.size * (options.samples * system.groups * series + 16), model_key(system)
-    key = sweep_key(scenario, model, grid.axes, options, tuning, hands, platform)
+    key = sweep_key(scenario, model, grid.axes, options, tuning, platform)
 
     with open_store(None if checkpoints is None else Path(checkpoints), key, size) as store:
-        blocks = grid.blocks(tuning.block, hands)
+        blocks = grid.blocks(tuning.block)
         missing = [number for number in range(len(blocks)) if not store.has(number)]
         done = resumed = grid.size - sum(len(blocks[number][1]) for number in missing)
         jobs = (workers.Job(number, grid.block(*blocks[number]), options, tuning) for number in missing)
@@ -83,9 +82,7 @@ def sweep(
             if progress is not None:
                 progress(done + int(under_way), grid.size)
 
-        finished = (
-            workers.locally(jobs, places, report) if client is None else workers.remotely(jobs, client, platform, model)
-        )
+        finished = workers.locally(jobs, places, report) if client is None else cluster.run(jobs, platform, model)
         report()
         with contextlib.closing(finished):
             for number, results in finished:
@@ -97,16 +94,3 @@ def sweep(
 
         result = assemble(grid, options, [runs for _, runs in blocks], store, size)
     return result.assign_attrs(device=where, resumed=resumed)
-
-
-def _tuning(grid: Grid, options: SweepOptions, platform: str, hands: int) -> Tuning:
-    """Cut the work up as the options ask, and otherwise as suits the device and its memory."""
-    rows, ring = System.of(grid.scenario).size, max(ring_size(each) for each, _ in grid.variants())
-    usual, per_run = (
-        Tuning.for_device(platform, grid.size, hands, rows),
-        max(options.samples, WINDOW) * rows + 20 * ring,
-    )
-    fits = max(_BLOCK_VALUES["cpu" if platform == "cpu" else "gpu"] // per_run, 1)
-    width = options.lanes or (usual.lanes if platform == "cpu" else min(usual.lanes, fits))
-    block = options.block or max(min(usual.block, fits), width)
-    return Tuning(block, width, options.periods_per_launch or usual.periods_per_launch)

@@ -17,6 +17,7 @@ from jaxseir.units import quantity, scalar, whole
 MAX_POINTS = 5_000_000
 MAX_PATHS = 8
 _RANGE_KEYS = ("start", "stop", "points", "spacing")
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 @dataclass(frozen=True)
@@ -65,15 +66,22 @@ class Grid:
             scenario = self.scenario.set(longest | {path: self.axes[path][i] for path, i in index.items()})
             yield scenario, tuple(index.get(path, slice(None)) for path in self.axes)
 
-    def blocks(self, size: int, workers: int) -> list[tuple[Scenario, np.ndarray]]:
-        """Return the scenario and runs of each block. Neighbours cost alike, so they are dealt round the `workers`."""
+    def blocks(self, size: int) -> list[tuple[Scenario, np.ndarray]]:
+        """Return the scenario and the runs, in order, of each block of about this `size`.
+
+        Neighbours cost alike, so they are dealt round all the blocks, which then take about the same time.
+        """
         flat, found = np.arange(self.size).reshape(self.shape), []
+        # The starts of one point share its thresholds, so they stay together unless they would unbalance the blocks.
+        together = self.starts if 16 * self.starts <= size else 1
         for scenario, where in self.variants():
             lean, runs = without_zeros(for_one_period(scenario), self.axes), flat[where].ravel()
-            for begin in range(0, len(runs), size * workers):
-                hand = runs[begin : begin + size * workers]
-                count = math.ceil(len(hand) / size)
-                found += [(lean, hand[i::count]) for i in range(count)]
+            count = math.ceil(len(runs) / size)
+            deal, seat = np.divmod(np.arange(len(runs)) // together, count)
+            # Each deal begins at another block, so that no block keeps to one column of a map.
+            owner = (seat + (deal * _GOLDEN_RATIO * count).astype(int)) % count
+            parts = np.split(runs[np.argsort(owner, kind="stable")], np.cumsum(np.bincount(owner))[:-1])
+            found += [(lean, part) for part in parts]
         return found
 
     def block(self, scenario: Scenario, runs: np.ndarray) -> Block:

@@ -16,7 +16,15 @@ from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.thresholds import find_all, measure
 from jaxseir.scenario import Scenario
-from jaxseir.solve.control import RICHARDSON, EqualSteps, adjusted, coarse_and_fine, difference, relative_error
+from jaxseir.solve.control import (
+    RICHARDSON,
+    EqualSteps,
+    adjusted,
+    coarse_and_fine,
+    difference,
+    relative_error,
+    side_by_side,
+)
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.integrate import KEEP_NOTHING, State, integrate
 from jaxseir.solve.past import Past, rewind, ring_size
@@ -161,25 +169,39 @@ class _Advancing(NamedTuple):
 
 
 def advance(
-    equations: ModelEquations, fused: bool, capacity: int, run: Run, period: ForcingPeriod, wanted: Int[Array, " lane"]
+    equations: ModelEquations,
+    fused: bool,
+    chunk: int,
+    capacity: int,
+    run: Run,
+    period: ForcingPeriod,
+    wanted: Int[Array, " lane"],
 ) -> tuple[Run, Record]:
-    """Take each lane `wanted` periods on, at most `capacity`. A period that needs finer steps is taken again."""
+    """Take each lane `wanted` periods on, at most `capacity`. A period that needs finer steps is taken again.
+
+    For `fused` and `chunk`, see `EqualSteps`.
+    """
     system, width = equations.system, len(wanted)
     watch = WatchExtremes(equations) if equations.tangent else None
 
     def pending(now: _Advancing) -> LaneMask:
         return (now.done < wanted) & ~now.run.failed
 
+    # A GPU has lanes to spare, so there the coarse run goes beside the fine one.
+    together = chunk > 0 and run.past is None
+    whole_timeline = lanes.tile(period.timeline, 2) if together else period.timeline
+
+    def one_period(given: tuple[State, PerLane, PerLane], refinement: PerLane | Scalar) -> State:
+        start, periods, steps_per_year = given
+        control, timeline = EqualSteps(steps_per_year, refinement, fused, chunk=chunk), whole_timeline.after(periods)
+        return integrate(equations, stepper_for(system.model), control, start, timeline, watch or KEEP_NOTHING)[0]
+
     def attempt(now: _Advancing) -> _Advancing:
-        run, active, timeline = now.run, pending(now), period.timeline.after(now.run.periods)
+        run, active = now.run, pending(now)
         start = State(equations.with_empty_totals(run.y), run.depth, run.past)
-        start = watch.begin(start) if watch else start
-
-        def one_period(refinement: Scalar) -> State:
-            control = EqualSteps(run.steps_per_year * active, refinement, fused)
-            return integrate(equations, stepper_for(system.model), control, start, timeline, watch or KEEP_NOTHING)[0]
-
-        state, error = _extrapolated(equations, *coarse_and_fine(one_period))
+        given = watch.begin(start) if watch else start, run.periods, run.steps_per_year * active
+        runs = side_by_side(one_period, given) if together else coarse_and_fine(functools.partial(one_period, given))
+        state, error = _extrapolated(equations, *runs)
         strict = run.periods < _STRICT_PERIODS
         excess = error / (period.tolerance * jnp.where(strict, _STRICT_SHARE, 1))
         assert state.depth is not None
@@ -193,7 +215,7 @@ def advance(
         slot = jnp.where(accepted, now.done, capacity)
         table = now.table.at[slot, :, jnp.arange(width)].set(jnp.vstack(rows).T, mode="drop")
 
-        past = state.past and rewind(state.past, period.length, timeline)
+        past = state.past and rewind(state.past, period.length, period.timeline)
         overflowed = run.failed if past is None else past.overflowed
         assert state.depth is not None
         moved = run._replace(

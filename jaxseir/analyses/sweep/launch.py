@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxseir.arrays import Runs, Tree
-from jaxseir.xla import MOST_FUSED_ROWS, Effort, Kept, jitted
+from jaxseir.xla import FEW_BATCHES, MOST_FUSED_ROWS, Effort, Kept, find_devices, jitted, tuned_for_gpu
 from jaxseir.xla import lanes as lane_layout
 
 Outputs = TypeVar("Outputs")
@@ -20,26 +20,13 @@ CHECK = 32
 _NARROW = 8
 #: The launches that may be unfinished while the next is made ready. They keep the device busy meanwhile.
 _IN_FLIGHT = 2
+#: Only a GPU whose batch is so many times a CPU's leaves it any runs, so a small sweep that asks for a GPU gets one.
+_MOSTLY_IDLE = 8
 
 
-@dataclass(frozen=True)
-class Tuning:
-    """How work is cut up. It changes speed and memory, and no result beyond tolerance."""
-
-    block: int  # Runs that are scheduled and saved together.
-    lanes: int  # Runs that a kernel steps together.
-    periods_per_launch: int
-
-    @classmethod
-    def for_device(cls, platform: str, runs: int, workers: int, rows: int = 1) -> "Tuning":
-        """Suit a device, for so many `runs` in all of a model whose state has so many `rows`."""
-        share = -(-runs // workers)
-        if platform == "cpu":  # As runs settle, those that are left in a large block still fill the lanes.
-            width = lane_layout.CPU_WIDTH if rows <= MOST_FUSED_ROWS else _NARROW
-            return cls(min(max(share, width), 4096), width, CHECK)
-        # A GPU is idle below some ten thousand lanes, and pays for each return to the host.
-        width = min(2 ** max(share - 1, 1).bit_length(), 32_768)
-        return cls(width, width, 512)
+def cpu_lanes(rows: int) -> int:
+    """Count the runs that a CPU steps together."""
+    return lane_layout.CPU_WIDTH if rows <= MOST_FUSED_ROWS else _NARROW
 
 
 class Stopped(Exception):
@@ -71,11 +58,29 @@ class Call(NamedTuple, Generic[Outputs]):
 
 @dataclass(frozen=True)
 class Launcher:
-    """Calls kernels on one device, `width` lanes at a time, until it is told to `stop`."""
+    """Calls kernels on one device, `width` lanes at a time, until it is told to `stop`.
+
+    A GPU's kernels take their steps `in_chunks`. It takes as long over a few runs as over thousands, so it has a
+    launcher on the CPU `for_few`.
+    """
 
     device: jax.Device
     width: int
     stop: threading.Event
+    in_chunks: bool = False
+    for_few: "Launcher | None" = None
+
+    @classmethod
+    def on(cls, device: jax.Device, width: int, stop: threading.Event, rows: int) -> "Launcher":
+        """Return the launcher that suits a device, for a model whose state has so many `rows`."""
+        if not tuned_for_gpu(device.platform):
+            return cls(device, width, stop)
+        on_cpu = cls(find_devices()[0], cpu_lanes(rows), stop)
+        return cls(device, width, stop, True, on_cpu if width >= _MOSTLY_IDLE * on_cpu.width else None)
+
+    def suited_to(self, runs: int) -> "Launcher":
+        """Return the launcher that is quicker for so many runs."""
+        return self.for_few if self.for_few and runs <= FEW_BATCHES * self.for_few.width else self
 
     def __call__(self, call: Call[Outputs], runs: Runs) -> Outputs:
         """Make a call for all of `runs`, and return NumPy arrays.
@@ -103,4 +108,4 @@ class Launcher:
             self._compiled(call).prepare(*call.static, *call.arguments(np.zeros(self.width, int)))
 
     def _compiled(self, call: Call[Outputs]) -> Kept[Outputs]:
-        return jitted(call.kernel, tuple(range(len(call.static))), call.effort, self.device.platform)
+        return jitted(call.kernel, tuple(range(len(call.static))), call.effort)

@@ -3,22 +3,26 @@
 import contextlib
 import functools
 import hashlib
+import math
 import os
 import shutil
+import struct
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxseir import __version__
 from jaxseir.errors import InputError
+from jaxseir.locks import exclusively
 from jaxseir.models.fingerprint import fingerprint
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.values import fields_of
 from jaxseir.schedules import Schedule
 from jaxseir.system.system import System
+from jaxseir.xla import source_digest
 
 
 @functools.cache
@@ -39,11 +43,31 @@ def sweep_key(scenario: Scenario, model: str, axes: dict[str, np.ndarray], *sett
     ]
     leaves, layout = jax.tree.flatten(given)
     arrays = [(np.shape(leaf), hashlib.sha256(np.asarray(leaf).tobytes()).hexdigest()) for leaf in leaves]
-    return digest(__version__, jax.__version__, model, str(layout), arrays, scenario.start, scenario.groups, settings)
+    return digest(
+        source_digest(), jax.__version__, model, str(layout), arrays, scenario.start, scenario.groups, settings
+    )
 
 
 def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+
+
+class _StoredArray(NamedTuple):
+    """An array within an uncompressed archive, and the byte at which its values `start`."""
+
+    start: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @classmethod
+    def find(cls, path: Path, name: str) -> "_StoredArray":
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+            file.seek(archive.getinfo(f"{name}.npy").header_offset)
+            # A member's header has 30 bytes, which end with the lengths of two fields that follow it.
+            file.seek(sum(struct.unpack("<26xHH", file.read(30))), os.SEEK_CUR)
+            np.lib.format.read_magic(file)
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+            return cls(file.tell(), shape, dtype)
 
 
 class Store:
@@ -52,6 +76,7 @@ class Store:
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
         self._held: dict[int, dict[str, np.ndarray]] = {}
+        self._stored: dict[tuple[int, str], _StoredArray] = {}
 
     def has(self, number: int) -> bool:
         if self.folder is None:
@@ -70,16 +95,23 @@ class Store:
         draft = self._path(number).with_suffix(".part")
         try:
             with draft.open("wb") as file:
-                np.savez(file, **results)  # type: ignore[arg-type]
+                np.savez(file, **{name: np.ascontiguousarray(values) for name, values in results.items()})  # type: ignore[arg-type]
             draft.replace(self._path(number))
         finally:
             draft.unlink(missing_ok=True)
 
-    def get(self, number: int, name: str) -> np.ndarray:
+    def get(self, number: int, name: str, runs: slice = slice(None)) -> np.ndarray:
+        """Return one result of some consecutive `runs` of a block. No others are read from the disk."""
         if self.folder is None:
-            return self._held[number][name]
-        with np.load(self._path(number)) as archive:
-            return archive[name]
+            return self._held[number][name][runs]
+        if (number, name) not in self._stored:
+            self._stored[number, name] = _StoredArray.find(self._path(number), name)
+        start, (count, *inner), dtype = self._stored[number, name]
+        (first, last, _), each = runs.indices(count), math.prod(inner)
+        values = np.fromfile(
+            self._path(number), dtype, (last - first) * each, offset=start + first * each * dtype.itemsize
+        )
+        return values.reshape(last - first, *inner)
 
     def names(self) -> list[str]:
         if self.folder is None:
@@ -100,19 +132,13 @@ def open_store(folder: Path | None, key: str, size: int) -> Iterator[Store]:
         _check_room(2 * size, 0.8 * memory, "memory", "Pass checkpoints=FOLDER to keep the sections on disk, or lower")
         yield Store(None)
         return
-    import filelock
-
     mine = folder / key
     saved = sum(path.stat().st_size for path in mine.glob("*.npz"))
     existing = next(parent for parent in (folder.resolve(), *folder.resolve().parents) if parent.exists())
     # The blocks, and the result that they are copied to.
     _check_room(2 * size - saved, shutil.disk_usage(existing).free, f"disk at {existing}", "Free some, or lower")
     mine.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(folder / ".lock").acquire(timeout=0)
-    except filelock.Timeout:
-        raise InputError(f"Another sweep is using {folder}. Wait for it, or choose another folder.") from None
-    with lock:
+    with exclusively(folder, f"Another sweep is using {folder}. Wait for it, or choose another folder."):
         yield Store(mine)
 
 

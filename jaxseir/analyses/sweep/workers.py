@@ -1,12 +1,11 @@
-"""Hand blocks to cores, devices or a Dask cluster. A block's numbers do not depend on who ran it."""
+"""Hand blocks to this machine's cores or cards. A block's numbers do not depend on who ran it."""
 
 import queue
 import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent import futures
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
-from typing import TYPE_CHECKING
 
 import jax
 
@@ -15,19 +14,16 @@ from jaxseir.analyses.sweep.batch import Batch
 from jaxseir.analyses.sweep.classify import Classifier
 from jaxseir.analyses.sweep.findings import Results
 from jaxseir.analyses.sweep.grid import Block
-from jaxseir.analyses.sweep.launch import Launcher, Tuning
+from jaxseir.analyses.sweep.launch import Launcher
 from jaxseir.analyses.sweep.options import SweepOptions
 from jaxseir.analyses.sweep.oscillations import name_oscillations
-from jaxseir.errors import ComputationError
-from jaxseir.models.model import Model
-from jaxseir.scenario.scenario import replaced
+from jaxseir.analyses.sweep.tuning import Tuning
 from jaxseir.system.system import System
-from jaxseir.xla import cores, describe_devices, find_devices
-
-if TYPE_CHECKING:
-    import distributed
+from jaxseir.xla import cores, tuned_for_gpu
 
 Finished = Generator[tuple[int, Results], None, None]
+
+_THREADS_PER_GPU = 8
 
 
 @dataclass(frozen=True)
@@ -44,7 +40,7 @@ def solve(
     """Run one block, and `report` the share of it that is done."""
     options, tuning = job.options, job.tuning
     factors = start_factors(System.of(job.block.scenario), options.starts, options.seed)
-    launch = Launcher(device, tuning.lanes, stop)
+    launch = Launcher.on(device, tuning.lanes, stop, len(factors))
     batch = Batch(job.block, factors, options.tolerance, launch, tuning.periods_per_launch, options.starts > 1)
     classifier = Classifier(batch, options)
     batch.compile_ahead()
@@ -60,12 +56,18 @@ def solve(
 
 
 def places(devices: list[jax.Device]) -> list[jax.Device]:
-    """Return a device for each thread. XLA keeps a loop on the CPU to one core, so each core gets a thread."""
-    return devices * cores() if len(devices) == 1 and devices[0].platform == "cpu" else devices
+    """Return a device for each block that is computed at once. XLA keeps a loop on the CPU to one core."""
+    return devices * cores() if len(devices) == 1 and not tuned_for_gpu(devices[0].platform) else devices
+
+
+def _threads(places: list[jax.Device]) -> list[jax.Device]:
+    """Return a device for each thread. A GPU has several, so that it works while the host sorts out their runs."""
+    return places * (min(max(cores() // len(places), 1), _THREADS_PER_GPU) if tuned_for_gpu(places[0].platform) else 1)
 
 
 def locally(jobs: Iterable[Job], places: list[jax.Device], report: Callable[[float], None]) -> Finished:
-    """Yield results as they finish, with a thread for each place. `report` is told the work under way, in runs."""
+    """Yield results as they finish, and tell `report` the work that is under way, in runs."""
+    places = _threads(places)
     free: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
     for device in places:
         free.put(device)
@@ -92,54 +94,3 @@ def locally(jobs: Iterable[Job], places: list[jax.Device], report: Callable[[flo
                 report(sum(list(under_way.values())))
         finally:
             stop.set()
-
-
-def cluster_device(client: "distributed.Client", choice: str) -> tuple[str, str]:
-    """Return the platform of a cluster's workers, and its description."""
-    return client.submit(_device_here, choice, pure=False).result()
-
-
-def _device_here(choice: str) -> tuple[str, str]:
-    devices = find_devices(choice)
-    return devices[0].platform, f"Dask workers on {describe_devices(devices[:1])}"
-
-
-def remotely(jobs: Iterable[Job], client: "distributed.Client", platform: str, model_key: str) -> Finished:
-    """Yield results as they finish. Dask runs again whatever a lost worker held."""
-    import distributed
-
-    jobs, running = iter(jobs), distributed.as_completed()
-
-    def top_up() -> None:
-        # Only a few at a time, so that finished blocks do not pile up on the workers.
-        room = 2 * max(sum(client.nthreads().values()), 1) - running.count()
-        for job in islice(jobs, max(room, 0)):
-            running.add(client.submit(_solve_here, _Opaque(job), platform, model_key, pure=False))
-
-    top_up()
-    try:
-        for future in running:
-            yield future.result()
-            top_up()
-    except (distributed.KilledWorker, futures.CancelledError) as error:
-        raise ComputationError(f"The cluster lost a block ({error}). Run the same command again to go on.") from None
-    finally:
-        client.cancel(list(running.futures))
-
-
-class _Opaque:
-    """Keeps Dask from taking a job's dataclasses apart."""
-
-    def __init__(self, job: Job) -> None:
-        self.job = job
-
-
-_models: dict[str, Model] = {}
-
-
-def _solve_here(parcel: _Opaque, platform: str, model_key: str) -> tuple[int, Results]:
-    # A user's model arrives as a new function with every job; keeping the first keeps its kernels too.
-    job, scenario = parcel.job, parcel.job.block.scenario
-    block = replace(job.block, scenario=replaced(scenario, model=_models.setdefault(model_key, scenario.model)))
-    devices = find_devices(platform)
-    return job.number, solve(replace(job, block=block), devices[job.number % len(devices)], threading.Event())

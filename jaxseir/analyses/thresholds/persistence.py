@@ -3,21 +3,20 @@
 import threading
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxseir.analyses.sweep import workers
 from jaxseir.analyses.sweep.grid import Block
-from jaxseir.analyses.sweep.launch import Tuning
 from jaxseir.analyses.sweep.options import SweepOptions
 from jaxseir.analyses.sweep.reading import ENDEMIC, REGIMES
+from jaxseir.analyses.sweep.tuning import Tuning
 from jaxseir.arrays import HostRows
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.initial import without_infection
 from jaxseir.system.lean import for_one_period, without_imports, without_zeros
 from jaxseir.system.system import System
-from jaxseir.xla import lanes
+from jaxseir.xla import chosen_device, lanes
 
 #: The starts at each value. Seven values then fill a CPU's lanes.
 STARTS = 17
@@ -40,9 +39,9 @@ def fates(scenario: Scenario, path: str | None = None, values: Float[np.ndarray,
     lean, runs = without_zeros(for_one_period(scenario), varied), np.arange(count * STARTS)
     block = Block(lean, runs, varied, 0 * runs, np.tile(_starts(scenario, system), count))
     transient = int(np.clip(_YEARS / float(scenario.forcing_period), 200, 5000))
-    options, device = SweepOptions.of({"transient": transient, "samples": 8}), jax.config.values["jax_default_device"]
-    job = workers.Job(0, block, options, Tuning(len(runs), lanes.CPU_WIDTH, 32))
-    found = workers.solve(job, device or jax.devices()[0], threading.Event())
+    options = SweepOptions.of({"transient": transient, "samples": 8})
+    job = workers.Job(0, block, options, Tuning(len(runs), lanes.CPU_WIDTH))
+    found = workers.solve(job, chosen_device(), threading.Event())
 
     regime = np.array(REGIMES)[found["regime"]].reshape(count, STARTS)
     people = [name for name in system.infected_names if name in system.living_names] or system.infected_names

@@ -1,0 +1,103 @@
+"""Count what a GPU would launch and wait for, without one, and estimate its time. Nothing here is measured on a card.
+
+Each kernel is compiled by XLA for an A100. The launches in each of its loops are multiplied by the passes that the
+same kernel makes when the job is run on the CPU. It needs Linux, and takes about ten minutes for all the jobs.
+"""
+
+import argparse
+import json
+import os
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+from gpu import compiler
+
+#: The assumed seconds of a launch, and of a wait for the host.
+LAUNCH, WAIT = 5e-6, 15e-6
+#: The assumed cores that feed a card.
+HOST_CORES = 8
+#: The launches and the waits for each step, past which `--check` fails. They are a tenth above today's.
+LIMITS = {"plain": (0.43, 0.033), "with a tangent": (0.75, 0.03)}
+JOBS = ("sweep", "million_points", "thresholds", "fit", "design")
+
+
+class Card(NamedTuple):
+    """The assumed float64 operations a second, and bytes a second to or from the host."""
+
+    operations: float
+    bandwidth: float
+
+    def seconds(self, costs: Counter[str]) -> float:
+        """Estimate the card's own time, with nothing overlapped."""
+        overheads = LAUNCH * costs["launches"] + WAIT * costs["host_waits"]
+        return overheads + costs["operations"] / self.operations + costs["bytes"] / self.bandwidth
+
+    def whole_seconds(self, costs: Counter[str]) -> float:
+        """Estimate a sweep's time once compiled. The host works on other blocks while the card works on one."""
+        return max(
+            (self.seconds(costs) + costs["host_seconds"]) / min(costs["blocks"], HOST_CORES), self.seconds(costs)
+        )
+
+
+#: An A100 peaks at 4.85e12 float64 instructions a second and an RTX 4090 at 0.645e12. We assume 50% and 80% of that.
+CARDS = {"data-centre card": Card(2.4e12, 10e9), "consumer card": Card(0.5e12, 10e9)}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--json", action="store_true", help="print only JSON")
+    parser.add_argument("--only", choices=JOBS, nargs="+", default=JOBS, help="the jobs to count")
+    parser.add_argument("--london", type=Path, help="London's weekly measles; without it, the bundled fit is counted")
+    parser.add_argument("--check", action="store_true", help="only fail if a sweep's launches for each step have grown")
+    parser.add_argument("--plugin", type=Path, help="the folder for the GPU compiler, which is installed if absent")
+    options = parser.parse_args()
+    os.environ.update(JAX_PLATFORMS="cpu", JAXSEIR_AS_GPU="1", TF_CPP_MIN_LOG_LEVEL="2")
+    compiler.ensure_plugin(options.plugin)
+    from gpu import jobs
+
+    if options.check:
+        return check(jobs.for_each_step())
+    counters = jobs.main_job, jobs.million_points, jobs.thresholds, lambda: jobs.fitting(options.london), jobs.designing
+    report = {}
+    for name in options.only:
+        print(f"Counting: {name}", file=sys.stderr)
+        costs = counters[JOBS.index(name)]()
+        report[name] = {key: round(costs[key]) for key in ("launches", "host_waits", "operations", "bytes")}
+        if costs["blocks"]:
+            report[name] |= {
+                "host_seconds": costs["host_seconds"],
+                "estimated_card_seconds": {kind: card.seconds(costs) for kind, card in CARDS.items()},
+                "estimated_seconds": {kind: card.whole_seconds(costs) for kind, card in CARDS.items()},
+            }
+    if "fit" in report:
+        report["fit"]["data"] = "London" if options.london else "bundled"
+    print(json.dumps(report, indent=1) if options.json else tables(report))
+    return 0
+
+
+def check(costs: dict[str, Counter[str]]) -> int:
+    grown = False
+    for name, (launches, waits) in LIMITS.items():
+        found = costs[name]["launches"], costs[name]["host_waits"]
+        print(f"Each step, {name}: {found[0]:.3f} launches of {launches} allowed, {found[1]:.3f} waits of {waits}.")
+        grown |= found[0] > launches or found[1] > waits
+    return int(grown)
+
+
+def tables(report: dict[str, dict]) -> str:
+    lines = ["| job | launches | waits | float64 operations |", "|---|---|---|---|"]
+    for name, job in report.items():
+        label = f"{name}, {job['data']} data" if "data" in job else name
+        lines.append(f"| {label} | {job['launches']:,} | {job['host_waits']:,} | {job['operations']:.1e} |")
+    lines += ["", "| ESTIMATES, not measured | card, s | host, core-s | whole, s |", "|---|---|---|---|"]
+    for name, job in report.items():
+        for kind, whole in job.get("estimated_seconds", {}).items():
+            card = job["estimated_card_seconds"][kind]
+            lines.append(f"| {name}, {kind} | {card:.1f} | {job['host_seconds']:.1f} | {whole:.1f} |")
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

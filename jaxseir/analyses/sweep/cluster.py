@@ -1,0 +1,162 @@
+"""Hand blocks to the workers of a Dask cluster."""
+
+import pickle
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from itertools import islice
+from threading import Event
+from typing import TYPE_CHECKING, TypeVar
+
+import jax
+
+import jaxseir
+from jaxseir.analyses.sweep.findings import Results
+from jaxseir.analyses.sweep.tuning import is_wide
+from jaxseir.analyses.sweep.workers import Finished, Job, solve
+from jaxseir.errors import ComputationError, InputError, InputWarning
+from jaxseir.models.model import Model
+from jaxseir.scenario.scenario import replaced
+from jaxseir.xla import describe_devices, find_devices, source_digest
+
+if TYPE_CHECKING:
+    import distributed
+
+Answer = TypeVar("Answer")
+
+#: The seconds between looks at the cluster, and those after which a scheduler that does not answer is lost.
+_POLL, _PATIENCE = 0.1, 30
+_GO_ON = "Finished blocks are kept in an output folder or in checkpoints, and the same command goes on from them."
+
+
+class Cluster:
+    """A client's workers, each of which is checked when it is first seen."""
+
+    def __init__(self, client: "distributed.Client") -> None:
+        self.client, self.address = client, getattr(client.scheduler, "address", "its address")
+        self._checked: set[str] = set()
+        self._waiting = False
+
+    def device(self, choice: str, width: int) -> tuple[str, str]:
+        """Return the platform that the workers will use for work of this `gpu_width`, and its description."""
+        with self._explaining():
+            while not self._threads():
+                time.sleep(_POLL)
+            found = self._ask(list(self._checked), _device_here, choice, width)
+        for worker, answer in found.items():
+            if isinstance(answer, Exception):
+                raise InputError(f"The worker {worker} cannot be used: {answer}")
+        if len({platform for platform, _ in found.values()}) > 1:  # A block's last digits would depend on who ran it.
+            return "cpu", "Dask workers on cpu"
+        return next(iter(found.values()))
+
+    def run(self, jobs: Iterable[Job], platform: str, model_key: str) -> Finished:
+        """Yield results as they finish. Dask runs again whatever a lost worker held."""
+        import cloudpickle
+
+        jobs, running = iter(jobs), list["distributed.Future"]()
+        try:
+            while True:
+                with self._explaining():
+                    # Only a few at a time, so that finished blocks do not pile up on the workers.
+                    for job in islice(jobs, max(2 * max(self._threads(), 1) - len(running), 0)):
+                        # As bytes, a job is neither taken apart by Dask nor opened by the scheduler.
+                        task = cloudpickle.dumps(job), platform, model_key, installation()
+                        running.append(self.client.submit(_solve_here, *task, pure=False))
+                if not running:
+                    return
+                done = [future for future in running if future.done()]
+                for future in sorted(done, key=lambda future: future.status != "finished"):
+                    running.remove(future)
+                    yield self._result(future)
+                time.sleep(0 if done else _POLL)
+        finally:
+            with suppress(Exception):
+                for future in running:
+                    future.release()
+
+    def _result(self, future: "distributed.Future") -> tuple[int, Results]:
+        with self._explaining():
+            if future.status == "error":  # The likeliest cause is a worker that has only just joined.
+                self._threads()
+            return future.result()
+
+    def _threads(self) -> int:
+        """Count the workers' threads. Say so if there are none, and refuse a new worker that differs from us."""
+        threads = self.client.nthreads(callback_timeout=_PATIENCE)
+        if not threads and not self._waiting:
+            message = f"The scheduler at {self.address} has no workers. Waiting for one: dask worker {self.address}"
+            warnings.warn(message, InputWarning, stacklevel=1)
+        self._waiting = not threads
+        for worker, theirs in self._ask(list(threads.keys() - self._checked), installation).items():
+            if not isinstance(theirs, OSError):  # One that has just left is no fault.
+                _compare(worker, f"no jaxseir that works ({theirs})" if isinstance(theirs, Exception) else theirs)
+        self._checked = set(threads)
+        return sum(threads.values())
+
+    def _ask(self, workers: list[str], question: Callable[..., Answer], *details: object) -> dict[str, Answer]:
+        """Return each worker's answer, or its exception."""
+        return self.client.run(question, *details, workers=workers, on_error="return") if workers else {}
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        from concurrent.futures import CancelledError
+
+        import distributed
+
+        try:
+            yield
+        except (InputError, ComputationError):
+            raise
+        except distributed.KilledWorker:
+            raise ComputationError(
+                f"One block killed several workers, perhaps for want of memory. Lower sweep.block. {_GO_ON}"
+            ) from None
+        except Exception as error:
+            if isinstance(error, CancelledError | ConnectionError | TimeoutError) or not self._answers():
+                raise ComputationError(f"The scheduler at {self.address} was lost. {_GO_ON}") from None
+            cause = " ".join(str(error).split())
+            raise ComputationError(
+                f"The cluster could not run a block ({type(error).__name__}: {cause}). The scheduler needs jaxseir, "
+                f"and the workers also need any module that the model imports. {_GO_ON}"
+            ) from error
+
+    def _answers(self) -> bool:
+        with suppress(Exception):
+            self.client.nthreads(callback_timeout=1)
+            return self.client.status == "running"
+        return False
+
+
+def installation() -> str:
+    """Name all that must be the same on every machine for a block's numbers to be the same."""
+    return f"jaxseir {jaxseir.__version__} (source {source_digest()[:8]}) and JAX {jax.__version__}"
+
+
+def _compare(worker: str, theirs: str, ours: str | None = None) -> None:
+    if theirs != (ours := ours or installation()):
+        raise InputError(
+            f"The worker {worker} has {theirs}, but the sweep was started with {ours}. "
+            "Install the same on every machine, and start the workers again."
+        )
+
+
+def _device_here(choice: str, width: int) -> tuple[str, str]:
+    devices = find_devices(choice, wide=is_wide(width))
+    return devices[0].platform, f"Dask workers on {describe_devices(devices[:1])}"
+
+
+_models: dict[str, Model] = {}
+
+
+def _solve_here(parcel: bytes, platform: str, model_key: str, clients: str) -> tuple[int, Results]:
+    import distributed
+
+    _compare(distributed.get_worker().address, installation(), clients)
+    job, devices = pickle.loads(parcel), find_devices(platform)
+    # A user's model arrives as a new function with every job; keeping the first keeps its kernels too.
+    scenario = replaced(job.block.scenario, model=_models.setdefault(model_key, job.block.scenario.model))
+    job = replace(job, block=replace(job.block, scenario=scenario))
+    return job.number, solve(job, devices[job.number % len(devices)], Event())

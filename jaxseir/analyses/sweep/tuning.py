@@ -1,0 +1,62 @@
+"""How a sweep is cut up, and whether it is wide enough for a GPU. This changes speed and memory, and no regime."""
+
+import math
+from dataclasses import dataclass
+
+from jaxseir.analyses.sweep.classify import WINDOW
+from jaxseir.analyses.sweep.grid import Grid
+from jaxseir.analyses.sweep.launch import CHECK, cpu_lanes
+from jaxseir.analyses.sweep.options import SweepOptions
+from jaxseir.solve.past import ring_size
+from jaxseir.system.system import System
+from jaxseir.xla import MOST_FUSED_ROWS, cores, tuned_for_gpu
+
+#: The rows times forcing periods in a block. A core takes a few seconds over them, which is what a kill loses.
+_BLOCK_WORK = 2048 * 4 * 500
+#: As runs settle, those that are left in a block of this size still fill a CPU's lanes.
+_LARGEST_BLOCK = 2048
+#: A row costs this many times more if the model is too large to fuse, and if it has a delay.
+_UNFUSED_COST, _DELAY_COST = 4, 10
+#: With the coarse runs beside the fine ones, so many lanes fill a large card. Its blocks are larger by the factor.
+_GPU_LANES, _GPU_FACTOR = 8192, 8
+#: The values in a block's record of the samples, or in its history of a delay, which bounds working memory.
+_BLOCK_VALUES = 8_000_000
+#: A core is estimated to take as long over so many runs times rows as a GPU takes over its launches for any number.
+_BREAK_EVEN = 1024 * 4
+#: Up to so many rounds of blocks, their size is chosen so that every place ends at once.
+_FEW_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The runs that are saved together and stepped together, and the periods between returns to the host."""
+
+    block: int
+    lanes: int
+    periods_per_launch: int = CHECK
+
+    @classmethod
+    def of(cls, grid: Grid, options: SweepOptions, platform: str, places: int) -> "Tuning":
+        """Cut the work up as the options ask, and otherwise as suits so many cores or cards of a platform."""
+        rows, ring = System.of(grid.scenario).size, max(ring_size(each) for each, _ in grid.variants())
+        share, observed = math.ceil(grid.size / places), max(options.samples, WINDOW)
+        cost = rows * (_DELAY_COST if ring else _UNFUSED_COST if rows > MOST_FUSED_ROWS else 1)
+        fits = max(_BLOCK_VALUES // (observed * rows + 20 * ring), 1)
+        most, width = min(_BLOCK_WORK // (cost * (options.transient + observed)), _LARGEST_BLOCK, fits), cpu_lanes(rows)
+        if tuned_for_gpu(platform):
+            width = min(2 ** max(share - 1, 1).bit_length(), _GPU_LANES, _GPU_FACTOR * fits)
+            most = _GPU_FACTOR * most
+        width = options.lanes or width
+        rounds = math.ceil(share / max(most, width))
+        block = max(math.ceil(share / rounds) if rounds <= _FEW_ROUNDS else most, width)
+        return cls(options.block or block, width, options.periods_per_launch or CHECK)
+
+
+def gpu_width(grid: Grid) -> int:
+    """Count the runs times rows that a GPU could step together. It cannot do so for a delay without waiting."""
+    return 0 if grid.scenario.model.delay else grid.size * min(System.of(grid.scenario).size, MOST_FUSED_ROWS)
+
+
+def is_wide(width: int) -> bool:
+    """Return whether a GPU is likely to beat this machine's cores on work of this `gpu_width`."""
+    return width >= _BREAK_EVEN * cores()

@@ -1,0 +1,113 @@
+"""The command line against `dask scheduler` and `dask worker` processes, as the manual starts them."""
+
+import contextlib
+import json
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import xarray
+from samples import CONFIGS
+
+import jaxseir as js
+
+distributed = pytest.importorskip("distributed")
+
+RATES, OPTIONS = np.linspace(0, 0.5, 24), {"transient": 96, "samples": 8, "block": 2}
+
+
+class Processes(contextlib.ExitStack):
+    def __init__(self, folder):
+        super().__init__()
+        self.folder = folder
+
+    def start(self, *arguments, log=subprocess.DEVNULL):
+        command = [sys.executable, "-m", *map(str, arguments)]
+        process = self.enter_context(subprocess.Popen(command, cwd=self.folder, stdout=log, stderr=log, text=True))
+        self.callback(process.kill)
+        return process
+
+    def scheduler(self):
+        (file := self.folder / "scheduler.json").unlink(missing_ok=True)
+        process = self.start("dask", "scheduler", "--host=127.0.0.1", "--port=0", "--no-dashboard",
+                             "--dashboard-address=127.0.0.1:0", f"--scheduler-file={file}")  # fmt: skip
+        wait_for(lambda: file.exists() and file.read_text().endswith("}"), process)
+        self.address = json.loads(file.read_text())["address"]
+        return process
+
+    def worker(self, *more):
+        local = "--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"
+        return self.start("dask", "worker", self.address, "--nthreads=1", "--no-nanny", *local, *more)
+
+    def sweep(self):
+        changes = {"vary.vaccination_rate": RATES.tolist(), **OPTIONS}
+        flags = ["--out=out", "--scheduler", self.address, *(f"--set=sweep.{k}={v}" for k, v in changes.items())]
+        return self.start("jaxseir", "sweep", CONFIGS / "maternal.toml", *flags, log=subprocess.PIPE)
+
+    def blocks(self):
+        return len(list(self.folder.glob("out/.blocks/*/*.npz")))
+
+
+def wait_for(condition, process):
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.01)
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    with Processes(tmp_path) as processes:
+        yield processes
+
+
+def test_a_sweep_waits_for_workers_and_outlives_one_of_them_and_a_scheduler(cluster, tmp_path):
+    scheduler = cluster.scheduler()
+    sweep = cluster.sweep()
+    assert any("has no workers. Waiting" in line for line in sweep.stderr)
+    cluster.worker()
+    wait_for(cluster.blocks, sweep)
+    scheduler.kill()
+    error = sweep.communicate(timeout=120)[1]
+    assert (sweep.returncode, "Traceback" in error) == (1, False)
+    assert f"error: The scheduler at {cluster.address} was lost." in error
+    saved = cluster.blocks()
+
+    cluster.scheduler()
+    sweep, first = cluster.sweep(), cluster.worker()
+    wait_for(lambda: cluster.blocks() > saved, sweep)
+    first.kill()
+    cluster.worker()
+    assert "Traceback" not in sweep.communicate(timeout=300)[1]
+    with xarray.open_dataset(tmp_path / "out/result.nc") as result:
+        assert (result.attrs["resumed"], result.attrs["device"]) == (2 * saved, "Dask workers on cpu")
+        expected = js.sweep(js.load(CONFIGS / "maternal.toml"), {"vaccination_rate": RATES}, **OPTIONS)
+        xarray.testing.assert_equal(result, expected)
+
+
+@pytest.mark.parametrize(
+    ("preload", "named"),
+    [
+        ("import jax; jax.__version__ = '0.4.1'", "JAX 0.4.1"),
+        ("import jaxseir; jaxseir.__version__ = '0.0.1'", "jaxseir 0.0.1"),
+        ("import sys; sys.modules['jaxseir'] = None", "no jaxseir"),
+    ],
+)
+def test_a_worker_with_another_installation_is_refused_by_name(cluster, preload, named):
+    cluster.scheduler()
+    cluster.worker("--preload", preload)
+    with distributed.Client(cluster.address, set_as_default=False) as client:
+        client.wait_for_workers(1)
+        (worker,) = client.nthreads()
+        with pytest.raises(js.InputError, match=f"The worker {worker} has .*{named}"):
+            js.sweep(js.load(CONFIGS / "measles_step.toml"), client=client)
+
+
+def test_a_scheduler_that_is_gone_gives_a_short_message(cluster):
+    scheduler = cluster.scheduler()
+    scheduler.kill()
+    sweep = cluster.sweep()
+    lines = [line for line in sweep.communicate()[1].splitlines() if not line.startswith("sweep: ")]
+    assert lines == [f"error: No Dask scheduler answers at {cluster.address}. Start it, or check the address."]
+    assert sweep.returncode == 1
