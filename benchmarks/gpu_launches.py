@@ -1,14 +1,17 @@
 """Count what a GPU would launch and wait for, without one, and estimate its time. Nothing here is measured on a card.
 
 Each kernel is compiled by XLA for an A100. The launches in each of its loops are multiplied by the passes that the
-same kernel makes when the job is run on the CPU. It needs Linux, and takes about ten minutes for all the jobs.
+same kernel makes when the job is run on the CPU. It needs Linux, and takes about ten core-minutes for all the jobs.
 """
 
 import argparse
 import json
+import multiprocessing
 import os
 import sys
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -55,30 +58,36 @@ def main() -> int:
     options = parser.parse_args()
     os.environ.update(JAX_PLATFORMS="cpu", JAXSEIR_AS_GPU="1", TF_CPP_MIN_LOG_LEVEL="2")
     compiler.ensure_plugin(options.plugin)
-    from gpu import jobs
-
     if options.check:
-        return check(jobs.for_each_step())
-    counters = jobs.main_job, jobs.million_points, jobs.thresholds, lambda: jobs.fitting(options.london), jobs.designing
-    report = {}
-    for name in options.only:
-        print(f"Counting: {name}", file=sys.stderr)
-        costs = counters[JOBS.index(name)]()
-        report[name] = {key: round(costs[key]) for key in ("launches", "host_waits", "operations", "bytes")}
-        if costs["blocks"]:
-            report[name] |= {
-                "host_seconds": costs["host_seconds"],
-                "estimated_card_seconds": {kind: card.seconds(costs) for kind, card in CARDS.items()},
-                "estimated_seconds": {kind: card.whole_seconds(costs) for kind, card in CARDS.items()},
-            }
+        return check()
+    with ProcessPoolExecutor(len(os.sched_getaffinity(0)), multiprocessing.get_context("spawn")) as pool:
+        report = dict(zip(options.only, pool.map(partial(count, london=options.london), options.only), strict=True))
     if "fit" in report:
         report["fit"]["data"] = "London" if options.london else "bundled"
     print(json.dumps(report, indent=1) if options.json else tables(report))
     return 0
 
 
-def check(costs: dict[str, Counter[str]]) -> int:
-    grown = False
+def count(name: str, london: Path | None) -> dict[str, object]:
+    from gpu import jobs
+
+    print(f"Counting: {name}", file=sys.stderr)
+    counters = jobs.main_job, jobs.million_points, jobs.thresholds, partial(jobs.fitting, london), jobs.designing
+    costs = counters[JOBS.index(name)]()
+    found = {key: round(costs[key]) for key in ("launches", "host_waits", "operations", "bytes")}
+    if not costs["blocks"]:
+        return found
+    return found | {
+        "host_seconds": costs["host_seconds"],
+        "estimated_card_seconds": {kind: card.seconds(costs) for kind, card in CARDS.items()},
+        "estimated_seconds": {kind: card.whole_seconds(costs) for kind, card in CARDS.items()},
+    }
+
+
+def check() -> int:
+    from gpu import jobs
+
+    costs, grown = jobs.for_each_step(), False
     for name, (launches, waits) in LIMITS.items():
         found = costs[name]["launches"], costs[name]["host_waits"]
         print(f"Each step, {name}: {found[0]:.3f} launches of {launches} allowed, {found[1]:.3f} waits of {waits}.")
