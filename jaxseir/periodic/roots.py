@@ -97,7 +97,7 @@ def search(
         unstable = jacobian_error > _UNSTABLE * (1 + jnp.max(jnp.abs(jacobian), axis=(0, 1)))
         errors = jnp.abs(residual_error[:, 0]), jnp.abs(output_error[:, 0])
         evaluation = Evaluation(root.x, residual[:, 0], values[:, 0], jacobian, *errors)
-        x, close, excess = lanes.across(problem.judge)(evaluation, arguments)
+        x, close, excess = lanes.across_with_solves(problem.judge, size)(evaluation, arguments)
 
         usable = jnp.isfinite(jnp.sum(x, axis=0) + excess) & ~unstable
         accurate = usable & (excess <= 1)

@@ -22,11 +22,29 @@ Inputs = TypeVar("Inputs")
 
 #: The lanes that a CPU steps together. They fit its first-level cache, where rows a power of two apart would collide.
 CPU_WIDTH = 120
+#: JAX keeps a batch of factorisations in one thread below 200,000 operations, which so many lanes times order^3 are.
+_NEVER_SHARED = 4000
 
 
 def across(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Map a function of one lane over all of them."""
     return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def across_with_solves(function: Callable[..., Result], order: int) -> Callable[..., Result]:
+    """Act as `across`, for a function that factorises matrices of this `order`.
+
+    On a CPU, JAX shares a large batch of those among its threads, and blocks one of them until the rest are done. Once
+    every thread is so blocked by a batch of its own, the process hangs. So such a batch goes one lane at a time.
+    """
+
+    def mapped(*arguments: PyTree) -> Result:
+        if jax.tree.leaves(arguments)[0].shape[-1] * order**3 <= _NEVER_SHARED or tuned_for_gpu():
+            return across(function)(*arguments)
+        results = lax.map(lambda one: function(*one), jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), arguments))
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), results)
+
+    return mapped
 
 
 def tile(tree: Tree, copies: int) -> Tree:

@@ -92,3 +92,11 @@ def test_the_derivative_in_one_contact_is_right_where_all_groups_are_alike():
 
     value, slope = jax.jvp(r0, (1.0,), (1.0,))
     assert float(slope) == pytest.approx(float(value) / GROUPS**2, rel=1e-6)
+
+
+def test_a_batch_of_large_models_factorises_one_matrix_at_a_time():
+    # Two threads that each factorise a whole batch can leave JAX's pool waiting for itself.
+    batch = jax.vmap(lambda coverage: js.thresholds(ages().set({"newborn_coverage": coverage})).r0)
+    calls = [line for line in jax.jit(batch).lower(np.full(7, 0.5)).as_text().splitlines() if "@lapack" in line]
+    assert calls
+    assert not [line for line in calls if "tensor<7x32x32xf64>" in line]
