@@ -263,24 +263,42 @@ class Spline(_Knots):
 
 
 class Table(Schedule):
-    """A covariate over calendar time. Each value, multiplied by `scale`, holds from its time until the next."""
+    """A covariate over calendar time. Each value, multiplied by `scale`, holds from its time until the next.
+
+    With `interpolation = "linear"` it runs straight to the next value instead.
+    """
 
     kind = "table"
     fields: ClassVar = {"values": ("number", 1), "scale": ("number", 0)}
     times: tuple[float, ...] = eqx.field(static=True, converter=lambda times: tuple(map(float, times)))
     values: Given
     scale: Given = 1.0
+    interpolation: str | None = eqx.field(static=True, default=None)
 
     def crossed(self, t: Scalar) -> Crossed:
         return jnp.searchsorted(jnp.array(self.times), t, side="right")[None]
 
     def piece(self, crossed: Crossed) -> PyTree:
-        return self.scale * jnp.asarray(self.values, dtype=float)[jnp.maximum(crossed[0] - 1, 0)]
+        values, last = self.scale * jnp.asarray(self.values, dtype=float), jnp.maximum(crossed[0] - 1, 0)
+        if self.interpolation != "linear":
+            return values[last]
+        times, following = jnp.array(self.times), jnp.minimum(crossed[0], len(self.times) - 1)
+        slope = (values[following] - values[last]) / jnp.where(following > last, times[following] - times[last], 1)
+        return values[last], slope, times[last]
+
+    @staticmethod
+    def value(t: Scalar, piece: PyTree) -> PerGroup:
+        if not isinstance(piece, tuple):
+            return piece
+        first, slope, since = piece
+        return first + slope * (t - since)
 
     def highest(self) -> float:
         return float(np.max(self.scale * self.values))
 
     def check(self, place: str) -> None:
+        if self.interpolation not in (None, "step", "linear"):
+            raise InputError(f'{place}.interpolation = {self.interpolation!r}. Give "step" or "linear".')
         if len(self.times) != len(self.values) or not (np.diff([-np.inf, *self.times, np.inf]) > 0).all():
             raise InputError(
                 f"{place} has {len(self.times)} times for {len(self.values)} values. "

@@ -31,6 +31,7 @@ def cases(
     week_system: Literal["iso", "mmwr"] | None = None,
     year: int | None = None,
     cumulative: Annotated[bool | None, Parameter(negative="--no-cumulative")] = None,
+    line_list: Annotated[bool | None, Parameter(negative="--no-line-list")] = None,
     repeats: Literal["first", "last", "sum"] | None = None,
     negative: Literal["keep", "missing"] | None = None,
     empty: Literal["missing", "zero"] | None = None,
@@ -48,7 +49,7 @@ def cases(
     Parameters
     ----------
     file
-        A CSV, TSV, space-separated or xlsx file.
+        A CSV, TSV or space-separated file, or an xlsx, xls or ods workbook.
     column
         The column of counts.
     time
@@ -73,6 +74,8 @@ def cases(
         The first year, where the file gives none or only two digits.
     cumulative
         Whether the counts are running totals.
+    line_list
+        Each row is one case. The rows are counted by day, or by --interval.
     repeats
         What to make of rows with the same time.
     negative

@@ -85,8 +85,8 @@ def run(
     import jax
 
     from jaxseir.io.results import as_json
-    from jaxseir.io.scenario_file import load
-    from jaxseir.system.labels import describe_state
+    from jaxseir.io.scenario_file import read_scenario
+    from jaxseir.system.labels import describe_state, describe_tables, table_ranges
     from jaxseir.xla import check_choice, describe_devices, find_devices, is_compiling, keep_compilations, while_waiting
 
     if not local or flags.device == "cpu" or (flags.device == "auto" and not may_be_wide):
@@ -94,7 +94,7 @@ def run(
     check_choice(flags.device)
     devices = find_devices(flags.device if local else "auto")
     with jax.default_device(devices[0]):
-        scenario = load(file, changes=changes)
+        scenario, unfrozen = read_scenario(file, changes)
     if local:
         process.hide_dask()
     keep_compilations()
@@ -104,6 +104,8 @@ def run(
             outcome = compute(scenario, folder, report)
         summary = {"command": command, **outcome.summary}
         initial = summary.setdefault("initial", (outcome.scenario or scenario).initial_state())
+        if ranges := table_ranges(outcome.scenario or scenario) or table_ranges(unfrozen):
+            summary["tables"] = ranges
         summary.setdefault("device", describe_devices(devices[:1]))
         _write(outcome, summary, scenario, folder)
         if outcome.written:
@@ -113,6 +115,7 @@ def run(
     else:
         print(
             *outcome.lines,
+            *describe_tables(ranges),
             f"Initial state: {describe_state(initial)}",
             f"Wrote {', '.join(n for n in names if (folder / n).exists())} to {folder}",
             sep="\n",

@@ -4,14 +4,17 @@ import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import tomli_w
 
 from jaxseir.errors import InputError, suggest
 from jaxseir.io.atomic import write_whole
+from jaxseir.io.matrix_keys import GivenMatrix
 from jaxseir.io.model_file import find_model
 from jaxseir.io.sections import check_section, options_of
+from jaxseir.io.table_keys import table_fields
 from jaxseir.models.builtin import BUILT_IN
 from jaxseir.models.model import Model
 from jaxseir.readers.text import read_text
@@ -26,15 +29,25 @@ _SINGLE_KEYS = ("format", "model", "disease", "groups", "start", "freeze")
 _TABLES = ("parameters", "initial", "pulse")
 
 
+class Loaded(NamedTuple):
+    """The scenario of a file, and the same before any `freeze`."""
+
+    scenario: Scenario
+    unfrozen: Scenario
+
+
 def load(path: str | os.PathLike[str], *, changes: Mapping[str, Given] | None = None) -> Scenario:
     """Read a scenario file. One that names a model file runs that file's code.
 
     `changes` acts as `--set` does: it maps PATHs, or other keys of the file such as "sweep.transient", to values.
     """
-    path = Path(path)
+    return read_scenario(Path(path), changes or {}).scenario
+
+
+def read_scenario(path: Path, changes: Mapping[str, Given]) -> Loaded:
     text = read_text(path, limit=MAX_BYTES)
     try:
-        return _build(tomllib.loads(text), path.parent, changes or {})
+        return _build(tomllib.loads(text), path.parent, changes)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_quote(text, str(error))}") from None
     except InputError as error:
@@ -99,7 +112,7 @@ def _quote(text: str, message: str) -> str:
     return f' The line is: {line}  (Text needs straight quotes, as in "9.49 days" or "2/3"; decimals need a point.)'
 
 
-def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given]) -> Scenario:
+def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given]) -> Loaded:
     later = {path: value for path, value in changes.items() if not _edit(document, path, value)}
     if document.get("format", FORMAT) != FORMAT:
         raise InputError(f"format = {document['format']!r}, but this jaxseir reads format {FORMAT}. Upgrade jaxseir.")
@@ -119,7 +132,9 @@ def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given
         section |= {
             key: str((folder / section[key]).resolve()) for key in options_of(command).file_keys() if key in section
         }
-    parameters, groups = _read_files(model, document.get("parameters", {}), document.get("groups", []), folder)
+    parameters, groups, matrices = _read_files(
+        model, document.get("parameters", {}), document.get("groups", []), folder
+    )
     scenario = Scenario(
         model,
         parameters=parameters,
@@ -127,8 +142,10 @@ def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given
         settings=settings,
         **{key: document.get(key) for key in ("initial", "disease", "pulse", "start")},
     )
-    scenario = scenario.set(later)
-    return scenario.freeze(document["freeze"]) if "freeze" in document else scenario
+    # A survey is converted for the final population, and a change to one of its entries is a change to the result.
+    scenario = scenario.set({path: value for path, value in later.items() if path.startswith("population")})
+    scenario = scenario.set({matrix.name: matrix.for_model(scenario) for matrix in matrices}).set(later)
+    return Loaded(scenario.freeze(document["freeze"]) if "freeze" in document else scenario, scenario)
 
 
 def _edit(document: dict[str, Given], path: str, value: Given) -> bool:
@@ -137,8 +154,9 @@ def _edit(document: dict[str, Given], path: str, value: Given) -> bool:
     if keys[0] not in (*_SINGLE_KEYS, *_TABLES, *COMMANDS):
         keys = ["parameters", *keys]
     if keys[0] not in COMMANDS:
-        inside_constant = len(keys) == 3 and not isinstance(document.get(keys[0], {}).get(keys[1]), dict)
-        if "[" in path or len(keys) > 3 or keys[-1].isdecimal() or inside_constant:
+        inside_constant = len(keys) > 2 and not isinstance(document.get(keys[0], {}).get(keys[1]), dict)
+        chooses_rows = len(keys) == 4 and keys[2] == "where"
+        if inside_constant or (not chooses_rows and ("[" in path or len(keys) > 3 or keys[-1].isdecimal())):
             return False
     for key in keys[:-1]:
         document = document.setdefault(key, {})
@@ -150,40 +168,17 @@ def _edit(document: dict[str, Given], path: str, value: Given) -> bool:
 
 def _read_files(
     model: Model, given: dict[str, Given], groups: Given, folder: Path
-) -> tuple[dict[str, Given], list[str]]:
-    """Replace the names of matrix and covariate files by what they hold."""
+) -> tuple[dict[str, Given], list[str], list[GivenMatrix]]:
+    """Return the parameters with what their files hold, the groups, and the matrices that may need converting."""
     if not isinstance(groups, list):
         raise InputError(f'groups = {groups!r}. Give a list of labels, such as ["0-4", "5+"].')
-    parameters, groups = dict(given), list(map(str, groups))
+    parameters, groups, matrices = dict(given), list(map(str, groups)), []
     for name, value in given.items():
-        if name in model.parameters and model.parameters[name].matrix and isinstance(value, str):
-            from jaxseir.readers.covariates import read_matrix
-
-            labels, matrix = read_matrix(folder / value)
-            groups = groups or list(labels)
-            if sorted(groups) != sorted(labels):
-                raise InputError(f"{name}: {value} has the groups {list(labels)}, not {groups}. Use the same labels.")
-            order = [labels.index(group) for group in groups]
-            parameters[name] = matrix[np.ix_(order, order)]
-        elif isinstance(value, dict) and value.get("kind") == "table" and "times" not in value:
-            parameters[name] = _read_table(name, value, folder)
-    return parameters, groups
-
-
-def _read_table(name: str, table: dict[str, Given], folder: Path) -> dict[str, Given]:
-    from jaxseir.readers.covariates import read_covariate
-
-    known = ("kind", "file", "column", "time", "per", "scale")
-    for key in table:
-        if key not in known:
-            raise InputError(f"Unknown key {name}.{key}. {suggest(key, known)}")
-    for key in ("file", "column"):
-        if not isinstance(table.get(key), str):
-            raise InputError(f'{name}.{key} is missing or not text. A table needs file = "..." and column = "...".')
-    if not isinstance(table.get("per", ""), str):
-        raise InputError(f"{name}.per = {table['per']!r} must name a column. To divide by a number, use {name}.scale.")
-    times, values = read_covariate(folder / table["file"], table["column"], time=table.get("time"))
-    if "per" in table:
-        with np.errstate(all="ignore"):
-            values = values / read_covariate(folder / table["file"], table["per"], time=table.get("time"))[1]
-    return {"kind": "table", "times": times, "values": values, "scale": table.get("scale", 1.0)}
+        if name not in model.parameters:
+            continue
+        if model.parameters[name].matrix and isinstance(value, str | dict):
+            matrices.append(matrix := GivenMatrix.read(name, value, groups, folder))
+            parameters[name], groups = matrix.values, matrix.groups
+        elif isinstance(value, dict) and value.get("kind") == "table":
+            parameters[name] = table_fields(name, value, model.parameters[name].unit, folder)
+    return parameters, groups, matrices

@@ -1,100 +1,76 @@
-"""Tables that a scenario names: a covariate over calendar time, and a contact matrix."""
+"""A covariate over calendar time, such as births or coverage. The case reader reads it, with any of its options."""
 
-import warnings
-from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxseir.errors import InputError, InputWarning
-from jaxseir.readers.cases.clock import choose_clock
+from jaxseir.errors import InputError
 from jaxseir.readers.cases.intervals import Reading
-from jaxseir.readers.cases.numbers import read_numbers
 from jaxseir.readers.cases.options import CaseOptions
-from jaxseir.readers.cases.rows import timed_rows
-from jaxseir.readers.cases.times import read_times
-from jaxseir.readers.tables import TextTable, read_grid, read_table
-from jaxseir.readers.text import fold, printable
+from jaxseir.readers.cases.read import read_series
+from jaxseir.readers.tables import TextTable, read_table
+
+PerRow = Float[np.ndarray, " row"]
 
 
-def read_covariate(path: Path | str, column: str, *, time: str | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Ascending times in decimal years, and the value of `column` that holds from each."""
-    table = read_table(Path(path))
-    index = table.find(column)
-    options = CaseOptions.checked({"time": time, "date_marks": "start", "interval": "1 day"})
-    reading = Reading(options, doubts=[*table.doubts])
-    clock = choose_clock(table, options, index, reading.doubts)
-    table = timed_rows(table, clock, index, reading)
-    start = read_times(table, clock, reading).start
-    place = partial(table.place, column=index)
-    values = read_numbers(table.cells(index), place, separator=table.separator, doubts=reading.doubts)
-    if np.isnan(values).any():
-        row = int(np.isnan(values).argmax())
-        raise InputError(
-            f"{place(row)}: the value is missing ({table.cells(index)[row]!r}). "
-            "Fill it in, or remove the row so that the value before it holds on."
+class Covariate(NamedTuple):
+    """The rows of a covariate that have a value, in order of time.
+
+    Attributes:
+        times: The decimal years from which each holds.
+        lengths: The years that each covers.
+        values: The numbers, divided by those of `per` if that was given.
+        description: The name of their column, and any words that all their rows share.
+        doubts: What had to be assumed.
+        doubts_about_lengths: What had to be assumed of the `lengths` alone.
+    """
+
+    times: PerRow
+    lengths: PerRow
+    values: PerRow
+    description: str
+    doubts: list[str]
+    doubts_about_lengths: list[str]
+
+
+def read_covariate(path: Path, options: CaseOptions, per: str | None, *, per_row: bool) -> Covariate:
+    """Read the series that `options` choose. Rows without a value are left out, so the value before them holds on.
+
+    With `per_row`, each value counts what happened within its row.
+    """
+    table = read_table(path, sheet=options.sheet, encoding=options.encoding)
+    reading = Reading(options, doubts=list(table.doubts), covariate=True, per_row=per_row)
+    series = read_series(table, reading)
+    known = np.flatnonzero(~np.isnan(series.count))
+    if not len(known):
+        raise InputError(f"{table.name}: no value of {series.column!r} lies between `first` and `last`. Widen them.")
+    times, values, doubts = series.start[known], series.count[known], list(series.warnings)
+    if len(inside := known[0] + np.flatnonzero(np.isnan(series.count[known[0] : known[-1]]))):
+        doubts.append(
+            f"{len(inside)} value(s) of {series.column!r} are missing, the first at {series.labels[inside[0]]}, and "
+            "their rows were left out. Fill them in, or set `empty` to 'zero' if that is what they are."
         )
-    order = np.argsort(start, kind="stable")
-    if len(repeated := np.flatnonzero(np.diff(start[order]) == 0)):
-        earlier, later = order[repeated[0] : repeated[0] + 2]
+    if per is not None:
+        values = values / _divisors(table, reading, per, times, doubts)
+    about_lengths = [doubt for doubt in doubts if "Set `interval`" in doubt]
+    others = [doubt for doubt in dict.fromkeys(doubts) if doubt not in about_lengths]
+    return Covariate(times, (series.end - series.start)[known], values, reading.description, others, about_lengths)
+
+
+def _divisors(table: TextTable, reading: Reading, per: str, times: PerRow, doubts: list[str]) -> PerRow:
+    """Read the column `per` at some times. A population is often given less often than its births."""
+    options = reading.options.model_copy(update={"column": per, "cumulative": None, "empty": "missing"})
+    series = read_series(table, replace(reading, options=options, doubts=[]))
+    known = ~np.isnan(series.count)
+    if not known.any() or (series.count == 0).any():
+        row = int(np.argmax(series.count == 0))
         raise InputError(
-            f"{table.place(later)}: the time is the same as in line {table.rows[earlier][0]}. "
-            "Keep one row for each time."
+            f"{table.name}: {per!r} is 0 or missing at {series.labels[row]}, so it cannot divide. Correct it."
         )
-    _warn(table, reading.doubts)
-    return start[order], values[order]
-
-
-def read_matrix(path: Path | str) -> tuple[tuple[str, ...], np.ndarray]:
-    """Group labels, in the order of the rows, and the square matrix with its columns in that order too."""
-    grid = read_grid(Path(path))
-    width = max(sum(map(bool, grid.rows[-1][1])) - 1, 1)
-    # The header is the first row, below any titles, that is wide enough and holds the last row's label.
-    wide = [i for i, (_, cells) in enumerate(grid.rows) if sum(map(bool, cells)) >= width]
-    last = fold(grid.rows[-1][1][0])
-    top = next((i for i in wide[:-1] if last in map(fold, grid.rows[i][1])), wide[0])
-    table = replace(grid, rows=grid.rows[top + 1 :])
-    rows = [_trimmed(cells) for _, cells in table.rows]
-    labels, header = tuple(printable(cells[0]) for cells in rows), _trimmed(grid.rows[top][1])
-    if rows and (len(header) == max(map(len, rows)) or not header[0]):
-        header = header[1:]  # The corner, which R leaves out.
-    if len(header) != len(rows):
-        raise InputError(
-            f"{grid.name}: {len(rows)} rows and {len(header)} columns do not make a square. "
-            "Put the groups' labels in the first row and in the first column."
-        )
-    keys, columns = [fold(cells[0]) for cells in rows], [fold(name) for name in header]
-    for row, cells in enumerate(rows):
-        if keys.index(keys[row]) != row or not keys[row]:
-            raise InputError(f"{table.place(row)}: the label {cells[0]!r} is empty or repeated. Correct it.")
-        if keys[row] not in columns:
-            raise InputError(
-                f"{table.place(row)}: the group {cells[0]!r} has no column among {header}. "
-                "Put the same labels in the first row and in the first column."
-            )
-        if len(cells) != len(rows) + 1:
-            raise InputError(f"{table.place(row)}: {len(cells) - 1} values for {len(rows)} groups. Give one each.")
-
-    def place(cell: int) -> str:
-        return f"{table.place(cell // len(rows))}, column {header[cell % len(rows)]!r}"
-
-    cells, doubts = [cell for row in rows for cell in row[1:]], list(grid.doubts)
-    values = read_numbers(cells, place, separator=grid.separator, doubts=doubts)
-    if not np.all(values >= 0):
-        cell = int(np.argmin(values >= 0))
-        raise InputError(f"{place(cell)}: {cells[cell]!r} is not a contact rate. Write a number, 0 or more.")
-    _warn(table, doubts)
-    return labels, values.reshape(len(rows), -1)[:, [columns.index(key) for key in keys]]
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max(i for i, cell in enumerate(cells) if cell) + 1]
-
-
-def _warn(table: TextTable, doubts: Iterable[str]) -> None:
-    for doubt in doubts:
-        # These tables take none of the options of case files, so that advice is left off.
-        text = doubt.partition(" Set `")[0]
-        warnings.warn(text if table.name in text else f"{table.name}: {text}", InputWarning, stacklevel=3)
+    doubts += series.warnings
+    if not reading.options.cumulative and not np.isin(times, series.start[known]).all():
+        doubts.append(f"{per!r} has no value in some rows, and was interpolated there. Fill them in to be sure.")
+    return np.interp(times, series.start[known], series.count[known])

@@ -2,22 +2,17 @@
 
 import csv
 import datetime
-import io
+import functools
 import re
-import warnings
-import zipfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from jaxseir.errors import InputError, suggest
 from jaxseir.readers.text import decode, fold, printable, read_bytes
-
-if TYPE_CHECKING:
-    from openpyxl.worksheet.worksheet import Worksheet
+from jaxseir.readers.workbooks import DAY_ZERO, is_workbook, read_workbook
 
 MAX_BYTES = 32_000_000
 MAX_CELLS = 5_000_000
@@ -25,7 +20,7 @@ MAX_COLUMNS = 20_000
 
 Row = tuple[int, list[str]]  # The line number, and the cells.
 
-_VALUE = re.compile(r"[-+<>]?\s*[.,]?\d|(?:[-.?*]+|#?n/?a|nan|null)$", re.IGNORECASE)
+_VALUE = re.compile(r"[-+<>]?\s*[.,]?\d|=[^=\"]|(?:[-.?*]+|#?n/?a|nan|null)$", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|##+\s*(?:[,;\t]|$))|//|%)")
 _FOOTNOTE = re.compile(r"[*†‡©(\[]|(?:sources?|(?:foot)?notes?|quelle|fuente|fonte)\b|[^\d:]+:( |$)", re.I)
 _SPACED = {" ": re.compile(r'"([^"]*)"|(\S+)'), "  ": re.compile(r'"([^"]*)"|(\S+(?: \S+)*)')}
@@ -41,6 +36,7 @@ class TextTable:
     title: str = ""
     separator: str = ""  # Empty for a workbook or a DataFrame.
     doubts: tuple[str, ...] = ()
+    day_zero: datetime.date = DAY_ZERO  # Where a spreadsheet's day numbers count from.
 
     def cells(self, column: int) -> list[str]:
         return [cells[column] for _, cells in self.rows]
@@ -54,19 +50,26 @@ class TextTable:
         return replace(self, rows=[self.rows[row] for row in rows])
 
     def find(self, name: str) -> int:
-        """Return the column of that name; letter case and accents count only where they tell two apart."""
-        found = [i for i, header in enumerate(self.header) if header == name]
-        found = found or [i for i, header in enumerate(self.header) if fold(header) == fold(name)]
-        if len(found) > 1:
+        """Return the one column of that name."""
+        if len(found := self.find_all(name)) > 1:
             raise InputError(f"{self.name} has {len(found)} columns named {name!r}. Give each its own name.")
-        if not found:
-            raise InputError(f"{self.name} has no column {name!r}. {suggest(name, self.header)}")
         return found[0]
+
+    def find_all(self, name: str) -> list[int]:
+        """Return the columns of that name; letter case and accents count only where they tell two apart."""
+        found = [i for i, header in enumerate(self.header) if header == name]
+        if not (found := found or [i for i, header in enumerate(self.header) if fold(header) == fold(name)]):
+            raise InputError(f"{self.name} has no column {name!r}. {suggest(name, self.header)}")
+        return found
 
 
 def read_table(path: Path, *, sheet: str | None = None, encoding: str | None = None) -> TextTable:
     """Read the table in a file, without its titles, comments, empty rows and footnotes."""
-    grid = read_grid(path, sheet=sheet, encoding=encoding)
+    return table_in(read_grid(path, sheet=sheet, encoding=encoding))
+
+
+def table_in(grid: TextTable) -> TextTable:
+    """Find the header among a file's rows, and make those below it as wide."""
     rows = grid.rows
     top = _header_row(rows)
     header = list(rows[top][1]) if top >= 0 else []
@@ -93,11 +96,10 @@ def read_table(path: Path, *, sheet: str | None = None, encoding: str | None = N
                 f"{grid.name}, line {line}: {len(cells)} cells, {cells[:8]}, under {len(header)} column "
                 "names. Put quotes round a value that holds the separator, and write NA for a missing one."
             )
-        cells[:] = cells[: len(header)] + [""] * (len(header) - len(cells))
     return replace(
         grid,
         header=[printable(" ".join(name.split())) or f"column {i + 1}" for i, name in enumerate(header)],
-        rows=body,
+        rows=[(line, cells[: len(header)] + [""] * (len(header) - len(cells))) for line, cells in body],
         title=" ".join([grid.title, *(cell for _, cells in rows[: max(top, 0)] for cell in cells)]),
     )
 
@@ -105,10 +107,10 @@ def read_table(path: Path, *, sheet: str | None = None, encoding: str | None = N
 def read_grid(path: Path, *, sheet: str | None = None, encoding: str | None = None) -> TextTable:
     """Read a file's rows, ragged and with titles and header still among them. `header` is its last comment."""
     data, name = read_bytes(path, limit=MAX_BYTES), printable(str(path))
-    if data.startswith(b"PK\x03\x04"):
+    if is_workbook(data):
         grid = _workbook(data, name, sheet)
     elif sheet is not None:
-        raise InputError(f"{name} is not an xlsx workbook, so it has no sheet {sheet!r}. Remove `sheet`.")
+        raise InputError(f"{name} is not a workbook, so it has no sheet {sheet!r}. Remove `sheet`.")
     else:
         grid = _delimited(decode(data, name, encoding), name)
     rows, comments = [], []
@@ -135,51 +137,15 @@ def check_size(name: str, rows: int, columns: int) -> None:
         )
 
 
-def cell_text(value: object) -> str:
-    if isinstance(value, datetime.date):
-        return value.isoformat()[:10]
-    if isinstance(value, float):
-        text = str(int(value)) if value.is_integer() else repr(float(value))
-        return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 might pass for 1234.
-    return "" if value is None else str(value).strip()
-
-
 def _workbook(data: bytes, name: str, sheet: str | None) -> TextTable:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
-            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                raise InputError(
-                    f"{name} is too large: the limit is {MAX_BYTES:,} bytes once unpacked. "
-                    "Save the sheet that is needed as CSV."
-                )
-            warnings.simplefilter("ignore")  # About styles and other things that hold no data.
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            pages = [page for page in book.worksheets if sheet is None or fold(page.title) == fold(sheet)]
-            if not pages:
-                raise InputError(f"{name} has no sheet {sheet!r}. {suggest(sheet, book.sheetnames)}")
-            sheets = {page.title: _sheet_rows(name, page) for page in pages}
-    except InputError:
-        raise
-    except Exception as error:  # A damaged archive can fail in any of the libraries under openpyxl.
-        raise InputError(f"{name} is not a readable xlsx workbook. Save it again as xlsx or CSV.") from error
+    sheets, day_zero = read_workbook(data, name, sheet, MAX_BYTES, functools.partial(check_size, name))
     size = {
         title: sum(sum(bool(_VALUE.match(cell)) for cell in cells) > 1 for _, cells in rows)
         for title, rows in sheets.items()
     }
     tables = [title for title in sheets if size[title] >= min(3, max(size.values()))]
     doubts = [f"Read sheet {tables[0]!r}, the first of {tables}. Set `sheet` to choose."] * (len(tables) > 1)
-    return TextTable(name, [], sheets[tables[0]], doubts=tuple(doubts))
-
-
-def _sheet_rows(name: str, page: "Worksheet") -> list[Row]:
-    page.reset_dimensions()  # Some programs record a wrong size, which would cut the sheet short.
-    rows: list[Row] = []
-    for number, values in enumerate(page.iter_rows(values_only=True), 1):
-        check_size(name, number, max(len(values), 1))
-        rows.append((number, [cell_text(value) for value in values]))
-    return rows
+    return TextTable(name, [], sheets[tables[0]], doubts=tuple(doubts), day_zero=day_zero)
 
 
 def _delimited(text: str, name: str) -> TextTable:
@@ -278,14 +244,21 @@ def _header_row(rows: list[Row]) -> int:
     for index in full:  # Every column of numbers may be headed by a number: a year, a week or a date.
         cells = [cell for cell in rows[index][1] if cell]
         values = [cell for cell in cells if _VALUE.match(cell)]
-        numbers = sorted(int(cell) for cell in values if re.fullmatch(r"\d{1,6}", cell))
-        counting = len(numbers) == len(values) > 1 and numbers[-1] - numbers[0] <= len(set(numbers))
+        numbers = sorted(int(found[1]) for cell in values if (found := re.fullmatch(r"(\d{1,6})(?: \[\w+])?", cell)))
+        counting = len(numbers) == len(values) > 1 and _count_off(numbers, labelled=len(cells) > len(values))
         dated = len(values) > 2 and all(re.search(r"\d[-/W]+\d|\d\.\d+\.", cell) for cell in values)
         if counting or dated or not values:
             return index
         if len(values) > 1:
             break
     return -1
+
+
+def _count_off(numbers: list[int], *, labelled: bool) -> bool:
+    """Return whether sorted numbers run on, or beside a label are different years or the weeks of one season."""
+    weeks = {1, 52} <= set(numbers) and numbers[-1] <= 53
+    times = labelled and len(set(numbers)) == len(numbers) and (weeks or 1800 <= numbers[0] <= numbers[-1] <= 2100)
+    return times or numbers[-1] - numbers[0] <= len(set(numbers))
 
 
 def _heads_values(cells: list[str], below: list[list[str]], column: int) -> bool:

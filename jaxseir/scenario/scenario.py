@@ -161,7 +161,11 @@ class Scenario(eqx.Module):
         for name, table in tables(self).items():
             if time < table.times[0]:
                 raise InputError(f"freeze = {time:g} is before {name}'s table. Give {table.times[0]:g} or later.")
-            changes[name] = table.scale * table.values[np.searchsorted(table.times, time, side="right") - 1]
+            last = int(np.searchsorted(table.times, time, side="right")) - 1
+            changes[name] = table.scale * table.values[last]
+            if table.interpolation == "linear" and last + 1 < len(table.times):
+                share = (time - table.times[last]) / (table.times[last + 1] - table.times[last])
+                changes[name] = changes[name] + share * table.scale * (table.values[last + 1] - table.values[last])
         return self.set(changes)
 
     def initial_state(self) -> dict[str, Value]:

@@ -86,7 +86,8 @@ def _schedule(given: Mapping[str, Given], declared: Parameter, shape: tuple[int,
     if not traced(schedule):
         schedule.check(place)
         if declared.unit == "fraction" and (highest := schedule.highest()) > 1 + 1e-12:
-            raise InputError(f"{place} is a fraction, but its schedule reaches {highest:.6g}. Keep it at 1 or below.")
+            remedy = f"For percentages, set {place}.scale = 0.01." if kind is Table else "Keep it at 1 or below."
+            raise InputError(f"{place} is a fraction, but its schedule reaches {highest:.6g}. {remedy}")
     return schedule
 
 

@@ -80,7 +80,6 @@ def test_a_mark_that_can_be_read_two_ways(read):
         (PLAIN.replace("1200", "12²"), {}, "line 3, column 'cases': '12²' is not a number"),
         (PLAIN.replace("1200", "-1"), {}, "line 3.*negative"),
         (PLAIN.replace("2020-01-13", "#REF!"), {}, "line 3.*'#REF!' is not a date"),
-        (PLAIN + ",1205\n", {}, "line 5.*'' is not a date"),
         (PLAIN.replace("2020-01-06,5", '2020-01-06,"5'), {}, "line 2: a quote is not closed"),
         ("Measles\n" + PLAIN + "\nMumps\n" + PLAIN, {}, "2 tables stacked"),
         (

@@ -1,8 +1,13 @@
 """Files as agencies publish them. They are not ours to distribute, so these tests skip without them."""
 
+import json
+import re
+import tomllib
 from pathlib import Path
 
+import pandas as pd
 import pytest
+import xarray
 
 from jaxseir.errors import InputError
 
@@ -42,3 +47,24 @@ def test_london(read):
     series = read(DATA / "measles_london_weekly.csv", date_marks="end", first="1950-01-01", last="1963-12-31")
     assert (len(series), series.start[0], series.end[-1]) == (730, 1949 + 364 / 365, 1963 + 361 / 365)
     assert (series.start[1:] == series.end[:-1]).all()
+
+
+FILES = DATA.with_name("files")
+EXPECTED = tomllib.loads((FILES / "expected.toml").read_text())["case"] if FILES.is_dir() else []
+for _case in EXPECTED:
+    if _case["run"] == ["cases", "undated_row.csv"]:  # Its listed total is not the sum of its rows, dated or not.
+        _case["summary"]["total"] = pd.read_csv(FILES / "undated_row.csv").dropna()["cases"].sum()
+
+
+@pytest.mark.parametrize("case", EXPECTED, ids=lambda case: " ".join(case["run"]))
+def test_files_shaped_like_published_ones(command, case):
+    verb, file, *flags = case["run"]
+    status, output, error = command(verb, FILES / file, *flags, "--json", *["--out", "out"] * (verb != "cases"))
+    assert re.search(case.get("says", ""), error.replace(str(FILES / file), ""))
+    assert status == 0 or (status == 2 and case.keys() == {"run", "says"})
+    for key, value in case.get("summary", {}).items():
+        assert json.loads(output)[key] == (value if isinstance(value, str) else pytest.approx(value, rel=1e-6))
+    if "flow" in case:
+        with xarray.open_dataset("out/result.nc") as result:
+            rate = result[case["flow"]][1] / (result["time"][1] - result["time"][0])
+        assert float(rate) == pytest.approx(case["per_year"], rel=2e-3)

@@ -1,16 +1,18 @@
 """Which columns of a table tell the time, and in what form."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import islice
 
+import numpy as np
+
 from jaxseir.errors import InputError
 from jaxseir.readers.cases.dates import date_parts, serial_date
-from jaxseir.readers.cases.numbers import is_missing, is_number, plain, whole_number
+from jaxseir.readers.cases.numbers import formula_error, is_formula, is_missing, is_number, plain, whole_number
 from jaxseir.readers.cases.options import CaseOptions
 from jaxseir.readers.cases.periods import period_number, period_parts
-from jaxseir.readers.cases.words import is_total, marks, names_counts, names_day_of_year, role
+from jaxseir.readers.cases.words import is_total, marks, names_counts, names_day_of_year, names_season, role
 from jaxseir.readers.tables import TextTable
 from jaxseir.readers.text import fold
 
@@ -47,10 +49,11 @@ def clocks(table: TextTable, skip: int | None = None) -> list[Clock]:
     timely = [i for i in roles if roles[i] or (i == 0 and not names_counts(table.header[0]))]
     worded = [i for i in roles if i in timely or not mostly(table, i, is_number)]
     dates = [i for i in worded if mostly(table, i, date_parts)]
-    dates += [i for i in timely if roles[i] == "date" and mostly(table, i, serial_date)]
+    dates += [i for i in timely if _holds_day_numbers(table, i)]
     periods = [i for i in worded if i not in dates and _holds_periods(table, i)]
     rest = [i for i in timely if i not in dates + periods]
     years = [i for i in rest if roles[i] == "year" and mostly(table, i, is_year)]
+    years.sort(key=lambda i: names_season(table.header[i]))
     weeks = [
         i for i in rest if roles[i] == "week" and mostly(table, i, lambda c: period_number(c, "weeks") is not None)
     ]
@@ -70,9 +73,12 @@ def clocks(table: TextTable, skip: int | None = None) -> list[Clock]:
         found += [Clock(form, (*_year_for(table, years, i), i)) for i in columns]
     taken = {column for clock in found for column in clock.columns}
     found += [Clock("number", (i,)) for i in numbers + years if i not in taken]
+    if not found and table.header[-1] == f"column {len(table.header)}":  # There is no header to say.
+        found = [Clock("number", (i,)) for i in roles if _ticks(table, i)]
+        found = sorted(found, key=lambda clock: not mostly(table, clock.columns[0], _is_decimal_year))[:1]
     if not found and 0 in timely and mostly(table, 0, is_number):
         unnamed = table.header[0] == "column 1" and len(table.header) == 2
-        if unnamed or mostly(table, 0, lambda cell: re.fullmatch(r"(?:1[89]|20)\d\d(?:[.,]\d+)?", cell)):
+        if unnamed or mostly(table, 0, _is_decimal_year):
             return [Clock("number", (0,))]
     return found
 
@@ -83,6 +89,7 @@ def choose_clock(table: TextTable, options: CaseOptions, skip: int | None, doubt
     if options.time is not None:
         return _named(table, options, found)
     if not found:
+        refuse_formulas(table, range(len(table.header)))
         raise InputError(
             f"{table.name}: no column holds dates, weeks, months or years. Set `time` to the column that "
             f"gives the time; the columns are {', '.join(table.header[:20])}."
@@ -95,6 +102,35 @@ def choose_clock(table: TextTable, options: CaseOptions, skip: int | None, doubt
         names = [table.header[clock.columns[0]] for clock in rivals]
         doubts.append(f"The columns {names} all hold dates; {names[0]!r} was taken. Set `time` to choose.")
     return best
+
+
+def refuse_formulas(table: TextTable, columns: Iterable[int]) -> None:
+    for column in columns:
+        for row, cell in enumerate(table.cells(column)):
+            if cell.startswith("=") and is_formula(cell):
+                raise formula_error(table.place(row, column), cell)
+
+
+def _is_decimal_year(cell: str) -> bool:
+    return bool(re.fullmatch(r"(?:1[89]|20)\d\d(?:[.,]\d+)?", cell))
+
+
+def _ticks(table: TextTable, column: int) -> bool:
+    """Return whether a column's numbers go one way, mostly in even steps."""
+    try:
+        steps = np.diff([float(plain(cell).replace(",", ".")) for cell in table.cells(column)[:200]])
+    except ValueError:
+        return False
+    usual = np.median(steps) if len(steps) > 1 else 0
+    return bool(np.all(steps * usual > 0) and usual and np.mean(np.abs(steps / usual - 1) < 0.2) > 0.7)
+
+
+def _holds_day_numbers(table: TextTable, column: int) -> bool:
+    """Return whether a column holds a spreadsheet's numbers for dates. Under "week", 20211 is the first of 2021."""
+    name = table.header[column]
+    least = "1" if role(name) == "date" or marks(name) else "21"
+    timed = role(name) in ("date", "day", "week", "month")
+    return timed and mostly(table, column, lambda cell: serial_date(cell) and cell >= least)
 
 
 def _holds_periods(table: TextTable, column: int) -> bool:

@@ -14,15 +14,20 @@ from jaxseir.readers.tables import TextTable
 
 def is_cumulative(series: Series, table: TextTable, column: int, reading: Reading) -> bool:
     """Rising numbers alone do not settle it, since the first weeks of an outbreak rise too."""
-    if reading.options.cumulative is not None:
-        return reading.options.cumulative
-    name = table.header[column]
+    name, named = table.header[column], says_cumulative(reading.description)
+    if reading.options.cumulative is not None or (reading.covariate and not named):
+        return bool(reading.options.cumulative)
+    if reading.covariate:  # A cumulative coverage is wanted as it stands.
+        reading.doubts.append(
+            f"{name!r} may be a running total, but was read as it stands. Set `cumulative` to true or false."
+        )
+        return False
     values = series.count[~np.isnan(series.count)]
     if not len(values):
-        return says_cumulative(name)
+        return named
     steps = np.diff(values)
     rises, falls = np.sum(steps > 0), np.sum(steps < 0)
-    if says_cumulative(name) and falls <= rises / 2:
+    if named and falls <= rises / 2:
         return True
     rising = falls <= 0.15 * len(steps) and values[-1] >= 0.8 * values.max()
     # A title speaks for every column, unless the header says which of them are meant.
@@ -34,7 +39,7 @@ def is_cumulative(series: Series, table: TextTable, column: int, reading: Readin
             "cumulative. Set `cumulative` to true or false."
         )
         return True
-    if says_cumulative(name) or titled or (rising and rises >= max(5, 2 * falls)):
+    if named or titled or (rising and rises >= max(5, 2 * falls)):
         reading.doubts.append(
             f"{name!r} may be a cumulative count ({rises} rises, {falls} falls, "
             f"ending at {values[-1]:.12g}), "

@@ -1,6 +1,7 @@
 """Dates as people write them, and the decimal years that they stand for."""
 
 import calendar
+import contextlib
 import datetime
 import re
 from collections.abc import Callable, Sequence
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxseir.errors import InputError
 from jaxseir.readers.cases.words import month_number
+from jaxseir.readers.workbooks import DAY_ZERO
 
 Parts = dict[str, tuple[str, str, str]]  # Year, month and day, by each order in which a date can be read.
 
@@ -28,6 +30,12 @@ def decimal_years(days: np.ndarray) -> np.ndarray:
     return np.array([decimal_year(int(day)) for day in days])
 
 
+def day_number(time: float) -> int:
+    """Return the ordinal of the day in which a decimal year falls."""
+    year = int(time)
+    return datetime.date(year, 1, 1).toordinal() + int((time - year) * (365 + calendar.isleap(year)) + 1e-6)
+
+
 def month_start(month: int) -> int:
     """Return the ordinal of the first day of a month that is counted as 12 * year + month - 1."""
     return datetime.date(month // 12, month % 12 + 1, 1).toordinal()
@@ -38,6 +46,10 @@ def date_parts(cell: str) -> Parts:
     text = _WEEKDAY.sub("", _CLOCK.sub("", cell[:60]))
     if match := re.fullmatch(r"((?:1[5-9]|2[01])\d\d)([01]\d)([0-3]\d)", text, re.ASCII):
         return {"": (match[1], match[2], match[3])}
+    if re.fullmatch(r"[12]\d{3}-?W\d\d-?[1-7]", text, re.ASCII):
+        with contextlib.suppress(ValueError):
+            date = datetime.date.fromisoformat(text)
+            return {"": (str(date.year), str(date.month), str(date.day))}
     if match := _NUMERIC.fullmatch(text):
         a, b, c = match.groups()
         if len(a) == 4 and len(c) <= 2:
@@ -55,11 +67,11 @@ def date_parts(cell: str) -> Parts:
     return {}
 
 
-def serial_date(cell: str) -> datetime.date | None:
+def serial_date(cell: str, day_zero: datetime.date = DAY_ZERO) -> datetime.date | None:
     """Return the date behind a spreadsheet's day number, which shows when a cell loses its format."""
     if not re.fullmatch(r"[1-6][0-9]{4}(?:[.,][0-9]*)?", cell):
         return None
-    return datetime.date(1899, 12, 30) + datetime.timedelta(int(cell[:5]))
+    return day_zero + datetime.timedelta(int(cell[:5]))
 
 
 def full_year(text: str, first_year: int | None) -> int:

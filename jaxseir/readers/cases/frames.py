@@ -3,8 +3,9 @@
 from typing import TYPE_CHECKING
 
 from jaxseir.errors import InputError
-from jaxseir.readers.tables import TextTable, cell_text, check_size
+from jaxseir.readers.tables import TextTable, check_size
 from jaxseir.readers.text import printable
+from jaxseir.readers.workbooks import cell_text
 
 if TYPE_CHECKING:
     import pandas as pd

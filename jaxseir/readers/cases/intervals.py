@@ -14,12 +14,27 @@ YEARS = {"days": 1 / 365, "weeks": 7 / 365, "months": 1 / 12, "years": 1.0}
 
 @dataclass
 class Reading:
-    """The options, and what there is to tell the user: notes of fact, and doubts that an option settles."""
+    """The options, and what has been learnt so far.
+
+    Attributes:
+        options: How to read.
+        notes: Facts to tell the user.
+        doubts: Assumptions to tell the user, each with the option that settles it.
+        totals: Whether the counts are running totals. Each stands at the end of its date, however uneven those are.
+        covariate: Whether the values are a covariate's. They need not be counts, and hold from their time.
+        per_row: Whether a covariate's values count their rows, so that a month's last day names that month.
+        stated_totals: What the file says that the counts add up to. There may be several ways to read that.
+        description: The name of the column, and the words that all the chosen rows share.
+    """
 
     options: CaseOptions
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
-    totals: bool = False  # A running total stands at the end of its date, however uneven the dates are.
+    totals: bool = False
+    covariate: bool = False
+    per_row: bool = False
+    stated_totals: list[float] = field(default_factory=list)
+    description: str = ""
 
 
 @dataclass(frozen=True)
@@ -54,6 +69,8 @@ def from_dates(days: np.ndarray, marks: str | None, reading: Reading) -> Times:
     length, unit = parse_length(interval) if interval not in (None, "between") else (None, "")
     monthly = len(set(months)) == len(months) > 1 and _fall_monthly(dates, distinct)
     marks = reading.options.date_marks or marks
+    if reading.covariate and not reading.totals and not (monthly and reading.per_row):
+        marks = marks or "start"
     if reading.totals and not monthly:
         marks, interval = marks or "end", interval or "between"
     if unit in ("months", "years") or (monthly and interval is None):
@@ -61,13 +78,13 @@ def from_dates(days: np.ndarray, marks: str | None, reading: Reading) -> Times:
         start, end = _month_bounds(dates, months, size, marks, reading)
     else:
         size = None if length is None else length * (7 if unit == "weeks" else 1)
-        step = _whole(size, "days", reading) if size else round(_step(distinct, "days", reading))
+        step = whole_length(size, "days", reading) if size else round(_step(distinct, "days", reading))
         if marks is None and (step > 1 or interval == "between"):
             reading.doubts.append(
                 f"Each date, such as {dates[0]:%A %Y-%m-%d}, was taken as the first day of its interval. "
                 "Set `date_marks` to 'start' or 'end'."
             )
-        start, end = _bounds(distinct + (marks == "end"), step, marks or "start", interval)
+        start, end = _bounds(distinct + (marks == "end"), step, marks or "start", interval, reading)
         if interval != "between":
             side = "end" if marks == "end" else "start"
             covers = "the day of" if step == 1 else f"the {step} days that {side} with"
@@ -87,7 +104,7 @@ def from_numbers(values: np.ndarray, unit: str, reading: Reading, marks: str | N
     else:
         length, length_unit = parse_length(str(interval))
         step = length * YEARS[length_unit] / scale
-    marks = reading.options.date_marks or marks or ("end" if reading.totals else None)
+    marks = reading.options.date_marks or marks or ("end" if reading.totals else "start" if reading.covariate else None)
     if marks is None:
         # Day 1 is the first day, and so ends at 1; a series that begins at 0 or at New Year counts starts.
         marks = "start" if distinct[0] == 0 or (calendar and distinct[0] % 1 < step / 4) else "end"
@@ -97,13 +114,13 @@ def from_numbers(values: np.ndarray, unit: str, reading: Reading, marks: str | N
                 "Set `date_marks` to 'start' or 'end'."
             )
     reading.notes.append(f"Times are in {unit}, {step:.4g} apart; each is the {marks} of its row's interval.")
-    start, end = _bounds(distinct, step, marks, interval)
+    start, end = _bounds(distinct, step, marks, interval, reading)
     labels = [f"{value:.10g}" for value in values]
     instant = values * scale
     return Times(start[index] * scale, end[index] * scale, instant, instant, labels, bool(calendar), scale)
 
 
-def _whole(size: float, unit: str, reading: Reading) -> int:
+def whole_length(size: float, unit: str, reading: Reading) -> int:
     if size % 1 or size > (3660 if unit == "days" else 120):
         raise InputError(
             f"`interval` cannot be {reading.options.interval!r}: dated rows cover a whole number of {unit}, "
@@ -120,7 +137,7 @@ def _fall_monthly(dates: list[datetime.date], days: np.ndarray) -> bool:
 def _month_bounds(
     dates: list[datetime.date], months: np.ndarray, size: float | None, marks: str | None, reading: Reading
 ) -> tuple[np.ndarray, np.ndarray]:
-    step = _whole(size, "months", reading) if size else round(_step(np.unique(months), "months", reading))
+    step = whole_length(size, "months", reading) if size else round(_step(np.unique(months), "months", reading))
     on_first = all(date.day == 1 for date in dates)
     on_last = all((date + datetime.timedelta(1)).day == 1 for date in dates)
     if marks is None and not (on_first or on_last):
@@ -165,12 +182,37 @@ def _step(times: np.ndarray, unit: str, reading: Reading) -> float:
             f"The times are unevenly spaced, from {gaps.min():.4g} to {gaps.max():.4g} {unit} apart. "
             f"Each row was taken to cover about {step:.4g}, and the rest to have no data. {remedy}"
         )
+    elif not settled and (longer := _other_rhythm(multiples)):
+        reading.doubts.append(
+            f"The rows are {step:.4g} {unit} apart in one stretch, and {longer * step:.4g} in another. Each was taken "
+            f"to cover {step:.4g}, and the rest to have no data. {remedy}"
+        )
     return step
 
 
-def _bounds(edges: np.ndarray, step: float, marks: str, interval: str | None) -> tuple[np.ndarray, np.ndarray]:
+def _other_rhythm(multiples: np.ndarray) -> float | None:
+    """Find several like gaps in a row, which absent rows seldom leave. Two of a week among days will do."""
+    for length, wanted in ((3, multiples > 1.5), (2, multiples == 7)):
+        if len(multiples) >= length:
+            runs, chosen = (np.lib.stride_tricks.sliding_window_view(each, length) for each in (multiples, wanted))
+            if (alike := chosen.all(1) & (runs.max(1) < 1.3 * runs.min(1))).any():
+                return float(np.median(runs[alike]))
+    return None
+
+
+def _bounds(
+    edges: np.ndarray, step: float, marks: str, interval: str | None, reading: Reading
+) -> tuple[np.ndarray, np.ndarray]:
     """Intervals with one end at `edges`. The other meets the neighbour, unless a row is absent between."""
     gaps = np.diff(edges)
+    if interval not in (None, "between") and not reading.totals and (short := gaps < 0.9 * step).any():
+        problem = f"With `interval` {interval!r}, {short.sum()} of {len(edges)} rows overlap their neighbours"
+        if short.mean() > 0.5:
+            raise InputError(
+                f"{problem}, so a case would count twice. Correct `interval`, or if the counts are rolling sums, keep "
+                "only rows that do not overlap."
+            )
+        reading.doubts.append(f"{problem}, and were cut short to meet them. Check the times and `interval`.")
     # A stated length is stretched only by rounding, and never overlaps the neighbour.
     meets = gaps < {None: 1.5, "between": np.inf}.get(interval, 1.05) * step
     if marks == "start":

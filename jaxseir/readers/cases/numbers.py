@@ -43,6 +43,18 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(plain(cell)) for pattern in _NUMBER.values())
 
 
+def is_formula(cell: str) -> bool:
+    """Return whether a cell is a spreadsheet's formula, which stands where its value was not stored."""
+    return plain(cell).startswith("=")
+
+
+def formula_error(place: str, cell: str) -> InputError:
+    return InputError(
+        f"{place}: {cell[:60]!r} is a formula whose value was not stored. Open the file in a spreadsheet program, "
+        "and save it again."
+    )
+
+
 def whole_number(cell: str) -> int | None:
     """Read a year, a week or the like, however a spreadsheet has formatted it: 2015.0, 2,015, 2.015E+03."""
     if re.fullmatch(r"[12][., '][0-9]{3}", cell) and not cell.endswith("000"):
@@ -65,6 +77,8 @@ def read_numbers(
     """Read one column of cells as floats, NaN where missing. `counts` says that whole numbers are expected."""
     texts = ["" if is_missing(cell) else plain(cell) for cell in cells]
     for row, text in enumerate(texts):
+        if is_formula(text):
+            raise formula_error(place(row), text)
         if text and not is_number(text):
             remedy = ", or add it to `missing` if it stands for no data" if counts else ""
             raise InputError(f"{place(row)}: {cells[row][:60]!r} is not a number. Correct it{remedy}.")
@@ -102,7 +116,7 @@ def _decimal_mark(
     as_decimal, as_thousands = text.replace(",", "."), text.replace(mark, "")
     bare = [text for text in texts if text.isdigit()]
     customary = {",": ".", "": ".", ";": ","}.get(separator)
-    remedy = "Set `decimal` to '.' or ','." if counts else "Write it without thousands separators, or as 1.2340."
+    remedy = "Set `decimal` to '.' or ','."
     if any(texts[row][-4] != mark for row in marked):
         choice = None
     elif customary == "." == _OTHER[mark]:

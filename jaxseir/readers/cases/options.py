@@ -36,6 +36,7 @@ class CaseOptions(BaseModel):
     week_system: Literal["iso", "mmwr"] | None = None
     year: int | None = Field(default=None, ge=1000, le=2999)
     cumulative: bool | None = None
+    line_list: bool | None = None
     repeats: Literal["first", "last", "sum"] | None = None
     negative: Literal["keep", "missing"] | None = None
     empty: Literal["missing", "zero"] | None = None

@@ -63,27 +63,10 @@ def weeks_in(year: int, system: str) -> int:
     return Year(year, _SYSTEMS[system]).totalweeks()
 
 
-def running_years(numbers: Sequence[int], first_year: int, size: int) -> list[int]:
-    """Return the years of weeks or months that are listed in order, either way, and start again at New Year."""
-    jumps = np.diff(numbers)
-    forwards = np.sum(jumps == 1) >= np.sum(jumps == -1)
-    ordered = np.array(numbers if forwards else numbers[::-1])
-    years = first_year + np.cumsum(np.append(0, np.diff(ordered) < -size / 2))
-    shuffled = np.sum(np.abs(jumps) == 1) < len(jumps) / 2 and len(set(numbers)) == len(numbers)
-    return [first_year] * len(numbers) if shuffled else (years if forwards else years[::-1]).tolist()
-
-
-def check_years(years: Sequence[int], numbers: Sequence[int], place: Callable[[int], str], size: int) -> None:
-    """Refuse a column of years that names seasons, whose spring would otherwise come before their autumn."""
-    jumps = np.abs(np.diff(numbers))
-    wraps = np.flatnonzero((jumps >= max(size - 2, 11)) & (np.diff(years) == 0))
-    one_series = len(set(zip(years, numbers, strict=True))) == len(numbers)
-    if len(wraps) and one_series and np.sum(jumps == 1) > 0.7 * len(jumps):
-        row = int(wraps[0]) + 1
-        raise InputError(
-            f"{place(row)}: {numbers[row]} follows {numbers[row - 1]}, but the year stays {years[row]}. "
-            "Give each row its own year, not that of its season, or sort the rows."
-        )
+def season_start(cell: str) -> int | None:
+    """Return the first year of a season such as 2018/19 or 2018-2019."""
+    match = re.fullmatch(rf"{_YEAR} ?[-/_] ?(?P<next>\d\d|\d{{4}})", cell, re.ASCII)
+    return int(match["year"]) if match and str(int(match["year"]) + 1).endswith(match["next"]) else None
 
 
 def from_months(years: Sequence[int], numbers: Sequence[int], place: Callable[[int], str], *, size: int = 1) -> Times:
@@ -122,10 +105,14 @@ def from_weeks(
             "`week_system`; if the file counts weeks in another way, give it a column of dates."
         )
     named = [system for system in possible if re.search(rf"(?<![a-z]){system}(?![a-vxz0-9])", hint.lower())]
-    system = (named or possible)[0]
+    present = set(pairs)
+    straight_on = [year for year in set(years) if {(year, 52), (year + 1, 1)} <= present and (year, 53) not in present]
+    skipped = {system: sum(lengths[system, year] == 53 for year in straight_on) for system in possible}
+    system = min(named or possible, key=skipped.__getitem__)
     if len(possible) > 1 and len(named) != 1:
+        reason = ", since the others would lack a week 53" * (skipped[system] < max(skipped.values()))
         reading.doubts.append(
-            f"The file does not say how its weeks are counted; {_NAMES[system]}, were taken. "
+            f"The file does not say how its weeks are counted; {_NAMES[system]}, were taken{reason}. "
             "Set `week_system` to 'iso' or 'mmwr'."
         )
     else:

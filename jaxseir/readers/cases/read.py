@@ -4,22 +4,24 @@ import datetime
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from jaxseir.errors import InputError, InputWarning
+from jaxseir.readers.cases.checks import check_spacing, check_span, check_total
 from jaxseir.readers.cases.clock import choose_clock
 from jaxseir.readers.cases.cumulative import differences, is_cumulative
 from jaxseir.readers.cases.frames import frame_table
 from jaxseir.readers.cases.intervals import Reading
+from jaxseir.readers.cases.line_lists import counted
 from jaxseir.readers.cases.options import CaseOptions
 from jaxseir.readers.cases.result import Cases
 from jaxseir.readers.cases.rows import timed_rows
-from jaxseir.readers.cases.select import select
-from jaxseir.readers.cases.series import Series, in_order, read_counts, settle_negatives, settle_repeats, within
+from jaxseir.readers.cases.select import filtered, select
+from jaxseir.readers.cases.series import in_order, read_counts, settle_negatives, settle_repeats, within
 from jaxseir.readers.cases.times import read_times
+from jaxseir.readers.cases.years import with_full_years
 from jaxseir.readers.tables import TextTable, read_table
 
 if TYPE_CHECKING:
@@ -38,7 +40,7 @@ def cases(
     last: datetime.date | str | float | None = None,
     **options: object,
 ) -> Cases:
-    """Read one series of case counts from a CSV, TSV, space-separated or xlsx file, or from a DataFrame.
+    """Read one series of case counts from a CSV, TSV or space-separated file or workbook, or a DataFrame.
 
     Whatever had to be assumed gives an `InputWarning`, and what cannot be read an `InputError`. Both name
     the option that settles the matter.
@@ -59,30 +61,36 @@ def cases(
         table = read_table(Path(source), sheet=checked.sheet, encoding=checked.encoding)
     else:
         table = frame_table(source)
-    result = _read(table, checked)
+    result = read_series(table, Reading(checked, doubts=list(table.doubts)))
     for doubt in result.warnings:
         warnings.warn(doubt, InputWarning, stacklevel=2)
     return result
 
 
-def _read(table: TextTable, options: CaseOptions) -> Cases:
-    reading = Reading(options, doubts=list(table.doubts))
-    table, column = select(table, reading)
+def read_series(table: TextTable, reading: Reading) -> Cases:
+    """Read one series from a table, as `reading` asks."""
+    if reading.options.line_list:
+        table, column = counted(filtered(table, reading.options.where or {}, reading), reading), 1
+    else:
+        table, column = select(table, reading)
+        table = with_full_years(table, column, reading)
+    options = reading.options
     clock = choose_clock(table, options, column, reading.doubts)
     if column in clock.columns:
         raise InputError(f"{table.header[column]!r} cannot be both `column` and `time`. Change one of them.")
     table = timed_rows(table, clock, column, reading)
     count = read_counts(table, column, reading)
-    timing = Reading(options)
+    reading.description = _description(table, column)
+    timing = replace(reading, notes=[], doubts=[])
     times = read_times(table, clock, timing)
     series = in_order(times, count)
     # Where rows share a time, one of each is as good a sample as any.
     cumulative = is_cumulative(series[~series.repeats()], table, column, reading)
     if cumulative:
-        timing = Reading(options, totals=True)
+        timing = replace(reading, notes=[], doubts=[], totals=True)
         times = read_times(table, clock, timing)
         series = in_order(times, count)
-    reading.notes += timing.notes
+    reading.notes += timing.notes[bool(options.line_list) :]
     reading.doubts += timing.doubts
 
     opening = 0.0
@@ -96,7 +104,10 @@ def _read(table: TextTable, options: CaseOptions) -> Cases:
     else:
         series = settle_repeats(series[within(series, times, reading)], table, column, clock, reading)
         series = settle_negatives(series, table, column, reading)
-        _check_spacing(series, table, reading)
+        if reading.per_row or not reading.covariate:
+            check_spacing(series, table, reading)
+        check_total(count, table, reading)
+    check_span(series, times.calendar, reading)
     return Cases(
         series.start,
         series.end,
@@ -113,18 +124,8 @@ def _read(table: TextTable, options: CaseOptions) -> Cases:
     )
 
 
-def _check_spacing(series: Series, table: TextTable, reading: Reading) -> None:
-    gaps = np.where(series.repeats()[1:], 0, series.start[1:] - series.end[:-1])
-    if np.any(gaps < -1e-9):
-        later = int(np.argmax(gaps < -1e-9)) + 1
-        raise InputError(
-            f"{table.place(series.row[later])}: the interval of {series.label[later]} overlaps that of line "
-            f"{table.rows[series.row[later - 1]][0]}. Correct the times or `interval`, "
-            "or choose rows with `where`."
-        )
-    if np.any(gaps > 1e-9):
-        reading.notes.append(
-            f"The series has {np.sum(gaps > 1e-9)} gap(s), "
-            f"the first after {series.label[np.argmax(gaps > 1e-9)]}. "
-            "A time without a row is unknown: not zero, and not part of the next row."
-        )
+def _description(table: TextTable, column: int) -> str:
+    """Join the name of a column to the words that every row has, such as the indicator that `where` chose."""
+    first = table.rows[0][1]
+    shared = [cell for i, cell in enumerate(first) if all(cells[i] == cell for _, cells in table.rows)]
+    return " ".join([table.header[column], *shared])

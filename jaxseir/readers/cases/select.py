@@ -1,58 +1,72 @@
 """Pick one series out of a table: its rows, its column, and times that run along the header."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from jaxseir.errors import InputError, suggest
 from jaxseir.readers.cases.clock import clocks, is_year, mostly
 from jaxseir.readers.cases.dates import date_parts
 from jaxseir.readers.cases.intervals import Reading
-from jaxseir.readers.cases.numbers import is_missing, is_number
-from jaxseir.readers.cases.periods import period_number, period_parts
-from jaxseir.readers.cases.words import month_number, names_counts, role, says_cumulative, words
+from jaxseir.readers.cases.line_lists import ADVICE, describes_a_case
+from jaxseir.readers.cases.numbers import is_formula, is_missing, is_number
+from jaxseir.readers.cases.periods import period_number, period_parts, season_start
+from jaxseir.readers.cases.rows import stated_totals
+from jaxseir.readers.cases.words import is_total, month_number, names_counts, role, says_cumulative, words
 from jaxseir.readers.tables import TextTable
 from jaxseir.readers.text import fold, printable
+
+_WHOLE_YEARS = ("year", "season")
+#: A year as the World Bank's DataBank writes it in a header, or as R does.
+_DRESSED_YEAR = re.compile(r"^(?:X|YR)?((?:1[89]|2[01])\d\d)(?: \[YR\d{4}])?$")
 
 
 def select(table: TextTable, reading: Reading) -> tuple[TextTable, int]:
     """Return a table with one row for each reported time, and the index of its column of counts."""
     name, where = reading.options.column, reading.options.where or {}
-    known = {fold(header) for header in table.header}
+    known, original = {fold(header) for header in table.header}, table
+    table = replace(table, header=[_DRESSED_YEAR.sub(r"\1", header) for header in table.header])
     part, across = _times_across(table, reading)
     named = [i for i, header in enumerate(table.header) if name and fold(header) == fold(name)]
     if not across or (named and named[0] not in across):
-        table = _filter(table, where, reading)
+        table = filtered(original, where, reading)
         return table, _count_column(table, reading)
 
-    table = _filter(table, {key: values for key, values in where.items() if fold(key) in known}, reading)
-    if named and part != "year":
+    table = filtered(table, {key: values for key, values in where.items() if fold(key) in known}, reading)
+    if named and part not in _WHOLE_YEARS:
         raise InputError(
             f"{table.name}: the column {name!r} is one {part} of a series that runs along each row. "
             "Leave out `column`, and choose the rows with `where`."
         )
     if name and not named and not names_counts(name):
         holder = _holder(table, name)
-        table = table if holder is None else _filter(table, {table.header[holder]: [name]}, reading)
+        table = table if holder is None else filtered(table, {table.header[holder]: [name]}, reading)
         if holder is None:
             table.find(name)
+    totals = [i for i, header in enumerate(table.header) if is_total(header) and i not in across]
+    if totals and not named and known >= set(map(fold, where)):
+        reading.stated_totals += stated_totals(table, totals[0], reading)
     across = named or across
     reading.notes.append(f"The columns {table.header[across[0]]!r} to {table.header[across[-1]]!r} are {part}s.")
     others = sorted(set(range(len(table.header))) - set(across))
     others = [i for i in others if not mostly(table, i, is_number) or role(table.header[i]) or i == 0]
-    rows = [
-        (line, [*(cells[i] for i in others), table.header[column], cells[column]])
-        for line, cells in table.rows
-        for column in across
-    ]
-    table = replace(table, header=[*(table.header[i] for i in others), part, "cases"], rows=rows)
-    return _filter(table, {k: values for k, values in where.items() if fold(k) not in known}, reading), len(others) + 1
+    places = [(row, column) for row in table.rows for column in across]
+    if part in _WHOLE_YEARS:  # Time runs down each column, and then on to the next.
+        places.sort(key=lambda place: place[1])
+    rows = [(line, [*(cells[i] for i in others), table.header[at], cells[at]]) for (line, cells), at in places]
+    values = "value" if reading.covariate else "cases"
+    table = replace(table, header=[*(table.header[i] for i in others), part, values], rows=rows)
+    return filtered(table, {k: values for k, values in where.items() if fold(k) not in known}, reading), len(others) + 1
 
 
 def _times_across(table: TextTable, reading: Reading) -> tuple[str, list[int]]:
     """Return the columns that are headed by a time, and which part of a time that is."""
     header = table.header
     tests: dict[str, Callable[[str], object]] = {
+        "season": season_start,
         "date": date_parts,
         "period": period_parts,
         "month": month_number,
@@ -61,7 +75,7 @@ def _times_across(table: TextTable, reading: Reading) -> tuple[str, list[int]]:
     }
     for part, test in tests.items():
         across = [i for i, name in enumerate(header) if test(name)]
-        if len(across) < (2 if part == "year" else 3):
+        if len(across) < (2 if part in _WHOLE_YEARS else 3):
             continue
         rest = [i for i in range(len(header)) if i not in across]
         down = replace(
@@ -70,10 +84,11 @@ def _times_across(table: TextTable, reading: Reading) -> tuple[str, list[int]]:
             rows=[(line, [cells[i] for i in rest]) for line, cells in table.rows[:200]],
         )
         found = clocks(down)
-        if part == "year":
+        if part in _WHOLE_YEARS:
             fits = all(clock.form in ("weeks", "months") and len(clock.columns) == 1 for clock in found)
         else:  # Below a full date, numbers in the header are ages or districts.
             fits = all(c.form == "number" and role(down.header[c.columns[0]]) == "year" for c in found)
+            fits = fits or all(mostly(down, c.columns[0], season_start) for c in found)
         if not fits:
             break
         if part == "week" and all(header[i].isdigit() for i in across):
@@ -88,11 +103,16 @@ def _times_across(table: TextTable, reading: Reading) -> tuple[str, list[int]]:
     return "", []
 
 
-def _filter(table: TextTable, where: Mapping[str, Sequence[str]], reading: Reading) -> TextTable:
+def filtered(table: TextTable, where: Mapping[str, Sequence[str]], reading: Reading) -> TextTable:
+    """Keep the rows that `where` names.
+
+    Columns of one name hold nested places, such as a region and its districts. There the row that has a value most
+    often is the place itself, and not one of its parts.
+    """
     for name, values in where.items():
-        cells = table.cells(table.find(name))
-        spellings = {cell: _spelling(cell) for cell in dict.fromkeys(cells)}
-        wanted = set()
+        columns = [table.cells(column) for column in table.find_all(name)]
+        spellings = {cell: _spelling(cell) for cells in columns for cell in dict.fromkeys(cells)}
+        wanted = set[int]()
         for value in values:
             near = [cell for cell in spellings if _alike(cell, value)]
             found = [cell for cell in spellings if spellings[cell] == _spelling(value)] or near
@@ -104,8 +124,9 @@ def _filter(table: TextTable, where: Mapping[str, Sequence[str]], reading: Readi
                 reading.doubts.append(
                     f"Rows with {others[0]!r} in {name!r} were left out. Add it to `where` if it means {value!r}."
                 )
-            wanted.update(found)
-        table = table.take(row for row, cell in enumerate(cells) if cell in wanted)
+            matches = np.sum([[cell in found for cell in cells] for cells in columns], axis=0)
+            wanted.update(np.flatnonzero(matches == matches.max()).tolist())
+        table = table.take(sorted(wanted))
     return table
 
 
@@ -131,7 +152,7 @@ def _holder(table: TextTable, value: str) -> int | None:
 
 
 def _count_column(table: TextTable, reading: Reading) -> int:
-    name = reading.options.column
+    name, may_be_listed = reading.options.column, reading.options.line_list is None and not reading.covariate
     if name is not None:
         if fold(name) not in map(fold, table.header) and (holder := _holder(table, name)) is not None:
             raise InputError(
@@ -139,6 +160,8 @@ def _count_column(table: TextTable, reading: Reading) -> int:
                 f"Set `where` to {table.header[holder]}={printable(name)}, "
                 "and `column` to that of the counts."
             )
+        if may_be_listed and describes_a_case(table, table.find(name)):
+            reading.doubts.append(f"{name!r} was read as counts, but seems to describe single cases. {ADVICE}")
         return table.find(name)
     timing = {column for clock in clocks(table) for column in clock.columns}
     timing |= {i for i, header in enumerate(table.header) if role(header) in ("year", "month")}
@@ -147,21 +170,32 @@ def _count_column(table: TextTable, reading: Reading) -> int:
     if table.header[0] in ("column 1", "index") and len(table.header) - len(timing | {0}) > 0:
         timing.add(0)  # Row numbers.
     free = [i for i in range(len(table.header)) if i not in timing]
-    numeric = [i for i in free if mostly(table, i, is_number)]
+    of_cases = [i for i in free if may_be_listed and describes_a_case(table, i)]
+    numeric = [i for i in free if mostly(table, i, _is_value)]
     named = [i for i in free if names_counts(table.header[i]) and not words(table.header[i]) & {"per", "id"}]
     # An empty column of cases must be reported, and not passed over for the deaths beside it.
-    named = [i for i in named if any(map(is_number, table.cells(i))) or all(map(is_missing, table.cells(i)))]
+    named = [i for i in named if any(map(_is_value, table.cells(i))) or all(map(is_missing, table.cells(i)))]
+    named = [i for i in named if i not in of_cases]
     counts = [i for i in named if not says_cumulative(table.header[i])] or named
     numeric = numeric or [i for i in free if any(map(is_number, table.cells(i)))]
     choices = counts if len(counts) == 1 else numeric
-    if len(choices) == 1:
-        return choices[0]
-    if not choices:
+    advice = f" {ADVICE}" * (bool(of_cases) or not choices)
+    if set(choices) <= set(of_cases):
         raise InputError(
-            f"{table.name}: none of the columns {table.header[:20]} holds counts beside the time. "
-            "Set `column`; if each row is one case, first count the rows by day or week."
+            f"{table.name}: none of the columns {table.header[:20]} seems to hold counts beside the time.{advice} "
+            "Otherwise set `column`."
         )
+    if len(choices) == 1:
+        if not counts and any(1 < len(set(table.cells(i))) == len(table.rows) for i in of_cases):
+            reading.doubts.append(
+                f"{table.header[choices[0]]!r} was read as counts, but each row seems to be one person.{advice}"
+            )
+        return choices[0]
     raise InputError(
         f"{table.name} has {len(choices)} columns of numbers. Set `column` to the one with the counts: "
-        f"{', '.join(table.header[i] for i in choices[:30])}{', ...' if len(choices) > 30 else '.'}"
+        f"{', '.join(table.header[i] for i in choices[:30])}{', ...' if len(choices) > 30 else '.'}{advice}"
     )
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell.removesuffix("%")) or is_formula(cell)

@@ -10,8 +10,9 @@ from jaxseir.errors import InputError
 from jaxseir.readers.cases.clock import Clock, mostly
 from jaxseir.readers.cases.dates import decimal_year
 from jaxseir.readers.cases.intervals import Reading, Times
+from jaxseir.readers.cases.line_lists import ADVICE
 from jaxseir.readers.cases.numbers import is_number, plain, read_numbers
-from jaxseir.readers.cases.words import is_total
+from jaxseir.readers.cases.words import is_total, names_counts
 from jaxseir.readers.tables import TextTable
 
 
@@ -38,6 +39,8 @@ class Series:
 
 def read_counts(table: TextTable, column: int, reading: Reading) -> np.ndarray:
     options, cells = reading.options, [plain(cell) for cell in table.cells(column)]
+    if reading.covariate:  # The table's `scale` deals with percentages.
+        cells = [cell.removesuffix("%").rstrip() for cell in cells]
     zeros = {"": options.empty, "-": options.dash}
     missing = {plain(text).casefold() for text in options.missing or ()}
     texts = [
@@ -46,7 +49,12 @@ def read_counts(table: TextTable, column: int, reading: Reading) -> np.ndarray:
     ]
     place = partial(table.place, column=column)
     count = read_numbers(
-        texts, place, separator=table.separator, doubts=reading.doubts, decimal=options.decimal, counts=True
+        texts,
+        place,
+        separator=table.separator,
+        doubts=reading.doubts,
+        decimal=options.decimal,
+        counts=not reading.covariate,
     )
     if np.isnan(count).all():
         raise InputError(
@@ -54,7 +62,7 @@ def read_counts(table: TextTable, column: int, reading: Reading) -> np.ndarray:
             "or set `empty` or `dash` to 'zero' if such cells mean no cases."
         )
     # Some agencies never write a zero. Where counts come near zero and none is, that may be why.
-    if np.any(count <= 2) and not np.any(count == 0):
+    if not reading.covariate and np.any(count <= 2) and not np.any(count == 0):
         for mark, option, kind in (("", "empty", "empty"), ("-", "dash", "a dash")):
             if zeros[mark] is None and (number := cells.count(mark)) > len(cells) / 20:
                 reading.doubts.append(
@@ -104,9 +112,13 @@ def settle_repeats(series: Series, table: TextTable, column: int, clock: Clock, 
     if not again.any():
         return series
     heads = np.flatnonzero(~again)
-    splitter = _splitter(series, table, {column, *clock.columns})
+    splitter, sizes = _splitter(series, table, {column, *clock.columns}), np.diff(heads, append=len(again))
+    # Series share their times evenly, and the cases of a line list do not.
+    may_be_listed = bool(np.ptp(sizes)) and not reading.covariate and reading.options.line_list is None
+    advice = f" {ADVICE}" * (may_be_listed and not names_counts(table.header[column]))
     if how == "sum":
-        sizes = np.diff(heads, append=len(again))
+        if advice and again.mean() > 0.1:
+            reading.doubts.append(f"The values of {table.header[column]!r} were added up as counts.{advice}")
         if splitter is not None and any(is_total(table.rows[row][1][splitter]) for row in series.row):
             raise InputError(
                 f"{table.name}: {table.header[splitter]!r} has rows of totals, which a sum would count "
@@ -134,7 +146,7 @@ def settle_repeats(series: Series, table: TextTable, column: int, clock: Clock, 
             f"rows with the same time differ in {table.header[splitter]!r} "
             f"({', '.join(map(repr, values[:8]))}{', ...' if len(values) > 8 else ''}). "
             "Choose one with `where`, "
-            f"as in {f'{table.header[splitter]}={values[0]}'!r}, or set `repeats` to 'sum'."
+            f"as in {f'{table.header[splitter]}={values[0]}'!r}, or set `repeats` to 'sum'.{advice}"
         )
     counts = np.nan_to_num(series.count, nan=np.inf)
     differs = again & (counts != np.roll(counts, 1))
@@ -145,8 +157,10 @@ def settle_repeats(series: Series, table: TextTable, column: int, clock: Clock, 
         raise InputError(
             f"{table.place(rows[1], column)}: {series.label[later]} is repeated, with "
             f"{table.rows[rows[1]][1][column]!r} here and {table.rows[rows[0]][1][column]!r} in line "
-            f"{table.rows[rows[0]][0]}. {remedy}"
+            f"{table.rows[rows[0]][0]}. {remedy}{advice}"
         )
+    if reading.covariate:  # A copy of a level changes nothing.
+        return series[heads]
     labels = list(dict.fromkeys(series.label[again].tolist()))
     reading.doubts.append(
         f"{again.sum()} repeated row(s) duplicate an earlier time and its count ({', '.join(labels[:8])}"

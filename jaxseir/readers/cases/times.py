@@ -16,6 +16,7 @@ from jaxseir.readers.cases.dates import century_doubt, decimal_years, full_year,
 from jaxseir.readers.cases.intervals import Reading, Times, from_dates, from_numbers, from_periods
 from jaxseir.readers.cases.numbers import is_missing, is_number, plain, read_numbers, whole_number
 from jaxseir.readers.cases.words import marks, role
+from jaxseir.readers.cases.years import SIZES, check_years, running_years
 from jaxseir.readers.tables import TextTable
 
 T = TypeVar("T")
@@ -43,7 +44,9 @@ def _each(table: TextTable, column: int, parse: Callable[[str], T | None], what:
 def _days(table: TextTable, column: int, reading: Reading) -> np.ndarray:
     cells, options = [plain(cell) for cell in table.cells(column)], reading.options
     if serial_date(cells[0]):
-        dates = _each(table, column, serial_date, "a spreadsheet's day number like the first")
+        dates = _each(
+            table, column, partial(serial_date, day_zero=table.day_zero), "a spreadsheet's day number like the first"
+        )
         reading.doubts.append(
             f"{cells[0]} was read as a spreadsheet's number for {dates[0]}. Format the column as dates to be sure."
         )
@@ -82,6 +85,8 @@ def _span(table: TextTable, clock: Clock, reading: Reading) -> Times:
 def _date(table: TextTable, clock: Clock, reading: Reading) -> Times:
     column = clock.columns[0]
     days, side = _days(table, column, reading), marks(table.header[column])
+    weekdays = {cell[-1] if "W" in cell[4:6] else "" for cell in table.cells(column)}  # As in 2023-W01-1.
+    side = side or {"1": "start", "7": "end"}.get("".join(weekdays))
     for other in clocks(table):
         if other.form == "weeks" and side is None:
             weeks = [periods.period_number(plain(cell), "weeks") for cell in table.cells(other.columns[-1])]
@@ -141,16 +146,19 @@ def _period(table: TextTable, clock: Clock, reading: Reading) -> Times:
 def _numbered(table: TextTable, clock: Clock, reading: Reading) -> Times:
     """Weeks or months, with the year in a column, in the options, or nowhere."""
     unit, column, year = clock.form, clock.columns[-1], reading.options.year
-    size = 53 if unit == "weeks" else 12
+    size = SIZES[unit]
     if len(clock.columns) == 1 and year is None and all(map(is_number, table.cells(column))):
         values = _values(table, column, reading)
         if values.min() < 1 or values.max() > size or np.any(values % 1):  # Counted from the study's start.
             return _number(table, clock, reading)
     numbers = _each(table, column, partial(periods.period_number, unit=unit), f"a {unit[:-1]}")
     place = partial(table.place, column=column)
-    years = _years(table, clock.columns[0]) if clock.columns[1:] else periods.running_years(numbers, year or 0, size)
+    if clock.columns[1:]:
+        years = _years(table, clock.columns[0])
+    else:
+        years = [(year or 0) + later for later in running_years(table, numbers, size)]
     if clock.columns[1:] or year:
-        periods.check_years(years, numbers, place, size)
+        check_years(years, numbers, place, size)
         if unit == "months":
             return periods.from_months(years, numbers, place)
         hint = " ".join([table.title, *(table.header[i] for i in clock.columns)])
@@ -208,7 +216,13 @@ def _number(table: TextTable, clock: Clock, reading: Reading) -> Times:
         )
     if unit is None:
         reading.doubts.append(f"The times in {name!r} were taken to be years. Set `time_unit` to say.")
-    if unit == "years" and whole and values.min() >= 1000 and reading.options.interval is None:
+    if (
+        unit == "years"
+        and whole
+        and values.min() >= 1000
+        and reading.options.interval is None
+        and not reading.covariate
+    ):
         # A year's number names the whole year, however many years are absent.
         yearly = Reading(reading.options.model_copy(update={"interval": "1 year", "date_marks": "start"}))
         times = from_numbers(values, unit, yearly)

@@ -19,18 +19,19 @@ _MONTHS = (
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dezembro dicembre",
 )
+_SEASON = r"seasons?|saison|temporada|stagione|seizoen"
 # In this order: "week ending date" is a date, "year week" a week and "day of year" a day.
 _ROLES = {
     "date": r"\w*date|dates|\w*datum|fecha|data|datetime|timestamp|日付",
     "day": r"days?|tage?|jours?|dias?|giorno|dag|doy|yday|dayofyear|日",
     "week": r"(?:epi|iso|mmwr|year|yr)?(?:weeks?|wk)(?:no|num|number)?|\w*woche|kw|y+ww|semaine|semana|週",
     "month": r"(?:year)?months?|\w*monat|y+mm|mois|mes|mese|maand|月",
-    "year": r"(?:epi|iso|mmwr)?(?:years?|yr)|\w*jahr|annee|ano|anno|jaar|年",
+    "year": r"(?:epi|iso|mmwr)?(?:years?|yr)|\w*jahr|annee|ano|anno|jaar|年|" + _SEASON,
     "time": r"times?|t|period|periode|periodo|quarter|zeit",
 }
 _PATTERNS = {role: re.compile(pattern) for role, pattern in _ROLES.items()}
 _COUNTS = re.compile(r"cases?|counts?|\w*falle|fallzahl|anzahl|casos|cas|casi|notifications|reports|incidence")
-_NOT_TIME = {"per", "age", "aged", "old", "under", "over", "cumulative", "deaths", "rate", "average", "total"}
+_NOT_TIME = {"per", "age", "aged", "old", "olds", "under", "over", "cumulative", "deaths", "rate", "average", "total"}
 
 
 @lru_cache(maxsize=4096)
@@ -48,6 +49,10 @@ def role(name: str) -> str | None:
 
 def names_counts(name: str) -> bool:
     return any(map(_COUNTS.fullmatch, words(name)))
+
+
+def names_season(name: str) -> bool:
+    return any(re.fullmatch(_SEASON, word) for word in words(name))
 
 
 def names_day_of_year(name: str) -> bool:

@@ -1,0 +1,145 @@
+"""A contact matrix in a scenario file: its keys, and how a survey's becomes the one that the model wants.
+
+A survey gives c[i, j], the contacts of one person in group i with people in group j. Contact is mutual, so c[i, j] N[i]
+is nearly c[j, i] N[j]: the matrix is reciprocal. A model that divides by the whole population wants c[i, j] N / N[j].
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxseir.errors import InputError
+from jaxseir.io.table_keys import check_keys, warn_of
+from jaxseir.models.survey import rates
+from jaxseir.scenario import Scenario
+from jaxseir.scenario.checks import highest_values
+from jaxseir.scenario.initial import without_infection
+from jaxseir.schedules import Given
+from jaxseir.system.system import System
+from jaxseir.units import quantity
+
+Square = Float[np.ndarray, "group group"]
+
+_OWN_KEYS = ("file", "values", "kind", "reciprocal", "transpose")
+#: The most `_asymmetry` that sampling leaves in a survey, and the difference in it that chance alone can make.
+_NEARLY, _BY_CHANCE = 0.25, 0.05
+
+
+@dataclass(frozen=True)
+class GivenMatrix:
+    """The matrix of the parameter `name` as the user gave it, in the order of the `groups`."""
+
+    name: str
+    groups: list[str]
+    values: Square
+    kind: str | None
+    reciprocal: bool
+
+    @classmethod
+    def read(cls, name: str, given: str | Mapping[str, Given], groups: list[str], folder: Path) -> "GivenMatrix":
+        """Read a file's name, or a table of keys. Without `groups`, they are the file's own."""
+        from jaxseir.readers.cases import CaseOptions
+        from jaxseir.readers.matrices import OPTIONS, read_matrix
+
+        keys = {"file": given} if isinstance(given, str) else given
+        _check(name, keys, OPTIONS)
+        if "values" in keys:
+            labels, values = None, np.asarray(quantity(keys["values"], "number", f"{name}.values"))
+        else:
+            try:
+                options = CaseOptions.checked({key: keys[key] for key in OPTIONS if key in keys})
+                labels, values, doubts = read_matrix(folder / keys["file"], options)
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
+            warn_of(name, doubts)
+        source, groups = keys.get("file", "values"), groups or list(labels or ())
+        numbered = labels in [tuple(map(str, range(first, first + len(groups)))) for first in (0, 1)]
+        if labels is not None and sorted(groups) == sorted(labels):
+            order = [labels.index(group) for group in groups]
+            values = values[np.ix_(order, order)]
+        elif labels is not None and not numbered:
+            raise InputError(f"{name}: {source} has the groups {list(labels)}, not {groups}. Use the same labels.")
+        if values.shape != (len(groups),) * 2:
+            raise InputError(
+                f"{name}: {source} has no labels, and the shape {values.shape}, but groups = {groups}. "
+                "Give a label for each row, in order."
+            )
+        values = values.T if keys.get("transpose") else values
+        return cls(name, groups, values, keys.get("kind"), bool(keys.get("reciprocal")))
+
+    def for_model(self, scenario: Scenario) -> Square:
+        """Return the matrix as the scenario's model takes it, for the scenario's population."""
+        sizes, values = np.asarray(scenario.parameters["population"]), self.values
+        as_survey, turned = (_asymmetry(each * sizes[:, None]) for each in (values, values.T))
+        if self.kind == "model":
+            return values
+        if self.kind is None:
+            best = min(as_survey, turned)
+            if best < min(_NEARLY, _asymmetry(values) + _BY_CHANCE) and _divisor(scenario, self.name) == "population":
+                warn_of(self.name, [_LOOKS_LIKE_A_SURVEY.format(name=self.name)])
+            return values
+        if turned < as_survey / 2 - _BY_CHANCE / 2:
+            warn_of(self.name, [_LOOKS_TRANSPOSED])
+        if self.reciprocal:
+            values = (values + values.T * sizes[None] / sizes[:, None]) / 2
+        if (divisor := _divisor(scenario, self.name)) is None:
+            raise InputError(
+                f"{self.name}: model {scenario.model.name!r} divides the infected neither by the whole population nor "
+                'by their own group, so jaxseir cannot convert a survey for it. Convert it, and give kind = "model".'
+            )
+        return values * sizes.sum() / sizes[None] if divisor == "population" else values
+
+
+_LOOKS_LIKE_A_SURVEY = (
+    "the matrix is nearly reciprocal, as a survey's is, but was used as it stands, which makes r0 too low if it is "
+    'one. Write {name} = {{ file = "...", kind = "survey" }} to convert it, or kind = "model" if it is ready.'
+)
+_LOOKS_TRANSPOSED = (
+    "the matrix is much nearer to reciprocal with its rows and columns exchanged. A row must be the person who was "
+    "asked; if the file has them as columns, change `transpose`. Check the population of each group too."
+)
+
+
+def _check(name: str, keys: Mapping[str, Given], options: tuple[str, ...]) -> None:
+    check_keys(name, keys, [*_OWN_KEYS, *options])
+    if isinstance(keys.get("file"), str) == ("values" in keys):
+        raise InputError(f'{name} needs either file = "..." or values = [[...], ...].')
+    if keys.get("kind") not in (None, "survey", "model"):
+        raise InputError(f'{name}.kind = {keys["kind"]!r}. Give "survey", or "model" for a matrix that is ready.')
+    for key in ("reciprocal", "transpose"):
+        if not isinstance(keys.get(key, False), bool):
+            raise InputError(f"{name}.{key} = {keys[key]!r}. Give true or false.")
+    if keys.get("reciprocal") and keys.get("kind") != "survey":
+        raise InputError(f'{name}.reciprocal applies to a survey. Add kind = "survey".')
+
+
+def _asymmetry(matrix: Square) -> float:
+    """Return 0 for a symmetric matrix, and 1 for one whose contacts all go one way or that has none between groups."""
+    between = matrix.sum() - np.trace(matrix)
+    return np.abs(matrix - matrix.T).sum() / (2 * between) if between > 0 else 1.0
+
+
+def _divisor(scenario: Scenario, name: str) -> str | None:
+    """Find by trial whether a model divides the infected of a group by the "population" or by that "group"."""
+    model, system = scenario.model, System.of(scenario)
+    if system.groups < 2:
+        return "population"
+    parameters = highest_values(scenario) | {name: np.ones(2 * scenario.shape)}
+    parameters |= dict.fromkeys(model.import_parameters, np.zeros(()))
+
+    def risk_in_first_group(moved: float) -> float:
+        """Infect a trace of the last group, and move a share of its other members to the first."""
+        state = {key: np.array(value, float) for key, value in without_infection(scenario).items()}
+        people = state[model.susceptible]
+        for key in model.infected:
+            state[key][-1] = 1e-9 * people[-1]
+        people[0], people[-1] = people[0] + moved * people[-1], (1 - moved) * people[-1]
+        flows = rates(model, state, parameters)
+        return sum(float(np.ravel(flows[flow])[0]) for flow in system.infection_flows) / people[0]
+
+    before, after = risk_in_first_group(0), risk_in_first_group(0.5)
+    ratios = {"population": 1, "group": 2}
+    return next((key for key, ratio in ratios.items() if before > 0 and abs(after / before - ratio) < 1e-3), None)

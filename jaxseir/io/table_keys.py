@@ -1,0 +1,87 @@
+"""A `table` in a scenario file: its keys, and the units of what its file holds."""
+
+import re
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from jaxseir.errors import InputError, InputWarning, suggest
+from jaxseir.schedules import Given
+from jaxseir.units import Unit, quantity, scalar
+
+_OWN_KEYS = ("kind", "file", "per", "counts", "scale", "interpolation", "lag")
+_COUNTS = ("per row", "per year")
+_NAMES_A_SCALE = re.compile(r"%|per ?cent|per (?:1[ ,.]?0+[ ,.0]*\b|thousand|million)", re.IGNORECASE)
+
+
+def table_fields(name: str, keys: Mapping[str, Given], unit: Unit, folder: Path) -> dict[str, Given]:
+    """Return the fields of the `Table` that these keys describe, for a parameter of this `unit`."""
+    fields = {key: value for key, value in keys.items() if key != "lag"}
+    if "times" not in keys:
+        fields = {key: keys[key] for key in ("kind", "scale", "interpolation") if key in keys}
+        fields["times"], fields["values"] = _from_file(name, keys, unit, folder)
+    if "lag" in keys:
+        fields["times"] = quantity(fields["times"], "time", f"{name}.times") + scalar(
+            keys["lag"], "time", f"{name}.lag"
+        )
+    return fields
+
+
+def check_keys(name: str, keys: Iterable[str], known: Iterable[str]) -> None:
+    known = list(known)
+    for key in keys:
+        if key not in known:
+            raise InputError(f"Unknown key {name}.{key}. {suggest(key, known)}")
+
+
+def warn_of(name: str, doubts: Iterable[str]) -> None:
+    for doubt in doubts:
+        warnings.warn(f"{name}: {doubt}", InputWarning, stacklevel=1)
+
+
+def _from_file(name: str, keys: Mapping[str, Given], unit: Unit, folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    from jaxseir.readers.cases import CaseOptions
+    from jaxseir.readers.covariates import read_covariate
+
+    check_keys(name, keys, [*_OWN_KEYS, *CaseOptions.model_fields])
+    counts, per = keys.get("counts"), keys.get("per")
+    if not isinstance(keys.get("file"), str):
+        raise InputError(f'{name}.file is missing or not text. A table needs file = "...", or times and values.')
+    if not isinstance(per, str | None):
+        raise InputError(f"{name}.per = {per!r} must name a column. To divide by a number, use {name}.scale.")
+    if counts not in (None, *_COUNTS):
+        raise InputError(f'{name}.counts = {counts!r}. Give "per row" or "per year".')
+    if counts == "per row" and unit == "fraction":
+        raise InputError(f"{name} is a fraction, which the length of a row does not change. Remove {name}.counts.")
+    try:
+        options = CaseOptions.checked({key: value for key, value in keys.items() if key not in _OWN_KEYS})
+        found = read_covariate(folder / keys["file"], options, per, per_row=counts == "per row")
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+    scale = float(np.max(quantity(keys.get("scale", 1), "number", f"{name}.scale")))
+    doubts, each_year = list(found.doubts), found.values / found.lengths
+    values = each_year if counts == "per row" else found.values
+    if counts == "per row":
+        doubts += found.doubts_about_lengths
+    elif counts is None and unit == "rate" and len(values) > 1 and abs(np.median(found.lengths) - 1) > 0.02:
+        doubts.append(
+            f"the rows of {keys['file']} are about {365 * np.median(found.lengths):,.0f} days apart, and each "
+            f"was taken as a rate for a year: {_span(scale * values)} a year. If each counts only its row, the rate "
+            f'is {_span(scale * each_year)} a year. Set `counts` to "per year" or "per row".'
+        )
+    if re.search("birth|death", name) and scale * values.max() > 1 and keys.get("scale") != 1:
+        doubts.append(
+            f"it reaches {scale * values.max():.4g} a year for each individual. Set `scale` to 0.001 for a rate per "
+            "1,000, or `per` to the column of the population for a count. Set `scale` to 1 if it is right."
+        )
+    elif "scale" not in keys and per is None and (said := _NAMES_A_SCALE.search(found.description)):
+        doubts.append(f"{keys['file']} says {said[0].strip()!r}, but its values were taken as they stand. Set `scale`.")
+    warn_of(name, doubts)
+    return found.times, values
+
+
+def _span(values: np.ndarray) -> str:
+    return " to ".join(dict.fromkeys(f"{value:.3g}" for value in (values.min(), values.max())))

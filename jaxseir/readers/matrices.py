@@ -1,0 +1,163 @@
+"""A square matrix between groups: with labels or without, or as a list of from, to and value."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import combinations, takewhile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxseir.errors import InputError
+from jaxseir.readers.cases.clock import mostly
+from jaxseir.readers.cases.intervals import Reading
+from jaxseir.readers.cases.numbers import is_missing, is_number, plain, read_numbers
+from jaxseir.readers.cases.options import CaseOptions
+from jaxseir.readers.cases.select import filtered
+from jaxseir.readers.cases.words import words
+from jaxseir.readers.tables import TextTable, read_grid, table_in
+from jaxseir.readers.text import fold, printable
+
+#: The options of the case reader that do not concern time.
+OPTIONS = ("column", "where", "empty", "dash", "decimal", "sheet", "encoding")
+#: In a list, a column whose name has one of these words gives the matrix's column, even if it comes first.
+_CONTACTED = {"to", "contact", "contactee", "contacted", "cnt", "column", "col", "alter"}
+
+
+class Matrix(NamedTuple):
+    """The groups' labels if the file has any, the values with rows and columns in that order, and what was assumed."""
+
+    labels: tuple[str, ...] | None
+    values: Float[np.ndarray, "group group"]
+    doubts: list[str]
+
+
+class _Cells(NamedTuple):
+    """The labels, the text of each value row by row, and where each of those lies in the file."""
+
+    labels: list[str] | None
+    texts: list[str]
+    place: Callable[[int], str]
+
+
+def read_matrix(path: Path, options: CaseOptions) -> Matrix:
+    grid = read_grid(path, sheet=options.sheet, encoding=options.encoding)
+    reading = Reading(options, doubts=list(grid.doubts))
+    grid = replace(grid, rows=[(line, _trimmed(cells)) for line, cells in grid.rows])
+    if options.where:
+        table = filtered(table_in(grid), options.where, reading)
+        kept = [i for i, name in enumerate(table.header) if fold(name) not in map(fold, options.where)]
+        rows = [(line, [cells[i] for i in kept]) for line, cells in [(0, table.header), *table.rows]]
+        grid = replace(grid, rows=rows)
+    cells = _listed(grid, options) or _unlabelled_rows(grid) or _labelled(grid)
+    zeros = {"": options.empty, "-": options.dash}
+    texts = ["0" if zeros.get(plain(text)) == "zero" else text for text in cells.texts]
+    values = read_numbers(texts, cells.place, separator=grid.separator, doubts=reading.doubts, decimal=options.decimal)
+    if not np.all(values >= 0):
+        cell = int(np.argmin(values >= 0))
+        raise InputError(
+            f"{cells.place(cell)}: {texts[cell]!r} is not a contact rate. Write a number, 0 or more, or set `empty` "
+            "to 'zero' if that is what no value means."
+        )
+    labels = None if cells.labels is None or _are_counted(cells.labels) else tuple(map(printable, cells.labels))
+    return Matrix(labels, values.reshape(2 * [round(len(values) ** 0.5)]), reading.doubts)
+
+
+def _are_counted(labels: list[str]) -> bool:
+    """Return whether labels only number the groups, as R's V1, V2, ... do."""
+    return all(re.fullmatch(rf"[VX]\.?{i}", label) for i, label in enumerate(labels, 1))
+
+
+def _listed(grid: TextTable, options: CaseOptions) -> _Cells | None:
+    """Read a list with a row for each pair of groups, or return None if the file is not one."""
+    try:
+        table = table_in(grid)
+    except InputError:
+        return None
+    columns = [table.cells(i) for i in range(len(table.header))]
+    few = [i for i, cells in enumerate(columns) if 1 < len(set(cells)) <= (len(cells) + 1) / 2]
+    pair = next((two for two in combinations(few[:20], 2) if set(columns[two[0]]) == set(columns[two[1]])), None)
+    if pair is None or len(table.header) < 3 or len(table.rows) < len(table.header) + 1 - (len(table.rows) == 4):
+        return None
+    first, second = sorted(pair, key=lambda i: bool(words(table.header[i]) & _CONTACTED))
+    pairs = list(zip(columns[first], columns[second], strict=True))
+    numeric = [i for i in range(len(columns)) if i not in pair and mostly(table, i, is_number)]
+    if len(set(pairs)) < len(pairs):
+        labels = [i for i, cells in enumerate(columns) if i not in (*pair, *numeric) and len(set(cells)) > 1]
+        remedy = f"Choose one {table.header[labels[0]]!r} with `where`." if labels else "Keep one row for each pair."
+        raise InputError(f"{table.name} gives some pairs of groups more than once. {remedy}")
+    numeric = [i for i in numeric if i > 0] or numeric  # A first column may only number the rows.
+    if options.column is None and len(numeric) != 1:
+        raise InputError(f"{table.name}: set `column` to the one with the contacts, among {table.header[:20]}.")
+    column = numeric[0] if options.column is None else table.find(options.column)
+    groups, rows = list(dict.fromkeys(columns[first])), {pair: row for row, pair in enumerate(pairs)}
+    wanted = [(a, b) for a in groups for b in groups]
+
+    def place(cell: int) -> str:
+        absent = f"{table.name}, from {wanted[cell][0]!r} to {wanted[cell][1]!r}"
+        return table.place(rows[wanted[cell]], column) if wanted[cell] in rows else absent
+
+    return _Cells(groups, [columns[column][rows[each]] if each in rows else "" for each in wanted], place)
+
+
+def _unlabelled_rows(grid: TextTable) -> _Cells | None:
+    """Read a square of numbers under a header or none, or return None if the rows begin with labels."""
+    size = len(grid.rows[-1][1])
+
+    def holds_values(cells: list[str]) -> bool:
+        return len(cells) == size and is_number(cells[0]) and all(is_number(c) or is_missing(c) for c in cells)
+
+    count = len(list(takewhile(holds_values, (cells for _, cells in reversed(grid.rows)))))
+    if count not in (size, size + 1):
+        return None
+    body, above = replace(grid, rows=grid.rows[-size:]), [cells for _, cells in grid.rows[:-size]] or [[]]
+    texts = [cell for _, cells in body.rows for cell in cells]
+    labels = above[-1] if len(above[-1]) == size == len(set(above[-1])) else None
+    return _Cells(labels, texts, lambda cell: f"{body.place(cell // size)}, column {cell % size + 1}")
+
+
+def _labelled(grid: TextTable) -> _Cells:
+    """Read rows that begin with their labels. The columns are matched to them by the header, if there is one."""
+    width, last = max(len(grid.rows[-1][1]) - 1, 1), fold(grid.rows[-1][1][0])
+    # The header is the first row, below any titles, that is wide enough and holds the last row's label.
+    wide = [i for i, (_, cells) in enumerate(grid.rows) if sum(map(bool, cells)) >= width] or [0]
+    top = next(
+        (i for i in wide[:-1] if last in map(fold, grid.rows[i][1]) and len(wide) - wide.index(i) > width), wide[0]
+    )
+    table, header = replace(grid, rows=grid.rows[top + 1 :]), grid.rows[top][1]
+    if len(wide) == width and not is_number(last) and all(map(is_number, header[1:])) and last not in header:
+        table, header = replace(grid, rows=grid.rows[top:]), ["", *(cells[0] for _, cells in grid.rows[top:])]
+    rows = [cells for _, cells in table.rows]
+    if rows and (len(header) == max(map(len, rows)) or not header[0]):
+        header = header[1:]  # The corner, which R leaves out.
+    if len(header) != len(rows):
+        raise InputError(
+            f"{grid.name}: {len(rows)} rows and {len(header)} columns do not make a square. Give a square of numbers, "
+            "with or without labels, or a list of from, to and value. Choose among several with `where`."
+        )
+    keys = [fold(cells[0]) for cells in rows]
+    columns = keys if _are_counted(header) else [fold(name) for name in header]
+    for row, cells in enumerate(rows):
+        if keys.index(keys[row]) != row or not keys[row]:
+            raise InputError(f"{table.place(row)}: the label {cells[0]!r} is empty or repeated. Correct it.")
+        if keys[row] not in columns:
+            raise InputError(
+                f"{table.place(row)}: the group {cells[0]!r} has no column among {header}. "
+                "Put the same labels in the first row and in the first column."
+            )
+        if len(cells) > len(rows) + 1:
+            raise InputError(f"{table.place(row)}: {len(cells) - 1} values for {len(rows)} groups. Give one each.")
+    order = [columns.index(key) for key in keys]
+
+    def place(cell: int) -> str:
+        return f"{table.place(cell // len(rows))}, column {header[order[cell % len(rows)]]!r}"
+
+    texts = [cells[1 + i] if 1 + i < len(cells) else "" for cells in rows for i in order]
+    numbered = _are_counted(header) and all(key.isdigit() for key in keys)
+    return _Cells(None if numbered else [cells[0] for cells in rows], texts, place)
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max(i for i, cell in enumerate(cells) if cell) + 1]
