@@ -10,6 +10,7 @@ London's measles is timed too. `--large` times models of many groups or stages i
 import argparse
 import tempfile
 from pathlib import Path
+from statistics import median
 
 import jobs
 from fit import scenario
@@ -50,15 +51,18 @@ def main() -> None:
         print("| command | first run | run again | seconds | GB |\n|---|---|---|---|---|")
         before = whole_process(YARDSTICK)[0]
         for number, (command, file) in enumerate(timed):
-            arguments = ["-m", "jaxseir", command, file, "--out", folder / "out", "--overwrite"]
-            cache = {"JAXSEIR_CACHE": str(folder / f"cache_{number}")}
-            first, memory, _ = whole_process(arguments, **cache)
-            between = whole_process(YARDSTICK)[0]
-            again = whole_process([*arguments, "--set", "birth_rate=0.0199"], **cache)[0]
-            after = whole_process(YARDSTICK)[0]
-            ratios = f"{2 * first / (before + between):.1f} | {2 * again / (between + after):.1f}"
-            print(f"| `{command}`, `{file.stem}` | {ratios} | {first:.1f}, {again:.1f} | {memory:.2f} |", flush=True)
-            before = after
+            arguments, seconds, ratios = (
+                ["-m", "jaxseir", command, file, "--out", folder / "out", "--overwrite"],
+                [],
+                [],
+            )
+            for run in range(2 if options.large else 4):
+                change = ["--set", f"birth_rate={0.02 - run * 1e-5}"] if run else []
+                took, memory, _ = whole_process([*arguments, *change], JAXSEIR_CACHE=str(folder / f"cache_{number}"))
+                after = whole_process(YARDSTICK)[0]
+                seconds, ratios, before = [*seconds, took], [*ratios, 2 * took / (before + after)], after
+            figures = f"{ratios[0]:.1f} | {median(ratios[1:]):.1f} | {seconds[0]:.1f}, {median(seconds[1:]):.1f}"
+            print(f"| `{command}`, `{file.stem}` | {figures} | {memory:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxseir.errors import InputError
 from jaxseir.readers.cases.clock import mostly
 from jaxseir.readers.cases.intervals import Reading
-from jaxseir.readers.cases.numbers import is_missing, is_number, plain, read_numbers
+from jaxseir.readers.cases.numbers import is_missing, is_number, plain, read_numbers, whole_number
 from jaxseir.readers.cases.options import CaseOptions
 from jaxseir.readers.cases.select import filtered
 from jaxseir.readers.cases.words import words
@@ -45,13 +45,14 @@ class _Cells(NamedTuple):
 def read_matrix(path: Path, options: CaseOptions) -> Matrix:
     grid = read_grid(path, sheet=options.sheet, encoding=options.encoding)
     reading = Reading(options, doubts=list(grid.doubts))
-    grid = replace(grid, rows=[(line, _trimmed(cells)) for line, cells in grid.rows])
     if options.where:
         table = filtered(table_in(grid), options.where, reading)
         kept = [i for i, name in enumerate(table.header) if fold(name) not in map(fold, options.where)]
         rows = [(line, [cells[i] for i in kept]) for line, cells in [(0, table.header), *table.rows]]
         grid = replace(grid, rows=rows)
-    cells = _listed(grid, options) or _unlabelled_rows(grid) or _labelled(grid)
+    if (cells := _listed(grid, options)) is None:
+        grid = _without_totals(grid)
+        cells = _unlabelled_rows(grid) or _labelled(grid)
     zeros = {"": options.empty, "-": options.dash}
     texts = ["0" if zeros.get(plain(text)) == "zero" else text for text in cells.texts]
     values = read_numbers(texts, cells.place, separator=grid.separator, doubts=reading.doubts, decimal=options.decimal)
@@ -107,15 +108,31 @@ def _unlabelled_rows(grid: TextTable) -> _Cells | None:
     size = len(grid.rows[-1][1])
 
     def holds_values(cells: list[str]) -> bool:
-        return len(cells) == size and is_number(cells[0]) and all(is_number(c) or is_missing(c) for c in cells)
+        return len(cells) == size and 2 * sum(map(is_number, cells)) >= size
 
-    count = len(list(takewhile(holds_values, (cells for _, cells in reversed(grid.rows)))))
-    if count not in (size, size + 1):
+    block = list(takewhile(holds_values, (cells for _, cells in reversed(grid.rows))))[::-1]
+    if len(block) not in (size, size + 1) or not is_number(block[-1][0]):
         return None
-    body, above = replace(grid, rows=grid.rows[-size:]), [cells for _, cells in grid.rows[:-size]] or [[]]
+    if not is_number(block[0][0]) and {cells[0] for cells in block[1:]} == set(block[0][1:]):  # Labels can be numbers.
+        return None
+    body = replace(grid, rows=grid.rows[-size:])
+    header = next((cells for _, cells in grid.rows[:-size][::-1] if not all(map(is_missing, cells))), [])
+    ages = np.array(list(map(whole_number, header)), float)
+    if header and all(map(is_number, header)) and not all(np.diff(ages) > 0):
+        return None  # It is one more row of values, and not the ages at which the groups begin.
+    labels = header if len(header) == size == len(set(header)) else None
     texts = [cell for _, cells in body.rows for cell in cells]
-    labels = above[-1] if len(above[-1]) == size == len(set(above[-1])) else None
     return _Cells(labels, texts, lambda cell: f"{body.place(cell // size)}, column {cell % size + 1}")
+
+
+def _without_totals(grid: TextTable) -> TextTable:
+    """Trim each row, and leave out a last row and a last column of totals."""
+    rows = [(line, _trimmed(cells)) for line, cells in grid.rows]
+    if fold(rows[-1][1][0]).startswith("total"):
+        rows = rows[:-1] or rows
+    if len(rows[-1][1]) > 2 and any(fold(cells[-1]).startswith("total") for _, cells in rows[:3] if len(cells) > 2):
+        rows = [(line, cells[:-1] or cells) for line, cells in rows]
+    return replace(grid, rows=rows)
 
 
 def _labelled(grid: TextTable) -> _Cells:
@@ -160,4 +177,4 @@ def _labelled(grid: TextTable) -> _Cells:
 
 
 def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max(i for i, cell in enumerate(cells) if cell) + 1]
+    return cells[: max((i for i, cell in enumerate(cells) if cell), default=0) + 1]

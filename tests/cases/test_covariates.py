@@ -57,6 +57,7 @@ def test_each_value_holds_from_its_time(load, text, times):
             {"where": "Code=V"},
         ),
         ("iso3,vaccine,2002,2001,2000\nV,MCV1,29%,30%,31%\nV,MCV2,1%,2%,3%\n", {"where": {"vaccine": "MCV1"}}),
+        ("2000,2001,2002\n31,30,29\n", {}),
         ("yr,births\n98,0\n99,0\n00,31\n01,30\n02,29\n", {"year": 1998, "first": 2000}),
     ],
 )

@@ -1,7 +1,11 @@
 """Contact matrices in each layout, and a survey's against the next-generation matrix."""
 
+import contextlib
+
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import jaxseir as js
 from jaxseir.readers.cases import CaseOptions
@@ -33,6 +37,7 @@ model = Model(flows, compartments="SIR", infected="I", parameters=units, grouped
         (";0-4;5+\n0-4;1,1250;2\n5+;3;4\n", {}, ("0-4", "5+")),
         ("age,0,5\n0,1.125,2\n5,3,4\n", {}, ("0", "5")),
         ("0-4,5+\n1.125,2\n3,4\n", {}, ("0-4", "5+")),
+        (",a,b,Total\na,1.125,2,3.125\nb,3,4,7\nTotal,4.125,6,10.125\n", {}, ("a", "b")),
         ("0,5\n1.125,2\n3,4\n", {}, ("0", "5")),
         ("a,1.125,2\nb,3,4\n", {}, ("a", "b")),
         ("1.125,2\n3,4\n", {}, None),
@@ -61,6 +66,8 @@ def test_layouts(write, text, options, labels):
         (",a,b\na,1,2\nb,NA,4\n", "line 3, column 'a': 'NA'"),
         (",a,b\na,1,2\nb,3\n", "line 3, column 'b': ''"),
         ("1,2,3\n4,5,6\n", "square"),
+        ("7.5,3\n2,5\n1.6,2.7\n", "square"),
+        ("1,2,3\nNA,5,6\n7,8,9\n", "line 2, column 1: 'NA'"),
         ("from,to,n\na,a,1\na,b,2\nb,b,4\nb,c,1\nc,b,1\nc,c,1\n", "from 'a' to 'c'.*`empty`"),
         (
             "iso,from,to,n\n" + "".join(f"{c},{a},{b},1\n" for c in "VO" for a in "ab" for b in "ab"),
@@ -78,10 +85,10 @@ def load(write):
     def load(matrix, model="age_seir", changes=(), **keys):
         write("\n".join(",".join(map(str, row)) for row in matrix))
         write(PER_GROUP, "own.py")
-        given = {"contact_matrix": {"file": "data.csv", **keys}, "population": SIZES.tolist(), "groups": GROUPS}
-        given |= {"beta": 20, "infectious_period": 0.02}
-        given |= {"latent_period": 0.02, "ageing_rate": 0} if model == "age_seir" else {}
-        return js.load(write(f'model = "{model}"', "s.toml"), changes=given | dict(changes))
+        keys = {"contact_matrix": {"file": "data.csv", **keys}, "population": SIZES.tolist(), "groups": GROUPS}
+        keys |= {"beta": 20, "infectious_period": 0.02}
+        keys |= {"latent_period": 0.02, "ageing_rate": 0} if model == "age_seir" else {}
+        return js.load(write(f'model = "{model}"', "s.toml"), changes=keys | dict(changes))
 
     return load
 
@@ -122,3 +129,14 @@ def test_a_survey_that_is_not_declared_or_is_transposed_gives_a_warning(load):
 def test_bad_keys(load, keys, message):
     with pytest.raises(js.InputError, match=message):
         load(SURVEY, **keys)
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(st.lists(st.sampled_from(["", "a", "b", "0", "1", "2.5", "NA", "Total", "V1"]), max_size=4), max_size=6)
+)
+def test_any_grid_gives_a_square_or_an_input_error(write, rows):
+    with contextlib.suppress(js.InputError):
+        found = read_matrix(write("\n".join(map(",".join, rows))), CaseOptions())
+        assert found.values.shape == (len(found.labels or found.values),) * 2
+        assert (found.values >= 0).all()

@@ -73,7 +73,7 @@ def clocks(table: TextTable, skip: int | None = None) -> list[Clock]:
         found += [Clock(form, (*_year_for(table, years, i), i)) for i in columns]
     taken = {column for clock in found for column in clock.columns}
     found += [Clock("number", (i,)) for i in numbers + years if i not in taken]
-    if not found and table.header[-1] == f"column {len(table.header)}":  # There is no header to say.
+    if not found and table.header[-1:] == [f"column {len(table.header)}"]:  # There is no header to say.
         found = [Clock("number", (i,)) for i in roles if _ticks(table, i)]
         found = sorted(found, key=lambda clock: not mostly(table, clock.columns[0], _is_decimal_year))[:1]
     if not found and 0 in timely and mostly(table, 0, is_number):

@@ -22,8 +22,8 @@ from jaxseir.readers.tables import TextTable
 ADVICE = "If each row is one case, set `line_list`."
 
 _AGES = {"age", "alter", "edad", "idade", "eta", "leeftijd"}
-_IDENTIFIERS = {"id", "ids", "identifier", "uid", "caseid", "patient", "record", "serial", "zip", "postcode"}
-_NUMBERED = {"no", "nr", "num", "number"}
+_IDENTIFIERS = {"id", "ids", "identifier", "uid", "caseid", "patientid"}
+_NUMBERED = {"case", "patient", "person", "record", "serial", "no", "nr", "num", "number"}
 #: About how many days each unit has.
 _DAYS = {"days": 1, "weeks": 7, "months": 30.44, "years": 365.25}
 
@@ -32,11 +32,16 @@ def describes_a_case(table: TextTable, column: int) -> bool:
     """Return whether a column of numbers holds something about one person, such as an age or an identifier."""
     name = table.header[column]
     said = words(name)
-    if said & _IDENTIFIERS or (said & _AGES and not names_counts(name) and not re.search(r"\d|all", name.lower())):
+    if said & _AGES and not names_counts(name) and not re.search(r"\d|\ball\b", name.lower()):
         return True
+    if not said & _IDENTIFIERS and not (said and said <= _NUMBERED):
+        return False
+    cells = table.cells(column)
+    if said & _IDENTIFIERS:
+        return len(set(cells)) > 0.9 * len(cells)
     # "Case" or "No." may head counts too, but counts do not number the rows.
-    numbers = [whole_number(cell) or 0 for cell in table.cells(column)] if said <= {"case", *_NUMBERED} else []
-    return bool(said) and len(set(numbers)) == len(numbers) > 4 and max(numbers) - min(numbers) < 1.2 * len(numbers)
+    numbers = [whole_number(cell) or 0 for cell in cells]
+    return len(set(numbers)) == len(numbers) > 4 and max(numbers) - min(numbers) < 1.2 * len(numbers)
 
 
 def counted(table: TextTable, reading: Reading) -> TextTable:
@@ -50,6 +55,8 @@ def counted(table: TextTable, reading: Reading) -> TextTable:
     clock = _clock(table, reading)
     table = timed_rows(table, clock, None, reading)
     dated = clock.form in ("date", "ymd", "yday")
+    if dated and options.time_unit and not options.interval:
+        reading.options = options = options.model_copy(update={"interval": f"1 {options.time_unit}"})
     timing = Reading(options.model_copy(update={"interval": "1 day" if dated else None, "date_marks": "start"}))
     times = read_times(table, clock, timing)
     reading.notes.append(f"{timing.notes[0]} Each of the {len(table.rows):,} rows is one case.")
