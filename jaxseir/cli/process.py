@@ -4,6 +4,8 @@ import gc
 import logging
 import sys
 
+_LAST_XARRAY_TO_IMPORT_DASK = (2026, 9)
+
 _is_own = False
 
 
@@ -16,8 +18,14 @@ def take_over() -> None:
 
 
 def hide_dask() -> None:
-    """Keep xarray from importing Dask wherever it is installed, which takes a second and serves nothing here."""
-    if _is_own and "dask" not in sys.modules:
+    """Keep xarray from importing Dask wherever it is installed, which takes a second and serves nothing here.
+
+    Later releases of xarray do not import it, and would take the entry that hides it for Dask itself.
+    """
+    from importlib import metadata
+
+    release = tuple(map(int, metadata.version("xarray").split(".")[:2]))
+    if _is_own and "dask" not in sys.modules and release <= _LAST_XARRAY_TO_IMPORT_DASK:
         sys.modules["dask"] = sys.modules["distributed"] = None  # type: ignore[assignment]
 
 

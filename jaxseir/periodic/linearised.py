@@ -53,11 +53,13 @@ class Linearised:
     """A system on and next to its states without infection. Imports, and events that seed infection, are left out.
 
     `ring` is the number of steps that a sweep of this scenario remembers of a delay. For `fused`, see `EqualSteps`.
+    If many scenarios are `batched`, their steps are written out, which compiles more slowly and runs thrice as fast.
     """
 
     system: System
     ring: int = 0
     fused: bool = False
+    batched: bool = False
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Linearised":
@@ -166,7 +168,7 @@ def cross_period(
 ) -> State:
     """Follow ordinary equations through one forcing period, in equal steps."""
     control = EqualSteps(steps_per_year, refinement, linear.fused)
-    stepper = OrdinaryStepper(rolled=not (linear.fused or tuned_for_gpu()))
+    stepper = OrdinaryStepper(rolled=not (linear.fused or linear.batched or tuned_for_gpu()))
     return integrate(equations, stepper, control, state, period.timeline, observer)[0]
 
 

@@ -1,6 +1,7 @@
 """`thresholds`: every measure of whether infection can invade."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -171,7 +172,8 @@ def _search(scenario: Scenario, tolerance: Value, skip_above: Value) -> Roots:
     period, linear = lax.stop_gradient(ForcingPeriod.of(scenario, tolerance)[0]), Linearised.of(scenario)
 
     def of_lanes(given: tuple[ForcingPeriod, PerLane]) -> Roots:
-        return find_all(linear, given[0], apart=len(given[1]) > 1, skip_above=given[1])
+        batched = len(given[1]) > 1
+        return find_all(replace(linear, batched=batched), given[0], apart=batched, skip_above=given[1])
 
     return lanes.as_single(of_lanes)((period, jnp.asarray(skip_above)))
 
