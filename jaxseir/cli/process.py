@@ -3,8 +3,9 @@
 import gc
 import logging
 import sys
-
-_LAST_XARRAY_TO_IMPORT_DASK = (2026, 9)
+from collections.abc import Sequence
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
 
 _is_own = False
 
@@ -17,16 +18,20 @@ def take_over() -> None:
     gc.set_threshold(1_000_000)
 
 
+class _WithoutDask(PathFinder):
+    """Finds modules as Python does, as if Dask were not installed."""
+
+    @classmethod
+    def find_spec(
+        cls, fullname: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        return None if fullname in ("dask", "distributed") else super().find_spec(fullname, path, target)
+
+
 def hide_dask() -> None:
-    """Keep xarray from importing Dask wherever it is installed, which takes a second and serves nothing here.
-
-    Later releases of xarray do not import it, and would take the entry that hides it for Dask itself.
-    """
-    from importlib import metadata
-
-    release = tuple(map(int, metadata.version("xarray").split(".")[:2]))
-    if _is_own and "dask" not in sys.modules and release <= _LAST_XARRAY_TO_IMPORT_DASK:
-        sys.modules["dask"] = sys.modules["distributed"] = None  # type: ignore[assignment]
+    """Keep xarray from importing Dask wherever it is installed, which takes a second and serves nothing here."""
+    if _is_own and "dask" not in sys.modules:
+        sys.meta_path[:] = [_WithoutDask if finder is PathFinder else finder for finder in sys.meta_path]
 
 
 def leave_gpus_closed() -> None:
