@@ -134,9 +134,9 @@ def test_each_block_samples_the_whole_of_a_map():
 
 def test_blocks_shrink_as_runs_grow_dearer_and_fit_any_number_of_cores():
     grid = Grid(MEASLES, {AMPLITUDE: np.linspace(0, 1, 100_000)}, 1)
-    usual, long = (SweepOptions.of({"transient": periods}) for periods in (400, 3900))
+    usual, long = (SweepOptions.of({"transient": periods}) for periods in (400, 7900))
     assert Tuning.of(grid, usual, "cpu", 2) == Tuning.of(grid, usual, "cpu", 8)
-    assert Tuning.of(grid, usual, "cpu", 2).block == 8 * Tuning.of(grid, long, "cpu", 2).block
+    assert Tuning.of(grid, usual, "cpu", 2).block == 4 * Tuning.of(grid, long, "cpu", 2).block
 
 
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="it needs Linux and a C compiler")

@@ -11,8 +11,8 @@ from jaxseir.solve.past import ring_size
 from jaxseir.system.system import System
 from jaxseir.xla import MOST_FUSED_ROWS, cores, tuned_for_gpu
 
-#: The rows times forcing periods in a block. A core takes a few seconds over them, which is what a kill loses.
-_BLOCK_WORK = 2048 * 4 * 500
+#: The rows of all runs in a block, if they last so many periods. A core takes a few seconds, which a kill loses.
+_BLOCK_ROWS, _USUAL_PERIODS = 2048 * 4, 500
 #: As runs settle, those that are left in a block of this size still fill a CPU's lanes.
 _LARGEST_BLOCK = 2048
 #: A row costs this many times more if the model is too large to fuse, and if it has a delay.
@@ -42,7 +42,9 @@ class Tuning:
         share, observed = math.ceil(grid.size / places), max(options.samples, WINDOW)
         cost = rows * (_DELAY_COST if ring else _UNFUSED_COST if rows > MOST_FUSED_ROWS else 1)
         fits = max(_BLOCK_VALUES // (observed * rows + 20 * ring), 1)
-        most, width = min(_BLOCK_WORK // (cost * (options.transient + observed)), _LARGEST_BLOCK, fits), cpu_lanes(rows)
+        # A longer run costs less than in proportion if it may stop early, and a small block would leave lanes empty.
+        longer = ((options.transient + observed) / _USUAL_PERIODS) ** (0.5 if options.early_stop else 1)
+        most, width = min(int(_BLOCK_ROWS / (cost * longer)), _LARGEST_BLOCK, fits), cpu_lanes(rows)
         if tuned_for_gpu(platform):
             width = min(2 ** max(share - 1, 1).bit_length(), _GPU_LANES, _GPU_FACTOR * fits)
             most = _GPU_FACTOR * most
