@@ -52,7 +52,7 @@ def test_a_trace_does_not_grow_with_the_groups():
         calls = [
             (lambda s: trajectory(s, np.ones(1), 1e-8, Extent.of(scenario, 1), None), scenario),
             (kernels.prepare, *start),
-            (lambda *a: kernels.advance(ModelEquations(system), False, 32, *a), run, period, np.ones(5, int)),
+            (lambda *a: kernels.advance(ModelEquations(system), False, 0, 32, *a), run, period, np.ones(5, int)),
             (lambda *a: kernels.thresholds(Linearised(system), *a), period, imports),
         ]
         return [operations(jax.make_jaxpr(function)(*arguments).jaxpr) for function, *arguments in calls]

@@ -62,7 +62,7 @@ def test_every_spelling_of_a_path_is_one_path():
     assert resolve(measles(), "parameters.beta.holidays[0][1]") == resolve(measles(), "beta.holidays.0.1")
     delayed = constant(js.models.delay_seir)
     rings = [
-        ring_size(make_grid(delayed, {path: [0.01, 0.3]}, 1).blocks(2, 1)[0][0])
+        ring_size(make_grid(delayed, {path: [0.01, 0.3]}, 1).blocks(2)[0][0])
         for path in ("latent_period", "parameters.latent_period")
     ]
     assert rings[0] == rings[1] > ring_size(delayed)

@@ -101,12 +101,12 @@ def test_the_steps_of_the_bundled_sweeps_can_be_fused(name, monkeypatch):
     scenario, fused = js.load(CONFIGS / f"{name}.toml"), []
     monkeypatch.setattr(fusion, "in_one_loop", lambda rows: fused.append(len(rows)) or rows)
     grid, system = make_grid(scenario, scenario.settings["sweep"]["vary"], 1), System.of(scenario)
-    block = grid.block(*grid.blocks(120, 1)[0])
+    block = grid.block(*grid.blocks(120)[0])
     cycle, run, *_ = jax.eval_shape(
         kernels.prepare, block.scenario, block.values, np.ones((system.size, len(block.runs))), 1e-5
     )
     with jax.numpy_rank_promotion("allow"):
-        jax.eval_shape(lambda *a: kernels.advance(ModelEquations(system), True, 32, *a), run, cycle, block.runs)
+        jax.eval_shape(lambda *a: kernels.advance(ModelEquations(system), True, 0, 32, *a), run, cycle, block.runs)
         assert set(fused) == {system.size + 4 * bool(system.model.delay)}
         jax.eval_shape(
             lambda *a: kernels.thresholds(replace(Linearised.of(scenario), fused=True), *a), cycle, block.runs > 0

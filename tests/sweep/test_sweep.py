@@ -185,7 +185,7 @@ def test_a_stable_disease_free_orbit_does_not_make_every_start_extinct():
 def test_a_block_without_any_first_start_has_the_thresholds_of_its_own_points():
     amplitudes = np.linspace(0.6, 1, 8)
     grid = make_grid(measles(), {AMPLITUDE: amplitudes}, 2)
-    block = grid.block(*grid.blocks(8, 2)[1])
+    block = grid.block(grid.blocks(8)[0][0], np.arange(1, 16, 2))
     assert block.start.all()
     job = workers.Job(0, block, SweepOptions.of({"transient": 2, "samples": 1, "starts": 2}), Tuning(8, 120, 32))
     found = workers.solve(job, jax.devices()[0], threading.Event())
