@@ -19,6 +19,7 @@ else:
 
 if TYPE_CHECKING:
     from jaxseir import models, schedules
+    from jaxseir.analyses.compare.driver import compare
     from jaxseir.analyses.design.driver import design
     from jaxseir.analyses.fit.driver import fit, log_likelihood
     from jaxseir.analyses.orbits.driver import orbits
@@ -54,6 +55,7 @@ __all__ = [
     "Trajectory",
     "Values",
     "cases",
+    "compare",
     "critical",
     "design",
     "elasticities",
@@ -76,6 +78,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "analyses.compare.driver": ("compare",),
     "analyses.design.driver": ("design",),
     "analyses.fit.driver": ("fit", "log_likelihood"),
     "analyses.orbits.driver": ("orbits",),

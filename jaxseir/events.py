@@ -1,51 +1,146 @@
-"""Events, at which a share of one compartment moves to another all at once.
+"""Events, at which people move all at once: a pulse, a campaign, or the monthly step of a model's cohorts.
 
-The engine takes any number of them. A scenario's [pulse] is one.
+The engine takes any number of them. Those that fall at the same time act one after the other.
 """
 
-import equinox as eqx
+import abc
+from collections.abc import Mapping
+from dataclasses import dataclass
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxseir.arrays import Value
-from jaxseir.schedules import JumpSeries, Pulse
+from jaxseir.ages import Bands
+from jaxseir.arrays import Scalar, Value
+from jaxseir.campaigns import Campaign
+from jaxseir.models.model import Model, Operand, dense
+from jaxseir.models.transfers import CAMPAIGN_DOSES, Cohorts, Transfer
+from jaxseir.schedules import JumpSeries, Pulse, Schedule
+from jaxseir.units import TIE
+from jaxseir.xla import Zero
+
+Shares = Float[Array, " occurrence *group"]
+
+#: A model's cohorts have been stepping since this calendar time, which is before any run begins.
+_LONG_AGO = -2048.0
 
 
-class Event(eqx.Module):
-    """At each calendar time in `at`, the matching `fraction` of `source` moves to `target`.
+@dataclass(frozen=True, eq=False)
+class Event(abc.ABC):
+    """One event of a scenario that has this `model`, these `groups` and these `parameters`."""
 
-    With a `period` each occurrence repeats for ever after, and without one it happens once. `reach` is the share of
-    each group that the event is offered to. `doses` marks vaccination. Events that fall at the same time act one
-    after the other, in the order in which the scenario lists them.
-    """
-
-    name: str = eqx.field(static=True)
-    source: str = eqx.field(static=True)
-    target: str = eqx.field(static=True)
-    fraction: Value | float
-    at: Value | float
-    period: Value | float | None = None
-    reach: Value | float = 1.0
-    doses: bool = eqx.field(static=True, default=False)
-
-    @classmethod
-    def of_pulse(cls, pulse: Pulse, susceptible: str, immune: str) -> "Event":
-        """Return the event that a scenario's [pulse] stands for."""
-        return cls("pulse", susceptible, immune, pulse.fraction, pulse.at, pulse.period, pulse.reach, doses=True)
+    name: str
+    model: Model
+    groups: tuple[str, ...]
+    parameters: Mapping[str, Operand]
 
     @property
-    def total_name(self) -> str:
-        """The name under which a result reports the people who were moved."""
-        return f"{self.name}_vaccination" if self.doses else self.name
+    @abc.abstractmethod
+    def period(self) -> Value | None:
+        """The years after which each occurrence repeats, for ever. Without a period each happens once."""
+
+    @property
+    @abc.abstractmethod
+    def transfers(self) -> tuple[Transfer, ...]:
+        """What the event does, in order."""
+
+    @abc.abstractmethod
+    def jumps(self) -> JumpSeries:
+        """Return the first calendar time of each occurrence."""
+
+    @abc.abstractmethod
+    def shares(self, t: Scalar) -> list[Shares]:
+        """Return the share that each transfer takes, for an occurrence at the calendar time `t`."""
+
+
+@dataclass(frozen=True, eq=False)
+class MassDosing(Event):
+    """Doses for a share of everyone, whatever their state. The first transfer counts them."""
+
+    @abc.abstractmethod
+    def offered(self) -> tuple[Shares, Value | float]:
+        """Return the share of each group that gets a dose in each occurrence, and the share of doses that work."""
+
+    def shares(self, t: Scalar) -> list[Shares]:
+        dosed, efficacy = self.offered()
+        if self.model.unreached is None:
+            return [dosed, *[dosed * efficacy] * (len(self.transfers) - 1)]
+        within_reach = 1 - dense(self.parameters[self.model.unreached], dosed.shape[1:])[None]
+        dosed = jnp.where(dosed > within_reach, within_reach, dosed)
+        return [dosed, *[dosed * efficacy / jnp.maximum(within_reach, 1e-12)] * (len(self.transfers) - 1)]
+
+    def _transfers(self, total: str, kind: str | None) -> tuple[Transfer, ...]:
+        kind, moves = self.model.campaign_moves(kind)
+        moved = (Transfer(f"{total}_{kind}", "move", source, target, True) for source, target in moves.items())
+        return Transfer(CAMPAIGN_DOSES, "count", next(iter(moves))), *moved
+
+
+@dataclass(frozen=True, eq=False)
+class PulseEvent(MassDosing):
+    pulse: Pulse
+
+    @property
+    def period(self) -> Value:
+        return self.pulse.period
+
+    @property
+    def transfers(self) -> tuple[Transfer, ...]:
+        return self._transfers("pulse", None)
 
     def jumps(self) -> JumpSeries:
-        """Return the first time of each occurrence."""
         return JumpSeries(self._occurrences()[1], 1)
 
-    def shares(self, shape: tuple[int, ...]) -> Float[Array, " occurrence *group"]:
-        """Return the share of each group that each occurrence moves, for compartments of this `shape`."""
-        return jnp.multiply.outer(self._occurrences()[0], jnp.broadcast_to(self.reach, shape))
+    def offered(self) -> tuple[Shares, float]:
+        reach = jnp.broadcast_to(self.pulse.reach, (len(self.groups),) if self.groups else ())
+        return jnp.multiply.outer(self._occurrences()[0], reach), 1.0
 
     def _occurrences(self) -> list[Float[Array, " occurrence"]]:
-        return jnp.broadcast_arrays(jnp.atleast_1d(self.fraction), jnp.atleast_1d(self.at))
+        return jnp.broadcast_arrays(jnp.atleast_1d(self.pulse.fraction), jnp.atleast_1d(self.pulse.at))
+
+
+@dataclass(frozen=True, eq=False)
+class CampaignEvent(MassDosing):
+    campaign: Campaign
+
+    @property
+    def period(self) -> Value | None:
+        return self.campaign.period
+
+    @property
+    def transfers(self) -> tuple[Transfer, ...]:
+        return self._transfers("campaign", self.campaign.kind)
+
+    def jumps(self) -> JumpSeries:
+        return JumpSeries(jnp.asarray(self.campaign.times), 1)
+
+    def offered(self) -> tuple[Shares, Value]:
+        coverage = jnp.broadcast_to(self.campaign.coverage, self.campaign.times.shape)
+        return jnp.multiply.outer(coverage, self.campaign.reach(self.groups)), self.campaign.efficacy
+
+
+@dataclass(frozen=True, eq=False)
+class CohortEvent(Event):
+    cohorts: Cohorts
+    bands: Bands
+
+    @property
+    def period(self) -> Value:
+        return np.asarray(self.bands.widths[0])
+
+    @property
+    def transfers(self) -> tuple[Transfer, ...]:
+        return self.cohorts.transfers
+
+    def jumps(self) -> JumpSeries:
+        return JumpSeries(jnp.array([_LONG_AGO]), 1)
+
+    def shares(self, t: Scalar) -> list[Shares]:
+        def earlier(name: str, years: Value | float) -> Value:
+            value = self.parameters[name]
+            if isinstance(value, Schedule):  # A table's row that begins just now counts.
+                return value(t - years + 2 * TIE)
+            return jnp.zeros(()) if isinstance(value, Zero) else value
+
+        return [jnp.broadcast_to(share, (1, len(self.bands))) for share in self.cohorts.shares(self.bands, earlier)]

@@ -21,6 +21,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int, PyTree
 
 from jaxseir.arrays import PerGroup, Scalar, Value
+from jaxseir.dates import undated
 from jaxseir.errors import InputError
 from jaxseir.units import Unit, shown
 from jaxseir.xla import cos_turns
@@ -47,7 +48,8 @@ class Fields(eqx.Module):
     fields: ClassVar[dict[str, tuple[Unit | Literal["level"], int]]]
 
     def __repr__(self) -> str:
-        values = (f"{field.name}={shown(getattr(self, field.name))}" for field in dataclasses.fields(self))
+        given = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
+        values = (f"{name}={shown(value)}" for name, value in given if value is not None)
         return f"{type(self).__name__}({', '.join(values)})"
 
 
@@ -270,7 +272,7 @@ class Table(Schedule):
 
     kind = "table"
     fields: ClassVar = {"values": ("number", 1), "scale": ("number", 0)}
-    times: tuple[float, ...] = eqx.field(static=True, converter=lambda times: tuple(map(float, times)))
+    times: tuple[float, ...] = eqx.field(static=True, converter=lambda times: tuple(float(undated(t)) for t in times))
     values: Given
     scale: Given = 1.0
     interpolation: str | None = eqx.field(static=True, default=None)

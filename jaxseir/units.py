@@ -1,5 +1,6 @@
 """Quantities as people type them, turned into years, rates per year, fractions and people."""
 
+import datetime
 import re
 from collections.abc import Mapping
 from numbers import Real
@@ -113,7 +114,13 @@ def _convert(value: object, unit: Unit, place: str) -> Value:
         return np.asarray(np.inf if isinstance(value, int) and value.bit_length() > 1000 else float(value))
     if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "iuf":
         return np.array(value, dtype=float)
-    shown = "a table" if isinstance(value, Mapping) else repr(value)
+    shown = (
+        "a table"
+        if isinstance(value, Mapping)
+        else f"the date {value}"
+        if isinstance(value, datetime.date)
+        else repr(value)
+    )
     raise InputError(f"{place} is {shown}. Give {_EXPECTED[unit]}.")
 
 

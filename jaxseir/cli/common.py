@@ -4,6 +4,7 @@ import contextlib
 import functools
 import importlib
 import tomllib
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,9 +14,11 @@ from cyclopts import Parameter
 
 from jaxseir.cli import process
 from jaxseir.cli.progress import Report, progress
-from jaxseir.errors import ComputationError, InputError
+from jaxseir.dates import describe_time
+from jaxseir.errors import ComputationError, InputError, InputWarning
 from jaxseir.locks import exclusively
 from jaxseir.summaries import Summary
+from jaxseir.words import describe_rounds
 
 if TYPE_CHECKING:
     import pandas
@@ -24,6 +27,8 @@ if TYPE_CHECKING:
     from jaxseir.scenario import Scenario
 
 _FILES = ("result.nc", "result.csv", "summary.json", "figure.png")
+#: The most rounds of campaigns that a summary lists.
+_MOST_ROUNDS = 5000
 #: What every command imports in the end, to write its files.
 WRITERS = ("xarray", "h5netcdf", "matplotlib.figure", "matplotlib.backends.backend_agg")
 
@@ -51,7 +56,8 @@ class Outcome:
     """What a command found.
 
     `scenario` is the answer, to be written as scenario.toml. With `failure`, the files are written all the
-    same, and the command ends with that message and status 1. `written` is called once they are.
+    same, and the command ends with that message and status 1. `written` is called once they are. `years` is the
+    time from the start that the result covers, unless it is about the long run.
     """
 
     result: "xarray.Dataset"
@@ -61,6 +67,7 @@ class Outcome:
     scenario: "Scenario | None" = None
     failure: str | None = None
     written: Callable[[], object] | None = None
+    years: float | None = None
 
 
 def run(
@@ -93,12 +100,11 @@ def run(
         process.leave_gpus_closed()
     check_choice(flags.device)
     devices = find_devices(flags.device if local else "auto")
-    with jax.default_device(devices[0]):
-        scenario, unfrozen = read_scenario(file, changes)
-    if local:
-        process.hide_dask()
     keep_compilations()
-    with _claim(folder), jax.default_device(devices[0]), progress(command, is_compiling) as report:
+    with _claim(folder), jax.default_device(devices[0]), progress(command, is_compiling) as report, _noted() as warned:
+        scenario, unfrozen = read_scenario(file, changes)
+        if local:
+            process.hide_dask()
         _refuse_to_replace(folder, names, flags)  # Another run may have finished meanwhile.
         with while_waiting(functools.partial(importlib.import_module, name) for name in WRITERS):
             outcome = compute(scenario, folder, report)
@@ -106,6 +112,10 @@ def run(
         initial = summary.setdefault("initial", (outcome.scenario or scenario).initial_state())
         if ranges := table_ranges(outcome.scenario or scenario) or table_ranges(unfrozen):
             summary["tables"] = ranges
+        if "campaigns" not in summary:
+            summary["campaigns"], lines = _campaigns(outcome.scenario or scenario, outcome.years)
+            outcome.lines.extend(lines)
+        summary["warnings"] = list(warned)
         summary.setdefault("device", describe_devices(devices[:1]))
         _write(outcome, summary, scenario, folder)
         if outcome.written:
@@ -122,6 +132,40 @@ def run(
         )
     if outcome.failure:
         raise ComputationError(outcome.failure)
+
+
+@contextlib.contextmanager
+def _noted() -> Iterator[dict[str, None]]:
+    """Keep the text of each warning about the input, for the summary, and show each only once."""
+    shown, show = dict[str, None](), warnings.showwarning
+
+    def note(message: Warning | str, category: type[Warning], *rest: object, **named: object) -> None:
+        if str(message) not in shown:
+            show(message, category, *rest, **named)  # type: ignore[arg-type]
+        if issubclass(category, UserWarning):
+            shown[str(message)] = None
+
+    warnings.showwarning = note
+    try:
+        yield shown
+    finally:
+        warnings.showwarning = show
+
+
+def _campaigns(scenario: "Scenario", years: float | None) -> tuple[list[Summary], list[str]]:
+    """List the rounds within so many `years` of the start, or else those of one forcing period, and say so in words."""
+    from jaxseir.scenario.campaigns import rounds_between
+
+    if scenario.pulse is None and not scenario.campaigns:
+        return [], []
+    first, span = scenario.start, years or float(scenario.forcing_period)
+    rounds = rounds_between(scenario, first, first + span, settled=years is None)
+    for number, campaign in enumerate(scenario.campaigns if years else ()):
+        if (earliest := campaign.times.min()) >= first + span:
+            message = f"campaign[{number}] begins on {describe_time(earliest)}, after the run ends. Check start."
+            warnings.warn(message, InputWarning, stacklevel=1)
+    title = "Campaigns that took place" if years else f"Campaigns in each {span:g} year(s), for ever"
+    return rounds[:_MOST_ROUNDS], [f"{title}:", *(f"  {line}" for line in describe_rounds(rounds) or ["none"])]
 
 
 def _change(assignment: str) -> tuple[str, object]:

@@ -7,12 +7,18 @@ from typing import TYPE_CHECKING
 from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
 from jaxseir.cli.progress import Report
 from jaxseir.cli.thresholds import r0_sup_meaning
+from jaxseir.words import aligned, alternative_rows, describe_campaign, describe_simple_plan
 
 if TYPE_CHECKING:
     from jaxseir.analyses.design.result import Design
     from jaxseir.scenario import Scenario
 
-_UNITS = {"effort": "mean vaccination rate, per year", "doses": "doses a year"}
+_UNITS = {
+    "effort": "mean vaccination rate, per year",
+    "doses": "people immunised a year",
+    "doses_given": "doses given a year",
+    "cost": "the cost a year, by [costs]",
+}
 
 
 def design(scenario: Path, /, *, flags: Flags = DEFAULT_FLAGS) -> None:
@@ -29,7 +35,7 @@ def _compute(scenario: "Scenario", folder: Path, report: Report) -> Outcome:
     from jaxseir.analyses.design.result import InfeasibleError
 
     try:
-        found, failure = driver.design(scenario), None
+        found, failure = driver.design(scenario, progress=report), None
     except InfeasibleError as error:
         found, failure = error.closest, str(error)
     if not found.converged:
@@ -60,10 +66,15 @@ def _lines(found: "Design") -> list[str]:
         ("cost", found.cost, f"{found.objective}: {_UNITS[found.objective]}, with any prices"),
         ("r0_sup", found.r0_sup, f"{r0_sup_meaning(found.guarantee)}{worst}"),
         ("r0", found.r0, f"below 1, infection cannot invade{worst}"),
-        ("doses_per_year", found.doses_per_year, "vaccinations, without infection"),
+        ("doses_per_year", found.doses_per_year, "people whom a dose makes immune, without infection"),
+        ("doses_given_per_year", found.doses_given_per_year, "doses that this takes, given to the immune as well"),
     ]
-    lines = [f"{title}:", *(f"  {key:15} {value:>12,.7g}  {note}" for key, value, note in rows if value is not None)]
+    lines = [f"{title}:", *(f"  {key:20} {value:>12,.7g}  {note}" for key, value, note in rows if value is not None)]
+    if found.campaign:
+        lines.append(f"  Hold {describe_campaign(found.campaign)}.")
     for path, values in found.values.items():
+        if found.campaign and path.startswith("campaign[0]"):
+            continue
         shown = ", ".join(f"{value:.5g}" for value in values.ravel())
         span = f"{values.size} values from {values.min():.4g} to {values.max():.4g}"
         lines.append(f"  {path} = {shown if values.size <= 8 else span}")
@@ -73,9 +84,16 @@ def _lines(found: "Design") -> list[str]:
     lines.append(f"The search {'converged' if found.converged else 'did not converge'}{agreement}.")
     if found.feasible and found.blocking_bounds:
         lines.append(f"It is held back by: {'; '.join(found.blocking_bounds)}.")
+    if found.alternatives:
+        lines += ["The best plan at each interval:", *aligned(alternative_rows(found.alternatives))]
+    if found.simple_plans:
+        lines.append("The best simple plans that were found:")
+        lines += [
+            f"  {describe_simple_plan(plan, name, budgeted=found.budget is not None)}" for plan in found.simple_plans
+        ]
     if found.rate:
         lines.append(_beside_constant(found))
-    if "newborn_coverage" in found.scenario.model.parameters:
+    if "newborn_coverage" in found.scenario.model.parameters and (found.rate or not found.alternatives):
         lines.append(_beside_coverage(found))
     return lines
 
@@ -86,7 +104,11 @@ def _beside_constant(found: "Design") -> str:
     if found.constant_rate is None or found.constant_rate_cost is None:
         return f"Best constant rate: none {'meets the limit' if found.budget is None else 'spends the budget'}."
     start = f"Best constant rate: {found.constant_rate:.6g} a year"
-    if others := [path for path in found.values if resolve(found.scenario, path).head not in (found.rate, "pulse")]:
+    if others := [
+        path
+        for path in found.values
+        if (place := resolve(found.scenario, path)).head != found.rate and not place.is_event
+    ]:
         start += f" (leaving {', '.join(others)} as in the scenario)"
     if found.budget is not None:
         return f"{start}, with {found.constraint} = {found.constant_rate_level:.7g}."

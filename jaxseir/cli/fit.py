@@ -33,7 +33,14 @@ def _compute(options: dict[str, object], scenario: "Scenario", folder: Path, rep
     result, summary = found.to_xarray(), found.summary()
     rows = result[[name for name in result if result[name].dims == ("time",)]].to_dataframe().reset_index()
     rows = rows[["label", *(name for name in rows if name != "label")]]
-    return Outcome(result, rows, summary, _lines(found.scenario, result, summary), found.scenario)
+    return Outcome(
+        result,
+        rows,
+        summary,
+        _lines(found.scenario, result, summary),
+        found.scenario,
+        years=float(result["end"].max()) - found.scenario.start,
+    )
 
 
 def _lines(scenario: "Scenario", result: "xarray.Dataset", summary: Summary) -> list[str]:

@@ -7,6 +7,7 @@ from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
 from jaxseir.cli.progress import Report
 from jaxseir.errors import ComputationError
 from jaxseir.summaries import Summary
+from jaxseir.words import amount
 
 if TYPE_CHECKING:
     from jaxseir.scenario import Scenario
@@ -27,6 +28,7 @@ def _compute(scenario: "Scenario", folder: Path, report: Report) -> Outcome:
 
     from jaxseir.analyses.simulate.driver import simulate
     from jaxseir.system.labels import describe_state, in_fractions
+    from jaxseir.system.pyramid import check_pyramid
     from jaxseir.system.system import System
     from jaxseir.units import people
 
@@ -38,16 +40,19 @@ def _compute(scenario: "Scenario", folder: Path, report: Report) -> Outcome:
         reached = time[np.isfinite(by_time[model.susceptible]).all(axis=1)].max(initial=0)
         raise ComputationError(f"The solver gave up after {reached:g} years: {trajectory.why_not_ok()}")
     system, fractions = System.of(scenario), in_fractions(scenario)
-    individuals = [name for name in model.infected if name in system.living_names] or model.infected
-    logs = np.hstack([by_time[f"log10_{name}"] for name in individuals]) * np.log(10)
+    logs = np.hstack([by_time[f"log10_{name}"] for name in system.infected_people]) * np.log(10)
     infected = np.logaddexp.reduce(logs, axis=1) / np.log(10)
     totals = {name: by_time[name].sum() for name in result if name in trajectory.flows}
+    immunised = sum(totals[name] for name in system.immunising)
+    check_pyramid(scenario, {name: result[name].values[-1] for name in model.compartments}, "The run ends with")
     peak, trough = int(infected.argmax()), int(infected.argmin())
     summary: Summary = {
         "duration": time[-1],
         "initial": {name: result[name].values[0] for name in model.compartments},
         "final": {name: result[name].values[-1] for name in (*model.compartments, *model.outputs)},
         "totals": totals,
+        "doses_given": totals.get("doses_given", 0.0),
+        "immunised": immunised,
         "peak_infected": 10 ** infected[peak],
         "peak_time": time[peak],
         "log10_trough": infected[trough],
@@ -57,6 +62,10 @@ def _compute(scenario: "Scenario", folder: Path, report: Report) -> Outcome:
         f"{model.name} over {time[-1]:g} years, at {len(time):,} times: {_infections(system, totals, fractions)}.",
         f"At the end: {describe_state(summary['final'])}",
     ]
+    if summary["doses_given"] > 0:
+        lines.append(
+            f"{amount(summary['doses_given'], 6)} doses were given, and made {amount(immunised, 6)} people immune."
+        )
     if np.isfinite(infected[peak]):
         most, fewest = (people(infected[index], fractions=fractions) for index in (peak, trough))
         lines.append(
@@ -67,7 +76,7 @@ def _compute(scenario: "Scenario", folder: Path, report: Report) -> Outcome:
             lines.append("That is below one person: a real population would have lost the infection.")
     else:
         lines.append(f"Nobody is ever infected. To seed an epidemic, set initial.{model.infected[-1]}.")
-    return Outcome(result, result.to_dataframe().reset_index(), summary, lines)
+    return Outcome(result, result.to_dataframe().reset_index(), summary, lines, years=time[-1])
 
 
 def _infections(system: "System", totals: Summary, fractions: bool) -> str:

@@ -21,7 +21,8 @@ _MEANINGS = {
     "r0_inf": "above 1, infection invades",
     "floquet_multiplier": "growth of a trace of infection in one forcing period",
     "mean_susceptible": "people, without infection",
-    "doses_per_year": "vaccinations, without infection",
+    "doses_per_year": "people whom a dose makes immune, without infection",
+    "doses_given_per_year": "doses that this takes, given to the immune as well",
 }
 
 
@@ -41,11 +42,12 @@ def _compute(path: str | None, scenario: "Scenario", folder: Path, report: Repor
     from jaxseir.analyses.thresholds import curves, sensitivity
     from jaxseir.periodic.thresholds import prepare
     from jaxseir.scenario import resolve_number
+    from jaxseir.scenario.intervals import is_among_periods
     from jaxseir.system.lean import without_zeros
     from jaxseir.system.system import System
 
     if path is not None:
-        resolve_number(scenario, path, "--critical")
+        resolve_number(scenario, path, "--critical", continuous=not is_among_periods(scenario, path))
     if shapes := prepare(scenario):
         sensitivity.prepare(shapes)
         curves.prepare(shapes)
@@ -58,7 +60,7 @@ def _compute(path: str | None, scenario: "Scenario", folder: Path, report: Repor
     if abs(log10_multiplier) > 300:
         shown["floquet_multiplier"] = f"10^{log10_multiplier:.7g}"
     meanings = _MEANINGS | {"r0_sup": r0_sup_meaning(guarantee.status)}
-    lines = [verdict, *(f"  {name:19} {value:>13}  {meanings[name]}" for name, value in shown.items())]
+    lines = [verdict, *(f"  {name:20} {value:>13}  {meanings[name]}" for name, value in shown.items())]
     if not scenario.model.is_built_in:
         lines.append(f"Guarantee: {guarantee.status}. {guarantee.reason}")
 

@@ -5,13 +5,25 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from xarray import DataArray, Dataset
 
-from jaxseir.figures.style import BLUE, GREEN, GREY, ORANGE, RED, legend_above, with_role
+from jaxseir.figures.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    has_rounds,
+    legend_above,
+    plot_groups,
+    plot_rounds,
+    with_role,
+)
 
 
 def draw(result: Dataset, figure: Figure) -> None:
     time, rate = result["time"].values, result.attrs["rate"]
     schedules = with_role(result, "schedule")
-    others, pulsed = [name for name in schedules if name != rate], "pulse_time" in result
+    others, pulsed = [name for name in schedules if name != rate], has_rounds(result)
     count = len(schedules) + pulsed + 1 + ("R_t" in result)
     figure.set_figheight(1.4 + 1.35 * count)
     every = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
@@ -20,14 +32,14 @@ def draw(result: Dataset, figure: Figure) -> None:
         _schedule(next(panels), result[name], GREY)
     if rate in schedules:
         _schedule(axes := next(panels), result[rate], GREEN)
+        if "simple_rate" in result and "group" not in result["simple_rate"].dims:
+            axes.plot(time, result["simple_rate"], color=PURPLE, linewidth=1.4, label="best simple plan")
         if "constant_rate" in result:
             label = f"best constant rate, {float(result['constant_rate']):.4g}"
             axes.axhline(float(result["constant_rate"]), color="black", linestyle="--", linewidth=0.8, label=label)
         _barred(axes, result)
     if pulsed:
-        axes = next(panels)
-        axes.vlines(result["pulse_time"], 0, result["pulse_fraction"], color=GREEN, linewidth=3, clip_on=False)
-        axes.set(ylabel="pulse\n(fraction of S)", ylim=(0, None))
+        plot_rounds(axes := next(panels), result)
         _barred(axes, result)
     axes = next(panels)
     axes.plot(time, result["s_t"], color=BLUE)
@@ -39,7 +51,7 @@ def draw(result: Dataset, figure: Figure) -> None:
             legend_above(axes)
     axes.set(xlabel="time in the forcing period (years)", xlim=(0, time[-1]))
     name = result.attrs["constraint"]
-    title = f"Cost {float(result['cost']):,.6g} ({result.attrs['objective']}), {name} = {float(result[name]):.4g}"
+    title = f"Cost {float(result['cost']):,.7g} ({result.attrs['objective']}), {name} = {float(result[name]):.4g}"
     if result.attrs.get("guarantee") == "refuted":
         title = f"Not safe: an established infection lasts. {title}"
     figure.suptitle(title if result["feasible"] else f"Not feasible. {title}", x=0.01, ha="left")
@@ -48,7 +60,7 @@ def draw(result: Dataset, figure: Figure) -> None:
 
 def _schedule(axes: Axes, values: DataArray, colour: str) -> None:
     if "group" in values.dims:
-        axes.plot(values["time"], values, label=[f" {group}" for group in values["group"].values])
+        plot_groups(axes, values["time"], values)
     else:
         axes.plot(values["time"], values, color=colour)
         axes.fill_between(values["time"], values, color=colour, alpha=0.2, linewidth=0)

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from xarray import Dataset
 
 from jaxseir.errors import InputError, suggest
-from jaxseir.figures.style import GREY, label, legend_above, with_role
+from jaxseir.figures.style import GREY, label, legend_above, plot_groups, with_role
 
 
 def draw(result: Dataset, figure: Figure) -> None:
@@ -15,6 +15,13 @@ def draw(result: Dataset, figure: Figure) -> None:
     infected = [name for name in with_role(result, "log10") if result[name].attrs["units"] == f"log10 {people}"]
     others = [name for name in (*with_role(result, "log10"), *with_role(result, "output")) if name not in infected]
     first = result.attrs.get("variable", result.attrs["susceptible"])
+    if "variable" not in result.attrs and len(kinds := result.attrs.get("susceptibles", "").split()) > 1:
+        total = (
+            result[kinds]
+            .to_dataarray()
+            .sum([dim for dim in ("variable", "group") if dim in ("variable", *result.dims)])
+        )
+        result, first = result.assign({"all susceptibles": total.assign_attrs(units=people)}), "all susceptibles"
     if first not in result:
         raise InputError(f"variable = {first!r} is not in this result. {suggest(first, map(str, result))}")
     others = [name for name in others if name != first]
@@ -23,8 +30,7 @@ def draw(result: Dataset, figure: Figure) -> None:
     for axes, name in zip((top, *rest), (first, *others), strict=True):
         series = result[name]
         if "group" in series.dims:
-            for group, values in zip(result["group"].values, series.values.T, strict=True):
-                axes.plot(time, values, label=f" {group}")  # Matplotlib hides a label that begins with "_".
+            plot_groups(axes, time, series)
             if axes is top:
                 legend_above(axes)
         else:

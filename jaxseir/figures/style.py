@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 from cycler import cycler
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from xarray import DataArray, Dataset
 
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (
@@ -16,6 +19,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (
     "#F0E442",
 )
 GREY = "#777777"
+_MOST_NAMED = 6
 REGIME_COLOURS = {
     "periodic": BLUE,
     "chaotic": RED,
@@ -52,6 +56,39 @@ def label(variable: DataArray) -> str:
     if not units or str(variable.name).endswith(f".{units}"):
         return str(variable.name)
     return f"{variable.name} ({'years' if units == 'year' else units})"
+
+
+def shortened(text: object, most: int = 48) -> str:
+    """Return a user's label on one line, cut to a length that a legend has room for."""
+    words = " ".join(str(text).split())
+    return words if len(words) <= most else f"{words[: most - 3]}..."
+
+
+def plain_numbers(axis: Axis) -> None:
+    """Write an axis's numbers in full, with commas."""
+    axis.set_major_formatter(lambda value, _: f"{value:,.12g}")
+
+
+def plot_groups(axes: Axes, time: object, series: DataArray) -> None:
+    """Draw a line for each group. Many groups go from dark to light, and the legend names only some of them."""
+    groups = series["group"].values
+    named = np.linspace(0, len(groups) - 1, min(len(groups), _MOST_NAMED)).round()
+    for number, (group, values) in enumerate(zip(groups, series.values.T, strict=True)):
+        colour = f"C{number}" if len(groups) <= _MOST_NAMED else colormaps["viridis"](0.92 * number / len(groups))
+        # Matplotlib hides a label that begins with "_".
+        axes.plot(time, values, color=colour, label=f" {shortened(group, 16)}" if number in named else None)  # type: ignore[arg-type]
+
+
+def plot_rounds(axes: Axes, result: Dataset) -> None:
+    """Draw the pulses and the campaigns of one forcing period."""
+    for time, share in (("pulse_time", "pulse_fraction"), ("campaign_time", "campaign_coverage")):
+        if time in result:
+            axes.vlines(result[time], 0, result[share], color=GREEN, linewidth=3, clip_on=False)
+    axes.set(ylabel="campaign\n(coverage)" if "campaign_time" in result else "pulse\n(fraction of S)", ylim=(0, None))
+
+
+def has_rounds(result: Dataset) -> bool:
+    return "pulse_time" in result or "campaign_time" in result
 
 
 def with_role(result: Dataset, role: str) -> list[str]:

@@ -5,29 +5,37 @@ from matplotlib.figure import Figure
 from xarray import Dataset
 
 from jaxseir.errors import InputError
-from jaxseir.figures.style import BLUE, GREEN, GREY, ORANGE, RED, legend_above, with_role
+from jaxseir.figures.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    has_rounds,
+    legend_above,
+    plot_groups,
+    plot_rounds,
+    with_role,
+)
 
 
 def draw(result: Dataset, figure: Figure) -> None:
     if "time" not in result:
         raise InputError("These thresholds hold no curves to draw. Draw jaxseir.threshold_curves(scenario).")
     time, schedules = result["time"].values, with_role(result, "schedule")
-    count = len(schedules) + ("pulse_time" in result) + 1 + ("z_t" in result)
+    count = len(schedules) + has_rounds(result) + 1 + ("z_t" in result)
     figure.set_figheight(1.2 + 1.4 * count)
     panels = iter(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
     for name in schedules:
         axes, values = next(panels), result[name]
         if "group" in values.dims:
-            axes.plot(time, values, label=[f" {group}" for group in result["group"].values])
+            plot_groups(axes, time, values)
             legend_above(axes)
         else:
             axes.plot(time, values, color=GREY)
         axes.set_ylabel(f"{name}\n({values.attrs['units']})" if values.attrs["units"] else name)
         axes.set_ylim(bottom=-0.03 * axes.get_ylim()[1])
-    if "pulse_time" in result:
-        axes = next(panels)
-        axes.vlines(result["pulse_time"], 0, result["pulse_fraction"], color=GREEN, linewidth=3)
-        axes.set(ylabel="pulse\n(fraction of S)", ylim=(0, None))
+    if has_rounds(result):
+        plot_rounds(next(panels), result)
 
     axes = next(panels)
     axes.plot(time, result["s_t"], color=BLUE)

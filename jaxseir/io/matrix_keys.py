@@ -11,7 +11,9 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from jaxseir.ages import Bands, read_label
 from jaxseir.errors import InputError
+from jaxseir.io.demography import Demography, bands_from
 from jaxseir.io.table_keys import check_keys, warn_of
 from jaxseir.models.survey import rates
 from jaxseir.scenario import Scenario
@@ -23,28 +25,44 @@ from jaxseir.units import quantity
 
 Square = Float[np.ndarray, "group group"]
 
-_OWN_KEYS = ("file", "values", "kind", "reciprocal", "transpose")
+_OWN_KEYS = ("file", "values", "kind", "reciprocal", "transpose", "ages")
 #: The most `_asymmetry` that sampling leaves in a survey, and the difference in it that chance alone can make.
 _NEARLY, _BY_CHANCE = 0.25, 0.05
+#: So small a share of the population may be older than a matrix's last group, and is then counted in it.
+_LEFT_OUT = 0.05
 
 
 @dataclass(frozen=True)
 class GivenMatrix:
-    """The matrix of the parameter `name` as the user gave it, in the order of the `groups`."""
+    """The matrix of the parameter `name` as the user gave it, in the order of the `groups`.
+
+    If it is to be regrouped, its own groups have these `sizes`, and `weights` holds the share of each of the model's
+    groups that lies in each of them.
+    """
 
     name: str
     groups: list[str]
     values: Square
     kind: str | None
     reciprocal: bool
+    sizes: Float[np.ndarray, " group"] | None = None
+    weights: Float[np.ndarray, "band group"] | None = None
 
     @classmethod
-    def read(cls, name: str, given: str | Mapping[str, Given], groups: list[str], folder: Path) -> "GivenMatrix":
-        """Read a file's name, or a table of keys. Without `groups`, they are the file's own."""
+    def read(
+        cls, name: str, given: Given, groups: list[str], folder: Path, demography: Demography | None
+    ) -> "GivenMatrix":
+        """Read a file's name, rows, or a table of keys. Without `groups`, they are the file's own."""
         from jaxseir.readers.cases import CaseOptions
         from jaxseir.readers.matrices import OPTIONS, read_matrix
 
-        keys = {"file": given} if isinstance(given, str) else given
+        keys: Mapping[str, Given] = (
+            {"file": given}
+            if isinstance(given, str)
+            else {"values": given, "kind": "model"}
+            if isinstance(given, list)
+            else given
+        )
         _check(name, keys, OPTIONS)
         if "values" in keys:
             labels, values = None, np.asarray(quantity(keys["values"], "number", f"{name}.values"))
@@ -56,12 +74,22 @@ class GivenMatrix:
                 raise InputError(f"{name}: {error}") from None
             warn_of(name, doubts)
         source, groups = keys.get("file", "values"), groups or list(labels or ())
+        if demography is not None and demography.regroups:
+            bands, order = _bands(name, keys, labels, values, demography)
+            values = values[np.ix_(order, order)].T if keys.get("transpose") else values[np.ix_(order, order)]
+            sizes, weights = demography.pyramid.regrouped(bands, name), demography.weights(bands, name)
+            return cls(name, groups, values, keys.get("kind"), bool(keys.get("reciprocal")), sizes, weights)
+        if "ages" in keys:
+            raise InputError(f"{name}.ages says how to regroup it, which needs ages at the top of the file. Add that.")
         numbered = labels in [tuple(map(str, range(first, first + len(groups)))) for first in (0, 1)]
         if labels is not None and sorted(groups) == sorted(labels):
             order = [labels.index(group) for group in groups]
             values = values[np.ix_(order, order)]
         elif labels is not None and not numbered:
-            raise InputError(f"{name}: {source} has the groups {list(labels)}, not {groups}. Use the same labels.")
+            raise InputError(
+                f"{name}: {source} has the groups {list(labels)}, not {groups}. Use the same labels, or give ages "
+                "in place of groups to have it regrouped."
+            )
         if values.shape != (len(groups),) * 2:
             raise InputError(
                 f"{name}: {source} has no labels, and the shape {values.shape}, but groups = {groups}. "
@@ -72,25 +100,37 @@ class GivenMatrix:
 
     def for_model(self, scenario: Scenario) -> Square:
         """Return the matrix as the scenario's model takes it, for the scenario's population."""
-        sizes, values = np.asarray(scenario.parameters["population"]), self.values
+        sizes, values = np.asarray(scenario.parameters["population"] if self.sizes is None else self.sizes), self.values
         as_survey, turned = (_asymmetry(each * sizes[:, None]) for each in (values, values.T))
         if self.kind == "model":
-            return values
+            return self._regrouped(values, scenario)
         if self.kind is None:
             best = min(as_survey, turned)
             if best < min(_NEARLY, _asymmetry(values) + _BY_CHANCE) and _divisor(scenario, self.name) == "population":
                 warn_of(self.name, [_LOOKS_LIKE_A_SURVEY.format(name=self.name)])
-            return values
+            return self._regrouped(values, scenario)
         if turned < as_survey / 2 - _BY_CHANCE / 2:
             warn_of(self.name, [_LOOKS_TRANSPOSED])
         if self.reciprocal:
             values = (values + values.T * sizes[None] / sizes[:, None]) / 2
+        divisor = self._divisor(scenario)
+        return self._regrouped(values * sizes.sum() / sizes[None] if divisor == "population" else values, scenario)
+
+    def _regrouped(self, values: Square, scenario: Scenario) -> Square:
+        """Average the rate at which two given people meet over the model's groups, which keeps every contact."""
+        if self.weights is None or self.sizes is None:
+            return values
+        if self._divisor(scenario) == "population":
+            return self.weights @ values @ self.weights.T
+        return self.weights @ (values / self.sizes[None]) @ self.weights.T * scenario.parameters["population"][None]
+
+    def _divisor(self, scenario: Scenario) -> str:
         if (divisor := _divisor(scenario, self.name)) is None:
             raise InputError(
                 f"{self.name}: model {scenario.model.name!r} divides the infected neither by the whole population nor "
-                'by their own group, so jaxseir cannot convert a survey for it. Convert it, and give kind = "model".'
+                "by their own group, so jaxseir cannot convert or regroup a matrix for it. Give one that is ready."
             )
-        return values * sizes.sum() / sizes[None] if divisor == "population" else values
+        return divisor
 
 
 _LOOKS_LIKE_A_SURVEY = (
@@ -114,6 +154,36 @@ def _check(name: str, keys: Mapping[str, Given], options: tuple[str, ...]) -> No
             raise InputError(f"{name}.{key} = {keys[key]!r}. Give true or false.")
     if keys.get("reciprocal") and keys.get("kind") != "survey":
         raise InputError(f'{name}.reciprocal applies to a survey. Add kind = "survey".')
+
+
+def _bands(
+    name: str, keys: Mapping[str, Given], labels: tuple[str, ...] | None, values: Square, demography: Demography
+) -> tuple[Bands, list[int]]:
+    """Return the bands of a matrix that is to be regrouped, and its rows in order of age."""
+    source, order = keys.get("file", "values"), list(range(len(values) if values.ndim else 0))
+    if "ages" in keys or labels is None:
+        bands = bands_from(keys["ages"], f"{name}.ages") if "ages" in keys else demography.given
+    else:
+        order.sort(key=lambda row: (read_label(labels[row]) or (0,))[0])
+        if (labelled := Bands.labelled([labels[row] for row in order])) is None:
+            raise InputError(
+                f"{name}: {source} has the groups {list(labels)}, which are not ages that follow on. Label them like "
+                f'"0-4", "5-9" and "75+", or give {name}.ages, the ages at which they begin.'
+            )
+        bands = labelled
+    if values.shape != (len(bands),) * 2:
+        raise InputError(
+            f"{name}: {source} has the shape {values.shape}, for {len(bands)} bands of age. "
+            f"Give {name}.ages, the ages at which its own groups begin."
+        )
+    own, people = demography.pyramid
+    older = people @ own.share_from(min(bands.edges[-1], own.low[-1])) * (bands.edges[-1] < own.edges[-1])
+    if bands.edges[0] > demography.bands.edges[0] or older > _LEFT_OUT * people.sum():
+        raise InputError(
+            f"{name}: {source} has the groups {bands.labels()[0]} to {bands.labels()[-1]}, which leave out some of the "
+            f"population. Give a matrix for all ages, or stretch its first and last groups with {name}.ages."
+        )
+    return Bands((*bands.edges[:-1], np.inf)), order
 
 
 def _asymmetry(matrix: Square) -> float:

@@ -1,6 +1,7 @@
 """Scenario files: TOML in, TOML out."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,22 +12,26 @@ import tomli_w
 
 from jaxseir.errors import InputError, suggest
 from jaxseir.io.atomic import write_whole
+from jaxseir.io.demography import KEYS as AGE_KEYS
+from jaxseir.io.demography import Demography
 from jaxseir.io.matrix_keys import GivenMatrix
 from jaxseir.io.model_file import find_model
 from jaxseir.io.sections import check_section, options_of
 from jaxseir.io.table_keys import table_fields
+from jaxseir.io.worked_out import Wanted
 from jaxseir.models.builtin import BUILT_IN
 from jaxseir.models.model import Model
 from jaxseir.readers.text import read_text
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.settings import COMMANDS
+from jaxseir.scenario.scenario import default_start
+from jaxseir.scenario.settings import SECTIONS
 from jaxseir.scenario.values import fields_of
-from jaxseir.schedules import Given, Pulse, Schedule
+from jaxseir.schedules import Fields, Given
 
 FORMAT = 1
 MAX_BYTES = 4_000_000
-_SINGLE_KEYS = ("format", "model", "disease", "groups", "start", "freeze")
-_TABLES = ("parameters", "initial", "pulse")
+_SINGLE_KEYS = ("format", "model", "disease", "groups", "start", "freeze", *AGE_KEYS)
+_TABLES = ("parameters", "initial", "pulse", "campaign")
 
 
 class Loaded(NamedTuple):
@@ -73,14 +78,15 @@ def as_toml(scenario: Scenario, folder: Path) -> str:
         "model": f"{_relative(file, folder)}:{name}" if file else scenario.model.name,
     }
     optional = {"groups": list(scenario.groups), "start": scenario.start, "pulse": scenario.pulse}
-    tables = any(getattr(value, "kind", "") == "table" for value in scenario.parameters.values())
-    document |= {key: value for key, value in optional.items() if value or (key == "start" and tables)}
+    document |= {key: value for key, value in optional.items() if value or (key == "start" and default_start(scenario))}
     declared = scenario.model.parameters
     document["parameters"] = {name: scenario.parameters[name] for name in declared if name in scenario.parameters}
     document["initial"] = {
         name: scenario.initial[name] for name in scenario.model.compartments if name in scenario.initial
     }
-    for command in filter(COMMANDS.__contains__, scenario.settings):
+    if scenario.campaigns:
+        document["campaign"] = scenario.campaigns
+    for command in filter(SECTIONS.__contains__, scenario.settings):
         section = scenario.settings[command]
         files = {key: _relative(section[key], folder) for key in options_of(command).file_keys() if key in section}
         document[command] = section | files
@@ -95,7 +101,7 @@ def _relative(file: str, folder: Path) -> str:
 
 
 def _plain(value: Given) -> Given:
-    if isinstance(value, Schedule | Pulse):
+    if isinstance(value, Fields):
         return _plain(fields_of(value))
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items() if item is not None}
@@ -118,42 +124,79 @@ def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given
         raise InputError(f"format = {document['format']!r}, but this jaxseir reads format {FORMAT}. Upgrade jaxseir.")
     model = find_model(document.get("model"), folder) if "model" in document else None
     for key, value in document.items():
-        if key in COMMANDS:
+        if key in SECTIONS:
             check_section(key, value)
-        elif key in _TABLES and not isinstance(value, dict) and key != "pulse":
+        elif key in _TABLES and not isinstance(value, dict) and key not in ("pulse", "campaign"):
             raise InputError(f"{key} = {value!r} must be a section. Write [{key}] above its keys.")
         elif key not in (*_SINGLE_KEYS, *_TABLES):
             misplaced = model is not None and key in model.parameters
-            remedy = "Move it under [parameters]." if misplaced else suggest(key, (*_SINGLE_KEYS, *_TABLES, *COMMANDS))
+            remedy = "Move it under [parameters]." if misplaced else suggest(key, (*_SINGLE_KEYS, *_TABLES, *SECTIONS))
             raise InputError(f"Unknown key {key!r}. {remedy}")
     model = model or find_model(None, folder)
-    settings = {command: document[command] for command in COMMANDS if command in document}
+    settings = {command: document[command] for command in SECTIONS if command in document}
     for command, section in settings.items():
         section |= {
             key: str((folder / section[key]).resolve()) for key in options_of(command).file_keys() if key in section
         }
-    parameters, groups, matrices = _read_files(
-        model, document.get("parameters", {}), document.get("groups", []), folder
-    )
+    wanted, demography = Wanted.taken_from(model, document), Demography.read(model, document, folder)
+    groups = document.get("groups", [] if demography is None else demography.bands.labels())
+    if demography is not None:
+        document["parameters"] = demography.parameters(model, document["parameters"])
+        document["initial"] = demography.initial(document["initial"])
+    parameters, groups, matrices = _read_files(model, document["parameters"], groups, folder, demography)
+    for name, changes in _compared(settings):
+        try:
+            changes |= _read_files(
+                model, demography.by_band(model, changes) if demography else changes, groups, folder
+            )[0]
+        except InputError as error:
+            raise InputError(f'compare.options."{name}": {error}') from None
     scenario = Scenario(
         model,
         parameters=parameters,
         groups=groups,
         settings=settings,
-        **{key: document.get(key) for key in ("initial", "disease", "pulse", "start")},
+        campaigns=document.get("campaign"),
+        start=wanted.first_time(model, document.get("campaign"), groups),
+        **{key: document.get(key) for key in ("initial", "disease", "pulse")},
     )
     # A survey is converted for the final population, and a change to one of its entries is a change to the result.
     scenario = scenario.set({path: value for path, value in later.items() if path.startswith("population")})
-    scenario = scenario.set({matrix.name: matrix.for_model(scenario) for matrix in matrices}).set(later)
+    scenario = scenario.set({matrix.name: matrix.for_model(scenario) for matrix in matrices})
+    of_start = {path: later.pop(path) for path in list(later) if wanted.origin and path.startswith("initial")}
+    scenario = wanted.with_initial_state(wanted.with_beta(scenario.set(later))).set(of_start)
     return Loaded(scenario.freeze(document["freeze"]) if "freeze" in document else scenario, scenario)
+
+
+def _compared(settings: Mapping[str, Given]) -> list[tuple[str, dict[str, Given]]]:
+    """Return the changes of each option under [compare], whose values may name files as the parameters' do."""
+    options = settings.get("compare", {}).get("options", {})
+    for name, changes in options.items():
+        for key in ("contact_matrix", "population"):
+            if isinstance(changes, dict) and isinstance(changes.get(key), str | dict):
+                raise InputError(f'compare.options."{name}".{key} cannot be read from a file here. Compare two runs.')
+    return [(name, changes) for name, changes in options.items() if isinstance(changes, dict)]
 
 
 def _edit(document: dict[str, Given], path: str, value: Given) -> bool:
     """Make a change in the file's own terms, so that it can supply or mend a value. False if it needs `set`."""
-    keys = path.removeprefix("parameters.").split(".", 2)
-    if keys[0] not in (*_SINGLE_KEYS, *_TABLES, *COMMANDS):
+    if (match := re.fullmatch(r"campaign(?:\[(\d+)\]|\.(\d+))?\.([a-z_]+)", path)) and "campaign" in document:
+        listed = document["campaign"] if isinstance(document["campaign"], list) else [document["campaign"]]
+        number = int(match[1] or match[2] or len(listed) * (len(listed) > 1))
+        if found := number < len(listed) and isinstance(listed[number], dict):
+            listed[number][match[3]] = value
+        return found
+    if path.startswith("campaign") and path.split("[")[0].split(".")[0] == "campaign":
+        if "campaign" in document.get("parameters", {}):  # A user's model may have a parameter of this name.
+            path = f"parameters.{path}"
+        elif path != "campaign":
+            return False
+    keys = (
+        path.split(".", 3) if path.startswith("parameters.campaign") else path.removeprefix("parameters.").split(".", 2)
+    )
+    if keys[0] not in (*_SINGLE_KEYS, *_TABLES, *SECTIONS):
         keys = ["parameters", *keys]
-    if keys[0] not in COMMANDS:
+    if keys[0] not in SECTIONS:
         inside_constant = len(keys) > 2 and not isinstance(document.get(keys[0], {}).get(keys[1]), dict)
         chooses_rows = len(keys) == 4 and keys[2] == "where"
         if inside_constant or (not chooses_rows and ("[" in path or len(keys) > 3 or keys[-1].isdecimal())):
@@ -167,7 +210,7 @@ def _edit(document: dict[str, Given], path: str, value: Given) -> bool:
 
 
 def _read_files(
-    model: Model, given: dict[str, Given], groups: Given, folder: Path
+    model: Model, given: dict[str, Given], groups: Given, folder: Path, demography: Demography | None = None
 ) -> tuple[dict[str, Given], list[str], list[GivenMatrix]]:
     """Return the parameters with what their files hold, the groups, and the matrices that may need converting."""
     if not isinstance(groups, list):
@@ -176,9 +219,11 @@ def _read_files(
     for name, value in given.items():
         if name not in model.parameters:
             continue
-        if model.parameters[name].matrix and isinstance(value, str | dict):
-            matrices.append(matrix := GivenMatrix.read(name, value, groups, folder))
-            parameters[name], groups = matrix.values, matrix.groups
+        if model.parameters[name].matrix and (
+            isinstance(value, str | dict) or (demography and isinstance(value, list))
+        ):
+            matrices.append(matrix := GivenMatrix.read(name, value, groups, folder, demography))
+            parameters[name], groups = np.ones((len(matrix.groups),) * 2), matrix.groups
         elif isinstance(value, dict) and value.get("kind") == "table":
             parameters[name] = table_fields(name, value, model.parameters[name].unit, folder)
     return parameters, groups, matrices

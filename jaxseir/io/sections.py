@@ -9,6 +9,8 @@ from jaxseir.options import Options
 
 def options_of(command: str) -> type[Options]:
     """Return a command's options. They are imported only when a file has that command's section."""
+    if command == "costs":
+        return importlib.import_module("jaxseir.analyses.prices").Prices
     return getattr(importlib.import_module(f"jaxseir.analyses.{command}.options"), f"{command.title()}Options")
 
 

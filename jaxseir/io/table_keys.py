@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxseir.dates import undated
 from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.schedules import Given
 from jaxseir.units import Unit, quantity, scalar
@@ -23,7 +24,7 @@ def table_fields(name: str, keys: Mapping[str, Given], unit: Unit, folder: Path)
         fields = {key: keys[key] for key in ("kind", "scale", "interpolation") if key in keys}
         fields["times"], fields["values"] = _from_file(name, keys, unit, folder)
     if "lag" in keys:
-        fields["times"] = quantity(fields["times"], "time", f"{name}.times") + scalar(
+        fields["times"] = quantity(undated(fields["times"]), "time", f"{name}.times") + scalar(
             keys["lag"], "time", f"{name}.lag"
         )
     return fields

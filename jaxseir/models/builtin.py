@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.models.model import Delay, Flow, Model, Operand, Parameter, Values
+from jaxseir.models.programme import programme
 
 PRESETS = {
     name: {
@@ -101,6 +102,7 @@ def _age_seir(y: Values, p: Values) -> dict[str, Flow]:
         **_latent(y, p, force * y.S, y.E * (1 / p.latent_period), "R"),
         **_common(y, p, births, "R"),
         **{f"ageing_{name}": Flow(name, name, p.ageing_rate * (1 - oldest) * y[name], shift=1) for name in y},
+        **{f"immigration_{name}": Flow(None, name, p.immigration_rate * y[name], infection=False) for name in y},
     }
 
 
@@ -123,9 +125,10 @@ age_seir = Model(
         **_LATENT,
         "contact_matrix": Parameter("number", matrix=True),
         "ageing_rate": Parameter("rate"),
+        "immigration_rate": Parameter("rate", 0),
     },
     grouped=True,
     name="age_seir",
 )
 
-BUILT_IN = {model.name: model for model in (sir, seir, seivs, delay_seir, age_seir)}
+BUILT_IN = {model.name: model for model in (sir, seir, seivs, delay_seir, age_seir, programme)}

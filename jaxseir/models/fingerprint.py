@@ -20,7 +20,8 @@ def fingerprint(model: Model, shape: tuple[int, ...]) -> str:
 
     def rates(y: dict[str, Array], p: dict[str, Array]) -> list[Array]:
         flows = [dense(flow.rate, shape * (1 + flow.matrix)) for flow in model.evaluate(y, p).values()]
-        return [*flows, *model.measure(y, p).values()]
+        given = [dense(flow.given, shape) for flow in model.evaluate(y, p).values() if flow.given is not None]
+        return [*flows, *given, *model.measure(y, p).values()]
 
     with jax.numpy_rank_promotion("allow"):
         trace = jax.jit(lambda at, along: jax.jvp(rates, at, along), keep_unused=True).lower((y, p), (y, p)).as_text()

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxseir.arrays import PerGroup
 from jaxseir.errors import InputError, suggest
+from jaxseir.models.transfers import VACCINATION, Cohorts, campaign_kinds
 from jaxseir.units import Unit
 from jaxseir.xla import Zero
 
@@ -27,7 +28,8 @@ class Flow:
     """`rate` people a year move from `source` to `target`; None is the outside (births, deaths).
 
     A flow into an infected compartment from anywhere else is a new infection, unless it has `infection=False`, as
-    shedding into water may. `doses` marks vaccination.
+    shedding into water may. `doses` marks vaccination. Its doses count as offered to everyone alike, immune or not,
+    unless `given` says how many are given a year.
 
     With groups, people arrive in the group that they left, or `shift` groups further on (1 for ageing); past the
     last group they leave the model. With `matrix`, `rate[i, j]` people a year move from group i to group j.
@@ -41,6 +43,7 @@ class Flow:
     shift: int = 0
     matrix: bool = False
     infection: bool | None = None
+    given: Operand = None
 
 
 @dataclass(frozen=True)
@@ -94,12 +97,16 @@ class Model:
 
     `susceptible` and `immune` are the two ends of a pulse, and `immune` takes whoever the initial state leaves out. By
     default they are the first compartment and the last, unless the last cannot hold the immune. With `immune=None`
-    there are no pulses, and the susceptibles are the rest of the population.
+    there are no pulses, and the susceptibles are the rest of the population. `susceptible` may list several.
+
+    `campaigns` says whom a campaign moves, if not the susceptibles to the immune: `{"S": "V", "V": "W"}`. For several
+    kinds of campaign, give such a dict under the name of each. `unreached` names the parameter for the share of people
+    whom no campaign reaches, and whom the model keeps in compartments that no campaign moves.
 
     `not_people` names compartments that have units of their own, such as bacteria in water. `tallies` names those that
     only add up a flow. `outputs` maps a name to a function of `(y, p)`, which can be plotted, swept and fitted.
 
-    The arguments can be read back as attributes. `source` and the methods serve jaxseir itself, and may change.
+    The arguments can be read back as attributes. `cohorts`, `source` and the methods serve jaxseir, and may change.
     """
 
     flows: Callable[[Values, Values], Mapping[str, Flow]]
@@ -107,7 +114,7 @@ class Model:
     compartments: Sequence[str]
     infected: Sequence[str]
     parameters: Mapping[str, Parameter] = field(hash=False)
-    susceptible: str = ""
+    susceptible: Any = ""  # A name or a list of names, of which this attribute keeps the first.
     immune: str | None = ""
     not_people: Sequence[str] = ()
     tallies: Sequence[str] = ()
@@ -115,6 +122,10 @@ class Model:
     grouped: bool = False
     delay: Delay | None = None
     name: str = ""
+    campaigns: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    unreached: str | None = None
+    cohorts: Cohorts | None = None
+    susceptibles: tuple[str, ...] = field(default=(), init=False, repr=False)
     source: str = field(default="", init=False, compare=False, repr=False)  # "file:name", if loaded from one.
     immune_is_default: bool = field(default=False, init=False, repr=False)
 
@@ -128,6 +139,11 @@ class Model:
         def names(given: Sequence[str]) -> tuple[str, ...]:
             return (given,) if isinstance(given, str) and given in compartments else tuple(given)
 
+        if not isinstance(self.campaigns, Mapping):
+            raise InputError(f"campaigns = {self.campaigns!r}. Give a dict such as {{'S': 'V'}}.")
+        name = self.name or getattr(self.flows, "__name__", "model")
+        listed = [self.susceptible] if isinstance(self.susceptible, str) else self.susceptible
+        susceptibles = tuple(filter(None, listed)) or compartments[:1]
         ruled_out = {*names(self.infected), *names(self.not_people), *names(self.tallies)}
         last = None if compartments[-1] in ruled_out else compartments[-1]
         for key, value in {
@@ -137,10 +153,12 @@ class Model:
             "tallies": names(self.tallies),
             "outputs": dict(self.outputs),
             "parameters": {"population": Parameter("people"), **self.parameters},
-            "susceptible": self.susceptible or compartments[0],
+            "susceptible": susceptibles[0],
+            "susceptibles": susceptibles,
+            "campaigns": campaign_kinds(self.campaigns, f"Model {name!r}") if self.campaigns else {},
             "immune_is_default": self.immune == "",
             "immune": last if self.immune == "" else self.immune,
-            "name": self.name or getattr(self.flows, "__name__", "model"),
+            "name": name,
         }.items():
             object.__setattr__(self, key, value)
         self._check_declarations()
@@ -163,10 +181,15 @@ class Model:
         for name in names:
             if not str(name).isidentifier() or name in _RESERVED or hasattr(dict, name) or names.count(name) > 1:
                 raise InputError(f"{place}: the name {name!r} is reserved, repeated or not one word. Rename it.")
-        for name in (*self.infected, *self.not_people, *self.tallies, self.susceptible, self.remainder):
+        moved = [name for moves in self.campaigns.values() for move in moves.items() for name in move]
+        if self.unreached is not None and getattr(self.parameters.get(self.unreached), "unit", "") != "fraction":
+            raise InputError(
+                f"{place}: unreached = {self.unreached!r} is not a parameter that is a fraction. Name one."
+            )
+        for name in (*self.infected, *self.not_people, *self.tallies, *self.susceptibles, self.remainder, *moved):
             if name not in self.compartments:
                 raise InputError(f"{place}: {name!r} is not a compartment. {suggest(name, self.compartments)}")
-        if not self.infected or {self.susceptible, self.immune} & set(self.infected):
+        if not self.infected or {*self.susceptibles, self.immune} & set(self.infected):
             raise InputError(
                 f"{place}: infected = {list(self.infected)} must name at least one compartment, and neither the "
                 f"susceptible ({self.susceptible}) nor the immune one ({self.immune}). Set susceptible= and immune=."
@@ -176,6 +199,8 @@ class Model:
                 raise InputError(f"{place}: the tally {name!r} is also infected or not_people. Give it one role.")
         for name in {self.susceptible, self.remainder} & {*self.not_people, *self.tallies}:
             raise InputError(f"{place}: {name!r} is not people, so it cannot be susceptible or immune. Name another.")
+        for name in set(moved) & set(self.not_people):
+            raise InputError(f"{place}: a campaign moves people, but {name!r} is not_people. Name another.")
         for name, parameter in self.parameters.items():
             if not isinstance(parameter, Parameter) or parameter.unit not in get_args(Unit):
                 raise InputError(
@@ -224,6 +249,16 @@ class Model:
         p = Values({name: dense(value, ()) if isinstance(value, Zero) else value for name, value in p.items()})
         return {name: jnp.asarray(output(state, p), float) for name, output in self.outputs.items()}
 
+    def campaign_moves(self, kind: str | None) -> tuple[str, Mapping[str, str]]:
+        """Return a kind of campaign, by default the first, and the compartment to which it moves each source."""
+        if not self.campaigns and self.immune is None:
+            raise InputError(f"Model {self.name!r} has no immune compartment to fill. Give it immune= or campaigns=.")
+        kinds = self.campaigns or {VACCINATION: dict.fromkeys(self.susceptibles, self.remainder)}
+        kind = next(iter(kinds)) if kind is None else kind
+        if not isinstance(kind, str) or kind not in kinds:
+            raise InputError(f"kind = {kind!r} is no campaign of model {self.name!r}. {suggest(kind, kinds)}")
+        return kind, kinds[kind]
+
     @property
     def remainder(self) -> str:
         """The compartment that takes whoever the initial state leaves out."""
@@ -231,7 +266,7 @@ class Model:
 
     @property
     def is_built_in(self) -> bool:
-        return getattr(self.flows, "__module__", None) == "jaxseir.models.builtin"
+        return getattr(self.flows, "__module__", None) in ("jaxseir.models.builtin", "jaxseir.models.programme")
 
     @property
     def import_parameters(self) -> list[str]:

@@ -89,7 +89,9 @@ class Structure(NamedTuple):
 def structure(model: Model, shape: tuple[int, ...], events: tuple[Link, ...] = ()) -> Structure:
     """Work out the structure of `model`, with compartments of this `shape` and events between these compartments."""
     probe = _Probe(model, shape)
-    links = [(flow.source, flow.target) for flow in probe.flows.values() if flow.source and flow.target] + list(events)
+    links = [(flow.source, flow.target) for flow in probe.flows.values() if flow.source and flow.target]
+    links += [*events, *(move for moves in model.campaigns.values() for move in moves.items())]
+    links += [(each.source, each.target) for each in (model.cohorts.transfers if model.cohorts else ()) if each.target]
     tallies = _tallies(probe, links)
     components = _connected([name for name in model.compartments if name not in tallies], links)
     reservoirs = tuple(name for names in components if set(names) <= set(model.infected) for name in names)
@@ -202,7 +204,7 @@ def _population(probe: _Probe, names: Names) -> Population:
     exposed = {flow.source for flow in own if model.is_infection(flow)}
     uninfected = [name for name in names if name not in model.infected]
     susceptible = min(uninfected, key=lambda name: (name != model.susceptible, name not in exposed))
-    return Population(names, susceptible, any(flow.shift or flow.matrix for flow in own))
+    return Population(names, susceptible, model.cohorts is not None or any(flow.shift or flow.matrix for flow in own))
 
 
 def _strains(probe: _Probe, events: tuple[Link, ...]) -> tuple[Strain, ...]:

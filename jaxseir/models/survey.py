@@ -79,7 +79,7 @@ def _trace(model: Model, y: dict[str, np.ndarray], p: dict[str, np.ndarray], sha
             raise InputError(f"Model {model.name!r} returns {type(flows).__name__}. Return {{name: Flow(...)}}.")
         for name, flow in flows.items():
             _check_flow(model, name, flow, shape)
-            found[name] = replace(flow, rate=None)
+            found[name] = replace(flow, rate=None, given=None if flow.given is None else True)
         return [flow.rate for flow in flows.values()]
 
     try:
@@ -165,6 +165,8 @@ def _check_flow(model: Model, name: str, flow: object, shape: tuple[int, ...]) -
             raise InputError(f"{place} names the unknown compartment {end!r}. {suggest(end, model.compartments)}")
     if not isinstance(flow.rate, int | float | np.ndarray | jax.Array):
         raise InputError(f"{place} has a {type(flow.rate).__name__} as its rate. Give a number or an array.")
+    if flow.given is not None and (not flow.doses or np.shape(flow.given) not in ((), shape)):
+        raise InputError(f"{place} has given=. That needs doses=True, and a rate of a compartment's shape, {shape}.")
     if (flow.shift or flow.matrix) and not shape:
         raise InputError(f"{place} moves people between groups, which needs a model with grouped=True.")
     if flow.matrix and (flow.shift or flow.source is None or flow.target is None):

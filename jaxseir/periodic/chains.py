@@ -23,8 +23,7 @@ Links = Bool[Array, "2 source target lane"]
 def may_be_cut(linear: Linearised) -> bool:
     """Return whether the model's cycle has several steps, all of which `closes` can see."""
     system = linear.system
-    moved = any(event.source in system.model.infected for event in system.events)
-    return len(linear.entries) > 1 and system.model.delay is None and not moved
+    return len(linear.entries) > 1 and system.model.delay is None and not system.moving_infected
 
 
 def closes(linear: Linearised, x: Rows, period: ForcingPeriod) -> LaneMask:

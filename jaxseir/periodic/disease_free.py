@@ -73,13 +73,13 @@ class DiseaseFreeEquations(Equations):
         return Slopes(jnp.vstack([*change, *Means(doses, linear.susceptible(x), *sums)[: self.means]]))
 
     def jump(self, state: State, segment: Segment) -> State:
-        if not self.linear.system.events:
+        if not self.linear.system.transfers:
             return state
         size = self.linear.size
         x = self.origin + state.y[:size]
-        after, doses = self.linear.moved(x, segment)
-        y = state.y.at[:size].add(after - x)
-        return state._replace(y=y.at[size].add(doses) if self.means else y)
+        moved = self.linear.moved(x, segment)
+        y = state.y.at[:size].add(moved.x - x)
+        return state._replace(y=y.at[size].add(moved.immunised) if self.means else y)
 
 
 def find(linear: Linearised, period: ForcingPeriod) -> Root:
@@ -89,7 +89,7 @@ def find(linear: Linearised, period: ForcingPeriod) -> Root:
     means_in_search = len(Means._fields) if linear.size <= _MOST_ROWS_WITH_TRACE else 2
     orbit = search(_problem(linear, means_in_search), period.all_susceptible, period, *steps, means_in_search)
     if means_in_search < len(Means._fields):
-        _, outputs = _run(linear, len(Means._fields), orbit.x, period, orbit.steps_per_year, jnp.ones(()))
+        _, outputs = one_period(linear, len(Means._fields), orbit.x, period, orbit.steps_per_year, jnp.ones(()))
         orbit = orbit._replace(outputs=outputs.at[:means_in_search].set(orbit.outputs))
     # Where the infected equations have no derivative at 0, nothing further can be solved.
     linear_at_zero = jnp.all(jnp.isfinite(orbit.outputs), axis=0)
@@ -97,7 +97,8 @@ def find(linear: Linearised, period: ForcingPeriod) -> Root:
     if chains.may_be_cut(linear):
         # Anyone may be there at some time of the year, except susceptibles of whom there are none on average.
         shares = {name: share + 1e-3 for name, share in linear.shares(orbit.x).items()}
-        shares[linear.system.model.susceptible] *= means.susceptible > _NOTHING
+        for name in linear.system.model.susceptibles:
+            shares[name] *= means.susceptible > _NOTHING
         closes = chains.closes(linear, linear.system.pack(shares.values()), period)
         means = means._replace(infections=means.infections * closes)
     status = failing(orbit.status, ~linear_at_zero, Status.NOT_PROPORTIONAL)
@@ -134,7 +135,7 @@ def holding_totals(jacobian: ArrayT, xp: ModuleType = jnp) -> ArrayT:
 
 
 def _problem(linear: Linearised, means: int = len(Means._fields)) -> RootProblem:
-    run, judge = functools.partial(_run, linear, means), functools.partial(_judge, linear)
+    run, judge = functools.partial(one_period, linear, means), functools.partial(_judge, linear)
     return RootProblem(run, judge, solve_keeping_totals, 2.0**-10)
 
 
@@ -143,9 +144,10 @@ def following_totals(x: Unknowns, period: ForcingPeriod) -> Unknowns:
     return x + (period.all_susceptible - lax.stop_gradient(period.all_susceptible))
 
 
-def _run(
+def one_period(
     linear: Linearised, means: int, x: Rows, period: ForcingPeriod, steps_per_year: PerLane, refinement: Scalar
 ) -> tuple[Unknowns, Outputs]:
+    """Return the change in `x` over one period, and so many of its `Means`."""
     equations = DiseaseFreeEquations(linear, period, following_totals(x, period), means)
     y = cross_period(equations, linear, period, equations.begin(), steps_per_year, refinement).y
     return y[: linear.size], y[linear.size :] / period.length

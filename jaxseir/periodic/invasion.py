@@ -111,6 +111,14 @@ def find(
     return jax.tree.map(lambda a: a[1], both), jax.tree.map(lambda a: a[0], both)
 
 
+def log_multiplier(
+    linear: Linearised, x: Rows, period: ForcingPeriod, divisor: PerLane, steps_per_year: PerLane
+) -> PerLane:
+    """Return the logarithm of the multiplier with all transmission divided, in the given steps and without a search."""
+    dense, arguments = linear.infected_size <= _MOST_DENSE_ROWS, _Arguments(x, period, divisor > 0)
+    return _run(linear, dense, jnp.log(divisor)[None], arguments, steps_per_year, jnp.ones(()))[0][0]
+
+
 def measured_multiplier(linear: Linearised, multiplier: Root, x: Unknowns, period: ForcingPeriod) -> Scalar:
     """Return one lane's log multiplier, with its derivatives in the orbit's first state and in `period`."""
     return implicit(_problem(linear), multiplier, _Arguments(x, period, jnp.array(True)), moves=False)[1][0]

@@ -5,6 +5,7 @@ is an infection so small that its equations are linear.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from jax import Array
 
 from jaxseir.arrays import Block, PerGroup, PerLane, Rows, Scalar
 from jaxseir.models.model import balance
+from jaxseir.models.transfers import DOSES_GIVEN, Transfer
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.scenario import Scenario
 from jaxseir.solve.control import EqualSteps
@@ -31,7 +33,7 @@ class LinearRates(NamedTuple):
 
     Attributes:
         change: The rate of change of `x`.
-        doses: The vaccinations a year, as a share of the population.
+        doses: The people who are immunised a year, as a share of the population.
         new: The new infections that the trace makes.
         moves: Every other change in the trace, including its dilution in a population that grows.
         growth: For a delay model, the growth rate of the population of those who wait out the delay.
@@ -46,6 +48,22 @@ class LinearRates(NamedTuple):
     def trace_change(self, transmission: PerLane) -> list[Block]:
         """Return the trace's rate of change, with all new infections multiplied by `transmission`."""
         return [new * transmission + moves for new, moves in zip(self.new, self.moves, strict=True)]
+
+
+class Moved(NamedTuple):
+    """What a segment's events do without infection.
+
+    Attributes:
+        x: The state after them.
+        immunised: The share of the population that their doses made immune.
+        given: The routine and the campaign doses that they gave, as shares of the population.
+        dilution: The factor by which births shrank every share.
+    """
+
+    x: Rows
+    immunised: PerLane
+    given: list[PerLane]
+    dilution: PerLane | float
 
 
 @dataclass(frozen=True)
@@ -98,9 +116,8 @@ class Linearised:
         for name, flow in self.system.structure.flows.items():
             if flow.target == entries[0] != flow.source and not model.is_infection(flow):
                 return f"flow {name!r} leads back into {entries[0]}, which new infections enter"
-        for event in self.system.events:
-            if event.source in model.infected:
-                return f"the event {event.name!r} moves infected people"
+        for name in self.system.moving_infected:
+            return f"{name} moves infected people"
         return None
 
     def shares(self, x: Rows) -> dict[str, Block]:
@@ -112,8 +129,8 @@ class Linearised:
         return list(self.system.unpack(trace, self.system.infected_names).values())
 
     def susceptible(self, x: Rows) -> PerLane:
-        """Return the share that is in the model's susceptible compartment."""
-        return lanes.add_up([self.shares(x)[self.system.model.susceptible]])
+        """Return the share that is in the model's susceptible compartments."""
+        return lanes.add_up(self.shares(x)[name] for name in self.system.model.susceptibles)
 
     def rates(
         self,
@@ -128,16 +145,22 @@ class Linearised:
         parameters = segment.parameters | dict.fromkeys(self.system.model.import_parameters)
         return _rates(self, t, self.shares(x), (trace, delayed), parameters, period.population, period.reservoir_units)
 
-    def moved(self, x: Rows, segment: Segment) -> tuple[Rows, PerLane]:
-        """Apply a segment's events to `x`. Return the new `x`, and the share that was vaccinated."""
-        system, doses = self.system, jnp.zeros_like(x[0])
+    def moved(self, x: Rows, segment: Segment) -> Moved:
+        """Apply a segment's events to `x`."""
+        system, before, nobody = self.system, self.shares(x), jnp.zeros_like(x[0])
         moves = [
-            Move(0 * move.share) if system.seeds_infection(event) else move
-            for event, move in zip(system.events, segment.moves, strict=True)
+            Move(0 * move.share) if system.seeds_infection(transfer) else move
+            for transfer, move in zip(system.transfers, segment.moves, strict=True)
         ]
-        after, moved = system.move(self.shares(x), moves)
-        vaccinated = [moved[event.name] for event in system.events if event.doses and event.name in moved]
-        return system.pack(after.values()), lanes.add_up([doses, *vaccinated])
+        after, concerned = system.move(before, moves)
+
+        def total(wanted: Callable[[Transfer], bool]) -> PerLane:
+            chosen = (people for transfer, people in zip(system.transfers, concerned, strict=True) if wanted(transfer))
+            return lanes.add_up([nobody, *chosen])
+
+        given = [total(lambda transfer, name=name: transfer.name == name) for name in DOSES_GIVEN]  # type: ignore[misc]
+        dilution = 1.0 if system.model.cohorts is None else lanes.add_up(before.values()) / lanes.add_up(after.values())
+        return Moved(system.pack(after.values()) * dilution, total(lambda transfer: transfer.doses), given, dilution)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,11 +172,12 @@ class AlongOrbit(Equations):
 
     def jump(self, state: State, segment: Segment) -> State:
         system, first = self.linear.system, self.linear.size
-        if not system.events:
+        if not system.transfers:
             return state
         last = first + self.linear.infected_size
         trace, _ = system.move(system.unpack(state.y[first:last], system.infected_names), segment.moves)
-        rows = self.linear.moved(state.y, segment)[0], system.pack(trace.values()), state.y[last:]
+        moved = self.linear.moved(state.y, segment)
+        rows = moved.x, system.pack(trace.values()) * moved.dilution, state.y[last:]
         return state._replace(y=jnp.vstack(rows))
 
 

@@ -16,6 +16,7 @@ from jaxseir.arrays import PerLane, Rows, Scalar
 from jaxseir.periodic import multiple_shooting
 from jaxseir.periodic.bounds import BoundsEquations
 from jaxseir.periodic.disease_free import DiseaseFreeEquations, solve_keeping_totals
+from jaxseir.periodic.doses import DoseEquations
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.invasion import InvasionEquations
 from jaxseir.periodic.linearised import AlongOrbit, Linearised
@@ -76,9 +77,16 @@ def orbit(linear: Linearised, period: ForcingPeriod) -> GridOrbit:
 
 
 def doses(linear: Linearised, found: GridOrbit) -> Scalar:
-    """Return the doses a year."""
+    """Return the people who are immunised a year."""
     equations = DiseaseFreeEquations(linear, found.period, found.x, means=1)
     return jnp.sum(_one_step(equations, equations.begin().y, found)[-1] * found.period.population / found.period.length)
+
+
+def doses_given(linear: Linearised, found: GridOrbit) -> tuple[Scalar, Scalar]:
+    """Return the routine and the campaign doses that are given a year."""
+    equations = DoseEquations(linear, found.period)
+    routine, campaign = jnp.sum(equations.per_year(_one_step(equations, equations.begin(found.x).y, found)), axis=1)
+    return routine, campaign
 
 
 def upper_curve(linear: Linearised, found: GridOrbit) -> Float[Array, " step"]:

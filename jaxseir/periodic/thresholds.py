@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxseir.arrays import PerLane, Scalar, Value, under_transformation
 from jaxseir.options import TOLERANCE
-from jaxseir.periodic import bounds, disease_free, invasion
+from jaxseir.periodic import bounds, disease_free, doses, invasion
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.roots import Root
@@ -22,6 +22,7 @@ from jaxseir.scenario.scenario import replaced
 from jaxseir.solve.reverse import reversible
 from jaxseir.solve.status import Status, first_explanation
 from jaxseir.system.lean import for_one_period
+from jaxseir.system.pyramid import check_pyramid
 from jaxseir.xla import compiled, lanes
 
 if TYPE_CHECKING:
@@ -39,6 +40,9 @@ class Thresholds(eqx.Module):
     `r0_sup` and `r0_inf` they are None, and `no_bounds` says why. `log_floquet_multiplier` is a natural logarithm,
     which is finite where the multiplier overflows. If `ok` is false the numbers, or the multiplier alone, are NaN, and
     `why_not_ok()` gives the cause.
+
+    `doses_per_year` counts only the doses that make someone immune. `doses_given_per_year` counts all that must be
+    given to do so, of which `routine_doses_per_year` are given at birth or at a set age.
     """
 
     r0: Number
@@ -50,6 +54,8 @@ class Thresholds(eqx.Module):
     doses_per_year: Number
     ok: Bool[Array, " *batch"]
     no_bounds: str | None = eqx.field(static=True)
+    doses_given_per_year: Number | None = None
+    routine_doses_per_year: Number | None = None
     _status: Int[Array, " *batch"] | None = eqx.field(default=None, repr=False)
 
     def __repr__(self) -> str:
@@ -69,7 +75,8 @@ class Thresholds(eqx.Module):
         import xarray
 
         names = ("r0", "r0_mean", "r0_sup", "r0_inf", "floquet_multiplier", "log_floquet_multiplier")
-        values = {name: getattr(self, name) for name in (*names, "mean_susceptible", "doses_per_year", "ok")}
+        people = ("mean_susceptible", "doses_per_year", "doses_given_per_year", "routine_doses_per_year")
+        values = {name: getattr(self, name) for name in (*names, *people, "ok")}
         dims = [f"batch_{i}" for i in range(self.ok.ndim)]
         return xarray.Dataset({name: (dims, np.asarray(v)) for name, v in values.items() if v is not None})
 
@@ -79,7 +86,16 @@ def thresholds(scenario: Scenario, *, tolerance: float = DEFAULT_TOLERANCE) -> T
 
     `tolerance` bounds the estimated relative error before a last extrapolation, which gains a digit or two.
     """
-    return from_roots(*solved(scenario, tolerance))
+    found = solved(scenario, tolerance)
+    check_orbit(found)
+    return from_roots(*found)
+
+
+def check_orbit(found: "Solved") -> None:
+    """Warn if the disease-free orbit has a pyramid far from the one given. Traced values are passed over."""
+    if found.scenario.groups and not under_transformation(found.scenario):
+        shares = Linearised.of(found.scenario).shares(np.asarray(found.roots.orbit.x))  # type: ignore[arg-type]
+        check_pyramid(found.scenario, shares, "The thresholds refer to")
 
 
 def without_multiplier(scenario: Scenario, tolerance: float = DEFAULT_TOLERANCE) -> Thresholds:
@@ -117,7 +133,7 @@ def find_all(
     return Roots(orbit, *invasion.find(linear, orbit, period, apart=apart, skip_above=skip_above), z)
 
 
-def measure(linear: Linearised, roots: Roots, period: ForcingPeriod) -> Thresholds:
+def measure(linear: Linearised, roots: Roots, period: ForcingPeriod, *, with_doses: bool = True) -> Thresholds:
     """Return one lane's thresholds, which can be differentiated forwards in `period`."""
     x, means = disease_free.measured(linear, roots.orbit, period)
     log_multiplier = invasion.measured_multiplier(linear, roots.multiplier, x, period)
@@ -134,6 +150,9 @@ def measure(linear: Linearised, roots: Roots, period: ForcingPeriod) -> Threshol
         "mean_susceptible": means.susceptible * period.population,
         "doses_per_year": means.doses * period.population,
     }
+    if with_doses:
+        routine, campaign = doses.measured(linear, x, period, roots.orbit.steps_per_year)
+        values |= {"doses_given_per_year": routine + campaign, "routine_doses_per_year": routine}
     values = jax.tree.map(lambda value: value * jnp.where(status == Status.OK.value, 1.0, jnp.nan), values)
     status = jnp.where(status == Status.OK.value, roots.multiplier.status, status)
     return Thresholds(**values, ok=status == Status.OK.value, no_bounds=linear.no_bounds(), _status=status)

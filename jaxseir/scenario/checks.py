@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from jaxseir.ages import Bands
 from jaxseir.arrays import Value, traced
+from jaxseir.dates import describe_time
 from jaxseir.errors import InputError, InputWarning
 from jaxseir.models.survey import rates
 from jaxseir.scenario.initial import without_infection
-from jaxseir.schedules import Schedule, Table
+from jaxseir.schedules import Periodic, Schedule, Table
 from jaxseir.units import TIE
 
 if TYPE_CHECKING:
@@ -53,6 +55,44 @@ def check_history(scenario: "Scenario") -> None:
             f"The initial state's history puts about {waiting:,.0f} people in the delay, but [initial] leaves only "
             f"{float(state[model.remainder]):,.0f} of the population for them. Lower initial.{model.susceptible}."
         )
+
+
+def check_cohorts(scenario: "Scenario") -> None:
+    """Refuse bands or values that do not suit a model whose people age in steps, or who may be out of reach."""
+    model, parameters = scenario.model, scenario.parameters
+    if isinstance(parameters.get(str(model.unreached)), Schedule):
+        raise InputError(f"{model.unreached} is given a schedule, but it cannot change with time. Give a constant.")
+    if model.cohorts is None:
+        return
+    bands = Bands.labelled(scenario.groups)
+    if bands is None or bands.edges[0] > 0 or np.isfinite(bands.edges[-1]) or len(bands) < 2:
+        raise InputError(
+            f"groups = {list(scenario.groups[:5])}, but model {model.name!r} needs age bands from birth, with an open "
+            "last one. In a scenario file give ages = [0, 1, 5, 15], or the like, in place of groups."
+        )
+    step = bands.widths[0]
+    if abs(1 / step - round(1 / step)) > 1e-6 or bands.widths.min() < step - TIE:
+        raise InputError(
+            f"The youngest band, {scenario.groups[0]}, sets the step in which everyone ages. So it must divide a year, "
+            f"and no band may be narrower, as {scenario.groups[bands.widths.argmin()]} is. Widen it, or raise "
+            "cohorts_per_year."
+        )
+    if not all(isinstance(value, np.ndarray | Schedule) for value in parameters.values()) or traced(parameters):
+        return
+    # Coverages must fit each other at all times, so they are compared wherever a table changes and round each period.
+    times = {scenario.start}
+    fractions = {name: v for name, v in parameters.items() if model.parameters[name].unit == "fraction"}
+    for value in fractions.values():
+        if isinstance(value, Table | Periodic):
+            times.update(value.times if isinstance(value, Table) else np.linspace(0, value.period, 49))
+    stops = np.array(sorted(times))
+    with jax.ensure_compile_time_eval():
+        series = {name: np.asarray(value(stops + TIE)) for name, value in fractions.items() if callable(value)}
+    for index, time in enumerate(stops):
+        try:
+            model.cohorts.check(bands, parameters | {name: values[index] for name, values in series.items()})
+        except InputError as error:
+            raise InputError(f"At {describe_time(time)}, {error}" if series else str(error)) from None
 
 
 def check_tables(scenario: "Scenario", years: float) -> None:

@@ -13,15 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.arrays import Value, traced
+from jaxseir.campaigns import campaign_name
+from jaxseir.dates import undated
 from jaxseir.errors import InputError, suggest
-from jaxseir.schedules import Fields, Schedule
-from jaxseir.units import Unit
+from jaxseir.scenario.values import CALENDAR_FIELDS
+from jaxseir.schedules import Schedule
+from jaxseir.units import Unit, quantity, scalar
 
 if TYPE_CHECKING:
     from jaxseir.scenario.scenario import Scenario
 
 #: The fields that hold a time of year. Moving one of them by a whole period changes nothing.
-_DATES = ("at", "start", "end", "peak")
+_DATES = ("at", "start", "end", "peak", "first", "dates")
 
 
 @dataclass(frozen=True)
@@ -30,10 +33,11 @@ class ScenarioPath:
 
     Attributes:
         text: The PATH as the user wrote it, which is how results and messages name it.
-        head: A parameter, "initial" or "pulse".
+        head: A parameter, "initial", "pulse", or a campaign such as "campaign[0]".
         key: A field of the schedule or the pulse, or a compartment under "initial". None for a whole parameter.
         index: The element within a list of values, if the PATH names one.
         unit: What the value measures.
+        repeats: Whether it leads into something that repeats for ever.
     """
 
     text: str = field(compare=False)
@@ -41,6 +45,7 @@ class ScenarioPath:
     key: str | None
     index: tuple[int, ...]
     unit: Unit
+    repeats: bool = False
 
     @property
     def whole(self) -> str:
@@ -58,7 +63,17 @@ class ScenarioPath:
 
     @property
     def is_period(self) -> bool:
-        return self.key == "period" and not self.is_initial
+        return self.repeats and self.key in ("period", "every")
+
+    @property
+    def campaign(self) -> int | None:
+        """The number of the campaign that this leads into, if it does."""
+        return int(self.head[len("campaign[") : -1]) if self.head.endswith("]") else None
+
+    @property
+    def is_event(self) -> bool:
+        """Whether this leads into the pulse or a campaign."""
+        return self.head == "pulse" or self.campaign is not None
 
     @property
     def is_date(self) -> bool:
@@ -68,7 +83,15 @@ class ScenarioPath:
     @property
     def moves_jumps(self) -> bool:
         """Whether it changes the times at which a schedule jumps or an event happens."""
-        return self.is_date or self.is_holiday or self.is_period
+        return self.is_date or self.is_holiday or (self.key in ("period", "every", "last") and not self.is_initial)
+
+    def read(self, value: object, place: str) -> Value:
+        """Read a value that is meant for this PATH. A calendar time may be a date."""
+        return quantity(undated(value) if self.key in CALENDAR_FIELDS else value, self.unit, place)
+
+    def read_number(self, value: object, place: str, *, positive: bool = False) -> float:
+        """Read one known number that is meant for this PATH."""
+        return scalar(self.read(value, place).tolist(), self.unit, place, positive=positive)
 
     @property
     def is_holiday(self) -> bool:
@@ -85,22 +108,34 @@ def resolve(scenario: "Scenario", text: str) -> ScenarioPath:
     """Check a PATH such as `beta`, `beta.amplitude`, `beta.holidays[0][1]` or `initial.S`, and say where it leads."""
     model = scenario.model
     head, *rest = re.sub(r"\[(\d+)\]", r".\1", str(text)).removeprefix("parameters.").split(".")
+    if head == "campaign" and head not in model.parameters:
+        head = _campaign_head(scenario, text, rest.pop(0) if rest and rest[0].isdecimal() else None)
     key = rest.pop(0) if rest and not rest[0].isdecimal() else None
     units: dict[str, Unit] = {name: declared.unit for name, declared in model.parameters.items()}
     for name in model.compartments:
         units[f"initial.{name}"] = "people"
-    for name, item in (*scenario.parameters.items(), ("pulse", scenario.pulse)):
-        if isinstance(item, Fields):
-            units |= {f"{name}.{part}": units[name] if u == "level" else u for part, (u, _) in item.fields.items()}
+    for name, item in scenario.with_fields.items():
+        given = {part: unit for part, (unit, _) in item.fields.items() if getattr(item, part) is not None}
+        units |= {f"{name}.{part}": units[name] if unit == "level" else unit for part, unit in given.items()}
     whole = head if key is None else f"{head}.{key}"
     if whole in units and all(part.isdecimal() for part in rest):
-        return ScenarioPath(text, head, key, tuple(map(int, rest)), units[whole])
+        return ScenarioPath(text, head, key, tuple(map(int, rest)), units[whole], head in scenario.periodic)
     if head == "pulse" and scenario.pulse is None:
         raise InputError(f"PATH {text!r} needs a pulse. Add a [pulse] section with fraction and period.")
     if head in model.parameters and not isinstance(scenario.parameters.get(head), Schedule):
         raise InputError(f"PATH {text!r}: {head} is a constant, with no fields. Use {head!r}, or give it a schedule.")
     siblings = [known for known in units if known.startswith(f"{head}.")]
     raise InputError(f"Unknown PATH {text!r}. {suggest(whole, siblings or units)}")
+
+
+def _campaign_head(scenario: "Scenario", text: str, number: str | None) -> str:
+    """Name the campaign that a PATH means. Its number may be left out if there is only one."""
+    count = len(scenario.campaigns)
+    if not count:
+        raise InputError(f"PATH {text!r} needs a campaign. Add a [[campaign]] section.")
+    if count > 1 if number is None else int(number) >= count:
+        raise InputError(f"PATH {text!r}: the scenario has {count} campaign(s). Write campaign[0] for the first.")
+    return campaign_name(int(number or 0))
 
 
 def resolve_number(scenario: "Scenario", text: str, place: str, *, continuous: bool = True) -> ScenarioPath:

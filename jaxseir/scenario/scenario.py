@@ -1,45 +1,50 @@
 """The `Scenario` pytree."""
 
+import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 import equinox as eqx
 import numpy as np
 
-from jaxseir.arrays import Value
+from jaxseir.ages import Bands
+from jaxseir.arrays import Value, traced
+from jaxseir.campaigns import Campaign, campaign_name
+from jaxseir.dates import describe_time, is_calendar, undated
 from jaxseir.errors import InputError, InputWarning, suggest
-from jaxseir.events import Event
+from jaxseir.events import CampaignEvent, CohortEvent, Event, PulseEvent
 from jaxseir.models.builtin import PRESETS
 from jaxseir.models.fingerprint import lasting_fingerprint
 from jaxseir.models.model import Model
 from jaxseir.models.structure import with_fitting_immune
 from jaxseir.scenario.assumptions import doubts_about_model
-from jaxseir.scenario.checks import check_history, check_rates
+from jaxseir.scenario.campaigns import campaign_value, campaigns_value, check_campaigns, doubts_about_pulse
+from jaxseir.scenario.checks import check_cohorts, check_history, check_rates
 from jaxseir.scenario.initial import check_initial, completed, doubts_about_start, initial_values
 from jaxseir.scenario.paths import check_index, resolve, with_element
 from jaxseir.scenario.settings import Settings, checked_settings
 from jaxseir.scenario.timing import TimeScales, delay_scale, period_scales
 from jaxseir.scenario.values import fields_of, parameter_value, pulse_value
-from jaxseir.schedules import Given, Periodic, Pulse, Table
-from jaxseir.units import quantity, scalar, shown
+from jaxseir.schedules import Fields, Given, Periodic, Pulse, Table
+from jaxseir.units import scalar, shown
 
 
 class Scenario(eqx.Module):
-    """A model with its parameters, initial state and pulses. It is an immutable pytree.
+    """A model with its parameters, initial state, pulse and campaigns. It is an immutable pytree.
 
     Values are written as in a scenario file: numbers, text with units, and schedules as dicts or as objects from
     `jaxseir.schedules`. `disease` names a preset that fills in missing parameters. `groups` labels the axis of a
-    grouped model. `start` is the calendar time, in years, of the initial state. `settings` holds each command's
-    section, which supplies the options that a call leaves out.
+    grouped model. `start` is the calendar time of the initial state, in years or as a date. `campaigns` holds a dict
+    for each [[campaign]]. `settings` holds each command's section, which supplies the options that a call leaves out.
 
-    The attributes `events` and `time_scales` serve jaxseir itself, and may change.
+    The attributes `time_scales` and `with_fields` serve jaxseir itself, and may change.
     """
 
     model: Model = eqx.field(static=True)
     parameters: dict[str, Given]
     initial: dict[str, Value]
     pulse: Pulse | None
-    events: tuple[Event, ...]  # Those besides the pulse.
+    campaigns: tuple[Campaign, ...]
     groups: tuple[str, ...] = eqx.field(static=True)
     start: float = eqx.field(static=True)
     settings: Settings = eqx.field(static=True)
@@ -54,8 +59,9 @@ class Scenario(eqx.Module):
         disease: str | None = None,
         pulse: Pulse | Mapping[str, Given] | None = None,
         groups: Sequence[str] = (),
-        start: float | None = None,
+        start: Given = None,
         settings: Mapping[str, Mapping[str, Given]] | None = None,
+        campaigns: Sequence[Mapping[str, Given]] | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model = {model!r} is not a Model. Give one such as jaxseir.models.seir.")
@@ -70,25 +76,32 @@ class Scenario(eqx.Module):
         }
         self.initial = initial_values(model, initial or {}, self.shape)
         self.pulse = None if pulse is None else pulse_value(pulse, self.shape)
-        if self.pulse is not None and model.immune is None:
+        if self.pulse is not None and model.immune is None and not model.campaigns:
             raise InputError(f"Model {model.name!r} has no immune compartment for a pulse to fill. Give it immune=.")
-        self.events = ()
-        self.start = tables_begin(self) if start is None else scalar(start, "time", "start")
+        self.campaigns = campaigns_value(campaigns or (), model, self.groups)
+        self.start = default_start(self) if start is None else scalar(undated(start), "time", "start")
         self.settings = checked_settings(settings or {})
+        check_cohorts(self)
+        check_campaigns(self)
         self.time_scales = TimeScales(
             period_scales(_periods(self)), delay_scale(self.parameters[model.delay.by]) if model.delay else 0.0
         )
         check_initial(self)
         check_rates(self)
         check_history(self)
-        for doubt in (*doubts_about_start(self), *doubts_about_model(self)):
+        doubts = [*doubts_about_start(self), *doubts_about_model(self), *doubts_about_pulse(self.pulse, pulse)]
+        if start is None and self.start and not tables(self) and "fit" not in self.settings:
+            doubts.append(
+                f"start is not set, so the initial state is taken to be on {describe_time(self.start)}. Set it."
+            )
+        for doubt in doubts:
             warnings.warn(doubt, InputWarning, stacklevel=3)
 
     def __repr__(self) -> str:
         def table(key: str, values: Mapping[str, Given], order: Iterable[str]) -> list[str]:
             return [f"{key}={{", *(f"  {name!r}: {shown(values[name])}," for name in order if name in values), "},"]
 
-        optional = {"pulse": self.pulse, "groups": self.groups, "start": self.start, "settings": self.settings}
+        optional = {key: getattr(self, key) for key in ("pulse", "campaigns", "groups", "start", "settings")}
         lines = [
             f"{self.model.name},",
             *table("parameters", self.parameters, self.model.parameters),
@@ -109,31 +122,36 @@ class Scenario(eqx.Module):
         if place.is_initial:
             value = self.initial[key] if key in self.initial else self.initial_state()[key]
         elif place.key is not None:
-            value = getattr(self.pulse if head == "pulse" else self.parameters[head], key)
+            value = getattr(self.with_fields[head], key)
         else:
             value = self.parameters.get(head, self.parameters.get(str(self.model.parameters[head].default)))
         check_index(value, place)
         return _detached(value[place.index] if place.index else value)
 
     def set(self, changes: Mapping[str, Given]) -> "Scenario":
-        """Return a copy with the value at each PATH replaced. Values may be traced; known ones are checked."""
+        """Return a copy with the value at each PATH replaced. Values may be traced; known ones are checked.
+
+        The key "campaign" takes a list, which replaces all the campaigns.
+        """
+        if "campaign" in changes and "campaign" not in self.model.parameters:
+            others = {path: value for path, value in changes.items() if path != "campaign"}
+            return with_events(self, self.pulse, changes["campaign"]).set(others)
         parameters, initial = dict(self.parameters), dict(self.initial)
         # A schedule is checked once all its fields are changed, since they may be valid only together.
         edited: dict[str, dict[str, Given]] = {}
         periods_changed = start_changed = False
         for text, value in changes.items():
-            path = resolve(replaced(self, parameters=parameters), text)
+            path = resolve(so_far := replaced(self, parameters=parameters), text)
             head, key = path.head, path.key or path.head
             if path.is_initial:
                 holder = initial
             elif path.key is None:
                 holder = parameters
             else:
-                item = self.pulse if head == "pulse" and self.pulse else parameters[head]
-                holder = edited.setdefault(head, fields_of(item))
+                holder = edited.setdefault(head, fields_of(so_far.with_fields[head]))
             if path.index:
                 whole = holder[key] if key in holder else self.get(path.whole)
-                value = with_element(whole, path, quantity(value, path.unit, text))
+                value = with_element(whole, path, path.read(value, text))
             if holder is parameters:
                 edited.pop(head, None)
                 value = parameter_value(value, self.model.parameters[head], self.shape, head)
@@ -141,11 +159,18 @@ class Scenario(eqx.Module):
             periods_changed |= path.is_period or isinstance(value, Periodic)
             start_changed |= path.counts_people_at_start
         pulse = pulse_value(edited.pop("pulse"), self.shape) if "pulse" in edited else self.pulse
+        campaigns = tuple(
+            campaign_value(edited.pop(name), self.model, self.groups, name, old.rounds) if name in edited else old
+            for name, old in _named_campaigns(self).items()
+        )
         for name, fields in edited.items():
             parameters[name] = parameter_value(fields, self.model.parameters[name], self.shape, name)
         initial = initial_values(self.model, initial, self.shape)
-        result, scales = replaced(self, parameters=parameters, initial=initial, pulse=pulse), self.time_scales
+        result = replaced(self, parameters=parameters, initial=initial, pulse=pulse, campaigns=campaigns)
+        scales = self.time_scales
         check_initial(result)
+        check_cohorts(result)
+        check_campaigns(result)
         if start_changed:
             check_history(result)
         if self.model.delay is not None:
@@ -154,9 +179,11 @@ class Scenario(eqx.Module):
             scales = scales._replace(periods=period_scales(_periods(result), scales.periods))
         return replaced(result, time_scales=scales)
 
-    def freeze(self, time: float) -> "Scenario":
-        """Return a periodic scenario, in which each `table` is held at its value at calendar `time`."""
-        time = scalar(time, "time", "freeze")
+    def freeze(self, time: Given) -> "Scenario":
+        """Return a periodic scenario: each `table` is held at its value at calendar `time`, and only those campaigns
+        are kept that repeat for ever.
+        """
+        time = scalar(undated(time), "time", "freeze")
         changes = {}
         for name, table in tables(self).items():
             if time < table.times[0]:
@@ -166,7 +193,12 @@ class Scenario(eqx.Module):
             if table.interpolation == "linear" and last + 1 < len(table.times):
                 share = (time - table.times[last]) / (table.times[last + 1] - table.times[last])
                 changes[name] = changes[name] + share * table.scale * (table.values[last + 1] - table.values[last])
-        return self.set(changes)
+        lasting = [campaign for campaign in self.campaigns if campaign.period is not None]
+        return (
+            replaced(self, campaigns=()).set(changes).set({"campaign": lasting})
+            if self.campaigns
+            else self.set(changes)
+        )
 
     def initial_state(self) -> dict[str, Value]:
         """Return every compartment at the start. The model's immune, or else its susceptibles, are the rest."""
@@ -176,7 +208,11 @@ class Scenario(eqx.Module):
     def forcing_period(self) -> Value:
         """The least common multiple of all periods, in years, or 1 if there are none."""
         counts = repeats(self)
-        return next((counts[name] * period for name, period in _periods(self).items()), np.asarray(1.0))
+        if not counts:
+            return np.asarray(1.0)
+        # Where the repeats are padded, that of the last campaign is still exact.
+        name = campaign_name(len(self.campaigns) - 1) if self.time_scales.padded else next(iter(counts))
+        return counts[name] * _periods(self)[name]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -185,10 +221,15 @@ class Scenario(eqx.Module):
 
     @property
     def periodic(self) -> dict[str, Given]:
-        """The periodic schedules by parameter, and the pulse under "pulse"."""
-        items = {name: value for name, value in self.parameters.items() if isinstance(value, Periodic)}
-        repeating = {event.name: event for event in self.events if event.period is not None}
-        return dict(sorted((items | repeating | ({"pulse": self.pulse} if self.pulse else {})).items()))
+        """All that repeats for ever: schedules by parameter, "pulse", "campaign[0]" and so on, and monthly "ageing"."""
+        items = {name: item for name, item in self.with_fields.items() if getattr(item, "period", None) is not None}
+        return dict(sorted((items | {event.name: event for event in _cohort_events(self)}).items()))
+
+    @property
+    def with_fields(self) -> dict[str, Fields]:
+        """The schedules, the pulse and the campaigns, each under the head of its PATHs."""
+        items = self.parameters | {"pulse": self.pulse} | _named_campaigns(self)
+        return {name: item for name, item in items.items() if isinstance(item, Fields)}
 
 
 def replaced(scenario: Scenario, **attributes: object) -> Scenario:
@@ -198,17 +239,32 @@ def replaced(scenario: Scenario, **attributes: object) -> Scenario:
     return result
 
 
-def with_events(scenario: Scenario, pulse: Pulse | None, events: Sequence[Event] = ()) -> Scenario:
-    """Return a copy of a scenario with this pulse and these further events in place of its own."""
-    result = replaced(scenario, pulse=pulse and pulse_value(pulse, scenario.shape), events=tuple(events))
-    return replaced(result, time_scales=scenario.time_scales._replace(periods=period_scales(_periods(result))))
+def with_events(scenario: Scenario, pulse: Pulse | None, campaigns: Sequence[Given]) -> Scenario:
+    """Return a copy of a scenario with this pulse and these campaigns in place of its own."""
+    checked = campaigns_value(campaigns, scenario.model, scenario.groups)
+    result = replaced(scenario, pulse=pulse and pulse_value(pulse, scenario.shape), campaigns=checked)
+    check_campaigns(result)
+    scales = period_scales(_periods(result), scenario.time_scales.periods)
+    return replaced(result, time_scales=scenario.time_scales._replace(periods=scales))
 
 
 def all_events(scenario: Scenario) -> tuple[Event, ...]:
-    """Return a scenario's events in the order in which they act, beginning with its pulse."""
-    if scenario.pulse is None:
-        return scenario.events
-    return Event.of_pulse(scenario.pulse, scenario.model.susceptible, scenario.model.remainder), *scenario.events
+    """Return a scenario's events in the order in which they act: ageing, the pulse, and then each campaign."""
+    common = scenario.model, scenario.groups, scenario.parameters
+    pulses = [PulseEvent("pulse", *common, scenario.pulse)] if scenario.pulse else []
+    campaigns = [CampaignEvent(name, *common, campaign) for name, campaign in _named_campaigns(scenario).items()]
+    return *_cohort_events(scenario), *pulses, *campaigns
+
+
+def _cohort_events(scenario: Scenario) -> list[CohortEvent]:
+    model = scenario.model
+    if model.cohorts is None or (bands := Bands.labelled(scenario.groups)) is None:
+        return []
+    return [CohortEvent("ageing", model, scenario.groups, scenario.parameters, model.cohorts, bands)]
+
+
+def _named_campaigns(scenario: Scenario) -> dict[str, Campaign]:
+    return {campaign_name(number): campaign for number, campaign in enumerate(scenario.campaigns)}
 
 
 def tables(scenario: Scenario) -> dict[str, Table]:
@@ -216,9 +272,12 @@ def tables(scenario: Scenario) -> dict[str, Table]:
     return {name: value for name, value in scenario.parameters.items() if isinstance(value, Table)}
 
 
-def tables_begin(scenario: Scenario) -> float:
-    """Return the time by which every table has begun, or 0 if there are none. It is the default `start`."""
-    return max((table.times[0] for table in tables(scenario).values()), default=0.0)
+def default_start(scenario: Scenario) -> float:
+    """Return the time by which every table has begun, or else the year of the first campaign's date, or else 0."""
+    if found := tables(scenario):
+        return max(table.times[0] for table in found.values())
+    first = min((np.min(each.times) for each in scenario.campaigns if not traced(each.times)), default=0.0)
+    return float(math.floor(first)) if is_calendar(first) else 0.0
 
 
 def repeats(scenario: Scenario) -> dict[str, int]:
@@ -228,11 +287,11 @@ def repeats(scenario: Scenario) -> dict[str, int]:
             f"{name} is a table over calendar time, but this analysis needs a periodic scenario. Hold the "
             f"tables at one date: --set freeze={table.times[-1]:g}, or scenario.freeze({table.times[-1]:g})."
         )
-    for event in scenario.events:
-        if event.period is None:
+    for name, campaign in _named_campaigns(scenario).items():
+        if campaign.period is None:
             raise InputError(
-                f"The event {event.name!r} happens only on its dates, but this analysis needs a periodic scenario. "
-                "Give it a period, or leave it out."
+                f"{name} happens only on its dates, but this analysis needs a periodic scenario. Give it first and "
+                f"every, without last. To leave out all that end, use --set freeze={np.max(campaign.times):.0f}."
             )
     if any(scale.repeats is None for scale in scenario.time_scales.periods):
         raise InputError(

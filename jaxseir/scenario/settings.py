@@ -8,7 +8,9 @@ from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.schedules import Given
 
 #: The commands that have a section. Each declares its keys in `jaxseir.analyses.COMMAND.options`.
-COMMANDS = ("simulate", "sweep", "orbits", "fit", "design")
+COMMANDS = ("simulate", "sweep", "orbits", "fit", "design", "compare")
+#: These, and the section of prices that several commands read.
+SECTIONS = (*COMMANDS, "costs")
 
 
 class Settings(Mapping[str, dict[str, Given]]):
@@ -45,9 +47,9 @@ class Settings(Mapping[str, dict[str, Given]]):
 def checked_settings(sections: Mapping[str, Mapping[str, Given]]) -> Settings:
     """Return the settings that a user gave, with a warning for any section that no command would read."""
     for command, section in sections.items():
-        if command not in COMMANDS:
-            message = f"No command reads the settings under {command!r}. {suggest(command, COMMANDS)}"
+        if command not in SECTIONS:
+            message = f"No command reads the settings under {command!r}. {suggest(command, SECTIONS)}"
             warnings.warn(message, InputWarning, stacklevel=4)
         elif not isinstance(section, Mapping):
             raise InputError(f"settings[{command!r}] = {section!r}. Give a dict of that command's options.")
-    return Settings({name: dict(section) if name in COMMANDS else section for name, section in sections.items()})
+    return Settings({name: dict(section) if name in SECTIONS else section for name, section in sections.items()})

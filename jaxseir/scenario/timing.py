@@ -33,10 +33,14 @@ class PeriodScale(NamedTuple):
 
 
 class TimeScales(NamedTuple):
-    """The scale of each period, and the largest power of two within the last known delay (0 without a delay)."""
+    """The scale of each period, and the largest power of two within the last known delay (0 without a delay).
+
+    If the periods are `padded`, some have more `repeats` than fit in the forcing period, and the spare ones are idle.
+    """
 
     periods: tuple[PeriodScale, ...] = ()
     delay: float = 0.0
+    padded: bool = False
 
 
 def period_scales(periods: Mapping[str, Value], before: tuple[PeriodScale, ...] = ()) -> tuple[PeriodScale, ...]:
@@ -62,6 +66,11 @@ def power_of_two(time: float) -> float:
     return 2.0 ** math.floor(math.log2(time))
 
 
+def common_period(periods: dict[str, float]) -> float:
+    """Return the least common multiple of some periods."""
+    return next(count * periods[name] for name, count in _repeats(periods).items())
+
+
 def _repeats(periods: dict[str, float]) -> dict[str, int]:
     if len(periods) < 2:
         return dict.fromkeys(periods, 1)
@@ -74,9 +83,12 @@ def _repeats(periods: dict[str, float]) -> dict[str, int]:
         or (cycles > 1 and cycles * longest > MAX_FORCING_PERIOD)
         or cycles / min(ratios.values()) > MAX_REPEATS
     ):
-        listed = ", ".join(f"{name}.period = {period:.10g}" for name, period in periods.items())
+        keys = {name: "every" if name.endswith("]") else "period" for name in periods}
+        listed = ", ".join(f"{name}.{keys[name]} = {period:.10g}" for name, period in periods.items())
         raise InputError(
             f"{listed} have no common multiple within {MAX_FORCING_PERIOD} years and {MAX_REPEATS} repeats. "
             'Give periods in a simple ratio, and write thirds and the like exactly, as "1/3".'
+            + " A campaign that has a last date may have any interval."
+            * ("every" in keys.values())
         )
     return {name: int(cycles / ratio) for name, ratio in ratios.items()}

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxseir.arrays import Value, traced
+from jaxseir.dates import undated
 from jaxseir.errors import InputError, suggest
 from jaxseir.models.model import Parameter
 from jaxseir.schedules import KINDS, Fields, Given, Pulse, Schedule, Table
@@ -13,12 +14,19 @@ from jaxseir.units import Unit, quantity
 from jaxseir.xla import Zero
 
 MAX_SCHEDULE_VALUES = 20_000
+#: The fields that hold a calendar time, and so may be given as a date.
+CALENDAR_FIELDS = ("at", "peak", "dates", "first", "last")
 
 
 def fields_of(item: Fields) -> dict[str, Given]:
-    """Return a schedule or a pulse as the table that a scenario file would hold."""
+    """Return a schedule, a pulse or a campaign as the table that a scenario file would hold."""
     kind = {"kind": item.kind} if isinstance(item, Schedule) else {}
-    return kind | {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
+    return kind | {name: getattr(item, name) for name in _declared(type(item))}
+
+
+def _declared(kind: type[Fields]) -> dict[str, Given]:
+    """Return the keys that a user may give, with their defaults."""
+    return {field.name: field.default for field in dataclasses.fields(kind) if field.name not in ("rounds", "share")}
 
 
 def parameter_value(value: object, declared: Parameter, shape: tuple[int, ...], place: str) -> Value | Schedule | Zero:
@@ -49,8 +57,9 @@ def check_shape(array: Value, allowed: Sequence[tuple[int, ...]], place: str) ->
         raise InputError(f"{place} holds {describe(array.shape)}. Give {wanted}.")
 
 
-def _read_fields(kind: type[Fields], given: Mapping[str, Given], level: Unit, place: str) -> dict[str, Given]:
-    declared = {field.name: field.default for field in dataclasses.fields(kind)}
+def read_fields(kind: type[Fields], given: Mapping[str, Given], level: Unit, place: str) -> dict[str, Given]:
+    """Read the keys of a schedule, a pulse or a campaign, whose values are in the unit `level`."""
+    declared = _declared(kind)
     for name in given:
         if name not in declared:
             raise InputError(f"Unknown key {place}.{name}. {suggest(name, declared)}")
@@ -60,7 +69,9 @@ def _read_fields(kind: type[Fields], given: Mapping[str, Given], level: Unit, pl
             needed = ", ".join(name for name, default in declared.items() if default is dataclasses.MISSING)
             raise InputError(f"{place}.{name} is missing. Give: {needed}.")
     for name, (unit, _) in kind.fields.items():
-        fields[name] = quantity(fields[name], level if unit == "level" else unit, f"{place}.{name}")
+        if fields[name] is not None or declared[name] is not None:
+            value = undated(fields[name]) if name in CALENDAR_FIELDS else fields[name]
+            fields[name] = quantity(value, level if unit == "level" else unit, f"{place}.{name}")
     if "period" in fields and not traced(fields["period"]) and np.any(fields["period"] == 0):
         raise InputError(f"{place}.period = 0. Give a value above 0.")
     return fields
@@ -72,7 +83,7 @@ def _schedule(given: Mapping[str, Given], declared: Parameter, shape: tuple[int,
         found = "is missing" if name is None else f"= {name!r} is unknown"
         raise InputError(f"{place}.kind {found}. {suggest(name, KINDS)}")
     kind = KINDS[name]
-    fields = _read_fields(kind, {key: value for key, value in given.items() if key != "kind"}, declared.unit, place)
+    fields = read_fields(kind, {key: value for key, value in given.items() if key != "kind"}, declared.unit, place)
     for key, (unit, axes) in kind.fields.items():
         array = fields[key]
         if array.ndim < axes or not 0 < array.size <= MAX_SCHEDULE_VALUES:
@@ -81,7 +92,7 @@ def _schedule(given: Mapping[str, Given], declared: Parameter, shape: tuple[int,
         lead = array.shape[:axes]
         check_shape(array, [lead, lead + shape] if unit == "level" or key == "scale" else [lead], f"{place}.{key}")
     if kind is Table:
-        fields["times"] = np.ravel(quantity(fields["times"], "time", f"{place}.times"))
+        fields["times"] = np.ravel(quantity(undated(fields["times"]), "time", f"{place}.times"))
     schedule = kind(**fields)
     if not traced(schedule):
         schedule.check(place)
@@ -95,7 +106,7 @@ def pulse_value(given: object, shape: tuple[int, ...]) -> Pulse:
     """Read and check a [pulse]."""
     if not isinstance(given, Pulse | Mapping):
         raise InputError("pulse must be one table. For several pulses in a period, give lists for fraction and at.")
-    fields = _read_fields(Pulse, fields_of(given) if isinstance(given, Pulse) else given, "fraction", "pulse")
+    fields = read_fields(Pulse, fields_of(given) if isinstance(given, Pulse) else given, "fraction", "pulse")
     count = max(fields["fraction"].size, fields["at"].size, 1)
     for name, allowed in (("fraction", (count,)), ("at", (count,)), ("period", ()), ("reach", shape)):
         check_shape(fields[name], [(), allowed], f"pulse.{name}")

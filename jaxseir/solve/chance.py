@@ -51,7 +51,7 @@ class ChanceStepper(Stepper):
 
     def jump(self, equations: Equations, state: State, segment: Segment) -> State:
         model = _checked(equations, state)
-        if not model.system.events:
+        if not model.system.transfers:
             return state
         y, key = lanes.across(functools.partial(_lane_jump, model))(state.y, state.key, segment.moves)
         return state._replace(y=y, key=key)
@@ -122,10 +122,14 @@ def _lane_jump(
 ) -> tuple[_LaneRows, _KeyData]:
     system, keys = equations.system, _keys(key)
     following = next(keys)
-    for event, move in zip(system.events, moves, strict=True):
-        moved = jax.random.binomial(next(keys), system.unpack(y)[event.source], move.share)
-        y = y + _change(equations, {event.name: Flow(event.source, event.target, moved)})
-    return y, jax.random.key_data(following)
+    people, totals = system.unpack(y), system.unpack(y[system.size :], equations.counted)
+    for transfer, move in zip(system.transfers, moves, strict=True):
+        names = [transfer.source] if transfer.action == "move" else system.population_of(transfer.source)
+        taken = {name: jax.random.binomial(next(keys), people[name], move.share) for name in names}
+        people = system.transferred(people, transfer, taken)
+        if transfer.name in totals:
+            totals[transfer.name] += sum(taken.values())
+    return system.pack([*people.values(), *totals.values()]), jax.random.key_data(following)
 
 
 def _change(equations: ModelEquations, moved: Mapping[str, Flow]) -> _LaneRows:

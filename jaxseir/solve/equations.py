@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxseir.arrays import Block, PerGroup, PerLane, Rows, Scalar
 from jaxseir.models.model import balance
+from jaxseir.models.transfers import DOSES_GIVEN
 from jaxseir.solve.integrate import Equations, Slopes, State
 from jaxseir.solve.past import Channels, of_history, still_waiting
 from jaxseir.system import troughs
@@ -30,7 +31,7 @@ class ModelEquations(Equations):
     Attributes:
         system: The model, its groups and its events.
         tangent: Whether to carry a small displacement of the state along the linearised equations.
-        counted: The flows and events whose totals are added up, in people.
+        counted: The flows, transfers and doses given whose totals are added up, in people.
         shared: The constants that are the same in every lane, which a stage then reads only once.
         recounts: Whether the number waiting out a delay must keep its relative accuracy in a trough.
     """
@@ -93,14 +94,15 @@ class ModelEquations(Equations):
         if state.depth is not None and (seeded := self._seeded(segment)) is not None:
             # Infection from outside is not in proportion to the infected, so it needs their true values.
             state = self.shift(state, jnp.where(seeded, -state.depth, 0.0))
-        if not system.events:
+        if not system.transfers:
             return state
         after, moved = zip(*(system.move(copy, segment.moves) for copy in self._copies(state.y)), strict=True)
         totals = system.unpack(self.totals(state.y), self.counted)
-        for event in system.events:
-            if event.name in totals:
-                level = 0.0 if state.depth is None else self._depth_of(event.source, state.depth)
-                totals[event.name] += moved[0][event.name] * troughs.factor(-jnp.asarray(level))
+        for transfer, people in zip(system.transfers, moved[0], strict=True):
+            if transfer.name in system.moving_infected and state.depth is not None:
+                people = people * troughs.factor(-self._depth_of(transfer.source, state.depth))
+            if transfer.name in totals:
+                totals[transfer.name] += people
         blocks = [block for copy in (*after, totals) for block in copy.values()]
         return state._replace(y=system.pack(blocks))
 
@@ -154,10 +156,10 @@ class ModelEquations(Equations):
         if system.may_import(segment.parameters):
             imports = lanes.across(system.has_imports)(segment.middle, segment.parameters)
             marks.append(jnp.stack([imports & strain.imported for strain in strains]))
-        for event, move in zip(system.events, segment.moves, strict=True):
-            if system.seeds_infection(event):
+        for transfer, move in zip(system.transfers, segment.moves, strict=True):
+            if system.seeds_infection(transfer):
                 happens = lanes.add_up([move.share]) > 0
-                marks.append(jnp.stack([happens & (event.target in strain.compartments) for strain in strains]))
+                marks.append(jnp.stack([happens & (transfer.target in strain.compartments) for strain in strains]))
         return functools.reduce(jnp.logical_or, marks) if marks else None
 
 
@@ -191,8 +193,11 @@ def _lane_field(
     def slopes(point: _Point) -> tuple[tuple[list[PerGroup], list[Scalar]], list[PerGroup]]:
         flows = system.flows(t, point[0], parameters, point[1])
         remembered = [] if model.delay is None else [system.rate(flows[model.delay.flow])]
+        given = (
+            system.doses_given(t, point[0], parameters, point[1]) if set(DOSES_GIVEN) & set(equations.counted) else {}
+        )
         totals = [
-            in_people(name, system.rate(flows[name])) if name in flows else jnp.zeros(system.shape)
+            in_people(name, system.rate(flows[name])) if name in flows else given.get(name, jnp.zeros(system.shape))
             for name in equations.counted
         ]
         # New infections take longest to compute, so the sums do not wait for them until the end.

@@ -63,6 +63,6 @@ def failing(status: Int[Array, " *lane"], where: Bool[Array, " *lane"], cause: S
     return jnp.where((status == Status.OK.value) & where, cause.value, status)
 
 
-def first_explanation(codes: Int[Array, " *batch"]) -> str | None:
+def first_explanation(codes: Int[Array | np.ndarray, " *batch"]) -> str | None:
     """Explain the first failure among some codes, or return None if there is none."""
     return next((Status(code).explanation for code in np.ravel(codes) if code), None)

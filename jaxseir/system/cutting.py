@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxseir.arrays import Scalar, Value, traced
+from jaxseir.arrays import Scalar, Value, along_rows, traced
 from jaxseir.errors import InputError
 from jaxseir.events import Event
 from jaxseir.scenario import Scenario
@@ -90,18 +90,19 @@ def history(scenario: Scenario) -> Cut:
 
 def longest_step(scenario: Scenario) -> Scalar:
     """Return the longest step, in years, that cannot miss a turn of a smooth schedule."""
-    return jnp.min(jnp.array([1.0, *(item.period for item in scenario.periodic.values())])) / _STEPS_IN_A_PERIOD
+    periods = (item.period for item in scenario.periodic.values() if not isinstance(item, Event))
+    return jnp.min(jnp.array([1.0, *periods])) / _STEPS_IN_A_PERIOD
 
 
 def jump_times(scenario: Scenario, duration: float) -> np.ndarray:
-    """Return the calendar times within `duration` years of the start at which a schedule jumps or a pulse falls."""
+    """Return the calendar times within `duration` years of the start at which a schedule jumps or an event falls."""
     cut = through(scenario, np.array([float(duration)]), Extent.of(scenario, float(duration)))
     times = np.sort(cut.timeline.segments.start)
     return times[(np.diff(times, prepend=scenario.start) > TIE) & (times < scenario.start + duration - TIE)]
 
 
 def repeating(scenario: Scenario) -> dict[str, Periodic | Event]:
-    """Return everything in a scenario that has a period, with the pulse as an event."""
+    """Return everything in a scenario that has a period, with the pulse and the campaigns as events."""
     return scenario.periodic | {event.name: event for event in all_events(scenario) if event.period is not None}
 
 
@@ -128,7 +129,7 @@ def _jumps(
         earlier = jnp.ceil((start - TIE - first) / spacing).astype(int)
         numbers = earlier[:, None] + jnp.arange(cycles[name] * count)[None]
         found[name] = _Jumps(first[:, None] + numbers * spacing - start, earlier)
-    for event in scenario.events:
+    for event in all_events(scenario):
         if event.period is None:  # Each date is a series of one jump. One that has passed is put beyond the end.
             times = event.jumps().first - start
             found[event.name] = _Jumps(jnp.where(times >= -TIE, times, span + 1)[:, None], (times < -TIE).astype(int))
@@ -166,7 +167,8 @@ def _cut(
 
     edges = jnp.concatenate([jnp.zeros(1), times[order], jnp.reshape(span, 1)])
     begins = jnp.append(-1, series_of_edge)[:, None] == jnp.arange(len(series))[None]
-    if back is not None:  # A jump at the start itself belongs to the run, and not to its history.
+    # A jump at the start itself belongs to the run, and not to its history. Spare jumps belong to the next period.
+    if back is not None or scenario.time_scales.padded:
         begins &= (edges[:-1] < span - TIE)[:, None]
     edges = jnp.where(edges > span + TIE, span, edges)
     counts = jnp.cumsum(begins, axis=0)
@@ -175,13 +177,17 @@ def _cut(
     columns = {name: slice(end - len(each.earlier), end) for (name, each), end in zip(jumps.items(), last, strict=True)}
     crossed = {name: each.earlier[None] + counts[:, columns[name]] for name, each in jumps.items()}
     schedules = {name: value for name, value in scenario.parameters.items() if isinstance(value, Schedule)}
+    starts = scenario.start + edges[:-1] - (0 if back is None else back)
     segments = Segment(
-        start=scenario.start + edges[:-1] - (0 if back is None else back),
+        start=starts,
         length=jnp.diff(edges),
         parameters={name: Piece(type(s).value, jax.vmap(s.piece)(crossed[name])) for name, s in schedules.items()},
         moves=tuple(
-            _move(event, scenario.shape, begins[:, columns[event.name]], crossed[event.name], cycles.get(event.name))
+            move
             for event in events
+            for move in _moves(
+                event, starts, begins[:, columns[event.name]], crossed[event.name], cycles.get(event.name)
+            )
         ),
         ends_at_stop=None if stops is None else jnp.append(series_of_edge < 0, False),
     )
@@ -198,15 +204,17 @@ def _cut(
     return Timeline(segments, constants), jnp.argsort(order)[: sizes[0]]
 
 
-def _move(
+def _moves(
     event: Event,
-    shape: tuple[int, ...],
+    starts: Float[Array, " segment"],
     begins: Bool[Array, "segment series"],
     crossed: Int[Array, "segment series"],
     cycles: int | None,
-) -> Move:
+) -> list[Move]:
     """Return what an event does at each segment. A series counts back from its first time, where it has not begun."""
-    share = jnp.sum(jnp.expand_dims(begins, range(2, 2 + len(shape))) * event.shares(shape)[None], axis=1)
-    if cycles is None:
-        return Move(share, jnp.zeros(len(share), int))
-    return Move(share, -(jnp.sum(begins * (crossed - 1), axis=1) // cycles))
+
+    def at(t: Scalar, begins: Bool[Array, " series"]) -> list[Array]:
+        return [jnp.sum(along_rows(begins, share) * share, axis=0) for share in event.shares(t)]
+
+    wait = jnp.zeros(len(starts), int) if cycles is None else -(jnp.sum(begins * (crossed - 1), axis=1) // cycles)
+    return [Move(share, wait) for share in jax.vmap(at)(starts, begins)]

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
-from jaxseir.arrays import ArrayT, PerGroup, along_rows
+from jaxseir.arrays import ArrayT, PerGroup, Value, along_rows
 from jaxseir.system.layout import TINY, Layout
 
 
@@ -25,6 +25,20 @@ def growth_rates(layout: Layout, state: Mapping[str, PerGroup], change: Mapping[
             size, gain = jnp.sum(size), jnp.sum(gain)
         rates |= dict.fromkeys(scaled, gain / jnp.where(size > 0, size, 1.0))
     return rates
+
+
+def rescaled_like(layout: Layout, state: Mapping[str, np.ndarray], sizes: Mapping[str, Value]) -> dict[str, np.ndarray]:
+    """Rescale each group of each population to its total in `sizes`, and empty the tallies.
+
+    A population that `sizes` leaves empty has settled at a size of its own. It follows the first, as reservoirs do.
+    """
+    found = {name: np.zeros(layout.shape) for name in layout.structure.tallies}
+    overall = None
+    for names, _, _ in layout.structure.populations:
+        present, wanted = (np.sum([people[name] for name in names], axis=0) for people in (state, sizes))
+        overall = overall or wanted.sum() / present.sum()
+        found |= {name: state[name] * (wanted / (present + TINY) if wanted.any() else overall) for name in names}
+    return {name: found.get(name, overall * value) for name, value in state.items()}
 
 
 def with_totals_of(layout: Layout, held: Bool[np.ndarray, " total"], wanted: ArrayT, y: ArrayT) -> ArrayT:

@@ -18,20 +18,12 @@ from jaxseir.arrays import ArrayT, RowMask, Value, along_rows
 from jaxseir.models.fingerprint import lasting_fingerprint
 from jaxseir.models.model import Model
 from jaxseir.models.structure import Names, Structure, structure
+from jaxseir.models.transfers import Transfer
 
 #: A compartment's error is relative to its own size, but to no less than this share of those beside it.
 ERROR_FLOOR = 1e-6
 #: This keeps a quotient finite where everything is 0.
 TINY = 1e-290
-
-
-class EventEnds(NamedTuple):
-    """The part of an event that is known before tracing. `name` is that of its total in a result."""
-
-    name: str
-    source: str
-    target: str
-    doses: bool
 
 
 class Totals(NamedTuple):
@@ -59,11 +51,12 @@ class Layout:
 
     model: Model
     shape: tuple[int, ...]
-    events: tuple[EventEnds, ...] = ()
+    transfers: tuple[Transfer, ...] = ()
 
     @cached_property
     def structure(self) -> Structure:
-        return structure(self.model, self.shape, tuple((event.source, event.target) for event in self.events))
+        links = dict.fromkeys((each.source, str(each.target)) for each in self.transfers if each.action == "move")
+        return structure(self.model, self.shape, tuple(links))
 
     def model_fingerprint(self) -> str | None:
         """Return what stands for the model in the key of a kept program."""
@@ -89,6 +82,15 @@ class Layout:
         """The compartments that make up a state without infection. Tallies are left out."""
         left_out = {*self.model.infected, *self.structure.tallies}
         return tuple(name for name in self.model.compartments if name not in left_out)
+
+    @property
+    def infected_people(self) -> Names:
+        """The infected compartments that hold individuals, or all of them if none does."""
+        return tuple(name for name in self.infected_names if name in self.living_names) or self.infected_names
+
+    def population_of(self, name: str) -> Names:
+        """Return the compartments of the population that one belongs to."""
+        return next((each.compartments for each in self.structure.populations if name in each.compartments), (name,))
 
     @property
     def living_names(self) -> Names:

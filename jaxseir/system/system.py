@@ -1,5 +1,6 @@
 """A scenario's equations: the vector field between jumps, and what its events do to the state."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -11,29 +12,43 @@ from jaxtyping import Bool, Float
 from jaxseir.arrays import Block, PerGroup, Scalar, Value
 from jaxseir.errors import InputError
 from jaxseir.models.model import Flow, Operand, balance, dense, departures
+from jaxseir.models.structure import Names
+from jaxseir.models.transfers import CAMPAIGN_DOSES, DOSES_GIVEN, ROUTINE_DOSES, Transfer
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import all_events
 from jaxseir.schedules import Schedule
-from jaxseir.system.layout import EventEnds, Layout
+from jaxseir.system.layout import TINY, Layout
 from jaxseir.system.timeline import Move, Parameters, present
 from jaxseir.xla import Zero
 
 
 @dataclass(frozen=True)
 class System(Layout):
-    """A model, its groups and its events. It holds no values, so one compiled kernel serves every such scenario."""
+    """A model, its groups and what its events do. It holds no values, so one kernel serves every such scenario."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> "System":
-        ends = (EventEnds(event.total_name, event.source, event.target, event.doses) for event in all_events(scenario))
-        system = cls(scenario.model, scenario.shape, tuple(ends))
-        for event in system.events:
-            if system.structure.waiting in (event.source, event.target):
+        transfers = tuple(transfer for event in all_events(scenario) for transfer in event.transfers)
+        system = cls(scenario.model, scenario.shape, transfers)
+        for transfer in transfers:
+            if transfer.action == "move" and system.structure.waiting in (transfer.source, transfer.target):
                 raise InputError(
-                    f"The event {event.name!r} moves people to or from {system.structure.waiting}, where they wait "
-                    "out a fixed delay. Give it other compartments."
+                    f"{transfer.name} moves people to or from {system.structure.waiting}, where they wait out a fixed "
+                    "delay. Give the model's campaigns other compartments."
                 )
         return system
+
+    @property
+    def total_names(self) -> tuple[str, ...]:
+        """The flows and the transfers whose people can be added up, other than the doses that are given."""
+        names = dict.fromkeys((*self.structure.flows, *(transfer.name for transfer in self.transfers)))
+        return tuple(name for name in names if name not in DOSES_GIVEN)
+
+    @property
+    def immunising(self) -> tuple[str, ...]:
+        """The flows and the transfers in which a dose takes effect."""
+        flows = (name for name, flow in self.structure.flows.items() if flow.doses)
+        return tuple(dict.fromkeys((*flows, *(transfer.name for transfer in self.transfers if transfer.doses))))
 
     @property
     def infection_flows(self) -> tuple[str, ...]:
@@ -60,8 +75,8 @@ class System(Layout):
         """Return the model's outputs at one lane's true state."""
         return self.model.measure(self.unpack(y), present(t, parameters))
 
-    def fastest_exit(self, t: Scalar, y: Float[Array, " row"], parameters: Parameters) -> Scalar:
-        """Return the highest rate per head at which any compartment empties, which limits an explicit step."""
+    def fastest_exit(self, t: Scalar, y: Float[Array, " row"], parameters: Parameters, among: Names = ()) -> Scalar:
+        """Return the highest rate per head at which any compartment empties, or any `among` some. It limits a step."""
 
         def outflows(y: Float[Array, " row"]) -> Float[Array, " row"]:
             flows = self.flows(t, self.unpack(y), parameters).values()
@@ -71,26 +86,77 @@ class System(Layout):
         def own_slope(rows: Float[Array, " row"]) -> Float[Array, " row"]:
             return jnp.where(rows > 0, jax.jvp(outflows, (y,), (rows,))[1], 0)
 
-        slopes = jax.vmap(own_slope)(jnp.array([1.0 * self.rows([name]) for name in self.model.compartments]))
+        slopes = jax.vmap(own_slope)(jnp.array([1.0 * self.rows([name]) for name in among or self.model.compartments]))
         return jnp.max(jnp.nan_to_num(jnp.abs(slopes), posinf=0))
 
-    def move(self, state: Mapping[str, Block], moves: Sequence[Move]) -> tuple[dict[str, Block], dict[str, Block]]:
-        """Apply the events in turn, and return the new state and the people whom each event moved.
+    def doses_given(
+        self, t: Scalar, state: Mapping[str, PerGroup], parameters: Parameters, delayed: Operand = None
+    ) -> dict[str, PerGroup]:
+        """Return the routine and the campaign doses a year that the flows of one lane take.
+
+        Doses at birth or on reaching an age are routine. Nobody can tell who needs a dose, so it is given to everyone
+        at the highest rate per head at which any uninfected compartment is vaccinated.
+        """
+        sources = {flow.source for flow in self.structure.flows.values() if flow.doses and flow.source}
+        sources -= set(self.model.infected)
+        everyone = {name: sum(state[other] for other in self.population_of(name)) for name in sources}
+        # An empty compartment has a rate per head too.
+        state = {**state, **{name: state[name] + 1e-14 * everyone[name] + TINY**0.5 for name in sources}}
+        totals = dict.fromkeys(DOSES_GIVEN, jnp.zeros(self.shape))
+        offered: dict[tuple[str, Names], dict[str, PerGroup]] = {}
+        for flow in self.flows(t, state, parameters, delayed).values():
+            if not flow.doses or isinstance(flow.rate, Zero):
+                continue
+            kind = ROUTINE_DOSES if flow.source is None or flow.shift else CAMPAIGN_DOSES
+            if flow.given is not None or flow.source not in sources:
+                totals[kind] += self.rate(flow) if flow.given is None else dense(flow.given, self.shape)
+            else:
+                rates = offered.setdefault((kind, self.population_of(source := str(flow.source))), {})
+                rates[source] = rates.get(source, 0) + self.rate(flow) / state[source] * everyone[source]
+        for (kind, _), rates in offered.items():
+            totals[kind] += functools.reduce(jnp.maximum, rates.values())
+        return totals
+
+    def move(self, state: Mapping[str, Block], moves: Sequence[Move]) -> tuple[dict[str, Block], list[Block]]:
+        """Apply the transfers in turn, and return the new state and the people whom each concerned.
 
         `state` may hold only some compartments. People who move to another one are then lost from it.
         """
-        after, moved = dict(state), {}
-        for event, move in zip(self.events, moves, strict=True):
-            if event.source in after:
-                moved[event.name] = move.share * after[event.source]
-                after[event.source] = (1 - move.share) * after[event.source]
-                if event.target in after:
-                    after[event.target] = after[event.target] + moved[event.name]
-        return after, moved
+        after, concerned = dict(state), []
+        for transfer, move in zip(self.transfers, moves, strict=True):
+            names = [transfer.source] if transfer.action == "move" else self.population_of(transfer.source)
+            taken = {name: move.share * after[name] for name in names if name in after}
+            concerned.append(sum(taken.values(), jnp.zeros_like(move.share)))
+            after = self.transferred(after, transfer, taken, kept=1 - move.share)
+        return after, concerned
 
-    def seeds_infection(self, event: EventEnds) -> bool:
-        """Return whether an event infects people from outside, as imports do."""
-        return event.target in self.model.infected and event.source not in self.model.infected
+    def transferred(
+        self, state: Mapping[str, Block], transfer: Transfer, taken: Mapping[str, Block], kept: Block | None = None
+    ) -> dict[str, Block]:
+        """Return the state once a transfer has `taken` so many of each compartment.
+
+        If the share that is `kept` is known, what is left keeps its relative accuracy.
+        """
+        after, target = dict(state), str(transfer.target)
+        for name, people in taken.items() if transfer.action in ("move", "age") else ():
+            after[name] = after[name] - people if kept is None else kept * after[name]
+            if transfer.action == "age":
+                after[name] += jnp.concatenate([jnp.zeros_like(people[:1]), people[:-1]])
+            elif target in after:
+                after[target] = after[target] + people
+        if transfer.action == "birth" and target in after:
+            born = sum(jnp.sum(people, axis=0, keepdims=True) for people in taken.values())
+            after[target] = jnp.concatenate([after[target][:1] + born, after[target][1:]])
+        return after
+
+    def seeds_infection(self, transfer: Transfer) -> bool:
+        """Return whether a transfer infects people from outside, as imports do."""
+        return transfer.target in self.model.infected and transfer.source not in self.model.infected
+
+    @property
+    def moving_infected(self) -> list[str]:
+        """The transfers that take people from an infected compartment."""
+        return [each.name for each in self.transfers if each.action == "move" and each.source in self.model.infected]
 
     def may_import(self, parameters: Parameters) -> bool:
         """Return False if it is known while tracing that there are no imports."""

@@ -25,9 +25,9 @@ class Piece(eqx.Module):
 
 
 class Move(NamedTuple):
-    """What one event does as a segment begins.
+    """What one transfer does as a segment begins.
 
-    `share` is the part of its source that moves, which is 0 at most segments. In the timeline of one forcing period,
+    `share` is the part of its people that it takes, which is 0 at most segments. In the timeline of one forcing period,
     `wait` counts the periods that pass before this occurrence first happens.
     """
 
@@ -44,7 +44,7 @@ class Segment(NamedTuple):
         start: The calendar time at which it begins.
         length: In years.
         parameters: The piece of each schedule. `integrate` adds the constants as it reaches the segment.
-        moves: One for each of the system's events.
+        moves: One for each of the system's transfers.
         ends_at_stop: Whether it ends at one of the times at which a report was asked for, if any were.
         jumps_crossed: For a delay model, how many jumps lie between the start of the run and this segment.
         jumps_crossed_a_delay_ago: The same count for the times that its delayed flow comes from.

@@ -67,7 +67,7 @@ def infected_total(layout: Layout, y: Rows, depth: Depth) -> PerLane:
     """Count the infected individuals of all strains, as stored at the depth of the shallowest."""
     totals = []
     for strain, level in zip(layout.structure.strains, depth, strict=True):
-        individuals = [name for name in strain.compartments if name in layout.living_names]
+        individuals = [name for name in strain.compartments if name in layout.infected_people]
         total = layout.total(y, individuals or strain.compartments)
         totals.append(total if len(depth) == 1 else total * factor(shallowest(depth) - level))
     return sum(totals[1:], totals[0])

@@ -55,14 +55,14 @@ def prepared(scenario: Scenario, options: DesignOptions) -> Scenario:
     if options.steps:
         scenario = scenario.set({options.rate: 0})
     if options.pulses:
-        scenario = with_events(scenario, None, scenario.events)
+        scenario = with_events(scenario, None, scenario.campaigns)
     period = options.period or float(scenario.forcing_period)
     if options.steps:
         scenario = scenario.set({options.rate: Steps(np.zeros((options.steps, *scenario.shape)), period)})
     if options.pulses:
         nothing = np.zeros(options.pulses)
         scenario = with_events(
-            scenario, Pulse(nothing, options.period or own or period, nothing, reach), scenario.events
+            scenario, Pulse(nothing, options.period or own or period, nothing, reach), scenario.campaigns
         )
     return scenario
 
@@ -81,7 +81,7 @@ def choices(scenario: Scenario, options: DesignOptions) -> Choices:
         raise InputError("design.barred acts on steps and pulses. Limit a free start or end by its own bounds.")
     dated = options.pulses or any(resolve(scenario, path).unit == "time" for path in options.free)
     # Steps alone make a convex problem, unless fluctuation itself pays, as it can in doses under r0.
-    convex = not options.free and (options.objective == "effort" or options.constraint == "r0_sup")
+    convex = not options.free and (options.objective != "doses" or options.constraint == "r0_sup")
     count = options.starts or (16 if dated else 1 if convex and not callable(options.objective) else 4)
     random = np.random.default_rng(options.seed)
     parts = [*_steps(scenario, options), *_pulses(scenario, options, count, random), *_free(scenario, options)]
@@ -114,13 +114,16 @@ def _walls(scenario: Scenario, options: DesignOptions, path: str) -> np.ndarray:
     head = resolve(scenario, path).head
     if not resolve(scenario, path).is_date or _period_is_chosen(scenario, options, head):
         return np.zeros(0)
-    jumps, period = [np.zeros(0)], float(scenario.get(f"{head}.period"))
+    jumps, period = [np.zeros(0)], float(scenario.periodic[head].period)
+    turns_before = options.free[path][0] // period if resolve(scenario, path).campaign is not None else 0
     for name, item in scenario.periodic.items():
         if name != options.rate and isinstance(item, Steps | TermTime | Window) and name != head:
             first, count = item.jumps()
             turns = np.arange(count * repeats(scenario)[name]) / count * item.period
             jumps.append(np.add.outer(np.asarray(first), turns).ravel())
-    return np.add.outer(np.arange(-1, 3) * period, np.unique((np.concatenate(jumps) % period).round(10))).ravel()
+    return np.add.outer(
+        (turns_before + np.arange(-1, 3)) * period, np.unique((np.concatenate(jumps) % period).round(10))
+    ).ravel()
 
 
 def _period_is_chosen(scenario: Scenario, options: DesignOptions, head: str) -> bool:
@@ -192,7 +195,8 @@ def _free(scenario: Scenario, options: DesignOptions) -> Iterator[_Part]:
                     scenario.set({path: np.full(np.shape(present), bound)})
             except InputError as error:
                 raise InputError(f"design.free.{path} reaches {bound:g}, where {error}") from None
-        period = float(scenario.get(f"{place.head}.period")) if place.is_date else math.inf
+        # A campaign's first date must stay after the start, so it cannot wrap round.
+        period = float(scenario.get(f"{place.head}.period")) if place.is_date and place.campaign is None else math.inf
         turn = period if high - low >= period - TIE and not _period_is_chosen(scenario, options, place.head) else 0.0
         names = f"the lower bound of {path}, {low:g}" if low else "", f"the upper bound of {path}, {high:g}"
         yield _Part(Slot(path, np.shape(present), turn), low, low + turn if turn else high, names, present)

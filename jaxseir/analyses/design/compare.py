@@ -7,6 +7,7 @@ import numpy as np
 from jaxseir.analyses.design.elimination import is_safe, least_safe
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.problem import Problem
+from jaxseir.campaigns import campaign_name
 from jaxseir.periodic.critical import critical_coverage, held_constant, least_value
 from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario, resolve
@@ -19,7 +20,7 @@ _RATES = (0.25, 1, 4, 16, 64, 256)
 def with_constant_rate(scenario: Scenario, options: DesignOptions, rate: float) -> Scenario:
     """Put one rate all year, in every group that may be vaccinated, in place of the chosen campaign."""
     free = [resolve(scenario, path) for path in options.free]
-    if options.pulses or any(path.head == "pulse" for path in free):
+    if options.pulses or any(path.is_event for path in free):
         scenario = _without_pulses(scenario)
     name = options.rate
     if isinstance(window := scenario.get(name), Window) and resolve(scenario, f"{name}.amplitude") in free:
@@ -61,6 +62,6 @@ def coverage(problem: Problem, options: DesignOptions, measure: str, level: floa
 
 
 def _without_pulses(scenario: Scenario) -> Scenario:
-    if scenario.pulse is None:
-        return scenario
-    return scenario.set({"pulse.fraction": np.zeros_like(scenario.pulse.fraction)})
+    paths = ["pulse.fraction"] * (scenario.pulse is not None)
+    paths += [f"{campaign_name(number)}.coverage" for number in range(len(scenario.campaigns))]
+    return scenario.set({path: np.zeros_like(scenario.get(path)) for path in paths})

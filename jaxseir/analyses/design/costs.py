@@ -1,7 +1,7 @@
 """What a schedule costs."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.robust import for_grid
+from jaxseir.analyses.prices import Prices
 from jaxseir.analyses.thresholds.curves import threshold_curves
 from jaxseir.arrays import Scalar, Value
+from jaxseir.events import MassDosing
 from jaxseir.models.model import dense
 from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario
@@ -24,11 +27,25 @@ from jaxseir.xla import compiled
 
 
 class Costing(NamedTuple):
-    """The objective, the parameter that is the vaccination rate ("" if there is none), and the priced PATHs."""
+    """The objective, the parameter that is the vaccination rate ("" if there is none), and all the prices."""
 
     objective: str | Callable[[Scenario], Scalar]
     rate: str
     prices: tuple[tuple[str, float], ...]
+    dose_prices: Prices
+
+    @classmethod
+    def of(cls, scenario: Scenario, options: DesignOptions) -> "Costing":
+        dose_prices = Prices.of_scenario(scenario) if options.objective == "cost" else Prices.of({})
+        return cls(options.objective, options.rate, tuple(options.prices.items()), dose_prices)
+
+    @property
+    def counts_doses(self) -> bool:
+        return self.objective in ("doses", "doses_given", "cost")
+
+    def of_doses(self, immunised: Value, given: Sequence[Value] | Value, rounds: Value | float) -> Value:
+        """Return the cost of a year's doses. `given` holds the routine ones, and then those of campaigns."""
+        return immunised if self.objective == "doses" else self.dose_prices.cost(given[0], given[1], rounds)
 
     def extras(self, scenario: Scenario) -> Scalar | float:
         """Return the cost of the priced PATHs."""
@@ -37,12 +54,23 @@ class Costing(NamedTuple):
     def exact(self, scenario: Scenario, shares: np.ndarray, tolerance: float) -> float:
         """Return the cost, computed apart from the optimiser's grid."""
         if callable(self.objective):
-            cost = self.objective(scenario)
-        elif self.objective == "doses":
-            cost = without_multiplier(scenario, tolerance).doses_per_year
+            cost: Value = self.objective(scenario)
+        elif self.counts_doses:
+            found = without_multiplier(scenario, tolerance)
+            routine, every = np.asarray(found.routine_doses_per_year), np.asarray(found.doses_given_per_year)
+            cost = self.of_doses(found.doses_per_year, (routine, every - routine), rounds_a_year(scenario))
         else:
             cost = _effort(for_grid(scenario), shares, self.rate)
         return float(cost + self.extras(scenario))
+
+
+def rounds_a_year(scenario: Scenario) -> Scalar | float:
+    """Count the rounds of the pulse and the campaigns that reach anyone."""
+    events = (event for event in all_events(scenario) if isinstance(event, MassDosing) and event.period is not None)
+    return sum(
+        jnp.sum(jnp.any(event.offered()[0].reshape(len(event.jumps().first), -1) > 0, axis=1)) / event.period
+        for event in events
+    )  # type: ignore[operator]
 
 
 def group_shares(scenario: Scenario) -> Float[np.ndarray, " *group"]:
@@ -73,8 +101,8 @@ def effort(scenario: Scenario, segments: Segment, shares: Value, rate: str) -> S
     else:
         total = jnp.sum(shares * dense(level, scenario.shape))
     for event in all_events(scenario):
-        if event.doses and event.period is not None:
-            total -= jnp.sum(jnp.log1p(-event.shares(scenario.shape)) * shares[None]) / event.period
+        if isinstance(event, MassDosing) and event.period is not None:
+            total -= jnp.sum(jnp.log1p(-jnp.minimum(event.offered()[0], 1 - 1e-15)) * shares[None]) / event.period
     return total
 
 

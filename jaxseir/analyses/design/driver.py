@@ -1,5 +1,6 @@
 """`design`: the cheapest vaccination that keeps infection out, or the best that a budget buys."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -12,19 +13,24 @@ from jaxseir.analyses.design.choices import barred_within, choices, prepared, va
 from jaxseir.analyses.design.elimination import eliminating
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.problem import CHECK_TOLERANCE, Problem
-from jaxseir.analyses.design.result import Design, InfeasibleError
+from jaxseir.analyses.design.programme import design_programme
+from jaxseir.analyses.design.result import Design, InfeasibleError, checked_fields
 from jaxseir.analyses.design.robust import check_alike, listed, varied
+from jaxseir.analyses.design.simple import simple_plans
 from jaxseir.analyses.design.solution import Solution, cheapest, lowest
-from jaxseir.analyses.thresholds.guarantee import Guarantee, guarantee
 from jaxseir.arrays import Scalar
 from jaxseir.errors import ComputationError, InputError, InputWarning
-from jaxseir.periodic.thresholds import prepare, thresholds, without_multiplier
+from jaxseir.periodic.thresholds import prepare, thresholds
 from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.intervals import intervals_between, is_among_periods
 from jaxseir.system.system import System
 from jaxseir.xla import while_waiting
 
 if TYPE_CHECKING:
     import optax
+
+#: Each interval is a design of its own, with its own kernels.
+_MOST_INTERVALS = 12
 
 
 @DesignOptions.documents
@@ -49,12 +55,15 @@ def design(
     starts: int | None = None,
     seed: int | None = None,
     optimiser: "optax.GradientTransformation | str | None" = None,
+    campaign: Mapping[str, object] | None = None,
+    simple: bool | None = None,
+    progress: Callable[[int, int], None] | None = None,
 ) -> Design:
     """Find the cheapest periodic vaccination that keeps a threshold at or below `limit`.
 
     With a `budget`, find the lowest threshold that it buys. One answer serves every scenario of a list, and the options
     are then those of the first. If nothing within the bounds will do, the `ComputationError` has the nearest design as
-    `closest`.
+    `closest`. `progress` is called with the work done and its total, where plans are tried one by one.
     """
     call, scenarios = dict(locals()), listed(scenario)
     if limit is not None and budget is not None:
@@ -63,7 +72,27 @@ def design(
     if limit is not None:
         asked.pop("budget", None)
     options = DesignOptions.for_scenario(scenarios[0], asked)
-    scenarios = [prepared(each, options) for each in varied(scenarios, options.robust)]
+    result = _search(varied(scenarios, options.robust), options, progress or (lambda done, total: None))
+    if result.feasible and result.guarantee == "refuted":
+        message = f"The design is not safe. {result.guarantee_reason} Set design.eliminate = true for one that is."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    if result.feasible:
+        return result
+    error = InfeasibleError(_shortfall(result))
+    error.closest = result
+    raise error
+
+
+def _search(scenarios: list[Scenario], options: DesignOptions, progress: Callable[[int, int], None]) -> Design:
+    """Return the best design, or the one that comes closest."""
+    for path in options.free:
+        if is_among_periods(scenarios[0], path):
+            return _at_best_interval(scenarios, options, path, progress)
+    if options.for_programme(scenarios[0]):
+        check_alike(scenarios if options.campaign is None else [each.set({"campaign": []}) for each in scenarios])
+        _check_purpose(scenarios[0], options, list(options.free))
+        return design_programme(scenarios, options, progress)
+    scenarios = [prepared(each, options) for each in scenarios]
     check_alike(scenarios)
     chosen = choices(scenarios[0], options)
     _check_purpose(scenarios[0], options, [slot.path for slot in chosen.slots])
@@ -79,16 +108,37 @@ def design(
     if options.eliminate and feasible:
         solution, safe = eliminating(problem, solution, options.limit)
     result = _report(problem, options, solution, safe)
-    if result.feasible and result.guarantee == "refuted":
-        message = f"The design is not safe. {result.guarantee_reason} Set design.eliminate = true for one that is."
-        warnings.warn(message, InputWarning, stacklevel=2)
-    if result.feasible:
-        return result
-    if feasible and safe:
+    if feasible and safe and not result.feasible:
         raise ComputationError("The design did not pass its last check. Try another design.seed.")
-    error = InfeasibleError(_shortfall(result))
-    error.closest = result
-    raise error
+    return result
+
+
+def _at_best_interval(
+    scenarios: list[Scenario], options: DesignOptions, path: str, progress: Callable[[int, int], None]
+) -> Design:
+    """Design at each interval that keeps its place in the seasons, and return the best."""
+    intervals, others = intervals_between(scenarios[0], path, *options.free[path]), dict(options.free)
+    del others[path]
+    if not 0 < len(intervals) <= _MOST_INTERVALS or not (others or options.steps):
+        raise InputError(
+            f"design.free.{path} holds {len(intervals)} intervals that fit the other periods. Give 1 to "
+            f"{_MOST_INTERVALS}, and free the coverage too, or choose the campaign with [design.campaign]."
+        )
+    found, rest = [], dataclasses.replace(options, free=others, simple=False)
+    for interval in intervals:
+        each = _search([scenario.set({path: interval}) for scenario in scenarios], rest, lambda done, total: None)
+        found.append(dataclasses.replace(each, values=each.values | {path: np.asarray(interval)}))
+        progress(len(found), len(intervals))
+    alternatives = [
+        {"every": every, "values": {key: each.values[key].tolist() for key in others}}
+        | {"cost": each.cost, "level": float(each.levels.max()), "feasible": each.feasible}
+        for every, each in zip(intervals, found, strict=True)
+    ]
+
+    def rank(each: Design) -> tuple[bool, float]:
+        return not each.feasible, each.cost if each.feasible == (options.budget is None) else each.levels.max()
+
+    return dataclasses.replace(min(found, key=rank), alternatives=alternatives)
 
 
 def _check_purpose(scenario: Scenario, options: DesignOptions, paths: list[str]) -> None:
@@ -106,14 +156,13 @@ def _check_purpose(scenario: Scenario, options: DesignOptions, paths: list[str])
         shape = getattr(jax.eval_shape(options.objective, scenario), "shape", "none")
         if shape != ():
             raise InputError(f"design.objective returns a value of shape {shape}. Return one number.")
-    elif options.objective == "doses":
-        flows = System.of(scenario).structure.flows
-        if scenario.pulse is None and not any(flow.doses for flow in flows.values()):
+    elif options.objective != "effort":
+        if options.campaign is None and not System.of(scenario).immunising:
             raise InputError(
-                f'design.objective = "doses", but model {scenario.model.name!r} counts none. '
+                f'design.objective = "{options.objective}", but model {scenario.model.name!r} counts no doses. '
                 "Give its vaccination flows doses=True."
             )
-    elif not (options.rate or options.prices or scenario.pulse):
+    elif not (options.rate or options.prices or scenario.pulse or scenario.campaigns or options.campaign is not None):
         raise InputError(
             f"Model {scenario.model.name!r} has no vaccination_rate, so nothing takes effort. "
             "Set design.rate to the parameter that is the vaccination rate."
@@ -121,7 +170,12 @@ def _check_purpose(scenario: Scenario, options: DesignOptions, paths: list[str])
     else:
         for path in options.free:
             place = resolve(scenario, path)
-            if place.head not in (options.rate, "pulse") and place.unit != "time" and path not in options.prices:
+            if (
+                place.head != options.rate
+                and not place.is_event
+                and place.unit != "time"
+                and path not in options.prices
+            ):
                 message = f"{path} takes no effort, so it is free of charge. Give it a price under [design.prices]."
                 warnings.warn(message, InputWarning, stacklevel=3)
 
@@ -133,31 +187,24 @@ def _report(problem: Problem, options: DesignOptions, solution: Solution, safe: 
         values |= {"pulse.fraction": values["pulse.fraction"][np.argsort(dates)], "pulse.at": np.sort(dates)}
     values = {path: np.asarray(value) for path, value in values.items()}
     scenarios = [scenario.set(values) for scenario in problem.scenarios]
-    found = [without_multiplier(scenario, CHECK_TOLERANCE) for scenario in scenarios]
-    levels, cost = np.array([getattr(each, options.constraint) for each in found]), problem.cost(scenarios)
-    level = options.limit if options.budget is None else float(levels.max())
-
-    if not np.isfinite(levels).all():
-        raise ComputationError(
-            f"The design could not be checked: {next(filter(None, (each.why_not_ok() for each in found)))}"
-        )
-    standing = _worst_guarantee(scenarios)
+    found, cost = checked_fields(scenarios, options.constraint, CHECK_TOLERANCE), problem.cost(scenarios)
+    level = options.limit if options.budget is None else float(found["levels"].max())
+    feasible = bool(safe and found["levels"].max() <= level and cost <= (options.budget or np.inf))
     rate = compare.constant_rate(problem, options)
     steady = [] if rate is None else [compare.with_constant_rate(s, options, rate) for s in problem.scenarios]
+    # Two steps are a simple plan already. A plan that only meets the limit is no answer to `eliminate`.
+    simplify = options.simple and options.steps > 2 and problem.smooth and feasible and not options.eliminate
+    simplify = simplify and values[f"{options.rate}.values"].any()
     return Design(
+        **found,
         objective=options.objective if isinstance(options.objective, str) else "custom",
         constraint=options.constraint,
         limit=options.limit if options.budget is None else None,
         budget=options.budget,
-        feasible=bool(safe and levels.max() <= level and cost <= (options.budget or np.inf)),
+        feasible=feasible,
         converged=solution.converged,
         eliminate=options.eliminate,
-        guarantee=standing.status,
-        guarantee_reason=standing.reason,
         cost=cost,
-        r0_sup=None if found[0].r0_sup is None else float(np.max(np.array([each.r0_sup for each in found]))),
-        r0=float(np.max([each.r0 for each in found])),
-        doses_per_year=float(np.mean([each.doses_per_year for each in found])),
         constant_rate=rate,
         constant_rate_cost=problem.cost(steady) if steady else None,
         constant_rate_level=float(problem.levels(steady).max()) if steady else None,
@@ -166,21 +213,11 @@ def _report(problem: Problem, options: DesignOptions, solution: Solution, safe: 
         starts=len(problem.choices.starts),
         agreeing_starts=solution.agreeing,
         blocking_bounds=solution.blocks,
-        levels=levels,
+        simple_plans=simple_plans(problem, options, solution.x, cost, level) if simplify else [],
         values=values,
-        scenarios=scenarios,
         rate=options.rate,
         _barred=barred_within(options.barred, float(scenarios[0].forcing_period)),
     )
-
-
-def _worst_guarantee(scenarios: list[Scenario]) -> Guarantee:
-    found = []
-    for scenario in scenarios:
-        found.append(guarantee(scenario))
-        if found[-1].status == "refuted":
-            break
-    return max(found, key=lambda each: ("holds", "unknown", "refuted").index(each.status))
 
 
 def _shortfall(closest: Design) -> str:

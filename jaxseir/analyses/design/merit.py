@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxseir.analyses.design.choices import Slot, values_of
-from jaxseir.analyses.design.costs import Costing, effort
+from jaxseir.analyses.design.costs import Costing, effort, rounds_a_year
 from jaxseir.arrays import Scalar, Value
 from jaxseir.numerics.constrained import Parts, Weights, lagrangian
 from jaxseir.numerics.descent import Height
@@ -104,6 +104,10 @@ def _measure(outline: Outline, x: Variables, member: Members) -> tuple[Scalar, F
         cost = costing.objective(scenario)
     elif costing.objective == "doses":
         cost = on_grid.doses(linear, orbit)
+    elif costing.counts_doses:
+        cost = jnp.asarray(
+            costing.dose_prices.cost(*on_grid.doses_given(linear, orbit), rounds=rounds_a_year(scenario))
+        )
     else:
         cost = effort(scenario, period.timeline.segments, member.shares, costing.rate)
     if outline.constraint == "r0":

@@ -41,8 +41,9 @@ class DesignOptions(Options):
 
     objective: str | Callable[[Scenario], Scalar] = option(
         "effort",
-        Choice("effort", "doses", or_function=True),
-        'What costs: "effort", "doses", or in Python a differentiable function of the scenario.',
+        Choice("effort", "doses", "doses_given", "cost", or_function=True),
+        'What to make least: "effort", "doses", "doses_given", "cost", or in Python a differentiable function of the '
+        'scenario. For a programme it is "cost" unless given.',
     )
     constraint: str = option(
         None, Choice("r0_sup", "r0"), "The threshold to keep down. It is r0_sup where the model has one, or else r0."
@@ -58,6 +59,14 @@ class DesignOptions(Options):
     max_fraction: float = option(0.99, Quantity("fraction"), "The most susceptibles that one pulse may reach.")
     period: float | None = option(None, Quantity("time"), "The years after which steps and pulses repeat.")
     barred: Intervals = option((), Custom(_barred, list), "The parts of the year without steps and pulses.")
+    campaign: Mapping[str, object] | None = option(
+        None,
+        Plain("a section, [design.campaign]", Mapping),
+        "The ages, intervals, months and coverage to choose among.",
+    )
+    simple: bool = option(
+        True, Switch(), "Whether to find the best plans of one and of two campaigns beside the steps."
+    )
     free: dict[str, tuple[float, float]] = option({}, PathTable(), "[low, high] for each further PATH to choose.")
     prices: dict[str, float] = option({}, PathTable(), "The cost of each unit of a free PATH.")
     robust: dict[str, object] = option({}, PathTable(), "Values by PATH. One answer serves all their combinations.")
@@ -70,15 +79,24 @@ class DesignOptions(Options):
         None, OPTIMISER, "An Optax optimiser for the descent, in place of jaxseir's own choice."
     )
 
+    def for_programme(self, scenario: Scenario) -> bool:
+        """Return whether plans are to be tried one by one, and not moved along a gradient."""
+        return self.campaign is not None or scenario.model.cohorts is not None
+
     @classmethod
     def for_scenario(cls, scenario: Scenario, asked: Mapping[str, object]) -> "DesignOptions":
         """Check the options against each other and against a scenario."""
         given = cls.of(asked)
         free = {path: _bounds(scenario, path, pair) for path, pair in given.free.items()}
-        steps = given.steps if "steps" in asked else 0 if free or given.pulses else _WEEKS
-        if not (steps or free or given.pulses):
+        if scenario.model.cohorts and given.campaign is None and not free:
+            given = dataclasses.replace(given, campaign={})
+        if planned := given.for_programme(scenario):
+            defaults = {"objective": "cost", "constraint": "r0"}
+            given = dataclasses.replace(given, **{key: value for key, value in defaults.items() if key not in asked})  # type: ignore[arg-type]
+        steps = given.steps if "steps" in asked else 0 if free or given.pulses or planned else _WEEKS
+        if not (steps or free or given.pulses or planned):
             raise InputError("design.steps = 0 leaves nothing to choose. Give steps, pulses or [design.free].")
-        rate = _rate(scenario, given.rate, needed=steps > 0)
+        rate = _rate(scenario, given.rate, needed=steps > 0 and not planned)
         for path in (resolve(scenario, text) for text in free):
             if (path.head == rate and steps) or (path.head == "pulse" and given.pulses and path.key != "reach"):
                 key = "pulses" if path.head == "pulse" else "steps"
@@ -132,7 +150,7 @@ def _bounds(scenario: Scenario, text: str, pair: object) -> tuple[float, float]:
         raise InputError(f"{place}: the people present at the start are not a choice of policy. Remove it.")
     if isinstance(present := scenario.get(text), Schedule):
         raise InputError(f"{place} is a schedule. Name a part of it, such as {text}.{next(iter(present.fields))}.")
-    ends = known_quantity(pair, path.unit, place)
+    ends = np.asarray(path.read(pair, place))
     if ends.shape != (2,) or ends[0] >= ends[1]:
         raise InputError(f"{place} = {pair!r}. Give [low, high], with low below high.")
     return float(ends[0]), float(ends[1])

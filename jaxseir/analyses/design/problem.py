@@ -47,7 +47,7 @@ class Problem:
     def __init__(self, scenarios: list[Scenario], choices: Choices, options: DesignOptions) -> None:
         self.scenarios, self.choices, self.constraint = scenarios, choices, options.constraint
         self.optimiser = options.optimiser
-        self.costing = Costing(options.objective, options.rate, tuple(options.prices.items()))
+        self.costing = Costing.of(scenarios[0], options)
         first, highest = scenarios[0], self._highest()
         exits = [_exit_rates(scenario) for scenario in highest]
         points = _points(highest[0], max(np.max(rate) for each in exits for rate in each.values()), options.steps)
@@ -58,9 +58,7 @@ class Problem:
                 "steps, would not fit in memory. Give fewer scenarios, or lower design.starts."
             )
         self._outline = Outline(choices.slots, self.costing, self.constraint, points)
-        self._generation = np.array(
-            [sum(1 / max(np.mean(each[name]), 0.01) for name in first.model.infected) for each in exits]
-        )
+        self._generation = np.array(list(map(generation_time, highest)))
         lean = list(map(for_grid, scenarios))
         if not callable(options.objective):  # A user's function may do more than arithmetic with a zero.
             used = set(first.parameters) - set.intersection(*map(zero_parameters, lean))
@@ -125,6 +123,12 @@ class Problem:
             if place.unit != "time" or place.key is None or place.is_period
         }
         return [scenario.set(changes) for scenario in self.scenarios]
+
+
+def generation_time(scenario: Scenario) -> float:
+    """Estimate the years for which someone stays infected. It turns a growth rate into about the logarithm of r0."""
+    exits = _exit_rates(scenario)
+    return float(sum(1 / max(np.mean(exits[name]), 0.01) for name in scenario.model.infected))
 
 
 def _exit_rates(scenario: Scenario) -> dict[str, np.ndarray]:

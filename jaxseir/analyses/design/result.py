@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxseir.analyses.thresholds.curves import threshold_curves
+from jaxseir.analyses.thresholds.guarantee import guarantee
 from jaxseir.errors import ComputationError
+from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.paths import indexed
 from jaxseir.summaries import Summary
@@ -15,7 +17,7 @@ if TYPE_CHECKING:
     import xarray
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Design:
     """A schedule, with its cost and thresholds computed afresh.
 
@@ -24,34 +26,41 @@ class Design:
     is None. `blocking_bounds` names the bounds that stop the answer from being better. `rate` names the parameter
     that is the vaccination rate, and is empty if there is none. `feasible` says only that the schedule does what was
     asked. Whether that eliminates an established infection is the `guarantee`, which is the worst of any scenario.
+
+    `simple_plans` holds the best plans of one and of two campaigns beside a schedule of steps. Where the interval was
+    chosen, `alternatives` holds the best plan at each, and `campaign` describes the one that design.campaign chose.
     """
 
     objective: str
     constraint: str
     limit: float | None
-    budget: float | None
+    budget: float | None = None
     feasible: bool
     converged: bool
-    eliminate: bool
+    eliminate: bool = False
     guarantee: str
     guarantee_reason: str
     cost: float
     r0_sup: float | None
     r0: float
     doses_per_year: float
-    constant_rate: float | None
-    constant_rate_cost: float | None
-    constant_rate_level: float | None
-    critical_coverage: float | None
-    matching_coverage: float | None
-    starts: int
-    agreeing_starts: int
+    doses_given_per_year: float
+    constant_rate: float | None = None
+    constant_rate_cost: float | None = None
+    constant_rate_level: float | None = None
+    critical_coverage: float | None = None
+    matching_coverage: float | None = None
+    starts: int = 1
+    agreeing_starts: int = 1
     blocking_bounds: list[str]
+    simple_plans: list[Summary] = field(default_factory=list, repr=False)
+    alternatives: list[Summary] = field(default_factory=list, repr=False)
+    campaign: Summary | None = field(default=None, repr=False)
     levels: np.ndarray = field(repr=False)
     values: dict[str, np.ndarray] = field(repr=False)
     scenarios: list[Scenario] = field(repr=False)
-    rate: str = field(repr=False)
-    _barred: np.ndarray = field(repr=False)
+    rate: str = field(default="", repr=False)
+    _barred: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)), repr=False)
 
     @property
     def scenario(self) -> Scenario:
@@ -61,7 +70,8 @@ class Design:
     def summary(self) -> Summary:
         """Return the fields of summary.json."""
         values = {path: value.tolist() for path, value in self.values.items()}
-        return self._numbers() | {"values": values, "levels": self.levels.tolist()}
+        plans = {name: getattr(self, name) for name in ("simple_plans", "alternatives", "campaign")}
+        return self._numbers() | plans | {"values": values, "levels": self.levels.tolist()}
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the numbers, each chosen value over `choice`, and the first scenario's `threshold_curves`."""
@@ -79,7 +89,21 @@ class Design:
             result["lowest_t"], result["highest_t"] = ("time", np.min(each, axis=0)), ("time", np.max(each, axis=0))
         if len(self._barred):
             result["barred"] = (("interval", "edge"), self._barred, {"units": "year"})
-        columns = zip(*self._rows(), strict=True)
+        if self.simple_plans:
+            steps = np.array(self.simple_plans[-1]["values"][f"{self.rate}.values"])
+            step = result["time"].values / float(self.scenario.get(f"{self.rate}.period")) * len(steps)
+            result["simple_rate"] = (
+                ("time", "group")[: steps.ndim],
+                steps[np.floor(step - 1e-9).astype(int).clip(0) % len(steps)],
+            )
+        if feasible := [each for each in self.alternatives if each["feasible"]]:
+            result["alternative_every"] = (
+                "alternative",
+                [each["every"] or np.nan for each in feasible],
+                {"units": "year"},
+            )
+            result["alternative_cost"] = ("alternative", [each["cost"] for each in feasible])
+        columns = list(zip(*self._rows(), strict=True)) or [()] * 5
         for name, column in zip(("path", "group", "from", "to", "value"), columns, strict=True):
             result[f"choice_{name}"] = ("choice", np.array(column))
         return result.assign_attrs(attrs)
@@ -94,7 +118,13 @@ class Design:
             place = resolve(scenario, path)
             head, key, unit = place.head, place.key, place.unit
             stepped = key == "values" and not place.index and scenario.get(head).kind == "steps"
-            by_group = scenario.groups and unit != "time" and key != "fraction" and values.ndim > (key == "values")
+            by_group = (
+                scenario.groups
+                and unit != "time"
+                and key != "fraction"
+                and place.campaign is None
+                and values.ndim > (key == "values")
+            )
             for index in np.ndindex(values.shape):
                 span = (np.nan, np.nan)
                 if stepped:
@@ -104,6 +134,31 @@ class Design:
                     (indexed(path, index), scenario.groups[index[-1]] if by_group else "", *span, float(values[index]))
                 )
         return rows
+
+
+def checked_fields(scenarios: list[Scenario], constraint: str, tolerance: float) -> Summary:
+    """Return the fields of a `Design` that `thresholds` and the guarantee give, for scenarios that hold an answer."""
+    found = [without_multiplier(scenario, tolerance) for scenario in scenarios]
+    levels = np.array([getattr(each, constraint) for each in found])
+    if not np.isfinite(levels).all():
+        cause = next(filter(None, (each.why_not_ok() for each in found)))
+        raise ComputationError(f"The design could not be checked: {cause}")
+    standings = []
+    for scenario in scenarios:
+        standings.append(guarantee(scenario))
+        if standings[-1].status == "refuted":
+            break
+    worst = max(standings, key=lambda each: ("holds", "unknown", "refuted").index(each.status))
+    return {
+        "guarantee": worst.status,
+        "guarantee_reason": worst.reason,
+        "r0_sup": None if found[0].r0_sup is None else float(np.max(np.array([each.r0_sup for each in found]))),
+        "r0": float(np.max([each.r0 for each in found])),
+        "doses_per_year": float(np.mean([each.doses_per_year for each in found])),
+        "doses_given_per_year": float(np.mean(np.array([each.doses_given_per_year for each in found]))),
+        "levels": levels,
+        "scenarios": scenarios,
+    }
 
 
 class InfeasibleError(ComputationError):

@@ -7,11 +7,13 @@ import numpy as np
 from jaxseir.analyses.fit.families import FAMILIES
 from jaxseir.analyses.fit.observations import Observations, observed_in
 from jaxseir.analyses.fit.options import FitOptions
+from jaxseir.dates import undated
 from jaxseir.errors import InputError, InputWarning
 from jaxseir.readers.cases import Cases, cases
 from jaxseir.scenario import Scenario
+from jaxseir.scenario.campaigns import check_campaigns
 from jaxseir.scenario.checks import check_tables
-from jaxseir.scenario.scenario import replaced, tables_begin
+from jaxseir.scenario.scenario import default_start, replaced
 from jaxseir.units import TIE, scalar
 
 MAX_ROWS = 20_000
@@ -28,6 +30,7 @@ def prepare(scenario: Scenario, data: object, options: FitOptions) -> tuple[Scen
         )
     start, end = (series.start, series.end) if observed.incidence else (series.time, series.time)
     scenario = replaced(scenario, start=_start(scenario, options, float(start[0])))
+    check_campaigns(scenario)
     if len(series) > MAX_ROWS or end[-1] - scenario.start > MAX_YEARS:
         raise InputError(
             f"fit.data has {len(series):,} rows, ending {end[-1] - scenario.start:.4g} years after the start at "
@@ -84,9 +87,9 @@ def _read(data: object, options: FitOptions) -> Cases:
 def _start(scenario: Scenario, options: FitOptions, first: float) -> float:
     """Return fit.start, or else a `start` that the scenario sets, or else the start of the `first` observation."""
     if options.start is not None:
-        place, start = "fit.start", scalar(options.start, "time", "fit.start")
+        place, start = "fit.start", scalar(undated(options.start), "time", "fit.start")
     else:
-        place, start = "start", first if scenario.start == tables_begin(scenario) else scenario.start
+        place, start = "start", first if scenario.start == default_start(scenario) else scenario.start
     if first < 0:
         raise InputError(
             f"The first observation starts at {first:.4g} years, before time 0. Leave it out with `first`, "

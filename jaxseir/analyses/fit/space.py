@@ -143,7 +143,7 @@ class Space:
 def _free(scenario: Scenario, path: str, pair: object) -> Free:
     place = f'fit.free."{path}"'
     unit, shape = (OBSERVATION[path], ()) if path in OBSERVATION else _unit_and_shape(scenario, path, place)
-    bounds = quantity(pair, unit, place)
+    bounds = quantity(pair, unit, place) if path in OBSERVATION else resolve(scenario, path).read(pair, place)
     if bounds.shape != (2,) or bounds[0] >= bounds[1]:
         raise InputError(f"{place} = {pair!r}. Give [low, high], with low below high.")
     low, high = map(float, bounds)

@@ -14,7 +14,8 @@ from jaxseir.analyses.orbits.result import assemble
 from jaxseir.errors import InputError, InputWarning
 from jaxseir.scenario import Scenario, resolve, resolve_number
 from jaxseir.scenario.scenario import repeats
-from jaxseir.units import TIE, scalar
+from jaxseir.system.cutting import repeating
+from jaxseir.units import TIE
 
 if TYPE_CHECKING:
     import xarray
@@ -54,7 +55,7 @@ def orbits(
         )
     repeats(scenario)  # This refuses a scenario that is not periodic.
     path, start, stop = _range(scenario, options)
-    at = start if options.at is None else scalar(options.at, resolve(scenario, path).unit, "orbits.at")
+    at = start if options.at is None else resolve(scenario, path).read_number(options.at, "orbits.at")
     low, high = sorted((start, stop))
     if not low - 20 * TIE <= at <= high + 20 * TIE:
         raise InputError(f"orbits.at = {at:.10g} is outside the range. Give a value from {low:.10g} to {high:.10g}.")
@@ -106,7 +107,7 @@ def _range(scenario: Scenario, options: OrbitsOptions) -> tuple[str, float, floa
     place = resolve_number(scenario, path, "orbits.vary")
     if place.is_initial:
         raise InputError(f"orbits.vary = {path!r} does not move an orbit. Give a parameter, or sweep it for basins.")
-    start, stop = scalar(options.start, place.unit, "orbits.start"), scalar(options.stop, place.unit, "orbits.stop")
+    start, stop = place.read_number(options.start, "orbits.start"), place.read_number(options.stop, "orbits.stop")
     if abs(stop - start) <= 1e-6 * max(start, stop):
         raise InputError(f"orbits.start = {start:.10g} and orbits.stop = {stop:.10g} leave no range. Move them apart.")
     for value in (start, stop, *np.linspace(start, stop, 17)[1:-1]):
@@ -114,7 +115,7 @@ def _range(scenario: Scenario, options: OrbitsOptions) -> tuple[str, float, floa
             scenario.set({path: value})
         except InputError as error:
             raise InputError(f"The range from orbits.start to orbits.stop holds {value:.10g}: {error}") from None
-    if place.head == "pulse" and (place.is_date or place.is_period):
+    if place.is_event and (place.is_date or place.is_period):
         start, stop = _clear_of_sections(scenario, path, start, stop)
     return path, start, stop
 
@@ -123,9 +124,8 @@ def _clear_of_sections(scenario: Scenario, path: str, start: float, stop: float)
     """The range, if no pulse passes the time of the sections within it: there the sections would jump."""
 
     def pulses_before(value: float) -> np.ndarray:
-        pulse = scenario.set({path: value}).pulse
-        assert pulse is not None
-        return np.ceil((scenario.start - TIE - np.ravel(pulse.at)) / pulse.period)
+        event = repeating(scenario.set({path: value}))[resolve(scenario, path).head]
+        return np.ceil((scenario.start - TIE - np.asarray(event.jumps().first)) / np.asarray(event.period))
 
     nudge = 10 * TIE * np.sign(stop - start)
     first, last = pulses_before(start + nudge), pulses_before(stop - nudge)

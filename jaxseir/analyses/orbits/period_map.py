@@ -116,7 +116,7 @@ class PeriodMap:
     def has_imports(self, position: float) -> bool:
         given, system = self.at(position).parameters, self.system
         imports = any(highest(given[name]) > 0 for name in system.model.import_parameters if name in given)
-        return imports or any(map(system.seeds_infection, system.events))
+        return imports or any(map(system.seeds_infection, system.transfers))
 
     def is_forced(self, position: float) -> bool:
         return bool(self.scenario.periodic) and bool(_is_forced(self.lean(position)))

@@ -14,6 +14,7 @@ from jaxseir.analyses.simulate.options import SimulateOptions
 from jaxseir.analyses.simulate.result import Series, Trajectory
 from jaxseir.arrays import Scalar, Value, along_rows, traced
 from jaxseir.errors import InputError
+from jaxseir.models.transfers import CAMPAIGN_DOSES, DOSES_GIVEN, ROUTINE_DOSES
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.checks import check_tables
 from jaxseir.solve.equations import ModelEquations
@@ -99,7 +100,9 @@ def trajectory(
 ) -> Trajectory:
     """Solve a scenario whose options have been checked."""
     system, model = System.of(scenario), scenario.model
-    equations = ModelEquations(system, counted=(*system.structure.flows, *(event.name for event in system.events)))
+    names = system.total_names
+    with_doses = bool(system.immunising) and "doses_given" not in (*names, *model.compartments, *model.outputs)
+    equations = ModelEquations(system, counted=(*names, *(DOSES_GIVEN if with_doses else ())))
 
     def read(state: State, segment: Segment) -> State:
         assert state.depth is not None
@@ -120,17 +123,19 @@ def trajectory(
 
     ok = reports.status == Status.OK
     outputs = {name: jnp.where(along_rows(ok, series), series, jnp.nan) for name, series in reports.watched.items()}
-    others = system.structure.not_people
+    others, flows = system.structure.not_people, by_name(equations.totals(y), equations.counted)
+    if with_doses:
+        flows["doses_given"] = flows.pop(ROUTINE_DOSES) + flows.pop(CAMPAIGN_DOSES)
     return Trajectory(
         time=jnp.asarray(times),
         compartments=by_name(troughs.rescale(system, stored, -depth)),
         log10={name: series for name, series in by_name(log10).items() if name in model.infected},
-        flows=by_name(equations.totals(y), equations.counted),
+        flows=flows,
         outputs=outputs,
         ok=ok[-1],
         _status=reports.status[-1],
         _population=jnp.sum(scenario.parameters["population"]),
-        _names=(*model.compartments, *(f"log10_{name}" for name in model.infected), *equations.counted, *model.outputs),
+        _names=(*model.compartments, *(f"log10_{name}" for name in model.infected), *flows, *model.outputs),
         _not_people=(
             *others,
             *(f"log10_{name}" for name in others),
@@ -140,6 +145,7 @@ def trajectory(
         _attrs=(
             ("start", scenario.start),
             ("susceptible", model.susceptible),
+            ("susceptibles", " ".join(model.susceptibles)),
             ("infections", " ".join(system.infection_flows)),
         ),
     )

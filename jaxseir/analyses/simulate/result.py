@@ -23,8 +23,8 @@ class Trajectory(eqx.Module):
 
     `compartments` are in people. `log10` holds log10 of each infected compartment, which stays accurate where the
     compartment itself underflows to 0. `flows` holds the people moved by each flow in the interval that ends at each
-    time, and `outputs` those that the model declares. If `ok` is false the solver gave up, the series are NaN from
-    there on, and `why_not_ok()` gives the cause.
+    time, and the `doses_given` in it. `outputs` holds those that the model declares. If `ok` is false the solver gave
+    up, the series are NaN from there on, and `why_not_ok()` gives the cause.
     """
 
     time: Float[Array, " time"]

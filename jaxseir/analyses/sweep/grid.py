@@ -12,7 +12,7 @@ from jaxseir.errors import InputError, suggest
 from jaxseir.scenario import Scenario, resolve, resolve_number
 from jaxseir.scenario.scenario import repeats
 from jaxseir.system.lean import for_one_period, without_zeros
-from jaxseir.units import quantity, scalar, whole
+from jaxseir.units import whole
 
 MAX_POINTS = 5_000_000
 MAX_PATHS = 8
@@ -113,7 +113,7 @@ def _flatten(vary: Mapping[str, object], prefix: str = "") -> dict[str, object]:
         path, _, last = f"{prefix}{key}".rpartition(".")
         if (
             last in _RANGE_KEYS
-            and isinstance(spec, int | float | str)
+            and not isinstance(spec, Mapping | list)
             and isinstance(known := found.get(path), Mapping)
         ):
             found[path] = {**known, last: spec}
@@ -126,9 +126,9 @@ def _flatten(vary: Mapping[str, object], prefix: str = "") -> dict[str, object]:
 
 def _axis(scenario: Scenario, path: str, spec: object) -> np.ndarray:
     place = f'sweep.vary."{path}"'
-    unit = resolve_number(scenario, path, place, continuous=False).unit
+    target = resolve_number(scenario, path, place, continuous=False)
     if not isinstance(spec, Mapping):
-        values = quantity(spec, unit, place)
+        values = target.read(spec, place)
         if not isinstance(values, np.ndarray) or values.ndim != 1 or not len(values):
             raise InputError(f"{place} = {spec!r}. Give a list of values, or {{ start, stop, points }}.")
         return values
@@ -141,7 +141,9 @@ def _axis(scenario: Scenario, path: str, spec: object) -> np.ndarray:
     points, spacing = whole(spec["points"], f"{place}.points", 1, MAX_POINTS), spec.get("spacing", "linear")
     if spacing not in ("linear", "log"):
         raise InputError(f'{place}.spacing = {spacing!r}. Give "linear" or "log".')
-    start, stop = (scalar(spec[key], unit, f"{place}.{key}", positive=spacing == "log") for key in ("start", "stop"))
+    start, stop = (
+        target.read_number(spec[key], f"{place}.{key}", positive=spacing == "log") for key in ("start", "stop")
+    )
     return np.geomspace(start, stop, points) if spacing == "log" else np.linspace(start, stop, points)
 
 

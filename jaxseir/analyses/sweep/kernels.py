@@ -113,7 +113,7 @@ def prepare(
         exits, imports = jax.vmap(inspect)(period.timeline.segments)
         least = jnp.maximum(STEPS_PER_STAY * jnp.max(exits), period.least_steps_per_year)
         y = _varied_start(system, system.pack(point.initial_state().values()), factors)
-        seeded = jnp.any(imports) | any(map(system.seeds_infection, system.events))
+        seeded = jnp.any(imports) | any(map(system.seeds_infection, system.transfers))
         return period, y, least, seeded, None if scenario.model.delay is None else history(point)
 
     period, y, least, imports, before = lanes.across(one)(values, factors)
@@ -155,7 +155,7 @@ def thresholds(linear: Linearised, period: ForcingPeriod, infected: LaneMask) ->
     """An unstable orbit's multiplier matters only to a run that sits on it, so one that is `infected` gets infinity."""
     accurate = period._replace(tolerance=jnp.clip(period.tolerance, 1e-9, 1e-6))
     roots = find_all(linear, accurate, skip_above=jnp.where(infected, _CLEARLY_INVADES, jnp.inf))
-    found = lanes.across(functools.partial(measure, linear))(roots, period)
+    found = lanes.across(functools.partial(measure, linear, with_doses=False))(roots, period)
     log_multiplier = jnp.where(infected & (found.r0 > 1), jnp.inf, found.log_floquet_multiplier)
     return LaneThresholds(
         found.r0, found.r0_sup, log_multiplier, roots.orbit.x * period.population, roots.orbit.jacobian

@@ -28,7 +28,7 @@ from jaxseir.xla import source_digest
 @functools.cache
 def model_key(system: System) -> str:
     """Return a digest of what the model computes, wherever its code or constants came from."""
-    return digest(fingerprint(system.model, system.shape), system.events)
+    return digest(fingerprint(system.model, system.shape), system.transfers)
 
 
 def sweep_key(scenario: Scenario, model: str, axes: dict[str, np.ndarray], *settings: object) -> str:
@@ -38,7 +38,7 @@ def sweep_key(scenario: Scenario, model: str, axes: dict[str, np.ndarray], *sett
         values,
         scenario.initial,
         scenario.pulse and fields_of(scenario.pulse),
-        jax.tree.leaves(scenario.events),
+        [fields_of(campaign) for campaign in scenario.campaigns],
         list(axes.items()),
     ]
     leaves, layout = jax.tree.flatten(given)

@@ -4,15 +4,19 @@ import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 import numpy as np
 
 from jaxseir.analyses.thresholds.elimination import elimination
+from jaxseir.analyses.thresholds.guarantee import is_proved
 from jaxseir.errors import InputError
 from jaxseir.periodic.linearised import Linearised
+from jaxseir.periodic.screening import r0_of_each
 from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario, resolve, resolve_number
+from jaxseir.scenario.intervals import intervals_between, is_among_periods
+from jaxseir.system.alike import periodic_alike
 
 # Times from nine hours to a century, rates up to 27 a day. Faster ones take long to solve, and are rarely meant.
 _RANGES = {
@@ -22,6 +26,8 @@ _RANGES = {
     "people": (1, 1e10),
     "number": (1e-6, 1e4),
 }
+#: The ranges, in years, in which an interval among other periods is sought.
+_INTERVALS = (0, 6, 20, 60)
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,8 @@ class Critical:
 
     `crossings` lists them all, and `statements` says in words what was found. Past `elimination` no endemic state is
     left. That is where r0 is 1, unless an established infection can last beyond it, up to a fold.
+
+    The interval of a campaign under seasons cannot vary freely. Each value is then the longest that keeps below 1.
     """
 
     path: str
@@ -42,6 +50,8 @@ class Critical:
 
 def critical(scenario: Scenario, path: str) -> Critical:
     """Scan every valid value of `path`, and solve each crossing of 1 that the scan brackets."""
+    if is_among_periods(scenario, path):
+        return _longest_interval(scenario, path)
     resolve_number(scenario, path, "critical")
     present, no_bounds = float(scenario.get(path)), Linearised.of(scenario).no_bounds()
 
@@ -74,6 +84,38 @@ def critical(scenario: Scenario, path: str) -> Critical:
     return Critical(path, nearest[0], nearest[1], crossings, statements, last)
 
 
+def _longest_interval(scenario: Scenario, path: str) -> Critical:
+    """Find the longest interval with r0 below 1, and with r0_sup below 1, among those that fit the seasons."""
+    no_bounds, levels = Linearised.of(scenario).no_bounds(), dict[float, dict[str, float]]()
+    for low, high in pairwise(_INTERVALS):  # The intervals of one range share a kernel.
+        intervals = [value for value in intervals_between(scenario, path, low, high) if value not in levels]
+        scenarios = [scenario.set({path: value}) for value in intervals]
+        if scenarios and no_bounds:
+            levels |= {value: {"r0": r0} for value, r0 in zip(intervals, r0_of_each(scenarios), strict=True)}
+        for value, each in zip(
+            intervals, periodic_alike(scenarios) if scenarios and not no_bounds else (), strict=False
+        ):
+            found = without_multiplier(each)
+            levels[value] = {"r0": float(found.r0), "r0_sup": float(np.asarray(found.r0_sup))}
+        if not all(each["r0"] < 1 for each in levels.values()):
+            break
+    longest: dict[str, float | None] = dict.fromkeys(("r0", "r0_sup"))
+    statements = {"r0_sup": f"r0_sup is not defined: {no_bounds}."}
+    for name in ("r0",) if no_bounds else ("r0", "r0_sup"):
+        enough = list(takewhile(lambda value, name=name: levels[value][name] < 1, levels))  # type: ignore[misc]
+        tried = ", ".join(f"{levels[v][name]:.4g} at {v:.4g}" for v in list(levels)[max(len(enough) - 1, 0) :][:2])
+        if 0 < len(enough) < len(levels):
+            longest[name], verdict = enough[-1], f"the longest with {name} below 1 is {enough[-1]:.4g} years"
+        else:
+            verdict = f"{'every one' if enough else 'none'} that was tried keeps {name} below 1"
+        statements[name] = f"Of the values of {path} that fit the other periods, {verdict} ({name} is {tried})."
+    crossings = {name: [] if value is None else [value] for name, value in longest.items()}
+    ordered = {name: statements[name] for name in longest}
+    return Critical(
+        path, longest["r0"], longest["r0_sup"], crossings, ordered, longest["r0"] if is_proved(scenario) else None
+    )
+
+
 def _valid_values(scenario: Scenario, path: str, present: float) -> list[float]:
     """Return a grid over the range of the PATH's unit, with the exact edges of what the scenario accepts."""
     place = resolve(scenario, path)
@@ -81,6 +123,8 @@ def _valid_values(scenario: Scenario, path: str, present: float) -> list[float]:
     if present > 0:
         low, high = min(low, present / 10), max(high, 10 * present)
     span = float(scenario.forcing_period) if place.unit == "time" else 1.0
+    if place.key == "first":  # A calendar date, of which one forcing period holds every case.
+        return np.linspace(present, present + span, 41).tolist()
     if scenario.model.delay and place.head == scenario.model.delay.by:  # Very short or long delays are slow to solve.
         low, high, span = present / 8, present * 8, 0.0
     grid = np.concatenate([[present], np.linspace(0, span, 41), np.geomspace(low, high, 41)])

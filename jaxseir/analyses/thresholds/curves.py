@@ -16,9 +16,10 @@ from jaxseir.periodic.bounds import BoundsEquations
 from jaxseir.periodic.disease_free import DiseaseFreeEquations
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
-from jaxseir.periodic.thresholds import Roots, Solved, from_roots, solved
+from jaxseir.periodic.thresholds import Roots, Solved, check_orbit, from_roots, solved
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.scenario import repeats
+from jaxseir.scenario.campaigns import rounds_between
+from jaxseir.scenario.scenario import repeats, replaced
 from jaxseir.solve.control import EqualSteps
 from jaxseir.solve.integrate import Equations, Observer, State, integrate
 from jaxseir.solve.steppers import OrdinaryStepper
@@ -41,7 +42,8 @@ def threshold_curves(scenario: Scenario) -> "xarray.Dataset":
     """
     import xarray
 
-    scenario, roots, tolerance = solved(scenario)
+    scenario, roots, tolerance = found = solved(scenario)
+    check_orbit(found)
     numbers = from_roots(scenario, roots, tolerance)
     if not numbers.ok:
         raise ComputationError(f"The thresholds could not be computed: {numbers.why_not_ok()}")
@@ -72,6 +74,9 @@ def threshold_curves(scenario: Scenario) -> "xarray.Dataset":
         times = np.add.outer(np.arange(repeats(scenario)["pulse"]) * period, at % period)
         result["pulse_time"] = ("pulse", times.ravel(), {"units": "year"})
         result["pulse_fraction"] = ("pulse", np.tile(fraction, len(times)))
+    if rounds := rounds_between(replaced(scenario, pulse=None), 0, float(scenario.forcing_period), settled=True):
+        result["campaign_time"] = ("round", [each["time"] for each in rounds], {"units": "year"})
+        result["campaign_coverage"] = ("round", [each["coverage"] for each in rounds])
     return result.assign_attrs(kind="thresholds")
 
 

@@ -58,7 +58,7 @@ def guarantee(scenario: Scenario) -> Guarantee:
 
 def is_proved(scenario: Scenario) -> bool:
     """Return whether the conditions are known to hold without a test."""
-    return scenario.model.is_built_in and not scenario.events
+    return scenario.model.is_built_in
 
 
 def leaves_no_attractor(scenario: Scenario) -> bool:
@@ -79,8 +79,7 @@ def _lasting(scenario: Scenario) -> float:
     if not scenario.periodic:
         with warnings.catch_warnings(action="ignore", category=InputWarning):
             points = endemic_equilibria(endemic_search(scenario)[0])
-        system = System.of(scenario)
-        names = [name for name in system.infected_names if name in system.living_names] or system.infected_names
+        names = System.of(scenario).infected_people
         stable = [sum(float(np.sum(point.state[name])) for name in names) for point in points if point.stable]
         if stable or not points:  # Round an unstable one there may be a cycle.
             return max(stable, default=0.0)

@@ -44,8 +44,9 @@ def fates(scenario: Scenario, path: str | None = None, values: Float[np.ndarray,
     found = workers.solve(job, chosen_device(), threading.Event())
 
     regime = np.array(REGIMES)[found["regime"]].reshape(count, STARTS)
-    people = [name for name in system.infected_names if name in system.living_names] or system.infected_names
-    infected = sum(found[name].reshape(len(runs), options.samples, -1).sum(2).mean(1) for name in people)
+    infected = sum(
+        found[name].reshape(len(runs), options.samples, -1).sum(2).mean(1) for name in system.infected_people
+    )
     endemic = np.isin(regime, ENDEMIC) & np.isfinite(found["log10_trough"]).reshape(regime.shape)
     extinct = np.isin(regime, ("extinct", "failed")).all(1) & (regime == "extinct").any(1)
     return Fates(np.asarray(endemic.any(1)), extinct, np.where(endemic, np.reshape(infected, regime.shape), 0).max(1))

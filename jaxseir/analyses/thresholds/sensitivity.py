@@ -12,7 +12,6 @@ from jaxseir.periodic import adjoint
 from jaxseir.periodic.thresholds import Roots, Solved, from_roots, r0_from_roots, solved
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.paths import indexed
-from jaxseir.schedules import Pulse, Schedule
 from jaxseir.xla import compiled
 
 
@@ -62,10 +61,9 @@ def _forward_gradient(scenario: Scenario, roots: Roots, tolerance: Value) -> Sce
 
 
 def _by_path(scenario: Scenario) -> dict[str, Value]:
-    found: dict[str, Value] = {}
-    for name, value in (scenario.parameters | {"pulse": scenario.pulse}).items():
-        if isinstance(value, Schedule | Pulse):
-            found |= {f"{name}.{field}": getattr(value, field) for field in value.fields}
-        elif value is not None:
-            found[name] = value
+    found = {name: value for name, value in scenario.parameters.items() if name not in scenario.with_fields}
+    for name, item in scenario.with_fields.items():
+        # A per cent of a calendar date means nothing.
+        keys = (key for key in item.fields if key != "first" and getattr(item, key) is not None)
+        found |= {f"{name}.{key}": getattr(item, key) for key in keys}
     return found

@@ -1,6 +1,5 @@
 """Dates as people write them, and the decimal years that they stand for."""
 
-import calendar
 import contextlib
 import datetime
 import re
@@ -8,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jaxseir.dates import decimal_year
 from jaxseir.errors import InputError
 from jaxseir.readers.cases.words import month_number
 from jaxseir.readers.workbooks import DAY_ZERO
@@ -20,20 +20,8 @@ _NUMERIC = re.compile(r"(\d{1,4})(?:[-/. ]|\. |年)(\d{1,2})(?:[-/. ]|\. |月)(\
 _ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
 
 
-def decimal_year(day: int) -> float:
-    """Return the start of a day, given as an ordinal: year + (day of year - 1) / days in that year."""
-    year = datetime.date.fromordinal(day).year
-    return year + (day - datetime.date(year, 1, 1).toordinal()) / (365 + calendar.isleap(year))
-
-
 def decimal_years(days: np.ndarray) -> np.ndarray:
     return np.array([decimal_year(int(day)) for day in days])
-
-
-def day_number(time: float) -> int:
-    """Return the ordinal of the day in which a decimal year falls."""
-    year = int(time)
-    return datetime.date(year, 1, 1).toordinal() + int((time - year) * (365 + calendar.isleap(year)) + 1e-6)
 
 
 def month_start(month: int) -> int:

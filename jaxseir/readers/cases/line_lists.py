@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxseir.dates import day_number
 from jaxseir.errors import InputError
 from jaxseir.readers.cases.clock import Clock, choose_clock, clocks
-from jaxseir.readers.cases.dates import day_number, month_start
+from jaxseir.readers.cases.dates import month_start
 from jaxseir.readers.cases.intervals import Reading, Times, whole_length
 from jaxseir.readers.cases.numbers import whole_number
 from jaxseir.readers.cases.options import parse_length

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from jaxseir.dates import decimal_year
 from jaxseir.errors import InputError
 from jaxseir.readers.cases.clock import Clock, mostly
-from jaxseir.readers.cases.dates import decimal_year
 from jaxseir.readers.cases.intervals import Reading, Times
 from jaxseir.readers.cases.line_lists import ADVICE
 from jaxseir.readers.cases.numbers import is_number, plain, read_numbers

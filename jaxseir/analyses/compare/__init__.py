@@ -1,0 +1,1 @@
+"""What do the options for a programme avert, and what do they cost?"""

@@ -1,0 +1,50 @@
+"""The options of `compare`."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from jaxseir.errors import InputError
+from jaxseir.options import Custom, Options, Plain, Quantity, Whole, option
+
+MAX_OPTIONS = 64
+
+
+def changes_of(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
+    """Yield each PATH of one option, with its value. A table that has a `kind` is a value, since it is a schedule."""
+    for key, value in table.items():
+        whole = isinstance(value, Mapping) and (
+            "kind" in value or (key == "campaign" and "coverage" in value and len(value) > 1)
+        )
+        if isinstance(value, Mapping) and not whole:
+            yield from changes_of(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _named_changes(given: object, place: str) -> dict[str, dict[str, object]]:
+    if not isinstance(given, Mapping) or not all(isinstance(changes, Mapping) for changes in given.values()):
+        raise InputError(f'{place} = {given!r}. Give each option a section, as in [{place}."A second dose"].')
+    if not 2 <= len(given) <= MAX_OPTIONS:
+        raise InputError(
+            f'{place} names {len(given)}. Give 2 to {MAX_OPTIONS}, each as a section like [{place}."A second dose"] '
+            "with the values that it changes. The first is what the others are compared with, and may be empty."
+        )
+    return {str(name): dict(changes_of(changes)) for name, changes in given.items()}
+
+
+@dataclass(frozen=True)
+class CompareOptions(Options):
+    command = "compare"
+
+    options: dict[str, dict[str, object]] = option(
+        {},
+        Custom(_named_changes, Mapping),
+        "For each option's name, the value that it gives each PATH that it changes.",
+    )
+    duration: int = option(20, Whole(1, 200), "The whole years to compare.")
+    discount_rate: float = option(
+        0, Quantity("fraction", positive=False), "The share a year by which later costs and deaths count less."
+    )
+    deaths: str | list[str] | None = option(
+        None, Plain("a flow's name, or a list of them", str, list, tuple), "The flows that are deaths from the disease."
+    )

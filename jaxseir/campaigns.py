@@ -1,0 +1,65 @@
+"""A scenario's campaigns, as the user describes them."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxseir.ages import Bands
+from jaxseir.arrays import Value, traced
+from jaxseir.schedules import Fields, Given
+
+
+class Campaign(Fields):
+    """Doses for the share `coverage` of some ages or groups, which work in the share `efficacy` of those who need them.
+
+    It is held on its `dates`, or from `first` and then `every` so many years, until `last` or else for ever. `ages` is
+    [from, until], or [from] for everyone older. `kind` picks one of the model's kinds of campaign.
+
+    The last two fields are not the user's. `rounds` counts those up to `last`, which must be known before tracing.
+    `share` may give the part of each group that is meant, in place of `ages` or `groups`.
+    """
+
+    fields: ClassVar = {
+        "coverage": ("fraction", 0), "efficacy": ("fraction", 0), "dates": ("time", 1), "first": ("time", 0),
+        "every": ("time", 0), "last": ("time", 0), "ages": ("time", 1),
+    }  # fmt: skip
+    coverage: Given
+    efficacy: Given = 1.0
+    dates: Given = None
+    first: Given = None
+    every: Given = None
+    last: Given = None
+    ages: Given = None
+    groups: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    kind: str | None = eqx.field(static=True, default=None)
+    name: str | None = eqx.field(static=True, default=None)
+    rounds: int | None = eqx.field(static=True, default=None)
+    share: Given = None
+
+    @property
+    def period(self) -> Value | None:
+        """The years between rounds, if they go on for ever."""
+        return self.every if self.last is None else None
+
+    @property
+    def times(self) -> Value:
+        """The calendar time of each round, or of the first if they go on for ever."""
+        return self.dates if self.dates is not None else self.first + self.every * np.arange(self.rounds or 1)
+
+    def reach(self, groups: tuple[str, ...]) -> Value:
+        """Return the share of each of the scenario's `groups` that the campaign is meant for."""
+        if self.share is not None:
+            return self.share
+        if self.groups is not None:
+            return 1.0 * np.isin(groups, self.groups)
+        if self.ages is None or (bands := Bands.labelled(groups)) is None:
+            return np.ones((len(groups),) if groups else ())
+        older = bands.share_from(self.ages[1]) if len(self.ages) > 1 else 0.0
+        return (jnp if traced(self.ages) else np).maximum(bands.share_from(self.ages[0]) - older, 0.0)
+
+
+def campaign_name(number: int) -> str:
+    """Return the head of the PATHs into one of a scenario's campaigns."""
+    return f"campaign[{number}]"

@@ -1,0 +1,224 @@
+"""Age bands in a scenario file, and the values that are regrouped to them or follow from the pyramid."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxseir.ages import Bands, PerBand, read_label
+from jaxseir.errors import InputError
+from jaxseir.io.table_keys import check_keys, warn_of
+from jaxseir.models.model import Model
+from jaxseir.schedules import Given
+from jaxseir.units import TIE, Unit, known_quantity, scalar, whole
+
+if TYPE_CHECKING:
+    from jaxseir.readers.pyramids import Pyramid
+
+#: The keys at the top of a scenario file that this module reads.
+KEYS = ("ages", "cohorts_until", "cohorts_per_year")
+MAX_BANDS = 200
+_POPULATION_KEYS = ("file", "values", "scale", "total", "hold", "growth_rate")
+_HELD_RATES = ("birth_rate", "death_rate", "immigration_rate")
+#: A birth rate may differ by this share from the one that a pyramid implies before it draws a warning.
+_BIRTHS_DIFFER = 0.1
+
+
+@dataclass(frozen=True)
+class Demography:
+    """The `given` bands, the `bands` into which the model divides them, and the pyramid as it was supplied.
+
+    `regroups` says whether the file gave `ages`, which asks for matrices to be regrouped too.
+    """
+
+    given: Bands
+    bands: Bands
+    pyramid: "Pyramid"
+    regroups: bool
+
+    @classmethod
+    def read(cls, model: Model, document: Mapping[str, Given], folder: Path) -> "Demography | None":
+        """Read a file's bands and population. Return None if it leaves nothing to regroup or to work out."""
+        parameters, groups = document.get("parameters", {}), document.get("groups")
+        for key in KEYS[1:]:
+            if key in document and not (model.cohorts and "ages" in document):
+                raise InputError(f'{key} goes with model = "programme" and ages = [...]. Remove it.')
+        if "ages" in document:
+            if groups is not None or not model.grouped:
+                raise InputError("ages takes the place of groups, in a model that has them. Remove one of the two.")
+            given = bands_from(document["ages"], "ages")
+        elif model.cohorts and groups is None:
+            raise InputError(f"ages is missing: model {model.name!r} needs it. Give ages = [0, 1, 5, 15], or the like.")
+        elif not isinstance(parameters.get("population"), Mapping):
+            return None
+        elif not isinstance(groups, list) or (labelled := Bands.labelled(list(map(str, groups)))) is None:
+            raise InputError("population is a table, which needs age bands. Give ages = [0, 5, 15], or the like.")
+        else:
+            given = labelled
+        bands = _with_cohorts(given, model, document) if model.cohorts and "ages" in document else given
+        if len(bands) > MAX_BANDS:
+            raise InputError(
+                f"ages and cohorts_until make {len(bands)} bands, past the limit of {MAX_BANDS}. Give fewer."
+            )
+        return cls(given, bands, _pyramid(parameters.get("population"), given, folder), "ages" in document)
+
+    @property
+    def people(self) -> PerBand:
+        return self.pyramid.regrouped(self.bands, "The scenario")
+
+    def parameters(self, model: Model, given: Mapping[str, Given]) -> dict[str, Given]:
+        """Return the parameters for the model's bands, with any that the bands and the pyramid supply."""
+        found = self.by_band(model, given) | {"population": self.people}
+        if "ageing_rate" in model.parameters:
+            found.setdefault("ageing_rate", 1 / self.bands.widths)
+        keys = given["population"] if isinstance(given["population"], Mapping) else {}
+        if keys.get("hold"):
+            found |= self._holding(model, found, scalar(keys.get("growth_rate", 0), "rate", "population.growth_rate"))
+        return found
+
+    def by_band(self, model: Model, given: Mapping[str, Given]) -> dict[str, Given]:
+        """Regroup each of the `given` values that differs by age, other than the population and a matrix."""
+        found = dict(given)
+        for name, declared in model.parameters.items():
+            if name in given and name != "population" and not declared.matrix:
+                found[name] = self._by_band(given[name], declared.unit, name)
+        return found
+
+    def initial(self, given: Mapping[str, Given]) -> dict[str, Given]:
+        """Divide the people who were given for each band among its parts."""
+        owner = self.given.holding(self.bands)
+        shares = self.people / np.bincount(owner, self.people)[owner]
+        return {
+            name: self._spread(v, "people", f"initial.{name}") * shares if isinstance(v, list) else v
+            for name, v in given.items()
+        }
+
+    def _spread(self, values: list[Given], unit: Unit, place: str) -> PerBand:
+        array = known_quantity(values, unit, place)
+        if array.shape != (len(self.given),):
+            raise InputError(
+                f"{place} holds {array.size} values for {len(self.given)} bands of age. Give one for each."
+            )
+        return array[self.given.holding(self.bands)]
+
+    def _by_band(self, value: Given, unit: Unit, place: str) -> Given:
+        """Regroup a list with a value for each given band, or a table whose keys are ages, or a schedule's levels."""
+        if isinstance(value, list):
+            return self._spread(value, unit, place)
+        if not isinstance(value, Mapping):
+            return value
+        if "kind" in value:
+            levels = dict.fromkeys(("mean", "baseline", *(["amplitude"] * (value["kind"] == "window"))), unit)
+            return {**value, **{k: self._by_band(value[k], u, f"{place}.{k}") for k, u in levels.items() if k in value}}
+        if not any(map(read_label, value)):  # It names fields of a schedule, or the scenario will refuse it.
+            return value
+        own = Bands.labelled(list(value))
+        if own is None or own.edges[0] > self.bands.edges[0] or own.edges[-1] < self.bands.edges[-1]:
+            raise InputError(
+                f"{place} has the keys {list(value)}, and no kind. Give a schedule its kind, or give every age in "
+                'order, as in { "0" = 0.05, "1-4" = 0.02, "5+" = 0.005 }.'
+            )
+        return self.weights(own, place) @ known_quantity(list(value.values()), unit, place)
+
+    def weights(self, other: Bands, place: str) -> np.ndarray:
+        """Return, for each of the model's bands, the share of its people who are in each of the `other` bands."""
+        fine = self.bands.cut_at(other.edges)
+        weights = np.zeros((len(self.bands), len(other)))
+        within = self.bands.holding(fine), other.holding(fine).clip(0, len(other) - 1)
+        np.add.at(weights, within, self.pyramid.regrouped(fine, place))
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def _holding(self, model: Model, given: Mapping[str, Given], growth: float) -> dict[str, Given]:
+        """Return the births, deaths and immigration under which every band keeps its share of the population."""
+        if not (model.is_built_in and set(_HELD_RATES) <= set(model.parameters)):
+            raise InputError(
+                f"population.hold sets the rates of age_seir and programme, not of {model.name!r}. Remove it."
+            )
+        for name in _HELD_RATES:
+            if name in given and (name != "birth_rate" or isinstance(given[name], Mapping | np.ndarray)):
+                raise InputError(f"population.hold works out {name} from the pyramid. Remove one of the two.")
+        people, step = self.people, self.bands.widths[0] if model.cohorts else 0.0
+        ageing = known_quantity(given.get("ageing_rate", 1 / self.bands.widths), "rate", "ageing_rate")
+        leaving = np.append((ageing * people)[:-1], 0)
+
+        def surplus(births: float) -> PerBand:
+            """Return the rate at which each band would grow by births and ageing alone."""
+            gain = (np.append(births, leaving[:-1]) - leaving) / people
+            return np.log1p(step * gain) / step if step else gain
+
+        # The youngest band is taken to lose people as fast as the next.
+        loss = max(surplus(leaving[0])[1], growth)
+        births = leaving[0] + people[0] * (np.expm1(step * loss) / step if step else loss)
+        rate = float(np.log1p(step * births / people.sum()) / step if step else births / people.sum())
+        if "birth_rate" in given:
+            implied, rate = rate, scalar(given["birth_rate"], "rate", "birth_rate", positive=True)
+            births = people.sum() * (np.expm1(step * rate) / step if step else rate)
+            if abs(rate / implied - 1) > _BIRTHS_DIFFER:
+                doubt = (
+                    f"the pyramid implies {implied:.3g}, and infant deaths or immigration make up the difference from"
+                )
+                warn_of("birth_rate", [f"{doubt} {rate:.3g}. Leave it out, or check the pyramid."])
+        net = surplus(births) - growth
+        return {"birth_rate": rate, "death_rate": np.maximum(net, 0), "immigration_rate": np.maximum(-net, 0)}
+
+
+def bands_from(given: object, place: str) -> Bands:
+    """Read the ages at which bands begin. The last band is open."""
+    edges = known_quantity(given, "time", place)
+    if edges.ndim != 1 or not len(edges) or np.any(np.diff(edges) <= TIE) or edges[-1] > 130:
+        raise InputError(f'{place} = {given!r}. Give the ages at which bands begin, in order: [0, "9 months", 5, 15].')
+    return Bands((float(edges[0]), np.inf)).cut_at(edges[1:].tolist())
+
+
+def _with_cohorts(given: Bands, model: Model, document: Mapping[str, Given]) -> Bands:
+    """Divide the youngest bands into single cohorts, up to the last age at which anything is due."""
+    assert model.cohorts is not None
+    per_year = whole(document.get("cohorts_per_year", 12), "cohorts_per_year", 12, 96)
+    if per_year % 12 or given.edges[0] > 0:
+        raise InputError("ages must begin at 0, and cohorts_per_year must be 12 or a multiple of it. Mend that one.")
+    parameters = document.get("parameters", {})
+    ages = [scalar(parameters.get(n, model.parameters[n].default), "time", n) for n in model.cohorts.age_parameters]
+    until = max(*ages, scalar(document.get("cohorts_until", 0), "time", "cohorts_until"))
+    # Two cohorts more, so that the last age has a band to arrive in, and a derivative on its later side.
+    count = int(np.ceil(min(until, MAX_BANDS) * per_year - 1e-6)) + 2
+    # An edge between two cohorts, or less than one after the last, would make a band that is narrower than the step.
+    kept = [age for age in given.low if age > (count + 1) / per_year - TIE]
+    return Bands((0.0, np.inf)).cut_at([*(np.arange(1, count + 1) / per_year).tolist(), *kept])
+
+
+def _pyramid(given: Given, bands: Bands, folder: Path) -> "Pyramid":
+    from jaxseir.readers.cases import CaseOptions
+    from jaxseir.readers.pyramids import OPTIONS, Pyramid, read_pyramid
+
+    keys = given if isinstance(given, Mapping) else {"file" if isinstance(given, str) else "values": given}
+    check_keys("population", keys, [*_POPULATION_KEYS, *OPTIONS])
+    if given is None or isinstance(keys.get("file"), str) == ("values" in keys):
+        raise InputError('population needs a number for each band, or { file = "..." } for a pyramid.')
+    if not isinstance(keys.get("hold", False), bool) or ("growth_rate" in keys and not keys.get("hold")):
+        raise InputError("population.hold must be true or false, and true where population.growth_rate is given.")
+    if "values" in keys:
+        pyramid = Pyramid(bands, known_quantity(keys["values"], "people", "population"))
+        if pyramid.people.shape != (len(bands),):
+            raise InputError(
+                f"population holds {pyramid.people.size} values for {len(bands)} bands. Give one for each."
+            )
+    else:
+        try:
+            options = CaseOptions.checked({key: keys[key] for key in OPTIONS if key in keys})
+            pyramid, description, doubts = read_pyramid(folder / keys["file"], options)
+        except InputError as error:
+            raise InputError(f"population: {error}") from None
+        said = re.search(r"thousand|million|'000|%|per ?cent", description, re.IGNORECASE)
+        if not {"scale", "total"} & set(keys) and (said or not np.all(pyramid.people == pyramid.people.round())):
+            sign = f"says {said[0]!r}" if said else "has parts of people"
+            doubts.append(f"{keys['file']} {sign}, but was taken to count people. Set `scale` or `total`.")
+        warn_of("population", doubts)
+    if not pyramid.people.sum() > 0:
+        raise InputError("population has nobody in it. Give the people in each band.")
+    scale = scalar(keys.get("scale", 1), "number", "population.scale", positive=True)
+    if "total" in keys:
+        scale = scalar(keys["total"], "people", "population.total", positive=True) / pyramid.people.sum()
+    return Pyramid(pyramid.bands, scale * pyramid.people)

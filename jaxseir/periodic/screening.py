@@ -1,0 +1,101 @@
+"""Thresholds and doses without derivatives, quickly enough to screen thousands of plans in a model with many groups.
+
+`thresholds` finds the disease-free orbit by Newton's method, with a lane for each of its rows. Here Anderson's method
+finds it in one lane, in steps that are set beforehand. So an answer is NaN unless a check of those steps passes.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxseir.arrays import PerLane, Rows, Scalar
+from jaxseir.numerics.anderson import fixed_point
+from jaxseir.periodic import disease_free, invasion
+from jaxseir.periodic.doses import ByKind, DoseEquations
+from jaxseir.periodic.forcing import ForcingPeriod
+from jaxseir.periodic.linearised import Linearised, cross_period
+from jaxseir.periodic.roots import Root
+from jaxseir.periodic.thresholds import without_multiplier
+from jaxseir.scenario import Scenario
+from jaxseir.scenario.scenario import replaced
+from jaxseir.solve.status import Status
+from jaxseir.system.alike import periodic_alike
+from jaxseir.system.timeline import Segment
+from jaxseir.xla import compiled, lanes, on_every_core
+
+#: The largest change in any share of the population over one period that counts as none.
+_SETTLED = 1e-12
+#: The steps in the shortest stay of the uninfected, and the relative error that they may leave.
+_STEPS_PER_STAY, _STEP_ERROR = 6, 1e-5
+#: The tolerance of `r0_of_each`, which its extrapolation improves by a digit or two.
+_R0_TOLERANCE = 1e-5
+#: Up to so many uninfected rows, Newton's method costs no more.
+_FEW_ROWS = 24
+
+
+class Screened(NamedTuple):
+    """The growth a year of a trace whose transmission is divided, and the doses a year that immunise and are given."""
+
+    growth: PerLane
+    immunised: PerLane
+    given: ByKind
+
+
+def screen(linear: Linearised, period: ForcingPeriod, divisor: PerLane) -> Screened:
+    """Screen a batch. The growth is not above 0 where r0 is at most the `divisor`."""
+    found, one = _orbit(linear, period), jnp.ones(())
+    means, equations = disease_free.Means(*found.outputs), DoseEquations(linear, period)
+    steps = jnp.maximum(found.steps_per_year, means.turnover / linear.system.groups)
+    growth = invasion.log_multiplier(linear, found.x, period, divisor, steps) / period.length
+    doses = cross_period(equations, linear, period, equations.begin(found.x), found.steps_per_year, one).y
+    screened = Screened(growth, means.doses * period.population, equations.per_year(doses))
+    return jax.tree.map(lambda value: jnp.where(found.ok, value, jnp.nan), screened)
+
+
+def r0_of_each(scenarios: list[Scenario]) -> list[float]:
+    """Return the r0 of periodic scenarios that may have different campaigns, from one compiled kernel."""
+    alike = [replaced(scenario, start=0.0) for scenario in periodic_alike(scenarios)]
+    large = Linearised.of(scenarios[0]).size > _FEW_ROWS
+    found = on_every_core(lambda scenario: float(_r0(scenario)) if large else np.nan, alike)
+    return [r0 if r0 > 0 else float(without_multiplier(each).r0) for r0, each in zip(found, alike, strict=True)]
+
+
+def prepare_r0(scenarios: list[Scenario]) -> None:
+    """Get the program of `r0_of_each` ready in the background."""
+    if Linearised.of(scenarios[0]).size > _FEW_ROWS:
+        _r0.prepare(replaced(periodic_alike(scenarios)[0], start=0.0))
+
+
+@compiled
+def _r0(scenario: Scenario) -> Scalar:
+    linear, period = Linearised.of(scenario), lanes.one_lane(ForcingPeriod.of(scenario, _R0_TOLERANCE)[0])
+    root = invasion.find(linear, _orbit(linear, period), period, apart=True)[1]
+    return jnp.where(root.ok, jnp.exp(root.x[0]), jnp.nan)[0]
+
+
+def _orbit(linear: Linearised, period: ForcingPeriod) -> Root:
+    """Find the orbit as `disease_free.find` does, but without its Jacobian."""
+    system = linear.system
+    uninfected = system.rows(system.uninfected_names)
+
+    def fastest(segment: Segment, x: Rows, population: Scalar) -> Scalar:
+        y = jnp.zeros(system.size).at[uninfected].set(x * population)
+        return system.fastest_exit(segment.middle, y, segment.parameters, system.uninfected_names)
+
+    def of_segment(segment: Segment) -> PerLane:
+        whole = period.timeline.with_constants(segment)
+        return lanes.across(fastest)(whole, period.all_susceptible, period.population)
+
+    steps = _STEPS_PER_STAY * jnp.max(jax.vmap(of_segment)(period.timeline.segments), axis=0)
+    steps = jnp.maximum(steps, period.least_steps_per_year / (1 if system.model.cohorts is None else 2))
+
+    def one_period(x: Rows, means: int = 0, refinement: float = 1.0) -> tuple[Rows, Rows]:
+        return disease_free.one_period(linear, means, x, period, steps, jnp.asarray(refinement))
+
+    x, converged = fixed_point(lambda x: x + one_period(x)[0], period.all_susceptible, _SETTLED)
+    change, means = one_period(x, len(disease_free.Means._fields), 2.0)
+    accurate = jnp.all(jnp.abs(change) <= _STEP_ERROR * jnp.abs(x) + 1e-10, axis=0) & jnp.all(x > -1e-9, axis=0)
+    status = jnp.where(converged & accurate, Status.OK.value, Status.NO_CONVERGENCE.value)
+    return Root(jnp.maximum(x, 0), means, jnp.zeros((0, 0, x.shape[1])), steps, status)

@@ -1,0 +1,129 @@
+"""Several scenarios as the lanes of one run, in equal steps that are refined until their totals agree."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxseir.arrays import PerLane, Rows, Scalar, Value
+from jaxseir.errors import ComputationError
+from jaxseir.scenario import Scenario
+from jaxseir.solve.control import RICHARDSON, EqualSteps
+from jaxseir.solve.equations import ModelEquations
+from jaxseir.solve.integrate import State
+from jaxseir.solve.past import ring_size
+from jaxseir.solve.runs import Course, run
+from jaxseir.solve.status import Status, first_explanation
+from jaxseir.solve.steppers import OrdinaryStepper, stepper_for
+from jaxseir.system import troughs
+from jaxseir.system.cutting import Extent, longest_step
+from jaxseir.system.system import System
+from jaxseir.system.timeline import Segment
+from jaxseir.xla import compiled, lanes
+
+#: The steps in the shortest stay at first, and how often they may be halved.
+_STEPS_PER_STAY, _MOST_HALVINGS = 3, 6
+#: A delay model remembers this many times as many steps as a sweep does.
+_RING_FACTOR = 8
+_MOST_STEPS = 50_000_000
+
+
+class Reported(NamedTuple):
+    """One scenario's compartments at each stop, and its totals since the stop before.
+
+    `error` is the largest error of the steps in any total, as a share of that total's mean over the stops.
+    """
+
+    compartments: dict[str, Float[np.ndarray, " stop *group"]]
+    totals: dict[str, Float[np.ndarray, " stop *group"]]
+    error: float
+
+
+def run_together(
+    scenarios: list[Scenario], stops: Float[np.ndarray, " stop"], counted: tuple[str, ...], tolerance: float | None
+) -> list[Reported]:
+    """Run scenarios to the `stops`, in years from their start. Those that differ only in values are one batch.
+
+    Without a `tolerance` the steps are refined only until they are stable, and the `error` is not known.
+    """
+    batches: dict[object, list[int]] = {}
+    for number, scenario in enumerate(scenarios):
+        leaves, structure = jax.tree.flatten(scenario)
+        batches.setdefault((structure, tuple(map(np.shape, leaves))), []).append(number)
+    found: dict[int, Reported] = {}
+    for numbers in batches.values():
+        found |= zip(numbers, _run_batch([scenarios[i] for i in numbers], stops, counted, tolerance), strict=True)
+    return [found[number] for number in range(len(scenarios))]
+
+
+def _run_batch(
+    scenarios: list[Scenario], stops: np.ndarray, counted: tuple[str, ...], tolerance: float | None
+) -> list[Reported]:
+    system, extent = System.of(scenarios[0]), Extent.of(scenarios[0], float(stops[-1]))
+    equations = ModelEquations(system, counted=counted)
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves, axis=-1), *scenarios)
+    before, error = None, np.full(len(scenarios), np.nan)
+    for halvings in range(_MOST_HALVINGS + 1):
+        y, status = jax.device_get(_reports(equations, extent, stacked, stops, np.asarray(2.0**halvings)))
+        if cause := first_explanation(status):
+            raise ComputationError(f"The run could not be made: {cause}")
+        stable = np.isfinite(y).all() and y.min() >= -1e-9 * y.max()
+        if stable and before is not None:
+            totals = [
+                np.sum(each[:, system.size :].reshape(len(stops), -1, system.groups, len(scenarios)), 2)
+                for each in (before, y)
+            ]
+            error = np.max(np.abs(totals[1] - totals[0]) / (totals[1].mean(0) + 1e-9), axis=(0, 1)) / RICHARDSON
+        if stable and (tolerance is None or np.all(error <= tolerance)):
+            break
+        before = y if stable else None
+    if not stable:
+        raise ComputationError(f"The run could not be made: {Status.TOO_FAST.explanation}")
+
+    def by_name(rows: np.ndarray, names: tuple[str, ...] | None) -> dict[str, np.ndarray]:
+        return {name: block.T for name, block in system.unpack(np.maximum(rows.T, 0), names).items()}
+
+    return [
+        Reported(
+            by_name(own, None), by_name(own[:, system.size :], counted), float(np.nan_to_num(lane_error, nan=np.inf))
+        )
+        for own, lane_error in zip(np.moveaxis(y, -1, 0), error, strict=True)
+    ]
+
+
+@functools.partial(compiled, static=(0, 1))
+def _reports(
+    equations: ModelEquations, extent: Extent, scenarios: Scenario, stops: Value, refinement: Scalar
+) -> tuple[Float[Array, "stop row lane"], PerLane]:
+    system = equations.system
+
+    def lay_out(scenario: Scenario) -> tuple[Course, Scalar]:
+        course = Course.of(scenario, stops, extent)
+
+        def fastest(segment: Segment) -> Scalar:
+            return system.fastest_exit(
+                segment.middle, course.initial, course.timeline.with_constants(segment).parameters
+            )
+
+        steps = jnp.maximum(
+            _STEPS_PER_STAY * jnp.max(jax.vmap(fastest)(course.timeline.segments)), 4 / longest_step(scenario)
+        )
+        return course, steps if system.model.delay is None else jnp.maximum(
+            steps, 4 / equations.delay(scenario.parameters)
+        )
+
+    def read(state: State, segment: Segment) -> Rows:
+        assert state.depth is not None
+        y = troughs.rescale(system, state.y, -state.depth)
+        return y if state.past is None else jnp.where(state.past.overflowed, jnp.nan, y)
+
+    course, steps = lanes.across(lay_out)(scenarios)
+    state = course.begin(equations, _RING_FACTOR * ring_size(scenarios))
+    assert state.status is not None
+    status = jnp.where(steps * extent.years * refinement > _MOST_STEPS, Status.TOO_FAST.value, state.status)
+    stepper = OrdinaryStepper(rolled=True) if system.model.delay is None else stepper_for(system.model)
+    return run(equations, stepper, EqualSteps(steps * (status == 0), refinement), state, course, read), status

@@ -1,0 +1,106 @@
+"""Scenarios with different campaigns, restated so that they differ only in their values and can share one kernel."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxseir.campaigns import Campaign
+from jaxseir.scenario import Scenario
+from jaxseir.scenario.scenario import repeats, replaced
+from jaxseir.scenario.timing import PeriodScale
+from jaxseir.schedules import Schedule, Table
+from jaxseir.system.lean import without_settings
+from jaxseir.units import TIE
+
+
+def periodic_alike(scenarios: Sequence[Scenario]) -> list[Scenario]:
+    """Give periodic scenarios the same number of campaigns, and room for the jumps of the longest forcing period.
+
+    Each gets a last campaign that reaches nobody, and whose interval is its forcing period. The results are for
+    `thresholds` and the like: they must not be changed with `set`, other than in values that move no jump.
+    """
+    counts = [repeats(scenario) for scenario in scenarios]
+    padded = _with_campaigns(scenarios, [[_plain(s, campaign) for campaign in s.campaigns] for s in scenarios], None)
+    found = []
+    for scenario, own in zip(padded, scenarios, strict=True):
+        clock = _idle(None, own.forcing_period, own.shape)
+        scenario = replaced(scenario, campaigns=(*scenario.campaigns, clock))
+        scales = (PeriodScale(name, max(each.get(name, 1) for each in counts), 1.0) for name in scenario.periodic)
+        found.append(replaced(scenario, time_scales=own.time_scales._replace(periods=tuple(scales), padded=True)))
+    return found
+
+
+def dated_alike(scenarios: Sequence[Scenario], years: float) -> list[Scenario]:
+    """Give scenarios as many campaigns, each on as many dates, and the same rows in each table, for some `years`."""
+
+    def dated(scenario: Scenario, campaign: Campaign) -> Campaign:
+        times = campaign.times
+        if campaign.period is not None:
+            count = int((scenario.start + years - times[0]) // campaign.period) + 1
+            times = times[0] + campaign.period * np.arange(max(count, 1))
+        coverage = np.broadcast_to(campaign.coverage, times.shape)
+        return dataclasses.replace(_plain(scenario, campaign), dates=times, coverage=coverage, first=None, every=None)
+
+    listed = [[dated(scenario, campaign) for campaign in scenario.campaigns] for scenario in scenarios]
+    rounds = max((len(campaign.dates) for campaigns in listed for campaign in campaigns), default=1)
+
+    def longer(campaign: Campaign) -> Campaign:
+        spare = (0, rounds - len(campaign.dates))
+        return dataclasses.replace(
+            campaign, dates=np.pad(campaign.dates, spare, "edge"), coverage=np.pad(campaign.coverage, spare)
+        )
+
+    found = []
+    for scenario in _with_tables(_with_campaigns(scenarios, [list(map(longer, each)) for each in listed], rounds)):
+        scales = tuple(scale for scale in scenario.time_scales.periods if scale.name in scenario.periodic)
+        scales = tuple(scale._replace(repeats=None) for scale in scales)
+        found.append(replaced(scenario, time_scales=scenario.time_scales._replace(periods=scales)))
+    return found
+
+
+def _plain(scenario: Scenario, campaign: Campaign) -> Campaign:
+    """Restate a campaign with nothing static in it but its kind."""
+    kind = scenario.model.campaign_moves(campaign.kind)[0]
+    share = np.asarray(campaign.reach(scenario.groups), float)
+    return dataclasses.replace(
+        campaign, kind=kind, share=share, ages=None, groups=None, name=None, last=None, rounds=None
+    )
+
+
+def _idle(rounds: int | None, every: object, shape: tuple[int, ...]) -> Campaign:
+    """Return a campaign that reaches nobody, on so many dates or else `every` so many years."""
+    if rounds is None:
+        return Campaign(
+            np.zeros(()), np.ones(()), first=np.zeros(()), every=np.asarray(every, float), share=np.ones(shape)
+        )
+    return Campaign(np.zeros(rounds), np.ones(()), dates=np.zeros(rounds), share=np.ones(shape))
+
+
+def _with_campaigns(scenarios: Sequence[Scenario], listed: list[list[Campaign]], rounds: int | None) -> list[Scenario]:
+    """Fill each scenario's list up to the longest with idle campaigns."""
+    longest, found = max(listed, key=len), []
+    for scenario, campaigns in zip(scenarios, listed, strict=True):
+        idle = _idle(rounds, scenario.forcing_period if rounds is None else None, scenario.shape)
+        spare = (dataclasses.replace(idle, kind=campaign.kind) for campaign in longest[len(campaigns) :])
+        found.append(replaced(without_settings(scenario), campaigns=(*campaigns, *spare)))
+    return found
+
+
+def _with_tables(scenarios: list[Scenario]) -> list[Scenario]:
+    """Where a parameter is a table of steps in some scenarios and a number in the rest, make it one table in all."""
+    for name in scenarios[0].parameters:
+        values = [scenario.parameters.get(name) for scenario in scenarios]
+        stepped = [value for value in values if isinstance(value, Table) and value.interpolation != "linear"]
+        numbers = [
+            value for value in values if value is not None and not isinstance(value, Schedule) and not np.ndim(value)
+        ]
+        if not stepped or len(stepped) + len(numbers) < len(values) or any(np.ndim(table.scale) for table in stepped):
+            continue
+        times = np.unique(np.concatenate([table.times for table in stepped]))
+        for index, (scenario, value) in enumerate(zip(scenarios, values, strict=True)):
+            if isinstance(value, Table):
+                value = value.scale * value.values[np.maximum(np.searchsorted(value.times, times + TIE) - 1, 0)]
+            table = Table(tuple(times), np.full(len(times), value), np.ones(()))
+            scenarios[index] = replaced(scenario, parameters=scenario.parameters | {name: table})
+    return scenarios

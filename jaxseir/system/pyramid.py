@@ -1,0 +1,31 @@
+"""Whether a population that ages keeps the pyramid that it was given."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxseir.arrays import Value
+from jaxseir.errors import InputWarning
+from jaxseir.scenario import Scenario
+from jaxseir.system.system import System
+
+#: A pyramid is far from another if this share of its people would have to change their band to make them alike.
+_FAR = 0.05
+
+
+def check_pyramid(scenario: Scenario, state: Mapping[str, Value], subject: str) -> None:
+    """Warn if the groups of a `state` are far from their given shares. `subject` begins the warning's sentence."""
+    system, model = System.of(scenario), scenario.model
+    if model.cohorts is None and not any(flow.shift for flow in system.structure.flows.values()):
+        return
+    people = np.sum([state[name] for name in system.population_of(model.susceptible) if name in state], axis=0)
+    given, found = (each / each.sum() for each in (np.asarray(scenario.parameters["population"]), people))
+    if np.abs(found - given).sum() / 2 > _FAR:
+        worst = int(np.argmax(np.abs(found - given)))
+        remedy = "Write population = { values = [...], hold = true } to keep it" if model.is_built_in else "Match them"
+        message = (
+            f"{subject} a pyramid far from the one given: group {scenario.groups[worst]} has {found[worst]:.1%} of the "
+            f"people, and not {given[worst]:.1%}. The rates of birth, ageing and death lead there. {remedy}."
+        )
+        warnings.warn(message, InputWarning, stacklevel=1)
