@@ -8,6 +8,21 @@ from jaxseir.summaries import Summary
 #: A campaign's dates are all named if there are no more than this.
 _MOST_DATES = 8
 _MOST_COLUMNS = 4
+#: What each parameter of the built-in models is.
+MEANINGS = {
+    "population": "population", "beta": "transmission rate", "beta_latent": "transmission rate while incubating",
+    "latent_period": "time until infectious", "infectious_period": "time for which infectious",
+    "birth_rate": "births a head", "death_rate": "deaths a head, from other causes",
+    "immigration_rate": "immigration a head", "ageing_rate": "rate of ageing", "imports": "infectious visitors",
+    "disease_death_rate": "death rate while infectious", "fatality": "cases that are fatal",
+    "newborn_coverage": "newborns vaccinated", "vaccination_rate": "vaccination rate",
+    "waning_rate": "rate at which immunity wanes", "treated_fraction": "cases treated before they are infectious",
+    "contact_matrix": "contact between groups", "born_protected": "infants born with antibodies",
+    "maternal_period": "age until which antibodies protect", "unreached": "children whom no dose reaches",
+    "dose1_age": "age at the first dose", "dose1_coverage": "coverage of the first dose",
+    "dose1_efficacy": "efficacy of the first dose", "dose2_age": "age at the second dose",
+    "dose2_coverage": "coverage of the second dose", "dose2_efficacy": "efficacy of the second dose",
+}  # fmt: skip
 
 
 def amount(value: float | None, digits: int = 3) -> str:
@@ -17,7 +32,19 @@ def amount(value: float | None, digits: int = 3) -> str:
     if value == 0 or not 1e-4 <= abs(value) < 1e15:
         return f"{value:.{digits}g}"
     places = digits - 1 - math.floor(math.log10(abs(value)))
-    return f"{round(value, places):,.{max(places, 0)}f}"
+    text = f"{round(value, places):,.{max(places, 0)}f}"
+    return (
+        text.rstrip("0").rstrip(".")
+        if "." in text and float(text.replace(",", "")) == round(value, places + 6)
+        else text
+    )
+
+
+def in_words(path: str) -> str:
+    """Say what a PATH is, as far as that is known."""
+    head, _, field = path.partition(".")
+    name = "campaign" if head == "campaign[0]" else MEANINGS.get(head, head)
+    return f"{name}, {field}" if field else name
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -57,16 +84,21 @@ def describe_rounds(rounds: Sequence[Summary]) -> list[str]:
             ", ".join(dates) if len(dates) <= _MOST_DATES else f"{len(dates):,} times, from {dates[0]} to {dates[-1]}"
         )
         covered = " to ".join(dict.fromkeys(f"{100 * pick(e['coverage'] for e in own):.4g}%" for pick in (min, max)))
+        title = "A campaign" if name.startswith("campaign[") else name
         whom = f"ages {own[0]['ages']}" if own[0]["ages"] else ", ".join(own[0]["groups"] or ["all ages"])
-        lines.append(f"{name}, for {covered}{'' if name == 'pulse' else f' of {whom}'}: {when}.")
+        lines.append(f"{title}, for {covered}{'' if name == 'pulse' else f' of {whom}'}: {when}.")
     return lines
+
+
+def _every(years: float) -> str:
+    return {1: "every year", 0.5: "twice a year"}.get(years, f"every {years:.4g} years")
 
 
 def describe_campaign(plan: Summary) -> str:
     """Put a campaign that a design chose in words."""
-    every = {1: "every year", 0.5: "twice a year"}.get(plan["every"], f"every {plan['every']:.4g} years")
     whom = f"ages {plan['ages']}" if plan["ages"] else "everyone"
-    return f"a campaign for {plan['coverage']:.1%} of {whom}, {every}, {'in' if plan['every'] % 1 == 0 else 'from'} {plan['month']}"
+    month = f"{'in' if plan['every'] % 1 == 0 else 'from'} {plan['month']}"
+    return f"a campaign for {plan['coverage']:.1%} of {whom}, {_every(plan['every'])}, {month}"
 
 
 def alternative_rows(alternatives: Sequence[Summary]) -> list[list[str]]:
@@ -74,11 +106,11 @@ def alternative_rows(alternatives: Sequence[Summary]) -> list[list[str]]:
     cheapest = min((each["cost"] for each in alternatives if each["feasible"]), default=0.0)
     columns = [key for key in ("ages", "month", "coverage") if any(each.get(key) for each in alternatives)]
     paths = [path for path, value in alternatives[0]["values"].items() if not isinstance(value, list)]
-    rows = [["campaign", *columns, *paths, "cost a year", "extra"]]
+    rows = [["campaign", *columns, *(path.replace("_", " ") for path in paths), "cost a year", "extra"]]
     for each in alternatives:
         cells = [amount(each[key]) if isinstance(each[key], float) else each[key] or "-" for key in columns]
         extra = "not enough" if not each["feasible"] else f"{each['cost'] / cheapest - 1:+.1%}" if cheapest else "-"
-        name = "none" if each["every"] is None else f"every {each['every']:.4g} year(s)"
+        name = "none" if each["every"] is None else _every(each["every"])
         rows.append(
             [name, *cells, *(amount(each["values"].get(path)) for path in paths), amount(each["cost"], 4), extra]
         )
@@ -95,5 +127,7 @@ def describe_simple_plan(plan: Summary, constraint: str, *, budgeted: bool) -> s
             else f"a rate of {each['rate']:.4g}"
         )
         parts.append(f"{rate} a year for {365 * each['length']:.0f} days from day {365 * each['start'] + 1:.0f}")
-    loss = f"gives {constraint} = {plan['level']:.5g}" if budgeted else f"costs {max(plan['extra_cost'], 0):.2%} more"
-    return f"{('No campaign', 'One campaign', 'Two campaigns')[len(parts)]}: {', and '.join(parts) or 'it'} {loss}."
+    loss = (
+        f"giving {constraint} = {plan['level']:.5g}" if budgeted else f"costing {max(plan['extra_cost'], 0):.2%} more"
+    )
+    return f"{'One campaign' if len(parts) == 1 else 'Two campaigns'} {loss}: {', and '.join(parts)}."

@@ -12,7 +12,21 @@ from collections.abc import Sequence
 import cyclopts
 
 from jaxseir import __version__
-from jaxseir.cli import cases, compare, design, doctor, fit, init, orbits, plot, process, simulate, sweep, thresholds
+from jaxseir.cli import (
+    cases,
+    compare,
+    design,
+    doctor,
+    fit,
+    init,
+    orbits,
+    plot,
+    process,
+    report,
+    simulate,
+    sweep,
+    thresholds,
+)
 from jaxseir.errors import ComputationError, InputError, InputWarning
 
 app = cyclopts.App(
@@ -23,7 +37,7 @@ app = cyclopts.App(
     help_format="plaintext",
     default_parameter=cyclopts.Parameter(negative=()),
 )
-_COMMANDS = (init, simulate, thresholds, sweep, orbits, fit, design, compare, cases, plot, doctor)
+_COMMANDS = (init, simulate, thresholds, sweep, orbits, fit, design, compare, cases, plot, report, doctor)
 for _order, _module in enumerate(_COMMANDS):
     app.command(getattr(_module, _module.__name__.rpartition(".")[2]), sort_key=_order)
 

@@ -102,7 +102,7 @@ def run(
     devices = find_devices(flags.device if local else "auto")
     keep_compilations()
     with _claim(folder), jax.default_device(devices[0]), progress(command, is_compiling) as report, _noted() as warned:
-        scenario, unfrozen = read_scenario(file, changes)
+        scenario, unfrozen, wanted = read_scenario(file, changes)
         if local:
             process.hide_dask()
         _refuse_to_replace(folder, names, flags)  # Another run may have finished meanwhile.
@@ -115,6 +115,8 @@ def run(
         if "campaigns" not in summary:
             summary["campaigns"], lines = _campaigns(outcome.scenario or scenario, outcome.years)
             outcome.lines.extend(lines)
+        if wanted.basic_reproduction_number or wanted.origin:
+            summary["worked_out"] = {"R0": wanted.basic_reproduction_number, "initial": wanted.origin}
         summary["warnings"] = list(warned)
         summary.setdefault("device", describe_devices(devices[:1]))
         _write(outcome, summary, scenario, folder)

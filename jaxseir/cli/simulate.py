@@ -51,6 +51,7 @@ def _compute(scenario: "Scenario", folder: Path, report: Report) -> Outcome:
         "initial": {name: result[name].values[0] for name in model.compartments},
         "final": {name: result[name].values[-1] for name in (*model.compartments, *model.outputs)},
         "totals": totals,
+        "infections": sum(totals[name] for name in system.host_infection_flows),
         "doses_given": totals.get("doses_given", 0.0),
         "immunised": immunised,
         "peak_infected": 10 ** infected[peak],

@@ -5,9 +5,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from xarray import Dataset
 
-from jaxseir.figures.style import legend_above, plain_numbers, shortened
+from jaxseir.figures.style import COLOURS, legend_above, plain_numbers, shortened
 
-_STYLES = ("-", "--", "-.", ":")
+_STYLES = ("-", "--", "-.")
 
 
 def draw(result: Dataset, figure: Figure) -> None:
@@ -19,7 +19,11 @@ def draw(result: Dataset, figure: Figure) -> None:
     for axes, (name, words) in zip(panels, series.items(), strict=False):
         for number, option in enumerate(result["option"].values):
             values = result[name].values[number]
-            style = {"label": f" {shortened(option)}", "linestyle": _STYLES[number % 4], "color": f"C{number}"}
+            style = {
+                "label": f" {shortened(option)}",
+                "linestyle": _STYLES[number % len(_STYLES)],
+                "color": COLOURS[number % len(COLOURS)],
+            }
             if name == "cost":
                 axes.plot(edges, np.append(0, np.cumsum(values)), **style)
             else:

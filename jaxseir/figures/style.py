@@ -19,6 +19,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (
     "#F0E442",
 )
 GREY = "#777777"
+COLOURS = (BLUE, ORANGE, RED, GREEN, PURPLE, SKY, GREY, "#000000")
 _MOST_NAMED = 6
 REGIME_COLOURS = {
     "periodic": BLUE,
@@ -40,7 +41,7 @@ STYLE: dict[Any, Any] = {
     "legend.frameon": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": cycler(color=[BLUE, ORANGE, RED, GREEN, PURPLE, SKY, GREY, "#000000"]),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 7),
     "lines.linewidth": 1.1,
@@ -74,7 +75,7 @@ def plot_groups(axes: Axes, time: object, series: DataArray) -> None:
     groups = series["group"].values
     named = np.linspace(0, len(groups) - 1, min(len(groups), _MOST_NAMED)).round()
     for number, (group, values) in enumerate(zip(groups, series.values.T, strict=True)):
-        colour = f"C{number}" if len(groups) <= _MOST_NAMED else colormaps["viridis"](0.92 * number / len(groups))
+        colour = COLOURS[number] if len(groups) <= _MOST_NAMED else colormaps["viridis"](0.92 * number / len(groups))
         # Matplotlib hides a label that begins with "_".
         axes.plot(time, values, color=colour, label=f" {shortened(group, 16)}" if number in named else None)  # type: ignore[arg-type]
 

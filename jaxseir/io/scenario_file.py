@@ -35,10 +35,11 @@ _TABLES = ("parameters", "initial", "pulse", "campaign")
 
 
 class Loaded(NamedTuple):
-    """The scenario of a file, and the same before any `freeze`."""
+    """The scenario of a file, the same before any `freeze`, and what it left to be worked out."""
 
     scenario: Scenario
     unfrozen: Scenario
+    wanted: Wanted
 
 
 def load(path: str | os.PathLike[str], *, changes: Mapping[str, Given] | None = None) -> Scenario:
@@ -165,7 +166,7 @@ def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given
     scenario = scenario.set({matrix.name: matrix.for_model(scenario) for matrix in matrices})
     of_start = {path: later.pop(path) for path in list(later) if wanted.origin and path.startswith("initial")}
     scenario = wanted.with_initial_state(wanted.with_beta(scenario.set(later))).set(of_start)
-    return Loaded(scenario.freeze(document["freeze"]) if "freeze" in document else scenario, scenario)
+    return Loaded(scenario.freeze(document["freeze"]) if "freeze" in document else scenario, scenario, wanted)
 
 
 def _compared(settings: Mapping[str, Given]) -> list[tuple[str, dict[str, Given]]]:

@@ -56,6 +56,12 @@ class System(Layout):
         flows, others = self.structure.flows.items(), self.structure.not_people
         return tuple(name for name, flow in flows if self.model.is_infection(flow) and flow.target not in others)
 
+    @property
+    def host_infection_flows(self) -> tuple[str, ...]:
+        """Those of them that infect the population of the model's susceptibles."""
+        hosts = self.population_of(self.model.susceptible)
+        return tuple(name for name in self.infection_flows if self.structure.flows[name].target in hosts)
+
     def flows(
         self, t: Scalar | float, state: Mapping[str, Operand], parameters: Parameters, delayed: Operand = None
     ) -> Mapping[str, Flow]:

@@ -48,9 +48,8 @@ def compare(
     if periodic:
         prepare_r0(list(periodic.values()))
 
-    hosts = system.population_of(scenario.model.susceptible)
     series = {
-        "infections": [name for name in system.infection_flows if system.structure.flows[name].target in hosts],
+        "infections": list(system.host_infection_flows),
         "deaths": _death_flows(system, asked.deaths),
         "immunised": list(dict.fromkeys(name for each in scenarios.values() for name in System.of(each).immunising)),
         "routine_doses": [ROUTINE_DOSES],

@@ -66,11 +66,12 @@ class Costing(NamedTuple):
 
 def rounds_a_year(scenario: Scenario) -> Scalar | float:
     """Count the rounds of the pulse and the campaigns that reach anyone."""
-    events = (event for event in all_events(scenario) if isinstance(event, MassDosing) and event.period is not None)
-    return sum(
-        jnp.sum(jnp.any(event.offered()[0].reshape(len(event.jumps().first), -1) > 0, axis=1)) / event.period
-        for event in events
-    )  # type: ignore[operator]
+    total: Scalar | float = 0.0
+    for event in all_events(scenario):
+        if isinstance(event, MassDosing) and event.period is not None:
+            dosed = event.offered()[0]
+            total += jnp.sum(jnp.any(dosed.reshape(len(dosed), -1) > 0, axis=1)) / event.period
+    return total
 
 
 def group_shares(scenario: Scenario) -> Float[np.ndarray, " *group"]:

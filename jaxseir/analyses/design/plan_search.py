@@ -21,7 +21,7 @@ from jaxseir.analyses.design.costs import Costing, rounds_a_year
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.plans import Plan, Plans
 from jaxseir.analyses.design.problem import generation_time
-from jaxseir.arrays import PerLane, Rows
+from jaxseir.arrays import PerLane, Rows, Value
 from jaxseir.campaigns import Campaign
 from jaxseir.errors import ComputationError
 from jaxseir.numerics.newton import Vector
@@ -133,7 +133,7 @@ class PlanSearch:
         return corner
 
     def solve(self, plan: Plan | None) -> Trial:
-        """Return the cheapest values with which a plan keeps r0 within the `divisor`, or else those that come closest."""
+        """Return the cheapest values with which a plan keeps r0 within the `divisor`, or else the closest."""
         from scipy import optimize
 
         moving, x = (
@@ -232,13 +232,13 @@ class PlanSearch:
 @functools.partial(compiled, static=(0, 1), effort="full")
 def _screened(
     slots: tuple[Slot, ...], costing: Costing, scenarios: Scenario, x: Rows, divisor: PerLane
-) -> tuple[PerLane, PerLane]:
+) -> tuple[PerLane, Value]:
     """Return the growth of a trace and the cost, for a scenario and the values of the free PATHs in each lane."""
     scenarios = lanes.across(lambda scenario, x: scenario.set(values_of(slots, x)))(scenarios, x)
     period = lanes.across(lambda scenario: ForcingPeriod.of(scenario, 0.0)[0])(scenarios)
     found = screen(Linearised.of(scenarios), period, divisor)
 
-    def cost(scenario: Scenario, found: Screened) -> jax.Array:
+    def cost(scenario: Scenario, found: Screened) -> Value:
         return costing.of_doses(found.immunised, found.given, rounds_a_year(scenario)) + costing.extras(scenario)
 
     return found.growth, lanes.across(cost)(scenarios, found)

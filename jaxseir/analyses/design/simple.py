@@ -1,16 +1,16 @@
 """The best simple plans beside an optimum whose rate changes at every step: one campaign, and two.
 
 A campaign here is one rate over some consecutive steps. So a simple plan keeps to the same bounds as the optimum, and
-the optimum's compiled function serves for it too. Its edges are first moved freely, and then rounded to whole steps.
+the optimum's compiled function serves for it too. The cost and the constraints are nearly linear in the rates. Their
+linearisation therefore ranks every placing of one campaign at once, and the best is then tried. Where that fails, the
+campaign may move only half as far, as in a trust-region method.
 """
 
-import functools
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxseir.analyses.design.choices import values_of
 from jaxseir.analyses.design.merit import Goal
@@ -20,34 +20,50 @@ from jaxseir.analyses.design.solution import MARGIN
 from jaxseir.numerics.newton import Vector
 from jaxseir.numerics.sqp import Slopes
 from jaxseir.summaries import Summary
+from jaxseir.xla import on_every_core
 
-#: Where each campaign begins and ends, in steps. They are in order, and may run on into the next period.
-Edges = Float[np.ndarray, "campaign 2"]
+#: A campaign begins and ends at one of so many places in the period, or fewer if there are many constraints.
+_PLACES, _MOST_WORK = 52, 2e6
+#: As one campaign moves, the other's rate is tried at these multiples of what it is.
+_FACTORS = (0.25, 0.5, 0.7, 0.85, 0.94, 0.98, 1, 1.02, 1.06, 1.2, 1.5)
+#: A move must gain the first share of the cost, and a second campaign the second.
+_GAIN, _WORTH_IT = 1e-5, 1e-3
+_MOST_MOVES, _CORRECTIONS = 16, 4
 
-_ITERATIONS = 30
-#: Two campaigns are listed only if they do better than one by this share.
-_WORTH_IT = 1e-4
+
+class _Campaign(NamedTuple):
+    """The number of a placing, and the rate as a share of the highest."""
+
+    placing: int
+    height: float
 
 
-class _Shape(NamedTuple):
-    """Campaigns, their `heights` as shares of the highest rate, and the problem's `others` with the level last."""
+class _Tried(NamedTuple):
+    """Campaigns that meet the limit or the budget, their cost or excess, and the linearisation at a `profile`."""
 
-    edges: Edges
-    heights: Vector
-    others: Vector
+    campaigns: tuple[_Campaign, ...]
+    score: float
+    linear: Slopes
+    profile: Float[np.ndarray, " step"]
 
 
 def simple_plans(problem: Problem, options: DesignOptions, optimum: Vector, cost: float, level: float) -> list[Summary]:
-    """Return the best plan that was found with one campaign, and with two, for an optimum of this `cost` and `level`."""
-    plans: list[Summary] = []
+    """Return the best plan found with one campaign, and with two, beside an optimum of this `cost` and `level`.
+
+    Anything else that the design chose stays as it is in the optimum.
+    """
     family = _Family(problem, options, optimum, cost, level)
-    for count in (1, 2):
-        found = [plan for edges in family.first_edges(count) if (plan := family.best_from(edges))]
-        score = "cost" if options.budget is None else "level"
-        best = min(found, key=lambda plan: plan[score], default=None)
-        if best and (not plans or (len(best["campaigns"]) > 1 and best[score] < (1 - _WORTH_IT) * plans[0][score])):
-            plans.append(best | {"extra_cost": best["cost"] / cost - 1})
-    return plans
+
+    def best(starts: list[_Tried | None]) -> _Tried | None:
+        return min(
+            on_every_core(family.improved, list(filter(None, starts))), key=lambda each: each.score, default=None
+        )
+
+    one = best([family.tried((), placing) for placing in family.first_placings()])
+    halves = [family.peak_of_optimum()] * bool(len(family.edges)) + ([one] if one else [])
+    two = best([family.moved(half, 1, family.steps) for half in halves])
+    plans = list(filter(None, [one, None if one and two and two.score > one.score - _WORTH_IT else two]))
+    return [plan | {"extra_cost": plan["cost"] / cost - 1} for plan in filter(None, map(family.checked, plans))]
 
 
 class _Family:
@@ -55,156 +71,147 @@ class _Family:
 
     def __init__(self, problem: Problem, options: DesignOptions, optimum: Vector, cost: float, level: float) -> None:
         self.problem, self.options, self.steps = problem, options, options.steps
-        box, size = problem.choices.box, options.steps * options.max_rate.size
+        size = self.steps * options.max_rate.size
         rates = optimum[:size].reshape(self.steps, -1)
-        self.allowed, self.profile = box.high[0, :size].reshape(rates.shape).any(axis=1), rates.sum(axis=1)
         self.highest = rates.sum(axis=0) / np.max(rates.sum(axis=0) / np.maximum(options.max_rate.ravel(), 1e-300))
-        levels = np.log([level, level] if options.budget is None else [level / 2, level * 100])
-        self.others = np.append(optimum[size:], np.log(level))
-        self.bounds = list(zip([*box.low[0, size:], levels[0]], [*box.high[0, size:], levels[1]], strict=True))
-        self.slopes = problem.slopes(Goal(options.budget is not None, options.budget or np.inf, cost))
+        self.optimum, self.others = rates.sum(axis=1) / self.highest.sum(), np.append(optimum[size:], np.log(level))
+        self.slopes = problem.slopes(Goal(False, np.inf, cost))
+        self.budget = None if options.budget is None else options.budget / cost
 
-    def first_edges(self, count: int) -> list[Edges]:
-        """Return the campaigns that are nearest to the optimum by least squares, and others to start from."""
-        best = self._nearest(self.allowed)
-        assert best is not None
-        second = self._nearest(self.allowed & (self._cover(np.array([best]))[0] == 0))
-        if count == 1:
-            return [np.array([each]) for each in filter(None, [best, second])]
-        middle = (best[0] + best[1]) // 2
-        halves = [np.array([[best[0], middle], [middle, best[1]]])] if best[1] - best[0] > 1 else []
-        shift = 0 if second is None else self.steps * np.ceil((best[1] - second[0]) / self.steps)
-        return halves + ([] if second is None else [np.array([best, np.add(second, shift)])])
+        places = int(min(self.steps, _PLACES, max((_MOST_WORK / problem.constraints) ** 0.5, 4)))
+        edges = np.unique(np.arange(2 * places + 1) * self.steps // places)
+        first, end = np.array([(a, b) for a in edges[:places] for b in edges if a < b < a + self.steps + (a == 0)]).T
+        covers = (np.arange(self.steps) - first[:, None]) % self.steps < (end - first)[:, None]
+        allowed = problem.choices.box.high[0, :size].reshape(rates.shape).any(axis=1)
+        fits = ~(covers & ~allowed).any(axis=1)
+        #: The step at which each placing begins and that at which it ends, and the steps that it covers.
+        self.edges: Int[np.ndarray, "placing 2"] = np.column_stack([first, end])[fits]
+        self.covers: Bool[np.ndarray, "placing step"] = covers[fits]
 
-    def best_from(self, edges: Edges) -> Summary | None:
-        """Return the best plan near some campaigns, checked afresh, or None if none meets what was asked."""
-        cover = self._cover(edges)
-        heights = np.clip(cover @ self.profile / cover.sum(axis=1) / self.highest.sum(), 0, 1)
-        free = self._improved(_Shape(edges, heights, self.others), [self._room(pair) for pair in edges])
-        outward = np.column_stack([np.floor(free.edges[:, 0] + 1e-6), np.ceil(free.edges[:, 1] - 1e-6)])
-        for whole in (free.edges.round(), outward):
-            if self._cover(whole).sum(axis=0).max() <= 1 and (
-                plan := self._checked(self._improved(free._replace(edges=whole), None))
-            ):
-                return plan
+    def first_placings(self) -> list[int]:
+        """Return the placing that is nearest to the optimum by least squares, and the longest."""
+        lengths = self.covers.sum(axis=1)
+        if not len(lengths):
+            return []
+        return list({int(np.argmax((self.covers @ self.optimum) ** 2 / lengths)), int(np.argmax(lengths))})
+
+    def peak_of_optimum(self) -> _Tried:
+        """Return the campaign that is nearest to where the optimum is above its mean, as half of a plan."""
+        lengths, above = self.covers.sum(axis=1), np.maximum(self.optimum - self.optimum.mean(), 0)
+        placing = int(np.argmax((self.covers @ above) ** 2 / lengths))
+        campaign = _Campaign(placing, float(self.covers[placing] @ self.optimum / lengths[placing]))
+        return self._at((campaign,), self.optimum)._replace(score=np.inf)
+
+    def improved(self, best: _Tried) -> _Tried:
+        """Move each campaign in turn, for as long as that helps."""
+        reach = [self.steps // 2] * len(best.campaigns)
+        for move in range(_MOST_MOVES * len(reach)):
+            if not reach[which := move % len(reach)]:
+                continue
+            found = self.moved(best, which, reach[which])
+            if found and found.score < best.score - _GAIN:
+                best, reach = found, [max(each, 1) for each in reach]
+            else:
+                reach[which] //= 4 if reach[which] > 4 else 2
+        return best
+
+    def moved(self, now: _Tried, which: int, reach: int) -> _Tried | None:
+        """Try the placing of one campaign, within `reach` steps of its own, that the linearisation ranks best."""
+        kept, near = now.campaigns[:which] + now.campaigns[which + 1 :], np.arange(len(self.edges))
+        if which < len(now.campaigns):
+            apart = (self.edges - self.edges[now.campaigns[which].placing]) % self.steps
+            near = near[(np.minimum(apart, self.steps - apart) <= reach).all(axis=1)]
+        effects, choices = self.covers[near] @ now.linear.jacobian.T, []
+        for factor in _FACTORS if kept else (1,):
+            others = tuple(each._replace(height=min(factor * each.height, 1)) for each in kept)
+            scores = self._needed(now, others, near, effects)[1]
+            choices.append((scores.min(), others, int(near[scores.argmin()])))
+        score, others, placing = min(choices)
+        found = self.tried(others, placing, now) if score < now.score - _GAIN else None
+        return found and found._replace(campaigns=(*others[:which], found.campaigns[-1], *others[which:]))
+
+    def tried(self, others: tuple[_Campaign, ...], placing: int, near: _Tried | None = None) -> _Tried | None:
+        """Add a campaign to the `others`, at the rate that just meets the limit or the budget, if there is one."""
+        cover = self.covers[[placing]]
+        near = near or self._at((_Campaign(placing, min(self.optimum.sum() / cover.sum(), 1)),))
+        for _ in range(_CORRECTIONS):
+            height, score = self._needed(near, others, np.array([placing]), cover @ near.linear.jacobian.T)
+            if not np.isfinite(score[0]):
+                return None
+            near = self._at((*others, _Campaign(placing, float(height[0]))))
+            values = near.linear.values
+            if abs(values[1:].max() if self.budget is None else values[0] - self.budget) < _GAIN / 2:
+                return near
         return None
 
-    def _nearest(self, open_steps: np.ndarray) -> tuple[int, int] | None:
-        sums, closed = (np.append(0, np.cumsum(np.tile(each, 2))) for each in (self.profile, ~open_steps))
-        first, length = np.arange(self.steps)[:, None], np.arange(1, self.steps + 1)[None]
-        gain = (sums[first + length] - sums[first]) ** 2 / length * (closed[first + length] == closed[first])
-        begin, more = np.unravel_index(np.argmax(gain), gain.shape)
-        return (int(begin), int(begin + more + 1)) if gain.max() > 0 else None
-
-    def _room(self, pair: Vector) -> tuple[float, float]:
-        """Return the edges of the steps that are allowed on either side of a campaign."""
-        barred = np.add.outer(self.steps * np.arange(-1, 4), np.flatnonzero(~self.allowed)).ravel()
-        before, after = barred[barred < pair[0]] + 1, barred[barred >= pair[1]]
-        return before.max(initial=pair[0] - self.steps), after.min(initial=pair[1] + self.steps)
-
-    def _cover(self, edges: Edges) -> Float[np.ndarray, "campaign step"]:
-        since = edges[:, :, None] - np.arange(self.steps)
-        return np.diff(since // self.steps + np.minimum(since % self.steps, 1), axis=1)[:, 0]
-
-    def _point(self, shape: _Shape) -> Vector:
-        return np.append(np.outer(shape.heights @ self._cover(shape.edges), self.highest), shape.others)
-
-    def _improved(self, first: _Shape, rooms: list[tuple[float, float]] | None) -> _Shape:
-        """Search from a shape. Its edges move within their `rooms`, or else stay where they are."""
-        from scipy import optimize
-
-        count, unit = len(first.heights), self.steps / 4
-
-        def shape_at(z: Vector) -> _Shape:
-            return _Shape(unit * z[: 2 * count].reshape(-1, 2), z[2 * count : 3 * count], z[3 * count :])
-
-        @functools.lru_cache(2)
-        def slopes(key: bytes) -> Slopes:
-            shape = shape_at(np.frombuffer(key))
-            values, jacobian = self.slopes(self._point(shape))
-            limited, size = (
-                np.isfinite(values) | (np.arange(len(values)) < len(values) - 1),
-                jacobian.shape[1] - len(shape.others),
-            )
-            by_step = jacobian[limited, :size].reshape(-1, self.steps, len(self.highest)) @ self.highest
-            by_edge = by_step[:, np.floor(shape.edges).astype(int) % self.steps] * np.outer(
-                shape.heights, [-unit, unit]
-            )
-            parts = by_edge.reshape(len(by_step), -1), by_step @ self._cover(shape.edges).T, jacobian[limited, size:]
-            return Slopes(np.nan_to_num(values[limited], nan=1e3), np.nan_to_num(np.hstack(parts)))
-
-        z = np.concatenate([first.edges.ravel() / unit, first.heights, first.others])
-        edges = (
-            [(e, e) for e in z[: 2 * count]]
-            if rooms is None
-            else [np.divide(room, unit) for room in rooms for _ in range(2)]
-        )
-        order = np.diff(np.eye(len(z))[[*range(2 * count), 0]], axis=0)
-        least = np.append(np.tile([1 / unit, 0], count)[:-1], -self.steps / unit)
-        constraints = [
-            {
-                "type": "ineq",
-                "fun": lambda z: -slopes(z.tobytes()).values[1:],
-                "jac": lambda z: -slopes(z.tobytes()).jacobian[1:],
-            }
-        ]
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # It clips its own steps to the bounds.
-            found = optimize.minimize(
-                lambda z: (slopes(z.tobytes()).values[0], slopes(z.tobytes()).jacobian[0]),
-                z,
-                jac=True,
-                bounds=[*edges, *[(0, 1)] * count, *self.bounds],
-                constraints=constraints
-                + [{"type": "ineq", "fun": lambda z: order @ z - least, "jac": lambda z: order}] * (rooms is not None),
-                method="SLSQP",
-                options={"maxiter": _ITERATIONS, "ftol": 1e-5 if rooms else 1e-8},
-            )
-        return shape_at(found.x)._replace(**{} if rooms else {"edges": first.edges})
-
-    def _checked(self, shape: _Shape) -> Summary | None:
-        """Scale the rates until `thresholds` finds the limit or the budget just met."""
+    def checked(self, plan: _Tried) -> Summary | None:
+        """Scale the rates until `thresholds` finds the limit or the budget just met, and describe the plan."""
         problem, limit, budget = self.problem, self.options.limit, self.options.budget
 
         def point(scale: float) -> Vector:
-            return self._point(shape._replace(heights=np.clip(scale * shape.heights, 0, 1)))[:-1]
+            return self._point(np.minimum(scale * self._profile(plan.campaigns), 1))[:-1]
 
         def excess(scale: float) -> float:
-            scenarios = problem.applied(point(scale))
-            return (
-                float(problem.levels(scenarios).max() / limit if budget is None else problem.cost(scenarios) / budget)
-                - 1
-            )
+            each = problem.applied(point(scale))
+            return float(problem.levels(each).max() / limit if budget is None else problem.cost(each) / budget) - 1
 
         if (scale := _just_within(excess, 1e-3 if budget is None else -1e-3)) is None:
             return None
-        scenarios, period = (
-            problem.applied(point(scale)),
-            float(problem.scenarios[0].get(f"{self.options.rate}.period")),
-        )
+        step = float(problem.scenarios[0].get(f"{self.options.rate}.period")) / self.steps
         campaigns = [
-            {
-                "start": float(first % self.steps) / self.steps * period,
-                "length": float(end - first) / self.steps * period,
-            }
+            {"start": first * step, "length": (end - first) * step}
             | {"rate": (min(scale * height, 1) * self.highest).reshape(self.options.max_rate.shape).tolist()}
-            for (first, end), height in zip(shape.edges, shape.heights, strict=True)
-            if end > first and height > 1e-6
+            for (first, end), height in sorted((self.edges[placing].tolist(), h) for placing, h in plan.campaigns)
         ]
+        scenarios = problem.applied(point(scale))
         return {
-            "campaigns": sorted(campaigns, key=lambda campaign: campaign["start"]),  # type: ignore[arg-type, return-value]
+            "campaigns": campaigns,
             "cost": problem.cost(scenarios),
             "level": float(problem.levels(scenarios).max()),
             "values": {path: v.tolist() for path, v in values_of(problem.choices.slots, point(scale)).items()},
         }
+
+    def _profile(self, campaigns: tuple[_Campaign, ...]) -> Float[np.ndarray, " step"]:
+        return sum((height * self.covers[placing] for placing, height in campaigns), np.zeros(self.steps))
+
+    def _point(self, profile: Float[np.ndarray, " step"]) -> Vector:
+        return np.append(np.outer(profile, self.highest), self.others)
+
+    def _at(self, campaigns: tuple[_Campaign, ...], profile: Float[np.ndarray, " step"] | None = None) -> _Tried:
+        profile = self._profile(campaigns) if profile is None else profile
+        values, jacobian = (part[:-1] for part in self.slopes(self._point(profile)))
+        by_step = jacobian[:, : -len(self.others)].reshape(len(values), self.steps, -1) @ self.highest
+        return _Tried(
+            campaigns, float(values[0] if self.budget is None else values[1:].max()), Slopes(values, by_step), profile
+        )
+
+    def _needed(
+        self,
+        now: _Tried,
+        others: tuple[_Campaign, ...],
+        placings: Int[np.ndarray, " placing"],
+        effects: Float[np.ndarray, "placing part"],
+    ) -> tuple[Vector, Vector]:
+        """Return the height that each placing needs beside the `others`, and its score, by the linearisation."""
+        base = self._profile(others)
+        without = now.linear.values + now.linear.jacobian @ (base - now.profile)
+        room = 1 - (self.covers[placings] * base).max(axis=1)
+        with np.errstate(all="ignore"):
+            if self.budget is None:
+                heights = np.max(np.where(effects[:, 1:] < 0, -without[1:] / effects[:, 1:], 0), axis=1)
+            else:
+                heights = (self.budget - without[0]) / effects[:, 0]
+            values = without + heights[:, None] * effects
+        excess = values[:, 1:].max(axis=1)
+        valid = (heights > 0) & (heights <= room) & (self.budget is not None or excess < 1e-9)
+        return heights, np.where(valid, values[:, 0] if self.budget is None else excess, np.inf)
 
 
 def _just_within(excess: Callable[[float], float], step: float) -> float | None:
     """Return a scale near 1 at which `excess`, which a `step` lowers, is just below 0, or None if there is none."""
     here = excess(1.0)
     slope = (excess(1 + step) - here) / step
-    if not slope * step < 0:
-        return 1.0 if here <= -MARGIN else None
-    for margin in (2, 20, 2000):
+    for margin in (2, 20, 2000) if slope * step < 0 else ():
         if abs(change := (here + margin * MARGIN) / -slope) < 0.1 and excess(1 + change) <= -MARGIN:
             return 1 + change
     return 1.0 if here <= -MARGIN else None

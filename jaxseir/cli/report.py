@@ -1,0 +1,34 @@
+"""`jaxseir report`."""
+
+from pathlib import Path
+
+from jaxseir.errors import InputError
+
+
+def report(
+    *folders: Path, out: Path = Path("report.html"), title: str = "Modelling results", overwrite: bool = False
+) -> None:
+    """Write results as one HTML file, for a colleague who has no Python. It needs no network.
+
+    Args:
+        folders: The folders that other commands wrote, in the order in which they are to be read.
+        out: An .html file, or a folder for report.html.
+        title: The report's heading.
+        overwrite: Replace the file if it is there.
+    """
+    if not folders:
+        raise InputError("report needs at least one folder of results, as in: jaxseir report results/programme-compare")
+    target = out / "report.html" if out.is_dir() or not out.suffix else out
+    if target.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out {target} has an unknown ending. Give an .html file.")
+    if target.exists() and not overwrite:
+        raise InputError(f"{target} already exists. Choose another --out, or replace it with --overwrite.")
+
+    from jaxseir.io.atomic import write_whole
+    from jaxseir.report.page import page
+    from jaxseir.report.stored import Stored
+
+    text = page([Stored.read(folder) for folder in folders], title)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    write_whole({target: lambda path: path.write_text(text, encoding="utf-8", errors="replace")})
+    print(f"Wrote {target}")

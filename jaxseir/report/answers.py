@@ -1,0 +1,232 @@
+"""Each command's question, and its answer in plain words, from its summary. Released summaries lack some fields."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxseir.dates import describe_time
+from jaxseir.summaries import Summary
+from jaxseir.words import alternative_rows, amount, comparison_rows, describe_campaign, describe_simple_plan, in_words
+
+Rows = list[list[str]]
+
+_R0 = "r0 is the number of further cases that one case leads to, under the programme and over its whole cycle."
+_DEMOGRAPHIC = re.compile("death_|immigration_|ageing|end_of_protection")
+_OBJECTIVES = {
+    "effort": "a mean vaccination rate of {} a year",
+    "doses": "{} people immunised a year",
+    "doses_given": "{} doses a year",
+    "cost": "a cost of {} a year",
+    "custom": "a cost of {}",
+}
+
+
+class Answer(NamedTuple):
+    """A question, the sentences that answer it, what the figure shows, and tables by caption, with headers first."""
+
+    question: str
+    sentences: list[str]
+    figure: str
+    tables: dict[str, Rows]
+
+
+def _numbers(summary: Summary, names: dict[str, str]) -> Rows:
+    return [
+        ["", "value"],
+        *([words, amount(summary[key], 4)] for key, words in names.items() if summary.get(key) is not None),
+    ]
+
+
+def _simulate(summary: Summary) -> Answer:
+    sentences = [
+        f"Over {summary['duration']:g} years, at most {amount(summary['peak_infected'])} are infected at once, "
+        f"after {summary['peak_time']:.3g} years."
+    ]
+    if (infections := summary.get("infections")) is not None:
+        sentences.insert(0, f"There are {amount(infections)} infections in all.")
+    if summary.get("doses_given"):
+        sentences.append(f"{amount(summary['doses_given'])} doses make {amount(summary['immunised'])} people immune.")
+    if summary["log10_trough"] is not None and summary["log10_trough"] < 0:
+        sentences.append("At times fewer than one person is infected. A real population would lose the infection then.")
+    shown = {name: total for name, total in summary["totals"].items() if total and not _DEMOGRAPHIC.match(name)}
+    totals = [[name.replace("_", " "), amount(total, 4)] for name, total in shown.items()]
+    figure = "Those who are susceptible, those who are infected, and new infections, over time."
+    return Answer("What happens over time?", sentences, figure, {"Totals over the run": [["", "people"], *totals]})
+
+
+def _thresholds(summary: Summary) -> Answer:
+    r0, guarantee = summary["r0"], summary.get("guarantee", "holds")
+    if r0 >= 1:
+        verdict = f"No. r0 is {amount(r0)}, which is not below 1, so the infection can go on spreading."
+    elif guarantee == "refuted":
+        verdict = f"No. r0 is {amount(r0)}, so a few cases cannot start an epidemic, but an established one can last."
+    elif guarantee == "holds" and (summary["r0_sup"] or 1) < 1:
+        verdict = f"Yes. r0 is {amount(r0)}, and the infection dies out however many are infected at first."
+    else:
+        verdict = (
+            f"In the long run, imported cases cannot start a lasting epidemic: r0 is {amount(r0)}, which is below 1. "
+            "It is not proved that an established infection dies out, and limited outbreaks can still happen."
+        )
+    names = {
+        "r0": "r0",
+        "r0_sup": "an upper bound on r0, r0_sup",
+        "mean_susceptible": "people who are susceptible, on average",
+        "doses_given_per_year": "doses given a year",
+        "doses_per_year": "people immunised a year",
+    }
+    levers = [
+        [in_words(path), f"{value:+.2f}%"] for path, value in summary["elasticities"].items() if abs(value) >= 0.005
+    ]
+    tables = {"The long run, without infection": _numbers(summary, names)}
+    tables |= {"What r0 depends on": [["1% more of", "changes r0 by"], *levers[:12]]} if levers else {}
+    sentences = [verdict, _R0, *summary.get("critical_search", {}).get("statements", {}).values()]
+    figure = "One cycle of the seasons and the programme, and the share who are susceptible if nobody is infected."
+    return Answer("Will this programme eliminate the disease?", sentences, figure, tables)
+
+
+def _compare(summary: Summary) -> Answer:
+    first, *others = summary["options"]
+    deaths = f" and {amount(first['deaths'])} deaths" if first.get("deaths") else ""
+    sentences = [
+        f'Under "{first["name"]}" there are {amount(first["infections"])} infections{deaths} in the '
+        f"{summary['duration']} years from {describe_time(summary['start'])}."
+    ]
+    for option in others:
+        changes = [
+            f"{amount(abs(option[f'{key}_averted']))} {'fewer' if option[f'{key}_averted'] >= 0 else 'more'} {key}"
+            for key in ("infections", "deaths")
+            if first.get(key) or option.get(key)
+        ]
+        extra = option["extra_cost"]
+        text = f'"{option["name"]}" has {" and ".join(changes) or "no infections either"}, and '
+        text += f"{'costs' if extra >= 0 else 'saves'} {amount(abs(extra))}{' more' * (extra >= 0)}."
+        if extra > 0 and option.get("cost_per_death_averted") is not None:
+            text += f" That is {amount(option['cost_per_death_averted'])} for each death averted."
+        sentences.append(text)
+    if known := [option for option in summary["options"] if option["r0"] is not None]:
+        enough = " and ".join(f'"{option["name"]}"' for option in known if option["r0"] < 1)
+        sentences.append(f"r0 is below 1, as elimination needs, under {enough or 'none that has one'}. {_R0}")
+    figure = "Each option's infections and deaths year by year, and what it has cost so far."
+    return Answer(
+        "What does each option avert, and what does it cost?",
+        sentences,
+        figure,
+        {"The options": comparison_rows(summary)},
+    )
+
+
+def _design(summary: Summary) -> Answer:
+    name, budgeted = summary["constraint"], summary["budget"] is not None
+    price = _OBJECTIVES[summary["objective"]].format(amount(summary["cost"], 4))
+    if not summary["feasible"]:
+        opening = f"No plan within the bounds will do. The closest has {name} = {amount(summary[name])}, for {price}."
+    else:
+        opening = f"The best plan that was found keeps {name} at {amount(summary[name])}, for {price}."
+    if summary.get("guarantee") == "refuted":
+        opening += " It is not safe: it keeps new infection out, but an established infection can last."
+    sentences = [opening]
+    if summary.get("campaign"):
+        sentences.append(f"It holds {describe_campaign(summary['campaign'])}.")
+    if summary["objective"] != "doses_given" and summary.get("doses_given_per_year"):
+        sentences.append(f"It takes {amount(summary['doses_given_per_year'])} doses a year.")
+    sentences += [
+        f"A simpler plan. {describe_simple_plan(plan, name, budgeted=budgeted)}"
+        for plan in summary.get("simple_plans", ())
+    ]
+    sentences += [_R0 + " r0_sup is an upper bound on it." * (name == "r0_sup")]
+    if not summary["converged"]:
+        sentences.append("The search did not converge, so a better plan may exist.")
+    chosen = [
+        [in_words(path), describe_values(values)]
+        for path, values in summary["values"].items()
+        if not (summary.get("campaign") and path.startswith("campaign"))
+    ]
+    tables = {"What was chosen": [["", "value"], *chosen]} if chosen else {}
+    tables |= (
+        {"The best plan at each interval": alternative_rows(summary["alternatives"])}
+        if summary.get("alternatives")
+        else {}
+    )
+    question = (
+        "What is the best plan for this budget?" if budgeted else "What is the cheapest plan that keeps infection out?"
+    )
+    return Answer(
+        question, sentences, "The plan over one cycle, against the seasons, and the share left susceptible.", tables
+    )
+
+
+def _fit(summary: Summary) -> Answer:
+    sentences = [f"The model was fitted to {summary['observations']:,} observations. The table has its estimates."]
+    if summary.get("r0") is not None:
+        interval = summary.get("r0_interval")
+        within = f", with a 95% interval of {_span(interval)}" if interval else ""
+        sentences.append(f"r0 is {amount(summary['r0'])}{within}. {_R0}")
+    if summary["unidentified"]:
+        sentences.append(
+            f"The data do not settle {', '.join(summary['unidentified'])}. Do not rely on those estimates."
+        )
+    rows = [
+        [in_words(path), describe_values(value), _span(summary["intervals"][path])]
+        for path, value in summary["estimates"].items()
+    ]
+    table = {"Estimates, with times in years and rates per year": [["", "estimate", "95% interval"], *rows]}
+    return Answer("What do these cases tell us?", sentences, "The reported cases, and the fitted model's.", table)
+
+
+def _sweep(summary: Summary) -> Answer:
+    meanings = {
+        "extinct": "the infection dies out", "periodic": "epidemics repeat regularly, or settle",
+        "chaotic": "epidemics are irregular, and cannot be forecast far ahead",
+        "oscillating": "epidemics cycle without any seasons", "quasiperiodic": "epidemics cycle out of step with the seasons",
+        "unresolved": "the outcome was not yet clear", "failed": "the computation failed",
+    }  # fmt: skip
+    counts = {meanings[name]: count for name, count in summary["regimes"].items() if count}
+    total = sum(counts.values())
+    sentences = [f"{total:,} runs were made, over a range of {' and '.join(summary['paths'])}."]
+    sentences += [f"In {count / total:.0%} of them {words}." for words, count in counts.items()]
+    if summary["below_one_person"]:
+        sentences.append(f"In {summary['below_one_person']:,}, fewer than one person is infected at times.")
+    table = {"Outcomes": [["", "runs"], *([words, f"{count:,}"] for words, count in counts.items())]}
+    return Answer("What happens in the long run?", sentences, "The long-run behaviour at each value.", table)
+
+
+def _orbits(summary: Summary) -> Answer:
+    found = summary["bifurcations"]
+    sentence = (
+        f"As {summary['vary']} goes from {summary['start']:.5g} to {summary['stop']:.5g}, the cycles that were "
+        f"followed change their nature at {len(found)} point(s)."
+    )
+    rows = [
+        [each.get("name", each["kind"].replace("_", " ")), f"{each['value']:.7g}", str(each["period"])]
+        for each in found
+    ]
+    tables = {"The points": [["change", summary["vary"], "period of the cycle"], *rows]} if rows else {}
+    return Answer("Where does the cycle of epidemics change?", [sentence], "Each cycle, stable or not.", tables)
+
+
+def _flat(values: object) -> list[float]:
+    return [x for item in values for x in _flat(item)] if isinstance(values, list) else [values]  # type: ignore[list-item]
+
+
+def _span(values: object) -> str:
+    known = [value for value in _flat(values) if value is not None]
+    return " to ".join(dict.fromkeys(amount(pick(known), 4) for pick in (min, max))) if known else "-"
+
+
+def describe_values(values: object, unit: str = "") -> str:
+    """Write one number, a few, or the range of many."""
+    flat = _flat(values)
+    if len(flat) <= 4:
+        return ", ".join(amount(value, 4) for value in flat) + unit
+    return f"{_span(flat)}{unit} ({len(flat):,} values)"
+
+
+ANSWERS: dict[str, Callable[[Summary], Answer]] = {
+    "simulate": _simulate,
+    "thresholds": _thresholds,
+    "compare": _compare,
+    "design": _design,
+    "fit": _fit,
+    "sweep": _sweep,
+    "orbits": _orbits,
+}

@@ -1,0 +1,125 @@
+"""What a result assumes, from the scenario that it stores, and what its reader should beware of."""
+
+import numpy as np
+
+from jaxseir.dates import describe_time
+from jaxseir.models.builtin import BUILT_IN
+from jaxseir.report.answers import Rows, describe_values
+from jaxseir.report.stored import Stored
+from jaxseir.schedules import Given
+from jaxseir.summaries import Summary
+from jaxseir.units import DAYS_PER_YEAR
+from jaxseir.words import MEANINGS, amount, describe_rounds, in_words
+
+_MODELS = {
+    "sir": "People are susceptible, infectious or immune, and all mix alike.",
+    "seir": "People are susceptible, incubating, infectious or immune, and all mix alike.",
+    "seivs": "People are susceptible, incubating, infectious or immune, and all mix alike.",
+    "delay_seir": "People are susceptible, incubating for a fixed time, infectious or immune, and all mix alike.",
+    "age_seir": "People of each age are susceptible, incubating, infectious or immune, and mix by age.",
+    "programme": (
+        "People mix by age. Infants are protected by their mothers for a time. A dose protects fully or not at all, "
+        "and infection protects for life. Apart from those out of reach, a campaign reaches children regardless of "
+        "their earlier doses."
+    ),
+}
+_ORIGINS = {
+    "endemic": "where the infection settles without campaigns",
+    "history": "worked out from past coverage and campaigns",
+}
+_SCHEDULES = {"cosine": "with a smooth season", "term_time": "with school terms"}
+
+
+def assumptions(stored: Stored) -> Rows:
+    """Return a row for each thing that was assumed, under a header. A value of 0 is left out."""
+    scenario, summary = stored.scenario, stored.summary
+    model, worked_out = BUILT_IN.get(scenario["model"]), summary.get("worked_out", {})
+    rows = [
+        ["", "assumed"],
+        ["model", _MODELS.get(scenario["model"], f"The author's own, {scenario['model'].rpartition(':')[2]}.")],
+    ]
+    if groups := scenario.get("groups"):
+        rows.append(
+            ["groups", ", ".join(groups) if len(groups) <= 8 else f"{len(groups)}, from {groups[0]} to {groups[-1]}"]
+        )
+    if scenario.get("start"):
+        rows.append(["start", describe_time(scenario["start"])])
+    if worked_out.get("initial"):
+        rows.append(["immunity at the start", _ORIGINS[worked_out["initial"]]])
+    if worked_out.get("R0"):
+        rows.append(["cases from one case if nobody is immune (R0)", amount(worked_out["R0"])])
+    estimated = {
+        path.removeprefix("parameters.").split(".")[0].split("[")[0]
+        for path in (summary.get("estimates") or summary.get("values") or ())
+    }
+    for name, value in scenario["parameters"].items():
+        if name not in estimated and (isinstance(value, dict) or np.any(value)):
+            words = MEANINGS.get(name, name) if model else name
+            text = (
+                amount(float(np.sum(value)), 4)
+                if name == "population"
+                else _value(value, model.parameters[name].unit if model else "")
+            )
+            rows.append([words, text])
+    rows += [
+        [f"price of a {name.replace('_', ' ')}", amount(price, 4)] for name, price in scenario.get("costs", {}).items()
+    ]
+    if summary["command"] == "compare":
+        for option in summary["options"]:
+            changes = scenario["compare"]["options"][option["name"]]
+            parts = [
+                f"{in_words(path).capitalize()}: {_change(value)}."
+                for path, value in changes.items()
+                if path != "campaign"
+            ]
+            rows.append(
+                [f"option: {option['name']}", " ".join([*parts, *describe_rounds(option["campaigns"])]) or "No change."]
+            )
+    else:
+        rows += [["campaign", line] for line in describe_rounds(summary.get("campaigns", ()))]
+    return rows
+
+
+def caveats(summary: Summary) -> list[str]:
+    """Return the run's own warnings and notes, and what holds of any result of its kind."""
+    found = [*summary.get("warnings", ()), *summary.get("notes", ())]
+    found = [text for text in found if not text.startswith("r0_mean, r0_sup and r0_inf are not defined")]
+    if summary.get("guarantee") in ("unknown", "refuted"):
+        found.append(summary["guarantee_reason"])
+    if summary["command"] in ("thresholds", "design"):
+        found.append("This is about the long run, once the programme has reached every age. It may take decades.")
+    if summary["command"] != "fit":
+        found.append("The assumed values are taken as exact, and chance is left out. Real outbreaks vary more.")
+    return [
+        *found,
+        "Places with low coverage, which a model of the whole population averages away, can sustain outbreaks.",
+    ]
+
+
+def _change(value: Given) -> str:
+    if isinstance(value, dict):
+        return (
+            _value(value, "")
+            if "kind" in value
+            else ", ".join(f"{key} = {_change(item)}" for key, item in value.items())
+        )
+    return describe_values(value) if np.asarray(value).dtype.kind in "if" else str(value)
+
+
+def _value(value: Given, unit: str) -> str:
+    if isinstance(value, dict):
+        if value["kind"] in _SCHEDULES and "mean" in value and not isinstance(value["mean"], str):
+            season = f"{_SCHEDULES[value['kind']]} of amplitude {_change(value['amplitude'])}"
+            return f"{_value(value['mean'], unit)} on average, {season}"
+        if value["kind"] == "table":
+            values = np.multiply.outer(value["values"], value.get("scale", 1)).tolist()
+            return f"{_value(values, unit)}, from a table that begins in {value['times'][0]:.0f}"
+        return f"a schedule of the kind {value['kind']}"
+    if unit == "fraction":
+        return describe_values((100 * np.asarray(value)).tolist(), "%")
+    if unit == "time":
+        per_year, name = (
+            (DAYS_PER_YEAR, "days") if np.max(value) < 0.2 else (12, "months") if np.max(value) < 2 else (1, "years")
+        )
+        return describe_values((per_year * np.asarray(value)).tolist(), f" {name}")
+    return describe_values(value, " a year" * (unit == "rate"))

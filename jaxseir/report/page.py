@@ -1,0 +1,116 @@
+"""The HTML of a report. It holds its own figures and style, has no script, and escapes every word of the user's."""
+
+import base64
+from collections.abc import Sequence
+from html import escape
+
+from jaxseir.errors import InputError
+from jaxseir.report.answers import ANSWERS, Answer, Rows
+from jaxseir.report.assumptions import assumptions, caveats
+from jaxseir.report.stored import Stored
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { margin: 0 auto; max-width: 50rem; padding: 1rem; color: #1a1a1a; background: white;
+  font: 1rem/1.5 system-ui, sans-serif; overflow-wrap: break-word; }
+h1, h2, h3 { line-height: 1.2; break-after: avoid; }
+h2 { margin: 2.5rem 0 0.2rem; }
+a { color: #005a8e; }
+.answer { border-left: 4px solid #0072b2; background: #f1f7fb; padding: 0.1rem 1rem; margin: 1rem 0; }
+.source, figcaption, footer { color: #555; font-size: 0.875rem; margin: 0; }
+figure { margin: 1rem 0; break-inside: avoid; }
+img { width: 100%; height: auto; }
+.table { overflow-x: auto; margin: 1rem 0; }
+table { border-collapse: collapse; font-size: 0.9rem; font-variant-numeric: tabular-nums; }
+caption { text-align: left; font-weight: 600; padding-bottom: 0.3rem; }
+th, td { padding: 0.25rem 0.6rem; border-bottom: 1px solid #ddd; text-align: right; vertical-align: top; }
+thead th { border-bottom: 2px solid #999; vertical-align: bottom; }
+tbody th { font-weight: normal; }
+tr > :first-child, .words td, .words th { text-align: left; }
+tr > :first-child { padding-left: 0; }
+.words th { width: 38%; }
+.table:not(.words) td { white-space: nowrap; }
+tr { break-inside: avoid; }
+footer { margin-top: 2.5rem; }
+@media (max-width: 30rem) { table { font-size: 0.78rem; } th, td { padding: 0.25rem 0.3rem; } }
+@media print {
+  body { max-width: none; padding: 0; font-size: 10pt; }
+  section + section { break-before: page; }
+  img { max-height: 13cm; object-fit: contain; }
+  .table { overflow: visible; }
+  .table:not(.words) { break-inside: avoid; }
+  table { font-size: 8.5pt; }
+  nav { display: none; }
+}
+"""
+
+
+def page(results: Sequence[Stored], title: str) -> str:
+    """Return the whole file."""
+    answers = list(map(_answer, results))
+    links = (
+        f'<li><a href="#result-{number}">{escape(each.question)}</a></li>' for number, each in enumerate(answers, 1)
+    )
+    versions = ", ".join(dict.fromkeys(each.versions.get("jaxseir", "") for each in results))
+    parts = [
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{escape(title)}</h1>",
+        f"<nav><ol>{''.join(links)}</ol></nav>" * (len(results) > 1),
+        "<main>",
+        *(_section(number, results[:number], answer) for number, answer in enumerate(answers, 1)),
+        f"</main>\n<footer>Computed with jaxseir {escape(versions)}.</footer>\n</body>\n</html>\n",
+    ]
+    return "\n".join(parts)
+
+
+def _answer(stored: Stored) -> Answer:
+    try:
+        return ANSWERS[stored.summary["command"]](stored.summary)
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"{stored.folder / 'summary.json'} is not as jaxseir wrote it ({error}). Run it again."
+        ) from None
+
+
+def _section(number: int, so_far: Sequence[Stored], answer: Answer) -> str:
+    """Write the last of the results `so_far`."""
+    stored = so_far[-1]
+    image = f"data:image/png;base64,{base64.b64encode(stored.figure).decode()}"
+    parts = [
+        f'<section id="result-{number}">\n<h2>{escape(answer.question)}</h2>',
+        f'<p class="source">From {escape(stored.folder.resolve().name)}</p>',
+        f'<div class="answer">{"".join(f"<p>{escape(sentence)}</p>" for sentence in answer.sentences)}</div>',
+        *(_table(rows, caption) for caption, rows in answer.tables.items()),
+        f'<figure><img alt="{escape(answer.figure)}" src="{image}">',
+        f"<figcaption>{escape(answer.figure)}</figcaption></figure>",
+        f"<h3>Caveats</h3>\n<ul>{''.join(f'<li>{escape(text)}</li>' for text in caveats(stored.summary))}</ul>",
+        f"<h3>Assumptions</h3>\n{_assumptions(so_far)}",
+        "</section>",
+    ]
+    return "\n".join(parts)
+
+
+def _assumptions(so_far: Sequence[Stored]) -> str:
+    """List what the last result assumes. Where most of that is as in the first, list only what differs."""
+    rows, first = assumptions(so_far[-1]), assumptions(so_far[0])
+    differing = [row for row in rows if row not in first]
+    if len(so_far) == 1 or 2 * len(differing) > len(rows):
+        return _table(rows, "")
+    absent = [name for name, _ in first if name not in dict(rows)]  # type: ignore[arg-type]
+    words = "As in the first result" + (f", leaving aside: {'; '.join(absent)}" if absent else "")
+    return f"<p>{escape(words)}.{' These differ:' * bool(differing)}</p>" + _table([rows[0], *differing], "") * bool(
+        differing
+    )
+
+
+def _table(rows: Rows, caption: str) -> str:
+    """Write a table whose first row and column are headers. One without a caption holds words, and has no top row."""
+    header = "".join(f'<th scope="col">{escape(cell)}</th>' for cell in rows[0])
+    top = f"<caption>{escape(caption)}</caption><thead><tr>{header}</tr></thead>" if caption else ""
+    body = "\n".join(
+        f'<tr><th scope="row">{escape(first)}</th>{"".join(f"<td>{escape(cell)}</td>" for cell in rest)}</tr>'
+        for first, *rest in rows[1:]
+    )
+    return f'<div class="table{"" if caption else " words"}"><table>{top}<tbody>\n{body}\n</tbody></table></div>'
