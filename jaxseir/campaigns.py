@@ -10,6 +10,10 @@ from jaxseir.ages import Bands
 from jaxseir.arrays import Value, traced
 from jaxseir.schedules import Fields, Given
 
+#: In a wide band some children outgrow a campaign early and miss it. A programme's bands are therefore this narrow, in
+#: years, over the ages of its campaigns. Past the second age, a campaign is so wide that few outgrow it between rounds.
+NARROW, NARROW_UNTIL = 0.25, 10
+
 
 class Campaign(Fields):
     """Doses for the share `coverage` of some ages or groups, which work in the share `efficacy` of those who need them.

@@ -79,10 +79,12 @@ def run(
     writes_scenario: bool = False,
     local: bool = True,
     may_be_wide: bool = False,
+    prepare: "Callable[[Scenario], object] | None" = None,
 ) -> None:
     """Load the scenario, claim the folder, compute, write and report.
 
     --device is for this machine only if the work is `local`, and auto looks for a GPU only if it `may_be_wide`.
+    `prepare` begins to compile the command's programs while an initial state is being worked out.
     """
     changes = dict(map(_change, flags.set))
     folder = flags.out or Path("results") / f"{file.stem}-{command}"
@@ -102,7 +104,7 @@ def run(
     devices = find_devices(flags.device if local else "auto")
     keep_compilations()
     with _claim(folder), jax.default_device(devices[0]), progress(command, is_compiling) as report, _noted() as warned:
-        scenario, unfrozen, wanted = read_scenario(file, changes)
+        scenario, unfrozen, wanted = read_scenario(file, changes, prepare)
         if local:
             process.hide_dask()
         _refuse_to_replace(folder, names, flags)  # Another run may have finished meanwhile.

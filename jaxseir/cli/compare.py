@@ -19,7 +19,13 @@ def compare(scenario: Path, /, *, flags: Flags = DEFAULT_FLAGS) -> None:
     Args:
         scenario: A scenario file; [compare.options] names each option and the values that it changes.
     """
-    run("compare", scenario, flags, _compute)
+    run("compare", scenario, flags, _compute, prepare=_prepare)
+
+
+def _prepare(scenario: "Scenario") -> None:
+    from jaxseir.analyses.compare.driver import prepare
+
+    prepare(scenario)
 
 
 def _compute(scenario: "Scenario", folder: Path, report: Report) -> Outcome:

@@ -34,13 +34,20 @@ def thresholds(scenario: Path, /, *, critical: str | None = None, flags: Flags =
         critical: A PATH, such as vaccination_rate.amplitude: find its values at which r0 and r0_sup are 1, and past
             which no endemic state is left.
     """
-    run("thresholds", scenario, flags, functools.partial(_compute, critical))
+    run("thresholds", scenario, flags, functools.partial(_compute, critical), prepare=_prepare)
+
+
+def _prepare(scenario: "Scenario") -> None:
+    from jaxseir.analyses.thresholds import curves, sensitivity
+    from jaxseir.periodic.thresholds import prepare
+
+    if shapes := prepare(scenario):
+        sensitivity.prepare(shapes)
+        curves.prepare(shapes)
 
 
 def _compute(path: str | None, scenario: "Scenario", folder: Path, report: Report) -> Outcome:
     import jaxseir as js
-    from jaxseir.analyses.thresholds import curves, sensitivity
-    from jaxseir.periodic.thresholds import prepare
     from jaxseir.scenario import resolve_number
     from jaxseir.scenario.intervals import is_among_periods
     from jaxseir.system.lean import without_zeros
@@ -48,9 +55,7 @@ def _compute(path: str | None, scenario: "Scenario", folder: Path, report: Repor
 
     if path is not None:
         resolve_number(scenario, path, "--critical", continuous=not is_among_periods(scenario, path))
-    if shapes := prepare(scenario):
-        sensitivity.prepare(shapes)
-        curves.prepare(shapes)
+    _prepare(scenario)
     result, numbers, guarantee = js.threshold_curves(scenario), js.thresholds(scenario), js.guarantee(scenario)
     critical = None if path is None else js.critical(scenario, path)
     summary: Summary = {name: float(result[name]) if name in result else None for name in _MEANINGS}

@@ -1,7 +1,8 @@
 """Age bands in a scenario file, and the values that are regrouped to them or follow from the pyramid."""
 
+import contextlib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxseir.ages import Bands, PerBand, read_label
+from jaxseir.campaigns import NARROW, NARROW_UNTIL
 from jaxseir.errors import InputError
 from jaxseir.io.table_keys import check_keys, warn_of
 from jaxseir.models.model import Model
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 #: The keys at the top of a scenario file that this module reads.
 KEYS = ("ages", "cohorts_until", "cohorts_per_year")
 MAX_BANDS = 200
+#: The bands are narrow up to this age even if no campaign needs that yet.
+_USUAL_CAMPAIGN_AGE = 5
 _POPULATION_KEYS = ("file", "values", "scale", "total", "hold", "growth_rate")
 _HELD_RATES = ("birth_rate", "death_rate", "immigration_rate")
 #: A birth rate may differ by this share from the one that a pyramid implies before it draws a warning.
@@ -174,7 +178,10 @@ def bands_from(given: object, place: str) -> Bands:
 
 
 def _with_cohorts(given: Bands, model: Model, document: Mapping[str, Given]) -> Bands:
-    """Divide the youngest bands into single cohorts, up to the last age at which anything is due."""
+    """Divide the youngest bands into single cohorts, up to the last age at which anything is due.
+
+    Unless the file says how far cohorts go, the ages of campaigns follow in narrow bands.
+    """
     assert model.cohorts is not None
     per_year = whole(document.get("cohorts_per_year", 12), "cohorts_per_year", 12, 96)
     if per_year % 12 or given.edges[0] > 0:
@@ -186,7 +193,22 @@ def _with_cohorts(given: Bands, model: Model, document: Mapping[str, Given]) -> 
     count = int(np.ceil(min(until, MAX_BANDS) * per_year - 1e-6)) + 2
     # An edge between two cohorts, or less than one after the last, would make a band that is narrower than the step.
     kept = [age for age in given.low if age > (count + 1) / per_year - TIE]
-    return Bands((0.0, np.inf)).cut_at([*(np.arange(1, count + 1) / per_year).tolist(), *kept])
+    kept += (np.arange(1, count + 1) / per_year).tolist()
+    if "cohorts_until" not in document:
+        oldest = np.clip(max(_campaign_ages(document), default=0), _USUAL_CAMPAIGN_AGE, NARROW_UNTIL)
+        narrow = np.arange(1, oldest / NARROW + 0.5) * NARROW
+        kept += [age for age in narrow if np.min(np.abs(np.subtract(kept, age))) > 1 / per_year - TIE]
+    return Bands((0.0, np.inf)).cut_at(kept)
+
+
+def _campaign_ages(section: Given) -> Iterator[float]:
+    """Yield the ages that a file names for any campaign: its own, an option's, or one that a design may choose."""
+    for key, value in section.items() if isinstance(section, Mapping) else ():
+        if key == "until_age" or (key.endswith("ages") and ("coverage" in section or key.startswith("campaign"))):
+            with contextlib.suppress(InputError):  # It is refused where its place is known.
+                yield float(np.max(known_quantity(value, "time", key), initial=0))
+        for part in value if key == "campaign" and isinstance(value, list) else [value]:
+            yield from _campaign_ages(part)
 
 
 def _pyramid(given: Given, bands: Bands, folder: Path) -> "Pyramid":

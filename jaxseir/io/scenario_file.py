@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,6 +33,8 @@ MAX_BYTES = 4_000_000
 _SINGLE_KEYS = ("format", "model", "disease", "groups", "start", "freeze", *AGE_KEYS)
 _TABLES = ("parameters", "initial", "pulse", "campaign")
 
+Meanwhile = Callable[[Scenario], object] | None
+
 
 class Loaded(NamedTuple):
     """The scenario of a file, the same before any `freeze`, and what it left to be worked out."""
@@ -50,10 +52,11 @@ def load(path: str | os.PathLike[str], *, changes: Mapping[str, Given] | None = 
     return read_scenario(Path(path), changes or {}).scenario
 
 
-def read_scenario(path: Path, changes: Mapping[str, Given]) -> Loaded:
+def read_scenario(path: Path, changes: Mapping[str, Given], meanwhile: Meanwhile = None) -> Loaded:
+    """Read a file. If its initial state must be worked out, `meanwhile` may begin to compile for the rest of it."""
     text = read_text(path, limit=MAX_BYTES)
     try:
-        return _build(tomllib.loads(text), path.parent, changes)
+        return _build(tomllib.loads(text), path.parent, changes, meanwhile)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_quote(text, str(error))}") from None
     except InputError as error:
@@ -119,7 +122,7 @@ def _quote(text: str, message: str) -> str:
     return f' The line is: {line}  (Text needs straight quotes, as in "9.49 days" or "2/3"; decimals need a point.)'
 
 
-def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given]) -> Loaded:
+def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given], meanwhile: Meanwhile) -> Loaded:
     later = {path: value for path, value in changes.items() if not _edit(document, path, value)}
     if document.get("format", FORMAT) != FORMAT:
         raise InputError(f"format = {document['format']!r}, but this jaxseir reads format {FORMAT}. Upgrade jaxseir.")
@@ -165,7 +168,7 @@ def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given
     scenario = scenario.set({path: value for path, value in later.items() if path.startswith("population")})
     scenario = scenario.set({matrix.name: matrix.for_model(scenario) for matrix in matrices})
     of_start = {path: later.pop(path) for path in list(later) if wanted.origin and path.startswith("initial")}
-    scenario = wanted.with_initial_state(wanted.with_beta(scenario.set(later))).set(of_start)
+    scenario = wanted.with_initial_state(wanted.with_beta(scenario.set(later)), meanwhile).set(of_start)
     return Loaded(scenario.freeze(document["freeze"]) if "freeze" in document else scenario, scenario, wanted)
 
 

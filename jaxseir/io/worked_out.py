@@ -1,6 +1,7 @@
 """The values that a scenario file may leave to be worked out: beta from R0, and the initial state."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxseir.errors import InputError
 from jaxseir.models.model import Model
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import campaigns_value
-from jaxseir.scenario.scenario import replaced
+from jaxseir.scenario.scenario import replaced, with_events
 from jaxseir.schedules import Given
 from jaxseir.units import scalar
 
@@ -53,20 +54,23 @@ class Wanted(NamedTuple):
             return scenario
         from jaxseir.analyses.thresholds.basic import with_basic_reproduction_number
 
-        today = replaced(scenario, start=self.start or scenario.start, campaigns=()).set({"campaign": []})
+        today = replaced(with_events(scenario, None, ()), start=self.start or scenario.start)
         return scenario.set({"beta": with_basic_reproduction_number(today, self.basic_reproduction_number).get("beta")})
 
-    def with_initial_state(self, scenario: Scenario) -> Scenario:
-        """Return the scenario with its initial state worked out."""
+    def with_initial_state(self, scenario: Scenario, meanwhile: Callable[[Scenario], object] | None) -> Scenario:
+        """Return the scenario with its initial state worked out. `meanwhile` is first given it without that state."""
         if self.origin is None:
             return scenario
-        from jaxseir.analyses.simulate.start import from_endemic_state, from_history
+        from jaxseir.analyses.simulate.start import after_history, from_endemic_state, from_history
         from jaxseir.system.system import System
 
         own = System.of(scenario).population_of(scenario.model.susceptible)
         for name in own:
             if np.any(scenario.initial.get(name, 0)) or (name == scenario.model.remainder and name in scenario.initial):
                 raise InputError(f"initial.{name} is given, but initial.from works it out. Remove one of the two.")
+        if meanwhile is not None:
+            with contextlib.suppress(InputError):  # It only does early what would be done, and refused, later.
+                meanwhile(after_history(scenario, self.start or 0.0) if self.origin == "history" else scenario)
         return from_history(scenario, self.start or 0.0) if self.origin == "history" else from_endemic_state(scenario)
 
 

@@ -115,8 +115,10 @@ def log_multiplier(
     linear: Linearised, x: Rows, period: ForcingPeriod, divisor: PerLane, steps_per_year: PerLane
 ) -> PerLane:
     """Return the logarithm of the multiplier with all transmission divided, in the given steps and without a search."""
-    dense, arguments = linear.infected_size <= _MOST_DENSE_ROWS, _Arguments(x, period, divisor > 0)
-    return _run(linear, dense, jnp.log(divisor)[None], arguments, steps_per_year, jnp.ones(()))[0][0]
+    # Arnoldi's method stays near the mode, and so needs fewer steps than the columns of a matrix do.
+    return _run(
+        linear, False, jnp.log(divisor)[None], _Arguments(x, period, divisor > 0), steps_per_year, jnp.ones(())
+    )[0][0]
 
 
 def measured_multiplier(linear: Linearised, multiplier: Root, x: Unknowns, period: ForcingPeriod) -> Scalar:

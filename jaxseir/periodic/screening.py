@@ -43,11 +43,14 @@ class Screened(NamedTuple):
     given: ByKind
 
 
-def screen(linear: Linearised, period: ForcingPeriod, divisor: PerLane) -> Screened:
-    """Screen a batch. The growth is not above 0 where r0 is at most the `divisor`."""
-    found, one = _orbit(linear, period), jnp.ones(())
+def screen(linear: Linearised, period: ForcingPeriod, divisor: PerLane, refinement: Scalar) -> Screened:
+    """Screen a batch in `refinement` times the usual steps. The growth is at most 0 where r0 <= `divisor`."""
+    found, one = _orbit(linear, period, refinement), jnp.ones(())
     means, equations = disease_free.Means(*found.outputs), DoseEquations(linear, period)
-    steps = jnp.maximum(found.steps_per_year, means.turnover / linear.system.groups)
+    # The trace's shape settles at the infected's own rates, and faster by the root of their reproduction number.
+    reproduction = means.infections / jnp.maximum(means.removals, 1e-3 * means.turnover) / divisor
+    steps = means.turnover / linear.system.groups * jnp.ceil(2 * jnp.sqrt(jnp.maximum(reproduction, 1))) / 2
+    steps = jnp.maximum(found.steps_per_year, refinement * steps)
     growth = invasion.log_multiplier(linear, found.x, period, divisor, steps) / period.length
     doses = cross_period(equations, linear, period, equations.begin(found.x), found.steps_per_year, one).y
     screened = Screened(growth, means.doses * period.population, equations.per_year(doses))
@@ -75,7 +78,7 @@ def _r0(scenario: Scenario) -> Scalar:
     return jnp.where(root.ok, jnp.exp(root.x[0]), jnp.nan)[0]
 
 
-def _orbit(linear: Linearised, period: ForcingPeriod) -> Root:
+def _orbit(linear: Linearised, period: ForcingPeriod, refinement: Scalar | float = 1.0) -> Root:
     """Find the orbit as `disease_free.find` does, but without its Jacobian."""
     system = linear.system
     uninfected = system.rows(system.uninfected_names)
@@ -89,10 +92,10 @@ def _orbit(linear: Linearised, period: ForcingPeriod) -> Root:
         return lanes.across(fastest)(whole, period.all_susceptible, period.population)
 
     steps = _STEPS_PER_STAY * jnp.max(jax.vmap(of_segment)(period.timeline.segments), axis=0)
-    steps = jnp.maximum(steps, period.least_steps_per_year / (1 if system.model.cohorts is None else 2))
+    steps = refinement * jnp.maximum(steps, period.least_steps_per_year / (1 if system.model.cohorts is None else 2))
 
-    def one_period(x: Rows, means: int = 0, refinement: float = 1.0) -> tuple[Rows, Rows]:
-        return disease_free.one_period(linear, means, x, period, steps, jnp.asarray(refinement))
+    def one_period(x: Rows, means: int = 0, finer: float = 1.0) -> tuple[Rows, Rows]:
+        return disease_free.one_period(linear, means, x, period, steps, jnp.asarray(finer))
 
     x, converged = fixed_point(lambda x: x + one_period(x)[0], period.all_susceptible, _SETTLED)
     change, means = one_period(x, len(disease_free.Means._fields), 2.0)

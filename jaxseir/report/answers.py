@@ -177,7 +177,8 @@ def _sweep(summary: Summary) -> Answer:
     meanings = {
         "extinct": "the infection dies out", "periodic": "epidemics repeat regularly, or settle",
         "chaotic": "epidemics are irregular, and cannot be forecast far ahead",
-        "oscillating": "epidemics cycle without any seasons", "quasiperiodic": "epidemics cycle out of step with the seasons",
+        "oscillating": "epidemics cycle without any seasons",
+        "quasiperiodic": "epidemics cycle out of step with the seasons",
         "unresolved": "the outcome was not yet clear", "failed": "the computation failed",
     }  # fmt: skip
     counts = {meanings[name]: count for name, count in summary["regimes"].items() if count}

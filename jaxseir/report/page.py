@@ -98,7 +98,7 @@ def _assumptions(so_far: Sequence[Stored]) -> str:
     differing = [row for row in rows if row not in first]
     if len(so_far) == 1 or 2 * len(differing) > len(rows):
         return _table(rows, "")
-    absent = [name for name, _ in first if name not in dict(rows)]  # type: ignore[arg-type]
+    absent = [name for name, _ in first if name not in dict(rows)]
     words = "As in the first result" + (f", leaving aside: {'; '.join(absent)}" if absent else "")
     return f"<p>{escape(words)}.{' These differ:' * bool(differing)}</p>" + _table([rows[0], *differing], "") * bool(
         differing

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -9,9 +10,9 @@ import numpy as np
 
 from jaxseir.ages import Bands, describe_ages
 from jaxseir.arrays import Value, traced
-from jaxseir.campaigns import Campaign, campaign_name
+from jaxseir.campaigns import NARROW, NARROW_UNTIL, Campaign, campaign_name
 from jaxseir.dates import date_of, describe_time, is_calendar
-from jaxseir.errors import InputError, suggest
+from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.models.model import Model
 from jaxseir.scenario.values import check_shape, fields_of, read_fields
 from jaxseir.schedules import Given, Pulse
@@ -127,6 +128,8 @@ def check_campaigns(scenario: "Scenario") -> None:
                 f"start at {describe_time(scenario.start)}. Start earlier, or give a later date. For past campaigns, "
                 'write from = "history" under [initial].'
             )
+        if model.cohorts is not None and not traced(campaign.ages) and campaign.ages is not None:
+            _check_narrow(campaign, scenario.groups, place)
     unreached = None if model.unreached is None else scenario.parameters[model.unreached]
     if not isinstance(unreached, np.ndarray):
         return
@@ -142,6 +145,18 @@ def check_campaigns(scenario: "Scenario") -> None:
                 f"{place} = {np.max(coverage):.6g}, but {model.unreached} = {np.max(unreached):.6g} of the people "
                 "are out of reach. Coverage is a share of everyone: lower one of the two."
             )
+
+
+def _check_narrow(campaign: Campaign, groups: tuple[str, ...], place: str) -> None:
+    bands = Bands.labelled(groups)
+    assert bands is not None
+    wide = (bands.widths > NARROW + 1 / 12 + TIE) & (bands.low < NARROW_UNTIL) & (campaign.reach(groups) > 0)
+    if len(campaign.ages) > 1 and wide.any():
+        message = (
+            f"{place}.ages takes in the band {groups[wide.argmax()]}, which children leave at the right age only on "
+            f"average. That can put r0 out by a tenth. Set cohorts_until = {min(campaign.ages[1], NARROW_UNTIL):g}."
+        )
+        warnings.warn(message, InputWarning, stacklevel=1)
 
 
 def doubts_about_pulse(pulse: Pulse | None, given: object) -> Iterator[str]:

@@ -7,15 +7,21 @@ from samples import constant
 from scipy.integrate import solve_ivp
 
 import jaxseir as js
-from jaxseir.events import Event
-from jaxseir.scenario.scenario import with_events
 
 SIR = {"population": 1e6, "birth_rate": 0.02, "beta": 60, "infectious_period": 1 / 26}
+KINDS = {"vaccination": {"S": "R"}, "isolation": {"I": "R"}, "lapse": {"R": "S"}}
+MODEL = js.Model(
+    lambda y, p: js.models.sir.flows(y, p),
+    compartments="SIR",
+    infected="I",
+    parameters=js.models.sir.parameters,
+    campaigns=KINDS,
+)
 
 
-def sir(*events, pulse=None, **parameters):
-    scenario = js.Scenario(js.models.sir, parameters=SIR | parameters, initial={"S": 6e5, "I": 100}, pulse=pulse)
-    return with_events(scenario, scenario.pulse, events)
+def sir(*campaigns, pulse=None, **parameters):
+    initial = {"S": 6e5, "I": 100}
+    return js.Scenario(MODEL, parameters=SIR | parameters, initial=initial, pulse=pulse, campaigns=campaigns)
 
 
 def by_scipy(moves, years):
@@ -37,9 +43,9 @@ def by_scipy(moves, years):
 def test_dated_and_periodic_events_between_any_compartments():
     def final(isolated):
         events = (
-            Event("catch_up", "S", "R", np.array([0.2, 0.1]), np.array([0.3, 1.7]), doses=True),
-            Event("isolation", "I", "R", isolated, 0.25, period=np.asarray(0.5)),
-            Event("lapse", "R", "S", 0.4, 0.3),
+            {"coverage": [0.2, 0.1], "dates": [0.3, 1.7]},
+            {"kind": "isolation", "coverage": isolated, "first": 0.25, "every": 0.5},
+            {"kind": "lapse", "coverage": 0.4, "dates": 0.3},
         )
         run = js.simulate(sir(*events, pulse={"fraction": 0.05, "at": 0.3}), times=[2])
         return run.I[0], run
@@ -51,11 +57,11 @@ def test_dated_and_periodic_events_between_any_compartments():
     _, slope, run = jax.jvp(final, (0.3,), (1.0,), has_aux=True)
     np.testing.assert_allclose([run.S[0], run.I[0], run.R[0]], expected(0.3), rtol=1e-7)
     assert slope == pytest.approx((expected(0.3001)[1] - expected(0.2999)[1]) / 2e-4, rel=1e-5)
-    assert {"catch_up_vaccination", "pulse_vaccination", "isolation", "lapse"} <= set(run.flows)
+    assert {"campaign_vaccination", "pulse_vaccination", "campaign_isolation", "campaign_lapse"} <= set(run.flows)
 
 
 def test_thresholds_and_sweeps_take_an_event_that_removes_the_infected():
-    scenario = sir(Event("isolation", "I", "R", 0.999, 0.1, period=np.asarray(0.25)), waning_rate=1)
+    scenario = sir({"kind": "isolation", "coverage": 0.999, "first": 0.1, "every": 0.25}, waning_rate=1)
     found = js.thresholds(scenario)
     # A trace grows at beta / r0 - 26.02 a year, and keeps a thousandth of itself four times a year.
     assert found.r0 == pytest.approx(60 / (26.02 + 4 * np.log(1000)), rel=1e-7)
@@ -65,15 +71,12 @@ def test_thresholds_and_sweeps_take_an_event_that_removes_the_infected():
 
 def test_two_events_that_vaccinate_are_two_pulses():
     both = constant(pulse={"fraction": [0.3, 0.2], "at": [0.1, 0.6]})
-    events = [
-        Event(name, "S", "R", share, at, np.asarray(1.0), doses=True)
-        for name, share, at in (("a", 0.3, 0.1), ("b", 0.2, 0.6))
-    ]
-    found, expected = js.thresholds(with_events(both, None, events)), js.thresholds(both)
-    for name in ("r0", "r0_sup", "doses_per_year"):
+    events = [{"coverage": share, "first": at, "every": 1} for share, at in ((0.3, 0.1), (0.2, 0.6))]
+    found, expected = js.thresholds(constant().set({"campaign": events})), js.thresholds(both)
+    for name in ("r0", "r0_sup", "doses_per_year", "doses_given_per_year"):
         assert getattr(found, name) == pytest.approx(float(getattr(expected, name)), rel=1e-9)
 
 
 def test_an_event_on_a_date_has_no_periodic_analysis():
     with pytest.raises(js.InputError, match="only on its dates"):
-        js.thresholds(sir(Event("once", "S", "R", 0.5, 3.0)))
+        js.thresholds(sir({"coverage": 0.5, "dates": [3]}))

@@ -79,6 +79,13 @@ def compare(
     return assemble(scenario, asked, prices, found, rounds, r0, np.sum(infected, axis=(1, 3)).min(axis=1))
 
 
+def prepare(scenario: Scenario) -> None:
+    """Begin to compile the slowest program of `compare`, which does not depend on the initial state."""
+    options = CompareOptions.of(CompareOptions.asked(scenario, {})).options
+    if periodic := list(filter(_is_periodic, map(scenario.set, options.values()))):
+        prepare_r0(periodic)
+
+
 def _applied(scenario: Scenario, name: str, changes: Mapping[str, object], years: int) -> Scenario:
     try:
         changed = scenario.set(changes)

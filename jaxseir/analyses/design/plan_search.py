@@ -21,7 +21,7 @@ from jaxseir.analyses.design.costs import Costing, rounds_a_year
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.plans import Plan, Plans
 from jaxseir.analyses.design.problem import generation_time
-from jaxseir.arrays import PerLane, Rows, Value
+from jaxseir.arrays import PerLane, Rows, Scalar, Value
 from jaxseir.campaigns import Campaign
 from jaxseir.errors import ComputationError
 from jaxseir.numerics.newton import Vector
@@ -40,6 +40,8 @@ EVERY_RANGE = 8
 #: The finite difference, as a share of each variable's range, and the excess that counts as none.
 _NUDGE, _FEASIBLE = 1e-5, 1e-7
 _ITERATIONS = 25
+#: A trial whose steps prove too long is screened again in so many times as many.
+_REFINEMENTS = (1.0, 3.0, 9.0)
 
 
 class Trial(NamedTuple):
@@ -203,9 +205,11 @@ class PlanSearch:
                 stacked = jax.tree.map(
                     lambda *leaves: np.stack(leaves, -1), *(self._member(*each, number) for each in chunk)
                 )
-                growth, cost = jax.device_get(
-                    _screened(self.slots, self.costing, stacked, x, np.full(self._width, self.divisor))
-                )
+                for refinement in _REFINEMENTS:
+                    given = stacked, x, np.full(self._width, self.divisor), np.asarray(refinement)
+                    growth, cost = jax.device_get(_screened(self.slots, self.costing, *given))
+                    if np.isfinite(growth).all():
+                        break
                 found[rows, 0] += cost / len(self.scenarios)
                 found[rows, 1 + number] = growth * self._generation
         if not np.isfinite(found).all():
@@ -231,12 +235,12 @@ class PlanSearch:
 
 @functools.partial(compiled, static=(0, 1), effort="full")
 def _screened(
-    slots: tuple[Slot, ...], costing: Costing, scenarios: Scenario, x: Rows, divisor: PerLane
+    slots: tuple[Slot, ...], costing: Costing, scenarios: Scenario, x: Rows, divisor: PerLane, refinement: Scalar
 ) -> tuple[PerLane, Value]:
     """Return the growth of a trace and the cost, for a scenario and the values of the free PATHs in each lane."""
     scenarios = lanes.across(lambda scenario, x: scenario.set(values_of(slots, x)))(scenarios, x)
     period = lanes.across(lambda scenario: ForcingPeriod.of(scenario, 0.0)[0])(scenarios)
-    found = screen(Linearised.of(scenarios), period, divisor)
+    found = screen(Linearised.of(scenarios), period, divisor, refinement)
 
     def cost(scenario: Scenario, found: Screened) -> Value:
         return costing.of_doses(found.immunised, found.given, rounds_a_year(scenario)) + costing.extras(scenario)

@@ -114,4 +114,7 @@ def _blocking(search: PlanSearch, best: Trial) -> list[str]:
         if high > low and (number or best.plan is not None):
             found += [f"the upper bound of {name}, {high:g}"] * bool(value > high - 1e-3 * (high - low))
             found += [f"the lower bound of {name}, {low:g}"] * bool(low and value < low + 1e-3 * (high - low))
+    for key in ("until_age", "every") if best.plan is not None else ():
+        if len(allowed := getattr(search.plans, key)) > 1 and getattr(best.plan, key) == allowed[-1]:
+            found.append(f"the largest design.campaign.{key}, {allowed[-1]:g}")
     return found

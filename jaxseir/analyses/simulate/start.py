@@ -68,11 +68,16 @@ def from_history(scenario: Scenario, start: float) -> Scenario:
             warnings.warn(message, InputWarning, stacklevel=2)
     check_tables(replaced(scenario, start=start), 0.0)
     state = _run_until(scenario, float(min(past)), start)
+    return _starting_from(after_history(scenario, start), state)
+
+
+def after_history(scenario: Scenario, start: float) -> Scenario:
+    """Return the scenario as it is from `start` on, but for its initial state."""
     campaigns = list(filter(None, (remaining(campaign, start) for campaign in scenario.campaigns)))
     today = with_events(replaced(scenario, start=start), scenario.pulse, campaigns)
     # A table that has ended is a constant from now on, and so no longer stands in the way of a periodic analysis.
-    ended = {name: table.scale * table.values[-1] for name, table in tables(today).items() if table.times[-1] <= start}
-    return _starting_from(today.set(ended), state)
+    ended = {name: table for name, table in tables(today).items() if table.times[-1] <= start}
+    return today.set({name: table.scale * table.values[-1] for name, table in ended.items()})
 
 
 def _run_until(scenario: Scenario, first: float, end: float) -> np.ndarray:

@@ -7,7 +7,7 @@ from jaxseir.analyses.thresholds.steady import SteadyEquations
 from jaxseir.errors import InputError
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.initial import without_infection
-from jaxseir.scenario.scenario import replaced
+from jaxseir.scenario.scenario import replaced, with_events
 from jaxseir.schedules import Periodic, Schedule, Table
 
 #: The times in its period at which a schedule is sampled for its mean.
@@ -16,9 +16,9 @@ _SAMPLES = 5040
 
 def basic_reproduction_number(scenario: Scenario) -> float:
     """Return R0 for the scenario's own pyramid, with each season at its mean and each table as it is at the start."""
-    held = scenario.freeze(scenario.start)
+    held = with_events(scenario, None, ()).freeze(scenario.start)
     means = {name: _mean(value) for name, value in held.parameters.items() if isinstance(value, Periodic)}
-    equations = SteadyEquations(replaced(held, parameters=held.parameters | means, pulse=None, campaigns=()))
+    equations = SteadyEquations(replaced(held, parameters=held.parameters | means))
     everyone = np.hstack(list(without_infection(scenario).values())) / equations.scale
     return next_generation(equations, everyone, equations.system.infected)[0]
 
