@@ -1,10 +1,11 @@
 """Time each command as a whole process, on its first run and again with another value.
 
-    python benchmarks/startup.py [measles_london_weekly.csv] [--large]
+    python benchmarks/startup.py [measles_london_weekly.csv] [--large] [--programme]
 
 Times are in multiples of a yardstick, which is importing the libraries that any command needs. The yardstick is timed
 before and after each command, so that a machine whose speed drifts gives the same ratios. With the file, the fit to
-London's measles is timed too. `--large` times models of many groups or stages instead.
+London's measles is timed too. `--large` times models of many groups or stages instead, and
+`--programme` the bundled programme.
 """
 
 import argparse
@@ -41,10 +42,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path, nargs="?")
     parser.add_argument("--large", action="store_true")
+    parser.add_argument("--programme", action="store_true")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         timed = large(folder) if options.large else list(SMALL)
+        if options.programme:
+            timed = [(command, CONFIGS / "programme.toml") for command in ("compare", "thresholds", "design")]
         if options.data:
             (folder / "london.toml").write_text(scenario(options.data), encoding="utf-8")
             timed.append(("fit", folder / "london.toml"))
@@ -56,8 +60,9 @@ def main() -> None:
                 [],
                 [],
             )
-            for run in range(2 if options.large else 4):
-                change = ["--set", f"birth_rate={0.02 - run * 1e-5}"] if run else []
+            for run in range(2 if options.large or options.programme else 4):
+                value = "R0=14.1" if options.programme else f"birth_rate={0.02 - run * 1e-5}"
+                change = ["--set", value] if run else []
                 took, memory, _ = whole_process([*arguments, *change], JAXSEIR_CACHE=str(folder / f"cache_{number}"))
                 after = whole_process(YARDSTICK)[0]
                 seconds, ratios, before = [*seconds, took], [*ratios, 2 * took / (before + after)], after

@@ -5,6 +5,7 @@
 Each row divides more of childhood into monthly cohorts, or makes the cohorts smaller. The last is the standard.
 """
 
+import warnings
 from pathlib import Path
 
 import jaxseir as js
@@ -20,6 +21,7 @@ BANDS = {
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", js.InputWarning)  # The widest bands draw the warning that this measures.
     results = {}
     for name, changes in BANDS.items():
         scenario = js.load(SCENARIO, changes=changes)
@@ -27,6 +29,8 @@ def main() -> None:
     finest = list(results.values())[-1][1]
     print("| bands | groups | r0 | deaths | doses given |\n|---|---|---|---|---|")
     for name, (groups, result) in results.items():
+        if result is finest:
+            continue
         errors = (
             ", ".join(f"{error:+.1%}" for error in (result[key] / finest[key] - 1).values)
             for key in ("r0", "deaths", "doses_given")

@@ -28,7 +28,7 @@ def draw(result: Dataset, figure: Figure) -> None:
                 axes.plot(edges, np.append(0, np.cumsum(values)), **style)
             else:
                 axes.stairs(values, edges, baseline=None, linewidth=1.3, **style)
-        axes.set(ylabel=words, ylim=(0, None))
+        axes.set(ylabel=words, ylim=(-0.03 * axes.get_ylim()[1], None))  # A line at 0 must show.
         plain_numbers(axes.yaxis)
     if series:
         legend_above(panels[0], ncols=2)

@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,6 +32,7 @@ FORMAT = 1
 MAX_BYTES = 4_000_000
 _SINGLE_KEYS = ("format", "model", "disease", "groups", "start", "freeze", *AGE_KEYS)
 _TABLES = ("parameters", "initial", "pulse", "campaign")
+_NOT_RESERVED = ("campaign", "compare", "costs", *AGE_KEYS)
 
 Meanwhile = Callable[[Scenario], object] | None
 
@@ -123,7 +124,10 @@ def _quote(text: str, message: str) -> str:
 
 
 def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given], meanwhile: Meanwhile) -> Loaded:
-    later = {path: value for path, value in changes.items() if not _edit(document, path, value)}
+    # A model of the user's may have a parameter that is named like one of these keys.
+    shared = {re.split(r"[.\[]", path.removeprefix("parameters."))[0] for path in changes} & set(_NOT_RESERVED)
+    own_names = shared and shared & set(find_model(changes.get("model", document.get("model")), folder).parameters)
+    later = {path: value for path, value in changes.items() if not _edit(document, path, value, own_names)}
     if document.get("format", FORMAT) != FORMAT:
         raise InputError(f"format = {document['format']!r}, but this jaxseir reads format {FORMAT}. Upgrade jaxseir.")
     model = find_model(document.get("model"), folder) if "model" in document else None
@@ -182,23 +186,16 @@ def _compared(settings: Mapping[str, Given]) -> list[tuple[str, dict[str, Given]
     return [(name, changes) for name, changes in options.items() if isinstance(changes, dict)]
 
 
-def _edit(document: dict[str, Given], path: str, value: Given) -> bool:
-    """Make a change in the file's own terms, so that it can supply or mend a value. False if it needs `set`."""
-    if (match := re.fullmatch(r"campaign(?:\[(\d+)\]|\.(\d+))?\.([a-z_]+)", path)) and "campaign" in document:
-        listed = document["campaign"] if isinstance(document["campaign"], list) else [document["campaign"]]
-        number = int(match[1] or match[2] or len(listed) * (len(listed) > 1))
-        if found := number < len(listed) and isinstance(listed[number], dict):
-            listed[number][match[3]] = value
-        return found
-    if path.startswith("campaign") and path.split("[")[0].split(".")[0] == "campaign":
-        if "campaign" in document.get("parameters", {}):  # A user's model may have a parameter of this name.
-            path = f"parameters.{path}"
-        elif path != "campaign":
-            return False
-    keys = (
-        path.split(".", 3) if path.startswith("parameters.campaign") else path.removeprefix("parameters.").split(".", 2)
-    )
-    if keys[0] not in (*_SINGLE_KEYS, *_TABLES, *SECTIONS):
+def _edit(document: dict[str, Given], path: str, value: Given, own_names: Collection[str]) -> bool:
+    """Make a change in the file's own terms, so that it can supply or mend a value. False if it needs `set`.
+
+    The `own_names` of the model's parameters go before keys of the file that they share.
+    """
+    keys = path.removeprefix("parameters.").split(".", 2)
+    head = keys[0].partition("[")[0]
+    if head == "campaign" and head not in own_names and path != head:
+        return _edit_campaign(document.get("campaign", []), path, value)
+    if head in own_names or keys[0] not in (*_SINGLE_KEYS, *_TABLES, *SECTIONS):
         keys = ["parameters", *keys]
     if keys[0] not in SECTIONS:
         inside_constant = len(keys) > 2 and not isinstance(document.get(keys[0], {}).get(keys[1]), dict)
@@ -211,6 +208,18 @@ def _edit(document: dict[str, Given], path: str, value: Given) -> bool:
             raise InputError(f"Cannot set {path}: {key} = {document!r} has no keys. Set {key} as a whole.")
     document[keys[-1]] = value
     return True
+
+
+def _edit_campaign(campaigns: Given, path: str, value: Given) -> bool:
+    """Change a whole key of one campaign, whose number may be left out if it is the only one."""
+    listed = campaigns if isinstance(campaigns, list) else [campaigns]
+    match = re.fullmatch(r"campaign(?:\[(\d+)\]|\.(\d+))?\.([a-z_]+)", path)
+    if match is None or (len(listed) > 1 and not (match[1] or match[2])):
+        return False
+    number = int(match[1] or match[2] or 0)
+    if found := number < len(listed) and isinstance(listed[number], dict):
+        listed[number][match[3]] = value
+    return found
 
 
 def _read_files(

@@ -99,10 +99,10 @@ def test_a_model_says_whom_its_campaigns_move_and_what_its_doses_are():
 def test_the_interval_under_seasons():
     scenario = measles({"vaccination_rate.amplitude": 0, "newborn_coverage": 0.5, "campaign": [EVERY_THREE]})
     found = js.critical(scenario, "campaign.every")
-    swept = js.sweep(scenario, {"campaign[0].every": [found.r0, found.r0 + 1]}, transient=40, samples=4)
-    assert swept["r0"][0] < 1 < swept["r0"][1]
-    assert list(swept["forcing_period"].values) == [found.r0, found.r0 + 1]
-    assert f"{float(swept['r0'][1]):.4g} at {found.r0 + 1:g}" in found.statements["r0"]
+    swept = js.sweep(scenario, {"campaign[0].every": [found.r0 + 1]}, transient=40, samples=4)
+    assert js.thresholds(scenario.set({"campaign.every": found.r0})).r0 < 1 < swept["r0"][0]
+    assert swept["forcing_period"][0] == found.r0 + 1
+    assert f"{float(swept['r0'][0]):.4g} at {found.r0 + 1:g}" in found.statements["r0"]
 
 
 AGES = 'model = "age_seir"\ndisease = "measles"\nstart = 2025\ngroups = ["0-4", "5-14", "15+"]\n' + (
@@ -142,3 +142,15 @@ def test_bad_input_names_its_key(command, tmp_path, change, said):
     (tmp_path / "ages.toml").write_text(AGES)
     status, _, error = command("simulate", "ages.toml", "--set", change)
     assert (status, said in error) == (2, True), error
+
+
+def test_a_parameter_that_is_named_like_a_key_can_still_be_set(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "import jaxseir as js\n"
+        "flows = lambda y, p: {'infection': js.Flow('S', 'I', p.campaign * p.costs * p.ages * y.S * y.I)}\n"
+        "parameters = dict.fromkeys(('campaign', 'costs', 'ages'), js.Parameter('number', 1))\n"
+        "own = js.Model(flows, compartments='SIR', infected='I', parameters=parameters)\n"
+    )
+    (tmp_path / "own.toml").write_text('model = "own.py:own"\n[parameters]\npopulation = 100\n')
+    scenario = js.load(tmp_path / "own.toml", changes={"campaign": 2, "costs": 3, "parameters.ages": 4})
+    assert [scenario.set({"campaign": 5}).get(name) for name in ("campaign", "costs", "ages")] == [5, 3, 4]
