@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from jaxseir.analyses.thresholds.curves import threshold_curves
     from jaxseir.analyses.thresholds.equilibria import equilibria
     from jaxseir.analyses.thresholds.guarantee import guarantee
+    from jaxseir.analyses.thresholds.outbreak import outbreak_probability
     from jaxseir.analyses.thresholds.sensitivity import elasticities
     from jaxseir.figures import plot
     from jaxseir.io.scenario_file import load, save
@@ -67,6 +68,7 @@ __all__ = [
     "log_likelihood",
     "models",
     "orbits",
+    "outbreak_probability",
     "plot",
     "save",
     "schedules",
@@ -89,6 +91,7 @@ _HOMES = {
     "analyses.thresholds.curves": ("threshold_curves",),
     "analyses.thresholds.equilibria": ("equilibria",),
     "analyses.thresholds.guarantee": ("guarantee",),
+    "analyses.thresholds.outbreak": ("outbreak_probability",),
     "analyses.thresholds.sensitivity": ("elasticities",),
     "figures": ("plot",),
     "io.scenario_file": ("load", "save"),

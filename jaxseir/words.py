@@ -131,3 +131,14 @@ def describe_simple_plan(plan: Summary, constraint: str, *, budgeted: bool) -> s
         f"giving {constraint} = {plan['level']:.5g}" if budgeted else f"costing {max(plan['extra_cost'], 0):.2%} more"
     )
     return f"{'One campaign' if len(parts) == 1 else 'Two campaigns'} {loss}: {', and '.join(parts)}."
+
+
+def describe_outbreaks(chances: Summary) -> str:
+    """Put the chance that one imported case starts an outbreak in words."""
+    text = f"Once infection is absent, one imported case starts an outbreak with a chance of {chances['mean']:.1%}"
+    if chances["highest"] - chances["lowest"] < 5e-4:
+        return f"{text}."
+    lowest, highest = (
+        f"{chances[key]:.1%} on day {365 * chances[f'{key}_time'] + 1:.0f}" for key in ("lowest", "highest")
+    )
+    return f"{text} on average: from {lowest} of the cycle to {highest}."

@@ -9,8 +9,11 @@ from typing import TYPE_CHECKING
 from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
 from jaxseir.cli.progress import Report
 from jaxseir.summaries import Summary
+from jaxseir.words import describe_outbreaks
 
 if TYPE_CHECKING:
+    import xarray
+
     from jaxseir.analyses.thresholds.equilibria import Equilibria
     from jaxseir.scenario import Scenario
 
@@ -48,6 +51,8 @@ def _prepare(scenario: "Scenario") -> None:
 
 def _compute(path: str | None, scenario: "Scenario", folder: Path, report: Report) -> Outcome:
     import jaxseir as js
+    from jaxseir.periodic.branching import why_undefined
+    from jaxseir.periodic.linearised import Linearised
     from jaxseir.scenario import resolve_number
     from jaxseir.scenario.intervals import is_among_periods
     from jaxseir.system.lean import without_zeros
@@ -72,6 +77,13 @@ def _compute(path: str | None, scenario: "Scenario", folder: Path, report: Repor
     notes = [f"r0_mean, r0_sup and r0_inf are not defined: {numbers.no_bounds}."] if numbers.no_bounds else []
     if abs(log10_multiplier) > 308:
         notes.append("The multiplier is beyond floating point: see log_floquet_multiplier, its natural logarithm.")
+    summary["outbreak_probability"] = _outbreaks(result)
+    if reason := why_undefined(Linearised.of(scenario)):
+        notes.append(f"There is no outbreak probability: {reason}.")
+    elif summary["outbreak_probability"] is None:
+        notes.append("The outbreak probability did not converge, as it may not where r0 is very near to 1.")
+    elif summary["r0"] > 1:
+        lines.append(describe_outbreaks(summary["outbreak_probability"]))
     elasticities = js.elasticities(scenario)
     if not elasticities:
         notes.append("r0 is 0, since a trace of infection infects nobody, so it has no elasticities.")
@@ -111,6 +123,15 @@ def _compute(path: str | None, scenario: "Scenario", folder: Path, report: Repor
         lines += critical.statements.values()
     series = result[[name for name in result if "time" in result[name].dims]]
     return Outcome(result.assign_attrs(guarantee=guarantee.status), series.to_dataframe().reset_index(), summary, lines)
+
+
+def _outbreaks(result: "xarray.Dataset") -> Summary | None:
+    """Return the mean and the extremes of the outbreak probability, with the times of those, if it is known."""
+    if "outbreak_probability" not in result or (chances := result["outbreak_probability"]).isnull().any():
+        return None
+    found = {"mean": chances.integrate("time") / chances["time"][-1], "lowest": chances.min(), "highest": chances.max()}
+    found |= {"lowest_time": chances.idxmin(), "highest_time": chances.idxmax()}
+    return {key: float(value) for key, value in found.items()}
 
 
 def r0_sup_meaning(guarantee: str) -> str:

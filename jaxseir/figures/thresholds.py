@@ -1,4 +1,4 @@
-"""One period of the disease-free orbit: the schedules, s(t), and R(t) with z(t)."""
+"""One period of the disease-free orbit: the schedules, s(t), R(t) with z(t), and the outbreak probability."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,6 +9,7 @@ from jaxseir.figures.style import (
     BLUE,
     GREY,
     ORANGE,
+    PURPLE,
     RED,
     has_rounds,
     legend_above,
@@ -22,7 +23,8 @@ def draw(result: Dataset, figure: Figure) -> None:
     if "time" not in result:
         raise InputError("These thresholds hold no curves to draw. Draw jaxseir.threshold_curves(scenario).")
     time, schedules = result["time"].values, with_role(result, "schedule")
-    count = len(schedules) + has_rounds(result) + 1 + ("z_t" in result)
+    outbreaks = "outbreak_probability" in result and bool((result["outbreak_probability"] > 0).any())
+    count = len(schedules) + has_rounds(result) + 1 + ("z_t" in result) + outbreaks
     figure.set_figheight(1.2 + 1.4 * count)
     panels = iter(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
     for name in schedules:
@@ -53,6 +55,13 @@ def draw(result: Dataset, figure: Figure) -> None:
         legend_above(axes)
     else:
         figure.suptitle(f"r0 = {float(result['r0']):.4g}", fontsize=9)
+    if outbreaks:
+        axes = next(panels)
+        axes.plot(time, result["outbreak_probability"], color=PURPLE)
+        axes.set(
+            ylabel="chance that one case\nstarts an outbreak",
+            ylim=(0, 1.1 * float(result["outbreak_probability"].max())),
+        )
     axes.set_xlabel("time in the forcing period (years)")
     axes.set_xlim(-0.005 * time[-1], 1.005 * time[-1])
     figure.align_ylabels()

@@ -49,13 +49,13 @@ class RootProblem(NamedTuple):
 
     Attributes:
         run: Gives the residual and the outputs of a batch, from (x, arguments, steps_per_year, refinement).
-        judge: Gives one lane's `Verdict`, from (evaluation, arguments).
+        judge: Gives one lane's `Verdict`, from (evaluation, arguments). Only `search` needs it.
         solve: Applies the inverse of one lane's Jacobian to a residual.
         nudge: The finite difference that estimates the Jacobian.
     """
 
     run: Callable[[Unknowns, PyTree, PerLane, Scalar], tuple[Unknowns, Outputs]]
-    judge: Callable[[Evaluation, PyTree], Verdict]
+    judge: Callable[[Evaluation, PyTree], Verdict] | None
     solve: Callable[[Jacobian, Unknowns], Unknowns]
     nudge: float
 
@@ -82,7 +82,8 @@ def search(
     The result has no derivative; see `implicit`. The Jacobian only steers the iteration, so it comes from differences
     in extra lanes, which cost nothing to compile.
     """
-    size, width = guess.shape
+    (size, width), judge = guess.shape, problem.judge
+    assert judge is not None
     nudges, tiled = problem.nudge * jnp.eye(size, size + 1, 1)[:, :, None], lanes.tile(arguments, size + 1)
 
     def correct(progress: Progress[Root]) -> Progress[Root]:
@@ -97,7 +98,7 @@ def search(
         unstable = jacobian_error > _UNSTABLE * (1 + jnp.max(jnp.abs(jacobian), axis=(0, 1)))
         errors = jnp.abs(residual_error[:, 0]), jnp.abs(output_error[:, 0])
         evaluation = Evaluation(root.x, residual[:, 0], values[:, 0], jacobian, *errors)
-        x, close, excess = lanes.across_with_solves(problem.judge, size)(evaluation, arguments)
+        x, close, excess = lanes.across_with_solves(judge, size)(evaluation, arguments)
 
         usable = jnp.isfinite(jnp.sum(x, axis=0) + excess) & ~unstable
         accurate = usable & (excess <= 1)

@@ -6,7 +6,15 @@ from typing import NamedTuple
 
 from jaxseir.dates import describe_time
 from jaxseir.summaries import Summary
-from jaxseir.words import alternative_rows, amount, comparison_rows, describe_campaign, describe_simple_plan, in_words
+from jaxseir.words import (
+    alternative_rows,
+    amount,
+    comparison_rows,
+    describe_campaign,
+    describe_outbreaks,
+    describe_simple_plan,
+    in_words,
+)
 
 Rows = list[list[str]]
 
@@ -80,6 +88,8 @@ def _thresholds(summary: Summary) -> Answer:
     tables = {"The long run, without infection": _numbers(summary, names)}
     tables |= {"What r0 depends on": [["1% more of", "changes r0 by"], *levers[:12]]} if levers else {}
     sentences = [verdict, _R0, *summary.get("critical_search", {}).get("statements", {}).values()]
+    if r0 > 1 and summary.get("outbreak_probability"):
+        sentences.append(describe_outbreaks(summary["outbreak_probability"]))
     figure = "One cycle of the seasons and the programme, and the share who are susceptible if nobody is infected."
     return Answer("Will this programme eliminate the disease?", sentences, figure, tables)
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.robust import for_grid
 from jaxseir.analyses.prices import Prices
-from jaxseir.analyses.thresholds.curves import threshold_curves
+from jaxseir.analyses.thresholds.curves import curves
 from jaxseir.arrays import Scalar, Value
 from jaxseir.events import MassDosing
 from jaxseir.models.model import dense
@@ -78,8 +78,8 @@ def group_shares(scenario: Scenario) -> Float[np.ndarray, " *group"]:
     """Return each group's mean share of the population without infection. Ageing may take it far from the start."""
     if not scenario.groups:
         return np.ones(())
-    curves, hosts = threshold_curves(scenario), System.of(scenario).structure.populations[0].compartments
-    people = np.sum([curves[name].integrate("time") for name in hosts if name in curves], axis=0)
+    orbit, hosts = curves(scenario), System.of(scenario).structure.populations[0].compartments
+    people = np.sum([orbit[name].integrate("time") for name in hosts if name in orbit], axis=0)
     return people / people.sum()
 
 

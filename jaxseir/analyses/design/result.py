@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxseir.analyses.thresholds.curves import threshold_curves
+from jaxseir.analyses.thresholds.curves import curves
 from jaxseir.analyses.thresholds.guarantee import guarantee
 from jaxseir.errors import ComputationError
 from jaxseir.periodic.thresholds import without_multiplier
@@ -75,7 +75,7 @@ class Design:
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the numbers, each chosen value over `choice`, and the first scenario's `threshold_curves`."""
-        result = threshold_curves(self.scenario)
+        result = curves(self.scenario)
         result = result.drop_vars([name for name, variable in result.data_vars.items() if not variable.dims])
         attrs: Summary = {"kind": "design", "rate": self.rate}
         for name, value in self._numbers().items():
@@ -85,7 +85,7 @@ class Design:
                 result[name] = value
         result["levels"] = ("scenario", self.levels, {"long_name": f"{self.constraint} of each scenario"})
         if len(self.scenarios) > 1 and "z_t" in result:
-            each = [np.interp(result["time"], c["time"], c["z_t"]) for c in map(threshold_curves, self.scenarios)]
+            each = [np.interp(result["time"], c["time"], c["z_t"]) for c in map(curves, self.scenarios)]
             result["lowest_t"], result["highest_t"] = ("time", np.min(each, axis=0)), ("time", np.max(each, axis=0))
         if len(self._barred):
             result["barred"] = (("interval", "edge"), self._barred, {"units": "year"})

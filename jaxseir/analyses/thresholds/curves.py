@@ -1,7 +1,6 @@
 """The disease-free orbit, R(t) and z(t) over one period, as labelled series."""
 
 import functools
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import jax
@@ -10,9 +9,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxseir.analyses.thresholds.outbreak import PARTS, by_segment, of_any_group
 from jaxseir.arrays import PerLane, Rows, Value
 from jaxseir.errors import ComputationError
 from jaxseir.periodic.bounds import BoundsEquations
+from jaxseir.periodic.branching import EveryEnd, why_undefined
 from jaxseir.periodic.disease_free import DiseaseFreeEquations
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
@@ -21,7 +22,7 @@ from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import rounds_between
 from jaxseir.scenario.scenario import repeats, replaced
 from jaxseir.solve.control import EqualSteps
-from jaxseir.solve.integrate import Equations, Observer, State, integrate
+from jaxseir.solve.integrate import Equations, State, integrate
 from jaxseir.solve.steppers import OrdinaryStepper
 from jaxseir.system.labels import compartment_units
 from jaxseir.system.timeline import Segment, present
@@ -31,15 +32,18 @@ from jaxseir.xla import compiled, lanes
 if TYPE_CHECKING:
     import xarray
 
-_POINTS = 730
-
 
 def threshold_curves(scenario: Scenario) -> "xarray.Dataset":
-    """Return the thresholds, with each schedule, the disease-free orbit, `R_t` and `z_t` over one period.
+    """Return the thresholds, with each schedule, the orbit, `R_t`, `z_t` and `outbreak_probability` over one period.
 
-    The last two are left out where the model does not define them. Each jump has a time on either side, a
+    The last three are left out where the model does not define them. Each jump has a time on either side, a
     nanoyear apart. `s_t` is the susceptible share.
     """
+    return curves(scenario, with_outbreaks=True)
+
+
+def curves(scenario: Scenario, *, with_outbreaks: bool = False) -> "xarray.Dataset":
+    """Return `threshold_curves`, by default without the outbreak probability, which has a kernel of its own."""
     import xarray
 
     scenario, roots, tolerance = found = solved(scenario)
@@ -48,12 +52,21 @@ def threshold_curves(scenario: Scenario) -> "xarray.Dataset":
     if not numbers.ok:
         raise ComputationError(f"The thresholds could not be computed: {numbers.why_not_ok()}")
     starts, lengths, sides = jax.device_get(_curves(scenario, roots, tolerance))
+    if with_outbreaks and not why_undefined(Linearised.of(scenario)):
+        chances = np.zeros((len(starts), 2, *scenario.shape))
+        if numbers.r0 > 1:
+            chances = np.asarray(by_segment(scenario, roots, tolerance, np.zeros(0))[0])
+        sides["outbreak_probability"] = of_any_group(scenario, chances)
+        sides |= {"outbreak_probability_by_group": chances} if scenario.groups else {}
     real = lengths > 4 * TIE
     time = np.stack([starts + TIE * (starts > 0), starts + lengths], axis=1)[real].ravel()
     series = {name: values[real].reshape(len(time), *values.shape[2:]) for name, values in sides.items()}
     # Keep both sides only where they differ.
     same = np.all(
-        [np.isclose(v[1:], v[:-1], rtol=1e-7, atol=0).reshape(len(v) - 1, -1).all(1) for v in series.values()],
+        [
+            np.isclose(v[1:], v[:-1], rtol=1e-7, atol=0, equal_nan=True).reshape(len(v) - 1, -1).all(1)
+            for v in series.values()
+        ],
         0,
     )
     keep = np.append(True, ~(same & (np.diff(time) < 2 * TIE)))
@@ -83,12 +96,8 @@ def threshold_curves(scenario: Scenario) -> "xarray.Dataset":
 def prepare(shapes: Solved) -> None:
     """Get the program of `threshold_curves` ready in the background."""
     _curves.prepare(*shapes)
-
-
-@dataclass(frozen=True)
-class _EveryEnd(Observer):
-    def after_segment(self, state: State, segment: Segment) -> tuple[State, Rows]:
-        return state, state.y
+    if not why_undefined(Linearised.of(shapes.scenario)):
+        by_segment.prepare(*shapes, np.zeros(0))
 
 
 @functools.partial(compiled, effort="least")
@@ -96,7 +105,7 @@ def _curves(
     scenario: Scenario, roots: Roots, tolerance: Value
 ) -> tuple[Array, Array, dict[str, Float[Array, "segment 2 *group"]]]:
     """Return the start and length of each segment of a finely cut period, and each series at both of its ends."""
-    linear, stops = Linearised.of(scenario), jnp.arange(1, _POINTS) / _POINTS * scenario.forcing_period
+    linear, stops = Linearised.of(scenario), jnp.arange(1, PARTS) / PARTS * scenario.forcing_period
     period, roots = lanes.one_lane((ForcingPeriod.of(scenario, tolerance, stops)[0], roots))
     bounds, timeline = BoundsEquations(linear, period), period.timeline
     if roots.z is None:
@@ -119,6 +128,6 @@ def _curves(
         return jax.tree.map(lambda a, b: jnp.stack([a, b]), start, describe(segment.end, after, segment))
 
     control = EqualSteps((roots.z or roots.orbit).steps_per_year, 2.0)
-    _, ends = integrate(equations, OrdinaryStepper(rolled=True), control, State(first), timeline, _EveryEnd())
+    _, ends = integrate(equations, OrdinaryStepper(rolled=True), control, State(first), timeline, EveryEnd())
     values = jax.vmap(both_ends)(jnp.concatenate([first[None], ends[:-1]]), ends, timeline.segments)
     return lanes.first_lane((timeline.segments.start, timeline.segments.length, values))

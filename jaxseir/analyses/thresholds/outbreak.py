@@ -1,0 +1,68 @@
+"""`outbreak_probability`: the chance that one imported case starts an outbreak, by the date on which it arrives."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxseir.arrays import Value, traced
+from jaxseir.dates import undated
+from jaxseir.errors import InputError
+from jaxseir.periodic import branching, disease_free
+from jaxseir.periodic.forcing import ForcingPeriod
+from jaxseir.periodic.linearised import Linearised
+from jaxseir.periodic.thresholds import Roots, Solved, solved
+from jaxseir.scenario import Scenario
+from jaxseir.solve.reverse import reversible
+from jaxseir.units import quantity
+from jaxseir.xla import compiled, lanes
+
+#: A period is cut into so many equal parts, for its curves and so that the orbit can be followed backwards in each.
+PARTS = 730
+
+
+def outbreak_probability(scenario: Scenario, times: object) -> Float[Array, " *time"]:
+    """Return the chance that a case who is newly infected at each calendar time starts a chain that never ends.
+
+    That is on the disease-free orbit, so it is 0 if r0 is at most 1. With groups, the case is of any group in
+    proportion to its given size. The function is pure, works under `jit`, `vmap` and `grad`, and gives NaN if it fails.
+    """
+    if reason := branching.why_undefined(Linearised.of(scenario)):
+        raise InputError(f"Model {scenario.model.name!r} has no outbreak probability: {reason}.")
+    at = quantity(undated(times), "time", "times")
+    found = solved(scenario, multiplier=False)
+    chances, ends = by_segment(*found, (jnp if traced(at) else np).ravel(at))
+    return jnp.reshape(of_any_group(scenario, chances[ends, 1]), at.shape)
+
+
+def of_any_group(scenario: Scenario, chances: Value) -> Value:
+    """Average the chances along their last axis, if that holds groups."""
+    sizes = scenario.parameters["population"]
+    return chances @ sizes / sizes.sum() if scenario.groups else chances
+
+
+@compiled
+def by_segment(
+    scenario: Scenario, roots: Roots, tolerance: Value, times: Float[Array, " time"]
+) -> tuple[branching.BySegment, Int[Array, " time"]]:
+    """Return the chances over a period cut into its `PARTS` and at some times, and the segment that ends at each."""
+    linear = Linearised.of(scenario)
+
+    def laid_out(given: Solved, times: Array) -> tuple[branching.Arguments, Int[Array, " stop"]]:
+        length = given.scenario.forcing_period
+        stops = jnp.append(jnp.arange(1, PARTS) / PARTS * length, times % length)
+        period, ends = ForcingPeriod.of(given.scenario, given.tolerance, stops)
+        x, _ = disease_free.measured(linear, given.roots.orbit, period)
+        return branching.Arguments(x, period, given.roots.orbit.steps_per_year), ends[PARTS - 1 :]
+
+    arguments, ends = laid_out(*lax.stop_gradient((Solved(scenario, roots, tolerance), times)))
+    transmits = disease_free.Means(*roots.orbit.outputs).infections > 0
+    steps = jnp.maximum(roots.r0.steps_per_year, PARTS / arguments.period.length)
+    inputs = lanes.one_lane((arguments, steps, transmits & roots.r0.ok & (roots.r0.x[0] > 0)))
+    root = lanes.first_lane(branching.find(linear, *inputs))
+    root = root._replace(status=root.status + roots.orbit.status + roots.r0.status * transmits)
+
+    def chances(given: tuple[Solved, Array, branching.Root]) -> branching.BySegment:
+        return branching.measured(linear, given[2], laid_out(*given[:2])[0])
+
+    return reversible(chances)((Solved(scenario, roots, tolerance), times, root)), ends

@@ -1,0 +1,172 @@
+"""The chance that the line of one infected person never ends, by the date of the year (Bacaer and Ait Dads 2014).
+
+While they are few, the infected form a branching process on the disease-free orbit. For each infected row that chance
+p obeys -p' = (1 - p) B p + M p, where B and M are the transposes of the trace's new infections and of its other moves.
+The largest periodic solution attracts backwards in time, so the period is crossed backwards, again and again, from
+p = 1. Newton's method would need a lane for each row, and can fall to the solution p = 0.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxseir.arrays import LaneMask, PerLane, Rows, Scalar
+from jaxseir.numerics.newton import Progress, newton
+from jaxseir.periodic.disease_free import DiseaseFreeEquations
+from jaxseir.periodic.forcing import ForcingPeriod
+from jaxseir.periodic.linearised import AlongOrbit, Linearised
+from jaxseir.periodic.roots import Outputs, Root, RootProblem, Unknowns, implicit
+from jaxseir.solve.control import EqualSteps, adjusted, extrapolate
+from jaxseir.solve.integrate import Observer, Slopes, State, integrate
+from jaxseir.solve.past import Channels
+from jaxseir.solve.status import Status
+from jaxseir.solve.steppers import OrdinaryStepper
+from jaxseir.system.timeline import Segment
+from jaxseir.system.troughs import Depth
+
+#: The chance for a new case in each group, just after the events at the start of each segment, and at its end.
+BySegment = Float[Array, "segment 2 *group"]
+
+_MAX_PERIODS = 600
+#: Each segment carries the orbit at its end under this key, since the orbit repels backwards in time.
+_ORBIT = "orbit at the end"
+#: Slow convergence is extrapolated after every so many periods, by at most this factor.
+_BETWEEN_LEAPS, _LONGEST_LEAP = 4, 10.0
+
+
+class Arguments(NamedTuple):
+    """The orbit's first state, a period that is cut finely, and the steps that follow the orbit."""
+
+    x: Rows
+    period: ForcingPeriod
+    orbit_steps: PerLane
+
+
+class _Iterate(NamedTuple):
+    """The chances at the end of the period, the outputs over it, their last change, and the periods so far."""
+
+    root: Root
+    change: PerLane
+    periods: Int[Array, " lane"]
+
+
+def why_undefined(linear: Linearised) -> str | None:
+    """Say why a model's infected do not form such a branching process, if they do not."""
+    system = linear.system
+    if system.model.delay is not None:
+        return "the model has a fixed delay"
+    for name in set(system.structure.reservoirs) & set(system.model.infected):
+        return f"{name} is a reservoir, and not individuals"
+    return None if system.host_infection_flows else "no flow infects the population of the susceptibles"
+
+
+def entry(linear: Linearised) -> str:
+    """Return the compartment that an imported case begins in: that of the first flow that infects the hosts."""
+    return str(linear.system.structure.flows[linear.system.host_infection_flows[0]].target)
+
+
+@dataclass(frozen=True, eq=False)
+class _Backwards(AlongOrbit):
+    """The rows are `x` and p. Within each segment, time runs from its end to its start."""
+
+    def field(self, t: PerLane, y: Rows, segment: Segment, depth: Depth | None, delayed: Channels | None) -> Slopes:
+        linear, p = self.linear, y[self.linear.size :]
+        own = segment._replace(parameters={key: value for key, value in segment.parameters.items() if key != _ORBIT})
+
+        def rates(trace: Rows) -> tuple[tuple[Rows, Rows], Rows]:
+            found = linear.rates(segment.start + segment.end - t, y, linear.blocks(trace), own, self.period)
+            return (jnp.vstack(found.new), jnp.vstack(found.moves)), jnp.vstack(found.change)
+
+        _, transposed, change = jax.vjp(rates, jnp.zeros_like(p), has_aux=True)
+        return Slopes(jnp.vstack([-change, (1 - p) * transposed((p, 0 * p))[0] + transposed((0 * p, p))[0]]))
+
+    def jump(self, state: State, segment: Segment) -> State:
+        y = state.y.at[: self.linear.size].set(segment.parameters[_ORBIT])
+        return state._replace(y=y, watched=y[self.linear.size :])
+
+
+@dataclass(frozen=True)
+class _BeforeEvents(Observer):
+    """Records the entry's chance at both ends of a segment, and then takes p back across the events at its start."""
+
+    equations: _Backwards
+
+    def after_segment(self, state: State, segment: Segment) -> tuple[State, Array]:
+        linear, forwards = self.equations.linear, AlongOrbit.jump
+        x, p = state.y[: linear.size], state.y[linear.size :]
+
+        def after_events(trace: Rows) -> Rows:
+            return forwards(self.equations, State(jnp.vstack([x, trace])), segment).y[linear.size :]
+
+        both = [linear.system.unpack(each, linear.system.infected_names)[entry(linear)] for each in (p, state.watched)]
+        return state._replace(y=jnp.vstack([x, *jax.vjp(after_events, p)[1](p)])), jnp.stack(both)
+
+
+@dataclass(frozen=True)
+class EveryEnd(Observer):
+    """Records the rows at the end of each segment."""
+
+    def after_segment(self, state: State, segment: Segment) -> tuple[State, Rows]:
+        return state, state.y
+
+
+def find(linear: Linearised, arguments: Arguments, steps_per_year: PerLane, invades: LaneMask) -> Root:
+    """Find p at the end of the period. It is 0 unless infection `invades`. The outputs are a flat `BySegment`."""
+    period, width = arguments.period, len(invades)
+    outputs = len(period.timeline.segments.start) * 2 * linear.system.groups
+
+    def correct(progress: Progress[_Iterate]) -> Progress[_Iterate]:
+        root, last_change, periods = progress.iterate
+        (moved, chances), (_, error) = extrapolate(
+            functools.partial(_run, linear, root.x, arguments, root.steps_per_year)
+        )
+        excess = jnp.max(jnp.abs(error), axis=0) / period.tolerance
+        change, accurate = jnp.max(jnp.abs(chances - root.outputs), axis=0), excess <= 1
+        # The changes fall geometrically, so their ratio tells how far there is to go.
+        ratio = change / (last_change + 1e-300)
+        ahead = jnp.where(ratio < 1, ratio / (1 - ratio), jnp.inf)
+        after = jnp.clip(root.x + moved, 1e-300, 1)
+        leaps = ((periods + 1) % _BETWEEN_LEAPS == 0) & (ratio > 0.3) & (ratio < 1)
+        factor = jnp.clip((after / root.x) ** jnp.where(leaps, ahead, 0), 1 / _LONGEST_LEAP, _LONGEST_LEAP)
+        close = (periods % _BETWEEN_LEAPS >= 2) & (change * jnp.maximum(ahead, 1) <= period.tolerance) | (
+            change < 1e-15
+        )
+        steps = jnp.where(accurate, root.steps_per_year, adjusted(root.steps_per_year, excess))
+        x, chances = jnp.where(accurate, jnp.minimum(after * factor, 1), root.x), jnp.where(accurate, chances, 2.0)
+        iterate = _Iterate(root._replace(x=x, outputs=chances, steps_per_year=steps), change, (periods + 1) * accurate)
+        return Progress(iterate, accurate & close, steps > period.most_steps_per_year)
+
+    ones, none = jnp.ones((linear.infected_size, width)), jnp.zeros(width, int)
+    first = Root(
+        ones * invades, jnp.full((outputs, width), 2.0) * invades, jnp.zeros((0, 0, width)), steps_per_year, none
+    )
+    last = newton(correct, Progress(_Iterate(first, 0.0 * none, none), ~invades, none > 0), _MAX_PERIODS)
+    return last.iterate.root._replace(status=jnp.where(last.converged, Status.OK.value, Status.NO_CONVERGENCE.value))
+
+
+def measured(linear: Linearised, root: Root, arguments: Arguments) -> BySegment:
+    """Return one lane's chances, with their derivatives in the `arguments`. They are NaN if they were not found."""
+    chances = implicit(RootProblem(functools.partial(_run, linear), None, jnp.linalg.solve, 0.0), root, arguments)[1]
+    chances += lax.stop_gradient(jnp.clip(chances, 0, 1) - chances)
+    return (chances * jnp.where(root.ok, 1.0, jnp.nan)).reshape(-1, 2, *linear.system.shape)
+
+
+def _run(
+    linear: Linearised, p: Unknowns, arguments: Arguments, steps_per_year: PerLane, refinement: Scalar
+) -> tuple[Unknowns, Outputs]:
+    (x, period, orbit_steps), stepper = arguments, OrdinaryStepper(rolled=True)
+    timeline, forwards = period.timeline, DiseaseFreeEquations(linear, period, jnp.zeros_like(x), means=0)
+    ends = integrate(forwards, stepper, EqualSteps(orbit_steps, refinement), State(x), timeline, EveryEnd())[1]
+    segments = timeline.segments._replace(parameters=timeline.segments.parameters | {_ORBIT: ends})
+    backwards, equations = (
+        timeline._replace(segments=jax.tree.map(lambda a: a[::-1], segments)),
+        _Backwards(linear, period),
+    )
+    first, control = State(jnp.vstack([x, p]), watched=p), EqualSteps(steps_per_year, refinement)
+    last, chances = integrate(equations, stepper, control, first, backwards, _BeforeEvents(equations))
+    return last.y[linear.size :] - p, chances[::-1].reshape(-1, p.shape[1])
