@@ -66,6 +66,7 @@ def _lines(found: "Design") -> list[str]:
         ("cost", found.cost, f"{found.objective}: {_UNITS[found.objective]}, with any prices"),
         ("r0_sup", found.r0_sup, f"{r0_sup_meaning(found.guarantee)}{worst}"),
         ("r0", found.r0, f"below 1, infection cannot invade{worst}"),
+        ("outbreak_probability", found.outbreak_probability, f"the mean chance that a case starts one{worst}"),
         ("doses_per_year", found.doses_per_year, "people whom a dose makes immune, without infection"),
         ("doses_given_per_year", found.doses_given_per_year, "doses that this takes, given to the immune as well"),
     ]
@@ -124,6 +125,8 @@ def _beside_constant(found: "Design") -> str:
 def _beside_coverage(found: "Design") -> str:
     if found.critical_coverage is None:
         return "Critical newborn coverage: none. Vaccinating newborns alone cannot bring r0 to 1."
+    if found.outbreak_probability is not None:
+        return f"Critical newborn coverage, with no campaign: {found.critical_coverage:.4f} for r0 = 1."
     level = found.levels.max() if found.limit is None else found.limit
     needs = "cannot be reached" if found.matching_coverage is None else f"takes {found.matching_coverage:.4f}"
     return (

@@ -24,7 +24,7 @@ def draw(result: Dataset, figure: Figure) -> None:
     time, rate = result["time"].values, result.attrs["rate"]
     schedules = with_role(result, "schedule")
     others, pulsed = [name for name in schedules if name != rate], has_rounds(result)
-    count = len(schedules) + pulsed + 1 + ("R_t" in result)
+    count = len(schedules) + pulsed + 1 + ("R_t" in result) + ("outbreak_t" in result)
     figure.set_figheight(1.4 + 1.35 * count)
     every = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
     panels = iter(every)
@@ -46,6 +46,9 @@ def draw(result: Dataset, figure: Figure) -> None:
     axes.set_ylabel("s(t)\n(share susceptible)")
     if "R_t" in result:
         _reproduction(next(panels), result)
+    if "outbreak_t" in result:
+        (axes := next(panels)).plot(time, result["outbreak_t"], color=PURPLE)
+        axes.set(ylabel="chance that one case\nstarts an outbreak", ylim=(0, None))
     for axes in every:
         if axes.get_legend_handles_labels()[0]:
             legend_above(axes)
@@ -85,7 +88,7 @@ def _reproduction(axes: Axes, result: Dataset) -> None:
     axes.axhline(
         float(result["r0"]), color=BLUE, linestyle="--", linewidth=0.8, label=f"r0 = {float(result['r0']):.4g}"
     )
-    if "limit" in result:
+    if "limit" in result and "outbreak_t" not in result:
         label = f"limit of {result.attrs['constraint']}, {float(result['limit']):g}"
         axes.axhline(float(result["limit"]), color="black", linestyle=":", label=label)
     axes.set_ylabel("reproduction\nnumber")

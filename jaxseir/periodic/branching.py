@@ -21,8 +21,8 @@ from jaxseir.periodic.disease_free import DiseaseFreeEquations
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import AlongOrbit, Linearised
 from jaxseir.periodic.roots import Outputs, Root, RootProblem, Unknowns, implicit
-from jaxseir.solve.control import EqualSteps, adjusted, extrapolate
-from jaxseir.solve.integrate import Observer, Slopes, State, integrate
+from jaxseir.solve.control import EqualSteps, FixedSteps, adjusted, extrapolate
+from jaxseir.solve.integrate import Observer, Slopes, State, cross_segment, integrate
 from jaxseir.solve.past import Channels
 from jaxseir.solve.status import Status
 from jaxseir.solve.steppers import OrdinaryStepper
@@ -154,6 +154,17 @@ def measured(linear: Linearised, root: Root, arguments: Arguments) -> BySegment:
     chances = implicit(RootProblem(functools.partial(_run, linear), None, jnp.linalg.solve, 0.0), root, arguments)[1]
     chances += lax.stop_gradient(jnp.clip(chances, 0, 1) - chances)
     return (chances * jnp.where(root.ok, 1.0, jnp.nan)).reshape(-1, 2, *linear.system.shape)
+
+
+def one_step_back(linear: Linearised, period: ForcingPeriod, segment: Segment, x: Rows, p: Rows) -> tuple[Rows, Array]:
+    """Take p in one step from the end of each lane's segment, where the orbit is `x`, to before its events.
+
+    Also return the entry's chance at both ends of the segment.
+    """
+    equations, segment = _Backwards(linear, period), segment._replace(parameters=segment.parameters | {_ORBIT: x})
+    first = State(jnp.vstack([x, p]), watched=p)
+    last, chances = cross_segment(equations, OrdinaryStepper(), FixedSteps(1), first, segment, _BeforeEvents(equations))
+    return last.y[linear.size :], chances
 
 
 def _run(

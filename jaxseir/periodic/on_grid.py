@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxseir.arrays import PerLane, Rows, Scalar
-from jaxseir.periodic import multiple_shooting
+from jaxseir.arrays import PerGroup, PerLane, Rows, Scalar
+from jaxseir.periodic import branching, multiple_shooting
 from jaxseir.periodic.bounds import BoundsEquations
 from jaxseir.periodic.disease_free import DiseaseFreeEquations, solve_keeping_totals
 from jaxseir.periodic.doses import DoseEquations
@@ -121,6 +121,23 @@ def growth_rate(linear: Linearised, found: GridOrbit, divisor: Scalar) -> Scalar
         return multiple_shooting.log_growth(step, (size, found.x.shape[1]), (found, divisor)) / length
     edges, lag = jnp.append(found.steps.start, length), found.steps.parameters[delay.by][0]
     return multiple_shooting.delayed_log_growth(step, size, (found, divisor), edges, lag, linear.waiting_row) / length
+
+
+def outbreak_probability(linear: Linearised, found: GridOrbit) -> PerGroup:
+    """Return the mean chance that a new case in each group starts an outbreak.
+
+    Its equation is concave, so Newton's method falls from p = 1 to the largest solution.
+    """
+
+    def back(p: OnGrid, found: GridOrbit) -> tuple[OnGrid, Array]:
+        """Here the steps lie in reverse order, and each holds p at its end."""
+        return branching.one_step_back(linear, found.period, found.steps, found.x, p)
+
+    found = jax.tree.map(lambda a: a[..., ::-1], found._replace(x=jnp.roll(found.x, -1, axis=1)))
+    p = multiple_shooting.periodic(
+        lambda p, found: back(p, found)[0], jnp.ones((linear.infected_size, found.x.shape[1])), found
+    )
+    return back(p, found)[1].mean(axis=0) @ found.steps.length / found.period.length[0]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -69,3 +69,18 @@ def test_a_campaign_that_removes_the_infected():
 def test_a_delay_is_refused_by_name():
     with pytest.raises(js.InputError, match="fixed delay"):
         js.outbreak_probability(js.load(CONFIGS / "delay_pulse.toml"), 0)
+
+
+def test_a_budget_is_spent_on_the_lowest_mean_chance():
+    """No placing of the whole budget in one or two neighbouring steps does better."""
+    scenario = constant(js.models.sir, beta=js.schedules.Cosine(600, 0.6))
+    found = js.design(scenario, constraint="outbreak_probability", budget=0.06, steps=6, simple=False)
+
+    def mean(rates):
+        changed = found.scenario.set({"vaccination_rate.values": rates})
+        return float(js.threshold_curves(changed)["outbreak_probability"].integrate("time"))
+
+    others = [mean(np.roll(rates, shift)) for rates in ([0.36, *[0] * 5], [0.18, 0.18, *[0] * 4]) for shift in range(6)]
+    assert found.feasible and found.r0 > 1 and found.cost <= 0.06
+    assert found.outbreak_probability == pytest.approx(mean(found.values["vaccination_rate.values"]), rel=1e-6)
+    assert found.outbreak_probability < (1 + 1e-5) * min(others) < found.constant_rate_level

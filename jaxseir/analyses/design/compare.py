@@ -5,11 +5,11 @@ import functools
 import numpy as np
 
 from jaxseir.analyses.design.elimination import is_safe, least_safe
+from jaxseir.analyses.design.levels import OUTBREAKS, level_of
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.problem import Problem
 from jaxseir.campaigns import campaign_name
 from jaxseir.periodic.critical import critical_coverage, held_constant, least_value
-from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.schedules import Window
 
@@ -45,7 +45,7 @@ def constant_rate(problem: Problem, options: DesignOptions) -> float | None:
         return is_safe([with_constant_rate(scenario, options, rate) for scenario in problem.scenarios])
 
     def excess(scenario: Scenario, rate: float) -> float:
-        level = float(getattr(without_multiplier(with_constant_rate(scenario, options, rate)), options.constraint))
+        level = level_of(with_constant_rate(scenario, options, rate), options.constraint)
         return 1 - options.limit / max(level, 1e-12)  # Nearly linear in the rate.
 
     rate = least_value([functools.partial(excess, scenario) for scenario in problem.scenarios], _RATES)
@@ -57,6 +57,8 @@ def constant_rate(problem: Problem, options: DesignOptions) -> float | None:
 
 def coverage(problem: Problem, options: DesignOptions, measure: str, level: float) -> float | None:
     """Return the lowest newborn coverage that, with no other vaccination, keeps `measure` at `level`."""
+    if measure == OUTBREAKS:
+        return None
     bare = [_without_pulses(held_constant(s, options.rate, 0.0) if options.rate else s) for s in problem.scenarios]
     return critical_coverage(bare, measure, level)
 

@@ -194,7 +194,7 @@ def _report(problem: Problem, options: DesignOptions, solution: Solution, safe: 
     steady = [] if rate is None else [compare.with_constant_rate(s, options, rate) for s in problem.scenarios]
     # Two steps are a simple plan already. A plan that only meets the limit is no answer to `eliminate`.
     simplify = options.simple and options.steps > 2 and problem.smooth and feasible and not options.eliminate
-    simplify = simplify and values[f"{options.rate}.values"].any()
+    simplify = simplify and level > 0 and values[f"{options.rate}.values"].any()
     return Design(
         **found,
         objective=options.objective if isinstance(options.objective, str) else "custom",

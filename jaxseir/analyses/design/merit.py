@@ -11,6 +11,8 @@ from jaxtyping import Float, Int
 
 from jaxseir.analyses.design.choices import Slot, values_of
 from jaxseir.analyses.design.costs import Costing, effort, rounds_a_year
+from jaxseir.analyses.design.levels import LEAST_CHANCE, OUTBREAKS
+from jaxseir.analyses.thresholds.outbreak import of_any_group
 from jaxseir.arrays import Scalar, Value
 from jaxseir.numerics.constrained import Parts, Weights, lagrangian
 from jaxseir.numerics.descent import Height
@@ -82,8 +84,8 @@ def slopes(outline: Outline, members: Members, goal: Goal, x: Variables) -> Floa
         values = jnp.append(*parts(outline, members, goal, x))
         return values, values
 
-    # Under r0 a scenario has one constraint, and under r0_sup it has one for each time.
-    jacobian, values = (jax.jacrev if outline.constraint == "r0" else jax.jacfwd)(twice, has_aux=True)(x)
+    # Under r0_sup a scenario has one constraint for each time, and otherwise only one.
+    jacobian, values = (jax.jacfwd if outline.constraint == "r0_sup" else jax.jacrev)(twice, has_aux=True)(x)
     return jnp.column_stack([values, jacobian])
 
 
@@ -112,6 +114,9 @@ def _measure(outline: Outline, x: Variables, member: Members) -> tuple[Scalar, F
         cost = effort(scenario, period.timeline.segments, member.shares, costing.rate)
     if outline.constraint == "r0":
         excess = member.generation * on_grid.growth_rate(linear, orbit, jnp.exp(x[-1]))
+    elif outline.constraint == OUTBREAKS:
+        chance = of_any_group(scenario, on_grid.outbreak_probability(linear, orbit))
+        excess = jnp.log(jnp.maximum(chance, LEAST_CHANCE)) - x[-1]
     else:
         excess = jnp.log(jnp.maximum(on_grid.upper_curve(linear, orbit)[stops], 1e-12)) - x[-1]
     return cost + costing.extras(scenario), jnp.asarray(excess)

@@ -46,7 +46,9 @@ class DesignOptions(Options):
         'scenario. For a programme it is "cost" unless given.',
     )
     constraint: str = option(
-        None, Choice("r0_sup", "r0"), "The threshold to keep down. It is r0_sup where the model has one, or else r0."
+        None,
+        Choice("r0_sup", "r0", "outbreak_probability"),
+        "What to keep down. Unless given, r0_sup where the model has one, or else r0.",
     )
     limit: float = option(0.99, Quantity("number"), "The highest value that the threshold may have.")
     budget: float | None = option(None, Quantity("number"), "The most to spend. The threshold is then made lowest.")
@@ -108,6 +110,8 @@ class DesignOptions(Options):
             raise InputError(f"design.max_rate = {given.max_rate.tolist()}. Give one rate above 0{each}.")
         if given.max_fraction == 1 and given.objective == "effort":
             raise InputError("design.max_fraction = 1, but reaching everyone takes endless effort. Give less than 1.")
+        if given.constraint == "outbreak_probability" and (given.eliminate or not {"budget", "limit"} & set(asked)):
+            raise InputError('design.constraint = "outbreak_probability" needs a budget or a limit, and no eliminate.')
         if given.eliminate and given.budget is not None:
             raise InputError("design.eliminate asks for the cheapest schedule that is safe. Leave out design.budget.")
         return dataclasses.replace(
@@ -122,8 +126,12 @@ class DesignOptions(Options):
 
 
 def _constraint(scenario: Scenario, name: str | None) -> str:
-    from jaxseir.periodic.linearised import Linearised  # A file with a [design] section should load without it.
+    # A file with a [design] section should load without these.
+    from jaxseir.periodic.branching import why_undefined
+    from jaxseir.periodic.linearised import Linearised
 
+    if name == "outbreak_probability" and (reason := why_undefined(Linearised.of(scenario))):
+        raise InputError(f'design.constraint = "{name}" is not defined here: {reason}. Give constraint = "r0".')
     why_not = Linearised.of(scenario).no_bounds()
     if name == "r0_sup" and why_not:
         raise InputError(f'design.constraint = "r0_sup" is not defined here: {why_not}. Give constraint = "r0".')

@@ -13,9 +13,11 @@ from jaxtyping import Float
 from jaxseir.analyses.design import merit
 from jaxseir.analyses.design.choices import Choices, values_of
 from jaxseir.analyses.design.costs import Costing, group_shares
+from jaxseir.analyses.design.levels import OUTBREAKS, level_of
 from jaxseir.analyses.design.merit import Goal, Members, Merit, Outline
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.robust import for_grid
+from jaxseir.analyses.thresholds.basic import basic_reproduction_number
 from jaxseir.errors import InputError
 from jaxseir.models.model import departures
 from jaxseir.models.survey import rates
@@ -24,7 +26,6 @@ from jaxseir.numerics.descent import Landscape
 from jaxseir.numerics.newton import Vector
 from jaxseir.numerics.sqp import Slopes
 from jaxseir.periodic import on_grid
-from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
 from jaxseir.scenario.scenario import repeats
@@ -50,7 +51,10 @@ class Problem:
         self.costing = Costing.of(scenarios[0], options)
         first, highest = scenarios[0], self._highest()
         exits = [_exit_rates(scenario) for scenario in highest]
-        points = _points(highest[0], max(np.max(rate) for each in exits for rate in each.values()), options.steps)
+        fastest = max(np.max(rate) for each in exits for rate in each.values())
+        if self.constraint == OUTBREAKS:  # The chance settles as fast as a case infects others, if all are susceptible.
+            fastest *= max(1, *map(basic_reproduction_number, highest)) / 2 + 1 / 2
+        points = _points(highest[0], fastest, options.steps)
         size = len(first.model.compartments) * math.prod(first.shape)
         if points * len(scenarios) * len(choices.starts) * size**2 > _MAX_WORK:
             raise InputError(
@@ -66,8 +70,8 @@ class Problem:
         self._batch = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *lean)
         peaks = jax.eval_shape(lambda scenario: on_grid.grid(scenario, points, peaks=True)[1], lean[0]).size
         #: The budget is a constraint too.
-        self.constraints = 1 + len(scenarios) * (1 if self.constraint == "r0" else peaks)
-        directions = self.constraints + 1 if self.constraint == "r0" else choices.starts.shape[1] + 1
+        self.constraints = 1 + len(scenarios) * (peaks if self.constraint == "r0_sup" else 1)
+        directions = self.constraints + 1 if self.constraint != "r0_sup" else choices.starts.shape[1] + 1
         #: Whether the search may use the constraints' whole Jacobian. A date has kinks, and a user's function may.
         self.smooth = (
             not (options.optimiser or callable(options.objective) or choices.timing.any())
@@ -103,9 +107,8 @@ class Problem:
         return [scenario.set(values) for scenario in self.scenarios]
 
     def levels(self, scenarios: list[Scenario]) -> Float[np.ndarray, " scenario"]:
-        """Compute each scenario's r0_sup or r0 afresh, apart from the grid."""
-        found = [without_multiplier(scenario, CHECK_TOLERANCE) for scenario in scenarios]
-        return np.array([getattr(each, self.constraint) for each in found], float)
+        """Compute each scenario's level afresh, apart from the grid."""
+        return np.array([level_of(scenario, self.constraint, CHECK_TOLERANCE) for scenario in scenarios])
 
     def cost(self, scenarios: list[Scenario]) -> float:
         """Compute the mean cost afresh, apart from the grid."""

@@ -1,5 +1,6 @@
 """The design of a programme: its cheapest plan, checked by `thresholds`, and the best plan at each other interval."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxseir.analyses.design.plan_search import PlanSearch, Trial
 from jaxseir.analyses.design.plans import Plans
 from jaxseir.analyses.design.result import Design, checked_fields
 from jaxseir.analyses.design.solution import MARGIN
-from jaxseir.errors import InputError
+from jaxseir.errors import InputError, InputWarning
 from jaxseir.periodic.thresholds import DEFAULT_TOLERANCE, without_multiplier
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.paths import indexed
@@ -93,7 +94,8 @@ def _check(scenario: Scenario, options: DesignOptions, plans: Plans | None) -> N
                 other: np.full(np.shape(scenario.get(other)), high) for other, (_, high) in options.free.items()
             }
             try:
-                scenario.set(strongest | {path: np.full(np.shape(scenario.get(path)), bound)})
+                with warnings.catch_warnings(action="ignore", category=InputWarning):
+                    scenario.set(strongest | {path: np.full(np.shape(scenario.get(path)), bound)})
             except InputError as error:
                 raise InputError(f"design.free.{path} reaches {bound:g}, where {error}") from None
 

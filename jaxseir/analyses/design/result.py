@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxseir.analyses.design.levels import OUTBREAKS, level_of
 from jaxseir.analyses.thresholds.curves import curves
 from jaxseir.analyses.thresholds.guarantee import guarantee
 from jaxseir.errors import ComputationError
@@ -43,6 +44,7 @@ class Design:
     cost: float
     r0_sup: float | None
     r0: float
+    outbreak_probability: float | None
     doses_per_year: float
     doses_given_per_year: float
     constant_rate: float | None = None
@@ -75,7 +77,8 @@ class Design:
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the numbers, each chosen value over `choice`, and the first scenario's `threshold_curves`."""
-        result = curves(self.scenario)
+        result = curves(self.scenario, with_outbreaks=self.constraint == OUTBREAKS)
+        result = result.rename({OUTBREAKS: "outbreak_t"}) if OUTBREAKS in result else result
         result = result.drop_vars([name for name, variable in result.data_vars.items() if not variable.dims])
         attrs: Summary = {"kind": "design", "rate": self.rate}
         for name, value in self._numbers().items():
@@ -96,13 +99,6 @@ class Design:
                 ("time", "group")[: steps.ndim],
                 steps[np.floor(step - 1e-9).astype(int).clip(0) % len(steps)],
             )
-        if feasible := [each for each in self.alternatives if each["feasible"]]:
-            result["alternative_every"] = (
-                "alternative",
-                [each["every"] or np.nan for each in feasible],
-                {"units": "year"},
-            )
-            result["alternative_cost"] = ("alternative", [each["cost"] for each in feasible])
         columns = list(zip(*self._rows(), strict=True)) or [()] * 5
         for name, column in zip(("path", "group", "from", "to", "value"), columns, strict=True):
             result[f"choice_{name}"] = ("choice", np.array(column))
@@ -139,9 +135,9 @@ class Design:
 def checked_fields(scenarios: list[Scenario], constraint: str, tolerance: float) -> Summary:
     """Return the fields of a `Design` that `thresholds` and the guarantee give, for scenarios that hold an answer."""
     found = [without_multiplier(scenario, tolerance) for scenario in scenarios]
-    levels = np.array([getattr(each, constraint) for each in found])
+    levels = np.array([level_of(scenario, constraint, tolerance) for scenario in scenarios])
     if not np.isfinite(levels).all():
-        cause = next(filter(None, (each.why_not_ok() for each in found)))
+        cause = next(filter(None, (each.why_not_ok() for each in found)), "its level did not converge.")
         raise ComputationError(f"The design could not be checked: {cause}")
     standings = []
     for scenario in scenarios:
@@ -156,6 +152,7 @@ def checked_fields(scenarios: list[Scenario], constraint: str, tolerance: float)
         "r0": float(np.max([each.r0 for each in found])),
         "doses_per_year": float(np.mean([each.doses_per_year for each in found])),
         "doses_given_per_year": float(np.mean(np.array([each.doses_given_per_year for each in found]))),
+        "outbreak_probability": float(levels.max()) if constraint == OUTBREAKS else None,
         "levels": levels,
         "scenarios": scenarios,
     }

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise, takewhile
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxseir.analyses.thresholds.elimination import elimination
 from jaxseir.analyses.thresholds.guarantee import is_proved
-from jaxseir.errors import InputError
+from jaxseir.errors import InputError, InputWarning
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.screening import r0_of_each
 from jaxseir.periodic.thresholds import without_multiplier
@@ -53,12 +54,22 @@ def critical(scenario: Scenario, path: str) -> Critical:
     if is_among_periods(scenario, path):
         return _longest_interval(scenario, path)
     resolve_number(scenario, path, "critical")
+    with warnings.catch_warnings(
+        action="ignore", category=InputWarning
+    ):  # The values that are tried are not the user's.
+        return _scanned(scenario, path)
+
+
+def _scanned(scenario: Scenario, path: str) -> Critical:
     present, no_bounds = float(scenario.get(path)), Linearised.of(scenario).no_bounds()
 
     @functools.cache
     def at(value: float) -> dict[str, float]:
         try:
-            found = without_multiplier(scenario.set({path: value}))
+            changed = scenario.set({path: value})
+            if scenario.model.cohorts:  # Its many bands make the usual search too slow to repeat.
+                return {"r0": r0_of_each([changed])[0], "r0_sup": np.nan}
+            found = without_multiplier(changed)
         except InputError:  # Valid values may have gaps, as where one holiday would overlap another.
             return {"r0": np.nan, "r0_sup": np.nan}
         return {"r0": float(found.r0), "r0_sup": np.nan if found.r0_sup is None else float(found.r0_sup)}

@@ -1,5 +1,7 @@
 """`outbreak_probability`: the chance that one imported case starts an outbreak, by the date on which it arrives."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +16,7 @@ from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.thresholds import Roots, Solved, solved
 from jaxseir.scenario import Scenario
 from jaxseir.solve.reverse import reversible
+from jaxseir.system.cutting import one_period
 from jaxseir.units import quantity
 from jaxseir.xla import compiled, lanes
 
@@ -33,6 +36,19 @@ def outbreak_probability(scenario: Scenario, times: object) -> Float[Array, " *t
     found = solved(scenario, multiplier=False)
     chances, ends = by_segment(*found, (jnp if traced(at) else np).ravel(at))
     return jnp.reshape(of_any_group(scenario, chances[ends, 1]), at.shape)
+
+
+def mean_outbreak_probability(scenario: Scenario) -> float:
+    """Return the mean of `outbreak_probability` over the forcing period, by the trapezoidal rule on its parts."""
+    found = solved(scenario, multiplier=False)
+    chances = of_any_group(scenario, np.asarray(by_segment(*found, np.zeros(0))[0]))
+    lengths = np.asarray(_lengths(found.scenario))
+    return float(lengths @ chances.mean(axis=1) / lengths.sum())
+
+
+@functools.partial(compiled, effort="least")
+def _lengths(scenario: Scenario) -> Float[Array, " segment"]:
+    return one_period(scenario, jnp.arange(1, PARTS) / PARTS * scenario.forcing_period).timeline.segments.length
 
 
 def of_any_group(scenario: Scenario, chances: Value) -> Value:
