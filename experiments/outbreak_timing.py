@@ -2,8 +2,8 @@
 
     python experiments/outbreak_timing.py
 
-Carmona and Gandon (2020) found that the two differ. Here one budget is spent on each, in 24 steps of the year. The disease is
-invented: its R0 is 2 on average, its season is strong, and immunity lasts for six months.
+Carmona and Gandon (2020) found that the two differ. Here one budget is spent on each, in 24 steps of the year.
+The disease is invented: its R0 is 2 on average, its season is strong, and immunity lasts for six months.
 """
 
 import numpy as np

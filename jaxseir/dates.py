@@ -6,8 +6,6 @@ import datetime
 import re
 from typing import Any, SupportsFloat
 
-import numpy as np
-
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
@@ -27,7 +25,7 @@ def undated(value: Any) -> Any:  # noqa: ANN401 (it passes on whatever the user 
     """Turn a date, its ISO text, or each such item of a list into a calendar time in years. Leave all else alone."""
     if isinstance(value, list | tuple):
         return [undated(item) for item in value]
-    if isinstance(value, np.ndarray | np.datetime64) and value.dtype.kind == "M":
+    if getattr(getattr(value, "dtype", None), "kind", None) == "M":  # NumPy's dates, without importing it.
         return undated(value.astype("datetime64[D]").tolist())
     if isinstance(value, str) and _ISO_DATE.fullmatch(value.strip()):
         with contextlib.suppress(ValueError):

@@ -162,5 +162,5 @@ def test_a_history_is_a_run_from_the_endemic_state(tmp_path):
     (tmp_path / "sir.toml").write_text(f'{SIR}{history}{campaign}[initial]\nfrom = "history"\n')
     scenario = js.load(tmp_path / "sir.toml")
     run = js.simulate(js.load(tmp_path / "sir.toml", changes={"initial": ENDEMIC, "start": 1990}), times=[10])
-    assert scenario.initial == pytest.approx({"S": run.S[0], "I": run.I[0]}, rel=1e-4)
+    assert scenario.initial == pytest.approx({"S": float(run.S[0]), "I": float(run.I[0])}, rel=1e-4)
     assert (scenario.start, scenario.get("newborn_coverage"), scenario.get("campaign.first")) == (2000, 0.3, 2001.5)

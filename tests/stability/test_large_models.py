@@ -85,13 +85,15 @@ def test_places_that_tie_for_the_highest_r0_still_have_elasticities():
 
 
 def test_the_derivative_in_one_contact_is_right_where_all_groups_are_alike():
-    scenario = ages(np.ones((GROUPS, GROUPS)), ageing=0)
+    groups = 5  # Enough for Arnoldi's method. The cost of a derivative grows with their cube.
+    parameters = ages(ageing=0).parameters | {"population": [1e5] * groups, "contact_matrix": np.ones((groups, groups))}
+    scenario = js.Scenario(js.models.age_seir, groups="abcde", parameters=parameters)
 
     def r0(contact):
         return js.thresholds(scenario.set({"contact_matrix[2][3]": contact})).r0
 
     value, slope = jax.jvp(r0, (1.0,), (1.0,))
-    assert float(slope) == pytest.approx(float(value) / GROUPS**2, rel=1e-6)
+    assert float(slope) == pytest.approx(float(value) / groups**2, rel=1e-6)
 
 
 def test_a_batch_of_large_models_factorises_one_matrix_at_a_time():

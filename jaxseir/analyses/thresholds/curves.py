@@ -96,8 +96,6 @@ def curves(scenario: Scenario, *, with_outbreaks: bool = False) -> "xarray.Datas
 def prepare(shapes: Solved) -> None:
     """Get the program of `threshold_curves` ready in the background."""
     _curves.prepare(*shapes)
-    if not why_undefined(Linearised.of(shapes.scenario)):
-        by_segment.prepare(*shapes, np.zeros(0))
 
 
 @functools.partial(compiled, effort="least")
