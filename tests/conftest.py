@@ -1,6 +1,8 @@
 import contextlib
+import gc
 import os
 import tempfile
+from pathlib import Path
 
 import jax
 import pytest
@@ -29,6 +31,18 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Each compiled program maps memory, and XLA crashes at Linux's limit of 65,530 maps. So drop them before that."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        from jaxseir.xla.compiling import kept
+
+        kept.cache_clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
