@@ -15,10 +15,10 @@ import numpy as np
 from process import CONFIGS
 
 import jaxseir as js
+from jaxseir.analyses.blocks.store import Store
 from jaxseir.analyses.sweep import workers
 from jaxseir.analyses.sweep.grid import make_grid
 from jaxseir.analyses.sweep.options import SweepOptions
-from jaxseir.analyses.sweep.store import Store
 from jaxseir.analyses.sweep.tuning import Tuning
 from jaxseir.xla import find_devices, on_every_core
 

@@ -12,12 +12,12 @@ PATH = "vaccination_rate.amplitude"
 
 def jaxseir_stepping(tolerance: float) -> Solve:
     import jaxseir as js
+    from jaxseir.analyses.blocks.local import places
     from jaxseir.analyses.sweep.batch import Batch
     from jaxseir.analyses.sweep.grid import make_grid
     from jaxseir.analyses.sweep.launch import Launcher
     from jaxseir.analyses.sweep.options import SweepOptions
     from jaxseir.analyses.sweep.tuning import Tuning
-    from jaxseir.analyses.sweep.workers import places
     from jaxseir.xla import find_devices
 
     scenario, hands = js.load(CONFIGS / "measles_step.toml"), places(find_devices(wide=True))

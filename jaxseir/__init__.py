@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from jaxseir.analyses.design.driver import design
     from jaxseir.analyses.fit.driver import fit, log_likelihood
     from jaxseir.analyses.orbits.driver import orbits
+    from jaxseir.analyses.risk.driver import risk
     from jaxseir.analyses.simulate.driver import simulate
     from jaxseir.analyses.simulate.result import Trajectory
     from jaxseir.analyses.sweep.driver import sweep
@@ -70,6 +71,7 @@ __all__ = [
     "orbits",
     "outbreak_probability",
     "plot",
+    "risk",
     "save",
     "schedules",
     "simulate",
@@ -84,6 +86,7 @@ _HOMES = {
     "analyses.design.driver": ("design",),
     "analyses.fit.driver": ("fit", "log_likelihood"),
     "analyses.orbits.driver": ("orbits",),
+    "analyses.risk.driver": ("risk",),
     "analyses.simulate.driver": ("simulate",),
     "analyses.simulate.result": ("Trajectory",),
     "analyses.sweep.driver": ("sweep",),

@@ -1,13 +1,18 @@
 """Numbers, tables and campaigns in words, as both the terminal and a report give them."""
 
+import functools
+import itertools
 import math
+import operator
 from collections.abc import Sequence
+from typing import Any
 
 from jaxseir.summaries import Summary
 
 #: A campaign's dates are all named if there are no more than this.
 _MOST_DATES = 8
 _MOST_COLUMNS = 4
+_MOST_POINTS = 25
 #: What each parameter of the built-in models is.
 MEANINGS = {
     "population": "population", "beta": "transmission rate", "beta_latent": "transmission rate while incubating",
@@ -142,3 +147,65 @@ def describe_outbreaks(chances: Summary) -> str:
         f"{chances[key]:.1%} on day {365 * chances[f'{key}_time'] + 1:.0f}" for key in ("lowest", "highest")
     )
     return f"{text} on average: from {lowest} of the cycle to {highest}."
+
+
+def chance(share: float, interval: Sequence[float]) -> str:
+    """Write a probability that was counted in runs, with its 95% interval."""
+    places = 1 if interval[1] - interval[0] > 0.004 else 2 if interval[1] - interval[0] > 0.0002 else 4
+    low, high, middle = (f"{100 * value:.{places}f}" for value in (*interval, share))
+    return f"{middle}% ({low} to {high})"
+
+
+def describe_risk(summary: Summary) -> list[str]:
+    """Put the result of `risk` in sentences."""
+    each = " at each point" * bool(summary["vary"])
+    begun = ", starting on the deterministic attractor" * bool(summary["transient"])
+    lines = [
+        f"There were {summary['runs']:,} runs of {summary['duration']:.4g} years{each}{begun}. "
+        "Brackets hold the 95% sampling interval."
+    ]
+    if even := summary["even_chance"]:
+        name = (
+            "The critical community size, at which"
+            if even["path"].endswith("population")
+            else f"The {even['path']} at which"
+        )
+        within = f" ({' to '.join(map(amount, even['interval']))})" if even["interval"] else ""
+        lines.append(f"{name} fade-out in that time is as likely as not, is about {amount(even['value'])}{within}.")
+    if summary["vary"]:
+        return lines
+    low, middle, high = (summary["infections_quantiles"][level] for level in ("0.025", "0.5", "0.975"))
+    return [
+        *lines,
+        "The chance that nobody is infected at the end is "
+        f"{chance(summary['fade_out_probability'], summary['fade_out_probability_interval'])}.",
+        *(
+            f"The chance of more than {large['size']:,.10g} infections is "
+            f"{chance(large['probability'], large['probability_interval'])}."
+            for large in summary["large_outbreaks"]
+        ),
+        f"A run has {amount(summary['mean_infections'], 4)} infections on average, with a standard error of "
+        f"{amount(summary['mean_infections_error'], 2)}. The median is {middle:,.0f}, and 95% of runs have "
+        f"{low:,.0f} to {high:,.0f}.",
+    ]
+
+
+def risk_rows(summary: Summary) -> list[list[str]]:
+    """Return the table of a `risk` over varied values. Of many points, it shows some that are evenly spread."""
+    axes, large = summary["vary"], summary["large_outbreaks"][-1]
+    places = list(itertools.product(*(range(len(values)) for values in axes.values())))
+    rows = [[*axes, "fade-out", f"over {large['size']:,.10g} infections", "mean infections"]]
+    for place in places[:: math.ceil(len(places) / _MOST_POINTS)]:
+
+        def at(source: Summary, key: str, place: tuple[int, ...] = place) -> Any:  # noqa: ANN401 (a number or a pair)
+            return functools.reduce(operator.getitem, place, source[key])
+
+        rows.append(
+            [
+                *(amount(values[i], 4) for values, i in zip(axes.values(), place, strict=True)),
+                chance(at(summary, "fade_out_probability"), at(summary, "fade_out_probability_interval")),
+                chance(at(large, "probability"), at(large, "probability_interval")),
+                amount(at(summary, "mean_infections")),
+            ]
+        )
+    return rows

@@ -23,6 +23,7 @@ from jaxseir.cli import (
     plot,
     process,
     report,
+    risk,
     simulate,
     sweep,
     thresholds,
@@ -37,7 +38,7 @@ app = cyclopts.App(
     help_format="plaintext",
     default_parameter=cyclopts.Parameter(negative=()),
 )
-_COMMANDS = (init, simulate, thresholds, sweep, orbits, fit, design, compare, cases, plot, report, doctor)
+_COMMANDS = (init, simulate, thresholds, sweep, orbits, fit, design, compare, risk, cases, plot, report, doctor)
 for _order, _module in enumerate(_COMMANDS):
     app.command(getattr(_module, _module.__name__.rpartition(".")[2]), sort_key=_order)
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import shutil
 import tomllib
 import warnings
 from collections.abc import Callable, Iterator
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from jaxseir.scenario import Scenario
 
 _FILES = ("result.nc", "result.csv", "summary.json", "figure.png")
+#: Where unfinished work waits within the output folder. It is removed once the result is written.
+CHECKPOINTS = ".blocks"
 #: The most rounds of campaigns that a summary lists.
 _MOST_ROUNDS = 5000
 #: What every command imports in the end, to write its files.
@@ -45,7 +48,7 @@ class Flags:
     overwrite: bool = False
     """Replace a result that is already in the folder."""
     device: str = "auto"
-    """cpu, gpu, or auto, which takes a GPU only for a sweep that is wide enough to gain by it."""
+    """cpu, gpu, or auto, which takes a GPU only for a sweep or a risk that is wide enough to gain by it."""
 
 
 DEFAULT_FLAGS = Flags()
@@ -56,7 +59,7 @@ class Outcome:
     """What a command found.
 
     `scenario` is the answer, to be written as scenario.toml. With `failure`, the files are written all the
-    same, and the command ends with that message and status 1. `written` is called once they are. `years` is the
+    same, and the command ends with that message and status 1. `years` is the
     time from the start that the result covers, unless it is about the long run.
     """
 
@@ -66,7 +69,6 @@ class Outcome:
     lines: list[str]
     scenario: "Scenario | None" = None
     failure: str | None = None
-    written: Callable[[], object] | None = None
     years: float | None = None
 
 
@@ -122,8 +124,7 @@ def run(
         summary["warnings"] = list(warned)
         summary.setdefault("device", describe_devices(devices[:1]))
         _write(outcome, summary, scenario, folder)
-        if outcome.written:
-            outcome.written()
+        shutil.rmtree(folder / CHECKPOINTS, ignore_errors=True)
     if flags.json:
         print(as_json(summary), end="")
     else:

@@ -1,26 +1,19 @@
 """`jaxseir sweep`."""
 
-import contextlib
 import functools
 import importlib
-import shutil
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxseir.cli import process
-from jaxseir.cli.common import DEFAULT_FLAGS, WRITERS, Flags, Outcome, run
+from jaxseir.cli.common import CHECKPOINTS, DEFAULT_FLAGS, WRITERS, Flags, Outcome, run
 from jaxseir.cli.progress import Report
-from jaxseir.errors import ComputationError, InputError
+from jaxseir.cli.scheduler import client_of
 
 if TYPE_CHECKING:
-    import distributed
     import pandas
     import xarray
 
     from jaxseir.scenario import Scenario
-
-_CHECKPOINTS = ".blocks"
 
 
 def sweep(scenario: Path, /, *, scheduler: str | None = None, flags: Flags = DEFAULT_FLAGS) -> None:
@@ -40,7 +33,7 @@ def _compute(scheduler: str | None, device: str, scenario: "Scenario", folder: P
     from jaxseir.analyses.sweep.driver import sweep
     from jaxseir.analyses.sweep.summary import summarise
 
-    with _client(scheduler) as client:
+    with client_of(scheduler) as client:
 
         def show(done: int, total: int) -> None:
             report(done, total)
@@ -49,13 +42,12 @@ def _compute(scheduler: str | None, device: str, scenario: "Scenario", folder: P
                 for name in WRITERS:
                     importlib.import_module(name)
 
-        result = sweep(scenario, device=device, client=client, checkpoints=folder / _CHECKPOINTS, progress=show)
+        result = sweep(scenario, device=device, client=client, checkpoints=folder / CHECKPOINTS, progress=show)
     summary, lines = summarise(result)
     if summary["resumed"]:
         lines.append(f"{summary['resumed']:,} were taken from the blocks of an earlier run.")
     failure = "Every point failed." if summary["failed"] == result["regime"].size else None
-    tidy_up = functools.partial(shutil.rmtree, folder / _CHECKPOINTS, ignore_errors=True)
-    return Outcome(result, _table(result), summary, lines, failure=failure, written=tidy_up)
+    return Outcome(result, _table(result), summary, lines, failure=failure)
 
 
 def _table(result: "xarray.Dataset") -> "pandas.DataFrame":
@@ -73,23 +65,3 @@ def _table(result: "xarray.Dataset") -> "pandas.DataFrame":
     ends = np.concatenate([np.stack([part.values.min(-1), part.values.max(-1)], -1) for part in totals])
     table = table.assign({f"{name}_min": (dims, ends[..., 0]), f"{name}_max": (dims, ends[..., 1])})
     return table.to_dataframe(dim_order=dims).reset_index()
-
-
-@contextlib.contextmanager
-def _client(scheduler: str | None) -> "Iterator[distributed.Client | None]":
-    if scheduler is None:
-        yield None
-        return
-    try:
-        import distributed
-    except ImportError:
-        raise InputError("--scheduler needs Dask. Install jaxseir with its `cluster` extra.") from None
-    process.silence_dask()
-    try:
-        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
-    except ValueError as error:
-        raise InputError(f"--scheduler {scheduler!r} is not an address ({error}). Give tcp://HOST:PORT.") from None
-    except OSError:
-        raise ComputationError(f"No Dask scheduler answers at {scheduler}. Start it, or check the address.") from None
-    with client:
-        yield client

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
-KINDS = ("simulate", "thresholds", "sweep", "orbits", "fit", "design", "compare")
+KINDS = ("simulate", "thresholds", "sweep", "orbits", "fit", "design", "compare", "risk")
 
 
 def plot(result: "xarray.Dataset | str | os.PathLike[str]", *, variable: str | None = None) -> "Figure":

@@ -31,8 +31,8 @@ from jaxseir.schedules import Fields, Given
 FORMAT = 1
 MAX_BYTES = 4_000_000
 _SINGLE_KEYS = ("format", "model", "disease", "groups", "start", "freeze", *AGE_KEYS)
-_TABLES = ("parameters", "initial", "pulse", "campaign")
-_NOT_RESERVED = ("campaign", "compare", "costs", *AGE_KEYS)
+_TABLES = ("parameters", "initial", "pulse", "campaign", "chance")
+_NOT_RESERVED = ("campaign", "chance", "compare", "costs", "risk", *AGE_KEYS)
 
 Meanwhile = Callable[[Scenario], object] | None
 
@@ -91,6 +91,8 @@ def as_toml(scenario: Scenario, folder: Path) -> str:
     }
     if scenario.campaigns:
         document["campaign"] = scenario.campaigns
+    if chance := scenario.chance.section():
+        document["chance"] = chance
     for command in filter(SECTIONS.__contains__, scenario.settings):
         section = scenario.settings[command]
         files = {key: _relative(section[key], folder) for key in options_of(command).file_keys() if key in section}
@@ -166,7 +168,7 @@ def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given
         settings=settings,
         campaigns=document.get("campaign"),
         start=wanted.first_time(model, document.get("campaign"), groups),
-        **{key: document.get(key) for key in ("initial", "disease", "pulse")},
+        **{key: document.get(key) for key in ("initial", "disease", "pulse", "chance")},
     )
     # A survey is converted for the final population, and a change to one of its entries is a change to the result.
     scenario = scenario.set({path: value for path, value in later.items() if path.startswith("population")})
@@ -197,7 +199,7 @@ def _edit(document: dict[str, Given], path: str, value: Given, own_names: Collec
         return _edit_campaign(document.get("campaign", []), path, value)
     if head in own_names or keys[0] not in (*_SINGLE_KEYS, *_TABLES, *SECTIONS):
         keys = ["parameters", *keys]
-    if keys[0] not in SECTIONS:
+    if keys[0] not in (*SECTIONS, "chance"):
         inside_constant = len(keys) > 2 and not isinstance(document.get(keys[0], {}).get(keys[1]), dict)
         chooses_rows = len(keys) == 4 and keys[2] == "where"
         if inside_constant or (not chooses_rows and ("[" in path or len(keys) > 3 or keys[-1].isdecimal())):

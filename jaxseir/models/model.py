@@ -105,6 +105,8 @@ class Model:
 
     `not_people` names compartments that have units of their own, such as bacteria in water. `tallies` names those that
     only add up a flow. `outputs` maps a name to a function of `(y, p)`, which can be plotted, swept and fitted.
+    `likelihoods` maps a name to a function of `(count, mean, p)` that returns the log-likelihood of one count. A
+    stochastic fit can then name it as its `likelihood`.
 
     The arguments can be read back as attributes. `cohorts`, `source` and the methods serve jaxseir, and may change.
     """
@@ -124,6 +126,7 @@ class Model:
     name: str = ""
     campaigns: Mapping[str, Any] = field(default_factory=dict, hash=False)
     unreached: str | None = None
+    likelihoods: Mapping[str, Callable[..., Operand]] = field(default_factory=dict, hash=False)
     cohorts: Cohorts | None = None
     susceptibles: tuple[str, ...] = field(default=(), init=False, repr=False)
     source: str = field(default="", init=False, compare=False, repr=False)  # "file:name", if loaded from one.
@@ -135,6 +138,9 @@ class Model:
             raise InputError("A model needs a list of compartments and a dict of parameters.")
         if not isinstance(self.outputs, Mapping) or not all(map(callable, self.outputs.values())):
             raise InputError(f"outputs = {self.outputs!r}. Give a dict such as {{'cases': lambda y, p: y.E + y.I}}.")
+
+        if not isinstance(self.likelihoods, Mapping) or not all(map(callable, self.likelihoods.values())):
+            raise InputError(f"likelihoods = {self.likelihoods!r}. Give a dict of functions of (count, mean, p).")
 
         def names(given: Sequence[str]) -> tuple[str, ...]:
             return (given,) if isinstance(given, str) and given in compartments else tuple(given)
@@ -152,6 +158,7 @@ class Model:
             "not_people": names(self.not_people),
             "tallies": names(self.tallies),
             "outputs": dict(self.outputs),
+            "likelihoods": dict(self.likelihoods),
             "parameters": {"population": Parameter("people"), **self.parameters},
             "susceptible": susceptibles[0],
             "susceptibles": susceptibles,

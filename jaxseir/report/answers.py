@@ -12,8 +12,10 @@ from jaxseir.words import (
     comparison_rows,
     describe_campaign,
     describe_outbreaks,
+    describe_risk,
     describe_simple_plan,
     in_words,
+    risk_rows,
 )
 
 Rows = list[list[str]]
@@ -215,6 +217,15 @@ def _orbits(summary: Summary) -> Answer:
     return Answer("Where does the cycle of epidemics change?", [sentence], "Each cycle, stable or not.", tables)
 
 
+def _risk(summary: Summary) -> Answer:
+    varied = bool(summary["vary"])
+    figure = (
+        "The chances at each value." if varied else "The spread of cases, the chance of fade-out, and outbreak size."
+    )
+    tables = {"The chances": risk_rows(summary)} if varied else {}
+    return Answer("What may happen by chance?", describe_risk(summary), figure, tables)
+
+
 def _flat(values: object) -> list[float]:
     return [x for item in values for x in _flat(item)] if isinstance(values, list) else [values]  # type: ignore[list-item]
 
@@ -238,6 +249,7 @@ ANSWERS: dict[str, Callable[[Summary], Answer]] = {
     "compare": _compare,
     "design": _design,
     "fit": _fit,
+    "risk": _risk,
     "sweep": _sweep,
     "orbits": _orbits,
 }

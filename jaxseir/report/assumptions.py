@@ -88,7 +88,9 @@ def caveats(summary: Summary) -> list[str]:
         found.append(summary["guarantee_reason"])
     if summary["command"] in ("thresholds", "design"):
         found.append("This is about the long run, once the programme has reached every age. It may take decades.")
-    if summary["command"] != "fit":
+    if summary["command"] == "risk":
+        found.append("Chance is included, but the assumed values are taken as exact.")
+    elif summary["command"] != "fit":
         found.append("The assumed values are taken as exact, and chance is left out. Real outbreaks vary more.")
     return [
         *found,

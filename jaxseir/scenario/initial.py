@@ -64,6 +64,11 @@ def unassigned(scenario: "Scenario") -> Value:
     return rest - others * (others <= rest + _ROUNDING * population).all()
 
 
+def fits_population(scenario: "Scenario") -> Value:
+    """Return whether the initial state holds no more people than there are. Traced values are not checked for that."""
+    return (unassigned(scenario) >= -_ROUNDING * scenario.parameters["population"]).all()
+
+
 def completed(scenario: "Scenario") -> dict[str, Value]:
     """Return every compartment at the start."""
     rest, state, remainder = unassigned(scenario), dict(scenario.initial), scenario.model.remainder

@@ -16,6 +16,8 @@ from jaxseir.arrays import Value, traced
 from jaxseir.campaigns import campaign_name
 from jaxseir.dates import undated
 from jaxseir.errors import InputError, suggest
+from jaxseir.models.structure import structure
+from jaxseir.scenario.chance import SINGLE_KEYS
 from jaxseir.scenario.values import CALENDAR_FIELDS
 from jaxseir.schedules import Schedule
 from jaxseir.units import Unit, quantity, scalar
@@ -33,11 +35,12 @@ class ScenarioPath:
 
     Attributes:
         text: The PATH as the user wrote it, which is how results and messages name it.
-        head: A parameter, "initial", "pulse", or a campaign such as "campaign[0]".
+        head: A parameter, "initial", "pulse", "chance", or a campaign such as "campaign[0]".
         key: A field of the schedule or the pulse, or a compartment under "initial". None for a whole parameter.
         index: The element within a list of values, if the PATH names one.
         unit: What the value measures.
         repeats: Whether it leads into something that repeats for ever.
+        is_chance: Whether it leads into [chance], which deterministic analyses do not read.
     """
 
     text: str = field(compare=False)
@@ -46,6 +49,7 @@ class ScenarioPath:
     index: tuple[int, ...]
     unit: Unit
     repeats: bool = False
+    is_chance: bool = False
 
     @property
     def whole(self) -> str:
@@ -108,6 +112,8 @@ def resolve(scenario: "Scenario", text: str) -> ScenarioPath:
     """Check a PATH such as `beta`, `beta.amplitude`, `beta.holidays[0][1]` or `initial.S`, and say where it leads."""
     model = scenario.model
     head, *rest = re.sub(r"\[(\d+)\]", r".\1", str(text)).removeprefix("parameters.").split(".")
+    if head == "chance" and head not in model.parameters:
+        return _chance_path(scenario, text, ".".join(rest))
     if head == "campaign" and head not in model.parameters:
         head = _campaign_head(scenario, text, rest.pop(0) if rest and rest[0].isdecimal() else None)
     key = rest.pop(0) if rest and not rest[0].isdecimal() else None
@@ -128,6 +134,14 @@ def resolve(scenario: "Scenario", text: str) -> ScenarioPath:
     raise InputError(f"Unknown PATH {text!r}. {suggest(whole, siblings or units)}")
 
 
+def _chance_path(scenario: "Scenario", text: str, key: str) -> ScenarioPath:
+    flows = structure(scenario.model, scenario.shape).flows
+    units: dict[str, Unit] = SINGLE_KEYS | dict.fromkeys((f"noise.{name}" for name in flows), "number")
+    if key not in units:
+        raise InputError(f"Unknown PATH {text!r}. {suggest(text, [f'chance.{known}' for known in units])}")
+    return ScenarioPath(text, "chance", key, (), units[key], is_chance=True)
+
+
 def _campaign_head(scenario: "Scenario", text: str, number: str | None) -> str:
     """Name the campaign that a PATH means. Its number may be left out if there is only one."""
     count = len(scenario.campaigns)
@@ -138,12 +152,18 @@ def _campaign_head(scenario: "Scenario", text: str, number: str | None) -> str:
     return campaign_name(int(number or 0))
 
 
-def resolve_number(scenario: "Scenario", text: str, place: str, *, continuous: bool = True) -> ScenarioPath:
+def resolve_number(
+    scenario: "Scenario", text: str, place: str, *, continuous: bool = True, by_chance: bool = False
+) -> ScenarioPath:
     """Resolve a PATH that must name one number. `place` is where the user gave it, for messages.
 
     A number that is to vary `continuous`ly cannot be one period among several, since they need a common multiple.
     """
-    path, value = resolve(scenario, text), scenario.get(text)
+    if (path := resolve(scenario, text)).is_chance:
+        if not by_chance:
+            raise InputError(f"{place}: {text} has no effect on a deterministic model. Vary it under [risk.vary].")
+        return path
+    value = scenario.get(text)
     if isinstance(value, Schedule):
         part = f"{text}.{next(iter(value.fields))}"
         raise InputError(f"{place}: {text} is a schedule, not one number. Name a part of it, such as {part}.")

@@ -16,9 +16,10 @@ from jaxseir.events import CampaignEvent, CohortEvent, Event, PulseEvent
 from jaxseir.models.builtin import PRESETS
 from jaxseir.models.fingerprint import lasting_fingerprint
 from jaxseir.models.model import Model
-from jaxseir.models.structure import with_fitting_immune
+from jaxseir.models.structure import structure, with_fitting_immune
 from jaxseir.scenario.assumptions import doubts_about_model
 from jaxseir.scenario.campaigns import campaign_value, campaigns_value, check_campaigns, doubts_about_pulse
+from jaxseir.scenario.chance import Chance, chance_at, chance_value, with_chance_value
 from jaxseir.scenario.checks import check_cohorts, check_history, check_rates
 from jaxseir.scenario.initial import check_initial, completed, doubts_about_start, initial_values
 from jaxseir.scenario.paths import check_index, resolve, with_element
@@ -35,7 +36,8 @@ class Scenario(eqx.Module):
     Values are written as in a scenario file: numbers, text with units, and schedules as dicts or as objects from
     `jaxseir.schedules`. `disease` names a preset that fills in missing parameters. `groups` labels the axis of a
     grouped model. `start` is the calendar time of the initial state, in years or as a date. `campaigns` holds a dict
-    for each [[campaign]]. `settings` holds each command's section, which supplies the options that a call leaves out.
+    for each [[campaign]], and `chance` the keys of [chance]. `settings` holds each command's section, which supplies
+    the options that a call leaves out.
 
     The attributes `time_scales` and `with_fields` serve jaxseir itself, and may change.
     """
@@ -45,6 +47,7 @@ class Scenario(eqx.Module):
     initial: dict[str, Value]
     pulse: Pulse | None
     campaigns: tuple[Campaign, ...]
+    chance: Chance
     groups: tuple[str, ...] = eqx.field(static=True)
     start: float = eqx.field(static=True)
     settings: Settings = eqx.field(static=True)
@@ -62,6 +65,7 @@ class Scenario(eqx.Module):
         start: Given = None,
         settings: Mapping[str, Mapping[str, Given]] | None = None,
         campaigns: Sequence[Mapping[str, Given]] | None = None,
+        chance: Chance | Mapping[str, Given] | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model = {model!r} is not a Model. Give one such as jaxseir.models.seir.")
@@ -79,6 +83,7 @@ class Scenario(eqx.Module):
         if self.pulse is not None and model.immune is None and not model.campaigns:
             raise InputError(f"Model {model.name!r} has no immune compartment for a pulse to fill. Give it immune=.")
         self.campaigns = campaigns_value(campaigns or (), model, self.groups)
+        self.chance = chance_value(chance, structure(model, self.shape).flows)
         self.start = default_start(self) if start is None else scalar(undated(start), "time", "start")
         self.settings = checked_settings(settings or {})
         check_cohorts(self)
@@ -102,6 +107,7 @@ class Scenario(eqx.Module):
             return [f"{key}={{", *(f"  {name!r}: {shown(values[name])}," for name in order if name in values), "},"]
 
         optional = {key: getattr(self, key) for key in ("pulse", "campaigns", "groups", "start", "settings")}
+        optional["chance"] = self.chance.section()
         lines = [
             f"{self.model.name},",
             *table("parameters", self.parameters, self.model.parameters),
@@ -121,6 +127,8 @@ class Scenario(eqx.Module):
         value: Given
         if place.is_initial:
             value = self.initial[key] if key in self.initial else self.initial_state()[key]
+        elif place.is_chance:
+            value = chance_at(self.chance, key)
         elif place.key is not None:
             value = getattr(self.with_fields[head], key)
         else:
@@ -136,13 +144,16 @@ class Scenario(eqx.Module):
         if "campaign" in changes and "campaign" not in self.model.parameters:
             others = {path: value for path, value in changes.items() if path != "campaign"}
             return with_events(self, self.pulse, changes["campaign"]).set(others)
-        parameters, initial = dict(self.parameters), dict(self.initial)
+        parameters, initial, chance = dict(self.parameters), dict(self.initial), self.chance
         # A schedule is checked once all its fields are changed, since they may be valid only together.
         edited: dict[str, dict[str, Given]] = {}
         periods_changed = start_changed = False
         for text, value in changes.items():
             path = resolve(so_far := replaced(self, parameters=parameters), text)
             head, key = path.head, path.key or path.head
+            if path.is_chance:
+                chance = with_chance_value(chance, key, value, structure(self.model, self.shape).flows)
+                continue
             if path.is_initial:
                 holder = initial
             elif path.key is None:
@@ -166,7 +177,7 @@ class Scenario(eqx.Module):
         for name, fields in edited.items():
             parameters[name] = parameter_value(fields, self.model.parameters[name], self.shape, name)
         initial = initial_values(self.model, initial, self.shape)
-        result = replaced(self, parameters=parameters, initial=initial, pulse=pulse, campaigns=campaigns)
+        result = replaced(self, parameters=parameters, initial=initial, pulse=pulse, campaigns=campaigns, chance=chance)
         scales = self.time_scales
         check_initial(result)
         check_cohorts(result)

@@ -8,7 +8,7 @@ from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.schedules import Given
 
 #: The commands that have a section. Each declares its keys in `jaxseir.analyses.COMMAND.options`.
-COMMANDS = ("simulate", "sweep", "orbits", "fit", "design", "compare")
+COMMANDS = ("simulate", "sweep", "orbits", "fit", "design", "compare", "risk")
 #: These, and the section of prices that several commands read.
 SECTIONS = (*COMMANDS, "costs")
 

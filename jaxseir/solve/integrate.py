@@ -19,7 +19,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int, PyTree, UInt32
+from jaxtyping import Float, Int, PyTree, UInt64
 
 from jaxseir.arrays import PerLane, Rows
 from jaxseir.solve.past import Channels, Past
@@ -35,7 +35,7 @@ class State(NamedTuple):
         y: The rows that the equations step.
         depth: The scale of each strain's rows; see `troughs`. Without it, they hold their true values.
         past: What a delay equation remembers.
-        key: The data of each lane's random key.
+        key: Each lane's position in its random stream; see `draws`.
         watched: What the observer keeps from step to step.
         status: A `Status` for each lane, under a control that can fail.
         steps_per_year: The steps that a control has found to be enough so far.
@@ -44,7 +44,7 @@ class State(NamedTuple):
     y: Rows
     depth: Depth | None = None
     past: Past | None = None
-    key: UInt32[Array, "2 lane"] | None = None
+    key: UInt64[Array, " lane"] | None = None
     watched: PyTree = None
     status: Int[Array, " lane"] | None = None
     steps_per_year: PerLane | None = None

@@ -56,7 +56,7 @@ class Readings:
         y = y if state.depth is None else troughs.rescale(system, y, -state.depth)
         blocks = system.unpack(y) | system.unpack(equations.totals(y), equations.counted)
         if any(name in system.model.outputs for each in self.series for name in each.names):
-            blocks |= lanes.across(system.outputs)(segment.end, y, segment.parameters)
+            blocks |= lanes.across_sharing(system.outputs)(segment.end, y, segment.parameters)
 
         def one(observed: Observed) -> PerLane:
             chosen = (

@@ -50,9 +50,10 @@ class Course(NamedTuple):
     status: Int[Array, " *lane"]
 
     @classmethod
-    def of(cls, scenario: Scenario, stops: Value, extent: Extent) -> "Course":
+    def of(cls, scenario: Scenario, stops: Value, extent: Extent, *, marked: bool = False) -> "Course":
         """Lay out a run that reports at `stops`, which are increasing years from the scenario's start."""
-        ahead, before = through(scenario, stops, extent), None if scenario.model.delay is None else history(scenario)
+        ahead = through(scenario, stops, extent, marked=marked)
+        before = None if scenario.model.delay is None else history(scenario)
         status = failing(jnp.zeros((), int), ~ahead.complete, Status.PERIOD_TOO_SHORT)
         if before is not None:
             status = failing(status, ~before.complete, Status.DELAY_TOO_LONG)

@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     NEGATIVE_START = enum.auto()
     NO_CONVERGENCE = enum.auto()
     NOT_PROPORTIONAL = enum.auto()
+    NEGATIVE_RATE = enum.auto()
 
     @property
     def explanation(self) -> str:
@@ -50,6 +51,9 @@ _EXPLANATIONS = {
     Status.NOT_PROPORTIONAL: (
         "r0 does not exist, because a flow is not in proportion to the infected when they are few, as with a power "
         "below 1. Use simulate or sweep, or write the incidence so that it is linear near 0."
+    ),
+    Status.NEGATIVE_RATE: (
+        "a flow's rate is negative, so it is not the rate of an event. Write it as two flows, one in each direction."
     ),
     Status.NO_CONVERGENCE: (
         "no periodic state without infection was found. Check that births and deaths let each population settle, or "

@@ -17,7 +17,7 @@ from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import all_events, repeats, tables
 from jaxseir.scenario.timing import power_of_two
 from jaxseir.schedules import Periodic, Schedule
-from jaxseir.system.timeline import Move, Piece, Segment, Timeline
+from jaxseir.system.timeline import Marks, Move, Piece, Segment, Timeline
 from jaxseir.units import TIE
 
 MAX_SEGMENTS = 2_000_000
@@ -71,12 +71,31 @@ def one_period(scenario: Scenario, stops: Float[Array, " stop"] | None = None, *
     return Cut(timeline, ends, jnp.array(True))
 
 
-def through(scenario: Scenario, stops: Value, extent: Extent) -> Cut:
-    """Cut the time from the scenario's start to the last of `stops`, which are in years from that start."""
+def through(scenario: Scenario, stops: Value, extent: Extent, *, marked: bool = False) -> Cut:
+    """Cut the time from the scenario's start to the last of `stops`, which are in years from that start.
+
+    The segments can be `revalued` if they are `marked`.
+    """
     cycles = dict(extent.cycles)
-    timeline, ends = _cut(scenario, extent.years, cycles, jnp.asarray(stops), _delay(scenario))
+    timeline, ends = _cut(scenario, extent.years, cycles, jnp.asarray(stops), _delay(scenario), marked=marked)
     covered = [cycles[name] * item.period >= extent.years - TIE for name, item in scenario.periodic.items()]
     return Cut(timeline.after(jnp.zeros(())), ends, jnp.all(jnp.array([True, *covered])))
+
+
+def revalued(scenario: Scenario, segment: Segment, extent: Extent) -> Segment:
+    """Return one marked segment with all the parameters and events of a scenario whose jumps are at the same times."""
+    marks = segment.marks
+    assert marks is not None
+    parameters = {
+        name: Piece(type(value).value, value.piece(marks[name].crossed)) if isinstance(value, Schedule) else value
+        for name, value in scenario.parameters.items()
+    }
+    moves = []
+    for event in all_events(scenario):
+        crossed, begins = (each[None] for each in marks[event.name])
+        found = _moves(event, segment.start[None], begins, crossed, dict(extent.cycles).get(event.name))
+        moves += [Move(share[0] * (wait[0] <= 0), wait[0]) for share, wait in found if wait is not None]
+    return segment._replace(parameters=parameters, moves=tuple(moves), marks=None)
 
 
 def history(scenario: Scenario) -> Cut:
@@ -148,6 +167,8 @@ def _cut(
     stops: Float[Array, " stop"] | None,
     delay: Value | None,
     back: Value | None = None,
+    *,
+    marked: bool = False,
 ) -> tuple[Timeline, Int[Array, " stop"]]:
     """Sort all jumps and stops into one row of segments, and count the jumps of each series that each has crossed."""
     jumps, events = _jumps(scenario, span, cycles, back), all_events(scenario)
@@ -190,6 +211,7 @@ def _cut(
             )
         ),
         ends_at_stop=None if stops is None else jnp.append(series_of_edge < 0, False),
+        marks={name: Marks(crossed[name], begins[:, columns[name]]) for name in jumps} if marked else None,
     )
     if delay is not None:
 

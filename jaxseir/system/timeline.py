@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxseir.arrays import PerGroup, Scalar, along_rows
 from jaxseir.models.model import Operand
@@ -35,6 +35,13 @@ class Move(NamedTuple):
     wait: Float[Array, " *segment_lane"] | None = None
 
 
+class Marks(NamedTuple):
+    """For each series of jumps, how many a segment has crossed, and whether it begins at one."""
+
+    crossed: Int[Array, "*segment series"]
+    begins: Bool[Array, "*segment series"]
+
+
 class Segment(NamedTuple):
     """A stretch without a jump. Where jumps coincide, a segment has no length.
 
@@ -48,6 +55,7 @@ class Segment(NamedTuple):
         ends_at_stop: Whether it ends at one of the times at which a report was asked for, if any were.
         jumps_crossed: For a delay model, how many jumps lie between the start of the run and this segment.
         jumps_crossed_a_delay_ago: The same count for the times that its delayed flow comes from.
+        marks: What `cutting.revalued` needs to give the segment other values, by schedule and event.
     """
 
     start: Float[Array, " *segment_lane"]
@@ -57,6 +65,7 @@ class Segment(NamedTuple):
     ends_at_stop: Bool[Array, " *segment_lane"] | None = None
     jumps_crossed: Float[Array, " *segment_lane"] | None = None
     jumps_crossed_a_delay_ago: Float[Array, " *segment_lane"] | None = None
+    marks: dict[str, Marks] | None = None
 
     @property
     def middle(self) -> Array:

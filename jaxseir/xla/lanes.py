@@ -31,6 +31,19 @@ def across(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
+def across_sharing(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Act as `across`, where an array that has only one lane is shared by all."""
+
+    def mapped(*arguments: PyTree) -> Result:
+        leaves, tree = jax.tree.flatten(arguments)
+        width = max(leaf.shape[-1] for leaf in leaves)
+        axes = [-1 if leaf.shape[-1] == width else None for leaf in leaves]
+        given = [leaf if axis else leaf[..., 0] for leaf, axis in zip(leaves, axes, strict=True)]
+        return jax.vmap(lambda *each: function(*jax.tree.unflatten(tree, each)), axes, -1)(*given)
+
+    return mapped
+
+
 def across_with_solves(function: Callable[..., Result], order: int) -> Callable[..., Result]:
     """Act as `across`, for a function that factorises matrices of this `order`.
 

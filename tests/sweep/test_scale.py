@@ -18,7 +18,8 @@ from samples import AMPLITUDE, CONFIGS, measles
 
 import jaxseir as js
 from jaxseir import locks
-from jaxseir.analyses.sweep import dataset, store
+from jaxseir.analyses.blocks import store
+from jaxseir.analyses.sweep import dataset
 from jaxseir.analyses.sweep.grid import Grid
 from jaxseir.analyses.sweep.options import SweepOptions
 from jaxseir.analyses.sweep.tuning import Tuning

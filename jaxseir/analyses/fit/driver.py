@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from jaxseir.analyses.fit.estimate import estimate
+from jaxseir.analyses.fit.filtering import of_one_filter
 from jaxseir.analyses.fit.inputs import prepare
 from jaxseir.analyses.fit.likelihood import of_scenario
 from jaxseir.analyses.fit.objective import Objective
@@ -78,21 +79,37 @@ def log_likelihood(
     reporting: object = None,
     dispersion: object = None,
     observe: str | Sequence[str] | None = None,
-    likelihood: str | None = None,
+    likelihood: str | Callable[..., Value] | None = None,
+    particles: int | None = None,
+    seed: int | None = None,
     **options: object,
 ) -> Scalar:
     """Return the log-likelihood of a scenario with all its constants, or minus infinity where it cannot be solved.
 
     It is pure, and works under `jit`, `vmap` and `grad` in the scenario's values, `reporting` and `dispersion`. The
     arguments are those of `fit`. Under least squares it is that of normal errors at their best variance.
+
+    With `particles`, or with process = "stochastic", it is one particle filter's estimate for the model by chance. Each
+    `seed` gives another, and the spread between them is the Monte Carlo error. That estimate refuses `grad`.
     """
-    checked = FitOptions.read(_asked(scenario, data, options | {"observe": observe, "likelihood": likelihood}))
+    call = {
+        "observe": observe,
+        "likelihood": likelihood,
+        "particles": particles,
+        "seed": None if traced(seed) else seed,
+    }
+    if particles is not None and options.setdefault("process", "stochastic") != "stochastic":
+        raise InputError(f"particles is given, but process = {options['process']!r}. Leave out one of them.")
+    checked = FitOptions.read(_asked(scenario, data, options | call))
     reporting = checked.reporting if reporting is None else reporting
     dispersion = checked.dispersion if dispersion is None else dispersion
     if checked.likelihood == "negative_binomial" and dispersion is None:
         raise InputError("negative_binomial needs a dispersion. Pass dispersion=, or set it under [fit].")
     values = [_one_number(reporting, "reporting")], [_one_number(dispersion, "dispersion")]
     scenario, series = prepare(scenario, data, checked)
+    if checked.by_chance:
+        fixed = {name: value for name, (value,) in zip(OBSERVATION, values, strict=True)}
+        return of_one_filter(scenario, series, fixed, checked.particles, checked.seed if seed is None else seed)
     return of_scenario(scenario, [series], *values)
 
 

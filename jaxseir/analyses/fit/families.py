@@ -5,6 +5,7 @@ its `link` of the mean. The likelihood is written once, for NumPy or for `jax.nu
 """
 
 import abc
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
 from typing import ClassVar, TypeAlias
@@ -16,7 +17,9 @@ import scipy.special
 from jax import Array
 from jaxtyping import Float
 
-from jaxseir.arrays import Value
+from jaxseir.arrays import Scalar, Value
+from jaxseir.errors import InputError
+from jaxseir.models.model import Values, dense
 
 #: A mean is never below this, so that a model in which infection has died out scores badly but finitely.
 FLOOR = 1e-290
@@ -42,6 +45,10 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def sample(self, random: np.random.Generator, mean: PerRow, k: PerRow, sigma: float) -> PerRow:
         """Draw counts as they might be observed. `sigma` is the standard deviation of least squares."""
+
+    def log_density(self, count: Scalar, mean: Scalar, values: Mapping[str, Array]) -> Value:
+        """Return the log-likelihood of one count. `values` holds the model's parameters and the dispersion."""
+        return self.total(count[None], self.link(mean[None], jnp), values["dispersion"], xp=jnp)
 
     def information(self, y: Value, link: Value, k: Value, used: Value | bool = True, xp: ModuleType = np) -> Value:
         """Return the expected curvature of the log-likelihood in each link."""
@@ -117,6 +124,32 @@ class LeastSquares(Family):
 
     def weight(self, y: Array, link: Array, slope: Array, information: Array) -> Array:
         return information
+
+
+@dataclass(frozen=True)
+class OwnDensity(NegativeBinomial):
+    """A user's `density(count, mean, p)`, for a particle filter. It returns the log-likelihood of one count.
+
+    The deterministic fit that a stochastic one starts from cannot use it, and takes the negative binomial instead.
+    """
+
+    name = "own"
+    density: Callable[[Scalar, Scalar, Values], Value]
+
+    def log_density(self, count: Scalar, mean: Scalar, values: Mapping[str, Array]) -> Value:
+        p = Values(
+            {name: dense(value, jnp.shape(value) if isinstance(value, Array) else ()) for name, value in values.items()}
+        )
+        place = f"fit.likelihood = {getattr(self.density, '__name__', self.density)!s}"
+        try:
+            found = jnp.asarray(self.density(count, mean, p), float)
+        except (TypeError, KeyError, ValueError, AttributeError, NameError) as error:
+            raise InputError(
+                f"{place} failed: {str(error).splitlines()[0]} Write it as density(count, mean, p), with jax.numpy."
+            ) from None
+        if found.ndim:
+            raise InputError(f"{place} returns the shape {found.shape}. Return one count's log-likelihood.")
+        return found
 
 
 def _squares(y: Value, mean: Value, used: Value | bool, xp: ModuleType) -> Value:

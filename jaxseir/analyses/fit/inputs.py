@@ -4,16 +4,18 @@ import warnings
 
 import numpy as np
 
-from jaxseir.analyses.fit.families import FAMILIES
+from jaxseir.analyses.fit.families import FAMILIES, Family, OwnDensity
 from jaxseir.analyses.fit.observations import Observations, observed_in
 from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.dates import undated
 from jaxseir.errors import InputError, InputWarning
+from jaxseir.options import Choice
 from jaxseir.readers.cases import Cases, cases
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import check_campaigns
 from jaxseir.scenario.checks import check_tables
 from jaxseir.scenario.scenario import default_start, replaced
+from jaxseir.solve.process import check_process
 from jaxseir.units import TIE, scalar
 
 MAX_ROWS = 20_000
@@ -22,7 +24,8 @@ MAX_YEARS = 300
 
 def prepare(scenario: Scenario, data: object, options: FitOptions) -> tuple[Scenario, Observations]:
     """Read the data. Return the scenario, starting where the fit does, and the rows."""
-    observed, series = observed_in(scenario, options.observe, options.group), _read(data, options)
+    observed, family = observed_in(scenario, options.observe, options.group), family_of(scenario, options)
+    series = _read(data, options, family)
     if series.cumulative and not observed.incidence:
         raise InputError(
             f"{series.column!r} was read as running totals, but fit.observe = {options.observe!r} is a compartment. "
@@ -38,6 +41,8 @@ def prepare(scenario: Scenario, data: object, options: FitOptions) -> tuple[Scen
             "or check `time_unit` and `start`."
         )
     check_tables(scenario, float(end[-1] - scenario.start))
+    if options.by_chance:
+        check_process(scenario, float(end[-1] - scenario.start), observed.names)
     held_out = np.zeros(len(series), bool)
     if options.holdout is not None:
         holdout = scalar(options.holdout, "time", "fit.holdout")
@@ -50,13 +55,29 @@ def prepare(scenario: Scenario, data: object, options: FitOptions) -> tuple[Scen
                 f"fit.holdout = {options.holdout!r} leaves no counts to forecast, or none to fit: the data span "
                 f'{end[-1] - start[0]:.4g} years. Give a time within that, such as "2 years" or "10 days".'
             )
-    family = FAMILIES[options.likelihood]
     return scenario, Observations(
         observed, family, start, end, series.count, held_out, series.labels, series.column, series.calendar
     )
 
 
-def _read(data: object, options: FitOptions) -> Cases:
+def family_of(scenario: Scenario, options: FitOptions) -> Family:
+    """Return the family that the option `likelihood` names or gives."""
+    own = scenario.model.likelihoods
+    chosen = Choice(*FAMILIES, *own, or_function=True).read(options.likelihood, "fit.likelihood")
+    chosen = own.get(chosen, chosen) if isinstance(chosen, str) else chosen
+    if callable(chosen) and not options.by_chance:
+        raise InputError(
+            'fit.likelihood is a density of your own, which only a filter takes. Set process = "stochastic".'
+        )
+    if chosen == "least_squares" and options.by_chance:
+        raise InputError(
+            'fit.likelihood = "least_squares" has no density for one count, which a stochastic process needs. '
+            'Use "negative_binomial" or "poisson".'
+        )
+    return OwnDensity(chosen) if callable(chosen) else FAMILIES[str(chosen)]
+
+
+def _read(data: object, options: FitOptions, family: Family) -> Cases:
     source = options.data if data is None else data
     if source is None:
         raise InputError('fit.data is missing. Name a case file under [fit], as in data = "cases.csv".')
@@ -74,9 +95,9 @@ def _read(data: object, options: FitOptions) -> Cases:
         )
     if not len(known):
         raise InputError(f"Every count in {series.column!r} is missing. Choose another `column`, or set `empty`.")
-    if options.likelihood != "least_squares" and np.any(np.abs(known - np.round(known)) > 1e-6):
+    if family.name in ("poisson", "negative_binomial") and np.any(np.abs(known - np.round(known)) > 1e-6):
         warnings.warn(
-            f"{series.column!r} holds values that are not whole, but {options.likelihood} is for counts. If they are "
+            f"{series.column!r} holds values that are not whole, but {family.name} is for counts. If they are "
             'rates or percentages, convert them to people, or use likelihood = "least_squares".',
             InputWarning,
             stacklevel=4,

@@ -21,7 +21,7 @@ from jaxseir.analyses.fit.space import Space
 from jaxseir.arrays import Scalar, Value
 from jaxseir.numerics.least_squares import Quadratic
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.initial import unassigned
+from jaxseir.scenario.initial import fits_population
 from jaxseir.solve.control import FixedSteps
 from jaxseir.solve.integrate import Control
 from jaxseir.solve.observed import Readings, Timetable
@@ -83,7 +83,7 @@ def _accurately(
     tolerance = jnp.asarray(_TOLERANCE if scenario.model.delay is None else _DELAY_TOLERANCE)
     found = timetable.by_row(accurate_run(readings.equations, scenario, timetable.stops, extent, tolerance, readings))
     total = sum(counts.log_likelihood(true, *values) for true, (counts, *values) in zip(found, scored, strict=True))
-    return jnp.where(~jnp.isnan(total) & _fits_population(scenario), total, -jnp.inf)
+    return jnp.where(~jnp.isnan(total) & fits_population(scenario), total, -jnp.inf)
 
 
 class Likelihood(eqx.Module):
@@ -124,7 +124,7 @@ class Likelihood(eqx.Module):
             # A power such as I^0.97 has no derivative at 0, so no compartment of a strain starts wholly empty.
             strains = 1.0 * system.strains
             initial = course.initial + 1e-100 * (strains @ course.initial) @ strains
-            return course._replace(initial=initial * jnp.where(_fits_population(scenario), 1, jnp.nan))
+            return course._replace(initial=initial * jnp.where(fits_population(scenario), 1, jnp.nan))
 
         course = jax.vmap(lay_out, out_axes=-1)(u)
         if not self.space.moves_jumps(self.scenario):
@@ -225,8 +225,3 @@ def about(
         for blocks in zip(*runs, strict=True)
     )
     return jax.vmap(at_point)(u, true, slopes)
-
-
-def _fits_population(scenario: Scenario) -> Bool[Array, ""]:
-    """Return whether the initial state holds no more people than there are. Traced values are not checked for that."""
-    return jnp.all(unassigned(scenario) >= -1e-12 * scenario.parameters["population"])

@@ -27,9 +27,17 @@ class FitOptions(Options):
         "The flow that is counted over each interval, or the compartment that is read at each time. A list is summed.",
     )
     group: str | None = option(None, Custom(lambda value, _: str(value), str, int), "The one group that is observed.")
-    likelihood: str = option(
-        "negative_binomial", Choice("negative_binomial", "poisson", "least_squares"), "How the counts scatter."
+    likelihood: object = option(
+        "negative_binomial",
+        Custom(lambda value, _: value, str),
+        'How the counts scatter. It may also be "poisson" or "least_squares", or by chance one of the model\'s own '
+        "`likelihoods` or such a function.",
     )
+    process: str = option(
+        "deterministic", Choice("deterministic", "stochastic"), "Whether the model runs by chance, in whole people."
+    )
+    particles: int = option(2000, Whole(10, 1_000_000), "The particles of each filter, for a stochastic process.")
+    iterations: int = option(40, Whole(0, 10_000), "The passes of iterated filtering, for a stochastic process.")
     reporting: object = option(
         None, Plain(), "The share that is reported, or a first guess at it. It is 1 unless given."
     )
@@ -40,7 +48,7 @@ class FitOptions(Options):
         {}, PathTable(), '[low, high] for each PATH to estimate, "reporting" and "dispersion".'
     )
     starts: int | None = option(None, Whole(1, 100_000), "The starts of the search. Unless given, as many as it needs.")
-    seed: int = option(0, SEED, "The seed of the starts and the draws.")
+    seed: int = option(0, SEED, "The seed of the starts, the draws and the particles.")
     draws: int = option(120, Whole(20, 2000), "The scenarios that are drawn from the likelihood.")
     profile: bool | str | list[str] = option(
         False,
@@ -51,6 +59,10 @@ class FitOptions(Options):
     optimiser: "optax.GradientTransformation | None" = option(
         None, OPTIMISER, "An Optax optimiser for the descent, in place of L-BFGS with our line search."
     )
+
+    @property
+    def by_chance(self) -> bool:
+        return self.process == "stochastic"
 
     @classmethod
     def allowed_keys(cls) -> list[str]:

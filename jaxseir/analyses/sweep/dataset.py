@@ -5,11 +5,11 @@ import xarray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from jaxseir.analyses.blocks.store import Store
 from jaxseir.analyses.sweep import attractors
 from jaxseir.analyses.sweep.grid import Grid
 from jaxseir.analyses.sweep.options import SweepOptions
 from jaxseir.analyses.sweep.reading import REGIMES
-from jaxseir.analyses.sweep.store import Store
 from jaxseir.scenario import resolve
 from jaxseir.system.labels import compartment_units
 from jaxseir.units import unit_label

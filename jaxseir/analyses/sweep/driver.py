@@ -7,23 +7,21 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jaxseir.analyses.blocks.crew import Crew
+from jaxseir.analyses.blocks.store import model_key, open_store, work_key
 from jaxseir.analyses.sweep import workers
-from jaxseir.analyses.sweep.cluster import Cluster
 from jaxseir.analyses.sweep.grid import make_grid
 from jaxseir.analyses.sweep.options import SweepOptions
-from jaxseir.analyses.sweep.store import model_key, open_store, sweep_key
-from jaxseir.analyses.sweep.tuning import Tuning, gpu_width, is_wide
+from jaxseir.analyses.sweep.tuning import Tuning, gpu_width
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import repeats
 from jaxseir.system.system import System
-from jaxseir.xla import describe_devices, find_devices
 
 if TYPE_CHECKING:
     import distributed
     import xarray
 
-#: A cluster's size changes from run to run, and finished blocks must still fit. So it counts as so many places.
-_CLUSTER_PLACES = 8
+_SMALLER = "sweep.samples or the points in sweep.vary"
 
 
 @SweepOptions.documents
@@ -60,19 +58,14 @@ def sweep(
     repeats(scenario)  # This refuses a scenario that is not periodic.
     grid = make_grid(scenario, options.vary, options.starts)
     options = dataclasses.replace(options, vary={})  # The grid holds it now, and need not travel with each job.
-    if client is None:
-        devices = find_devices(device, wide=is_wide(gpu_width(grid)))
-        platform, where, places = devices[0].platform, describe_devices(devices), workers.places(devices)
-    else:
-        cluster = Cluster(client)
-        platform, where = cluster.device(device, gpu_width(grid))
-    tuning = Tuning.of(grid, options, platform, len(places) if client is None else _CLUSTER_PLACES)
+    crew = Crew(device, client, gpu_width(grid))
+    tuning = Tuning.of(grid, options, crew.platform, crew.size)
     system = System.of(scenario)
     series = len(scenario.model.compartments) + len(scenario.model.infected) + len(scenario.model.outputs)
     size, model = 8 * grid.size * (options.samples * system.groups * series + 16), model_key(system)
-    key = sweep_key(scenario, model, grid.axes, options, tuning, platform)
+    key = work_key(scenario, model, grid.axes, options, tuning, crew.platform)
 
-    with open_store(None if checkpoints is None else Path(checkpoints), key, size) as store:
+    with open_store(None if checkpoints is None else Path(checkpoints), key, size, _SMALLER) as store:
         blocks = grid.blocks(tuning.block)
         missing = [number for number in range(len(blocks)) if not store.has(number)]
         done = resumed = grid.size - sum(len(blocks[number][1]) for number in missing)
@@ -82,7 +75,7 @@ def sweep(
             if progress is not None:
                 progress(done + int(under_way), grid.size)
 
-        finished = workers.locally(jobs, places, report) if client is None else cluster.run(jobs, platform, model)
+        finished = crew.run(jobs, model, report)
         report()
         with contextlib.closing(finished):
             for number, results in finished:
@@ -93,4 +86,4 @@ def sweep(
         from jaxseir.analyses.sweep.dataset import assemble
 
         result = assemble(grid, options, [runs for _, runs in blocks], store, size)
-    return result.assign_attrs(device=where, resumed=resumed)
+    return result.assign_attrs(device=crew.description, resumed=resumed)

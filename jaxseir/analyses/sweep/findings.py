@@ -12,7 +12,6 @@ from jaxseir.periodic import monodromy
 from jaxseir.system.layout import TINY, Layout
 
 #: A block's results by name, each with the runs along its first axis.
-Results = dict[str, np.ndarray]
 
 
 class Findings:

@@ -7,16 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxseir.analyses.axes import MAX_POINTS, axes_of
 from jaxseir.arrays import HostRows
-from jaxseir.errors import InputError, suggest
-from jaxseir.scenario import Scenario, resolve, resolve_number
+from jaxseir.errors import InputError
+from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.scenario import repeats
 from jaxseir.system.lean import for_one_period, without_zeros
-from jaxseir.units import whole
 
-MAX_POINTS = 5_000_000
-MAX_PATHS = 8
-_RANGE_KEYS = ("start", "stop", "points", "spacing")
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
@@ -91,60 +88,11 @@ class Grid:
 
 
 def make_grid(scenario: Scenario, vary: Mapping[str, object], starts: int) -> Grid:
-    given = _flatten(vary)
-    if not 0 < len(given) <= MAX_PATHS:
-        raise InputError(
-            f"sweep.vary names {len(given)} PATHs. Give 1 to {MAX_PATHS} under [sweep.vary], "
-            'as in "beta.amplitude" = { start = 0, stop = 0.3, points = 1000 }.'
-        )
-    grid = Grid(scenario, {path: _axis(scenario, path, spec) for path, spec in given.items()}, starts)
+    grid = Grid(scenario, axes_of(scenario, vary, "sweep", 1), starts)
     if grid.size > MAX_POINTS:
         raise InputError(f"sweep.vary and sweep.starts ask for {grid.size:,} runs. Keep to {MAX_POINTS:,}.")
-    if len({resolve(scenario, path) for path in given}) < len(given):
-        raise InputError(f"sweep.vary names one value twice among {list(given)}. Remove one.")
     _check_points(grid)
     return grid
-
-
-def _flatten(vary: Mapping[str, object], prefix: str = "") -> dict[str, object]:
-    """PATHs typed without quotes arrive as nested tables, and `--set` gives a range's keys as longer PATHs."""
-    found: dict[str, object] = {}
-    for key, spec in vary.items():
-        path, _, last = f"{prefix}{key}".rpartition(".")
-        if (
-            last in _RANGE_KEYS
-            and not isinstance(spec, Mapping | list)
-            and isinstance(known := found.get(path), Mapping)
-        ):
-            found[path] = {**known, last: spec}
-        elif isinstance(spec, Mapping) and any(isinstance(item, Mapping | list) for item in spec.values()):
-            found |= _flatten(spec, f"{prefix}{key}.")
-        else:
-            found[f"{prefix}{key}"] = spec
-    return found
-
-
-def _axis(scenario: Scenario, path: str, spec: object) -> np.ndarray:
-    place = f'sweep.vary."{path}"'
-    target = resolve_number(scenario, path, place, continuous=False)
-    if not isinstance(spec, Mapping):
-        values = target.read(spec, place)
-        if not isinstance(values, np.ndarray) or values.ndim != 1 or not len(values):
-            raise InputError(f"{place} = {spec!r}. Give a list of values, or {{ start, stop, points }}.")
-        return values
-    for key in spec:
-        if key not in _RANGE_KEYS:
-            raise InputError(f"Unknown key {place}.{key}. {suggest(key, _RANGE_KEYS)}")
-    for key in _RANGE_KEYS[:3]:
-        if key not in spec:
-            raise InputError(f"{place}.{key} is missing. A range needs start, stop and points.")
-    points, spacing = whole(spec["points"], f"{place}.points", 1, MAX_POINTS), spec.get("spacing", "linear")
-    if spacing not in ("linear", "log"):
-        raise InputError(f'{place}.spacing = {spacing!r}. Give "linear" or "log".')
-    start, stop = (
-        target.read_number(spec[key], f"{place}.{key}", positive=spacing == "log") for key in ("start", "stop")
-    )
-    return np.geomspace(start, stop, points) if spacing == "log" else np.linspace(start, stop, points)
 
 
 def _check_points(grid: Grid) -> None:

@@ -9,7 +9,7 @@ from jaxseir.analyses.sweep.launch import CHECK, cpu_lanes
 from jaxseir.analyses.sweep.options import SweepOptions
 from jaxseir.solve.past import ring_size
 from jaxseir.system.system import System
-from jaxseir.xla import MOST_FUSED_ROWS, cores, tuned_for_gpu
+from jaxseir.xla import MOST_FUSED_ROWS, tuned_for_gpu
 
 #: The rows of all runs in a block, if they last so many periods. A core takes a few seconds, which a kill loses.
 _BLOCK_ROWS, _USUAL_PERIODS = 2048 * 4, 500
@@ -21,8 +21,6 @@ _UNFUSED_COST, _DELAY_COST = 4, 10
 _GPU_LANES, _GPU_FACTOR = 8192, 8
 #: The values in a block's record of the samples, or in its history of a delay, which bounds working memory.
 _BLOCK_VALUES = 8_000_000
-#: A core is estimated to take as long over so many runs times rows as a GPU takes over its launches for any number.
-_BREAK_EVEN = 1024 * 4
 #: Up to so many rounds of blocks, their size is chosen so that every place ends at once.
 _FEW_ROUNDS = 4
 
@@ -57,8 +55,3 @@ class Tuning:
 def gpu_width(grid: Grid) -> int:
     """Count the runs times rows that a GPU could step together. It cannot do so for a delay without waiting."""
     return 0 if grid.scenario.model.delay else grid.size * min(System.of(grid.scenario).size, MOST_FUSED_ROWS)
-
-
-def is_wide(width: int) -> bool:
-    """Return whether a GPU is likely to beat this machine's cores on work of this `gpu_width`."""
-    return width >= _BREAK_EVEN * cores()

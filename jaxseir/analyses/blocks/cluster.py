@@ -5,7 +5,6 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from itertools import islice
 from threading import Event
 from typing import TYPE_CHECKING, TypeVar
@@ -13,9 +12,7 @@ from typing import TYPE_CHECKING, TypeVar
 import jax
 
 import jaxseir
-from jaxseir.analyses.sweep.findings import Results
-from jaxseir.analyses.sweep.tuning import is_wide
-from jaxseir.analyses.sweep.workers import Finished, Job, solve
+from jaxseir.analyses.blocks.local import Finished, Job, Results, is_wide
 from jaxseir.errors import ComputationError, InputError, InputWarning
 from jaxseir.models.model import Model
 from jaxseir.scenario.scenario import replaced
@@ -40,7 +37,7 @@ class Cluster:
         self._waiting = False
 
     def device(self, choice: str, width: int) -> tuple[str, str]:
-        """Return the platform that the workers will use for work of this `gpu_width`, and its description."""
+        """Return the platform that the workers will use for so many runs times rows, and its description."""
         with self._explaining():
             while not self._threads():
                 time.sleep(_POLL)
@@ -112,7 +109,7 @@ class Cluster:
             raise
         except distributed.KilledWorker:
             raise ComputationError(
-                f"One block killed several workers, perhaps for want of memory. Lower sweep.block. {_GO_ON}"
+                f"One block killed several workers, perhaps for want of memory. Ask for smaller blocks. {_GO_ON}"
             ) from None
         except Exception as error:
             if isinstance(error, CancelledError | ConnectionError | TimeoutError) or not self._answers():
@@ -138,7 +135,7 @@ def installation() -> str:
 def _compare(worker: str, theirs: str, ours: str | None = None) -> None:
     if theirs != (ours := ours or installation()):
         raise InputError(
-            f"The worker {worker} has {theirs}, but the sweep was started with {ours}. "
+            f"The worker {worker} has {theirs}, but the work was started with {ours}. "
             "Install the same on every machine, and start the workers again."
         )
 
@@ -157,6 +154,5 @@ def _solve_here(parcel: bytes, platform: str, model_key: str, clients: str) -> t
     _compare(distributed.get_worker().address, installation(), clients)
     job, devices = pickle.loads(parcel), find_devices(platform)
     # A user's model arrives as a new function with every job; keeping the first keeps its kernels too.
-    scenario = replaced(job.block.scenario, model=_models.setdefault(model_key, job.block.scenario.model))
-    job = replace(job, block=replace(job.block, scenario=scenario))
-    return job.number, solve(job, devices[job.number % len(devices)], Event())
+    job = job.with_scenario(lambda scenario: replaced(scenario, model=_models.setdefault(model_key, scenario.model)))
+    return job.number, job.run(devices[job.number % len(devices)], Event(), lambda share: None)

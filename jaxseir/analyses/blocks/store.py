@@ -1,4 +1,4 @@
-"""Where finished blocks wait: in memory, or in a folder from which an interrupted sweep goes on."""
+"""Where finished blocks wait: in memory, or in a folder from which interrupted work goes on."""
 
 import contextlib
 import functools
@@ -31,7 +31,7 @@ def model_key(system: System) -> str:
     return digest(fingerprint(system.model, system.shape), system.transfers)
 
 
-def sweep_key(scenario: Scenario, model: str, axes: dict[str, np.ndarray], *settings: object) -> str:
+def work_key(scenario: Scenario, model: str, axes: dict[str, np.ndarray], *settings: object) -> str:
     """Return a digest of everything that a block's numbers depend on."""
     values = {name: fields_of(v) if isinstance(v, Schedule) else v for name, v in scenario.parameters.items()}
     given = [
@@ -39,6 +39,7 @@ def sweep_key(scenario: Scenario, model: str, axes: dict[str, np.ndarray], *sett
         scenario.initial,
         scenario.pulse and fields_of(scenario.pulse),
         [fields_of(campaign) for campaign in scenario.campaigns],
+        scenario.chance.section(),
         list(axes.items()),
     ]
     leaves, layout = jax.tree.flatten(given)
@@ -119,32 +120,49 @@ class Store:
         with np.load(self._path(0)) as archive:
             return list(archive)
 
+    def whole(self, number: int) -> dict[str, np.ndarray]:
+        """Return all the results of a block."""
+        if self.folder is None:
+            return self._held[number]
+        with np.load(self._path(number)) as archive:
+            return dict(archive)
+
+    def drop(self, number: int) -> None:
+        """Forget a block that is no longer needed."""
+        if self.folder is None:
+            del self._held[number]
+        else:
+            self._path(number).unlink()
+
     def _path(self, number: int) -> Path:
         assert self.folder is not None
         return self.folder / f"{number}.npz"
 
 
 @contextlib.contextmanager
-def open_store(folder: Path | None, key: str, size: int) -> Iterator[Store]:
-    """Open a store with room for `size` bytes, for this sweep alone."""
+def open_store(folder: Path | None, key: str, size: int, to_lower: str) -> Iterator[Store]:
+    """Open a store with room for `size` bytes, for this work alone. `to_lower` names what sets that size."""
     if folder is None:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else np.inf
-        _check_room(2 * size, 0.8 * memory, "memory", "Pass checkpoints=FOLDER to keep the sections on disk, or lower")
+        _check_room(
+            2 * size, 0.8 * memory, "memory", f"Pass checkpoints=FOLDER to keep the blocks on disk, or lower {to_lower}"
+        )
         yield Store(None)
         return
     mine = folder / key
     saved = sum(path.stat().st_size for path in mine.glob("*.npz"))
     existing = next(parent for parent in (folder.resolve(), *folder.resolve().parents) if parent.exists())
     # The blocks, and the result that they are copied to.
-    _check_room(2 * size - saved, shutil.disk_usage(existing).free, f"disk at {existing}", "Free some, or lower")
+    _check_room(
+        2 * size - saved, shutil.disk_usage(existing).free, f"disk at {existing}", f"Free some, or lower {to_lower}"
+    )
     mine.mkdir(parents=True, exist_ok=True)
-    with exclusively(folder, f"Another sweep is using {folder}. Wait for it, or choose another folder."):
+    with exclusively(folder, f"Another run is using {folder}. Wait for it, or choose another folder."):
         yield Store(mine)
 
 
 def _check_room(needed: float, available: float, place: str, remedy: str) -> None:
     if needed > available:
         raise InputError(
-            f"This sweep needs {needed / 1e9:,.1f} GB of {place}, which has {available / 1e9:,.1f} GB. "
-            f"{remedy} sweep.samples or the points in sweep.vary."
+            f"This needs {needed / 1e9:,.1f} GB of {place}, which has {available / 1e9:,.1f} GB. {remedy}."
         )

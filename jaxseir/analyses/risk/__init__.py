@@ -1,0 +1,1 @@
+"""What may happen by chance: fade-out, large outbreaks, and the spread of cases."""

@@ -1,0 +1,132 @@
+"""`risk`: many runs of a scenario by chance, in whole people."""
+
+import collections
+import contextlib
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxseir.analyses.axes import axes_of
+from jaxseir.analyses.blocks.crew import Crew
+from jaxseir.analyses.blocks.store import model_key, open_store, work_key
+from jaxseir.analyses.risk.options import RiskOptions
+from jaxseir.analyses.risk.points import checked_points, report_times, started
+from jaxseir.analyses.risk.result import assemble, statistics
+from jaxseir.analyses.risk.runs import Runs
+from jaxseir.arrays import traced
+from jaxseir.errors import InputError, suggest
+from jaxseir.scenario import Scenario
+from jaxseir.scenario.checks import check_tables
+from jaxseir.system.system import System
+from jaxseir.xla import MOST_FUSED_ROWS, tuned_for_gpu
+
+if TYPE_CHECKING:
+    import distributed
+    import xarray
+
+MAX_POINTS = 10_000
+#: The most runs times reports at one point, all of which are held at once to find the bands.
+MAX_REPORTED = 200_000_000
+#: The runs of a block on a CPU, for a small model and for a large one, and on a GPU. Few widths mean few kernels.
+_WIDTH, _NARROW, _GPU_WIDTH = 500, 125, 16_000
+_SMALLER = "risk.runs or the points in risk.vary"
+
+
+@RiskOptions.documents
+def risk(
+    scenario: Scenario,
+    vary: Mapping[str, object] | None = None,
+    *,
+    runs: int | None = None,
+    duration: float | str | None = None,
+    every: float | str | None = None,
+    seed: int | None = None,
+    outbreak_size: float | Sequence[float] | None = None,
+    observe: str | Sequence[str] | None = None,
+    same_shares: bool | None = None,
+    transient: int | None = None,
+    device: str = "auto",
+    client: "distributed.Client | None" = None,
+    checkpoints: str | os.PathLike[str] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> "xarray.Dataset":
+    """Return the chance of fade-out by each date, the chance of a large outbreak, and bands for the cases.
+
+    Each comes with its sampling error, at every combination of `vary`'s values. The scenario's [chance] section says
+    how the runs are stepped. `device`, `client`, `checkpoints` and `progress` are as in `sweep`.
+    """
+    options = RiskOptions.of(RiskOptions.asked(scenario, locals()))
+    if traced(scenario):
+        raise InputError("risk cannot run under jit, vmap or grad. For a gradient, use outbreak_probability.")
+    system, axes = System.of(scenario), axes_of(scenario, options.vary, "risk", 0)
+    if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
+        raise InputError(f"risk.vary asks for {count:,} points. Keep to {MAX_POINTS:,}.")
+    observed = _observed(system, options.observe)
+    points = checked_points(scenario, axes, options, observed)
+    stops, runs = report_times(points, options), options.runs
+    if runs * len(stops) > MAX_REPORTED:
+        raise InputError(
+            f"risk.runs = {runs:,} with {len(stops):,} reports each is past the limit of {MAX_REPORTED:,} in all. "
+            "Ask for fewer runs, or raise risk.every."
+        )
+    check_tables(scenario, options.duration)
+
+    crew = Crew(device, client, runs * min(system.size, MOST_FUSED_ROWS))
+    width = _WIDTH if system.size <= MOST_FUSED_ROWS and runs >= _WIDTH else _NARROW
+    width = min(-(-runs // _WIDTH) * _WIDTH, _GPU_WIDTH) if tuned_for_gpu(crew.platform) else width
+    firsts, model = range(0, runs, width), model_key(system)
+    key = work_key(scenario, model, axes, dataclasses.replace(options, vary={}), width)
+    size = runs * (5 * len(stops) + 8 * system.size + 8 * count * (len(scenario.model.compartments) + 2))
+
+    def blocks_of(point: int) -> range:
+        """The store holds each finished point under its own number, and the blocks of the others after those."""
+        return range(count + point * len(firsts), count + (point + 1) * len(firsts))
+
+    with open_store(
+        None if checkpoints is None else Path(checkpoints), key, size + 160 * count * len(stops), _SMALLER
+    ) as store:
+        unfinished = [point for point in range(count) if not store.has(point)]
+        missing = {point: [number for number in blocks_of(point) if not store.has(number)] for point in unfinished}
+        left = collections.Counter({point: len(numbers) for point, numbers in missing.items()})
+        resumed = done = count * len(firsts) - left.total()
+
+        def jobs() -> Iterator[Runs]:
+            for point, numbers in missing.items():
+                begun = started(*points[point], options.transient, list(axes))
+                for number in numbers:
+                    first = firsts[number - blocks_of(point).start]
+                    yield Runs(number, begun, first, min(first + width, runs), width, options.seed, stops, observed)
+
+        def finish(point: int) -> None:
+            blocks = list(map(store.whole, blocks_of(point)))
+            joined = {name: np.concatenate([block[name] for block in blocks], axis=-1) for name in blocks[0]}
+            store.put(point, statistics(system, joined, stops, options.outbreak_size))
+            for number in blocks_of(point):
+                store.drop(number)
+
+        for point in (point for point in unfinished if not left[point]):
+            finish(point)
+        with contextlib.closing(crew.run(jobs(), model, lambda under_way: None)) as finished:
+            for number, results in finished:
+                store.put(number, results)
+                left[point := (number - count) // len(firsts)] -= 1
+                if not left[point]:
+                    finish(point)
+                if progress is not None:
+                    progress(done := done + 1, count * len(firsts))
+        result = assemble(scenario, axes, options, observed, stops, list(map(store.whole, range(count))))
+    return result.assign_attrs(device=crew.description, resumed=min(resumed * width, count * runs))
+
+
+def _observed(system: System, given: str | Sequence[str] | None) -> tuple[str, ...]:
+    names = (given,) if isinstance(given, str) else system.host_infection_flows if given is None else tuple(given)
+    for name in names or [given]:
+        if name not in system.total_names:
+            remedy = suggest(name, system.total_names)
+            raise InputError(f"risk.observe = {name!r} is not a flow of model {system.model.name!r}. {remedy}")
+    return tuple(dict.fromkeys(names))
