@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool
 
+from jaxseir.analyses.blocks.local import Results
 from jaxseir.analyses.sweep.batch import CONSERVED, Batch
 from jaxseir.analyses.sweep.kernels import LaneThresholds
 from jaxseir.analyses.sweep.record import Record
@@ -10,8 +11,6 @@ from jaxseir.analyses.sweep.regimes import EXTINCT, FAILED, UNRESOLVED, Periods
 from jaxseir.arrays import PerRun, Runs
 from jaxseir.periodic import monodromy
 from jaxseir.system.layout import TINY, Layout
-
-#: A block's results by name, each with the runs along its first axis.
 
 
 class Findings:
@@ -89,7 +88,7 @@ class Findings:
             self.incidence[:, runs] = mean * scale / per_period, peak * scale
 
     def results(self, batch: Batch, thresholds: LaneThresholds) -> Results:
-        """Mark the runs that failed, and return everything in the units of a result."""
+        """Mark the runs that failed, and return everything in the units of a result, with the runs first."""
         layout, years = self.layout, np.asarray(batch.period.length)
         # A run that fails only after its samples has still not been given a regime.
         failed = batch.failed & ~self.stopped_early & (self.regime == UNRESOLVED)
