@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from jaxseir.analyses.orbits.driver import orbits
     from jaxseir.analyses.risk.driver import risk
     from jaxseir.analyses.simulate.driver import simulate
+    from jaxseir.analyses.simulate.projection import project
     from jaxseir.analyses.simulate.result import Trajectory
     from jaxseir.analyses.sweep.driver import sweep
     from jaxseir.analyses.thresholds.critical import critical
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from jaxseir.analyses.thresholds.equilibria import equilibria
     from jaxseir.analyses.thresholds.guarantee import guarantee
     from jaxseir.analyses.thresholds.outbreak import outbreak_probability
+    from jaxseir.analyses.thresholds.over_draws import threshold_draws
     from jaxseir.analyses.thresholds.sensitivity import elasticities
     from jaxseir.figures import plot
     from jaxseir.io.scenario_file import load, save
@@ -71,12 +73,14 @@ __all__ = [
     "orbits",
     "outbreak_probability",
     "plot",
+    "project",
     "risk",
     "save",
     "schedules",
     "simulate",
     "sweep",
     "threshold_curves",
+    "threshold_draws",
     "thresholds",
     "vector_field",
 ]
@@ -88,6 +92,7 @@ _HOMES = {
     "analyses.orbits.driver": ("orbits",),
     "analyses.risk.driver": ("risk",),
     "analyses.simulate.driver": ("simulate",),
+    "analyses.simulate.projection": ("project",),
     "analyses.simulate.result": ("Trajectory",),
     "analyses.sweep.driver": ("sweep",),
     "analyses.thresholds.critical": ("critical",),
@@ -95,6 +100,7 @@ _HOMES = {
     "analyses.thresholds.equilibria": ("equilibria",),
     "analyses.thresholds.guarantee": ("guarantee",),
     "analyses.thresholds.outbreak": ("outbreak_probability",),
+    "analyses.thresholds.over_draws": ("threshold_draws",),
     "analyses.thresholds.sensitivity": ("elasticities",),
     "figures": ("plot",),
     "io.scenario_file": ("load", "save"),

@@ -217,9 +217,10 @@ class Options:
                 raise InputError(f"{cls.command}.{name} = {value!r} is of the wrong type. {remedy}")
 
     @classmethod
-    def file_keys(cls) -> list[str]:
-        """Return the keys that name a file."""
-        return [name for name, declared in cls.declared().items() if isinstance(declared.kind, File)]
+    def with_files(cls, section: Mapping[str, object], change: Callable[[str], str]) -> dict[str, object]:
+        """Return a section with this change to each name of a file in it."""
+        files = [name for name, declared in cls.declared().items() if isinstance(declared.kind, File)]
+        return {key: change(v) if key in files and isinstance(v, str) else v for key, v in section.items()}
 
     @classmethod
     def documents(cls, function: Function) -> Function:

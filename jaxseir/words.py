@@ -7,12 +7,13 @@ import operator
 from collections.abc import Sequence
 from typing import Any
 
+from jaxseir.dates import describe_time
 from jaxseir.summaries import Summary
 
 #: A campaign's dates are all named if there are no more than this.
 _MOST_DATES = 8
 _MOST_COLUMNS = 4
-_MOST_POINTS = 25
+_MOST_POINTS = 40
 #: What each parameter of the built-in models is.
 MEANINGS = {
     "population": "population", "beta": "transmission rate", "beta_latent": "transmission rate while incubating",
@@ -43,6 +44,11 @@ def amount(value: float | None, digits: int = 3) -> str:
         if "." in text and float(text.replace(",", "")) == round(value, places + 6)
         else text
     )
+
+
+def listed(names: Sequence[str]) -> str:
+    """Join some names as a sentence does."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def in_words(path: str) -> str:
@@ -76,6 +82,12 @@ def comparison_rows(summary: Summary) -> list[list[str]]:
     ):
         if key in options[0]:
             rows.append([name, *(amount(None if each[key] is None else each[key] / divisor) for each in options)])
+        if key in options[0].get("intervals", ()):
+            spans = ([None if end is None else end / divisor for end in each["intervals"][key]] for each in options)
+            rows.append(["  in 95% of draws", *(" to ".join(dict.fromkeys(map(amount, span))) for span in spans)])
+    if "probability_r0_below_1" in options[0]:
+        shares = (each["probability_r0_below_1"] for each in options)
+        rows.append(["probability that r0 is below 1", *("-" if share is None else f"{share:.1%}" for share in shares)])
     return rows if len(options) <= _MOST_COLUMNS else [list(column) for column in zip(*rows, strict=True)]
 
 
@@ -160,6 +172,7 @@ def describe_risk(summary: Summary) -> list[str]:
     """Put the result of `risk` in sentences."""
     each = " at each point" * bool(summary["vary"])
     begun = ", starting on the deterministic attractor" * bool(summary["transient"])
+    begun += ", going on from the end of the data" * ("draws" in summary)
     lines = [
         f"There were {summary['runs']:,} runs of {summary['duration']:.4g} years{each}{begun}. "
         "Brackets hold the 95% sampling interval."
@@ -193,9 +206,13 @@ def describe_risk(summary: Summary) -> list[str]:
 def risk_rows(summary: Summary) -> list[list[str]]:
     """Return the table of a `risk` over varied values. Of many points, it shows some that are evenly spread."""
     axes, large = summary["vary"], summary["large_outbreaks"][-1]
-    places = list(itertools.product(*(range(len(values)) for values in axes.values())))
     rows = [[*axes, "fade-out", f"over {large['size']:,.10g} infections", "mean infections"]]
-    for place in places[:: math.ceil(len(places) / _MOST_POINTS)]:
+    kept = (
+        max(int(_MOST_POINTS ** (1 / len(axes))), 2)
+        if math.prod(map(len, axes.values())) > _MOST_POINTS
+        else _MOST_POINTS
+    )
+    for place in itertools.product(*(range(0, len(values), math.ceil(len(values) / kept)) for values in axes.values())):
 
         def at(source: Summary, key: str, place: tuple[int, ...] = place) -> Any:  # noqa: ANN401 (a number or a pair)
             return functools.reduce(operator.getitem, place, source[key])
@@ -209,3 +226,33 @@ def risk_rows(summary: Summary) -> list[list[str]]:
             ]
         )
     return rows
+
+
+def describe_draws(summary: Summary) -> list[str]:
+    """Put in sentences what a command found over the draws of a fit, and what those draws leave out."""
+    if not (draws := summary.get("draws")):
+        return []
+
+    def spread(found: Summary) -> str:
+        return f"{amount(found['median'], 4)} ({' to '.join(amount(end, 4) for end in found['interval'])})"
+
+    lines = []
+    if "infections" in draws:
+        lines.append(
+            f"The projection goes on from {describe_time(summary['start'])}. It has "
+            f"{spread(draws['infections'])} infections and a peak of {spread(draws['peak_infected'])} infected. "
+            "Those are medians, with the limits of 95% of the draws."
+        )
+    for name in (name for name in ("r0", "r0_sup") if name in draws):
+        below = chance(draws[f"probability_{name}_below_1"], draws[f"probability_{name}_below_1_interval"])
+        lines.append(f"Over the draws, {name} is {spread(draws[name])}. The probability that it is below 1 is {below}.")
+    if draws.get("critical_r0_interval"):
+        ends = " to ".join(amount(end, 4) for end in draws["critical_r0_interval"])
+        lines.append(f"In 95% of the draws, r0 is 1 where {summary['critical_search']['path']} is from {ends}.")
+    if "share_safe" in draws:
+        lines.append(
+            f"The design was made to serve {draws['safe_share']:.1%} of the fit's draws. "
+            f"Of {draws['checked_on']} that it had not seen, it serves "
+            f"{chance(draws['share_safe'], draws['share_safe_interval'])}. Their {summary['constraint']} is {spread(draws['level'])}."
+        )
+    return [*lines, draws["statement"]]

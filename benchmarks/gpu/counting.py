@@ -57,7 +57,9 @@ class Counted:
         """A sweep and a fit leave batches of a few lanes to the CPU, whose kernels take no chunks."""
         if self.function is kernels.advance:
             return not arguments[2]
-        return any(isinstance(each, Likelihood) and getattr(each.control, "chunk", None) == 0 for each in arguments)
+        return any(
+            isinstance(each, Likelihood) and getattr(each.runs[0].control, "chunk", None) == 0 for each in arguments
+        )
 
     def _on_cpu(self, arguments: tuple[object, ...]) -> object:
         kernel = _for_cpu(self.function, self.static, self.effort, "cpu")

@@ -7,7 +7,7 @@ import shutil
 import tomllib
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,7 +19,7 @@ from jaxseir.dates import describe_time
 from jaxseir.errors import ComputationError, InputError, InputWarning
 from jaxseir.locks import exclusively
 from jaxseir.summaries import Summary
-from jaxseir.words import describe_rounds
+from jaxseir.words import describe_draws, describe_rounds
 
 if TYPE_CHECKING:
     import pandas
@@ -60,7 +60,8 @@ class Outcome:
 
     `scenario` is the answer, to be written as scenario.toml. With `failure`, the files are written all the
     same, and the command ends with that message and status 1. `years` is the
-    time from the start that the result covers, unless it is about the long run.
+    time from the start that the result covers, unless it is about the long run. `other_scenarios` are by the name of
+    their file, and `groups` go into result.nc beside the result. A projection gives the scenario as it had `begun`.
     """
 
     result: "xarray.Dataset"
@@ -70,6 +71,9 @@ class Outcome:
     scenario: "Scenario | None" = None
     failure: str | None = None
     years: float | None = None
+    begun: "Scenario | None" = None
+    other_scenarios: dict[str, "Scenario"] = field(default_factory=dict)
+    groups: dict[str, "xarray.Dataset"] = field(default_factory=dict)
 
 
 def run(
@@ -97,6 +101,7 @@ def run(
 
     from jaxseir.io.results import as_json
     from jaxseir.io.scenario_file import read_scenario
+    from jaxseir.scenario.settings import warn_of_caveats
     from jaxseir.system.labels import describe_state, describe_tables, table_ranges
     from jaxseir.xla import check_choice, describe_devices, find_devices, is_compiling, keep_compilations, while_waiting
 
@@ -107,17 +112,20 @@ def run(
     keep_compilations()
     with _claim(folder), jax.default_device(devices[0]), progress(command, is_compiling) as report, _noted() as warned:
         scenario, unfrozen, wanted = read_scenario(file, changes, prepare)
+        if command != "fit":
+            warn_of_caveats(scenario.settings["fit"].get("caveats", ()))
         if local:
             process.hide_dask()
         _refuse_to_replace(folder, names, flags)  # Another run may have finished meanwhile.
         with while_waiting(functools.partial(importlib.import_module, name) for name in WRITERS):
             outcome = compute(scenario, folder, report)
-        summary = {"command": command, **outcome.summary}
-        initial = summary.setdefault("initial", (outcome.scenario or scenario).initial_state())
+        summary, begun = {"command": command, **outcome.summary}, outcome.begun or outcome.scenario or scenario
+        outcome.lines.extend(describe_draws(summary))
+        initial = summary.setdefault("initial", begun.initial_state())
         if ranges := table_ranges(outcome.scenario or scenario) or table_ranges(unfrozen):
             summary["tables"] = ranges
         if "campaigns" not in summary:
-            summary["campaigns"], lines = _campaigns(outcome.scenario or scenario, outcome.years)
+            summary["campaigns"], lines = _campaigns(begun, outcome.years)
             outcome.lines.extend(lines)
         if wanted.basic_reproduction_number or wanted.origin:
             summary["worked_out"] = {"R0": wanted.basic_reproduction_number, "initial": wanted.origin}
@@ -132,11 +140,30 @@ def run(
             *outcome.lines,
             *describe_tables(ranges),
             f"Initial state: {describe_state(initial)}",
-            f"Wrote {', '.join(n for n in names if (folder / n).exists())} to {folder}",
+            f"Wrote {', '.join(n for n in (*names, *outcome.other_scenarios) if (folder / n).exists())} to {folder}",
             sep="\n",
         )
     if outcome.failure:
         raise ComputationError(outcome.failure)
+
+
+def fit_in(path: Path | None) -> "xarray.Dataset | None":
+    """Read the result that --draws names, if it is given."""
+    from jaxseir.io.results import open_result
+
+    if path is None:
+        return None
+    with open_result(path) as result:
+        if (kind := result.attrs.get("kind")) != "fit":
+            raise InputError(f"--draws {path} is the result of {kind}. Give the result.nc of a fit.")
+        return result.load()
+
+
+def continued(scenario: "Scenario", fit: "xarray.Dataset | None") -> "Scenario | None":
+    """Return the scenario as it is at the end of a fit's data, if there is a fit."""
+    from jaxseir.analyses.draws import Draws
+
+    return None if fit is None else Draws.of(fit, scenario, projects=True).continued(scenario)
 
 
 @contextlib.contextmanager
@@ -226,11 +253,12 @@ def _write(outcome: Outcome, summary: Summary, scenario: "Scenario", folder: Pat
         device=summary["device"],
     )
     writers: dict[str, Callable[[Path], object]] = {
-        "result.nc": lambda path: results.write_netcdf(result, path),
+        "result.nc": lambda path: results.write_netcdf(result, path, outcome.groups),
         "result.csv": lambda path: results.write_csv(outcome.table, path),
         "summary.json": lambda path: path.write_text(results.as_json(summary), encoding="utf-8"),
         "figure.png": lambda path: plot(result).savefig(path),
     }
-    if (answer := outcome.scenario) is not None:
-        writers["scenario.toml"] = lambda path: path.write_text(as_toml(answer, folder), encoding="utf-8")
+    for name, answer in ({"scenario.toml": outcome.scenario} | outcome.other_scenarios).items():
+        if answer is not None:
+            writers[name] = functools.partial(Path.write_text, data=as_toml(answer, folder), encoding="utf-8")
     write_whole({folder / name: write for name, write in writers.items()})

@@ -1,10 +1,11 @@
 """`jaxseir design`."""
 
+import functools
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
+from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, fit_in, run
 from jaxseir.cli.progress import Report
 from jaxseir.cli.thresholds import r0_sup_meaning
 from jaxseir.words import aligned, alternative_rows, describe_campaign, describe_simple_plan
@@ -21,21 +22,22 @@ _UNITS = {
 }
 
 
-def design(scenario: Path, /, *, flags: Flags = DEFAULT_FLAGS) -> None:
+def design(scenario: Path, /, *, draws: Path | None = None, flags: Flags = DEFAULT_FLAGS) -> None:
     """The cheapest periodic vaccination that keeps infection out, or the best that a budget buys.
 
     Args:
         scenario: A scenario file; [design] says what may be chosen. By default, 52 steps of the vaccination rate.
+        draws: The result.nc of a fit. The schedule then serves design.safe_share of its draws.
     """
-    run("design", scenario, flags, _compute, writes_scenario=True)
+    run("design", scenario, flags, functools.partial(_compute, draws), writes_scenario=True)
 
 
-def _compute(scenario: "Scenario", folder: Path, report: Report) -> Outcome:
+def _compute(draws: Path | None, scenario: "Scenario", folder: Path, report: Report) -> Outcome:
     from jaxseir.analyses.design import driver
     from jaxseir.analyses.design.result import InfeasibleError
 
     try:
-        found, failure = driver.design(scenario, progress=report), None
+        found, failure = driver.design(scenario, draws=fit_in(draws), progress=report), None
     except InfeasibleError as error:
         found, failure = error.closest, str(error)
     if not found.converged:

@@ -4,9 +4,10 @@ import functools
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
+from jaxseir.cli.common import CHECKPOINTS, DEFAULT_FLAGS, Flags, Outcome, run
 from jaxseir.cli.progress import Report
 from jaxseir.summaries import Summary
+from jaxseir.words import amount
 
 if TYPE_CHECKING:
     import xarray
@@ -14,56 +15,91 @@ if TYPE_CHECKING:
     from jaxseir.scenario import Scenario
 
 
-def fit(scenario: Path, /, *, profile: bool = False, seed: int | None = None, flags: Flags = DEFAULT_FLAGS) -> None:
-    """Estimate contact rates and other values from a case file, with intervals.
+_DERIVED = {
+    "r0": "",
+    "critical_coverage": "",
+    "effective_reproduction_number": "at the start",
+    "growth_rate": "per year, at the start",
+}
+
+
+def fit(
+    scenario: Path,
+    /,
+    *,
+    profile: bool = False,
+    posterior: bool = False,
+    seed: int | None = None,
+    flags: Flags = DEFAULT_FLAGS,
+) -> None:
+    """Estimate contact rates and other values from case files, with intervals.
+
+    If it is interrupted, the same command goes on from the steps that were finished.
 
     Args:
         scenario: A scenario file with a fit section.
         profile: Take every interval from the profile likelihood, which is slower and safer than the Hessian.
+        posterior: Sample the posterior, as is done anyway where [fit.priors] has any.
         seed: The seed of the search's starts.
     """
-    options: dict[str, object] = {"profile": profile or None, "seed": seed}
+    options: dict[str, object] = {"profile": profile or None, "posterior": posterior or None, "seed": seed}
     run("fit", scenario, flags, functools.partial(_compute, options), writes_scenario=True)
 
 
 def _compute(options: dict[str, object], scenario: "Scenario", folder: Path, report: Report) -> Outcome:
     from jaxseir.analyses.fit.driver import fit
 
-    found = fit(scenario, progress=report, **options)  # type: ignore[arg-type]
+    found = fit(scenario, progress=report, checkpoints=folder / CHECKPOINTS, **options)  # type: ignore[arg-type]
     result, summary = found.to_xarray(), found.summary()
     rows = result[[name for name in result if result[name].dims == ("time",)]].to_dataframe().reset_index()
-    rows = rows[["label", *(name for name in rows if name != "label")]]
+    first = [name for name in ("series", "label") if name in rows]
     return Outcome(
         result,
-        rows,
+        rows[[*first, *(name for name in rows if name not in first)]],
         summary,
-        _lines(found.scenario, result, summary),
+        _lines({"": found.scenario} | found.sites, result, summary),
         found.scenario,
-        years=float(result["end"].max()) - found.scenario.start,
+        years=float(result["end"].max()) - summary["start"],
+        other_scenarios={f"scenario_{name}.toml": own for name, own in found.sites.items()},
+        groups=found.posterior,
     )
 
 
-def _lines(scenario: "Scenario", result: "xarray.Dataset", summary: Summary) -> list[str]:
+def _lines(scenarios: dict[str, "Scenario"], result: "xarray.Dataset", summary: Summary) -> list[str]:
     from jaxseir.scenario import resolve
     from jaxseir.units import DAYS_PER_YEAR
 
     best = next(name for name in ("log_likelihood", "sum_of_squares") if name in summary)
+    error = f", with a Monte Carlo error of {summary['log_likelihood_error']:.2g}" if "particles" in summary else ""
     lines = [
-        f"{best} = {summary[best]:.8g} ({summary['likelihood']}, {summary['observations']} observations). "
-        f"{summary['agreeing_starts']} of {summary['starts']} starts agree."
+        f"{best} = {summary[best]:.{6 if error else 8}g}{error} ({summary['likelihood']}, {summary['observations']} "
+        f"observations). {summary['agreeing_starts']} of {summary['starts']} starts agree.",
+        *_of_method(summary),
     ]
-    table = [("", "estimate", "95% interval", "")]
-    for name, *numbers in zip(*(result[key].values for key in ("parameter", "estimate", "low", "high")), strict=True):
-        unit = "" if name in ("reporting", "dispersion") else resolve(scenario, name).unit
+    table, methods = [("", "estimate", "95% interval", "")], summary["interval_methods"]
+    columns = (result[key].values for key in ("parameter", "path", "estimate", "low", "high"))
+    for name, path, *numbers in zip(*columns, strict=True):
+        scenario = scenarios.get(name.removesuffix(path)[:-1], scenarios[""])
+        unit = "" if path in ("reporting", "dispersion") else resolve(scenario, path).unit
         value, low, high = (number * (DAYS_PER_YEAR if unit == "time" else 1) for number in numbers)
-        marks = {"on_bound": "on a bound", "unidentified": "not identified", "profiled": "profile"}
         remarks = [{"time": "days", "rate": "per year", "people": "people"}.get(unit, "")]
-        remarks += [text for key, text in marks.items() if name in summary[key]]
-        table.append((name, f"{value:,.6g}", f"{low:,.6g} to {high:,.6g}", ", ".join(filter(None, remarks))))
-    for name in ("r0", "critical_coverage"):
-        if summary.get(name) is not None:
-            interval = " to ".join(f"{limit:.6g}" for limit in summary[f"{name}_interval"] or ())
-            table.append((name, f"{summary[name]:.6g}", interval, ""))
+        remarks += [
+            text
+            for key, text in (("on_bound", "on a bound"), ("unidentified", "not identified"))
+            if name in summary[key]
+        ]
+        remarks += [methods[name]] * (methods[name] in ("profile", "rough"))
+        table.append(
+            (name, amount(value, 6), f"{amount(low, 4)} to {amount(high, 4)}", ", ".join(filter(None, remarks)))
+        )
+    sites = summary.get("sites", {})
+    for site, numbers in (({"": summary} if "" in result["site"].values else {}) | sites).items():
+        for name in (name for name in _DERIVED if numbers.get(name) is not None):
+            interval = " to ".join(amount(limit, 4) for limit in numbers[f"{name}_interval"] or ())
+            remarks = [_DERIVED[name], *[methods.get(name)] * (methods.get(name) in ("profile", "rough"))]
+            table.append(
+                (f"{site}.{name}".lstrip("."), amount(numbers[name], 6), interval, ", ".join(filter(None, remarks)))
+            )
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines += [f"  {a:{widths[0]}}  {b:>{widths[1]}}  {c:{widths[2]}}  {d}".rstrip() for a, b, c, d in table]
     if score := summary.get("forecast"):
@@ -74,3 +110,25 @@ def _lines(scenario: "Scenario", result: "xarray.Dataset", summary: Summary) -> 
             f"{score['band_coverage']:.0%} lie in the 95% band."
         )
     return lines + summary["notes"]
+
+
+def _of_method(summary: Summary) -> list[str]:
+    """Say how the intervals were found, where that is more than the normal approximation."""
+    lines = []
+    if sizes := summary.get("effective_sample_size"):
+        lines.append(
+            f"Of {summary['particles']:,} particles, the effective sample size is {sizes['median']:,.0f} in the median "
+            f"row and {sizes['min']:,.1f} in the worst. The intervals include the Monte Carlo error."
+        )
+    if chains := summary.get("posterior"):
+        fewest = min(*chains["ess_bulk"].values(), *chains["ess_tail"].values())
+        lines.append(
+            f"The intervals are the posterior's, from {chains['chains']} chains of {chains['samples']:,}: R-hat is at "
+            f"most {max(chains['r_hat'].values()):.3f}, the effective sample size at least {fewest:,.0f}, and "
+            f"{chains['divergences']} diverged.{'' if chains['trusted'] else ' DO NOT TRUST THEM: see below.'}"
+        )
+    if summary["widened_by"] > 1:
+        lines.append(
+            f"The intervals are widened {summary['widened_by']:.2g} times, since the counts are not independent."
+        )
+    return lines

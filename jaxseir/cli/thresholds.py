@@ -6,7 +6,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, run
+from jaxseir.cli.common import DEFAULT_FLAGS, Flags, Outcome, fit_in, run
 from jaxseir.cli.progress import Report
 from jaxseir.summaries import Summary
 from jaxseir.words import describe_outbreaks
@@ -29,15 +29,18 @@ _MEANINGS = {
 }
 
 
-def thresholds(scenario: Path, /, *, critical: str | None = None, flags: Flags = DEFAULT_FLAGS) -> None:
+def thresholds(
+    scenario: Path, /, *, critical: str | None = None, draws: Path | None = None, flags: Flags = DEFAULT_FLAGS
+) -> None:
     """Will this schedule eliminate the disease? R0 and its bounds under periodic forcing.
 
     Args:
         scenario: A scenario file.
         critical: A PATH, such as vaccination_rate.amplitude: find its values at which r0 and r0_sup are 1, and past
             which no endemic state is left.
+        draws: The result.nc of a fit. Its draws give r0 an interval, and a probability of being below 1.
     """
-    run("thresholds", scenario, flags, functools.partial(_compute, critical), prepare=_prepare)
+    run("thresholds", scenario, flags, functools.partial(_compute, critical, draws), prepare=_prepare)
 
 
 def _prepare(scenario: "Scenario") -> None:
@@ -49,8 +52,10 @@ def _prepare(scenario: "Scenario") -> None:
         curves.prepare(shapes)
 
 
-def _compute(path: str | None, scenario: "Scenario", folder: Path, report: Report) -> Outcome:
+def _compute(path: str | None, file: Path | None, scenario: "Scenario", folder: Path, report: Report) -> Outcome:
     import jaxseir as js
+    from jaxseir.analyses.draws import Draws
+    from jaxseir.analyses.thresholds import over_draws
     from jaxseir.periodic.branching import why_undefined
     from jaxseir.periodic.linearised import Linearised
     from jaxseir.scenario import resolve_number
@@ -60,6 +65,7 @@ def _compute(path: str | None, scenario: "Scenario", folder: Path, report: Repor
 
     if path is not None:
         resolve_number(scenario, path, "--critical", continuous=not is_among_periods(scenario, path))
+    draws = None if (fit := fit_in(file)) is None else Draws.of(fit, scenario)
     _prepare(scenario)
     result, numbers, guarantee = js.threshold_curves(scenario), js.thresholds(scenario), js.guarantee(scenario)
     critical = None if path is None else js.critical(scenario, path)
@@ -121,6 +127,14 @@ def _compute(path: str | None, scenario: "Scenario", folder: Path, report: Repor
             "statements": critical.statements,
         }
         lines += critical.statements.values()
+    if draws is not None:
+        each = over_draws.thresholds_of(scenario, draws, report)
+        summary["draws"], result = (
+            over_draws.summarised(draws, each),
+            result.assign({f"{k}_by_draw": ("draw", v) for k, v in each.items()}),
+        )
+        if path is not None and critical is not None and critical.r0 is not None:
+            summary["draws"]["critical_r0_interval"] = over_draws.critical_interval(scenario, draws, path, critical.r0)
     series = result[[name for name in result if "time" in result[name].dims]]
     return Outcome(result.assign_attrs(guarantee=guarantee.status), series.to_dataframe().reset_index(), summary, lines)
 

@@ -31,7 +31,7 @@ def plot(result: "xarray.Dataset | str | os.PathLike[str]", *, variable: str | N
         raise InputError(f"This dataset's kind is {kind!r}. Give a result of one of: {', '.join(KINDS)}.")
     with matplotlib.rc_context(STYLE):
         figure = Figure(figsize=(7.2, 5.6), dpi=200, layout="constrained")
-        draw = importlib.import_module(f"jaxseir.figures.{kind}").draw
+        draw = importlib.import_module(f"jaxseir.figures.{'projection' if 'all_infected_low' in result else kind}").draw
         draw(result if variable is None else result.assign_attrs(variable=variable), figure)
         for axes in figure.axes:  # A line that is level but for rounding should look level.
             low, high = axes.get_ylim()

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from xarray import Dataset
 
+from jaxseir.analyses.draws import BAND
 from jaxseir.figures.style import COLOURS, legend_above, plain_numbers, shortened
 
 _STYLES = ("-", "--", "-.")
@@ -24,6 +25,9 @@ def draw(result: Dataset, figure: Figure) -> None:
                 "linestyle": _STYLES[number % len(_STYLES)],
                 "color": COLOURS[number % len(COLOURS)],
             }
+            if "draw" in result.dims and name != "cost":
+                low, high = np.quantile(result[f"{name}_by_draw"].values[:, number], BAND, axis=0)
+                axes.stairs(high, edges, baseline=low, fill=True, color=style["color"], alpha=0.15, linewidth=0)
             if name == "cost":
                 axes.plot(edges, np.append(0, np.cumsum(values)), **style)
             else:

@@ -14,6 +14,7 @@ from jaxseir.figures.style import (
     RED,
     has_rounds,
     legend_above,
+    panels_over_draws,
     plot_groups,
     plot_rounds,
     with_role,
@@ -25,8 +26,8 @@ def draw(result: Dataset, figure: Figure) -> None:
     schedules = with_role(result, "schedule")
     others, pulsed = [name for name in schedules if name != rate], has_rounds(result)
     count = len(schedules) + pulsed + 1 + ("R_t" in result) + ("outbreak_t" in result)
-    figure.set_figheight(1.4 + 1.35 * count)
-    every = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+    unseen = f"{result.attrs.get('constraint')} in the draws that the design had not seen"
+    every = panels_over_draws(figure, count, result.get("unseen_levels"), unseen)
     panels = iter(every)
     for name in others:
         _schedule(next(panels), result[name], GREY)

@@ -6,10 +6,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, PercentFormatter
 from xarray import DataArray, Dataset
 
-from jaxseir.analyses.risk.result import wilson
 from jaxseir.analyses.risk.summary import even_chance, varied
 from jaxseir.dates import is_calendar
 from jaxseir.figures.style import BLUE, COLOURS, GREY, ORANGE, label, legend_above, plain_numbers, shortened
+from jaxseir.numerics.sampling_error import wilson
 from jaxseir.units import DAYS_PER_YEAR
 
 _MOST_LINES = 8

@@ -7,6 +7,7 @@ from cycler import cycler
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.figure import Figure
 from xarray import DataArray, Dataset
 
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (
@@ -86,6 +87,21 @@ def plot_rounds(axes: Axes, result: Dataset) -> None:
         if time in result:
             axes.vlines(result[time], 0, result[share], color=GREEN, linewidth=3, clip_on=False)
     axes.set(ylabel="campaign\n(coverage)" if "campaign_time" in result else "pulse\n(fraction of S)", ylim=(0, None))
+
+
+def panels_over_draws(figure: Figure, count: int, draws: DataArray | None, name: str) -> list[Axes]:
+    """Return so many panels that share a time axis. Under them goes a histogram of a threshold's `draws`, if any."""
+    heights = [1.2 + 1.4 * count, *[1.7] * (draws is not None)]
+    figure.set_figheight(sum(heights))
+    if draws is None:
+        return list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
+    top, bottom = figure.subfigures(2, height_ratios=heights, squeeze=False)[:, 0]
+    axes = bottom.subplots()
+    axes.hist(draws.values, 30, range=(0.999 * float(draws.min()), 1.001 * float(draws.max())), color=BLUE, alpha=0.6)
+    if 0.5 < float(draws.median()) < 2:
+        axes.axvline(1, color="black", linestyle=":")
+    axes.set(xlabel=name, ylabel="draws of the fit")
+    return list(top.subplots(count, sharex=True, squeeze=False)[:, 0])
 
 
 def has_rounds(result: Dataset) -> bool:

@@ -13,6 +13,7 @@ from jaxseir.figures.style import (
     RED,
     has_rounds,
     legend_above,
+    panels_over_draws,
     plot_groups,
     plot_rounds,
     with_role,
@@ -25,8 +26,7 @@ def draw(result: Dataset, figure: Figure) -> None:
     time, schedules = result["time"].values, with_role(result, "schedule")
     outbreaks = "outbreak_probability" in result and bool((result["outbreak_probability"] > 0).any())
     count = len(schedules) + has_rounds(result) + 1 + ("z_t" in result) + outbreaks
-    figure.set_figheight(1.2 + 1.4 * count)
-    panels = iter(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
+    panels = iter(panels_over_draws(figure, count, result.get("r0_by_draw"), "r0"))
     for name in schedules:
         axes, values = next(panels), result[name]
         if "group" in values.dims:

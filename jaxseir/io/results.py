@@ -38,7 +38,7 @@ def stamp(result: "xarray.Dataset", *, scenario: str, model_source: str, device:
     return result.assign_attrs(record | ({"model_source": model_source} if model_source else {}))
 
 
-def write_netcdf(result: "xarray.Dataset", path: Path) -> None:
+def write_netcdf(result: "xarray.Dataset", path: Path, groups: Mapping[str, "xarray.Dataset"] | None = None) -> None:
     """Large arrays go slab by slab, since a sweep's sections may be more than memory holds."""
     import h5netcdf
     from xarray.backends import H5NetCDFStore
@@ -46,6 +46,9 @@ def write_netcdf(result: "xarray.Dataset", path: Path) -> None:
     large = [name for name, variable in result.items() if variable.dtype == float and variable.size > LARGE]
     with contextlib.closing(H5NetCDFStore.open(os.fspath(path), "w", driver_kwds=_UNLOCKED)) as store:
         result.drop_vars(large).dump_to_store(store)
+    for title, group in (groups or {}).items():
+        with contextlib.closing(H5NetCDFStore.open(os.fspath(path), "a", group=title, driver_kwds=_UNLOCKED)) as store:
+            group.dump_to_store(store)
     with h5netcdf.File(path, "a", **_UNLOCKED) as file:
         for name in large:
             variable = result[name]

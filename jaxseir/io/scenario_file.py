@@ -94,9 +94,7 @@ def as_toml(scenario: Scenario, folder: Path) -> str:
     if chance := scenario.chance.section():
         document["chance"] = chance
     for command in filter(SECTIONS.__contains__, scenario.settings):
-        section = scenario.settings[command]
-        files = {key: _relative(section[key], folder) for key in options_of(command).file_keys() if key in section}
-        document[command] = section | files
+        document[command] = options_of(command).with_files(scenario.settings[command], lambda f: _relative(f, folder))
     return tomli_w.dumps(_plain(document))
 
 
@@ -143,24 +141,24 @@ def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given
             remedy = "Move it under [parameters]." if misplaced else suggest(key, (*_SINGLE_KEYS, *_TABLES, *SECTIONS))
             raise InputError(f"Unknown key {key!r}. {remedy}")
     model = model or find_model(None, folder)
-    settings = {command: document[command] for command in SECTIONS if command in document}
-    for command, section in settings.items():
-        section |= {
-            key: str((folder / section[key]).resolve()) for key in options_of(command).file_keys() if key in section
-        }
+    settings = {
+        command: options_of(command).with_files(document[command], lambda file: str((folder / file).resolve()))
+        for command in SECTIONS
+        if command in document
+    }
     wanted, demography = Wanted.taken_from(model, document), Demography.read(model, document, folder)
     groups = document.get("groups", [] if demography is None else demography.bands.labels())
     if demography is not None:
         document["parameters"] = demography.parameters(model, document["parameters"])
         document["initial"] = demography.initial(document["initial"])
     parameters, groups, matrices = _read_files(model, document["parameters"], groups, folder, demography)
-    for name, changes in _compared(settings):
+    for place, changes in _sets_of_changes(settings):
         try:
             changes |= _read_files(
                 model, demography.by_band(model, changes) if demography else changes, groups, folder
             )[0]
         except InputError as error:
-            raise InputError(f'compare.options."{name}": {error}') from None
+            raise InputError(f"{place}: {error}") from None
     scenario = Scenario(
         model,
         parameters=parameters,
@@ -178,14 +176,16 @@ def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given
     return Loaded(scenario.freeze(document["freeze"]) if "freeze" in document else scenario, scenario, wanted)
 
 
-def _compared(settings: Mapping[str, Given]) -> list[tuple[str, dict[str, Given]]]:
-    """Return the changes of each option under [compare], whose values may name files as the parameters' do."""
-    options = settings.get("compare", {}).get("options", {})
-    for name, changes in options.items():
+def _sets_of_changes(settings: Mapping[str, Given]) -> list[tuple[str, dict[str, Given]]]:
+    """Return the place and the changes of each option and each series, whose values may name files as parameters do."""
+    options, series = settings.get("compare", {}).get("options", {}), settings.get("fit", {}).get("series", {})
+    found = {f'compare.options."{name}"': changes for name, changes in options.items()}
+    found |= {f"fit.series.{name}.set": given.get("set") for name, given in series.items()}
+    for place, changes in found.items():
         for key in ("contact_matrix", "population"):
             if isinstance(changes, dict) and isinstance(changes.get(key), str | dict):
-                raise InputError(f'compare.options."{name}".{key} cannot be read from a file here. Compare two runs.')
-    return [(name, changes) for name, changes in options.items() if isinstance(changes, dict)]
+                raise InputError(f"{place}.{key} cannot be read from a file here. Give its numbers, or make two runs.")
+    return [(place, changes) for place, changes in found.items() if isinstance(changes, dict)]
 
 
 def _edit(document: dict[str, Given], path: str, value: Given, own_names: Collection[str]) -> bool:
@@ -193,7 +193,7 @@ def _edit(document: dict[str, Given], path: str, value: Given, own_names: Collec
 
     The `own_names` of the model's parameters go before keys of the file that they share.
     """
-    keys = path.removeprefix("parameters.").split(".", 2)
+    keys = path.removeprefix("parameters.").split(".", 4 if path.startswith("fit.series.") else 2)
     head = keys[0].partition("[")[0]
     if head == "campaign" and head not in own_names and path != head:
         return _edit_campaign(document.get("campaign", []), path, value)

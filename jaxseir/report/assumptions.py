@@ -88,10 +88,9 @@ def caveats(summary: Summary) -> list[str]:
         found.append(summary["guarantee_reason"])
     if summary["command"] in ("thresholds", "design"):
         found.append("This is about the long run, once the programme has reached every age. It may take decades.")
-    if summary["command"] == "risk":
-        found.append("Chance is included, but the assumed values are taken as exact.")
-    elif summary["command"] != "fit":
-        found.append("The assumed values are taken as exact, and chance is left out. Real outbreaks vary more.")
+    if summary["command"] != "fit" and "draws" not in summary:  # The answer itself says what draws leave out.
+        chance = "." if summary["command"] == "risk" else ", and chance is left out. Real outbreaks vary more."
+        found.append(f"The assumed values are taken as exact{chance}")
     return [
         *found,
         "Places with low coverage, which a model of the whole population averages away, can sustain outbreaks.",

@@ -8,6 +8,7 @@ from jaxseir.errors import InputError
 from jaxseir.report.answers import ANSWERS, Answer, Rows
 from jaxseir.report.assumptions import assumptions, caveats
 from jaxseir.report.stored import Stored
+from jaxseir.words import describe_draws
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -67,7 +68,8 @@ def page(results: Sequence[Stored], title: str) -> str:
 
 def _answer(stored: Stored) -> Answer:
     try:
-        return ANSWERS[stored.summary["command"]](stored.summary)
+        answer = ANSWERS[stored.summary["command"]](stored.summary)
+        return answer._replace(sentences=answer.sentences + describe_draws(stored.summary))
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(
             f"{stored.folder / 'summary.json'} is not as jaxseir wrote it ({error}). Run it again."

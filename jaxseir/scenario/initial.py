@@ -14,6 +14,7 @@ from jaxseir.arrays import Value, traced
 from jaxseir.errors import InputError, suggest
 from jaxseir.models.model import Model
 from jaxseir.models.structure import structure
+from jaxseir.scenario.paths import resolve
 from jaxseir.scenario.values import check_shape
 from jaxseir.units import quantity
 
@@ -71,9 +72,24 @@ def fits_population(scenario: "Scenario") -> Value:
 
 def completed(scenario: "Scenario") -> dict[str, Value]:
     """Return every compartment at the start."""
+    if scenario.exact_start:
+        return {name: scenario.initial[name] for name in scenario.model.compartments}
     rest, state, remainder = unassigned(scenario), dict(scenario.initial), scenario.model.remainder
     state[remainder] = state.get(remainder, 0) + rest * (rest >= 0)
     return {name: state[name] for name in scenario.model.compartments}
+
+
+def with_same_shares(scenario: "Scenario", changes: Mapping[str, float]) -> dict[str, object]:
+    """Add to some changes those that keep the initial state's shares, if they change the population."""
+    before = scenario.parameters["population"]
+    after = np.array(before)
+    for text, value in changes.items():
+        if (path := resolve(scenario, text)).head == "population":
+            after[path.index] = value
+    scaled = {
+        f"initial.{name}": count * after / np.where(before > 0, before, 1) for name, count in scenario.initial.items()
+    }
+    return {**({} if np.array_equal(before, after) else scaled), **changes}
 
 
 def without_infection(scenario: "Scenario") -> dict[str, Value]:
@@ -90,7 +106,7 @@ def without_infection(scenario: "Scenario") -> dict[str, Value]:
 def check_initial(scenario: "Scenario") -> None:
     """Refuse an initial state that does not fit the population. Traced values are passed over."""
     model, initial, population = scenario.model, scenario.initial, scenario.parameters["population"]
-    if traced((population, initial)):
+    if traced((population, initial)) or scenario.exact_start:
         return
     waiting = structure(model, scenario.shape).waiting
     if waiting is not None and initial[waiting] > 0:

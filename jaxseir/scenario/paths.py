@@ -178,11 +178,14 @@ def resolve_number(
     return path
 
 
-def flattened(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
-    """Yield each PATH of a table, with its value. TOML reads an unquoted beta.mean as a table within a table."""
+def flattened(table: Mapping[str, object], prefix: str = "", *, kinds: bool = False) -> Iterator[tuple[str, object]]:
+    """Yield each PATH of a table, with its value. TOML reads an unquoted beta.mean as a table within a table.
+
+    With `kinds`, a table that has a `kind` is a value, as a schedule is. A campaign's kind is only one of its keys.
+    """
     for key, value in table.items():
-        if isinstance(value, Mapping):
-            yield from flattened(value, f"{prefix}{key}.")
+        if isinstance(value, Mapping) and not (kinds and "kind" in value and not str(key).startswith("campaign")):
+            yield from flattened(value, f"{prefix}{key}.", kinds=kinds)
         else:
             yield f"{prefix}{key}", value
 

@@ -39,7 +39,7 @@ class Scenario(eqx.Module):
     for each [[campaign]], and `chance` the keys of [chance]. `settings` holds each command's section, which supplies
     the options that a call leaves out.
 
-    The attributes `time_scales` and `with_fields` serve jaxseir itself, and may change.
+    The attributes `time_scales`, `exact_start` and `with_fields` serve jaxseir itself, and may change.
     """
 
     model: Model = eqx.field(static=True)
@@ -52,6 +52,8 @@ class Scenario(eqx.Module):
     start: float = eqx.field(static=True)
     settings: Settings = eqx.field(static=True)
     time_scales: TimeScales = eqx.field(static=True)
+    #: Whether `initial` is a whole state that some run has reached, which need not add up to the population.
+    exact_start: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -69,7 +71,7 @@ class Scenario(eqx.Module):
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model = {model!r} is not a Model. Give one such as jaxseir.models.seir.")
-        self.model, self.groups = model, tuple(map(str, groups))
+        self.model, self.groups, self.exact_start = model, tuple(map(str, groups)), False
         if model.grouped != bool(self.groups) or len(set(self.groups)) < len(self.groups):
             need = "distinct labels, or a labelled matrix file" if model.grouped else "none"
             raise InputError(f"groups = {list(self.groups)}, but model {model.name!r} needs {need}.")
@@ -289,6 +291,11 @@ def default_start(scenario: Scenario) -> float:
         return max(table.times[0] for table in found.values())
     first = min((np.min(each.times) for each in scenario.campaigns if not traced(each.times)), default=0.0)
     return float(math.floor(first)) if is_calendar(first) else 0.0
+
+
+def is_periodic(scenario: Scenario) -> bool:
+    """Return whether nothing in a scenario is tied to dates, as a table or a campaign that ends is."""
+    return not tables(scenario) and all(campaign.period is not None for campaign in scenario.campaigns)
 
 
 def repeats(scenario: Scenario) -> dict[str, int]:

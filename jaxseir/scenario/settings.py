@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.schedules import Given
@@ -53,3 +53,9 @@ def checked_settings(sections: Mapping[str, Mapping[str, Given]]) -> Settings:
         elif not isinstance(section, Mapping):
             raise InputError(f"settings[{command!r}] = {section!r}. Give a dict of that command's options.")
     return Settings({name: dict(section) if name in SECTIONS else section for name, section in sections.items()})
+
+
+def warn_of_caveats(caveats: Iterable[str]) -> None:
+    """Repeat what limits a fit, since it limits whatever is made from that fit too."""
+    for caveat in caveats:
+        warnings.warn(f"These values come from a fit. {caveat}", InputWarning, stacklevel=3)

@@ -26,12 +26,14 @@ Times = Float[np.ndarray, " time"]
 class Observed:
     """What one series measures: the sum of some flows, or of some compartments and outputs, in one `group` or in all.
 
-    Flows are an `incidence`, which is counted over each row's interval. The others are read at its end.
+    Flows are an `incidence`, which is counted over each row's interval. The others are read at its end. A
+    survey reads its compartments as a share of those `among` which they lie.
     """
 
     names: tuple[str, ...]
     group: int | None
     incidence: bool
+    among: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -59,10 +61,10 @@ class Readings:
             blocks |= lanes.across_sharing(system.outputs)(segment.end, y, segment.parameters)
 
         def one(observed: Observed) -> PerLane:
-            chosen = (
-                blocks[name] if observed.group is None else blocks[name][observed.group] for name in observed.names
-            )
-            return lanes.add_up(chosen)
+            def total(names: tuple[str, ...]) -> PerLane:
+                return lanes.add_up(blocks[n] if observed.group is None else blocks[n][observed.group] for n in names)
+
+            return total(observed.names) / total(observed.among) if observed.among else total(observed.names)
 
         values = jnp.stack(list(map(one, self.series)))
         return values if state.status is None else jnp.where(state.status == Status.OK.value, values, jnp.nan)

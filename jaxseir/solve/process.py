@@ -22,6 +22,7 @@ from jaxseir.solve.status import Status
 from jaxseir.system.cutting import longest_step
 from jaxseir.system.labels import in_fractions
 from jaxseir.system.system import System
+from jaxseir.system.timeline import Timeline
 
 #: The default steps read a smooth schedule only at their middles, so they are at most this share of `longest_step`.
 _OF_LONGEST = 0.25
@@ -48,6 +49,10 @@ class Process(NamedTuple):
         refinement = jnp.asarray(1.0 if chance.refinement is None else chance.refinement)
         control = RateSteps(refinement, _OF_LONGEST * longest_step(scenario), jnp.asarray(_MOST_STEPS / years))
         return cls(SplitSteps(noisy), control, noise)
+
+    def with_noise(self, timeline: Timeline) -> Timeline:
+        """Return a timeline whose constants include the intensities of the noise."""
+        return timeline._replace(constants=timeline.constants | self.noise)
 
 
 def begin(equations: ModelEquations, initial: Rows, keys: Keys, status: Int[Array, " *lane"]) -> State:

@@ -96,15 +96,28 @@ def run(
 
     The totals in that state are those since the stop before. With `stops_needed`, the later stops are NaN.
     """
+    return run_on(equations, stepper, control, state, course, read, stops_needed)[1]
+
+
+def run_on(
+    equations: ModelEquations,
+    stepper: Stepper,
+    control: Control,
+    state: State,
+    course: Course,
+    read: Callable[[State, Segment], PyTree],
+    stops_needed: Int[Array, ""] | None,
+) -> tuple[State, PyTree]:
+    """Act as `run`, and return the last state too."""
     until = None if stops_needed is None else jnp.max(course.stops[stops_needed - 1]) + 1
-    _, records = integrate(equations, stepper, control, state, course.timeline, Reports(equations, read), until=until)
+    end, records = integrate(equations, stepper, control, state, course.timeline, Reports(equations, read), until=until)
 
     def at_stops(record: Array) -> Array:
         if course.stops.ndim == 1:
             return record[course.stops]
         return jnp.take_along_axis(record, jnp.expand_dims(course.stops, range(1, record.ndim - 1)), axis=0)
 
-    return jax.tree.map(at_stops, records)
+    return end, jax.tree.map(at_stops, records)
 
 
 def accurate_run(

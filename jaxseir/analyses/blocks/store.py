@@ -72,14 +72,14 @@ class _StoredArray(NamedTuple):
 
 
 class Store:
-    """The results of each block by its number, in a `folder` or else in memory."""
+    """The results of each block by its number or name, in a `folder` or else in memory."""
 
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
-        self._held: dict[int, dict[str, np.ndarray]] = {}
-        self._stored: dict[tuple[int, str], _StoredArray] = {}
+        self._held: dict[int | str, dict[str, np.ndarray]] = {}
+        self._stored: dict[tuple[int | str, str], _StoredArray] = {}
 
-    def has(self, number: int) -> bool:
+    def has(self, number: int | str) -> bool:
         if self.folder is None:
             return number in self._held
         try:
@@ -88,7 +88,7 @@ class Store:
         except (OSError, zipfile.BadZipFile):
             return False
 
-    def put(self, number: int, results: dict[str, np.ndarray]) -> None:
+    def put(self, number: int | str, results: dict[str, np.ndarray]) -> None:
         if self.folder is None:
             self._held[number] = results
             return
@@ -96,12 +96,12 @@ class Store:
         draft = self._path(number).with_suffix(".part")
         try:
             with draft.open("wb") as file:
-                np.savez(file, **{name: np.ascontiguousarray(values) for name, values in results.items()})  # type: ignore[arg-type]
+                np.savez(file, **{name: np.asarray(values, order="C") for name, values in results.items()})  # type: ignore[arg-type]
             draft.replace(self._path(number))
         finally:
             draft.unlink(missing_ok=True)
 
-    def get(self, number: int, name: str, runs: slice = slice(None)) -> np.ndarray:
+    def get(self, number: int | str, name: str, runs: slice = slice(None)) -> np.ndarray:
         """Return one result of some consecutive `runs` of a block. No others are read from the disk."""
         if self.folder is None:
             return self._held[number][name][runs]
@@ -120,21 +120,21 @@ class Store:
         with np.load(self._path(0)) as archive:
             return list(archive)
 
-    def whole(self, number: int) -> dict[str, np.ndarray]:
+    def whole(self, number: int | str) -> dict[str, np.ndarray]:
         """Return all the results of a block."""
         if self.folder is None:
             return self._held[number]
         with np.load(self._path(number)) as archive:
             return dict(archive)
 
-    def drop(self, number: int) -> None:
+    def drop(self, number: int | str) -> None:
         """Forget a block that is no longer needed."""
         if self.folder is None:
             del self._held[number]
         else:
             self._path(number).unlink()
 
-    def _path(self, number: int) -> Path:
+    def _path(self, number: int | str) -> Path:
         assert self.folder is not None
         return self.folder / f"{number}.npz"
 

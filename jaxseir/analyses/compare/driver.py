@@ -1,13 +1,15 @@
 """`compare`: the options for a programme, run side by side from one initial state."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
 from jaxseir.analyses.compare.options import CompareOptions
-from jaxseir.analyses.compare.result import assemble
+from jaxseir.analyses.compare.result import TOLERANCE, Outcomes, assemble
+from jaxseir.analyses.draws import Draws
 from jaxseir.analyses.prices import Prices
 from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.models.transfers import CAMPAIGN_DOSES, DOSES_GIVEN, ROUTINE_DOSES
@@ -15,17 +17,17 @@ from jaxseir.periodic.screening import prepare_r0, r0_of_each
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import rounds_between
 from jaxseir.scenario.checks import check_tables
-from jaxseir.scenario.scenario import tables
+from jaxseir.scenario.scenario import is_periodic
 from jaxseir.solve.batches import run_together
 from jaxseir.system.alike import dated_alike
 from jaxseir.system.pyramid import check_pyramid
 from jaxseir.system.system import System
+from jaxseir.xla import lanes, on_every_core
 
 if TYPE_CHECKING:
     import xarray
 
-#: The relative error allowed in each year's totals.
-_TOLERANCE = 1e-5
+    from jaxseir.analyses.draws import FitResult
 
 
 @CompareOptions.documents
@@ -36,53 +38,99 @@ def compare(
     duration: int | None = None,
     discount_rate: float | str | None = None,
     deaths: str | Sequence[str] | None = None,
+    draws: "FitResult | None" = None,
+    progress: Callable[[int, int], None] | None = None,
 ) -> "xarray.Dataset":
     """Return each option's yearly infections, deaths, doses and cost, what it averts against the first, and its r0.
 
     An option changes the scenario from its start onward. Its key "campaign" replaces the scenario's campaigns.
+    With the `draws` of a fit, the options go on from the end of its data. Each number is then a mean over the draws,
+    and NAME_by_draw holds them all. `progress` is called with the draws that are done and their total.
     """
     asked = CompareOptions.of(CompareOptions.asked(scenario, locals()))
-    system, prices, years = System.of(scenario), Prices.of_scenario(scenario), asked.duration
-    scenarios = {name: _applied(scenario, name, changes, years) for name, changes in asked.options.items()}
-    periodic = {name: each for name, each in scenarios.items() if _is_periodic(each)}
-    if periodic:
-        prepare_r0(list(periodic.values()))
-
+    drawn = None if draws is None else Draws.of(draws, scenario, projects=True)
+    begun, years = scenario if drawn is None else drawn.continued(scenario), asked.duration
+    scenarios = {name: _applied(begun, name, changes, years) for name, changes in asked.options.items()}
     series = {
-        "infections": list(system.host_infection_flows),
-        "deaths": _death_flows(system, asked.deaths),
+        "infections": list(System.of(scenario).host_infection_flows),
+        "deaths": _death_flows(System.of(scenario), asked.deaths),
         "immunised": list(dict.fromkeys(name for each in scenarios.values() for name in System.of(each).immunising)),
         "routine_doses": [ROUTINE_DOSES],
         "campaign_doses": [CAMPAIGN_DOSES],
     }
-    counted = tuple(dict.fromkeys([*(name for names in series.values() for name in names), *DOSES_GIVEN]))
-    alike = dated_alike(list(scenarios.values()), years)
-    runs = run_together(alike, np.arange(1.0, years + 1), counted, _TOLERANCE)
-    for name, run in zip(scenarios, runs, strict=True):
-        if run.error > _TOLERANCE:
+    series = {key: names for key, names in series.items() if names or key != "deaths"}
+    if drawn is None:
+        outcomes = _outcomes(list(scenarios.values()), series, years)
+    else:
+        outcomes = _over_draws(scenario, drawn, asked, series, progress or (lambda done, total: None))
+    for name, error in zip(scenarios, np.median(outcomes.error.reshape(-1, len(scenarios)), axis=0), strict=True):
+        if error > TOLERANCE:
             message = (
                 f"Option {name!r} is so sensitive, as under chaos, that its yearly numbers may be out by "
-                f"{min(run.error, 1):.2g} of their mean. Rely on its totals at most."
+                f"{min(error, 1):.2g} of their mean. Rely on its totals at most."
             )
             warnings.warn(message, InputWarning, stacklevel=2)
-    check_pyramid(scenario, {name: values[-1] for name, values in runs[0].compartments.items()}, "The run ends with")
-
-    def yearly(names: list[str], run: int) -> np.ndarray:
-        return sum((runs[run].totals[name].reshape(years, -1).sum(axis=1) for name in names), np.zeros(years))
-
-    found = {key: np.array([yearly(names, run) for run in range(len(runs))]) for key, names in series.items()}
-    if not series["deaths"]:
-        del found["deaths"]
+    check_pyramid(scenario, outcomes.final, "The run ends with")
     rounds = {name: rounds_between(each, each.start, each.start + years) for name, each in scenarios.items()}
-    r0 = dict(zip(periodic, r0_of_each(list(periodic.values())), strict=True)) if periodic else {}
-    infected = [[run.compartments[name].reshape(years, -1) for name in system.infected_people] for run in runs]
-    return assemble(scenario, asked, prices, found, rounds, r0, np.sum(infected, axis=(1, 3)).min(axis=1))
+    periodic = [is_periodic(each) for each in scenarios.values()]
+    return assemble(begun, asked, Prices.of_scenario(scenario), outcomes, rounds, periodic, drawn)
+
+
+def _outcomes(scenarios: list[Scenario], series: Mapping[str, list[str]], years: int) -> Outcomes:
+    """Run some scenarios as one batch, and add up the flows of each of the `series` year by year."""
+    system, periodic = System.of(scenarios[0]), list(filter(is_periodic, scenarios))
+    if periodic:
+        prepare_r0(periodic)
+    counted = tuple(dict.fromkeys([*(name for names in series.values() for name in names), *DOSES_GIVEN]))
+    runs = run_together(dated_alike(scenarios, years), np.arange(1.0, years + 1), counted, TOLERANCE)
+
+    def yearly(totals: Mapping[str, np.ndarray], names: Sequence[str]) -> np.ndarray:
+        return sum((totals[name].reshape(years, -1).sum(axis=1) for name in names), np.zeros(years))
+
+    r0 = iter(r0_of_each(periodic) if periodic else ())
+    return Outcomes(
+        yearly={key: np.array([yearly(run.totals, names) for run in runs]) for key, names in series.items()},
+        r0=np.array([next(r0) if is_periodic(each) else np.nan for each in scenarios]),
+        fewest=np.array([yearly(run.compartments, system.infected_people).min() for run in runs]),
+        error=np.array([run.error for run in runs]),
+        final={name: values[-1] for name, values in runs[0].compartments.items()},
+    )
+
+
+def _over_draws(
+    scenario: Scenario,
+    draws: Draws,
+    asked: CompareOptions,
+    series: Mapping[str, list[str]],
+    progress: Callable[[int, int], None],
+) -> Outcomes:
+    """Run every option in every draw. An option's own values replace those that were drawn."""
+    size, done = max(lanes.CPU_WIDTH // len(asked.options), 1), []
+
+    def some(first: int) -> Outcomes:
+        # The last batch is filled up, so that one kernel serves all.
+        begun = [
+            draws.continued(draws.applied(scenario, i), i) for i in np.minimum(first + np.arange(size), len(draws) - 1)
+        ]
+        found = _outcomes(
+            [each.set(changes) for each in begun for changes in asked.options.values()], series, asked.duration
+        )
+        done.append(first)
+        progress(min(len(done) * size, len(draws)), len(draws))
+        return found
+
+    parts = on_every_core(some, range(0, len(draws), size))
+    joined = jax.tree.map(
+        lambda *each: np.concatenate(each)[: len(draws) * len(asked.options)],
+        *(part._replace(final={}) for part in parts),
+    )
+    return joined._replace(final=parts[0].final)
 
 
 def prepare(scenario: Scenario) -> None:
     """Begin to compile the slowest program of `compare`, which does not depend on the initial state."""
     options = CompareOptions.of(CompareOptions.asked(scenario, {})).options
-    if periodic := list(filter(_is_periodic, map(scenario.set, options.values()))):
+    if periodic := list(filter(is_periodic, map(scenario.set, options.values()))):
         prepare_r0(periodic)
 
 
@@ -93,10 +141,6 @@ def _applied(scenario: Scenario, name: str, changes: Mapping[str, object], years
     except InputError as error:
         raise InputError(f'compare.options."{name}": {error}') from None
     return changed
-
-
-def _is_periodic(scenario: Scenario) -> bool:
-    return not tables(scenario) and all(campaign.period is not None for campaign in scenario.campaigns)
 
 
 def _death_flows(system: System, given: str | Sequence[str] | None) -> list[str]:

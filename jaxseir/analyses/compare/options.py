@@ -1,24 +1,13 @@
 """The options of `compare`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from jaxseir.errors import InputError
 from jaxseir.options import Custom, Options, Plain, Quantity, Whole, option
+from jaxseir.scenario.paths import flattened
 
 MAX_OPTIONS = 64
-
-
-def changes_of(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
-    """Yield each PATH of one option, with its value. A table that has a `kind` is a value, since it is a schedule."""
-    for key, value in table.items():
-        whole = isinstance(value, Mapping) and (
-            "kind" in value or (key == "campaign" and "coverage" in value and len(value) > 1)
-        )
-        if isinstance(value, Mapping) and not whole:
-            yield from changes_of(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def _named_changes(given: object, place: str) -> dict[str, dict[str, object]]:
@@ -29,7 +18,7 @@ def _named_changes(given: object, place: str) -> dict[str, dict[str, object]]:
             f'{place} names {len(given)}. Give 2 to {MAX_OPTIONS}, each as a section like [{place}."A second dose"] '
             "with the values that it changes. The first is what the others are compared with, and may be empty."
         )
-    return {str(name): dict(changes_of(changes)) for name, changes in given.items()}
+    return {str(name): dict(flattened(changes, kinds=True)) for name, changes in given.items()}
 
 
 @dataclass(frozen=True)

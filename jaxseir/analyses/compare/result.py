@@ -1,12 +1,13 @@
 """The result of `compare`, and its summary."""
 
 import json
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxseir.analyses.compare.options import CompareOptions
+from jaxseir.analyses.draws import BAND, Draws, spread_of
 from jaxseir.analyses.prices import Prices
 from jaxseir.scenario import Scenario
 from jaxseir.summaries import Summary
@@ -16,22 +17,39 @@ from jaxseir.units import TIE
 if TYPE_CHECKING:
     import xarray
 
-Yearly = Float[np.ndarray, "option year"]
+#: The relative error allowed in each year's totals. A smaller difference between options is the error of the steps.
+TOLERANCE = 1e-5
+_BY_DRAW = "_by_draw"
 
-#: Below this share of the first option's deaths, a difference is the error of the steps.
-_NO_DIFFERENCE = 1e-6
+
+class Outcomes(NamedTuple):
+    """What some runs gave. They are the options in order, or else the options of each draw in turn.
+
+    Attributes:
+        yearly: The totals of each series in each year.
+        r0: NaN where there is none.
+        fewest: The fewest who are infected at any year's end.
+        error: The steps' largest error, as a share of a series' mean.
+        final: The first run's last state.
+    """
+
+    yearly: dict[str, Float[np.ndarray, "run year"]]
+    r0: Float[np.ndarray, " run"]
+    fewest: Float[np.ndarray, " run"]
+    error: Float[np.ndarray, " run"]
+    final: dict[str, np.ndarray]
 
 
 def assemble(
     scenario: Scenario,
     options: CompareOptions,
     prices: Prices,
-    yearly: dict[str, Yearly],
+    outcomes: Outcomes,
     rounds: dict[str, list[Summary]],
-    r0: dict[str, float],
-    fewest: Float[np.ndarray, " option"],
+    periodic: list[bool],
+    draws: Draws | None,
 ) -> "xarray.Dataset":
-    """Add the costs, and what each option averts, to the `yearly` totals. `fewest` are infected at any year's end."""
+    """Add the costs, and what each option averts, to the yearly totals. Over `draws`, take their means."""
     import xarray
 
     names, years = list(options.options), np.arange(options.duration)
@@ -39,28 +57,34 @@ def assemble(
     for row, name in enumerate(names):
         for each in rounds[name]:
             held[row, int(each["time"] - scenario.start + TIE)] += each["coverage"] > 0
-    yearly |= {
-        "doses_given": yearly["routine_doses"] + yearly["campaign_doses"],
-        "rounds": held,
-        "cost": np.asarray(prices.cost(yearly["routine_doses"], yearly["campaign_doses"], held)),
+    each_draw = {key: values.reshape(-1, *held.shape) for key, values in outcomes.yearly.items()}
+    routine, campaign = each_draw["routine_doses"], each_draw["campaign_doses"]
+    each_draw |= {"doses_given": routine + campaign, "cost": np.asarray(prices.cost(routine, campaign, held[None]))}
+    each_draw |= {
+        f"{key}_averted": each_draw[key][:, :1] - each_draw[key] for key in ("infections", "deaths") if key in each_draw
     }
-    yearly |= {f"{key}_averted": yearly[key][0] - yearly[key] for key in ("infections", "deaths") if key in yearly}
-    yearly["extra_cost"] = yearly["cost"] - yearly["cost"][0]
+    each_draw["extra_cost"] = each_draw["cost"] - each_draw["cost"][:, :1]
+    yearly = {key: values.mean(axis=0) for key, values in each_draw.items()} | {"rounds": held}
 
-    by_option = {"r0": [r0.get(name, np.nan) for name in names], "fewest_infected": fewest}
+    r0, fewest = (each.reshape(-1, len(names)) for each in (outcomes.r0, outcomes.fewest))
+    by_option = {"r0": r0.mean(axis=0), "fewest_infected": np.median(fewest, axis=0)}
     if "deaths" in yearly:
         weights = (1 + options.discount_rate) ** -years.astype(float)
         averted, extra = yearly["deaths_averted"] @ weights, yearly["extra_cost"] @ weights
-        averts = averted > _NO_DIFFERENCE * (yearly["deaths"][0] @ weights)
+        averts = averted > TOLERANCE * (yearly["deaths"][0] @ weights)
         by_option["cost_per_death_averted"] = np.where(averts, extra / np.where(averts, averted, 1), np.nan)
-    variables = {key: (("option", "year"), values) for key, values in yearly.items()}
+    variables: dict[str, tuple[object, ...]] = {key: (("option", "year"), values) for key, values in yearly.items()}
     attrs = {
         "kind": "compare",
         "discount_rate": options.discount_rate,
         "prices": json.dumps(vars(prices)),
         "campaigns": json.dumps(rounds),
         "in_fractions": int(in_fractions(scenario)),
+        "periodic": json.dumps(periodic),
     }
+    if draws is not None:
+        variables |= {key + _BY_DRAW: (("draw", "option", "year"), values) for key, values in each_draw.items()}
+        variables["r0" + _BY_DRAW], attrs["draws"] = (("draw", "option"), r0), json.dumps(draws.describe())
     return xarray.Dataset(
         variables | {key: ("option", np.asarray(values)) for key, values in by_option.items()},
         {"option": names, "year": ("year", scenario.start + years, {"long_name": "the start of each year"})},
@@ -72,7 +96,12 @@ def summarise(result: "xarray.Dataset") -> Summary:
     """Return each option's totals over all the years, with its campaigns and what the numbers rest on."""
     rounds, prices, options = json.loads(result.attrs["campaigns"]), json.loads(result.attrs["prices"]), []
     for name in result["option"].values.tolist():
-        own = {str(key): float(values.values.sum()) for key, values in result.sel(option=name).items()}
+        own = {
+            str(key): float(values.values.sum())
+            for key, values in result.sel(option=name).items()
+            if "draw" not in values.dims
+        }
+        own |= _over_draws(result.sel(option=name)) if "draw" in result.dims else {}
         options.append({"name": name, **own, "campaigns": rounds[name]})
     notes = []
     if "deaths" not in result:
@@ -81,8 +110,15 @@ def summarise(result: "xarray.Dataset") -> Summary:
         notes.append("Nobody dies of the disease in this scenario. Give its fatality or disease_death_rate.")
     if prices == vars(Prices.of({})):
         notes.append("Each dose costs 1, since the scenario has no [costs].")
-    if unknown := [repr(each["name"]) for each in options if np.isnan(each["r0"])]:
-        notes.append(f"There is no r0 for {', '.join(unknown)}: a table, or a campaign that ends, is not periodic.")
+    periodic = json.loads(result.attrs.get("periodic", "[]")) or [False] * len(options)
+    for repeats, cause in (
+        (False, "a table, or a campaign that ends, is not periodic"),
+        (True, "it failed to converge"),
+    ):
+        if unknown := [
+            repr(e["name"]) for e, own in zip(options, periodic, strict=True) if np.isnan(e["r0"]) and own == repeats
+        ]:
+            notes.append(f"There is no r0 for {', '.join(unknown)}: {cause}.")
     if not result.attrs["in_fractions"] and (few := [repr(e["name"]) for e in options if 0 < e["fewest_infected"] < 1]):
         notes.append(
             f"Under {', '.join(few)} fewer than one person is infected at times. A real population would lose the "
@@ -96,4 +132,29 @@ def summarise(result: "xarray.Dataset") -> Summary:
         "options": options,
         "campaigns": [{"option": name, **each} for name, own in rounds.items() for each in own],
         "notes": notes,
+        **({"draws": json.loads(result.attrs["draws"])} if "draws" in result.attrs else {}),
+    }
+
+
+def bands(result: "xarray.Dataset") -> "xarray.Dataset":
+    """Return the limits of 95% of the draws for each number, as NAME_low and NAME_high."""
+    by_draw = result[[name for name in result if str(name).endswith(_BY_DRAW)]]
+    limits = {
+        str(name).replace(_BY_DRAW, part): values.quantile(level, "draw", skipna=False).drop_vars("quantile")
+        for name, values in by_draw.items()
+        for part, level in zip(("_low", "_high"), BAND, strict=True)
+    }
+    return result.drop_dims("draw", errors="ignore").assign(limits)
+
+
+def _over_draws(option: "xarray.Dataset") -> dict[str, Any]:
+    """Return the 95% interval of each of one option's totals, and the probability that its r0 is below 1."""
+    totals = {
+        str(name).removesuffix(_BY_DRAW): values.values.reshape(len(values), -1).sum(axis=1)
+        for name, values in option.items()
+        if "draw" in values.dims
+    }
+    return {
+        "intervals": {name: spread_of(values)["interval"] for name, values in totals.items()},
+        "probability_r0_below_1": None if np.isnan(totals["r0"]).any() else float(np.mean(totals["r0"] < 1)),
     }

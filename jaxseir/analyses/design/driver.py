@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxseir.analyses.design import compare
+from jaxseir.analyses.design.assurance import assured
 from jaxseir.analyses.design.choices import barred_within, choices, prepared, values_of
 from jaxseir.analyses.design.elimination import eliminating
 from jaxseir.analyses.design.options import DesignOptions
@@ -18,16 +19,20 @@ from jaxseir.analyses.design.result import Design, InfeasibleError, checked_fiel
 from jaxseir.analyses.design.robust import check_alike, listed, varied
 from jaxseir.analyses.design.simple import simple_plans
 from jaxseir.analyses.design.solution import Solution, cheapest, lowest
+from jaxseir.analyses.draws import Draws
 from jaxseir.arrays import Scalar
 from jaxseir.errors import ComputationError, InputError, InputWarning
 from jaxseir.periodic.thresholds import prepare, thresholds
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.intervals import intervals_between, is_among_periods
+from jaxseir.scenario.settings import warn_of_caveats
 from jaxseir.system.system import System
 from jaxseir.xla import while_waiting
 
 if TYPE_CHECKING:
     import optax
+
+    from jaxseir.analyses.draws import FitResult
 
 #: Each interval is a design of its own, with its own kernels.
 _MOST_INTERVALS = 12
@@ -57,6 +62,8 @@ def design(
     optimiser: "optax.GradientTransformation | str | None" = None,
     campaign: Mapping[str, object] | None = None,
     simple: bool | None = None,
+    draws: "FitResult | None" = None,
+    safe_share: float | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Design:
     """Find the cheapest periodic vaccination that keeps a threshold at or below `limit`.
@@ -64,15 +71,30 @@ def design(
     With a `budget`, find the lowest threshold that it buys. One answer serves every scenario of a list, and the options
     are then those of the first. If nothing within the bounds will do, the `ComputationError` has the nearest design as
     `closest`. `progress` is called with the work done and its total, where plans are tried one by one.
+
+    With the `draws` of a fit, it serves the `safe_share` of half of them, and is checked on the other half.
     """
     call, scenarios = dict(locals()), listed(scenario)
     if limit is not None and budget is not None:
         raise InputError(f"design is given both limit = {limit} and budget = {budget}. Give one.")
+    warn_of_caveats(scenarios[0].settings["fit"].get("caveats", ()))
     asked = DesignOptions.asked(scenarios[0], call)
     if limit is not None:
         asked.pop("budget", None)
     options = DesignOptions.for_scenario(scenarios[0], asked)
-    result = _search(varied(scenarios, options.robust), options, progress or (lambda done, total: None))
+    report = progress or (lambda done, total: None)
+    if draws is None:
+        if safe_share is not None:
+            raise InputError("design is given a safe_share, but no draws for it to be a share of. Give draws too.")
+        result = _search(varied(scenarios, options.robust), options, report)
+    elif scenarios[1:]:
+        raise InputError("design is given both draws and a list of scenarios. Give the fitted scenario alone.")
+    else:
+
+        def search(some: list[Scenario]) -> Design:
+            return _search(varied(some, options.robust), options, lambda done, total: None)
+
+        result = assured(scenarios[0], Draws.of(draws, scenarios[0]), options, search, report)
     if result.feasible and result.guarantee == "refuted":
         message = f"The design is not safe. {result.guarantee_reason} Set design.eliminate = true for one that is."
         warnings.warn(message, InputWarning, stacklevel=2)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxseir.analyses.optimisers import OPTIMISER
 from jaxseir.arrays import Scalar
 from jaxseir.errors import InputError, suggest
-from jaxseir.options import Choice, Custom, Options, PathTable, Plain, Quantity, Switch, Whole, option
+from jaxseir.options import Choice, Custom, Number, Options, PathTable, Plain, Quantity, Switch, Whole, option
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.schedules import Schedule
 from jaxseir.units import known_quantity, scalar
@@ -72,6 +72,7 @@ class DesignOptions(Options):
     free: dict[str, tuple[float, float]] = option({}, PathTable(), "[low, high] for each further PATH to choose.")
     prices: dict[str, float] = option({}, PathTable(), "The cost of each unit of a free PATH.")
     robust: dict[str, object] = option({}, PathTable(), "Values by PATH. One answer serves all their combinations.")
+    safe_share: float = option(0.95, Number(0.5, 0.999), "The share of a fit's draws that the design must serve.")
     rate: str = option(
         None, Plain("a parameter's name", str), "The parameter that steps set. It is vaccination_rate unless given."
     )

@@ -30,6 +30,7 @@ class Design:
 
     `simple_plans` holds the best plans of one and of two campaigns beside a schedule of steps. Where the interval was
     chosen, `alternatives` holds the best plan at each, and `campaign` describes the one that design.campaign chose.
+    With the draws of a fit, `draws` records the check, and `unseen_levels` holds the level in each draw of that check.
     """
 
     objective: str
@@ -58,6 +59,8 @@ class Design:
     simple_plans: list[Summary] = field(default_factory=list, repr=False)
     alternatives: list[Summary] = field(default_factory=list, repr=False)
     campaign: Summary | None = field(default=None, repr=False)
+    draws: Summary | None = field(default=None, repr=False)
+    unseen_levels: np.ndarray | None = field(default=None, repr=False)
     levels: np.ndarray = field(repr=False)
     values: dict[str, np.ndarray] = field(repr=False)
     scenarios: list[Scenario] = field(repr=False)
@@ -73,6 +76,7 @@ class Design:
         """Return the fields of summary.json."""
         values = {path: value.tolist() for path, value in self.values.items()}
         plans = {name: getattr(self, name) for name in ("simple_plans", "alternatives", "campaign")}
+        plans |= {"draws": self.draws} if self.draws else {}
         return self._numbers() | plans | {"values": values, "levels": self.levels.tolist()}
 
     def to_xarray(self) -> "xarray.Dataset":
@@ -90,6 +94,12 @@ class Design:
         if len(self.scenarios) > 1 and "z_t" in result:
             each = [np.interp(result["time"], c["time"], c["z_t"]) for c in map(curves, self.scenarios)]
             result["lowest_t"], result["highest_t"] = ("time", np.min(each, axis=0)), ("time", np.max(each, axis=0))
+        if self.unseen_levels is not None:
+            result["unseen_levels"] = (
+                "draw",
+                self.unseen_levels,
+                {"long_name": f"{self.constraint} of each unseen draw"},
+            )
         if len(self._barred):
             result["barred"] = (("interval", "edge"), self._barred, {"units": "year"})
         if self.simple_plans:
@@ -135,7 +145,8 @@ class Design:
 def checked_fields(scenarios: list[Scenario], constraint: str, tolerance: float) -> Summary:
     """Return the fields of a `Design` that `thresholds` and the guarantee give, for scenarios that hold an answer."""
     found = [without_multiplier(scenario, tolerance) for scenario in scenarios]
-    levels = np.array([level_of(scenario, constraint, tolerance) for scenario in scenarios])
+    chances = [level_of(scenario, OUTBREAKS) for scenario in scenarios if constraint == OUTBREAKS]
+    levels = np.array(chances or [getattr(each, constraint) for each in found], float)
     if not np.isfinite(levels).all():
         cause = next(filter(None, (each.why_not_ok() for each in found)), "its level did not converge.")
         raise ComputationError(f"The design could not be checked: {cause}")

@@ -1,67 +1,157 @@
-"""r0 and the critical coverage of a fitted scenario, with intervals by the delta method."""
+"""The numbers that follow from a fit: r0, the critical coverage, and for one outbreak its own growth."""
 
+import abc
+import functools
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxseir.analyses.fit.space import OBSERVATION, Space
+from jaxseir.analyses.fit.evidence import Site
+from jaxseir.analyses.fit.growth import effective_reproduction_number, growth_rate
+from jaxseir.analyses.fit.profiles import Point, Region
+from jaxseir.analyses.fit.space import Space
 from jaxseir.analyses.fit.uncertainty import Spread
 from jaxseir.errors import InputError
+from jaxseir.numerics.descent import Points
 from jaxseir.periodic.critical import COVERAGE, critical_coverage, held_constant
 from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.scenario import tables
 from jaxseir.summaries import Summary
 
+#: Data that span no more years than this are taken as one outbreak.
+_ONE_OUTBREAK = 3
+#: The step of a difference, in the box's coordinates.
+_STEP = 1e-4
 
-def derived(scenario: Scenario, space: Space, u: np.ndarray, spread: Spread) -> tuple[Summary, list[str]]:
+
+class Function(NamedTuple):
+    """A number that depends on these `columns` of a point, on a scale on which it is near to linear."""
+
+    value: Callable[[Point], float]
+    columns: list[int]
+
+    def gradient(self, u: Point) -> Point:
+        """Differences are of second order, since along a ridge they must cancel."""
+        found, centre = np.zeros(len(u)), self.value(u)
+        for i in self.columns:
+            move = (-_STEP if u[i] > 0.5 else _STEP) * np.eye(len(u))[i]
+            found[i] = (4 * self.value(u + move) - self.value(u + 2 * move) - 3 * centre) / (2 * move[i])
+        return found
+
+
+class Limits(abc.ABC):
+    """A way to find the 95% interval of any function of the free values."""
+
+    name: ClassVar[str]
+
+    @abc.abstractmethod
+    def __call__(self, function: Function, u: Point) -> tuple[np.ndarray, Points | None]:
+        """Return the two limits, and the points at which the function takes them if there are such points."""
+
+
+@dataclass(frozen=True)
+class ByDeltaMethod(Limits):
+    name = "normal"
+    spread: Spread
+
+    def __call__(self, function: Function, u: Point) -> tuple[np.ndarray, None]:
+        return function.value(u) + np.array([-1, 1]) * self.spread.error_of(function.gradient(u)), None
+
+
+@dataclass(frozen=True)
+class ByProfile(Limits):
+    name = "profile"
+    region: Region
+
+    def __call__(self, function: Function, u: Point) -> tuple[np.ndarray, Points]:
+        self.region.include(self.region.of_function(function.gradient))
+        return _at_ranks(function, self.region.edge, [0, 1])
+
+
+@dataclass(frozen=True)
+class ByDraws(Limits):
+    name = "posterior"
+    draws: Points
+
+    def __call__(self, function: Function, u: Point) -> tuple[np.ndarray, Points]:
+        return _at_ranks(function, self.draws, [0.025, 0.975])
+
+
+def _at_ranks(function: Function, points: Points, levels: list[float]) -> tuple[np.ndarray, Points]:
+    values = np.array(list(map(function.value, points)))
+    chosen = np.argsort(values)[np.round(np.array(levels) * (len(values) - 1)).astype(int)]
+    return values[chosen] + 0 * np.sum(values), points[chosen]
+
+
+def derived(site: Site, space: Space, u: Point, limits: Limits) -> tuple[Summary, list[str]]:
     """Return each number with its 95% interval, or None where it does not exist, and notes that say why."""
+
+    def at(u: Point) -> Scenario:
+        return site.at(space.values(u))
+
+    found, notes = _of_thresholds(site, lambda u: at(u).freeze(site.scenario.start), u, limits)
+    if (
+        site.end - site.scenario.start <= _ONE_OUTBREAK
+        and 0 < (number := effective_reproduction_number(at(u))) < np.inf
+    ):
+        columns = list(site.columns)
+        logs = limits(Function(lambda u: np.log(effective_reproduction_number(at(u))), columns), u)[0]
+        rates = limits(Function(lambda u: growth_rate(at(u)), columns), u)[0]
+        found |= {
+            "effective_reproduction_number": number,
+            "effective_reproduction_number_interval": _known(np.exp(logs)),
+        }
+        found |= {"growth_rate": growth_rate(at(u)), "growth_rate_interval": _known(rates)}
+    return found, notes
+
+
+def _of_thresholds(
+    site: Site, frozen: Callable[[Point], Scenario], u: Point, limits: Limits
+) -> tuple[Summary, list[str]]:
     found: Summary = dict.fromkeys(("r0", "r0_interval", "critical_coverage", "critical_coverage_interval"))
-    notes = []
+    scenario, notes = site.scenario, []
     if held := tables(scenario):
         notes.append(
             f"r0 and the critical coverage hold {' and '.join(held)} at the start, {scenario.start:.6g}. For another "
             "date, or to sweep or design, run the fitted scenario with --set freeze=YEAR."
         )
+    paths = (resolve(scenario, free.path) for free in site.space.each)
+    columns = [i for i, path in zip(site.columns, paths, strict=True) if not (path.is_initial or path.is_chance)]
 
-    def frozen(u: np.ndarray) -> Scenario:
-        return space.apply(scenario, space.values(u)).freeze(scenario.start)
-
-    def r0(u: np.ndarray, coverage: float | None = None) -> float:
-        return float(
-            without_multiplier(frozen(u) if coverage is None else held_constant(frozen(u), COVERAGE, coverage)).r0
+    def log_r0(coverage: float | None, u: Point) -> float:
+        return np.log(
+            float(
+                without_multiplier(frozen(u) if coverage is None else held_constant(frozen(u), COVERAGE, coverage)).r0
+            )
         )
 
-    def error(function: Callable[[np.ndarray], float]) -> float:
-        """Return half of a 95% interval. Differences are of second order, since along a ridge they must cancel."""
-        gradient, centre = np.zeros(len(u)), function(u)
-        for i, free in enumerate(space.each):
-            if free.path not in OBSERVATION and not resolve(scenario, free.path).is_initial:
-                move = (-1e-4 if u[i] > 0.5 else 1e-4) * np.eye(len(u))[i]
-                gradient[i] = (4 * function(u + move) - function(u + 2 * move) - 3 * centre) / (2 * move[i])
-        # No value is less certain than its bounds allow.
-        variances, axes = np.linalg.eigh(spread.covariance)
-        return spread.quantile * float(np.sqrt(np.sum(np.clip(variances, 0, 1) * (gradient @ axes) ** 2)))
-
     try:
-        estimate = r0(u)
+        solved = without_multiplier(frozen(u))
     except InputError as refusal:
         return found, [*notes, f"This scenario has no r0. {refusal}"]
-    if not np.isfinite(estimate):
-        return found, [
-            *notes,
-            f"r0 could not be computed at the estimates: {without_multiplier(frozen(u)).why_not_ok()}",
-        ]
-    factor = np.exp(error(lambda u: np.log(r0(u)))) if estimate > 0 else np.nan
-    found |= {"r0": estimate, "r0_interval": [estimate / factor, estimate * factor] if np.isfinite(factor) else None}
+    if not np.isfinite(estimate := float(solved.r0)):
+        return found, [*notes, f"r0 could not be computed at the estimates: {solved.why_not_ok()}"]
+    found["r0"] = estimate
+    if estimate > 0:
+        found["r0_interval"] = _known(np.exp(limits(Function(functools.partial(log_r0, None), columns), u)[0]))
     if COVERAGE not in scenario.model.parameters:
         return found, notes
     if (critical := critical_coverage([frozen(u)])) is None:
         return found, [*notes, "There is no critical coverage: vaccinating every newborn leaves r0 above 1."]
     if critical == 0:
         return found | {"critical_coverage": 0.0}, [*notes, "r0 is below 1 with no newborn coverage at all."]
-    # In log(1 - coverage), against which log r0 is a straight line in the simplest models.
-    slope = np.log(r0(u, critical + 1e-4 * (1 - critical))) / np.log1p(-1e-4)
-    factor = np.exp(error(lambda u: np.log(r0(u, critical))) / slope)
-    interval = [max(1 - (1 - critical) * factor, 0.0), 1 - (1 - critical) / factor] if np.isfinite(factor) else None
-    return found | {"critical_coverage": critical, "critical_coverage_interval": interval}, notes
+    # More coverage is needed wherever this much leaves r0 higher.
+    logs, points = limits(Function(functools.partial(log_r0, critical), columns), u)
+    if points is not None:
+        ends = np.array([1.0 if (needed := critical_coverage([frozen(end)])) is None else needed for end in points])
+    else:  # In log(1 - coverage), against which log r0 is a straight line in the simplest models.
+        slope = log_r0(critical + _STEP * (1 - critical), u) / np.log1p(-_STEP)
+        ends = np.maximum(1 - (1 - critical) * np.exp(-logs / slope), 0)
+    return found | {"critical_coverage": critical, "critical_coverage_interval": _known(ends + 0 * logs)}, notes
+
+
+def _known(limits: np.ndarray) -> list[float] | None:
+    return limits.tolist() if np.isfinite(limits).all() else None

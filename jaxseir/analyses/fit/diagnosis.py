@@ -1,17 +1,34 @@
 """What a reader of the estimates must be told."""
 
+from collections.abc import Sequence
+
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
+from jaxseir.analyses.fit.evidence import Counts, Evidence
 from jaxseir.analyses.fit.families import FLOOR
+from jaxseir.analyses.fit.findings import Findings
 from jaxseir.analyses.fit.forecast import seasonal_average
-from jaxseir.analyses.fit.objective import Objective
+from jaxseir.analyses.fit.observations import Observations
 from jaxseir.analyses.fit.search import Found
-from jaxseir.analyses.fit.uncertainty import Spread
+from jaxseir.analyses.fit.space import Space
+from jaxseir.analyses.fit.uncertainty import spans_a_decade
+from jaxseir.analyses.fit.widening import Scatter
 from jaxseir.summaries import Summary
+from jaxseir.words import listed
+
+#: Values lie on one ridge if they are so correlated and one is not identified, or more so and one is merely wide.
+_ON_A_RIDGE, _WEAKLY_APART = 0.95, 0.97
+#: The curvature that gives a value a standard error of a tenth of its range, were all the others known.
+_FIXED_ALONE = 100
 
 
-def of_search(found: Found) -> list[str]:
+def of_search(found: Found, solver_error: float) -> list[str]:
     notes = []
+    if solver_error > 1e-3:
+        notes.append(
+            f"The solver's error in the log-likelihood is about {solver_error:.2g}: the fit is close to chaos."
+        )
     if found.agreeing < 3:
         notes.append(
             f"Only {found.agreeing} of {len(found.ends)} starts reached this optimum, so a better one may exist. "
@@ -25,82 +42,100 @@ def of_search(found: Found) -> list[str]:
     return notes
 
 
-def of_estimates(objective: Objective, u: np.ndarray, spread: Spread) -> tuple[Summary, list[str]]:
-    names, values = objective.space.names, objective.space.values(u)
-    errors = np.sqrt(np.diag(spread.covariance))
-    near = np.minimum(u, 1 - u) <= np.minimum(0.01 * errors, 1e-3)
-    on_bound = {names[i]: "upper" if u[i] > 0.5 else "lower" for i in np.flatnonzero(near)}
-    notes = [
-        f"{name} sits on its {side} bound, {values[names.index(name)]:.6g}: the data may prefer a value beyond it, "
-        "and its interval is only a guide."
-        for name, side in on_bound.items()
-    ]
-    if on_bound.get("dispersion") == "upper":
-        notes.append('The counts scatter no more than Poisson counts would: try likelihood = "poisson".')
-    correlation = spread.correlation
-    for i in np.flatnonzero(spread.unidentified):
-        partners = [names[j] for j in np.flatnonzero(np.abs(correlation[i]) > 0.95) if j != i]
-        cause = f"it trades off against {', '.join(partners)}" if partners else "the likelihood barely depends on it"
-        notes.append(f"{names[i]} cannot be identified from these data: {cause}. Fix it from other evidence.")
-    low, high = objective.space.values(spread.intervals(u))
-    wide, told = high - low > values / 2, (np.abs(correlation[spread.unidentified]) > 0.95).any(axis=0)
-    for i, j in zip(*np.nonzero(np.triu(np.abs(correlation) > 0.97, 1)), strict=True):
-        if (wide[i] or wide[j]) and not (told[i] or told[j]):
+def of_estimates(space: Space, found: Findings) -> tuple[Summary, list[str]]:
+    """Find the values that sit on a bound or are not identified. Each ridge is described once, with all its values."""
+    u, spread, names, values = found.u, found.spread, space.names, space.values(found.u)
+    on_bound = np.minimum(u, 1 - u) <= np.minimum(0.01 * np.sqrt(np.diag(spread.covariance)), 1e-3)
+    sides = {names[i]: "upper" if u[i] > 0.5 else "lower" for i in np.flatnonzero(on_bound)}
+    unidentified = spans_a_decade(space, found.limits) | (np.ptp(found.limits, axis=0) > 0.9)
+    # A ridge may end at the bounds of one value, which keeps the intervals of the others short of their own.
+    unidentified |= spread.unidentified(space, u) & (np.ptp(found.limits, axis=0) > 0.3)
+    low, high = space.values(found.limits)
+    strength, wide = np.abs(spread.correlation), high - low > values / 2
+    links = (strength > _ON_A_RIDGE) & unidentified | (strength > _WEAKLY_APART) & wide
+    # The correlations at one end of a bent ridge miss some of its values. Any that the data would fix alone is on it.
+    traded = unidentified & (np.diag(spread.curvature) > _FIXED_ALONE * spread.widening**2)
+    links |= np.outer(traded, traded)
+    ridge_of, notes, ridges = connected_components(links, directed=False)[1], [], []
+    for members in (np.flatnonzero(ridge_of == number) for number in np.unique(ridge_of)):
+        own, lost = [names[i] for i in members], unidentified[members].any()
+        if own[1:]:
+            ridges.append(own)
+            ends = listed([f"{names[i]}'s {sides[names[i]]} bound" for i in members if on_bound[i]])
             notes.append(
-                f"{names[i]} and {names[j]} are only weakly identified apart (correlation {correlation[i, j]:.3f}): "
-                "the data fix a combination of them far better than either."
+                f"{listed(own)} {'cannot be identified' if lost else 'are only weakly identified'} apart: they trade "
+                "off along a ridge, so the data fix a combination of them far better than any one."
+                + f" The estimates are just where that ridge meets {ends}." * bool(ends)
+                + " Fix one from other evidence, give it a prior, or add a survey." * bool(lost)
             )
-    if not spread.from_hessian:
-        notes.append(
-            "The Hessian is flat or not that of a peak, so the intervals come from Fisher's information. "
-            "Check those that matter with fit.profile."
-        )
-    return {"on_bound": on_bound, "unidentified": [names[i] for i in np.flatnonzero(spread.unidentified)]}, notes
-
-
-def residuals(objective: Objective, mean: np.ndarray, k: float) -> np.ndarray:
-    """Signed roots of each fitted row's deviance: near normal, and finite where the mean is far too low."""
-    y, name = objective.y, objective.family.name
-    if name == "least_squares":
-        return (y - mean) / np.sqrt(objective.family.variance(y, mean, k))
-    mean = np.maximum(mean, FLOOR)
-    rest = y - mean if name == "poisson" else (y + k) * np.log1p((y - mean) / (mean + k))
-    deviance = 2 * (y * (np.log(np.where(y > 0, y, 1)) - np.log(mean)) - rest)
-    return np.sign(y - mean) * np.sqrt(np.maximum(deviance, 0))
-
-
-def autocorrelation(series: np.ndarray) -> tuple[float, float]:
-    """At lag 1, and the factor by which it widens the standard error of a mean."""
-    centred = series - np.mean(series)
-    sums = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * len(centred))) ** 2)[: len(centred)]
-    if not sums[0] > 0:
-        return 0.0, 1.0
-    lags = sums[1:] / sums[0]
-    # Past the first lag that is not positive, the estimates are noise.
-    return float(lags[0]), float(np.sqrt(1 + 2 * np.sum(lags[: np.argmax(np.append(lags, 0) <= 0)])))
-
-
-def of_residuals(objective: Objective, mean: np.ndarray, residual: np.ndarray, k: float) -> tuple[Summary, list[str]]:
-    """`mean` and `residual` cover every row of the data."""
-    data, y, notes = objective.data, objective.y, []
-    # A count's neighbour is the next one that is known: where every other row is missing, no two rows are adjacent.
-    mean, residual = mean[data.fitted], residual[data.fitted]
-    lag, widening = autocorrelation(residual)
-    if np.allclose(mean, y, rtol=0, atol=1e-5 * y.max()):  # All that is left is the solver's error.
-        widening = 1.0
-    if lag > 2.33 / np.sqrt(len(y)) and widening > 1.15:
-        notes.append(
-            f"The residuals are autocorrelated ({lag:.2f} at lag 1), so the intervals are too narrow, perhaps by a "
-            f"factor of {widening:.1f}: the likelihood takes every count as independent evidence."
-        )
-    if objective.family.name != "least_squares":
-        scatter = np.sum(residual**2) / (len(y) - objective.space.size)
-        if scatter > 1.3 + 3 * np.sqrt(2 / len(y)):
-            remedy = 'Use likelihood = "negative_binomial"' if objective.family.name == "poisson" else "Free dispersion"
+        elif lost:
+            cause = "it trades off against the others" if traded[members[0]] else "the likelihood barely depends on it"
+            notes.append(f"{own[0]} cannot be identified from these data: {cause}. Fix it from other evidence.")
+        elif own[0] in sides:
             notes.append(
-                f"The counts scatter {scatter:.3g} times as much as the likelihood allows, so the intervals are too "
-                f"narrow. {remedy}."
+                f"{own[0]} sits on its {sides[own[0]]} bound, {values[members[0]]:.6g}: the data may prefer a value "
+                "beyond it, and its interval is only a guide."
             )
+    if "rough" in found.methods and "process" not in found.details:
+        notes.append("The intervals that are marked rough come from a poor approximation. Check them with fit.profile.")
+    return {
+        "on_bound": sides,
+        "unidentified": [names[i] for i in np.flatnonzero(unidentified)],
+        "ridges": ridges,
+    }, notes
+
+
+def residuals(evidence: Evidence, u: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, list[Scatter]]:
+    """Return the signed root of each fitted row's deviance, and how those of each series scatter.
+
+    They are near to normal, and finite where the mean is far too low.
+    """
+    k = Counts.of(evidence.series, fitted=False).observation(evidence.observation(u))[1] * np.ones_like(mean)
+    found, scatters = np.full(len(mean), np.nan), []
+    for data, rows in zip(evidence.series, evidence.slices, strict=True):
+        y, own = data.count[data.fitted], mean[rows][data.fitted]
+        signed = np.sign(y - own) * np.sqrt(data.family.deviances(y, np.maximum(own, FLOOR), k[rows][data.fitted]))
+        found[rows][data.fitted] = signed
+        scatter = Scatter.of(signed, evidence.space.size / len(evidence.counts.y))
+        if np.allclose(own, y, rtol=0, atol=1e-5 * y.max()):  # All that is left is the solver's error.
+            scatter = scatter._replace(widening=1.0, variance=0.0)
+        scatters.append(scatter._replace(variance=1.0) if data.family.name == "least_squares" else scatter)
+    return found, scatters
+
+
+def of_scatter(evidence: Evidence, scatters: Sequence[Scatter], widening: float) -> list[str]:
+    """Say why the intervals were widened, or that they should have been."""
+    outcome = (
+        f"so the intervals are widened {widening:.2g} times" if widening > 1 else "so the intervals are too narrow"
+    )
+    notes, pairs = [], list(zip(evidence.series, scatters, strict=True))
+    if runs := [(data, scatter) for data, scatter in pairs if scatter.is_autocorrelated]:
+        lag, whose = max(scatter.lag for _, scatter in runs), listed([data.name for data, _ in runs if data.name])
+        notes.append(
+            f"The residuals{f' of {whose}' * bool(whose)} are autocorrelated ({lag:.2f} at lag 1), {outcome}: the "
+            'likelihood takes every count as independent evidence. process = "stochastic" models the cause instead.'
+        )
+    for data, scatter in pairs:
+        if scatter.is_overdispersed:
+            remedy = {"poisson": ' Use likelihood = "negative_binomial".', "negative_binomial": " Free dispersion."}
+            notes.append(
+                f"{_whose(data)}The counts scatter {scatter.variance:.3g} times as much as the likelihood allows, "
+                f"{outcome}.{remedy.get(data.family.name, '')}"
+            )
+    return notes
+
+
+def of_series(evidence: Evidence, mean: np.ndarray) -> list[str]:
+    """Say where a deterministic model does not describe a series. `mean` covers every row."""
+    pairs = zip(evidence.series, evidence.slices, strict=True)
+    return [_whose(data) + note for data, rows in pairs for note in _of_one(data, mean[rows][data.fitted])]
+
+
+def _of_one(data: Observations, mean: np.ndarray) -> list[str]:
+    y, notes = data.count[data.fitted], list[str]()
+    if data.tested is not None:
+        return notes
+    if data.family.name != "least_squares":
         if missed := int(np.sum((y > 0) & (mean < 1e-3))):
             notes.append(
                 f"The model expects under 0.001 cases in {missed} rows that have some: infection dies out in it, but "
@@ -109,13 +144,21 @@ def of_residuals(objective: Objective, mean: np.ndarray, residual: np.ndarray, k
         if np.mean(y == 0) > 0.25 and np.any(y[np.argmax(y == 0) :] > 10) and data.end[-1] - data.start[0] > 2:
             notes.append(
                 f"{np.mean(y == 0):.0%} of the counts are 0. If infection fades out here and returns by chance, a "
-                "deterministic model cannot time the outbreaks, and its estimates describe them poorly."
+                'deterministic model cannot time the outbreaks. Fit with process = "stochastic".'
             )
     long = data.end[data.fitted[-1]] - data.start[data.fitted[0]] >= 3 and data.calendar
     rival, name = (seasonal_average(data)[data.fitted], "seasonal average") if long else (np.mean(y), "mean count")
-    if np.sum(np.abs(y - mean)) > np.sum(np.abs(y - rival)) and np.sum((y - mean) ** 2) > np.sum((y - rival) ** 2):
+    if (
+        len(y) > 5
+        and np.sum(np.abs(y - mean)) > np.sum(np.abs(y - rival))
+        and np.sum((y - mean) ** 2) > np.sum((y - rival) ** 2)
+    ):
         notes.append(
             f"The fit is further from the data than their {name} is: this model, within these bounds, does not "
             "describe them. Do not rely on the estimates."
         )
-    return {"autocorrelation": lag, "interval_widening": widening}, notes
+    return notes
+
+
+def _whose(data: Observations) -> str:
+    return f"{data.name}: " if data.name else ""

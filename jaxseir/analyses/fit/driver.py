@@ -1,35 +1,43 @@
 """`fit` and `log_likelihood`."""
 
+import hashlib
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from jaxseir.analyses.blocks.journal import open_journal
+from jaxseir.analyses.blocks.store import digest, model_key, work_key
 from jaxseir.analyses.fit.estimate import estimate
+from jaxseir.analyses.fit.evidence import Evidence
 from jaxseir.analyses.fit.filtering import of_one_filter
-from jaxseir.analyses.fit.inputs import prepare
-from jaxseir.analyses.fit.likelihood import of_scenario
+from jaxseir.analyses.fit.gathering import gathered
+from jaxseir.analyses.fit.likelihood import of_site
 from jaxseir.analyses.fit.objective import Objective
 from jaxseir.analyses.fit.options import FitOptions
+from jaxseir.analyses.fit.priors import Priors
+from jaxseir.analyses.fit.reporting import as_fit
 from jaxseir.analyses.fit.result import Fit
-from jaxseir.analyses.fit.space import OBSERVATION, Space
+from jaxseir.analyses.fit.series import sections
+from jaxseir.analyses.fit.space import Free
+from jaxseir.analyses.fit.stochastic import estimate_by_chance
 from jaxseir.arrays import Scalar, Value, traced
-from jaxseir.errors import InputError, InputWarning, suggest
+from jaxseir.errors import InputError, suggest
 from jaxseir.readers.cases import CaseOptions, Cases
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.scenario import replaced
 from jaxseir.scenario.settings import Settings
-from jaxseir.units import quantity, scalar
+from jaxseir.system.system import System
 
 if TYPE_CHECKING:
     import pandas
 
     Data: TypeAlias = str | os.PathLike[str] | pandas.DataFrame | Cases
 
-#: The bounds of a dispersion that is neither given nor freed.
-_DISPERSION = [0.01, 10_000]
+#: Progress is reported in so many parts.
+_PARTS = 1000
 
 
 @FitOptions.documents
@@ -39,37 +47,36 @@ def fit(
     *,
     free: Mapping[str, object] | None = None,
     observe: str | Sequence[str] | None = None,
-    likelihood: str | None = None,
+    likelihood: str | Callable[..., Value] | None = None,
     progress: Callable[[int, int], None] | None = None,
+    checkpoints: str | os.PathLike[str] | None = None,
     **options: object,
 ) -> Fit:
-    """Estimate the `free` values of a scenario from a series of counts, by maximum likelihood.
+    """Estimate the `free` values of a scenario from one or more series of counts, with their uncertainty.
 
     The scenario holds the values that stay fixed, and a first guess at the others. `progress` is called with the work
-    done and its total. Any option of `jaxseir.cases` may be given too.
+    done and its total. `checkpoints` is a folder for finished steps, from which the same call goes on after an
+    interruption. Any option of `jaxseir.cases` may be given too.
     """
     if traced(scenario):
         raise InputError("fit cannot run under jit, vmap or grad. Use log_likelihood, which can.")
     asked = _asked(scenario, data, options | {"free": free, "observe": observe, "likelihood": likelihood})
     checked = FitOptions.read(asked)
-    bounds = _bounds(checked)
-    space = Space.of(scenario, bounds)
-    fixed = {key: scalar(asked.get(key, 1), unit, f"fit.{key}", positive=True) for key, unit in OBSERVATION.items()}
-    profile = _profiled(scenario, checked.profile, space)
-    scenario, series = prepare(scenario, data, checked)
-    if len(series.fitted) <= space.size:
-        raise InputError(
-            f"fit.data has {len(series.fitted)} counts to fit, for {space.size} free values. "
-            "Give more rows, or free fewer."
-        )
-    if not series.count[series.fitted].any():
-        raise InputError(f"Every count in {series.column!r} is 0, so there is nothing to fit. Choose other rows.")
-    _check_infection(scenario, space)
-    if not isinstance(asked.get("optimiser"), str | Mapping):  # A file could not hold it.
-        asked.pop("optimiser", None)
-    scenario = replaced(scenario, settings=Settings(dict(scenario.settings) | {"fit": asked | {"free": bounds}}))
-    with np.errstate(all="ignore"):  # Much of a box overflows, and such points count as unsolved.
-        return estimate(Objective(scenario, space, series, fixed), checked, profile, progress or (lambda *_: None))
+    _check_together(checked)
+    recorded = replaced(scenario, settings=Settings(dict(scenario.settings) | {"fit": _for_a_file(asked)}))
+    evidence = gathered(recorded, sections(scenario, asked, data), checked, frees=True)
+    profile = _profiled(evidence, checked.profile)
+    Priors.of(evidence.space, checked.priors)
+
+    def report(share: float) -> None:
+        if progress is not None:
+            progress(round(share * _PARTS), _PARTS)
+
+    # Much of a box overflows, and such points count as unsolved.
+    with open_journal(checkpoints, lambda: _key(evidence, asked)) as journal, np.errstate(all="ignore"):
+        if checked.by_chance:
+            return as_fit(evidence, checked, estimate_by_chance(evidence, checked, profile, journal, report))
+        return as_fit(evidence, checked, estimate(Objective(evidence), checked, profile, journal, report))
 
 
 def log_likelihood(
@@ -100,17 +107,14 @@ def log_likelihood(
     }
     if particles is not None and options.setdefault("process", "stochastic") != "stochastic":
         raise InputError(f"particles is given, but process = {options['process']!r}. Leave out one of them.")
-    checked = FitOptions.read(_asked(scenario, data, options | call))
-    reporting = checked.reporting if reporting is None else reporting
-    dispersion = checked.dispersion if dispersion is None else dispersion
-    if checked.likelihood == "negative_binomial" and dispersion is None:
-        raise InputError("negative_binomial needs a dispersion. Pass dispersion=, or set it under [fit].")
-    values = [_one_number(reporting, "reporting")], [_one_number(dispersion, "dispersion")]
-    scenario, series = prepare(scenario, data, checked)
+    asked = _asked(scenario, data, options | call)
+    asked |= {key: value for key, value in (("reporting", reporting), ("dispersion", dispersion)) if value is not None}
+    checked = FitOptions.read(asked)
+    evidence = gathered(scenario, sections(scenario, asked, data), checked, frees=False)
     if checked.by_chance:
-        fixed = {name: value for name, (value,) in zip(OBSERVATION, values, strict=True)}
-        return of_one_filter(scenario, series, fixed, checked.particles, checked.seed if seed is None else seed)
-    return of_scenario(scenario, [series], *values)
+        return of_one_filter(evidence, checked.particles, seed if seed is not None and traced(seed) else checked.seed)
+    first, *others = (of_site(site, evidence.fixed) for site in evidence.sites)
+    return sum(others, first)
 
 
 def _asked(scenario: Scenario, data: object, call: dict[str, object]) -> dict[str, object]:
@@ -131,56 +135,64 @@ def _plain(value: object) -> object:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+    is_table = hasattr(value, "columns")
+    return np.asarray(value).tolist() if hasattr(value, "__array__") and not is_table and not traced(value) else value
 
 
-def _one_number(value: object, name: str) -> Value:
-    if not traced(value):
-        return np.asarray(scalar(1 if value is None else value, OBSERVATION[name], name, positive=True))
-    if (array := quantity(value, OBSERVATION[name], name)).ndim:
-        raise InputError(f"{name} has the shape {array.shape}. Give one number, and vmap over many.")
-    return array
+def _for_a_file(section: Mapping[str, object]) -> dict[str, object]:
+    """Leave out what a scenario file could not hold, such as a DataFrame or a function."""
+    kept = {
+        key: os.path.abspath(value) if key == "data" and isinstance(value, str | os.PathLike) else value
+        for key, value in section.items()
+    }
+    objects = [key for key in ("data", "optimiser", "likelihood") if not isinstance(kept.get(key), str | Mapping)]
+    if isinstance(series := kept.get("series"), Mapping):
+        kept["series"] = {name: _for_a_file(own) if isinstance(own, Mapping) else own for name, own in series.items()}
+    return {key: value for key, value in kept.items() if key not in objects}
 
 
-def _bounds(options: FitOptions) -> dict[str, object]:
-    """Return the bounds of each free value, with the dispersion among them if the family needs one."""
-    bounds = dict(options.free)
-    if not bounds:
-        raise InputError('Nothing is free to fit. Add PATH = [low, high] under [fit.free], as in "beta" = [100, 3000].')
-    if options.likelihood == "negative_binomial" and options.dispersion is None:
-        bounds.setdefault("dispersion", _DISPERSION)
-    if options.likelihood != "negative_binomial" and bounds.pop("dispersion", None) is not None:
-        warnings.warn(f"{options.likelihood} has no dispersion, so it is not fitted.", InputWarning, stacklevel=3)
-        if not bounds:
-            raise InputError("Nothing else is free to fit. Add PATH = [low, high] under [fit.free].")
-    return bounds
+def _check_together(options: FitOptions) -> None:
+    """Refuse options that are each valid, but of which one would have no effect."""
+    if options.priors and not options.samples_posterior:
+        raise InputError(
+            "fit.priors are given, but fit.posterior is false, and only a posterior has priors. Remove one."
+        )
+    if options.by_chance and (options.samples_posterior or options.widen):
+        raise InputError(
+            f"fit.{'widen' if options.widen else 'priors' if options.priors else 'posterior'} is for a deterministic "
+            "process. A stochastic one needs no widening, and has no gradient for the sampler. Remove one of the two."
+        )
+    if options.profile and options.samples_posterior:
+        raise InputError("fit.profile and a posterior each give the intervals. Ask for one of them.")
 
 
-def _check_infection(scenario: Scenario, space: Space) -> None:
-    sources = [f"initial.{name}" for name in scenario.model.infected] + scenario.model.import_parameters
-    if any(resolve(scenario, path).overlaps(resolve(scenario, source)) for path in space.paths for source in sources):
-        return
-    if all(isinstance(value := scenario.get(path), np.ndarray) and not value.any() for path in sources):
-        raise InputError(f"Nobody is ever infected: {', '.join(sources)} are all 0. Raise one, or free it.")
+def _key(evidence: Evidence, asked: Mapping[str, object]) -> str:
+    """Return a digest of everything that a fit's numbers depend on. A model's file may hold its likelihoods too."""
+    file = evidence.scenario.model.source.rpartition(":")[0]
+    rows = {name: evidence.joined(name) for name in ("start", "end", "count")} | {"tested": evidence.counts.tested}
+    sites = [work_key(site.scenario, model_key(System.of(site.scenario)), rows) for site in evidence.sites]
+    return digest(sites, asked, file and hashlib.sha256(Path(file).read_bytes()).hexdigest())
 
 
-def _profiled(scenario: Scenario, profile: bool | str | list[str], space: Space) -> list[int]:
+def _profiled(evidence: Evidence, profile: bool | str | list[str]) -> list[int]:
     """Return the coordinates that the option `profile` names."""
+    space, scenario = evidence.space, evidence.scenario
     if isinstance(profile, bool):
         return list(range(space.size * profile))
 
-    def names(wanted: str, name: str) -> bool:
-        if wanted in OBSERVATION or name in OBSERVATION:
-            return wanted == name
+    def names(wanted: str, free: Free, name: str) -> bool:
+        if free.owner or free.observes:
+            return wanted in (free.key, name)
         try:
             return resolve(scenario, wanted).overlaps(resolve(scenario, name))
         except InputError:
             return False
 
-    wanted = [profile] if isinstance(profile, str) else profile
-    for path in wanted:
-        if not any(names(path, name) for name in space.names):
+    chosen: set[int] = set()
+    for path in [profile] if isinstance(profile, str) else profile:
+        if not (own := [i for i, pair in enumerate(zip(space.each, space.names, strict=True)) if names(path, *pair)]):
             raise InputError(
-                f"fit.profile names {path!r}, which is not free. {suggest(path, [f.path for f in space.free])}"
+                f"fit.profile names {path!r}, which is not free. {suggest(path, [f.key for f in space.free])}"
             )
-    return [i for i, name in enumerate(space.names) if any(names(path, name) for path in wanted)]
+        chosen.update(own)
+    return sorted(chosen)

@@ -1,145 +1,164 @@
-"""A whole fit: search, accuracy, uncertainty and diagnosis."""
+"""A whole fit of a deterministic model: search, accuracy, uncertainty and diagnosis."""
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxseir.analyses.fit import diagnosis, forecast, result, uncertainty
-from jaxseir.analyses.fit.derived import derived
+from jaxseir.analyses.blocks.journal import Journal
+from jaxseir.analyses.fit import diagnosis, forecast, posterior, uncertainty
+from jaxseir.analyses.fit.derived import ByDeltaMethod, ByDraws, ByProfile, Limits
+from jaxseir.analyses.fit.evidence import Counts
+from jaxseir.analyses.fit.findings import Findings, profile_curves
 from jaxseir.analyses.fit.objective import Objective
 from jaxseir.analyses.fit.options import FitOptions
-from jaxseir.analyses.fit.search import search
-from jaxseir.analyses.fit.space import OBSERVATION, Space
-from jaxseir.errors import ComputationError, InputError
+from jaxseir.analyses.fit.priors import Priors
+from jaxseir.analyses.fit.profiles import Profile, Region
+from jaxseir.analyses.fit.search import Found, search
+from jaxseir.analyses.fit.widening import widening
+from jaxseir.errors import ComputationError
 from jaxseir.periodic.thresholds import prepare
-from jaxseir.scenario import Scenario, resolve
 from jaxseir.summaries import Summary
-from jaxseir.xla import while_waiting
+from jaxseir.xla import on_every_core, while_waiting
+
+#: The share of the progress that the search makes, where a posterior or profiles follow it.
+_SEARCH_SHARE = 0.3
+
+
+class _Intervals(NamedTuple):
+    limits: np.ndarray
+    methods: list[str]
+    of_functions: Limits
+    profiles: dict[int, Profile]
 
 
 def estimate(
-    objective: Objective, options: FitOptions, profiled: list[int], progress: Callable[[int, int], None]
-) -> result.Fit:
+    objective: Objective, options: FitOptions, profiled: list[int], journal: Journal, progress: Callable[[float], None]
+) -> Findings:
     """Run a fit whose options have been checked. The `profiled` coordinates get profile intervals."""
-    scenario, space, data = objective.scenario, objective.space, objective.data
-    guess = space.coordinates({path: scenario.get(path) for path in space.paths} | objective.fixed)
-    with while_waiting([lambda: prepare(scenario.freeze(scenario.start))] * options.thresholds):
-        found = search(objective, guess, options, progress)
-    u = found.u
-    fitted, values, notes = _answer(scenario, space, u)
+    evidence, space, first = objective.evidence, objective.space, objective.evidence.sites[0].scenario
+    priors, share = Priors.of(space, options.priors), _SEARCH_SHARE if options.samples_posterior or profiled else 1
+
+    def report(done: int, total: int) -> None:
+        progress(share * done / total)
+
+    def later(done: float) -> None:
+        progress(share + (1 - share) * done)
+
+    with while_waiting([lambda: prepare(first.freeze(first.start))] * options.thresholds):
+        found = journal.step("search", Found, lambda: search(objective, evidence.guess(), options, report))
+    u, objective.refinement = found.u, int(found.refinement)
     mean, log_likelihood, error = _tight(objective, u)
-    if error > 1e-3:
-        notes.append(f"The solver's error in the log-likelihood is about {error:.2g}: the fit is close to chaos.")
-
+    residual, scatters = diagnosis.residuals(evidence, u, mean)
     spread = uncertainty.spread(objective, u)
-    limits = spread.intervals(u)
-    objective.refinement = max(objective.refinement // 2, 1)  # What follows needs errors small only beside 1.
-    profiles = uncertainty.profiles(objective, u, spread, profiled) if profiled else {}
-    for i, profile in profiles.items():
-        limits[:, i] = profile.interval
-        if profile.drop.min() < -0.1:
-            notes.append(
-                f"The profile of {space.names[i]} found a log-likelihood {-profile.drop.min():.2g} higher than the "
-                "estimate's. Fit again with more starts."
-            )
-    limits = space.values(limits)
-    sample = functools.partial(uncertainty.draws, objective, u, spread, options.seed, options.draws)
-    draws = sample(1.0)
-
-    k, squares = objective.observation(u, "dispersion")[0], float(np.sum((objective.y - mean[data.fitted]) ** 2))
-    sigma = np.sqrt(squares / (len(objective.y) - space.size))
-    band = forecast.band(objective, draws, sigma, np.random.default_rng([options.seed, 2]))
-    residual = np.full(len(mean), np.nan)
-    residual[data.fitted] = diagnosis.residuals(objective, mean[data.fitted], k)
-    series = {"fitted": mean, "predicted_low": band[0], "predicted_high": band[1], "residual": residual}
+    spread = spread._replace(widening=options.widen or widening(objective, u, scatters))
     details: Summary = {
-        "likelihood": data.family.name,
-        "observations": len(objective.y),
-        "start": scenario.start,
         "starts": len(found.ends),
-        "agreeing_starts": found.agreeing,
-        "profiled": [space.names[i] for i in profiles],
+        "agreeing_starts": int(found.agreeing),
         "solver_error": error,
+        "autocorrelation": max(scatter.lag for scatter in scatters if scatter.rows == max(s.rows for s in scatters)),
+        "interval_widening": max(scatter.widening for scatter in scatters),
     }
-    notes += diagnosis.of_search(found)
-    for fields, said in (
-        diagnosis.of_residuals(objective, mean, residual, k),
-        diagnosis.of_estimates(objective, u, spread),
-        derived(scenario, space, u, spread) if options.thresholds else ({}, []),
-    ):
-        details, notes = details | fields, notes + said
-    if data.held_out.any():
-        series["seasonal_average"] = forecast.seasonal_average(data)
-        details["forecast"] = forecast.score(data, mean, band, series["seasonal_average"])
-    labelled = result.dataset(
-        data,
-        space,
-        series,
-        estimate=("parameter", values),
-        low=("parameter", limits[0]),
-        high=("parameter", limits[1]),
-        correlation=(("parameter", "other_parameter"), spread.correlation),
-        draws=(("draw", "parameter"), space.values(draws)),
-        start_log_likelihood=("search_start", np.where(np.isfinite(found.ends), found.ends, np.nan)),
-        log_likelihood=((), log_likelihood),
-        **_profile_curves(space, profiles),
-        **result.seasons(scenario, space, space.values(np.vstack([u, draws]))),
-    )
-    return result.Fit(
-        {path: value.tolist() for path, value in space.by_path(values).items()},
-        {path: value.tolist() for path, value in space.by_path(limits.T).items()},
-        log_likelihood,
-        squares if data.family.name == "least_squares" else None,
-        tuple(notes),
-        fitted,
-        details,
-        labelled.assign_attrs(notes="\n".join(notes)),
-        scenario,
-        space,
-        sample,
-    )
+    doubts = diagnosis.of_search(found, error) + diagnosis.of_series(evidence, mean)
+    remarks = diagnosis.of_scatter(evidence, scatters, spread.widening)
 
-
-def _answer(scenario: Scenario, space: Space, u: np.ndarray) -> tuple[Scenario, np.ndarray, list[str]]:
-    """Return the fitted scenario, and the free values as it holds them."""
-    values = space.values(u)
-    try:
-        fitted = result.filled_in(scenario, space, values)
-    except InputError as error:
-        raise ComputationError(f"The best fit is not a valid scenario. Narrow the bounds. {error}") from None
-    actual = [values[i] if name in OBSERVATION else float(fitted.get(name)) for i, name in enumerate(space.names)]
-    path = f"initial.{scenario.model.susceptible}"
-    free = {resolve(scenario, name): value for name, value in space.by_path(values).items() if name in space.paths}
-    asked = free.get(resolve(scenario, path), scenario.get(path))
-    notes = []
-    if not any((place := resolve(scenario, name)).whole == path and place.index for name in space.paths) and np.any(
-        fitted.get(path) < asked
-    ):
-        notes.append(
-            f"{path} is lowered to {fitted.get(path).round(2).tolist()}, all that the population has room for."
+    objective.refinement = max(objective.refinement // 2, 1)  # What follows needs errors small only beside 1.
+    sample, groups = functools.partial(uncertainty.draws, objective, u, spread, options.seed, options.draws), {}
+    if options.samples_posterior:
+        chains = posterior.sample(
+            objective, np.vstack([u, found.optima]), priors, spread.widening, options, journal, later
         )
-    return fitted, np.array(actual), notes
+        details["posterior"], said = posterior.diagnosed(chains, space)
+        doubts, groups, draws = (
+            said + doubts,
+            chains.groups(space),
+            chains.thinned(options.draws, options.seed),
+        )
+        limits = np.quantile(chains.pooled, [0.025, 0.975], axis=0)
+        intervals = _Intervals(limits, ["posterior"] * space.size, ByDraws(draws), {})
+        if options.priors:
+            details["maximum_likelihood"] = {
+                "log_likelihood": log_likelihood,
+                "estimates": dict(zip(space.names, space.values(u).tolist(), strict=True)),
+            }
+            u, objective.refinement = chains.mode, int(found.refinement)
+            mean, log_likelihood, _ = _tight(objective, u)
+            residual = diagnosis.residuals(evidence, u, mean)[0]
+        covariance = np.atleast_2d(np.cov(chains.pooled.T)) / spread.widening**2 + 1e-18 * np.eye(space.size)
+        spread = uncertainty.Spread(np.linalg.inv(covariance), covariance, widening=spread.widening)
+    else:
+        intervals, draws = _intervals(objective, u, spread, profiled, journal, later), sample(spread.widening)
+    for i, profile in intervals.profiles.items():
+        if (gain := -profile.drop.min() * spread.widening**2) > 0.1:
+            doubts.append(
+                f"The profile of {space.names[i]} found a log-likelihood {gain:.2g} higher than the estimate's. Fit "
+                "again with more starts."
+            )
+    true, last_states = objective.whole_runs(draws)
+    low, high = forecast.band(evidence, draws, true, mean, np.random.default_rng([options.seed, 2]))
+    return Findings(
+        u=u,
+        log_likelihood=log_likelihood,
+        spread=spread,
+        limits=intervals.limits,
+        methods=intervals.methods,
+        of_functions=intervals.of_functions,
+        draws=draws,
+        sample=None if options.samples_posterior else sample,
+        last_states=last_states,
+        rows={"fitted": mean, "predicted_low": low, "predicted_high": high, "residual": residual},
+        details=details,
+        doubts=doubts,
+        remarks=remarks,
+        variables={
+            "start_log_likelihood": ("search_start", np.where(np.isfinite(found.ends), found.ends, np.nan)),
+            **profile_curves(space, intervals.profiles),
+        },
+        groups=groups,
+    )
+
+
+def _intervals(
+    objective: Objective,
+    u: np.ndarray,
+    spread: uncertainty.Spread,
+    asked: list[int],
+    journal: Journal,
+    progress: Callable[[float], None],
+) -> _Intervals:
+    """Profile the coordinates that were `asked` for, and those whose normal approximation turns out to be poor."""
+    region, limits = Region(objective, u, spread), spread.intervals(u)
+    doubtful = region.doubtful()
+    # With many coordinates the profiles would take far longer than the fit, so they are only made when asked for.
+    walked, done = sorted({*asked, *np.flatnonzero(doubtful & (not objective.many)).tolist()}), []
+
+    def walk(i: int) -> Profile:
+        done.append(found := journal.step(f"profile {i}", Profile, lambda: region.of_coordinate(i)))
+        progress(len(done) / len(walked))
+        return found
+
+    found = dict(zip(walked, on_every_core(walk, walked), strict=True))
+    if not asked and not any(region.is_poor(i, profile) for i, profile in found.items()):
+        methods = ["rough" if doubtful[i] and i not in found else "normal" for i in range(len(u))]
+        return _Intervals(limits, methods, ByDeltaMethod(spread), {})
+    for profile in found.values():
+        region.include(profile)
+    for i in found:
+        limits[:, i] = region.edge[:, i].min(), region.edge[:, i].max()
+    methods = ["profile" if i in found else "rough" if doubtful[i] else "normal" for i in range(len(u))]
+    return _Intervals(limits, methods, ByProfile(region), found)
 
 
 def _tight(objective: Objective, u: np.ndarray) -> tuple[np.ndarray, float, float]:
     """Return every row's mean and the log-likelihood on yet shorter steps, and a bound on the latter's error."""
-    refine, rows, totals = objective.refinement, np.arange(len(objective.data.count)), []
+    refine, evidence, totals = objective.refinement, objective.evidence, []
     for factor in (2, 4):
         objective.refinement = factor * refine
-        mean = objective.observation(u, "reporting") * objective.true(u[None], rows)[0]
-        totals.append(float(objective.total(u, np.asarray(objective.family.link(mean[objective.data.fitted])))))
+        true = objective.whole_runs(u[None])[0][0]
+        totals.append(float(objective.total(u, true[objective.counts.rows])))
     objective.refinement = refine
-    if not np.isfinite(mean).all():
+    if not np.isfinite(true).all():
         raise ComputationError("The fitted model cannot be solved to the end of the data. Narrow the bounds.")
-    return mean, totals[1], abs(totals[1] - totals[0])
-
-
-def _profile_curves(space: Space, profiles: dict[int, uncertainty.Profile]) -> dict[str, result.Variable]:
-    if not profiles:
-        return {}
-    value, drop = np.full((2, space.size, max(len(profile.drop) for profile in profiles.values())), np.nan)
-    for i, profile in profiles.items():
-        value[i, : len(profile.drop)] = space.values(np.outer(profile.coordinate, np.ones(space.size)))[:, i]
-        drop[i, : len(profile.drop)] = profile.drop
-    return {"profile_value": (("parameter", "point"), value), "profile_drop": (("parameter", "point"), drop)}
+    scale = Counts.of(evidence.series, fitted=False).observation(evidence.observation(u))[0]
+    return scale * true, totals[1], abs(totals[1] - totals[0])

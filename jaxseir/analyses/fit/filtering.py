@@ -1,7 +1,8 @@
-"""One filter's log-likelihood, and what its weights say about the data."""
+"""A filter's log-likelihood, and what its weights say about the data."""
 
 import functools
 import warnings
+from collections.abc import Sequence
 from typing import NoReturn
 
 import jax
@@ -10,12 +11,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxseir.analyses.fit.observations import Observations
+from jaxseir.analyses.fit.evidence import Evidence
 from jaxseir.analyses.fit.particles import Filter, Filtered, filtered
-from jaxseir.analyses.fit.space import Space
 from jaxseir.arrays import Scalar, Value, under_transformation
 from jaxseir.errors import InputError, InputWarning
-from jaxseir.scenario import Scenario
 from jaxseir.solve.status import Status
 
 #: A row is unexplained if its weight falls on fewer particles than this, or if its likelihood is below the second.
@@ -23,19 +22,21 @@ _FEWEST_EFFECTIVE, _LEAST_LIKELIHOOD = 2.0, 1e-9
 _MOST_LISTED = 6
 
 
-def of_one_filter(
-    scenario: Scenario, data: Observations, fixed: dict[str, Value], particles: int, seed: int | Int[Array, ""]
-) -> Scalar:
+def of_one_filter(evidence: Evidence, particles: int, seed: int | Int[Array, ""]) -> Scalar:
     """Return one filter's log-likelihood. Outside a transformation, warn where it is not to be trusted."""
-    given = Filter.of(scenario, [data], fixed, Space(()))
-    if under_transformation((given, seed)):
-        return _without_gradient(particles, given, jnp.array([seed, 0]))
-    found = jax.device_get(filtered(given, particles, np.array([seed, 0]), np.zeros(0)))
-    if found.status:
-        warnings.warn(f"Some particles failed: {Status(found.status).explanation}", InputWarning, stacklevel=3)
-    elif len(rows := unexplained(data, *by_row(given, found))):
-        warnings.warn(describe_unexplained(data, rows), InputWarning, stacklevel=3)
-    return jnp.asarray(found.log_likelihoods.sum())
+    sites = [Filter.of(evidence, site) for site in evidence.sites]
+    if under_transformation((sites, seed)):
+        return sum(
+            (_without_gradient(particles, each, jnp.array([seed, i])) for i, each in enumerate(sites)), jnp.zeros(())
+        )
+    found = jax.device_get(
+        [filtered(each, particles, np.array([seed, i]), np.zeros(0)) for i, each in enumerate(sites)]
+    )
+    if status := max(int(each.status) for each in found):
+        warnings.warn(describe_failures(status), InputWarning, stacklevel=3)
+    elif len(rows := unexplained(evidence, *by_row(sites, found)[:2])):
+        warnings.warn(describe_unexplained(evidence, rows), InputWarning, stacklevel=3)
+    return jnp.asarray(sum(each.log_likelihoods.sum() for each in found))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -51,23 +52,45 @@ def _refuse(*_: object) -> NoReturn:
     )
 
 
-def by_row(given: Filter, found: Filtered) -> tuple[Float[np.ndarray, " row"], Float[np.ndarray, " row"]]:
-    """Return the log-likelihood and the effective sample size at each row of the first series."""
-    stops = given.timetable.within[0][:, 0]
-    return np.asarray(found.log_likelihoods)[stops], np.asarray(found.effective_sizes)[stops]
+def log_mean_exp(totals: Float[np.ndarray, "filter site"]) -> tuple[float, float]:
+    """Return the log-likelihood from several filters at each site, and its standard error by the jackknife.
+
+    A filter's likelihood is unbiased and its logarithm is not, so the likelihoods are what is averaged.
+    """
+
+    def averaged(chosen: np.ndarray) -> float:
+        return float(np.sum(np.logaddexp.reduce(chosen, axis=0) - np.log(len(chosen))))
+
+    without_one = [averaged(np.delete(totals, i, axis=0)) for i in range(len(totals))]
+    return averaged(totals), float(np.sqrt(len(totals) - 1) * np.std(without_one))
+
+
+def by_row(sites: Sequence[Filter], found: Sequence[Filtered]) -> list[np.ndarray]:
+    """Return the log-likelihood, the effective sample size, the mean and the predictions at every row."""
+    parts = [
+        (each.log_likelihoods[stops], each.effective_sizes[stops], each.means[stops, i], each.predictions[stops, i])
+        for site, each in zip(sites, found, strict=True)
+        for i, stops in enumerate(within[:, 0] for within in site.timetable.within)
+    ]
+    return list(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def unexplained(
-    data: Observations, log_likelihoods: np.ndarray, effective_sizes: np.ndarray
+    evidence: Evidence, log_likelihoods: np.ndarray, effective_sizes: np.ndarray
 ) -> Int[np.ndarray, " row"]:
-    """Return the rows whose count next to no particle could have given."""
-    rows = data.fitted
-    return rows[(effective_sizes[rows] < _FEWEST_EFFECTIVE) | (log_likelihoods[rows] < np.log(_LEAST_LIKELIHOOD))]
+    """Return the rows whose count next to no particle could have given. Series that end together share a likelihood."""
+    rows, least = evidence.counts.rows, max(len(site.series) for site in evidence.sites) * np.log(_LEAST_LIKELIHOOD)
+    return rows[(effective_sizes[rows] < _FEWEST_EFFECTIVE) | (log_likelihoods[rows] < least)]
 
 
-def describe_unexplained(data: Observations, rows: Int[np.ndarray, " row"]) -> str:
-    listed = ", ".join(data.labels[row] for row in rows[:_MOST_LISTED]) + ", ..." * (len(rows) > _MOST_LISTED)
+def describe_unexplained(evidence: Evidence, rows: Int[np.ndarray, " row"]) -> str:
+    labels = list(dict.fromkeys(evidence.joined("labels")[rows]))
+    listed = ", ".join(labels[:_MOST_LISTED]) + ", ..." * (len(labels) > _MOST_LISTED)
     return (
-        f"The filter could not explain {len(rows)} of {len(data.fitted)} rows ({listed}), so its log-likelihood is "
-        "noisy and may be far too low. Check those counts, allow more noise or imports, or use more particles."
+        f"The filter could not explain {len(rows)} of {len(evidence.counts.y)} rows ({listed}), so its log-likelihood "
+        "is noisy and may be too low. Check those counts, allow more noise or imports, or use more particles."
     )
+
+
+def describe_failures(status: int) -> str:
+    return f"Some particles failed, and were given no weight: {Status(status).explanation}"

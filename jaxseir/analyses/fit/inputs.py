@@ -1,12 +1,14 @@
-"""From a case file to the rows that a fit sees."""
+"""From the case files to the rows that a fit sees."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
 from jaxseir.analyses.fit.families import FAMILIES, Family, OwnDensity
 from jaxseir.analyses.fit.observations import Observations, observed_in
 from jaxseir.analyses.fit.options import FitOptions
+from jaxseir.analyses.fit.series import Section
 from jaxseir.dates import undated
 from jaxseir.errors import InputError, InputWarning
 from jaxseir.options import Choice
@@ -15,55 +17,134 @@ from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import check_campaigns
 from jaxseir.scenario.checks import check_tables
 from jaxseir.scenario.scenario import default_start, replaced
+from jaxseir.solve.observed import Observed
 from jaxseir.solve.process import check_process
+from jaxseir.system.system import System
 from jaxseir.units import TIE, scalar
 
 MAX_ROWS = 20_000
 MAX_YEARS = 300
+#: The rows of a survey are never running totals, however they rise.
+_SURVEY = {"cumulative": False}
 
 
-def prepare(scenario: Scenario, data: object, options: FitOptions) -> tuple[Scenario, Observations]:
-    """Read the data. Return the scenario, starting where the fit does, and the rows."""
+def observations(scenario: Scenario, section: Section) -> Observations:
+    """Read one series. A message about one under [fit.series] begins with its name."""
+    try:
+        return _observations(scenario, section)
+    except InputError as error:
+        raise InputError(f"{section.place}: {str(error).replace('fit.', '')}" if section.name else str(error)) from None
+
+
+def _observations(scenario: Scenario, section: Section) -> Observations:
+    options = section.options
     observed, family = observed_in(scenario, options.observe, options.group), family_of(scenario, options)
-    series = _read(data, options, family)
+    series, tested = _read(section.data, options, family), None
     if series.cumulative and not observed.incidence:
         raise InputError(
             f"{series.column!r} was read as running totals, but fit.observe = {options.observe!r} is a compartment. "
             "Observe the flow that the totals add up, or set `cumulative` to false."
         )
+    count, survey = series.count, family.name == "binomial"
+    if survey:
+        observed, tested = _surveyed(scenario, observed), _tested(section, series)
+        count, tested = np.where(tested > 0, count, np.nan), np.where(tested > 0, tested, 1)
     start, end = (series.start, series.end) if observed.incidence else (series.time, series.time)
-    scenario = replaced(scenario, start=_start(scenario, options, float(start[0])))
-    check_campaigns(scenario)
-    if len(series) > MAX_ROWS or end[-1] - scenario.start > MAX_YEARS:
+    keys = section.key_of("reporting", shared=not survey), None if survey else section.key_of("dispersion")
+    held_out = np.zeros(len(series), bool)
+    return Observations(
+        observed,
+        family,
+        start,
+        end,
+        count,
+        held_out,
+        series.labels,
+        series.column,
+        series.calendar,
+        section.name,
+        *keys,
+        tested,
+    )
+
+
+def at_site(scenario: Scenario, series: list[Observations], options: FitOptions) -> tuple[Scenario, list[Observations]]:
+    """Return a site's scenario, starting where its fit does, and its series with any tail held out."""
+    if len({data.calendar for data in series}) > 1:
+        dated, other = (next(d.name or d.column for d in series if d.calendar is kind) for kind in (True, False))
         raise InputError(
-            f"fit.data has {len(series):,} rows, ending {end[-1] - scenario.start:.4g} years after the start at "
+            f"The series {dated!r} has dates, but {other!r} has times from an origin. Put both on one clock."
+        )
+    first, last = min(float(data.start[0]) for data in series), max(float(data.end[-1]) for data in series)
+    scenario, rows = replaced(scenario, start=_start(scenario, options, first)), max(len(data.count) for data in series)
+    check_campaigns(scenario)
+    if rows > MAX_ROWS or last - scenario.start > MAX_YEARS:
+        raise InputError(
+            f"fit.data has {rows:,} rows, ending {last - scenario.start:.4g} years after the start at "
             f"{scenario.start:g}: past the limit of {MAX_ROWS:,} rows and {MAX_YEARS} years. Set `first` and `last`, "
             "or check `time_unit` and `start`."
         )
-    check_tables(scenario, float(end[-1] - scenario.start))
+    check_tables(scenario, last - scenario.start)
     if options.by_chance:
-        check_process(scenario, float(end[-1] - scenario.start), observed.names)
-    held_out = np.zeros(len(series), bool)
-    if options.holdout is not None:
-        holdout = scalar(options.holdout, "time", "fit.holdout")
-        # A row goes by its middle, and a reading by the time since the one before, so rounding moves none.
-        middle = (start + end) / 2 if observed.incidence else (end + np.append(end[0], end[:-1])) / 2
-        held_out = (middle > end[-1] - holdout) & (holdout > 0)
-        known = ~np.isnan(series.count)
-        if holdout and not (known[held_out].any() and known[~held_out].any()):
-            raise InputError(
-                f"fit.holdout = {options.holdout!r} leaves no counts to forecast, or none to fit: the data span "
-                f'{end[-1] - start[0]:.4g} years. Give a time within that, such as "2 years" or "10 days".'
-            )
-    return scenario, Observations(
-        observed, family, start, end, series.count, held_out, series.labels, series.column, series.calendar
-    )
+        check_process(scenario, last - scenario.start, [name for data in series for name in data.observed.names])
+    if options.holdout is None or not (holdout := scalar(options.holdout, "time", "fit.holdout")):
+        return scenario, series
+    series = [replace(data, held_out=_middles(data) > last - holdout) for data in series]
+    if not all(len(data.fitted) for data in series) or all(np.isnan(d.count[d.held_out]).all() for d in series):
+        raise InputError(
+            f"fit.holdout = {options.holdout!r} leaves no counts to forecast, or a series with none to fit: the data "
+            f'span {last - first:.4g} years. Give a time within that, such as "2 years" or "10 days".'
+        )
+    return scenario, series
+
+
+def _middles(data: Observations) -> np.ndarray:
+    """A row goes by its middle, and a reading by the time since the one before, so that rounding moves none."""
+    return (data.end + (data.start if data.observed.incidence else np.append(data.end[0], data.end[:-1]))) / 2
+
+
+def _surveyed(scenario: Scenario, observed: Observed) -> Observed:
+    """A survey reads compartments as a share of their population. An output must be such a share already."""
+    outputs = [name in scenario.model.outputs for name in observed.names]
+    if observed.incidence or any(outputs) != all(outputs):
+        raise InputError(
+            f"fit.observe = {list(observed.names)}, but a survey finds people as they are. Name the compartments that "
+            'test positive, as in observe = ["R"], or else an output that is the share who do.'
+        )
+    return observed if all(outputs) else replace(observed, among=System.of(scenario).population_of(observed.names[0]))
+
+
+def _tested(section: Section, positives: Cases) -> np.ndarray:
+    options = section.options
+    source = options.data if section.data is None else section.data
+    if isinstance(source, Cases):
+        raise InputError(
+            "fit.tested names a column, but the data have been read already. Give the file or the DataFrame."
+        )
+    tested = cases(source, **options.reading | _SURVEY | {"column": options.tested})  # type: ignore[arg-type]
+    if tested.labels != positives.labels:
+        raise InputError(
+            f"fit.tested = {options.tested!r} does not have the rows of {positives.column!r}. Fill in both."
+        )
+    for row in np.flatnonzero(~np.isnan(positives.count) & ~(positives.count <= tested.count))[:1]:
+        raise InputError(
+            f"At {positives.labels[row]}, {positives.column!r} has {positives.count[row]:g} positives, but "
+            f"{options.tested!r} has {tested.count[row]:g} tested. Correct the row, or swap `column` and `tested`."
+        )
+    return tested.count
 
 
 def family_of(scenario: Scenario, options: FitOptions) -> Family:
     """Return the family that the option `likelihood` names or gives."""
     own = scenario.model.likelihoods
     chosen = Choice(*FAMILIES, *own, or_function=True).read(options.likelihood, "fit.likelihood")
+    if options.tested is not None and chosen == "negative_binomial":  # That is only the default.
+        chosen = "binomial"
+    if (chosen == "binomial") != (options.tested is not None):
+        raise InputError(
+            f"fit.likelihood = {options.likelihood!r} and fit.tested = {options.tested!r}. A survey is binomial, and "
+            "names the column of those tested. Give both, or neither."
+        )
     chosen = own.get(chosen, chosen) if isinstance(chosen, str) else chosen
     if callable(chosen) and not options.by_chance:
         raise InputError(
@@ -81,7 +162,8 @@ def _read(data: object, options: FitOptions, family: Family) -> Cases:
     source = options.data if data is None else data
     if source is None:
         raise InputError('fit.data is missing. Name a case file under [fit], as in data = "cases.csv".')
-    series = source if isinstance(source, Cases) else cases(source, **options.reading)  # type: ignore[arg-type]
+    reading = options.reading | (_SURVEY if family.name == "binomial" else {})
+    series = source if isinstance(source, Cases) else cases(source, **reading)  # type: ignore[arg-type]
     summary, known = series.summary(), series.count[~np.isnan(series.count)]
     if summary["repeated"]:
         raise InputError(
@@ -95,7 +177,7 @@ def _read(data: object, options: FitOptions, family: Family) -> Cases:
         )
     if not len(known):
         raise InputError(f"Every count in {series.column!r} is missing. Choose another `column`, or set `empty`.")
-    if family.name in ("poisson", "negative_binomial") and np.any(np.abs(known - np.round(known)) > 1e-6):
+    if family.name in ("poisson", "negative_binomial", "binomial") and np.any(np.abs(known - np.round(known)) > 1e-6):
         warnings.warn(
             f"{series.column!r} holds values that are not whole, but {family.name} is for counts. If they are "
             'rates or percentages, convert them to people, or use likelihood = "least_squares".',

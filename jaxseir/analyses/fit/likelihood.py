@@ -1,11 +1,11 @@
 """The one likelihood, which `log_likelihood` and every stage of `fit` evaluate, and which JAX differentiates.
 
-They differ only in the control of the time steps. `of_scenario` is under error control. A search needs a hundred
+They differ only in the control of the time steps. `of_site` is under error control. A search needs a hundred
 thousand runs, so `on_lanes` takes equal steps in a batch, and the fit checks its answer on shorter ones.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,10 +15,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxseir.analyses.fit.families import Family
-from jaxseir.analyses.fit.observations import Observations
+from jaxseir.analyses.fit.evidence import Counts, Site
 from jaxseir.analyses.fit.space import Space
-from jaxseir.arrays import Scalar, Value
+from jaxseir.arrays import Rows, Scalar, Value
 from jaxseir.numerics.least_squares import Quadratic
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.initial import fits_population
@@ -26,50 +25,26 @@ from jaxseir.solve.control import FixedSteps
 from jaxseir.solve.integrate import Control
 from jaxseir.solve.observed import Readings, Timetable
 from jaxseir.solve.reverse import reversible
-from jaxseir.solve.runs import Course, accurate_run, run
+from jaxseir.solve.runs import Course, accurate_run, run_on
 from jaxseir.solve.steppers import stepper_for
 from jaxseir.system.cutting import Extent
 from jaxseir.system.lean import without_settings
-from jaxseir.system.system import System
 from jaxseir.xla import compiled
 
-#: The tolerance of `of_scenario`, without a delay and with one.
+#: The tolerance of `of_site`, without a delay and with one.
 _TOLERANCE, _DELAY_TOLERANCE = 1e-10, 1e-8
 
 Coordinates = Float[Array, "lane coordinate"]
 TrueCounts = Float[Array, "row lane"]
 
 
-class Counts(eqx.Module):
-    """The rows of one series that the likelihood sees, and what was counted in them."""
-
-    family: Family = eqx.field(static=True)
-    rows: Int[np.ndarray, " fitted"]
-    y: Float[np.ndarray, " fitted"]
-
-    @classmethod
-    def of(cls, data: Observations) -> "Counts":
-        return cls(data.family, data.fitted, data.count[data.fitted])
-
-    def log_likelihood(self, true: Float[Array, " row"], reporting: Value, dispersion: Value) -> Value:
-        """Score what the model gives for every row, before reporting."""
-        return self.family.total(self.y, self.family.link(reporting * true[self.rows], jnp), dispersion, xp=jnp)
-
-
-def of_scenario(
-    scenario: Scenario, series: Sequence[Observations], reporting: Sequence[Value], dispersion: Sequence[Value]
-) -> Scalar:
-    """Return the log-likelihood of some series together, or minus infinity where the scenario cannot be solved."""
-    ends = [data.fitted[-1] + 1 for data in series]
-    intervals = [(d.start[:n] - scenario.start, d.end[:n] - scenario.start) for d, n in zip(series, ends, strict=True)]
-    timetable, readings = (
-        Timetable.of(intervals),
-        Readings(System.of(scenario), tuple(data.observed for data in series)),
-    )
-    scored = list(zip(map(Counts.of, series), reporting, dispersion, strict=True))
-    return _accurately(
-        readings, Extent.of(scenario, float(timetable.stops[-1])), without_settings(scenario), timetable, scored
-    )
+def of_site(site: Site, observation: Mapping[str, Value]) -> Scalar:
+    """Return the log-likelihood of a site's series together, or minus infinity where its scenario cannot be solved."""
+    # What follows the last fitted row need not be solved.
+    site = site._replace(series=tuple(data.first_rows(data.fitted[-1] + 1) for data in site.series))
+    timetable = site.timetable()
+    extent, counts = Extent.of(site.scenario, float(timetable.stops[-1])), Counts.of(site.series)
+    return _accurately(site.readings, extent, without_settings(site.scenario), timetable, counts, dict(observation))
 
 
 @functools.partial(compiled, static=(0, 1))
@@ -78,41 +53,46 @@ def _accurately(
     extent: Extent,
     scenario: Scenario,
     timetable: Timetable,
-    scored: list[tuple[Counts, Scalar, Scalar]],
+    counts: Counts,
+    observation: dict[str, Array],
 ) -> Scalar:
     tolerance = jnp.asarray(_TOLERANCE if scenario.model.delay is None else _DELAY_TOLERANCE)
     found = timetable.by_row(accurate_run(readings.equations, scenario, timetable.stops, extent, tolerance, readings))
-    total = sum(counts.log_likelihood(true, *values) for true, (counts, *values) in zip(found, scored, strict=True))
+    total = _score(counts, jnp.concatenate(found), {key: value[None] for key, value in observation.items()})
     return jnp.where(~jnp.isnan(total) & fits_population(scenario), total, -jnp.inf)
 
 
-class Likelihood(eqx.Module):
-    """The likelihood of one series, as a function of the coordinates of a `Space`.
+def _score(counts: Counts, true: Float[Array, " row"], observation: Mapping[str, Array]) -> Value:
+    """Score what the model gives for every row, before reporting."""
+    scale, k = counts.observation(observation, jnp)
+    return counts.family.total(counts.y, counts.family.link(scale * true[counts.rows], jnp), k, xp=jnp)
+
+
+class SiteRun(eqx.Module):
+    """One site's run of the model, in equal steps.
 
     Attributes:
-        space: The free values.
+        space: Its free values.
+        columns: Where those lie among the fit's coordinates.
         readings: What is observed.
         extent: What sizes the arrays of a run.
         ring: The steps that a delay model remembers.
         scenario: The values that are not free.
-        fixed: The reporting and the dispersion, which apply where they are not free.
         timetable: The stops of a run.
-        counts: The data.
         control: The time steps.
     """
 
     space: Space = eqx.field(static=True)
+    columns: tuple[int, ...] = eqx.field(static=True)
     readings: Readings = eqx.field(static=True)
     extent: Extent = eqx.field(static=True)
     ring: int = eqx.field(static=True)
     scenario: Scenario
-    fixed: dict[str, Value]
     timetable: Timetable
-    counts: Counts
     control: Control
 
-    def true_counts(self, u: Coordinates, stops_needed: Int[Array, ""] | None = None) -> TrueCounts:
-        """Return what the model gives for every row before reporting, or NaN where it cannot be solved.
+    def __call__(self, u: Coordinates, stops_needed: Int[Array, ""] | None) -> tuple[TrueCounts, Rows]:
+        """Return what the model gives for every row before reporting, and its last state. Both are NaN if it fails.
 
         Troughs are not rescaled. Infection below 1e-308 people is lost, long after any likelihood has ruled it out.
         """
@@ -126,30 +106,46 @@ class Likelihood(eqx.Module):
             initial = course.initial + 1e-100 * (strains @ course.initial) @ strains
             return course._replace(initial=initial * jnp.where(fits_population(scenario), 1, jnp.nan))
 
-        course = jax.vmap(lay_out, out_axes=-1)(u)
+        course = jax.vmap(lay_out, out_axes=-1)(u[:, np.array(self.columns, int)])
         if not self.space.moves_jumps(self.scenario):
             course = course._replace(stops=course.stops[:, 0])
-        state = course.begin(equations, self.ring, rescales=False)
-        readings = run(
-            equations, stepper_for(system.model), self.control, state, course, self.readings, stops_needed=stops_needed
-        )
-        return self.timetable.by_row(readings)[0]
+        state, stepper = course.begin(equations, self.ring, rescales=False), stepper_for(system.model)
+        end, readings = run_on(equations, stepper, self.control, state, course, self.readings, stops_needed)
+        return jnp.concatenate(self.timetable.by_row(readings)), equations.compartments(end.y)
 
-    def observation(self, u: Float[Array, " coordinate"], name: str) -> Value:
-        """Return the reporting or the dispersion at one point."""
-        return (self.fixed | self.space.by_path(self.space.values(u, jnp)))[name]
+
+class Likelihood(eqx.Module):
+    """The likelihood of all the series, as a function of the coordinates of a `Space`.
+
+    `fixed` holds each reporting and dispersion, which apply where they are not free.
+    """
+
+    space: Space = eqx.field(static=True)
+    runs: tuple[SiteRun, ...]
+    fixed: dict[str, Value]
+    counts: Counts
+
+    def true_counts(self, u: Coordinates, stops_needed: Int[Array, " site"] | None = None) -> TrueCounts:
+        """Return every row before reporting, and under those the last state of each site."""
+        found = [run(u, None if stops_needed is None else stops_needed[i]) for i, run in enumerate(self.runs)]
+        return jnp.concatenate([*(rows for rows, _ in found), *(last for _, last in found)])
+
+    def observation(self, u: Float[Array, " coordinate"]) -> dict[str, Array]:
+        """Return each reporting and dispersion at one point, as `Counts.observation` takes them."""
+        values = self.fixed | self.space.by_path(self.space.values(u, jnp))
+        return {key: jnp.asarray(values[key])[None] for key in self.fixed}
+
+    def score(self, u: Float[Array, " coordinate"], true: Float[Array, " row"]) -> Value:
+        """Return the log-likelihood at one point, given what the model gives there."""
+        return _score(self.counts, true, self.observation(u))
 
     def on_lanes(self, u: Coordinates) -> Float[Array, " lane"]:
         """Return the log-likelihood at each point."""
-
-        def score(u: Float[Array, " coordinate"], true: Float[Array, " row"]) -> Value:
-            return self.counts.log_likelihood(true, self.observation(u, "reporting"), self.observation(u, "dispersion"))
-
-        return jnp.asarray(jax.vmap(score, (0, -1))(u, self.true_counts(u)))
+        return jnp.asarray(jax.vmap(self.score, (0, -1))(u, self.true_counts(u)))
 
     def __call__(self, u: Float[Array, " coordinate"], start: Int[Array, ""]) -> Scalar:
         """Return minus the log-likelihood at one point, as a `Landscape` takes it."""
-        if isinstance(self.control, FixedSteps):
+        if isinstance(self.runs[0].control, FixedSteps):
             return -self.on_lanes(u[None])[0]
 
         def value(given: tuple[Likelihood, Coordinates]) -> Scalar:
@@ -159,7 +155,7 @@ class Likelihood(eqx.Module):
 
 
 def forwards(
-    likelihood: Likelihood, u: Coordinates, directions: Coordinates, stops_needed: Int[Array, ""]
+    likelihood: Likelihood, u: Coordinates, directions: Coordinates, stops_needed: Int[Array, " site"]
 ) -> tuple[Float[Array, "lane row"], Float[Array, "lane row"]]:
     """Return each lane's true counts, and their derivative along its own direction."""
     return jax.jvp(lambda u: likelihood.true_counts(u, stops_needed).T, (u,), (directions,))
@@ -202,8 +198,8 @@ def about(
 
     def at_point(u: Array, true: Array, dynamic_slopes: Array) -> Quadratic:
         def link_and_dispersion(u: Array, true: Array) -> tuple[Value, Value]:
-            mean = likelihood.observation(u, "reporting") * jnp.where(used, true, 1.0)
-            return family.link(mean, jnp), likelihood.observation(u, "dispersion")
+            scale, k = likelihood.counts.observation(likelihood.observation(u), jnp)
+            return family.link(scale * jnp.where(used, true, 0.5), jnp), k
 
         lane = np.maximum(np.cumsum(dynamic) - 1, 0)
         true_slopes = jnp.where(np.array(dynamic)[:, None], dynamic_slopes[lane], 0.0)
@@ -211,12 +207,12 @@ def about(
         jacobian, k_slopes = jax.vmap(linear)(scoring.basis, true_slopes)
         value, slope = jax.value_and_grad(lambda link: family.total(y, link, k, used, jnp))(link)
         k_scores = used * family.dispersion_scores(y, link, k)
-        gradient = jacobian @ slope + k_slopes * jnp.sum(k_scores)
+        gradient = jacobian @ slope + jnp.sum(k_slopes * k_scores, axis=1)
 
         information = jnp.asarray(family.information(y, link, k, used, jnp))
         weight = used * jnp.where(scoring.information, information, family.weight(y, link, slope, information))
         # The dispersion is orthogonal to the means in expectation. Its floor keeps a step to a quarter of its range.
-        of_dispersion = k_slopes**2 * jnp.sum(k_scores**2)
+        of_dispersion = jnp.sum((k_slopes * k_scores) ** 2, axis=1)
         diagonal = jnp.where(of_dispersion > 0, jnp.maximum(of_dispersion, 4 * jnp.abs(gradient)), 0)
         return Quadratic(value, gradient, (jacobian * weight) @ jacobian.T + jnp.diag(diagonal))
 

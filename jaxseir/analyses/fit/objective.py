@@ -4,7 +4,7 @@ import contextlib
 import copy
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -12,23 +12,23 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxseir.analyses.fit import likelihood
+from jaxseir.analyses.fit.evidence import Evidence, Site
 from jaxseir.analyses.fit.families import PerRow
-from jaxseir.analyses.fit.likelihood import Counts, Likelihood, Scoring
-from jaxseir.analyses.fit.observations import Observations
-from jaxseir.analyses.fit.space import OBSERVATION, Space
+from jaxseir.analyses.fit.likelihood import Likelihood, Scoring, SiteRun
 from jaxseir.numerics.descent import Height, Landscape, PerStart, Points, StartMask
 from jaxseir.numerics.least_squares import Quadratic
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
 from jaxseir.scenario.scenario import tables
 from jaxseir.solve.control import SHORT_CHUNK, EqualSteps, FixedSteps
-from jaxseir.solve.observed import Readings, Timetable
+from jaxseir.solve.observed import Timetable
 from jaxseir.system.cutting import ECHOES, Extent, repeating
 from jaxseir.system.lean import without_zeros
 from jaxseir.system.system import System
 from jaxseir.xla import (
     FEW_BATCHES,
     MOST_FUSED_ROWS,
+    Effort,
     fused_effort,
     jitted,
     lanes,
@@ -50,51 +50,83 @@ _DELAY_COST, _DELAY_WIDTH = 30, 12
 _GPU_WIDTH = 1024
 
 
-class Objective:
-    """Points `u` are rows of coordinates. `rows` counts the fitted rows to use, from the first.
+class _Steps(NamedTuple):
+    """How one site is stepped. `remembered` bounds the unrefined steps in a delay, and `cost` is that of one."""
 
-    `fixed` holds the reporting and the dispersion where they are not free. `refinement` multiplies the time steps, and
-    `work` counts the steps of one compartment that have been taken so far.
-    """
+    site: Site
+    lean: Scenario
+    extent: Extent
+    per_year: float
+    remembered: int
+    cost: int
+    timetable: Timetable
 
-    def __init__(self, scenario: Scenario, space: Space, data: Observations, fixed: dict[str, float]) -> None:
-        self.scenario, self.space, self.data, self.fixed = scenario, space, data, fixed
-        self.family, self.y = data.family, data.count[data.fitted]
-        self.refinement, self.work = 1, 0.0
-        #: The change in the space's coordinates for each of this objective's own; see `restricted`.
-        self.basis = np.eye(space.size)
-
-        system, paths = (
-            System.of(scenario),
-            {free: resolve(scenario, free.path) for free in space.free if free.path in space.paths},
-        )
+    @classmethod
+    def of(cls, site: Site) -> "_Steps":
+        scenario, timetable = site.scenario, site.timetable()
+        paths = {free: resolve(scenario, free.path) for free in site.space.free}
         shortest = scenario.set({free.path: free.low for free, path in paths.items() if path.is_period})
-        intervals = [(data.start - scenario.start, data.end - scenario.start)]
-        self._timetable, self._readings = Timetable.of(intervals), Readings(system, (data.observed,))
-        self._extent = Extent.of(shortest, float(self._timetable.stops[-1]))
-        self._steps_per_year = max(
-            [_STEPS_PER_YEAR, *(_STEPS_IN_A_PERIOD / float(item.period) for item in scenario.periodic.values())]
-        )
-        self._step_cost, self._remembered, self._width = system.size, 0, lanes.CPU_WIDTH
+        periods = (float(item.period) for item in scenario.periodic.values())
+        per_year = max([_STEPS_PER_YEAR, *(_STEPS_IN_A_PERIOD / period for period in periods)])
+        cost, remembered = System.of(scenario).size, 0
         if (delay := scenario.model.delay) is not None:
             bounds = [bound for free, path in paths.items() if path.head == delay.by for bound in (free.low, free.high)]
             lengths = bounds or [float(scenario.get(delay.by))]
-            self._steps_per_year = max(
-                self._steps_per_year, 1.001 / min(lengths)
-            )  # No step may be longer than the delay.
-            self._remembered = _steps_within(shortest, self._timetable.stops, max(lengths), self._steps_per_year)
-            self._step_cost, self._width = _DELAY_COST * self._step_cost, _DELAY_WIDTH
+            per_year = max(per_year, 1.001 / min(lengths))  # No step may be longer than the delay.
+            cost, remembered = _DELAY_COST * cost, _steps_within(shortest, timetable.stops, max(lengths), per_year)
+        lean, extent = without_zeros(scenario, site.space.paths), Extent.of(shortest, float(timetable.stops[-1]))
+        return cls(site, lean, extent, per_year, remembered, cost, timetable)
+
+    @property
+    def total(self) -> int:
+        """About how many unrefined steps a whole trajectory takes."""
+        return int(max(len(self.timetable.stops), self.per_year * self.timetable.stops[-1]))
+
+    def run(self, refinement: int, *, reverse: bool, fused: bool, in_chunks: bool) -> SiteRun:
+        # Rings come in few sizes, since each is compiled.
+        ring = self.remembered and 2 * 8 ** math.ceil(math.log(max(refinement * self.remembered, 500), 8))
+        steps = np.float64(self.per_year), np.float64(refinement)
+        control = FixedSteps(refinement) if reverse else EqualSteps(*steps, fused, chunk=SHORT_CHUNK * in_chunks)  # type: ignore[arg-type]
         # In reverse every segment takes the same number of steps, so none may be longer than one unrefined step.
-        self._even_timetable = Timetable.of(intervals, 1 / (self._steps_per_year - 1))
+        site, timetable = self.site, self.site.timetable(1 / (self.per_year - 1)) if reverse else self.timetable
+        return SiteRun(site.space, site.columns, site.readings, self.extent, ring, self.lean, timetable, control)
+
+
+class Objective:
+    """Points `u` are rows of coordinates. `rows` counts the fitted rows to use, from the earliest.
+
+    `refinement` multiplies the time steps, and `work` counts the steps of one compartment that have been taken so far.
+    """
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence, self.space, self.counts = evidence, evidence.space, evidence.counts
+        self.family, self.y = self.counts.family, self.counts.y
+        self.refinement, self.work = 1, 0.0
+        #: The change in the space's coordinates for each of this objective's own; see `restricted`.
+        self.basis = np.eye(self.space.size)
+        #: The fitted rows in order of time, by their places among the fitted ones.
+        self.in_order = np.argsort(evidence.elapsed[self.counts.rows], kind="stable")
+
+        self._steps = list(map(_Steps.of, evidence.sites))
+        #: The site of each row, and the stop at which the row ends.
+        self._site_and_stop = np.hstack(
+            [
+                (np.full(len(rows), i), rows[:, 0])
+                for i, each in enumerate(self._steps)
+                for rows in each.timetable.within
+            ]
+        )
+        system, delay = System.of(evidence.sites[0].scenario), evidence.scenario.model.delay
+        self._width = lanes.CPU_WIDTH if delay is None else _DELAY_WIDTH
         self._built: dict[tuple[int, bool, bool], Likelihood] = {}
-        self._lean = without_zeros(scenario, space.paths)
-        self._dynamic = np.array([name not in OBSERVATION for name in space.names])
-        #: Whether gradients are taken in reverse. The loop over a delay's history has no reverse derivative.
+        self._dynamic = np.array([not free.observes for free in self.space.each])
+        #: Whether whole gradients are taken in reverse. A delay's ring has no reverse derivative.
         self.many = self._dynamic.sum() > MANY and delay is None
         # Fused steps skip empty segments, which carry the derivative in a date.
-        self._fused = system.size <= MOST_FUSED_ROWS // 2 and delay is None and not space.moves_jumps(scenario)
-        field = system.field, 0.0, np.ones(system.size), highest_values(self._lean)
-        self._effort = fused_effort(*field, brief=True) if self._fused else "full"
+        moves_jumps = any(site.space.moves_jumps(site.scenario) for site in evidence.sites)
+        self._fused = system.size <= MOST_FUSED_ROWS // 2 and delay is None and not moves_jumps
+        field = system.field, 0.0, np.ones(system.size), highest_values(self._steps[0].lean)
+        self.effort: Effort = fused_effort(*field, brief=True) if self._fused else "full"
 
     @property
     def size(self) -> int:
@@ -104,13 +136,17 @@ class Objective:
     @property
     def steps(self) -> int:
         """About how many steps a whole trajectory takes."""
-        stops = self._timetable.stops
-        return self.refinement * int(max(len(stops), self._steps_per_year * stops[-1]))
+        return self.refinement * max(each.total for each in self._steps)
 
     @property
     def cost(self) -> int:
-        """The work of a whole trajectory."""
-        return self.steps * self._step_cost
+        """The work of a whole trajectory at every site."""
+        return self.refinement * sum(each.total * each.cost for each in self._steps)
+
+    @property
+    def function(self) -> Likelihood:
+        """The likelihood on the present steps, for a kernel to call."""
+        return self._likelihood(self._width, reverse=self.many)
 
     def restricted(self, basis: Float[np.ndarray, "own coordinate"]) -> "Objective":
         """Return this objective over fewer coordinates z, for which the space's are z @ basis."""
@@ -118,33 +154,37 @@ class Objective:
         other.basis = basis
         return other
 
-    def observation(self, u: Points, name: str) -> Float[np.ndarray, "*point 1"]:
-        """Return the reporting or the dispersion at each point, as a column."""
-        if name in self.space.names:
-            return self.space.values(u @ self.basis)[..., self.space.names.index(name), None]
-        return np.full((*u.shape[:-1], 1), self.fixed[name])
+    def observation(self, u: Points) -> tuple[PerRow, PerRow]:
+        """Return what turns each fitted row's true value into its mean at each point, and its family's k."""
+        return self.counts.observation(self.evidence.observation(u @ self.basis))
 
     def true(self, u: Points, which: Int[np.ndarray, " chosen"]) -> PerRow:
         """Return the observed quantity before reporting, in the rows `which` of the data. It is NaN where unsolved."""
         self._count_work(len(u), which)
-        return np.concatenate(self._in_parts(lambda part, width: self._true(part, width, which), u))
+        return np.concatenate(self._in_parts(lambda part, width: self._true(part, width, which)[:, which], u))
+
+    def whole_runs(self, u: Points) -> tuple[PerRow, Float[np.ndarray, "point site row"]]:
+        """Return every row before reporting, and each site's compartments where its data end."""
+        rows = np.arange(len(self.evidence.elapsed))
+        found = np.concatenate(self._in_parts(lambda part, width: self._true(part, width, rows), u))
+        return found[:, rows], found[:, len(rows) :].reshape(len(u), len(self._steps), -1)
 
     def links(self, u: Points) -> PerRow:
-        return np.asarray(self.family.link(self.observation(u, "reporting") * self.true(u, self.data.fitted)))
+        return np.asarray(self.family.link(self.observation(u)[0] * self.true(u, self.counts.rows)))
 
-    def total(self, u: Points, links: PerRow) -> PerStart:
-        total = self.family.total(self.y, links, self.observation(u, "dispersion"))
+    def total(self, u: Points, true: PerRow) -> PerStart:
+        """Return the log-likelihood at each point, given its fitted rows before reporting."""
+        scale, k = self.observation(u)
+        total = self.family.total(self.y, self.family.link(scale * true), k)
         return np.where(np.isfinite(total), total, -np.inf)
 
     def values(self, u: Points) -> PerStart:
         """Return the log-likelihood at each point."""
-        self._count_work(len(u), self.data.fitted)
-
-        def of_part(part: Points, width: int) -> PerStart:
-            true = self._true(part, width, self.data.fitted)
-            return self.total(part, np.asarray(self.family.link(self.observation(part, "reporting") * true)))
-
-        return np.concatenate(self._in_parts(of_part, u))
+        rows = self.counts.rows
+        self._count_work(len(u), rows)
+        return np.concatenate(
+            self._in_parts(lambda part, width: self.total(part, self._true(part, width, rows)[:, rows]), u)
+        )
 
     def about(self, u: Points, rows: int | None = None, *, information: bool = False) -> Quadratic:
         """Return the log-likelihood at each point, with its gradient and a curvature.
@@ -152,7 +192,7 @@ class Objective:
         That is Fisher's `information`, or else one that is safer for a step from far away; see `Family.weight`.
         """
         each = int(self._directions.sum())
-        self._count_work(len(u) * each, self.data.fitted[:rows])
+        self._count_work(len(u) * each, self.counts.rows[self.in_order[:rows]])
         parts = self._in_parts(lambda part, width: self._about(part, width, rows, information), u, each)
         value, gradient, curvature = map(np.concatenate, zip(*parts, strict=True))
         sound = np.isfinite(value) & np.isfinite(gradient).all(1) & np.isfinite(curvature).all((1, 2))
@@ -161,7 +201,7 @@ class Objective:
 
     def landscape(self) -> Landscape[None]:
         """Return minus the log-likelihood, for `descend`."""
-        function = self._likelihood(self._width, reverse=self.many)
+        function = self.function
 
         def evaluate(u: Points, wanted: StartMask) -> Height[None]:
             value, gradient = np.full(len(u), -np.inf), np.zeros_like(u)
@@ -181,7 +221,7 @@ class Objective:
 
     def _count_work(self, busy_lanes: int, which: Int[np.ndarray, " chosen"]) -> None:
         """Count in a CPU's launches on any device, so that a search is the same on all."""
-        share = (self._timetable.within[0][which[-1], 0] + 1) / len(self._timetable.stops)
+        share = self._stops_needed(which).sum() / sum(len(each.timetable.stops) for each in self._steps)
         self.work += math.ceil(busy_lanes / self._width) * self._width * self.cost * share
 
     def _in_parts(self, function: Callable[[Points, int], Result], u: Points, lanes_each: int = 1) -> list[Result]:
@@ -196,45 +236,36 @@ class Objective:
         dynamic = self._directions
         u = np.resize(z @ self.basis, (max(width // int(dynamic.sum()), 1), self.space.size))
         points, directions = np.repeat(u, dynamic.sum(), axis=0), np.tile(self.basis[dynamic], (len(u), 1))
-        runs = self._forwards(points, directions, width, self.data.fitted[:rows])
-        scoring = Scoring(self.basis, np.arange(len(self.y)) < len(self.y[:rows]), information)
+        runs = self._forwards(points, directions, width, self.counts.rows[self.in_order[:rows]])
+        scoring = Scoring(self.basis, np.argsort(self.in_order) < len(self.y[:rows]), information)
         found = likelihood.about(tuple(dynamic.tolist()), self._likelihood(width), u, runs, scoring)
         return Quadratic(*(np.asarray(part)[: len(z)] for part in found))
 
     def _true(self, z: Points, width: int, which: Int[np.ndarray, " chosen"]) -> PerRow:
         ((true, _),) = self._forwards(z @ self.basis, np.zeros((len(z), self.space.size)), width, which)
-        return np.asarray(true)[: len(z), which]
+        return np.asarray(true)[: len(z)]
+
+    def _stops_needed(self, which: Int[np.ndarray, " chosen"]) -> Int[np.ndarray, " site"]:
+        needed, (sites, stops) = np.ones(len(self._steps), int), self._site_and_stop[:, which]
+        np.maximum.at(needed, sites, stops + 1)
+        return needed
 
     def _forwards(
         self, u: Points, directions: Points, width: int, which: Int[np.ndarray, " chosen"]
     ) -> list[tuple[Array, Array]]:
         """Start the runs of some lanes, as far as the last of the rows `which`. They stay on the device."""
-        function, needed = self._likelihood(width), self._timetable.within[0][which[-1], 0] + 1
-        kernel = jitted(likelihood.forwards, (), self._effort)
+        function, needed = self._likelihood(width), self._stops_needed(which)
+        kernel = jitted(likelihood.forwards, (), self.effort)
         members = np.minimum(np.arange(-(-len(u) // width) * width), len(u) - 1).reshape(-1, width)
         return [kernel(function, u[chosen], directions[chosen], needed) for chosen in members]
 
     def _likelihood(self, width: int, *, reverse: bool = False) -> Likelihood:
         if (key := (self.refinement, reverse, width == _GPU_WIDTH)) not in self._built:
-            self._built[key] = on_device(self._build(*key[1:]))
+            runs = (
+                each.run(self.refinement, reverse=reverse, fused=self._fused, in_chunks=key[2]) for each in self._steps
+            )
+            self._built[key] = on_device(Likelihood(self.space, tuple(runs), self.evidence.fixed, self.counts))
         return self._built[key]
-
-    def _build(self, reverse: bool, in_chunks: bool) -> Likelihood:
-        # Rings come in few sizes, since each is compiled.
-        ring = self._remembered and 2 * 8 ** math.ceil(math.log(max(self.refinement * self._remembered, 500), 8))
-        steps = np.float64(self._steps_per_year), np.float64(self.refinement)
-        forwards = EqualSteps(*steps, self._fused, chunk=SHORT_CHUNK * in_chunks)  # type: ignore[arg-type]
-        return Likelihood(
-            self.space,
-            self._readings,
-            self._extent,
-            ring,
-            self._lean,
-            {name: np.asarray(value, float) for name, value in self.fixed.items()},
-            self._even_timetable if reverse else self._timetable,
-            Counts.of(self.data),
-            FixedSteps(self.refinement) if reverse else forwards,
-        )
 
 
 def _steps_within(scenario: Scenario, stops: Float[np.ndarray, " stop"], years: float, steps_per_year: float) -> int:

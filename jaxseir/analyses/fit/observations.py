@@ -1,7 +1,7 @@
 """What was counted, and when."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -16,7 +16,10 @@ from jaxseir.system.system import System
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """One series, in order of calendar time. A reading of prevalence ends where it starts. A missing count is NaN."""
+    """One series, in order of calendar time. A reading of prevalence ends where it starts. A missing count is NaN.
+
+    `reporting` and `dispersion` name the values that apply to it. A survey has the numbers `tested` and no dispersion.
+    """
 
     observed: Observed
     family: Family
@@ -27,11 +30,20 @@ class Observations:
     labels: tuple[str, ...]
     column: str
     calendar: bool
+    name: str = ""
+    reporting: str = "reporting"
+    dispersion: str | None = "dispersion"
+    tested: Float[np.ndarray, " row"] | None = None
 
     @property
     def fitted(self) -> Int[np.ndarray, " fitted"]:
         """The rows that the likelihood sees."""
         return np.flatnonzero(~np.isnan(self.count) & ~self.held_out)
+
+    def first_rows(self, count: int) -> "Observations":
+        """Return the series without the rows after so many."""
+        names = ("start", "end", "count", "held_out", "labels", *(["tested"] if self.tested is not None else []))
+        return replace(self, **{name: getattr(self, name)[:count] for name in names})
 
 
 def observed_in(scenario: Scenario, observe: str | Sequence[str] | None, group: str | None) -> Observed:

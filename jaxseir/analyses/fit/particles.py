@@ -6,7 +6,6 @@ values of what is free, which take a random walk and are resampled with it.
 """
 
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxseir.analyses.fit.evidence import Evidence, Site
 from jaxseir.analyses.fit.families import Family
-from jaxseir.analyses.fit.observations import Observations
 from jaxseir.analyses.fit.space import Space
 from jaxseir.arrays import PerLane, Rows, Scalar, Value, under_transformation
 from jaxseir.numerics import quantiles
@@ -31,7 +30,6 @@ from jaxseir.solve.runs import Course
 from jaxseir.solve.status import Status, failing
 from jaxseir.system.cutting import Extent, revalued
 from jaxseir.system.lean import without_zeros
-from jaxseir.system.system import System
 from jaxseir.system.timeline import Segment, Timeline, present
 from jaxseir.xla import compiled, cores, lanes, on_device, on_every_core, tuned_for_gpu
 
@@ -103,49 +101,55 @@ class _Record(NamedTuple):
 
 
 class Filter(eqx.Module):
-    """A scenario with some series of counts.
+    """One site of a fit, as a filter needs it.
 
-    `fixed` holds the reporting and the dispersion. `counts` holds the count that ends at each stop, or NaN. Where a row
-    `continues` past a stop, what it has read is carried on.
+    Attributes:
+        readings: What is observed.
+        extent: What sizes the arrays of a run.
+        series: Each series' family, and the names of its reporting and its dispersion.
+        space: All that is free in the fit.
+        own: The part of that space which lies in this site's scenario, and its columns.
+        scenario: The values that are not free.
+        fixed: Each reporting and dispersion, which apply where they are not free.
+        timetable: The stops of a run.
+        counts: The count that ends at each stop, or NaN.
+        tested: For a survey, the number tested there. Elsewhere it is 1.
+        continues: Whether a row goes on past a stop, so that what it has read is carried on.
     """
 
     readings: Readings = eqx.field(static=True)
     extent: Extent = eqx.field(static=True)
-    families: tuple[Family, ...] = eqx.field(static=True)
+    series: tuple[tuple[Family, str, str | None], ...] = eqx.field(static=True)
     space: Space = eqx.field(static=True)
+    own: tuple[Space, tuple[int, ...]] = eqx.field(static=True)
     scenario: Scenario
     fixed: dict[str, Value]
     timetable: Timetable
     counts: Float[np.ndarray, "stop series"]
+    tested: Float[np.ndarray, "stop series"]
     continues: Bool[np.ndarray, "stop series"]
 
     @classmethod
-    def of(cls, scenario: Scenario, series: Sequence[Observations], fixed: dict[str, Value], space: Space) -> "Filter":
-        timetable = Timetable.of([(data.start - scenario.start, data.end - scenario.start) for data in series])
-        counts = np.full((len(timetable.stops), len(series)), np.nan)
-        continues = np.zeros(counts.shape, bool)
-        for i, (data, within) in enumerate(zip(series, timetable.within, strict=True)):
+    def of(cls, evidence: Evidence, site: Site) -> "Filter":
+        timetable = site.timetable()
+        shape = len(timetable.stops), len(site.series)
+        counts, tested, continues = np.full(shape, np.nan), np.ones(shape), np.zeros(shape, bool)
+        for i, (data, within) in enumerate(zip(site.series, timetable.within, strict=True)):
             counts[within[data.fitted, 0], i] = data.count[data.fitted]
+            tested[within[:, 0], i] = 1 if data.tested is None else data.tested
             continues[within[:, 1:][within[:, 1:] >= 0], i] = True
-        return cls(
-            Readings(System.of(scenario), tuple(data.observed for data in series)),
-            Extent.of(scenario, float(timetable.stops[-1])),
-            tuple(data.family for data in series),
-            space,
-            without_zeros(scenario, space.paths),
-            fixed,
-            timetable,
-            counts,
-            continues,
-        )
+        series = tuple((data.family, data.reporting, data.dispersion) for data in site.series)
+        static = site.readings, Extent.of(site.scenario, float(timetable.stops[-1])), series, evidence.space
+        lean = without_zeros(site.scenario, site.space.paths)
+        return cls(*static, (site.space, site.columns), lean, evidence.fixed, timetable, counts, tested, continues)
 
     def at(self, u: Float[Array, " coordinate"]) -> tuple[Scenario, dict[str, Value]]:
         """Return the scenario and the values of the observation process at one point."""
         if not self.space.size:
             return self.scenario, self.fixed
-        values = self.space.values(u, jnp)
-        free = {path: value for path, value in self.space.by_path(values).items() if path in self.fixed}
-        return self.space.apply(self.scenario, values), self.fixed | free
+        values, (own, columns) = self.space.values(u, jnp), self.own
+        free = {key: value for key, value in self.space.by_path(values).items() if key in self.fixed}
+        return own.apply(self.scenario, values[np.array(columns, int)]), self.fixed | free
 
 
 def filtered(
@@ -194,7 +198,7 @@ def _begin(
         Process.of(scenario, given.extent.years),
         Course.of(scenario, given.timetable.stops, given.extent, marked=bool(walk)),
     )
-    timeline = course.timeline._replace(constants=course.timeline.constants | process.noise)
+    timeline = process.with_noise(course.timeline)
     bounds = jnp.concatenate([jnp.zeros(1, int), course.stops + 1, course.stops[-1:] + 1])
 
     stream = Stream(lane_keys(seed[0], seed[1], jnp.arange(particles)))
@@ -211,7 +215,7 @@ def _begin(
         stream.after(),
         failing(course.status, jnp.logical_not(fits), Status.NEGATIVE_START),
     )
-    everyone = _Particles(state, jnp.zeros((len(given.families), particles)), jnp.zeros(particles), swarm)
+    everyone = _Particles(state, jnp.zeros((len(given.series), particles)), jnp.zeros(particles), swarm)
     plan = _Plan(timeline, bounds, process.control, observation, None if walk is None else walk.later)
     return plan, [jax.tree.map(lambda a, i=i: jnp.split(a, parts, axis=-1)[i], everyone) for i in range(parts)]
 
@@ -244,14 +248,14 @@ def _to_stop(
     segment, observation = segment_numbered(plan.bounds[stop + 1] - 1)
     readings = jnp.where(continues[stop - 1][:, None], now.readings, 0) + given.readings(state, segment)
     now = now._replace(state=state._replace(y=equations.with_empty_totals(state.y)), readings=readings)
-    return now._replace(log_weights=_log_weights(given, counts[stop], now, segment, observation)), record
+    return now._replace(log_weights=_log_weights(given, stop, now, segment, observation)), record
 
 
 def _of_particles(
     given: Filter, swarm: Swarm, marked: Segment, shared: Segment, observation: dict[str, Value]
 ) -> tuple[Segment, dict[str, Value]]:
     """Give a segment and the observation process a lane for each particle, in those values that are free."""
-    paths, model = [resolve(given.scenario, text) for text in given.space.paths], given.scenario.model
+    paths, model = [resolve(given.scenario, text) for text in given.own[0].paths], given.scenario.model
     heads = {path.head for path in paths}
     in_events = model.cohorts is not None or model.unreached in heads or any(path.is_event for path in paths)
 
@@ -260,7 +264,7 @@ def _of_particles(
         segment = revalued(scenario, marked, given.extent)
         parameters = {name: value for name, value in segment.parameters.items() if name in heads}
         noise = Process.of(scenario, given.extent.years).noise if any(path.is_chance for path in paths) else {}
-        free = {name: jnp.asarray(value) for name, value in values.items() if name in given.space.names}
+        free = {name: value for name, value in values.items() if name in given.space.names}
         return parameters | noise, segment.moves if in_events else None, free
 
     parameters, moves, values = lanes.across(own)(swarm)
@@ -268,13 +272,22 @@ def _of_particles(
 
 
 def _log_weights(
-    given: Filter, counts: Float[Array, " series"], now: _Particles, segment: Segment, observation: dict[str, Value]
+    given: Filter, stop: Int[Array, ""], now: _Particles, segment: Segment, observation: dict[str, Value]
 ) -> PerLane:
+    counts, tested = jnp.asarray(given.counts)[stop], jnp.asarray(given.tested)[stop]
+
     def of_particle(readings: Array, t: Scalar, parameters: dict[str, Array], observation: dict[str, Array]) -> Scalar:
-        values, total = present(t, parameters) | observation, jnp.zeros(())
-        for family, count, reading in zip(given.families, counts, readings, strict=True):
-            density = family.log_density(jnp.nan_to_num(count), observation["reporting"] * reading, values)
-            total += jnp.where(jnp.isnan(count), 0, density)
+        total = jnp.zeros(())
+        for i, (family, reporting, dispersion) in enumerate(given.series):
+            own = {
+                "reporting": observation[reporting],
+                "dispersion": observation[dispersion] if dispersion else tested[i],
+            }
+            mean = own["reporting"] * tested[i] * readings[i]
+            density = family.log_density(
+                jnp.nan_to_num(counts[i]), mean, own["dispersion"], present(t, parameters) | own
+            )
+            total += jnp.where(jnp.isnan(counts[i]), 0, density)
         return total
 
     weights = lanes.across_sharing(of_particle)(now.readings, segment.end, segment.parameters, observation)

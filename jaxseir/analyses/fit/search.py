@@ -38,6 +38,8 @@ class Found(NamedTuple):
     ends: np.ndarray  # The log-likelihood that each start reached, on the search's coarse steps.
     agreeing: int
     shortfall: float  # What further steps would still gain. A user's optimiser may stop short.
+    optima: np.ndarray  # The best of the different optima that were found, on the search's coarse steps.
+    refinement: int  # Of the steps that the best one's accuracy needs.
 
 
 class _Optima(NamedTuple):
@@ -64,7 +66,17 @@ def search(objective: Objective, guess: np.ndarray, options: FitOptions, progres
     progress(1, 1)
     agree = np.abs(optima.ends[:, None] - optima.values[finalists[winners]]) < AGREEMENT / 2
     further = levenberg_marquardt(objective.about, u[None], steps=10, gain=1e-3)[1] - objective.values(u[None])
-    return Found(u, optima.ends, int(agree.any(axis=1).sum()), float(further[0]))
+    return Found(
+        u, optima.ends, int(agree.any(axis=1).sum()), float(further[0]), optima.points[finalists], objective.refinement
+    )
+
+
+def rough_optimum(objective: Objective, guess: np.ndarray, starts: int, seed: int) -> np.ndarray:
+    """Return the best point of a short search on coarse steps, for another method to start from."""
+    random = np.random.default_rng(seed)
+    _choose_steps(objective, np.vstack([guess, random.random((59, len(guess)))]))
+    optima = _in_rounds(objective, guess, starts, random, lambda done, total: None)
+    return optima.points[np.argmax(optima.values)]
 
 
 def _round_size(objective: Objective) -> int:
@@ -147,8 +159,9 @@ def _descend(objective: Objective, u: Points, stopping: Stopping, options: FitOp
 
 def _choose_steps(objective: Objective, u: Points) -> None:
     """Choose the longest steps that get the first year right, to a few percent, nearly everywhere within the bounds."""
-    rows = objective.data.fitted
-    rows = rows[: max(np.sum(objective.data.end[rows] < objective.data.end[rows[0]] + 1), 2)]
+    rows = objective.counts.rows[objective.in_order]
+    elapsed = objective.evidence.elapsed[rows]
+    rows = rows[: max(np.sum(elapsed < elapsed[0] + 1), 2)]
     objective.refinement = 1
     while objective.steps < 100:
         objective.refinement *= 2
@@ -224,7 +237,7 @@ def _settle(objective: Objective, u: Points, options: FitOptions) -> tuple[np.nd
         coarse = objective.links(best)
         objective.refinement *= 2
         fine = objective.links(best)
-        weight = objective.family.information(objective.y, fine, objective.observation(best, "dispersion"))
+        weight = objective.family.information(objective.y, fine, objective.observation(best)[1])
         shift = np.sqrt(np.sum(weight * (fine - coarse) ** 2))
         last = shift < 0.045 or 4 * objective.steps > MAX_STEPS  # The next halving gains a factor of 16.
         # The first comparison is on the search's own steps, which may have ranked the optima wrongly.

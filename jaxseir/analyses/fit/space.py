@@ -1,7 +1,7 @@
 """The free values of a fit, as coordinates that run from 0 at the lower bound to 1 at the upper."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
 from typing import NamedTuple
@@ -25,7 +25,10 @@ MAX_FREE = 64
 
 
 class Free(NamedTuple):
-    """One PATH. It is even on the scale of log(value + offset), or on its own where `offset` is None."""
+    """One PATH. It is even on the scale of log(value + offset), or on its own where `offset` is None.
+
+    It belongs to the series that is its `owner`, or else all share it.
+    """
 
     path: str
     shape: tuple[int, ...]
@@ -33,6 +36,17 @@ class Free(NamedTuple):
     low: float
     high: float
     offset: float | None
+    owner: str = ""
+
+    @property
+    def key(self) -> str:
+        """The name by which a result gives it."""
+        return f"{self.owner}.{self.path}" if self.owner else self.path
+
+    @property
+    def observes(self) -> bool:
+        """Whether it belongs to the observation process."""
+        return self.path in OBSERVATION
 
 
 @dataclass(frozen=True)
@@ -42,14 +56,16 @@ class Space:
     free: tuple[Free, ...]
 
     @classmethod
-    def of(cls, scenario: Scenario, bounds: Mapping[str, object]) -> "Space":
-        space = cls(tuple(_free(scenario, path, pair) for path, pair in flattened(bounds)))
-        if space.size > MAX_FREE:
-            raise InputError(f"fit.free holds {space.size} values, past the limit of {MAX_FREE}. Free fewer.")
+    def of(cls, scenario: Scenario, bounds: Mapping[str, object], owner: str = "") -> "Space":
+        """Read [low, high] for each PATH, which are those of the fit or else of the series that is their `owner`."""
+        section = f"fit.series.{owner}.free" if owner else "fit.free"
+        space = cls(
+            tuple(_free(scenario, path, pair, section)._replace(owner=owner) for path, pair in flattened(bounds))
+        )
         paths = [resolve(scenario, text) for text in space.paths]
         for i, path in enumerate(paths):
             for other in filter(path.overlaps, paths[:i]):
-                raise InputError(f"fit.free names {path.text!r} twice, also as {other.text!r}. Remove one.")
+                raise InputError(f"{section} names {path.text!r} twice, also as {other.text!r}. Remove one.")
         return space
 
     @property
@@ -63,12 +79,16 @@ class Space:
 
     @property
     def names(self) -> list[str]:
-        return [indexed(f.path, index) for f in self.free for index in np.ndindex(f.shape)]
+        return [indexed(f.key, index) for f in self.free for index in np.ndindex(f.shape)]
 
     @property
     def paths(self) -> list[str]:
         """The PATHs that lie in the scenario."""
         return [free.path for free in self.free if free.path not in OBSERVATION]
+
+    def part(self, wanted: Callable[[Free], bool]) -> tuple["Space", tuple[int, ...]]:
+        """Return the space of some of the PATHs, and the columns that it has in this one."""
+        return Space(tuple(filter(wanted, self.free))), tuple(i for i, free in enumerate(self.each) if wanted(free))
 
     def moves_jumps(self, scenario: Scenario) -> bool:
         """Return whether any free value changes the times at which a run is cut."""
@@ -78,7 +98,7 @@ class Space:
     def values(self, u: ArrayT, xp: ModuleType = np) -> ArrayT:
         """Return the values at some coordinates."""
         low, high = (np.array([getattr(free, end) for free in self.each]) for end in ("low", "high"))
-        even = np.array([free.offset is None for free in self.each])
+        even = np.array([free.offset is None for free in self.each], bool)
         first = np.array([1.0 if free.offset is None else free.low + free.offset for free in self.each])
         low, high, even, first = (np.broadcast_to(array, u.shape) for array in (low, high, even, first))
         values = low + xp.where(even, u * (high - low), first * xp.expm1(u * np.log1p((high - low) / first)))
@@ -106,18 +126,18 @@ class Space:
     def coordinates(self, values: Mapping[str, Value | float]) -> np.ndarray:
         """Return the point of the box that is nearest to the values of the PATHs."""
         parts = []
-        for path, _, _, low, high, offset in self.free:
-            x = np.append(np.clip(values[path], low, high), [low, high])
-            x = x if offset is None else np.log(x + offset)
+        for free in self.free:
+            x = np.append(np.clip(values[free.key], free.low, free.high), [free.low, free.high])
+            x = x if free.offset is None else np.log(x + free.offset)
             parts.append((x[:-2] - x[-2]) / (x[-1] - x[-2]))
-        return np.concatenate(parts)
+        return np.concatenate([np.zeros(0), *parts])
 
     def by_path(self, values: ArrayT) -> dict[str, ArrayT]:
         """Split an array whose first axis is the coordinates."""
         found, first = {}, 0
         for free in self.free:
             part = values[first : (first := first + math.prod(free.shape))]
-            found[free.path] = part.reshape(free.shape + part.shape[1:])
+            found[free.key] = part.reshape(free.shape + part.shape[1:])
         return found
 
     def apply(self, scenario: Scenario, values: Value) -> Scenario:
@@ -140,8 +160,8 @@ class Space:
         return replaced(scenario, initial=initial, parameters=parameters).set(others)
 
 
-def _free(scenario: Scenario, path: str, pair: object) -> Free:
-    place = f'fit.free."{path}"'
+def _free(scenario: Scenario, path: str, pair: object, section: str) -> Free:
+    place = f'{section}."{path}"'
     unit, shape = (OBSERVATION[path], ()) if path in OBSERVATION else _unit_and_shape(scenario, path, place)
     bounds = quantity(pair, unit, place) if path in OBSERVATION else resolve(scenario, path).read(pair, place)
     if bounds.shape != (2,) or bounds[0] >= bounds[1]:
@@ -176,6 +196,8 @@ def _unit_and_shape(scenario: Scenario, path: str, place: str) -> tuple[Unit, tu
         fields = ", ".join(f"{path}.{name}" for name in value.fields if name != "period")
         raise InputError(f"{place}: {path} is a schedule. Free its fields: {fields}.")
     field = resolved.key
+    if resolved.is_chance and not str(field).startswith("noise."):
+        raise InputError(f"{place}: {path} is a setting of the solver, and cannot be fitted. Leave it out.")
     if resolved.is_initial and field == scenario.model.remainder:
         raise InputError(f"{place}: {field} is the rest of the population. Free the other compartments.")
     if resolved.is_initial and field == System.of(scenario).structure.waiting:

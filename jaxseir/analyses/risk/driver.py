@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import json
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,13 +15,14 @@ import numpy as np
 from jaxseir.analyses.axes import axes_of
 from jaxseir.analyses.blocks.crew import Crew
 from jaxseir.analyses.blocks.store import model_key, open_store, work_key
+from jaxseir.analyses.draws import Draws
 from jaxseir.analyses.risk.options import RiskOptions
 from jaxseir.analyses.risk.points import checked_points, report_times, started
 from jaxseir.analyses.risk.result import assemble, statistics
 from jaxseir.analyses.risk.runs import Runs
 from jaxseir.arrays import traced
 from jaxseir.errors import InputError, suggest
-from jaxseir.scenario import Scenario
+from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import check_tables
 from jaxseir.system.system import System
 from jaxseir.xla import MOST_FUSED_ROWS, tuned_for_gpu
@@ -28,6 +30,8 @@ from jaxseir.xla import MOST_FUSED_ROWS, tuned_for_gpu
 if TYPE_CHECKING:
     import distributed
     import xarray
+
+    from jaxseir.analyses.draws import FitResult
 
 MAX_POINTS = 10_000
 #: The most runs times reports at one point, all of which are held at once to find the bands.
@@ -50,6 +54,7 @@ def risk(
     observe: str | Sequence[str] | None = None,
     same_shares: bool | None = None,
     transient: int | None = None,
+    draws: "FitResult | None" = None,
     device: str = "auto",
     client: "distributed.Client | None" = None,
     checkpoints: str | os.PathLike[str] | None = None,
@@ -58,7 +63,8 @@ def risk(
     """Return the chance of fade-out by each date, the chance of a large outbreak, and bands for the cases.
 
     Each comes with its sampling error, at every combination of `vary`'s values. The scenario's [chance] section says
-    how the runs are stepped. `device`, `client`, `checkpoints` and `progress` are as in `sweep`.
+    how the runs are stepped. With the `draws` of a fit, the runs take them in turn, and go on from the end of its data.
+    `device`, `client`, `checkpoints` and `progress` are as in `sweep`.
     """
     options = RiskOptions.of(RiskOptions.asked(scenario, locals()))
     if traced(scenario):
@@ -74,13 +80,21 @@ def risk(
             f"risk.runs = {runs:,} with {len(stops):,} reports each is past the limit of {MAX_REPORTED:,} in all. "
             "Ask for fewer runs, or raise risk.every."
         )
+    drawn = None if draws is None else _drawn(scenario, draws, options, list(axes))
+    scenario = scenario if drawn is None else drawn.continued(scenario)
     check_tables(scenario, options.duration)
 
     crew = Crew(device, client, runs * min(system.size, MOST_FUSED_ROWS))
     width = _WIDTH if system.size <= MOST_FUSED_ROWS and runs >= _WIDTH else _NARROW
     width = min(-(-runs // _WIDTH) * _WIDTH, _GPU_WIDTH) if tuned_for_gpu(crew.platform) else width
     firsts, model = range(0, runs, width), model_key(system)
-    key = work_key(scenario, model, axes, dataclasses.replace(options, vary={}), width)
+    key = work_key(
+        scenario,
+        model,
+        axes | ({} if drawn is None else {"": np.c_[drawn.values, drawn.states]}),
+        dataclasses.replace(options, vary={}),
+        width,
+    )
     size = runs * (5 * len(stops) + 8 * system.size + 8 * count * (len(scenario.model.compartments) + 2))
 
     def blocks_of(point: int) -> range:
@@ -97,7 +111,7 @@ def risk(
 
         def jobs() -> Iterator[Runs]:
             for point, numbers in missing.items():
-                begun = started(*points[point], options.transient, list(axes))
+                begun = started(*points[point], options.transient, list(axes), drawn)
                 for number in numbers:
                     first = firsts[number - blocks_of(point).start]
                     yield Runs(number, begun, first, min(first + width, runs), width, options.seed, stops, observed)
@@ -120,7 +134,19 @@ def risk(
                 if progress is not None:
                     progress(done := done + 1, count * len(firsts))
         result = assemble(scenario, axes, options, observed, stops, list(map(store.whole, range(count))))
+    if drawn is not None:
+        result.attrs["draws"] = json.dumps(drawn.describe(by_chance=True))
     return result.assign_attrs(device=crew.description, resumed=min(resumed * width, count * runs))
+
+
+def _drawn(scenario: Scenario, fit: "FitResult", options: RiskOptions, varied: list[str]) -> Draws:
+    """Return a fit's draws, less the values that are varied."""
+    for key in [
+        *["transient"] * bool(options.transient),
+        *(f"vary.{p}" for p in varied if resolve(scenario, p).counts_people_at_start),
+    ]:
+        raise InputError(f"risk.{key} sets where the runs start, but so do the draws. Leave out one of the two.")
+    return Draws.of(fit, scenario, projects=True).without(scenario, varied)
 
 
 def _observed(system: System, given: str | Sequence[str] | None) -> tuple[str, ...]:

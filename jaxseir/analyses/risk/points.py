@@ -8,11 +8,13 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
+from jaxseir.analyses.draws import Draws
 from jaxseir.analyses.risk.options import RiskOptions
 from jaxseir.analyses.risk.runs import Point
 from jaxseir.analyses.simulate.driver import simulate
 from jaxseir.errors import ComputationError, InputError, InputWarning
 from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.initial import with_same_shares
 from jaxseir.scenario.scenario import repeats, replaced
 from jaxseir.solve.process import check_process
 from jaxseir.system.lean import without_settings, without_zeros
@@ -24,8 +26,6 @@ MAX_REPORTS = 100_000
 _SECTIONS = 24
 _TRANSIENT_TOLERANCE = 1e-8
 
-Values = dict[str, float]
-
 
 def checked_points(
     scenario: Scenario, axes: Mapping[str, np.ndarray], options: RiskOptions, observed: tuple[str, ...]
@@ -36,7 +36,7 @@ def checked_points(
         changes = dict(zip(axes, values, strict=True))
         place = " at " * bool(axes) + ", ".join(f"{path} = {value:.10g}" for path, value in changes.items())
         try:
-            point = scenario.set((_in_proportion(scenario, changes) if options.same_shares else {}) | changes)
+            point = scenario.set(with_same_shares(scenario, changes) if options.same_shares else changes)
             check_process(point, options.duration, observed)
             if options.transient:
                 repeats(point)
@@ -52,20 +52,16 @@ def checked_points(
     return found
 
 
-def _in_proportion(scenario: Scenario, changes: Values) -> dict[str, object]:
-    """Return the changes to the initial state that keep its shares of the population that `changes` give."""
-    before = scenario.get("population")
-    after = before.copy()
-    for text, value in changes.items():
-        if (path := resolve(scenario, text)).head == "population":
-            after[path.index] = value
-    return {
-        f"initial.{name}": people * after / np.where(before > 0, before, 1) for name, people in scenario.initial.items()
-    }
-
-
-def started(scenario: Scenario, place: str, transient: int, varied: list[str]) -> Point:
-    """Return a point whose runs start from its initial state, or else from where a `transient` leads."""
+def started(scenario: Scenario, place: str, transient: int, varied: list[str], draws: Draws | None) -> Point:
+    """Return a point whose runs start from its initial state, from where a `transient` leads, or from a fit's draws."""
+    if draws is not None and draws.states is not None:
+        return Point(
+            without_zeros(draws.continued(scenario), [*varied, *draws.paths]),
+            draws.states.T,
+            place,
+            draws.paths,
+            draws.values,
+        )
     names, lean = scenario.model.compartments, without_zeros(scenario, varied)
     if not transient:
         return Point(lean, np.concatenate([np.ravel(scenario.initial_state()[name]) for name in names])[:, None], place)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxseir.analyses.blocks.local import Results
 from jaxseir.analyses.risk.options import RiskOptions
+from jaxseir.numerics.sampling_error import NORMAL_QUANTILE, wilson
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.system.system import System
 from jaxseir.units import TIE, unit_label
@@ -17,8 +18,6 @@ if TYPE_CHECKING:
 
 #: The quantiles of the bands.
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
-#: The standard errors in half of a 95% interval.
-_Z = 1.959964
 #: Each probability, and what it is given over.
 PROBABILITIES = {
     "fade_out_probability": "time",
@@ -31,13 +30,6 @@ _DIMS = {
     **dict.fromkeys(("mean_cases", "mean_cases_error"), ("time",)),
     **dict.fromkeys(("mean_infections_by_group", "mean_infections_by_group_error"), ("group",)),
 }
-
-
-def wilson(share: np.ndarray, runs: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return Wilson's 95% interval for a probability, which still has a width where no run or every run succeeded."""
-    centre, half = share + _Z**2 / (2 * runs), _Z * np.sqrt(share * (1 - share) / runs + (_Z / (2 * runs)) ** 2)
-    low, high = (np.clip((centre + side * half) / (1 + _Z**2 / runs), 0, 1) for side in (-1, 1))
-    return np.where(share > 0, low, 0), np.where(share < 1, high, 1)
 
 
 def statistics(system: System, runs: Results, stops: np.ndarray, sizes: Sequence[float]) -> Results:
@@ -62,9 +54,9 @@ def statistics(system: System, runs: Results, stops: np.ndarray, sizes: Sequence
                 np.ceil(count * levels + side * np.sqrt(count * levels * (1 - levels))).astype(int) - 1, 0, count - 1
             ),
         ]
-        for side in (-_Z, 0, _Z)
+        for side in (-NORMAL_QUANTILE, 0, NORMAL_QUANTILE)
     )
-    found |= {"cases": middle.T.astype(float), "cases_error": (high - low).T.astype(float) / (2 * _Z)}
+    found |= {"cases": middle.T.astype(float), "cases_error": (high - low).T.astype(float) / (2 * NORMAL_QUANTILE)}
     for name, values in [("mean_cases", cases), *[("mean_infections_by_group", by_group)] * bool(system.shape)]:
         found[name] = values.mean(axis=-1, dtype=float)
         found[f"{name}_error"] = np.array([row.std(ddof=1, dtype=float) for row in values]) / math.sqrt(count)

@@ -28,11 +28,16 @@ from jaxseir.xla import compiled, lanes
 
 
 class Point(NamedTuple):
-    """A scenario, and the initial states that its runs take in turn. `place` names it in a message."""
+    """A scenario, and the initial states that its runs take in turn. `place` names it in a message.
+
+    Each of those states may come with `values` of its own for some `paths`, as the draws of a fit do.
+    """
 
     scenario: Scenario
     starts: Float[np.ndarray, "row start"]
     place: str
+    paths: tuple[str, ...] = ()
+    values: Float[np.ndarray, "start path"] | None = None
 
 
 @dataclass(frozen=True)
@@ -56,13 +61,14 @@ class Runs(Job):
         return replace(self, point=self.point._replace(scenario=change(self.point.scenario)))
 
     def run(self, device: jax.Device, stop: threading.Event, report: Callable[[float], None]) -> Results:
-        scenario, runs = self.point.scenario, np.minimum(self.first + np.arange(self.width), self.last - 1)
-        extent, initial = (
-            Extent.of(scenario, float(self.stops[-1])),
-            self.point.starts[:, runs % self.point.starts.shape[1]],
-        )
+        (scenario, starts, _, paths, values), stops = self.point, self.stops
+        runs = np.minimum(self.first + np.arange(self.width), self.last - 1)
+        extent, chosen = Extent.of(scenario, float(stops[-1])), runs % starts.shape[1]
+        own = {} if values is None else dict(zip(paths, values[chosen].T, strict=True))
         with jax.default_device(device):
-            found = _by_chance(extent, self.observed, scenario, self.stops, initial, np.asarray(self.seed), runs)
+            found = _by_chance(
+                extent, self.observed, scenario, own, stops, starts[:, chosen], np.asarray(self.seed), runs
+            )
         results = {name: np.asarray(values)[..., : self.size] for name, values in found.items()}
         for lane in np.flatnonzero(status := results.pop("status"))[:1]:
             cause = why_failed(scenario, status[lane], results["final"][:, lane])
@@ -99,18 +105,21 @@ def _by_chance(
     extent: Extent,
     observed: tuple[str, ...],
     scenario: Scenario,
+    own: dict[str, PerLane],
     stops: Value,
     initial: Float[Array, "row lane"],
     seed: Int[Array, ""],
     runs: Int[Array, " lane"],
 ) -> dict[str, Array]:
-    system, process, course = (
-        System.of(scenario),
-        Process.of(scenario, extent.years),
-        Course.of(scenario, stops, extent),
-    )
+    system, process = System.of(scenario), Process.of(scenario, extent.years)
     equations = ModelEquations(system, counted=tuple(dict.fromkeys((*system.host_infection_flows, *observed))))
-    timeline = lanes.one_lane(course.timeline._replace(constants=course.timeline.constants | process.noise))
+
+    def lay_out(changes: dict[str, PerLane]) -> Course:
+        changed = scenario.set(changes) if changes else scenario
+        course = Course.of(changed, stops, extent)
+        return course._replace(timeline=Process.of(changed, extent.years).with_noise(course.timeline))
+
+    course = lanes.across(lay_out)(own) if own else lanes.one_lane(lay_out(own))
 
     def read(state: State, segment: Segment) -> tuple[Array, LaneMask]:
         return lanes.add_up([_total(equations, state, observed)]).astype(jnp.float32), _anyone_infected(system, state)
@@ -122,12 +131,12 @@ def _by_chance(
         process.stepper,
         process.control,
         state._replace(watched=watched),
-        timeline,
+        course.timeline,
         _FadeOut(equations, read),
     )
     return {
-        "cases": cases[course.stops],
-        "infected": infected[course.stops],
+        "cases": jnp.take_along_axis(cases, course.stops, axis=0),
+        "infected": jnp.take_along_axis(infected, course.stops, axis=0),
         "infections": end.watched.infections,
         "first_fade_out": end.watched.first_fade_out - scenario.start,
         "final": equations.compartments(end.y),

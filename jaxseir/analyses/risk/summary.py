@@ -1,5 +1,6 @@
 """The summary of a `risk`. Where values are varied, each number is a list over them."""
 
+import json
 import math
 from typing import TYPE_CHECKING
 
@@ -46,6 +47,7 @@ def summarise(result: "xarray.Dataset") -> Summary:
             for level in QUANTILES
         },
     }
+    summary |= {"draws": json.loads(result.attrs["draws"])} if "draws" in result.attrs else {}
     return summary | {"even_chance": even_chance(result), "notes": _notes(result)}
 
 
@@ -72,6 +74,8 @@ def even_chance(result: "xarray.Dataset") -> Summary | None:
 
 def _notes(result: "xarray.Dataset") -> list[str]:
     notes = []
+    if "draws" in result.attrs:
+        notes.append("The sampling errors are those of the runs. They leave out that the draws are a sample too.")
     if not result["infections"].values.any():
         notes.append("Nobody is infected in any run. Check [initial], or give imports.")
     if (result["first_fade_out_probability"] > result["fade_out_probability"] + 1e-9).any():

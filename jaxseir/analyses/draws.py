@@ -1,0 +1,170 @@
+"""The draws of a fit, as the other commands take them: values for some PATHs, and a state at the end of the data."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxseir.errors import InputError, InputWarning, suggest
+from jaxseir.numerics.sampling_error import wilson
+from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.initial import with_same_shares
+from jaxseir.scenario.scenario import replaced
+from jaxseir.scenario.settings import warn_of_caveats
+from jaxseir.summaries import Summary
+from jaxseir.system.system import System
+from jaxseir.words import listed
+
+if TYPE_CHECKING:
+    import xarray
+
+    from jaxseir.analyses.fit.result import Fit
+
+    FitResult: TypeAlias = Fit | xarray.Dataset
+
+#: The limits of a band.
+BAND = (0.025, 0.975)
+_MOST_NAMED = 6
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The part of a fit that bears on one scenario.
+
+    Attributes:
+        paths: The PATHs that were fitted, other than the initial state and the observation process.
+        values: Their values in each draw.
+        states: Each draw's compartments at the `end` of the data, if they are for a projection.
+        origin: Where the draws come from, in words.
+    """
+
+    paths: tuple[str, ...]
+    values: Float[np.ndarray, "draw path"]
+    states: Float[np.ndarray, "draw row"] | None
+    end: float
+    origin: str
+
+    @classmethod
+    def of(cls, fit: "FitResult", scenario: Scenario, *, projects: bool = False) -> "Draws":
+        """Check a fit against a scenario, and repeat its caveats. Work that `projects` goes on from the data's end."""
+        result: Any = fit.to_xarray() if hasattr(fit, "to_xarray") else fit
+        if getattr(result, "attrs", {}).get("kind") != "fit":
+            raise InputError(
+                "draws is not the result of a fit. Give what jaxseir.fit returned, or the result.nc of one."
+            )
+        warn_of_caveats(filter(None, result.attrs.get("caveats", "").split("\n")))
+        if "site" in result.dims:
+            result = _at_site(result, scenario)
+        names = result["path" if "path" in result.coords else "parameter"].values.tolist()
+        try:
+            places = {
+                i: resolve(scenario, name) for i, name in enumerate(names) if name not in ("reporting", "dispersion")
+            }
+            chosen = [i for i, place in places.items() if not place.is_initial]
+            changed = [
+                names[i] for i in chosen if not np.isclose(scenario.get(names[i]), result["estimate"][i], 1e-6, 0)
+            ]
+        except InputError as error:
+            raise InputError(
+                f"The draws do not fit this scenario. Use the scenario.toml that the fit wrote. {error}"
+            ) from None
+        if changed:
+            message = f"The scenario's {_some(changed)} is not the fit's estimate, and each draw replaces it."
+            warnings.warn(message, InputWarning, stacklevel=3)
+        found = cls(
+            tuple(names[i] for i in chosen), result["draws"].values[:, chosen], None, np.nan, _origin(result.attrs)
+        )
+        return found._with_states(result, scenario) if projects else found
+
+    def _with_states(self, result: "xarray.Dataset", scenario: Scenario) -> "Draws":
+        model = scenario.model
+        if "final_state" not in result:
+            raise InputError("This fit is from a release that kept no state at the end of the data. Run the fit again.")
+        if model.delay is not None:
+            raise InputError(
+                f"Model {model.name!r} has a delay, so one state is not enough to go on from. Leave out the draws, and "
+                "run the fitted scenario from its own start."
+            )
+        theirs: list[list[str]] = [
+            result[name].values.tolist() if name in result.coords else [] for name in ("compartment", "group")
+        ]
+        if theirs != [list(model.compartments), list(scenario.groups)]:
+            raise InputError(
+                f"The fit has the compartments {', '.join(theirs[0])} in {len(theirs[1])} groups, which are not this "
+                "scenario's. Use the scenario.toml that the fit wrote."
+            )
+        states = result["final_state"].values.reshape(len(self), -1)
+        known = np.isfinite(states).all(axis=1)
+        return replace(self, values=self.values[known], states=states[known], end=float(result["final_time"]))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def without(self, scenario: Scenario, paths: Iterable[str]) -> "Draws":
+        """Leave out the values that these PATHs set."""
+        others = [resolve(scenario, path) for path in paths]
+        kept = [i for i, path in enumerate(self.paths) if not any(map(resolve(scenario, path).overlaps, others))]
+        return replace(self, paths=tuple(self.paths[i] for i in kept), values=self.values[:, kept])
+
+    def applied(self, scenario: Scenario, number: int) -> Scenario:
+        """Return the scenario with one draw's values. The initial state keeps its shares of a drawn population."""
+        changes = dict(zip(self.paths, self.values[number], strict=True))
+        return scenario.set(with_same_shares(scenario, changes))
+
+    def continued(self, scenario: Scenario, number: int | None = None) -> Scenario:
+        """Return the scenario starting where the data end, from one draw's state or else from their mean."""
+        assert self.states is not None
+        state = self.states.mean(axis=0) if number is None else self.states[number]
+        initial = {name: np.asarray(value) for name, value in System.of(scenario).unpack(state).items()}
+        return replaced(scenario, start=self.end, initial=initial, exact_start=True)
+
+    def describe(self, *, by_chance: bool = False) -> Summary:
+        """Say which sources of uncertainty a result over these draws includes, and which it leaves out."""
+        fitted = [
+            *([_some(self.paths)] if self.paths else []),
+            *["the state at the end of the data"] * (self.states is not None),
+        ]
+        chance = ["chance in the epidemic itself"]
+        included = [
+            f"the fit's uncertainty in {' and in '.join(fitted) or 'nothing that matters here'}",
+            *chance * by_chance,
+        ]
+        excluded = [*chance * (not by_chance), *["the noise of reporting"] * (self.states is not None)]
+        excluded += ["error in the values that were held fixed", "error in the model's form"]
+        sentence = f"The {len(self):,} draws are from {self.origin}. They cover {', and '.join(included)}."
+        sentence += f" They leave out {listed(excluded)}."
+        return {"count": len(self), "includes": included, "leaves_out": excluded, "statement": sentence}
+
+
+def spread_of(values: np.ndarray) -> Summary:
+    """Return the median and the 95% interval of some numbers, of which the first axis is the draws."""
+    low, median, high = np.quantile(values, [BAND[0], 0.5, BAND[1]], axis=0)
+    return {"median": median.tolist(), "interval": [low.tolist(), high.tolist()]}
+
+
+def share_of(marks: np.ndarray) -> Summary:
+    """Return the share of the draws that are marked, and the 95% interval that their number leaves for it."""
+    return {"share": float(marks.mean()), "interval": [float(end) for end in wilson(marks.mean(), len(marks))]}
+
+
+def _at_site(result: "xarray.Dataset", scenario: Scenario) -> "xarray.Dataset":
+    sites = result["site"].values.tolist()
+    if (site := scenario.settings["fit"].get("site", "" if sites[1:] else sites[0])) not in sites:
+        files = [f"scenario_{name}.toml" if name else "scenario.toml" for name in sites]
+        raise InputError(f"The fit has several sites, and this scenario is none of them. {suggest(str(site), files)}")
+    return (own := result.sel(site=site)).isel(parameter=own["applies"].values.astype(bool))
+
+
+def _origin(attrs: Mapping[str, object]) -> str:
+    if "draws_from" not in attrs:
+        return "the likelihood, with every count taken as independent, so they may be far too close together"
+    widened = f", widened {attrs['widened_by']:.2g} times" * (attrs["widened_by"] != 1)
+    return f"the {attrs['draws_from']}{widened}"
+
+
+def _some(names: list[str] | tuple[str, ...]) -> str:
+    wholes = list(dict.fromkeys(name.partition("[")[0] for name in names)) if len(names) > _MOST_NAMED else names
+    return listed(wholes)

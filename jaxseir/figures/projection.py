@@ -1,0 +1,36 @@
+"""A projection from a fit: the median of its draws, with the limits of 95% of them."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from xarray import Dataset
+
+from jaxseir.dates import is_calendar
+from jaxseir.errors import InputError, suggest
+from jaxseir.figures.style import BLUE, label, legend_above, plot_groups
+
+
+def draw(result: Dataset, figure: Figure) -> None:
+    start, first = result.attrs["start"], result.attrs.get("variable", result.attrs["susceptible"])
+    if f"{first}_low" not in result:
+        series = [str(name) for name in result if f"{name}_low" in result]
+        raise InputError(f"variable = {first!r} is not in this result. {suggest(first, series)}")
+    time, people = result["time"].values + start, result["all_infected"].attrs["units"]
+    per_year = np.append(np.nan, 1 / np.diff(time))
+    panels = figure.subplots(3, sharex=True)
+    shown = (
+        (first, label(result[first]), 1),
+        ("all_infected", f"infected\n({people})", 1),
+        ("all_infections", "infections\n(per year)", per_year),
+    )
+    for axes, (name, words, scale) in zip(panels, shown, strict=True):
+        if "group" in result[name].dims:
+            plot_groups(axes, time, result[name])
+        else:
+            low, middle, high = (scale * result[name + part].values for part in ("_low", "", "_high"))
+            axes.plot(time, middle, color=BLUE, label="median")
+            axes.fill_between(time, low, high, color=BLUE, alpha=0.2, linewidth=0, label="95% of the fit's draws")
+        axes.set_ylabel(words)
+    for axes in panels[: 1 + ("group" in result[first].dims)]:
+        legend_above(axes)
+    panels[-1].set(xlabel="year" if is_calendar(start) else "time (years)", xlim=(time[0], time[-1]))
+    figure.align_ylabels()
