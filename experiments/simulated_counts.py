@@ -30,6 +30,30 @@ def with_noise(means: pd.DataFrame, seed: int) -> pd.DataFrame:
     return means.assign(cases=np.random.default_rng(seed).negative_binomial(DISPERSION, chance))
 
 
+def by_chance(weeks: int, series: int, noise: float, seed: int) -> np.ndarray:
+    """Return the expected reports of so many epidemics (series, week) that run by chance, with noise on infection.
+
+    This is written apart from jaxseir's own steps. Each person leaves with the chance rate x step, which keeps the
+    mean of every stay.
+    """
+    scenario, random, step = js.load(SCENARIO).set(TRUTH), np.random.default_rng(seed), 1 / (365 * 8)
+    births, to_onset, to_recovery = (
+        scenario.get("birth_rate"),
+        1 / scenario.get("latent_period"),
+        1 / scenario.get("infectious_period"),
+    )
+    S, E, I = (np.full(series, int(scenario.initial_state()[name])) for name in "SEI")
+    people, onsets = float(scenario.get("population")), np.zeros((series, weeks))
+    for number, beta in enumerate(np.asarray(scenario.get("beta")((np.arange(weeks * 56) + 0.5) * step))):
+        wobble = random.gamma(step / noise**2, noise**2 / step, series) if noise else 1
+        infected = random.binomial(S, -np.expm1(-beta * I / people * wobble * step))
+        ill, recovered = random.binomial(E, to_onset * step), random.binomial(I, to_recovery * step)
+        S, E, I = (random.binomial(left, 1 - births * step) for left in (S - infected, E - ill, I - recovered))
+        S, E, I = S + random.poisson(births * people * step, series), E + infected, I + ill
+        onsets[:, number // 56] += ill
+    return REPORTING * onsets
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/simulated_counts"), help="folder for the file")

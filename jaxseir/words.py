@@ -253,6 +253,7 @@ def describe_draws(summary: Summary) -> list[str]:
         lines.append(
             f"The design was made to serve {draws['safe_share']:.1%} of the fit's draws. "
             f"Of {draws['checked_on']} that it had not seen, it serves "
-            f"{chance(draws['share_safe'], draws['share_safe_interval'])}. Their {summary['constraint']} is {spread(draws['level'])}."
+            f"{chance(draws['share_safe'], draws['share_safe_interval'])}. "
+            f"Their {summary['constraint']} is {spread(draws['level'])}."
         )
     return [*lines, draws["statement"]]

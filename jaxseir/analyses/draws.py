@@ -161,7 +161,7 @@ def _at_site(result: "xarray.Dataset", scenario: Scenario) -> "xarray.Dataset":
 def _origin(attrs: Mapping[str, object]) -> str:
     if "draws_from" not in attrs:
         return "the likelihood, with every count taken as independent, so they may be far too close together"
-    widened = f", widened {attrs['widened_by']:.2g} times" * (attrs["widened_by"] != 1)
+    widened = f", widened {attrs['widened_by']:.2g} times" * bool(attrs["widened_by"] != 1)
     return f"the {attrs['draws_from']}{widened}"
 
 

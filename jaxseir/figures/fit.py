@@ -121,7 +121,7 @@ def _season(result: Dataset, axes: Axes) -> None:
 def _profile(result: Dataset, axes: Axes) -> None:
     axes.plot(
         result["profile_value"],
-        -result["profile_drop"] * result.attrs.get("widened_by", 1) ** 2,
+        -result["profile_drop"],
         color=BLUE,
         marker=".",
         markersize=3,

@@ -19,8 +19,8 @@ from jaxseir.words import listed
 
 #: Values lie on one ridge if they are so correlated and one is not identified, or more so and one is merely wide.
 _ON_A_RIDGE, _WEAKLY_APART = 0.95, 0.97
-#: The curvature that gives a value a standard error of a tenth of its range, were all the others known.
-_FIXED_ALONE = 100
+#: A value trades off if its interval spans so many of the standard errors that it would have were the others known.
+_TRADED = 10
 
 
 def of_search(found: Found, solver_error: float) -> list[str]:
@@ -54,7 +54,9 @@ def of_estimates(space: Space, found: Findings) -> tuple[Summary, list[str]]:
     strength, wide = np.abs(spread.correlation), high - low > values / 2
     links = (strength > _ON_A_RIDGE) & unidentified | (strength > _WEAKLY_APART) & wide
     # The correlations at one end of a bent ridge miss some of its values. Any that the data would fix alone is on it.
-    traded = unidentified & (np.diag(spread.curvature) > _FIXED_ALONE * spread.widening**2)
+    traded = unidentified & (
+        np.ptp(found.limits, axis=0) * np.sqrt(np.abs(np.diag(spread.curvature))) > _TRADED * spread.widening
+    )
     links |= np.outer(traded, traded)
     ridge_of, notes, ridges = connected_components(links, directed=False)[1], [], []
     for members in (np.flatnonzero(ridge_of == number) for number in np.unique(ridge_of)):
@@ -69,7 +71,7 @@ def of_estimates(space: Space, found: Findings) -> tuple[Summary, list[str]]:
                 + " Fix one from other evidence, give it a prior, or add a survey." * bool(lost)
             )
         elif lost:
-            cause = "it trades off against the others" if traded[members[0]] else "the likelihood barely depends on it"
+            cause = "it trades off against the others" if traded[members[0]] else "they say too little about it"
             notes.append(f"{own[0]} cannot be identified from these data: {cause}. Fix it from other evidence.")
         elif own[0] in sides:
             notes.append(
@@ -96,9 +98,9 @@ def residuals(evidence: Evidence, u: np.ndarray, mean: np.ndarray) -> tuple[np.n
         y, own = data.count[data.fitted], mean[rows][data.fitted]
         signed = np.sign(y - own) * np.sqrt(data.family.deviances(y, np.maximum(own, FLOOR), k[rows][data.fitted]))
         found[rows][data.fitted] = signed
-        scatter = Scatter.of(signed, evidence.space.size / len(evidence.counts.y))
+        scatter = Scatter.of(signed, evidence.space.size / len(evidence.counts.y), len(evidence.series))
         if np.allclose(own, y, rtol=0, atol=1e-5 * y.max()):  # All that is left is the solver's error.
-            scatter = scatter._replace(widening=1.0, variance=0.0)
+            scatter = scatter._replace(widening=1.0, variance=0.0, is_autocorrelated=False)
         scatters.append(scatter._replace(variance=1.0) if data.family.name == "least_squares" else scatter)
     return found, scatters
 

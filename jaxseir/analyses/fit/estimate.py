@@ -64,10 +64,10 @@ def estimate(
     remarks = diagnosis.of_scatter(evidence, scatters, spread.widening)
 
     objective.refinement = max(objective.refinement // 2, 1)  # What follows needs errors small only beside 1.
-    sample, groups = functools.partial(uncertainty.draws, objective, u, spread, options.seed, options.draws), {}
+    sample, groups = None, {}
     if options.samples_posterior:
         chains = posterior.sample(
-            objective, np.vstack([u, found.optima]), priors, spread.widening, options, journal, later
+            uncertainty.Widened.of(objective, u, spread), np.vstack([u, found.optima]), priors, options, journal, later
         )
         details["posterior"], said = posterior.diagnosed(chains, space)
         doubts, groups, draws = (
@@ -88,15 +88,20 @@ def estimate(
         covariance = np.atleast_2d(np.cov(chains.pooled.T)) / spread.widening**2 + 1e-18 * np.eye(space.size)
         spread = uncertainty.Spread(np.linalg.inv(covariance), covariance, widening=spread.widening)
     else:
-        intervals, draws = _intervals(objective, u, spread, profiled, journal, later), sample(spread.widening)
+        intervals, skewed = _intervals(objective, u, spread, profiled, journal, later)
+        sample = functools.partial(uncertainty.draws, objective, u, spread, options.seed, options.draws, skewed)
+        draws = sample(spread.widening)
     for i, profile in intervals.profiles.items():
-        if (gain := -profile.drop.min() * spread.widening**2) > 0.1:
+        if (gain := -profile.drop.min()) > 0.1:
             doubts.append(
                 f"The profile of {space.names[i]} found a log-likelihood {gain:.2g} higher than the estimate's. Fit "
                 "again with more starts."
             )
     true, last_states = objective.whole_runs(draws)
-    low, high = forecast.band(evidence, draws, true, mean, np.random.default_rng([options.seed, 2]))
+    # Widened draws fall out of step with the epidemics that were seen, so the band is that of the likelihood as it is.
+    close = sample(1.0) if sample and spread.widening > 1 else draws
+    true = true if close is draws else objective.whole_runs(close)[0]
+    low, high = forecast.band(evidence, close, true, mean, np.random.default_rng([options.seed, 2]))
     return Findings(
         u=u,
         log_likelihood=log_likelihood,
@@ -105,7 +110,7 @@ def estimate(
         methods=intervals.methods,
         of_functions=intervals.of_functions,
         draws=draws,
-        sample=None if options.samples_posterior else sample,
+        sample=sample,
         last_states=last_states,
         rows={"fitted": mean, "predicted_low": low, "predicted_high": high, "residual": residual},
         details=details,
@@ -126,8 +131,8 @@ def _intervals(
     asked: list[int],
     journal: Journal,
     progress: Callable[[float], None],
-) -> _Intervals:
-    """Profile the coordinates that were `asked` for, and those whose normal approximation turns out to be poor."""
+) -> tuple[_Intervals, bool]:
+    """Profile the coordinates that were `asked` for, and any whose normal approximation is poor, and say if one is."""
     region, limits = Region(objective, u, spread), spread.intervals(u)
     doubtful = region.doubtful()
     # With many coordinates the profiles would take far longer than the fit, so they are only made when asked for.
@@ -139,15 +144,15 @@ def _intervals(
         return found
 
     found = dict(zip(walked, on_every_core(walk, walked), strict=True))
-    if not asked and not any(region.is_poor(i, profile) for i, profile in found.items()):
+    if not (poor := any(region.is_poor(i, profile) for i, profile in found.items())) and not asked:
         methods = ["rough" if doubtful[i] and i not in found else "normal" for i in range(len(u))]
-        return _Intervals(limits, methods, ByDeltaMethod(spread), {})
+        return _Intervals(limits, methods, ByDeltaMethod(spread), {}), False
     for profile in found.values():
         region.include(profile)
     for i in found:
         limits[:, i] = region.edge[:, i].min(), region.edge[:, i].max()
     methods = ["profile" if i in found else "rough" if doubtful[i] else "normal" for i in range(len(u))]
-    return _Intervals(limits, methods, ByProfile(region), found)
+    return _Intervals(limits, methods, ByProfile(region), found), poor
 
 
 def _tight(objective: Objective, u: np.ndarray) -> tuple[np.ndarray, float, float]:

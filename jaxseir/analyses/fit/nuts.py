@@ -15,7 +15,6 @@ from jaxseir.analyses.fit.likelihood import Coordinates, Likelihood
 from jaxseir.analyses.fit.priors import Priors
 from jaxseir.arrays import Scalar, Value
 from jaxseir.solve.control import FixedSteps
-from jaxseir.xla import lanes
 
 Position = Float[Array, " coordinate"]
 
@@ -28,10 +27,12 @@ _ACCEPTANCE = 0.9
 
 
 class Target(NamedTuple):
-    """The posterior, whose log-likelihood is divided by the `temperature`."""
+    """The posterior, whose likelihood is widened by the last three fields, as in `uncertainty.Widened`."""
 
     likelihood: Likelihood
     priors: Priors
+    centre: Value
+    stretch: Value
     temperature: Value
 
 
@@ -84,26 +85,28 @@ def iterate(
 
 
 def _log_density(target: Target) -> Callable[[Position], Scalar]:
-    likelihood = target.likelihood
-
-    def of_lanes(u: Float[Array, "coordinate lane"]) -> tuple[Array, Array]:
-        value, gradient = _with_gradient(likelihood, u.T)
-        sound = jnp.isfinite(value) & jnp.isfinite(gradient).all(axis=1)
-        return jnp.where(sound, value, -jnp.inf), jnp.where(sound, gradient.T, 0)
-
-    both = lanes.as_single(of_lanes)
-
-    @jax.custom_vjp
-    def log_likelihood(u: Position) -> Scalar:
-        return both(u)[0]
-
-    log_likelihood.defvjp(both, lambda gradient, cotangent: (cotangent * gradient,))
-
     def log_density(position: Position) -> Scalar:
-        u, stretch = jax.nn.sigmoid(position), jax.nn.log_sigmoid(position) + jax.nn.log_sigmoid(-position)
-        return log_likelihood(u) / target.temperature + jnp.sum(target.priors.each(likelihood.space, u, jnp) + stretch)
+        u, log_slope = jax.nn.sigmoid(position), jax.nn.log_sigmoid(position) + jax.nn.log_sigmoid(-position)
+        near = target.centre + (u - target.centre) / target.stretch
+        value, gradient = _of_one_chain(target.likelihood, fixed := lax.stop_gradient(near))
+        sound = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        # The second term is 0, and has the gradient that is known already.
+        likely = jnp.where(sound, value, -jnp.inf) + jnp.where(sound, gradient, 0) @ (near - fixed)
+        return likely / target.temperature + jnp.sum(target.priors.each(target.likelihood.space, u, jnp) + log_slope)
 
     return log_density
+
+
+@jax.custom_batching.custom_vmap
+def _of_one_chain(likelihood: Likelihood, u: Position) -> tuple[Scalar, Position]:
+    value, gradient = _with_gradient(likelihood, u[None])
+    return value[0], gradient[0]
+
+
+@_of_one_chain.def_vmap
+def _of_all_chains(size: int, batched: object, likelihood: Likelihood, u: Coordinates) -> tuple[object, object]:
+    """The chains become the lanes of one run, which is many times faster than a `vmap` over the run."""
+    return _with_gradient(likelihood, u), (True, True)
 
 
 def _with_gradient(likelihood: Likelihood, u: Coordinates) -> tuple[Float[Array, " lane"], Coordinates]:

@@ -12,11 +12,10 @@ from scipy import special
 
 from jaxseir.analyses.blocks.journal import Journal
 from jaxseir.analyses.fit import nuts
-from jaxseir.analyses.fit.objective import Objective
 from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.analyses.fit.priors import Priors
 from jaxseir.analyses.fit.space import Space
-from jaxseir.analyses.fit.uncertainty import BOX, inverse
+from jaxseir.analyses.fit.uncertainty import BOX, Widened, inverse
 from jaxseir.errors import ComputationError
 from jaxseir.numerics.descent import Points
 from jaxseir.numerics.least_squares import Quadratic, levenberg_marquardt
@@ -65,25 +64,24 @@ class Posterior(NamedTuple):
 
 
 def sample(
-    objective: Objective,
+    likelihood: Widened,
     optima: Points,
     priors: Priors,
-    widening: float,
     options: FitOptions,
     journal: Journal,
     progress: Callable[[float], None],
 ) -> Posterior:
-    """Sample the prior times the likelihood, whose logarithm is divided by the square of the `widening`."""
+    """Sample the prior times the likelihood, from the search's `optima`."""
+    objective = likelihood.objective
 
     def about(u: Points, *, information: bool = False) -> Quadratic:
-        parts = zip(objective.about(u, information=information), priors.about(objective.space, u), strict=True)
-        return Quadratic(*(likely / widening**2 + believed for likely, believed in parts))
+        return Quadratic(*map(np.add, likelihood.about(u, information=information), priors.about(objective.space, u)))
 
     modes, heights = levenberg_marquardt(about, optima, steps=100, gain=1e-6)
     modes = modes[np.argsort(-heights)][: np.sum(heights > heights.max() - _RIVAL)]
     position, guess = _starts(about, modes, options)
 
-    target = nuts.Target(objective.function, priors, np.asarray(widening**2))
+    target = nuts.Target(objective.function, priors, *(np.asarray(each, float) for each in likelihood[1:]))
     kernel = jitted(nuts.iterate, (), "full" if objective.many else objective.effort)
     kept = math.ceil(options.samples / nuts.ITERATIONS)
     warm_up = max(kept // 2, len(_WINDOWS) + 1)

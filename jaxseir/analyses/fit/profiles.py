@@ -1,6 +1,6 @@
 """Intervals from the profile likelihood, for the free values and for any function of them.
 
-The 95% region is all the points whose log-likelihood, over the square of the widening, is within a level of the best.
+The 95% region is all the points whose log-likelihood, as it is `Widened`, is within a level of the best.
 Each interval is the range of one quantity over that one region, so the intervals agree with each other.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxseir.analyses.fit.objective import Objective
-from jaxseir.analyses.fit.uncertainty import Spread
+from jaxseir.analyses.fit.uncertainty import Spread, Widened
 from jaxseir.numerics.descent import Points
 from jaxseir.numerics.least_squares import Quadratic, levenberg_marquardt
 
@@ -39,23 +39,25 @@ class Region:
     """The 95% region about the estimates `u`. `edge` holds the points of its edge that have been found so far."""
 
     def __init__(self, objective: Objective, u: Point, spread: Spread) -> None:
-        self._objective, self._u, self._spread, self._temperature = objective, u, spread, spread.widening**2
-        self._top, self.level = objective.values(u[None])[0] / self._temperature, spread.quantile**2 / 2
+        self._space, self._u, self._spread, self._likelihood = (
+            objective.space,
+            u,
+            spread,
+            Widened.of(objective, u, spread),
+        )
+        self._top, self.level = self._likelihood.values(u[None])[0], spread.quantile**2 / 2
         if objective.family.name == "least_squares":  # The F test.
             self.level = len(objective.y) / 2 * np.log1p(spread.quantile**2 / len(objective.y))
         self.edge = u[None]
-
-    def _about(self, u: Points) -> Quadratic:
-        return Quadratic(*(part / self._temperature for part in self._objective.about(u)))
 
     def doubtful(self) -> Bool[np.ndarray, " coordinate"]:
         """Mark the coordinates at whose limits the likelihood has not fallen as the normal approximation says."""
         spread, u = self._spread, self._u
         moves = spread.intervals(u) - u
         points = np.clip(u + moves[..., None] * (spread.covariance / np.diag(spread.covariance)[:, None]), 0, 1)
-        drop = self._top - self._objective.values(points.reshape(-1, len(u))).reshape(2, -1) / self._temperature
+        drop = self._top - self._likelihood.values(points.reshape(-1, len(u))).reshape(2, -1)
         off = np.sqrt(np.maximum(drop, 0) / self.level) - np.abs(moves) / spread.halves
-        return (np.abs(off) > _POOR).any(axis=0) | spread.unidentified(self._objective.space, u)
+        return (np.abs(off) > _POOR).any(axis=0) | spread.on_ridge(self._space, u)
 
     def is_poor(self, index: int, profile: Profile) -> bool:
         """Return whether a coordinate's profile interval is materially other than the normal approximation's."""
@@ -67,7 +69,9 @@ class Region:
         pinned = np.arange(len(self._u)) == index
 
         def climb(ahead: Point, *_: object) -> tuple[Point, float]:
-            points, values = levenberg_marquardt(self._about, ahead[None], steps=25, gain=5e-4, pinned=pinned[None])
+            points, values = levenberg_marquardt(
+                self._likelihood.about, ahead[None], steps=25, gain=5e-4, pinned=pinned[None]
+            )
             return points[0], values[0]
 
         return self._both_ways(lambda _: 1.0 * pinned, climb)
@@ -85,14 +89,14 @@ class Region:
                 held, centre = slope * _STIFFNESS / stride, point
 
                 def about(u: Points, held: Point = held, centre: Point = centre) -> Quadratic:
-                    (value, rise, curvature), off = self._about(u), (u - centre) @ held
+                    (value, rise, curvature), off = self._likelihood.about(u), (u - centre) @ held
                     return Quadratic(value - off**2 / 2, rise - off[:, None] * held, curvature + np.outer(held, held))
 
                 point = levenberg_marquardt(about, point[None], steps=15, gain=5e-4)[0][0]
                 slope = gradient(point)
                 if not np.isfinite(slope).all():
                     return point, -np.inf
-            return point, self._objective.values(point[None])[0] / self._temperature
+            return point, self._likelihood.values(point[None])[0]
 
         return self._both_ways(gradient, climb)
 

@@ -7,8 +7,8 @@ from scipy import special
 
 from jaxseir.analyses.fit.objective import Objective
 from jaxseir.analyses.fit.space import Space
-from jaxseir.numerics.descent import whitening
-from jaxseir.numerics.least_squares import levenberg_marquardt
+from jaxseir.numerics.descent import PerStart, Points, whitening
+from jaxseir.numerics.least_squares import Quadratic, levenberg_marquardt
 from jaxseir.numerics.sampling_error import NORMAL_QUANTILE
 
 #: The least curvature, in the box's coordinates: a standard error of 100 times the range.
@@ -17,6 +17,8 @@ _FLAT = 1e-4
 BOX = 12
 #: The most starts of chains that are brought on to a ridge, times the coordinates.
 _MOST_CLIMBED = 1500
+#: The further steps of each chain where the normal approximation is poor.
+_EVOLVED = 100
 #: The share of a standard error over which the gradient is differenced.
 _HESSIAN_STEP = 2e-4
 
@@ -60,10 +62,45 @@ class Spread(NamedTuple):
         """Mark the coordinates whose interval is wider than their bounds, or spans more than a factor of 10."""
         return (self.halves > 0.5) | spans_a_decade(space, self.intervals(u))
 
+    def on_ridge(self, space: Space, u: np.ndarray) -> np.ndarray:
+        """Mark the coordinates that would be unidentified even if the counts were independent."""
+        return self._replace(widening=1).unidentified(space, u)
+
     def error_of(self, gradient: np.ndarray) -> float:
         """Return half of the 95% interval of a function with this gradient, by the delta method."""
         variances, axes = np.linalg.eigh(self.widening**2 * self.covariance)
         return self.quantile * float(np.sqrt(np.sum(np.clip(variances, 0, 1) * (gradient @ axes) ** 2)))
+
+
+class Widened(NamedTuple):
+    """A likelihood that is made wider than it is, in one of two ways.
+
+    It is usually stretched about its `centre`, which is the curvature adjustment of Ribatet, Cooley and Davison (2012).
+    That keeps its shape, and keeps out of the chaotic parts of the box. A stretch would straighten a ridge, though.
+    So where one holds more than the initial state, the logarithm is divided by a `temperature` instead.
+    """
+
+    objective: Objective
+    centre: np.ndarray
+    stretch: float
+    temperature: float
+
+    @classmethod
+    def of(cls, objective: Objective, u: np.ndarray, spread: Spread) -> "Widened":
+        in_rates = np.array([not free.path.startswith("initial.") for free in objective.space.each])
+        if (spread.on_ridge(objective.space, u) & in_rates).any():
+            return cls(objective, u, 1.0, spread.widening**2)
+        return cls(objective, u, spread.widening, 1.0)
+
+    def values(self, u: Points) -> PerStart:
+        return self.objective.values(self._nearer(u)) / self.temperature
+
+    def about(self, u: Points, *, information: bool = False) -> Quadratic:
+        found = self.objective.about(self._nearer(u), information=information)
+        return Quadratic(*(part / (self.temperature * self.stretch**order) for order, part in enumerate(found)))
+
+    def _nearer(self, u: Points) -> Points:
+        return u if self.stretch == 1 else self.centre + (u - self.centre) / self.stretch
 
 
 def spans_a_decade(space: Space, limits: np.ndarray) -> np.ndarray:
@@ -105,31 +142,35 @@ def _hessian(objective: Objective, u: np.ndarray, information: np.ndarray) -> np
     return (hessian + hessian.T) / 2 + np.where(np.isfinite(behind.value + ahead.value).all(), 0, np.nan)
 
 
-def draws(objective: Objective, u: np.ndarray, found: Spread, seed: int, count: int, widen: float) -> np.ndarray:
-    """Return the ends of Metropolis chains within the bounds, on the log-likelihood over the square of `widen`.
+def draws(
+    objective: Objective, u: np.ndarray, found: Spread, seed: int, count: int, skewed: bool, widen: float
+) -> np.ndarray:
+    """Return the ends of Metropolis chains within the bounds, on the likelihood as it is `Widened`.
 
     Proposals keep a normal approximation invariant, so where that is good one step is enough. Where a ridge
-    bends, normal draws would fall off it, as would draws stretched about the estimate, and these do not.
+    bends, normal draws would fall off it, as would draws stretched about the estimate, and these do not. There, and
+    where the likelihood is known to be `skewed`, the chains go on until they have reached its tails.
     """
-    random, temperature = np.random.default_rng([seed, 1]), (widen * found.quantile / NORMAL_QUANTILE) ** 2
-    on_ridge = found._replace(widening=widen).unidentified(objective.space, u).any()
+    random, on_ridge = np.random.default_rng([seed, 1]), found.on_ridge(objective.space, u).any()
+    found = found._replace(widening=widen * found.quantile / NORMAL_QUANTILE)
+    likelihood = Widened.of(objective, u, found)
 
     def axes_of(curvature: np.ndarray) -> np.ndarray:
-        return whitening(curvature / temperature + BOX * np.eye(len(u)), BOX)
+        return whitening(curvature + BOX * np.eye(len(u)), BOX)
 
-    centres, axes = np.tile(u, (count, 1)), np.tile(axes_of(found.curvature), (count, 1, 1))
-    value = np.full(count, objective.values(u[None])[0])
+    centres, axes = np.tile(u, (count, 1)), np.tile(axes_of(found.curvature / found.widening**2), (count, 1, 1))
+    value = np.full(count, likelihood.values(u[None])[0])
     if on_ridge:
         # No chain would travel far along a bent ridge, so they start all along it, each with its own axes.
         tries = u + random.normal(size=(50 * count, len(u))) @ axes[0].T
         tries = np.clip(tries[np.argsort(((tries < 0) | (tries > 1)).any(axis=1), kind="stable")[:count]], 0, 1)
         # A climb is dear in many coordinates, so there the chains share fewer starts.
         distinct = min(count, _MOST_CLIMBED // len(u))
-        climbed = levenberg_marquardt(objective.about, tries[:distinct], steps=15, gain=0.5 * temperature)
+        climbed = levenberg_marquardt(likelihood.about, tries[:distinct], steps=15, gain=0.5)
         points, reached = (found[np.arange(count) % distinct] for found in climbed)
-        if (good := reached > value - 3 * temperature).any():
+        if (good := reached > value - 3).any():
             centres[good], value[good] = points[good], reached[good]
-            axes[good] = axes_of(objective.about(points[good], information=True).curvature)
+            axes[good] = axes_of(likelihood.about(points[good], information=True).curvature)
 
     def at(z: np.ndarray) -> np.ndarray:
         return centres + (axes @ z[..., None])[..., 0]
@@ -144,8 +185,25 @@ def draws(objective: Objective, u: np.ndarray, found: Spread, seed: int, count: 
         inside = ((points >= 0) & (points <= 1)).all(axis=1)
         there = np.full(count, -np.inf)
         if inside.any():
-            there[inside] = objective.values(points[inside])
-        odds = (there - value) / temperature + np.sum(trial**2 - z**2, axis=1) / 2
+            there[inside] = likelihood.values(points[inside])
+        odds = there - value + np.sum(trial**2 - z**2, axis=1) / 2
         accept = np.log(random.random(count)) < odds
         z[accept], value[accept] = trial[accept], there[accept]
-    return at(z)
+    return _evolved(likelihood, at(z), value, random) if on_ridge or skewed else at(z)
+
+
+def _evolved(likelihood: Widened, u: Points, value: PerStart, random: np.random.Generator) -> Points:
+    """Go on by differential evolution (ter Braak 2006), whose moves follow the shape of the draws themselves.
+
+    Each half of the chains moves along the differences between members of the other half.
+    """
+    halves = np.array_split(np.arange(len(u)), 2)
+    for step in range(2 * _EVOLVED):
+        moving, others = halves[step % 2], halves[1 - step % 2]
+        scale = random.choice([1, 0.5, 0.15], (len(moving), 1)) * 2.38 / np.sqrt(2 * u.shape[1])
+        trial = u[moving] + scale * np.subtract(*u[random.choice(others, (2, len(moving)))])
+        if (inside := ((trial >= 0) & (trial <= 1)).all(axis=1)).any():
+            moving, trial, there = moving[inside], trial[inside], likelihood.values(trial[inside])
+            accept = np.log(random.random(len(there))) < there - value[moving]
+            u[moving[accept]], value[moving[accept]] = trial[accept], there[accept]
+    return u

@@ -15,54 +15,77 @@ from jaxseir.analyses.fit.objective import Objective
 from jaxseir.analyses.fit.uncertainty import BOX, NORMAL_QUANTILE, inverse
 
 #: The stretches of time. Long ones hold long runs of residuals, and Student's t allows for their being so few.
-_BLOCKS, _FEWEST_IN_A_BLOCK = 6, 3
+_BLOCKS, _FEWEST_IN_A_BLOCK = 4, 3
+#: The most lags that are tested together, and the chance of a false alarm in the test of the first and of them all.
+_LAGS, _FALSE_ALARMS = 8, (0.01, 0.05)
+#: A widening below this is not worth making.
+_NEGLIGIBLE = 1.1
 
 
 class Scatter(NamedTuple):
-    """One series' residuals: their autocorrelation, what that does to the error of a mean, and their variance."""
+    """How one series' residuals scatter.
+
+    Attributes:
+        rows: Their number.
+        lag: Their autocorrelation at lag 1.
+        widening: What their autocorrelation does to the standard error of a mean.
+        variance: Their mean square, which the likelihood expects to be 1.
+        is_autocorrelated: Whether they come in runs, by more than chance would give.
+    """
 
     rows: int
     lag: float
     widening: float
     variance: float
+    is_autocorrelated: bool
 
     @classmethod
-    def of(cls, residuals: np.ndarray, share_fitted: float) -> "Scatter":
-        """A count's neighbour is the next one that is known. `share_fitted` is the free values for each fitted row."""
-        return cls(len(residuals), *autocorrelation(residuals), float(np.mean(residuals**2) / (1 - share_fitted)))
+    def of(cls, residuals: np.ndarray, share_fitted: float, series: int) -> "Scatter":
+        """`share_fitted` is the free values for each fitted row. The test allows for being made on so many `series`.
 
-    @property
-    def is_autocorrelated(self) -> bool:
-        return self.lag > 2.33 / np.sqrt(self.rows) and self.widening > 1.15
+        A count's neighbour is the next one that is known. Chance in an epidemic leaves weak correlations over many
+        lags, so the first few are tested together as well as the first alone.
+        """
+        lags, count = _autocorrelations(residuals), len(residuals)
+        weights = np.linspace(1, 0, int(np.clip(count // 8, 1, _LAGS)), endpoint=False)[: len(lags)]
+        together = weights @ lags[: len(weights)] / np.linalg.norm(weights)
+        beyond = np.sqrt(count) * np.array([lags[0], together]) > -special.ndtri(np.array(_FALSE_ALARMS) / series)
+        lag, widening = autocorrelation(residuals)
+        variance = float(np.mean(residuals**2) / (1 - share_fitted))
+        return cls(count, lag, widening, variance, bool(beyond.any() and widening > _NEGLIGIBLE))
 
     @property
     def is_overdispersed(self) -> bool:
-        return self.variance > 1.3 + 3 * np.sqrt(2 / self.rows)
+        return self.variance > 1.3 + 3 * np.sqrt(2 / self.rows) and self.rows >= 5
 
     @property
     def factor(self) -> float:
-        """The widening that these residuals show to be needed, beyond what chance alone would suggest."""
+        """The widening that these residuals show to be needed."""
         return (self.widening if self.is_autocorrelated else 1) * (
             np.sqrt(self.variance) if self.is_overdispersed else 1
         )
 
 
-def autocorrelation(series: np.ndarray) -> tuple[float, float]:
-    """At lag 1, and the factor by which it widens the standard error of a mean."""
+def _autocorrelations(series: np.ndarray) -> np.ndarray:
+    """Return those at lags 1, 2 and so on, followed by a 0."""
     centred = series - np.mean(series)
     sums = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * len(centred))) ** 2)[: len(centred)]
-    if not sums[0] > 0:
-        return 0.0, 1.0
-    lags = sums[1:] / sums[0]
+    return np.append(sums[1:] / sums[0] if sums[0] > 0 else 0 * sums[1:], 0)
+
+
+def autocorrelation(series: np.ndarray) -> tuple[float, float]:
+    """At lag 1, and the factor by which it widens the standard error of a mean."""
+    lags = _autocorrelations(series)
     # Past the first lag that is not positive, the estimates are noise.
-    return float(lags[0]), float(np.sqrt(1 + 2 * np.sum(lags[: np.argmax(np.append(lags, 0) <= 0)])))
+    return float(lags[0]), float(np.sqrt(1 + 2 * np.sum(lags[: np.argmax(lags <= 0)])))
 
 
 def widening(objective: Objective, u: np.ndarray, scatters: Sequence[Scatter]) -> float:
     """Return the factor for every interval. It is 1 where the residuals give no sign that one is needed."""
     if (seen := max(scatter.factor for scatter in scatters)) == 1:
         return 1.0
-    return float(max(seen, np.max(_jackknife(objective, u))))
+    in_runs = any(scatter.is_autocorrelated for scatter in scatters)
+    return float(max(seen, np.max(_jackknife(objective, u))) if in_runs else seen)
 
 
 def _jackknife(objective: Objective, u: np.ndarray) -> np.ndarray:

@@ -72,4 +72,5 @@ def projected(
         key: spread_of(np.array([each[key] for each in summaries])) for key in _WITH_INTERVALS
     }
     summary = jax.tree.map(lambda *each: np.quantile(each, 0.5, axis=0, method="inverted_cdf"), *summaries)
+    summary |= {key: {name: summary[key][name] for name in summaries[0][key]} for key in ("initial", "final", "totals")}
     return result.assign_attrs(uncertainty=described["statement"]), summary | {"start": draws.end, "draws": described}
