@@ -1,8 +1,8 @@
 """How often do the 95% intervals of `fit` cover the truth?
 
-Counts are simulated again and again from known values, and each series is fitted from the poor guess in
-configs/measles_fit.toml. The model is then exactly right, which is the best case: on real data the residuals
-are autocorrelated and the intervals are too narrow.
+Counts are simulated again and again from known values, and each series is fitted by the deterministic model, from the
+poor guess in configs/measles_fit.toml. Some epidemics are that model's own. The others run by chance, with more and
+more noise on transmission, as real ones do. One in which infection dies out is left out.
 """
 
 import argparse
@@ -12,55 +12,67 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
-from simulated_counts import DISPERSION, REPORTING, SCENARIO, TRUTH, weekly_means, with_noise
+from simulated_counts import DISPERSION, REPORTING, SCENARIO, TRUTH, by_chance, weekly_means, with_noise
 
 import jaxseir as js
 
 
-def fits(repeats: int, weeks: int) -> pd.DataFrame:
+#: Each kind of epidemic, and the intensity of its noise.
+KINDS = {"deterministic": None, "chance alone": 0.0, "noise 0.01": 0.01, "noise 0.03": 0.03}
+
+
+def fits(kind: str, repeats: int, weeks: int, first_seed: int) -> pd.DataFrame:
     """One row for each simulated series and quantity."""
-    scenario, means = js.load(SCENARIO), weekly_means(weeks)
+    scenario, means, noise = js.load(SCENARIO), weekly_means(weeks), KINDS[kind]
+    epidemics = [means["cases"]] * repeats if noise is None else by_chance(weeks, repeats, noise, first_seed)
     r0 = float(js.thresholds(scenario.set(TRUTH)).r0)
     # Vaccinating newborns scales the susceptibles, and so r0, by 1 - coverage.
     truth = TRUTH | {"reporting": REPORTING, "dispersion": DISPERSION, "r0": r0, "critical_coverage": 1 - 1 / r0}
     rows = []
-    for seed in range(repeats):
-        found = js.fit(scenario, with_noise(means, seed), holdout=0, starts=24, draws=20, seed=seed).summary()
+    for seed, epidemic in enumerate(epidemics, first_seed):
+        if not np.any(epidemic[-10:]):
+            continue
+        counts = with_noise(means.assign(cases=epidemic), seed)
+        found = js.fit(scenario, counts, holdout=0, starts=24, draws=20, seed=seed).summary()
         for name, value in truth.items():
-            free = name in found["estimates"]
-            low, high = found["intervals"][name] if free else found[f"{name}_interval"]
-            rows.append((seed, name, value, found["estimates"][name] if free else found[name], low, high))
-    table = pd.DataFrame(rows, columns=["series", "quantity", "truth", "estimate", "low", "high"])
-    return table.assign(covered=table["truth"].between(table["low"], table["high"]))
+            low, high = found["intervals"].get(name) or found[f"{name}_interval"] or (np.nan, np.nan)
+            narrow = found.get("independent_intervals", found["intervals"]).get(name, (np.nan, np.nan))
+            unwidened = float(narrow[0] <= value <= narrow[1]) if name in found["intervals"] else np.nan
+            rows.append((kind, seed, name, value, low, high, low <= value <= high, unwidened, found["widened_by"]))
+    columns = ["epidemic", "series", "quantity", "truth", "low", "high", "covered", "covered_unwidened", "widened_by"]
+    return pd.DataFrame(rows, columns=columns)
 
 
-def draw(coverage: pd.Series, repeats: int) -> Figure:
-    figure = Figure(figsize=(6, 3.2), dpi=200, layout="constrained")
+def draw(coverage: pd.DataFrame) -> Figure:
+    figure = Figure(figsize=(6, 3.4), dpi=200, layout="constrained")
     axes = figure.subplots()
-    chance = np.array(stats.binom.interval(0.95, repeats, 0.95)) / repeats
-    axes.axvspan(*chance, color="0.9", label=f"chance range of {repeats} series")
-    axes.axvline(0.95, color="0.4", linestyle=":", label="nominal")
-    axes.plot(coverage, coverage.index, "o")
-    axes.set_xlabel("share of 95% intervals that cover the truth")
+    axes.axvline(0.95, color="0.4", linestyle=":")
+    for number, (kind, marker) in enumerate(zip(coverage, "os^d", strict=False)):
+        axes.plot(coverage[kind], np.arange(len(coverage)) + 0.15 * (number - 1.5), marker, markersize=4, label=kind)
+    axes.set(
+        xlabel="share of 95% intervals that cover the truth", yticks=range(len(coverage)), yticklabels=coverage.index
+    )
     axes.invert_yaxis()
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=8)
     return figure
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/interval_coverage"), help="folder for the results")
-    parser.add_argument("--quick", action="store_true", help="4 series instead of 200")
-    arguments = parser.parse_args()
-    repeats = 4 if arguments.quick else 200
-    table = fits(repeats, weeks=208)
-    coverage = table.groupby("quantity", sort=False)["covered"].mean()
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    table.to_csv(arguments.out / "interval_coverage.csv", index=False)
-    draw(coverage, repeats).savefig(arguments.out / "interval_coverage.png")
-    print(f"Coverage of 95% intervals over {repeats} simulated series of four years:")
-    for name, share in coverage.items():
-        print(f"  {name:18} {share:.1%}")
+    parser.add_argument("--series", type=int, default=100, help="the series of each kind")
+    parser.add_argument("--seed", type=int, default=1000, help="that of the first series")
+    parser.add_argument("--quick", action="store_true", help="two series of each kind")
+    asked = parser.parse_args()
+    table = pd.concat(fits(kind, 2 if asked.quick else asked.series, 208, asked.seed) for kind in KINDS)
+    asked.out.mkdir(parents=True, exist_ok=True)
+    table.to_csv(asked.out / "interval_coverage.csv", index=False)
+    for column in ("covered_unwidened", "covered"):
+        coverage = table.pivot_table(column, "quantity", "epidemic", sort=False).astype(float)
+        print(f"\n{column.replace('_', ', ')}:\n{coverage.to_string(float_format='{:.0%}'.format)}")
+    draw(coverage).savefig(asked.out / "interval_coverage.png")
+    each = table.drop_duplicates(["epidemic", "series"]).groupby("epidemic", sort=False)["widened_by"]
+    print("\n", each.agg(series="size", share_widened=lambda by: np.mean(by > 1), median_widening="median"))
 
 
 if __name__ == "__main__":

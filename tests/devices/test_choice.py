@@ -12,6 +12,7 @@ import pytest
 from samples import AMPLITUDE, CONFIGS, measles
 
 import jaxseir as js
+from jaxseir.analyses.blocks import local
 from jaxseir.analyses.sweep import device_check, tuning
 from jaxseir.analyses.sweep.grid import Grid
 from jaxseir.xla import devices
@@ -46,9 +47,9 @@ def test_the_tuning_follows_the_chosen_device_and_not_the_default_backend(with_a
 
 def test_a_sweep_is_wide_if_it_would_keep_the_cores_busy_and_has_no_delay(monkeypatch):
     def is_wide(scenario, runs):
-        return tuning.is_wide(tuning.gpu_width(Grid(scenario, {AMPLITUDE: np.zeros(runs)}, 1)))
+        return local.is_wide(tuning.gpu_width(Grid(scenario, {AMPLITUDE: np.zeros(runs)}, 1)))
 
-    monkeypatch.setattr(tuning, "cores", lambda: 4)
+    monkeypatch.setattr(local, "cores", lambda: 4)
     delayed = js.load(CONFIGS / "delay_pulse.toml")
     assert [is_wide(measles(), 4096), is_wide(measles(), 500), is_wide(delayed, 10**6)] == [True, False, False]
 

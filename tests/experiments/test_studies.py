@@ -1,6 +1,7 @@
 """Each experiment's --quick run: its verdicts, and its numbers against closed forms and the reference results."""
 
 import importlib
+import json
 
 import numpy as np
 import pandas as pd
@@ -106,14 +107,13 @@ def test_delay(run, tmp_path):
     assert pd.read_csv(tmp_path / "boundary.csv")["sir"][0] == pytest.approx(brentq(excess, 0.01, 1), rel=1e-6)
 
 
-def test_cases_to_schedule(run, tmp_path):
-    claims = run("cases_to_schedule", "--widen", "3", figures=["fit", "schedules"])
-    assert set(claims.verdict.drop(("elimination", "plain"))) == {"holds"}
-    unseen = pd.read_csv(tmp_path / "unseen_draws.csv")
-    assert unseen["beta.mean"].min() < 1250 < unseen["beta.mean"].max()  # the value that made the counts
-    assert (unseen.robust < unseen.plain).all()
-    plain, robust = (float(js.thresholds(js.load(tmp_path / f"{name}.toml")).r0_sup) for name in ("plain", "robust"))
-    assert robust < plain == pytest.approx(0.99, abs=1e-4)
+def test_cases_to_schedule(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(ROOT / "experiments")
+    importlib.import_module("cases_to_schedule").main(["--quick", "--out", str(tmp_path)])
+    plan, check = (json.loads((tmp_path / name / "summary.json").read_text()) for name in ("plan", "check"))
+    assert plan["draws"]["share_safe"] >= 0.85 and plan["draws"]["share_safe_designed_on"] == 1
+    assert check["r0_sup"] < plan["r0_sup"] == pytest.approx(0.99, abs=1e-4)
+    assert check["draws"]["probability_r0_below_1"] == 1
 
 
 def test_a_missing_case_file_is_named(run, capsys):

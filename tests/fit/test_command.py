@@ -9,7 +9,7 @@ from lowering import lowering
 from samples import example
 
 import jaxseir as js
-from jaxseir.analyses.fit import result as fit_result
+from jaxseir.analyses.fit import reporting
 
 TRUTH = {"beta.mean": 1250, "beta.amplitude": 0.15, "initial.S": 115_000, "reporting": 0.5, "dispersion": 20}
 
@@ -47,7 +47,7 @@ def test_the_manuals_example(command):
     file = Path("measles_fit.toml")
     file.write_text(file.read_text().replace("[fit]\n", "[fit]\nstarts = 12\n"))
     names = {}
-    with lowering((fit_result, "_curves", (3, 4))):
+    with lowering((reporting, "_curves", (3, 4))):
         exec(example("fit.md", "python"), names)
     found = names["found"]
     assert found.summary()["profiled"] == ["beta.mean"]

@@ -1,5 +1,7 @@
 """One likelihood, differentiated forwards for a few values and in reverse for many, and any optimiser down it."""
 
+from dataclasses import replace
+
 import numpy as np
 import optax
 import pytest
@@ -9,8 +11,10 @@ from scipy.integrate import solve_ivp
 
 import jaxseir as js
 from jaxseir.analyses.fit import likelihood
+from jaxseir.analyses.fit.evidence import Site
 from jaxseir.analyses.fit.families import FAMILIES
 from jaxseir.analyses.fit.observations import Observations
+from jaxseir.analyses.fit.space import Space
 from jaxseir.solve.observed import Observed
 
 RATES = 150 * (1 + 0.3 * np.sin(np.arange(15) / 2))
@@ -77,5 +81,6 @@ def test_several_series_on_different_intervals_are_read_off_one_run(outbreak):
     weekly = series("infection", days[2:52:7], days[9:59:7], 0.5 * infections[2:58].reshape(8, 7).sum(1))
     surveys = series("I", days[:60:5], days[:60:5], 0.1 * infectious[::5])
     truth = outbreak.scenario.set({"beta": 150, "infectious_period": "5 days"})
-    found = likelihood.of_scenario(truth, [weekly[0], surveys[0]], [0.5, 0.1], [1.0, 1.0])
+    site = Site("", truth, (weekly[0], replace(surveys[0], reporting="own")), Space(()), ())
+    found = likelihood.of_site(site, {"reporting": np.array(0.5), "own": np.array(0.1), "dispersion": np.array(1.0)})
     assert found == pytest.approx(weekly[1] + surveys[1], abs=1e-6)

@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import jaxseir as js
 from jaxseir.analyses.fit import likelihood
-from jaxseir.analyses.fit.diagnosis import autocorrelation
+from jaxseir.analyses.fit.widening import autocorrelation
 from jaxseir.numerics import descent
 
 
@@ -84,8 +84,10 @@ def test_draws_are_scenarios_that_follow_the_likelihood(fit, counts):
 def test_draws_are_widened_for_autocorrelation(fit, outbreak):
     wave = 1 + 0.4 * np.sin(outbreak.days / 3)
     found = fit(np.random.default_rng(0).poisson(0.4 * wave * outbreak.solve()[0]), draws=400)
-    widening, (low, high) = found.summary()["interval_widening"], found.intervals["beta"]
-    assert widening > 1.8
+    summary = found.summary()
+    widening, (low, high) = summary["widened_by"], summary["independent_intervals"]["beta"]
+    assert widening >= summary["interval_widening"] > 1.8
+    assert np.ptp(np.log(found.intervals["beta"])) == pytest.approx(widening * np.log(high / low))
     for options, factor in ({}, widening), ({"widen": 5}, 5):
         betas = [float(draw.get("beta")) for draw in found.draws(400, **options)]
         assert np.std(betas) == pytest.approx(factor * (high - low) / 3.92, rel=0.1)
@@ -180,7 +182,7 @@ def test_beta_and_beta_latent_are_not_identified_at_an_endemic_point():
         starts=12, thresholds=False,
     )  # fmt: skip
     assert found.summary()["unidentified"] == ["beta", "beta_latent"]
-    assert any("beta cannot be identified" in note and "against beta_latent" in note for note in found.notes)
+    assert any("beta and beta_latent cannot be identified apart" in note for note in found.notes)
     drawn = np.array([[draw.get(path) for path in free] for draw in found.draws(50)])
     assert drawn @ [a, m + g] / ((m + a) * (m + g)) == pytest.approx(r0, rel=0.01)
     assert np.ptp(drawn[:, 0]) > 200

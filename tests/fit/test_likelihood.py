@@ -26,7 +26,12 @@ def test_families_match_scipy_and_their_slopes_match_differences(seed, k, scale)
         "poisson": stats.poisson.logpmf(y, mean).sum(),
         "least_squares": stats.norm.logpdf(y, mean, np.sqrt(np.mean((y - mean) ** 2))).sum(),
     }
-    for name, family in FAMILIES.items():
+    tested = np.ceil(3 * np.maximum(y, mean))
+    assert FAMILIES["binomial"].total(y, np.log(mean), tested) == pytest.approx(
+        stats.binom.logpmf(y, tested, mean / tested).sum()
+    )
+    for name in expected:
+        family = FAMILIES[name]
         link = family.link(mean)
         assert family.total(y, link, k) == pytest.approx(expected[name], rel=1e-8, abs=1e-8)
         slope = np.asarray(jax.grad(family.total, 1)(y, link, k, xp=jnp))

@@ -16,7 +16,7 @@ from jaxseir.solve.past import ring_size
 
 PAGES = {"simulate": "results.md"}
 #: Arguments that a file cannot give, because they are data, objects or places.
-NOT_OPTIONS = {"scenario", "times", "progress", "device", "client", "checkpoints", "scheduler", "flags"}
+NOT_OPTIONS = {"scenario", "times", "progress", "device", "client", "checkpoints", "scheduler", "flags", "draws"}
 
 
 @pytest.mark.parametrize("name", COMMANDS)

@@ -50,6 +50,8 @@ def of_estimates(space: Space, found: Findings) -> tuple[Summary, list[str]]:
     unidentified = spans_a_decade(space, found.limits) | (np.ptp(found.limits, axis=0) > 0.9)
     # A ridge may end at the bounds of one value, which keeps the intervals of the others short of their own.
     unidentified |= spread.unidentified(space, u) & (np.ptp(found.limits, axis=0) > 0.3)
+    # Widening is for the epidemic's values. It says nothing of how well the scatter of the counts is known.
+    unidentified &= spread.on_ridge(space, u) | np.array([free.path != "dispersion" for free in space.each])
     low, high = space.values(found.limits)
     strength, wide = np.abs(spread.correlation), high - low > values / 2
     links = (strength > _ON_A_RIDGE) & unidentified | (strength > _WEAKLY_APART) & wide

@@ -65,7 +65,7 @@ class FitOptions(Options):
     )
     posterior: bool | None = option(None, Switch(), "Whether to sample the posterior. It is done if there are priors.")
     chains: int = option(4, Whole(2, 64), "The chains of the posterior's sampler.")
-    samples: int = option(800, Whole(20, 100_000), "The draws of each chain, after half as many to tune it.")
+    samples: int = option(1000, Whole(20, 100_000), "The draws of each chain, after half as many to tune it.")
     widen: float | None = option(
         None, Number(1, 1000), "The factor by which intervals are widened. Unless given, the residuals decide it."
     )
