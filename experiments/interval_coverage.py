@@ -11,11 +11,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy import stats
 from simulated_counts import DISPERSION, REPORTING, SCENARIO, TRUTH, by_chance, weekly_means, with_noise
 
 import jaxseir as js
-
 
 #: Each kind of epidemic, and the intensity of its noise.
 KINDS = {"deterministic": None, "chance alone": 0.0, "noise 0.01": 0.01, "noise 0.03": 0.03}

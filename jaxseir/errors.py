@@ -1,7 +1,8 @@
 """The two ways in which a request fails, and the warning for one that only looks wrong."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class InputError(ValueError):
@@ -14,6 +15,15 @@ class ComputationError(RuntimeError):
 
 class InputWarning(UserWarning):
     """Input that is valid but probably not what was meant."""
+
+
+@contextlib.contextmanager
+def within(place: str) -> Iterator[None]:
+    """Begin the message of any `InputError` from this context with the `place` that it concerns."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

@@ -174,7 +174,7 @@ def describe_risk(summary: Summary) -> list[str]:
     begun = ", starting on the deterministic attractor" * bool(summary["transient"])
     begun += ", going on from the end of the data" * ("draws" in summary)
     lines = [
-        f"There were {summary['runs']:,} runs of {summary['duration']:.4g} years{each}{begun}. "
+        f"There were {summary['runs']:,} runs of {summary['duration']:.4g} year{'s' * (summary['duration'] != 1)}{each}{begun}. "
         "Brackets hold the 95% sampling interval."
     ]
     if even := summary["even_chance"]:

@@ -65,7 +65,9 @@ def _compute(scenario: "Scenario", folder: Path, report: Report) -> Outcome:
             f"and fewest at year {summary['trough_time']:.4g} ({fewest})."
         )
         if -math.inf < summary["log10_trough"] < 0 and not fractions:
-            lines.append("That is below one person: a real population would have lost the infection.")
+            lines.append(
+                "That is below one person: a real population would have lost the infection. See `jaxseir risk`."
+            )
     else:
         lines.append(f"Nobody is ever infected. To seed an epidemic, set initial.{model.infected[-1]}.")
     return Outcome(result, result.to_dataframe().reset_index(), summary, lines, years=time[-1])

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxseir.ages import Bands, read_label
-from jaxseir.errors import InputError
+from jaxseir.errors import InputError, within
 from jaxseir.io.demography import Demography, bands_from
 from jaxseir.io.table_keys import check_keys, warn_of
 from jaxseir.models.survey import rates
@@ -67,11 +67,9 @@ class GivenMatrix:
         if "values" in keys:
             labels, values = None, np.asarray(quantity(keys["values"], "number", f"{name}.values"))
         else:
-            try:
+            with within(name):
                 options = CaseOptions.checked({key: keys[key] for key in OPTIONS if key in keys})
                 labels, values, doubts = read_matrix(folder / keys["file"], options)
-            except InputError as error:
-                raise InputError(f"{name}: {error}") from None
             warn_of(name, doubts)
         source, groups = keys.get("file", "values"), groups or list(labels or ())
         if demography is not None and demography.regroups:

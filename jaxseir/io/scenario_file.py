@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import tomli_w
 
-from jaxseir.errors import InputError, suggest
+from jaxseir.errors import InputError, suggest, within
 from jaxseir.io.atomic import write_whole
 from jaxseir.io.demography import KEYS as AGE_KEYS
 from jaxseir.io.demography import Demography
@@ -153,12 +153,10 @@ def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given
         document["initial"] = demography.initial(document["initial"])
     parameters, groups, matrices = _read_files(model, document["parameters"], groups, folder, demography)
     for place, changes in _sets_of_changes(settings):
-        try:
+        with within(place):
             changes |= _read_files(
                 model, demography.by_band(model, changes) if demography else changes, groups, folder
             )[0]
-        except InputError as error:
-            raise InputError(f"{place}: {error}") from None
     scenario = Scenario(
         model,
         parameters=parameters,

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxseir.dates import undated
-from jaxseir.errors import InputError, InputWarning, suggest
+from jaxseir.errors import InputError, InputWarning, suggest, within
 from jaxseir.schedules import Given
 from jaxseir.units import Unit, quantity, scalar
 
@@ -56,11 +56,9 @@ def _from_file(name: str, keys: Mapping[str, Given], unit: Unit, folder: Path) -
         raise InputError(f'{name}.counts = {counts!r}. Give "per row" or "per year".')
     if counts == "per row" and unit == "fraction":
         raise InputError(f"{name} is a fraction, which the length of a row does not change. Remove {name}.counts.")
-    try:
+    with within(name):
         options = CaseOptions.checked({key: value for key, value in keys.items() if key not in _OWN_KEYS})
         found = read_covariate(folder / keys["file"], options, per, per_row=counts == "per row")
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
 
     scale = float(np.max(quantity(keys.get("scale", 1), "number", f"{name}.scale")))
     doubts, each_year = list(found.doubts), found.values / found.lengths

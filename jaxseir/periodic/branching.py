@@ -22,7 +22,7 @@ from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import AlongOrbit, Linearised
 from jaxseir.periodic.roots import Outputs, Root, RootProblem, Unknowns, implicit
 from jaxseir.solve.control import EqualSteps, FixedSteps, adjusted, extrapolate
-from jaxseir.solve.integrate import Observer, Slopes, State, cross_segment, integrate
+from jaxseir.solve.integrate import EveryEnd, Observer, Slopes, State, cross_segment, integrate
 from jaxseir.solve.past import Channels
 from jaxseir.solve.status import Status
 from jaxseir.solve.steppers import OrdinaryStepper
@@ -105,14 +105,6 @@ class _BeforeEvents(Observer):
 
         both = [linear.system.unpack(each, linear.system.infected_names)[entry(linear)] for each in (p, state.watched)]
         return state._replace(y=jnp.vstack([x, *jax.vjp(after_events, p)[1](p)])), jnp.stack(both)
-
-
-@dataclass(frozen=True)
-class EveryEnd(Observer):
-    """Records the rows at the end of each segment."""
-
-    def after_segment(self, state: State, segment: Segment) -> tuple[State, Rows]:
-        return state, state.y
 
 
 def find(linear: Linearised, arguments: Arguments, steps_per_year: PerLane, invades: LaneMask) -> Root:

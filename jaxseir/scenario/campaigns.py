@@ -12,7 +12,7 @@ from jaxseir.ages import Bands, describe_ages
 from jaxseir.arrays import Value, traced
 from jaxseir.campaigns import NARROW, NARROW_UNTIL, Campaign, campaign_name
 from jaxseir.dates import date_of, describe_time, is_calendar
-from jaxseir.errors import InputError, InputWarning, suggest
+from jaxseir.errors import InputError, InputWarning, suggest, within
 from jaxseir.models.model import Model
 from jaxseir.scenario.values import check_shape, fields_of, read_fields
 from jaxseir.schedules import Given, Pulse
@@ -59,10 +59,8 @@ def campaign_value(
         raise InputError(f"{place}.every = {fields['every']:g}. Give the years between rounds, such as 3.")
     if not isinstance(fields["name"], str | None):
         raise InputError(f"{place}.name = {fields['name']!r}. Give text in quotes.")
-    try:
+    with within(place):
         model.campaign_moves(fields["kind"])
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
     fields["groups"] = _groups(fields["groups"], groups, place)
     if fields["ages"] is not None:
         _check_ages(fields, groups, place)

@@ -13,6 +13,7 @@ Every array has the lanes of a batch along its last axis, and no lane ever affec
 
 import abc
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -114,6 +115,14 @@ class Observer:
     def after_segment(self, state: State, segment: Segment) -> tuple[State, PyTree]:
         """Return the state to go on from, and this segment's record."""
         return state, None
+
+
+@dataclass(frozen=True)
+class EveryEnd(Observer):
+    """Records the rows at the end of each segment."""
+
+    def after_segment(self, state: State, segment: Segment) -> tuple[State, Rows]:
+        return state, state.y
 
 
 class Motion(NamedTuple):

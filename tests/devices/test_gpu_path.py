@@ -40,7 +40,8 @@ def on_each_path():
 def test_sweeps_thresholds_and_fits_are_the_same(on_each_path):
     cpu, gpu = on_each_path
     assert set(cpu["regime"]) >= {"chaotic", "periodic", "extinct"}
-    for name in ("regime", "period", "stopped_early", "S", "I"):  # Chaos would magnify a change in the last bit.
+    # Chaos would magnify a change in the last bit.
+    for name in ("regime", "period", "stopped_early", "S", "I", "infections_by_chance"):
         np.testing.assert_array_equal(gpu[name], cpu[name], name)
     for name in ("lyapunov", "log10_trough", "r0", "r0_sup", "batch_r0", "log_likelihood", "gradient"):
         np.testing.assert_allclose(gpu[name], cpu[name], rtol=1e-9, err_msg=name)

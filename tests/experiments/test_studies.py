@@ -10,8 +10,6 @@ from samples import ROOT, reference
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
-import jaxseir as js
-
 # beta, latent days, infectious days
 PRESETS = {
     "measles": (1800, 9.49, 3.65),

@@ -8,6 +8,7 @@ from samples import CONFIGS, constant, measles
 from scipy.optimize import brentq
 
 import jaxseir as js
+from jaxseir.analyses.compare.options import CompareOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(pyramid far from|only on average)")
 
@@ -26,6 +27,15 @@ dose1_coverage = { kind = "table", file = "rising.csv" }
 [compare.options.campaigns]
 campaign = [{ first = 2026-07-01, every = 2, ages = [1, 3], coverage = 0.7 }]
 """
+
+
+def test_an_option_that_changes_several_keys_of_a_campaign_keeps_the_others():
+    asked = {"same": {}, "later": {"campaign": {"first": 2, "every": 3, "coverage": 0.5}}}
+    changes = CompareOptions.of({"options": asked}).options["later"]
+    scenario = js.load(CONFIGS / "sir_pulse.toml").set(
+        {"campaign": [{"first": 1, "every": 4, "coverage": 0.9, "efficacy": 0.8}]}
+    )
+    assert [scenario.set(changes).get(f"campaign.{key}") for key in ("every", "efficacy")] == [3, 0.8]
 
 
 def test_each_option_is_its_own_simulation(small, tmp_path, compilations):

@@ -11,7 +11,7 @@ from jaxseir.analyses.compare.options import CompareOptions
 from jaxseir.analyses.compare.result import TOLERANCE, Outcomes, assemble
 from jaxseir.analyses.draws import Draws
 from jaxseir.analyses.prices import Prices
-from jaxseir.errors import InputError, InputWarning, suggest
+from jaxseir.errors import InputError, InputWarning, suggest, within
 from jaxseir.models.transfers import CAMPAIGN_DOSES, DOSES_GIVEN, ROUTINE_DOSES
 from jaxseir.periodic.screening import prepare_r0, r0_of_each
 from jaxseir.scenario import Scenario
@@ -135,11 +135,9 @@ def prepare(scenario: Scenario) -> None:
 
 
 def _applied(scenario: Scenario, name: str, changes: Mapping[str, object], years: int) -> Scenario:
-    try:
+    with within(f'compare.options."{name}"'):
         changed = scenario.set(changes)
         check_tables(changed, years)
-    except InputError as error:
-        raise InputError(f'compare.options."{name}": {error}') from None
     return changed
 
 

@@ -22,6 +22,8 @@ from jaxseir.periodic.thresholds import prepare
 from jaxseir.summaries import Summary
 from jaxseir.xla import on_every_core, while_waiting
 
+#: The draws behind the predictive band, where they have to be made apart from the others.
+_FOR_THE_BAND = 120
 #: The share of the progress that the search makes, where a posterior or profiles follow it.
 _SEARCH_SHARE = 0.3
 
@@ -89,7 +91,7 @@ def estimate(
         spread = uncertainty.Spread(np.linalg.inv(covariance), covariance, widening=spread.widening)
     else:
         intervals, skewed = _intervals(objective, u, spread, profiled, journal, later)
-        sample = functools.partial(uncertainty.draws, objective, u, spread, options.seed, options.draws, skewed)
+        sample = functools.partial(uncertainty.draws, objective, u, spread, options.seed, skewed, options.draws)
         draws = sample(spread.widening)
     for i, profile in intervals.profiles.items():
         if (gain := -profile.drop.min()) > 0.1:
@@ -99,8 +101,10 @@ def estimate(
             )
     true, last_states = objective.whole_runs(draws)
     # Widened draws fall out of step with the epidemics that were seen, so the band is that of the likelihood as it is.
-    close = sample(1.0) if sample and spread.widening > 1 else draws
-    true = true if close is draws else objective.whole_runs(close)[0]
+    close = draws
+    if sample and spread.widening > 1:
+        close = uncertainty.draws(objective, u, spread, options.seed, False, min(options.draws, _FOR_THE_BAND), 1.0)
+        true = objective.whole_runs(close)[0]
     low, high = forecast.band(evidence, close, true, mean, np.random.default_rng([options.seed, 2]))
     return Findings(
         u=u,
@@ -134,7 +138,10 @@ def _intervals(
 ) -> tuple[_Intervals, bool]:
     """Profile the coordinates that were `asked` for, and any whose normal approximation is poor, and say if one is."""
     region, limits = Region(objective, u, spread), spread.intervals(u)
+    # An initial state whose interval fills its bounds claims nothing, and no derived number rests on it alone.
+    initial = np.array([free.path.startswith("initial.") for free in objective.space.each])
     doubtful = region.doubtful()
+    doubtful &= ~(initial & (np.ptp(limits, axis=0) == 1)) | (doubtful & ~initial).any()
     # With many coordinates the profiles would take far longer than the fit, so they are only made when asked for.
     walked, done = sorted({*asked, *np.flatnonzero(doubtful & (not objective.many)).tolist()}), []
 

@@ -12,7 +12,7 @@ from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.analyses.fit.series import Section
 from jaxseir.analyses.fit.space import MAX_FREE, OBSERVATION, Free, Space
 from jaxseir.arrays import Value, traced
-from jaxseir.errors import InputError, InputWarning
+from jaxseir.errors import InputError, InputWarning, within
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.units import quantity, scalar
 
@@ -24,10 +24,8 @@ def gathered(scenario: Scenario, sections: list[Section], options: FitOptions, *
     """Read every series. Unless the fit `frees` its values, as `log_likelihood` does not, the space is empty."""
     by_name, scenarios = {section.name: section for section in sections}, {}
     for name in dict.fromkeys(section.site for section in sections):
-        try:
+        with within(f"fit.series.{name}.set"):
             scenarios[name] = scenario.set(by_name[name].changes) if name else scenario
-        except InputError as error:
-            raise InputError(f"fit.series.{name}.set: {error}") from None
     series = {section.name: observations(scenarios[section.site], section) for section in sections}
     space = _space(scenario, sections, scenarios, series, options) if frees else Space(())
     sites = []

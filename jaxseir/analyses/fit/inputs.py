@@ -24,8 +24,6 @@ from jaxseir.units import TIE, scalar
 
 MAX_ROWS = 20_000
 MAX_YEARS = 300
-#: The rows of a survey are never running totals, however they rise.
-_SURVEY = {"cumulative": False}
 
 
 def observations(scenario: Scenario, section: Section) -> Observations:
@@ -114,6 +112,13 @@ def _surveyed(scenario: Scenario, observed: Observed) -> Observed:
     return observed if all(outputs) else replace(observed, among=System.of(scenario).population_of(observed.names[0]))
 
 
+def _read_survey(source: object, **reading: object) -> Cases:
+    """A survey's rows are instants, so their intervals do not matter. However they rise, they are no running totals."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*`(interval|date_marks)`", InputWarning)
+        return cases(source, **reading | {"cumulative": False})  # type: ignore[arg-type]
+
+
 def _tested(section: Section, positives: Cases) -> np.ndarray:
     options = section.options
     source = options.data if section.data is None else section.data
@@ -121,7 +126,7 @@ def _tested(section: Section, positives: Cases) -> np.ndarray:
         raise InputError(
             "fit.tested names a column, but the data have been read already. Give the file or the DataFrame."
         )
-    tested = cases(source, **options.reading | _SURVEY | {"column": options.tested})  # type: ignore[arg-type]
+    tested = _read_survey(source, **options.reading | {"column": options.tested})
     if tested.labels != positives.labels:
         raise InputError(
             f"fit.tested = {options.tested!r} does not have the rows of {positives.column!r}. Fill in both."
@@ -162,8 +167,8 @@ def _read(data: object, options: FitOptions, family: Family) -> Cases:
     source = options.data if data is None else data
     if source is None:
         raise InputError('fit.data is missing. Name a case file under [fit], as in data = "cases.csv".')
-    reading = options.reading | (_SURVEY if family.name == "binomial" else {})
-    series = source if isinstance(source, Cases) else cases(source, **reading)  # type: ignore[arg-type]
+    read = _read_survey if family.name == "binomial" else cases
+    series = source if isinstance(source, Cases) else read(source, **options.reading)  # type: ignore[arg-type]
     summary, known = series.summary(), series.count[~np.isnan(series.count)]
     if summary["repeated"]:
         raise InputError(

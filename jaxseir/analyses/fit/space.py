@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.arrays import ArrayT, Value, traced
-from jaxseir.errors import InputError, suggest
+from jaxseir.errors import InputError, suggest, within
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.initial import unassigned
 from jaxseir.scenario.paths import flattened, indexed, with_element
@@ -174,11 +174,9 @@ def _free(scenario: Scenario, path: str, pair: object, section: str) -> Free:
     resolved = resolve(scenario, path)
     if not resolved.counts_people_at_start:
         for bound in (low, high):
-            try:
+            with within(f"{place} = {pair!r} reaches a value that is not allowed"):
                 # Each bound alone must be valid, but dates are valid only in relation to one another.
                 scenario.set({} if resolved.is_holiday else {path: np.full(shape, bound)})
-            except InputError as error:
-                raise InputError(f"{place} = {pair!r} reaches a value that is not allowed: {error}") from None
     if unit == "people":
         return Free(path, shape, unit, low, high, 0.0 if low else min(0.1, high / 1e3))
     even = low == 0 or unit == "fraction" or resolved.is_date or resolved.is_holiday

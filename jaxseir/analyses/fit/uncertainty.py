@@ -143,13 +143,13 @@ def _hessian(objective: Objective, u: np.ndarray, information: np.ndarray) -> np
 
 
 def draws(
-    objective: Objective, u: np.ndarray, found: Spread, seed: int, count: int, skewed: bool, widen: float
+    objective: Objective, u: np.ndarray, found: Spread, seed: int, skewed: bool, count: int, widen: float
 ) -> np.ndarray:
     """Return the ends of Metropolis chains within the bounds, on the likelihood as it is `Widened`.
 
     Proposals keep a normal approximation invariant, so where that is good one step is enough. Where a ridge
-    bends, normal draws would fall off it, as would draws stretched about the estimate, and these do not. There, and
-    where the likelihood is known to be `skewed`, the chains go on until they have reached its tails.
+    bends, normal draws would fall off it, as would draws stretched about the estimate, and these do not. Where the
+    likelihood is known to be `skewed`, the chains go on until they have reached its tails.
     """
     random, on_ridge = np.random.default_rng([seed, 1]), found.on_ridge(objective.space, u).any()
     found = found._replace(widening=widen * found.quantile / NORMAL_QUANTILE)
@@ -189,7 +189,7 @@ def draws(
         odds = there - value + np.sum(trial**2 - z**2, axis=1) / 2
         accept = np.log(random.random(count)) < odds
         z[accept], value[accept] = trial[accept], there[accept]
-    return _evolved(likelihood, at(z), value, random) if on_ridge or skewed else at(z)
+    return _evolved(likelihood, at(z), value, random) if skewed else at(z)
 
 
 def _evolved(likelihood: Widened, u: Points, value: PerStart, random: np.random.Generator) -> Points:

@@ -11,7 +11,7 @@ from jaxseir.analyses.orbits.branches import Limits, explore
 from jaxseir.analyses.orbits.options import OrbitsOptions
 from jaxseir.analyses.orbits.period_map import PeriodMap
 from jaxseir.analyses.orbits.result import assemble
-from jaxseir.errors import InputError, InputWarning
+from jaxseir.errors import InputError, InputWarning, within
 from jaxseir.scenario import Scenario, resolve, resolve_number
 from jaxseir.scenario.scenario import repeats
 from jaxseir.system.cutting import repeating
@@ -111,10 +111,8 @@ def _range(scenario: Scenario, options: OrbitsOptions) -> tuple[str, float, floa
     if abs(stop - start) <= 1e-6 * max(start, stop):
         raise InputError(f"orbits.start = {start:.10g} and orbits.stop = {stop:.10g} leave no range. Move them apart.")
     for value in (start, stop, *np.linspace(start, stop, 17)[1:-1]):
-        try:
+        with within(f"The range from orbits.start to orbits.stop holds {value:.10g}"):
             scenario.set({path: value})
-        except InputError as error:
-            raise InputError(f"The range from orbits.start to orbits.stop holds {value:.10g}: {error}") from None
     if place.is_event and (place.is_date or place.is_period):
         start, stop = _clear_of_sections(scenario, path, start, stop)
     return path, start, stop

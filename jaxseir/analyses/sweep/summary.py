@@ -60,7 +60,7 @@ def summarise(result: "Dataset") -> tuple[Summary, list[str]]:
         fewest = people(result["log10_trough"].values[lost].min())
         lines.append(
             f"At {lost.sum():,} of the {unit} that are not extinct{_extent(result, lost)}, infection falls below one "
-            f"person, down to {fewest}: a real population would have lost it."
+            f"person, down to {fewest}: a real population would have lost it. `jaxseir risk` gives the chance of that."
         )
     if counts["unresolved"]:
         lines.append(

@@ -13,7 +13,7 @@ from jaxseir.analyses.thresholds.outbreak import PARTS, by_segment, of_any_group
 from jaxseir.arrays import PerLane, Rows, Value
 from jaxseir.errors import ComputationError
 from jaxseir.periodic.bounds import BoundsEquations
-from jaxseir.periodic.branching import EveryEnd, why_undefined
+from jaxseir.periodic.branching import why_undefined
 from jaxseir.periodic.disease_free import DiseaseFreeEquations
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
@@ -22,7 +22,7 @@ from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import rounds_between
 from jaxseir.scenario.scenario import repeats, replaced
 from jaxseir.solve.control import EqualSteps
-from jaxseir.solve.integrate import Equations, State, integrate
+from jaxseir.solve.integrate import Equations, EveryEnd, State, integrate
 from jaxseir.solve.steppers import OrdinaryStepper
 from jaxseir.system.labels import compartment_units
 from jaxseir.system.timeline import Segment, present
