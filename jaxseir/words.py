@@ -173,10 +173,8 @@ def describe_risk(summary: Summary) -> list[str]:
     each = " at each point" * bool(summary["vary"])
     begun = ", starting on the deterministic attractor" * bool(summary["transient"])
     begun += ", going on from the end of the data" * ("draws" in summary)
-    lines = [
-        f"There were {summary['runs']:,} runs of {summary['duration']:.4g} year{'s' * (summary['duration'] != 1)}{each}{begun}. "
-        "Brackets hold the 95% sampling interval."
-    ]
+    years = f"{summary['duration']:.4g} year{'s' * bool(summary['duration'] != 1)}"
+    lines = [f"There were {summary['runs']:,} runs of {years}{each}{begun}. Brackets hold the 95% sampling interval."]
     if even := summary["even_chance"]:
         name = (
             "The critical community size, at which"

@@ -26,8 +26,10 @@ from jaxseir.xla import MOST_FUSED_ROWS, Zero, fuse, lanes
 
 Flows = dict[str, PerFlow]
 
-#: The default steps divide the shortest stay, or the time in which a case infects one person, into so many.
+#: The default steps divide the shortest stay into so many.
 STEPS_PER_STAY = 6
+#: The time in which a case infects one person counts as this many times shorter, since an error in it compounds.
+_COMPOUNDING = 2
 #: A rate that is no further below 0 than this, in people a year, is 0 but for rounding.
 _ROUNDING = 1e-6
 
@@ -204,7 +206,8 @@ def fastest_rate(system: System, t: PerLane, y: Rows, parameters: Parameters) ->
     leaving = {name: rate.sum(axis=1) if flows[name].matrix else rate for name, rate in rates.items()}
     nobody = jnp.zeros_like(y[0])
     found = [
-        lanes.add_up([nobody, *_only(leaving, system.infection_flows).values()])
+        _COMPOUNDING
+        * lanes.add_up([nobody, *_only(leaving, system.infection_flows).values()])
         / system.total(y, system.infected_people)
     ]
     for source, count in people.items():

@@ -144,9 +144,8 @@ def test_imports_and_births_after_a_transient_follow_the_deterministic_mean():
     scenario = constant(js.models.sir).set({"imports": 20, "beta": 300, "initial.S": 330_000})
     found = js.risk(scenario, runs=4000, duration=1, transient=300)
     settled = js.simulate(scenario, times=[300, 301])["infection"][1]
-    assert float(found["infections"].mean()) == pytest.approx(
-        float(settled), abs=3 * summarise(found)["mean_infections_error"]
-    )
+    # Each import leads to eight cases, so this multiplies the steps' error in r0 by eight.
+    assert float(found["infections"].mean()) == pytest.approx(float(settled), rel=0.01)
 
 
 def logistic(y, p):
