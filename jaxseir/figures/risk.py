@@ -11,6 +11,7 @@ from jaxseir.dates import is_calendar
 from jaxseir.figures.style import BLUE, COLOURS, GREY, ORANGE, label, legend_above, plain_numbers, shortened
 from jaxseir.numerics.sampling_error import wilson
 from jaxseir.units import DAYS_PER_YEAR
+from jaxseir.words import amount
 
 _MOST_LINES = 8
 
@@ -94,7 +95,7 @@ def _over_values(result: Dataset, paths: list[str], figure: Figure) -> None:
     fade, outbreak, size = figure.subplots(3, sharex=True)
     for colour, number in zip(COLOURS, chosen, strict=False):
         line = end.isel(dict(zip(others, combinations[number], strict=True)))
-        name = shortened(", ".join(f"{path} = {float(line[path]):.4g}" for path in others))
+        name = shortened(", ".join(f"{path} = {amount(float(line[path]), 4)}" for path in others))
         _with_interval(fade, line[along], line, "fade_out_probability", colour, marker=".", label=f" {name}")
         _with_interval(outbreak, line[along], line, "large_outbreak_probability", colour, marker=".")
         low, middle, high = np.quantile(line["infections"], [0.025, 0.5, 0.975], axis=-1)

@@ -2,6 +2,8 @@
 
 import re
 import shlex
+import subprocess
+import sys
 
 import pytest
 from samples import ROOT, example
@@ -22,6 +24,14 @@ def test_the_tutorial(command):
     exec(example("tutorial.md", "python"), names)
     assert list(names["result"]["regime"].values[-4:]) == ["extinct"] * 4
     assert js.thresholds(js.load("plan/scenario.toml")).r0_sup <= 0.99
+
+
+@pytest.mark.parametrize(("page", "said"), [("risk.md", "nobody is infected"), ("uncertainty.md", "is below 1 is")])
+def test_commands_as_processes(page, said, tmp_path):
+    for line in example(page, "sh").splitlines():
+        done = subprocess.run([sys.executable, "-m", *shlex.split(line)], cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0 and "warning" not in done.stderr, done.stderr
+    assert said in done.stdout
 
 
 @pytest.mark.parametrize("page", ["thresholds.md", "results.md"])
