@@ -15,6 +15,7 @@ from jaxseir.analyses.fit.objective import Objective
 from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.analyses.fit.priors import Priors
 from jaxseir.analyses.fit.profiles import Profile, Region
+from jaxseir.analyses.fit.sampling import metropolis_draws
 from jaxseir.analyses.fit.search import Found, search
 from jaxseir.analyses.fit.widening import widening
 from jaxseir.errors import ComputationError
@@ -64,6 +65,8 @@ def estimate(
     }
     doubts = diagnosis.of_search(found, error) + diagnosis.of_series(evidence, mean)
     remarks = diagnosis.of_scatter(evidence, scatters, spread.widening)
+    if spread.widening == 1:  # Then nothing has made up for them.
+        doubts, remarks = doubts + remarks, []
 
     objective.refinement = max(objective.refinement // 2, 1)  # What follows needs errors small only beside 1.
     sample, groups = None, {}
@@ -91,7 +94,7 @@ def estimate(
         spread = uncertainty.Spread(np.linalg.inv(covariance), covariance, widening=spread.widening)
     else:
         intervals, skewed = _intervals(objective, u, spread, profiled, journal, later)
-        sample = functools.partial(uncertainty.draws, objective, u, spread, options.seed, skewed, options.draws)
+        sample = functools.partial(metropolis_draws, objective, u, spread, options.seed, skewed, options.draws)
         draws = sample(spread.widening)
     for i, profile in intervals.profiles.items():
         if (gain := -profile.drop.min()) > 0.1:
@@ -103,7 +106,7 @@ def estimate(
     # Widened draws fall out of step with the epidemics that were seen, so the band is that of the likelihood as it is.
     close = draws
     if sample and spread.widening > 1:
-        close = uncertainty.draws(objective, u, spread, options.seed, False, min(options.draws, _FOR_THE_BAND), 1.0)
+        close = metropolis_draws(objective, u, spread, options.seed, False, min(options.draws, _FOR_THE_BAND), 1.0)
         true = objective.whole_runs(close)[0]
     low, high = forecast.band(evidence, close, true, mean, np.random.default_rng([options.seed, 2]))
     return Findings(

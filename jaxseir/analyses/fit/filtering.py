@@ -12,7 +12,8 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxseir.analyses.fit.evidence import Evidence
-from jaxseir.analyses.fit.particles import Filter, Filtered, filtered
+from jaxseir.analyses.fit.particles import Filtered, filtered
+from jaxseir.analyses.fit.site_filter import Filter
 from jaxseir.arrays import Scalar, Value, under_transformation
 from jaxseir.errors import InputError, InputWarning
 from jaxseir.solve.status import Status

@@ -13,7 +13,8 @@ from jaxtyping import Bool, Float
 
 from jaxseir.analyses.blocks.journal import Journal
 from jaxseir.analyses.fit.evidence import Evidence
-from jaxseir.analyses.fit.particles import Filter, Filtered, Walk, filtered
+from jaxseir.analyses.fit.particles import Filtered, Walk, filtered
+from jaxseir.analyses.fit.site_filter import Filter
 from jaxseir.numerics.descent import Points
 from jaxseir.scenario import resolve
 from jaxseir.xla import on_every_core

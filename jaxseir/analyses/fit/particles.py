@@ -8,28 +8,23 @@ values of what is free, which take a random walk and are resampled with it.
 import functools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxseir.analyses.fit.evidence import Evidence, Site
-from jaxseir.analyses.fit.families import Family
-from jaxseir.analyses.fit.space import Space
+from jaxseir.analyses.fit.site_filter import Filter
 from jaxseir.arrays import PerLane, Rows, Scalar, Value, under_transformation
 from jaxseir.numerics import quantiles
-from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario import resolve
 from jaxseir.scenario.initial import fits_population
 from jaxseir.solve.draws import Stream, lane_keys
 from jaxseir.solve.integrate import Control, State, cross_segment
-from jaxseir.solve.observed import Readings, Timetable
 from jaxseir.solve.process import Process, begin
 from jaxseir.solve.runs import Course
 from jaxseir.solve.status import Status, failing
-from jaxseir.system.cutting import Extent, revalued
-from jaxseir.system.lean import without_zeros
+from jaxseir.system.cutting import revalued
 from jaxseir.system.timeline import Segment, Timeline, present
 from jaxseir.xla import compiled, cores, lanes, on_device, on_every_core, tuned_for_gpu
 
@@ -98,58 +93,6 @@ class _Record(NamedTuple):
     means: Float[Array, " series"]
     predictions: Float[Array, "series kept"]
     status: Int[Array, ""]
-
-
-class Filter(eqx.Module):
-    """One site of a fit, as a filter needs it.
-
-    Attributes:
-        readings: What is observed.
-        extent: What sizes the arrays of a run.
-        series: Each series' family, and the names of its reporting and its dispersion.
-        space: All that is free in the fit.
-        own: The part of that space which lies in this site's scenario, and its columns.
-        scenario: The values that are not free.
-        fixed: Each reporting and dispersion, which apply where they are not free.
-        timetable: The stops of a run.
-        counts: The count that ends at each stop, or NaN.
-        tested: For a survey, the number tested there. Elsewhere it is 1.
-        continues: Whether a row goes on past a stop, so that what it has read is carried on.
-    """
-
-    readings: Readings = eqx.field(static=True)
-    extent: Extent = eqx.field(static=True)
-    series: tuple[tuple[Family, str, str | None], ...] = eqx.field(static=True)
-    space: Space = eqx.field(static=True)
-    own: tuple[Space, tuple[int, ...]] = eqx.field(static=True)
-    scenario: Scenario
-    fixed: dict[str, Value]
-    timetable: Timetable
-    counts: Float[np.ndarray, "stop series"]
-    tested: Float[np.ndarray, "stop series"]
-    continues: Bool[np.ndarray, "stop series"]
-
-    @classmethod
-    def of(cls, evidence: Evidence, site: Site) -> "Filter":
-        timetable = site.timetable()
-        shape = len(timetable.stops), len(site.series)
-        counts, tested, continues = np.full(shape, np.nan), np.ones(shape), np.zeros(shape, bool)
-        for i, (data, within) in enumerate(zip(site.series, timetable.within, strict=True)):
-            counts[within[data.fitted, 0], i] = data.count[data.fitted]
-            tested[within[:, 0], i] = 1 if data.tested is None else data.tested
-            continues[within[:, 1:][within[:, 1:] >= 0], i] = True
-        series = tuple((data.family, data.reporting, data.dispersion) for data in site.series)
-        static = site.readings, Extent.of(site.scenario, float(timetable.stops[-1])), series, evidence.space
-        lean = without_zeros(site.scenario, site.space.paths)
-        return cls(*static, (site.space, site.columns), lean, evidence.fixed, timetable, counts, tested, continues)
-
-    def at(self, u: Float[Array, " coordinate"]) -> tuple[Scenario, dict[str, Value]]:
-        """Return the scenario and the values of the observation process at one point."""
-        if not self.space.size:
-            return self.scenario, self.fixed
-        values, (own, columns) = self.space.values(u, jnp), self.own
-        free = {key: value for key, value in self.space.by_path(values).items() if key in self.fixed}
-        return own.apply(self.scenario, values[np.array(columns, int)]), self.fixed | free
 
 
 def filtered(

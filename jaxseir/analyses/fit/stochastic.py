@@ -18,11 +18,11 @@ from jaxseir.analyses.fit.iterated import Filters
 from jaxseir.analyses.fit.objective import Objective
 from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.analyses.fit.particles import Filtered
+from jaxseir.analyses.fit.sampling import normal_draws
 from jaxseir.analyses.fit.search import rough_optimum
 from jaxseir.analyses.fit.space import Free
-from jaxseir.analyses.fit.uncertainty import Spread
 from jaxseir.errors import ComputationError
-from jaxseir.numerics.descent import Points, whitening
+from jaxseir.numerics.descent import Points
 from jaxseir.scenario import resolve
 from jaxseir.solve.process import why_failed
 
@@ -95,7 +95,10 @@ def estimate_by_chance(
     rows, unexplained = _rows(filters, u, last, np.random.default_rng([options.seed, 2]))
     rough = not 0.5 < shape.bend < 2 or len(evidence.counts.y) < 10 * space.size
     methods = ["profile" if i in profiles else "rough" if rough else "normal" for i in range(space.size)]
-    sizes, sample = rows["effective_sample_size"][evidence.counts.rows], functools.partial(_draws, u, spread, options)
+    sizes, sample = (
+        rows["effective_sample_size"][evidence.counts.rows],
+        functools.partial(normal_draws, u, spread, options.seed, options.draws),
+    )
     details = {
         "process": "stochastic",
         "particles": options.particles,
@@ -197,16 +200,6 @@ def _rows(
     return rows | {name: np.where(seen, each, np.nan) for name, each in own.items()}, filtering.unexplained(
         evidence, log_likelihoods, sizes
     )
-
-
-def _draws(u: np.ndarray, spread: Spread, options: FitOptions, widen: float) -> Points:
-    """Draw from the normal approximation, within the bounds."""
-    random, axes = (
-        np.random.default_rng([options.seed, 1]),
-        whitening(np.linalg.inv(spread._replace(widening=widen).within_bounds), 0),
-    )
-    tries = u + random.normal(size=(100 * options.draws, len(u))) @ axes.T
-    return np.clip(tries[np.argsort(((tries < 0) | (tries > 1)).any(axis=1), kind="stable")[: options.draws]], 0, 1)
 
 
 def _last_states(evidence: Evidence, options: FitOptions, draws: Points) -> np.ndarray:

@@ -8,8 +8,9 @@ from scipy import optimize
 
 from jaxseir.analyses.fit.iterated import HOPELESS, Filters
 from jaxseir.analyses.fit.profiles import Point, Profile
-from jaxseir.analyses.fit.uncertainty import BOX, NORMAL_QUANTILE, Spread, inverse
+from jaxseir.analyses.fit.uncertainty import BOX, Spread, inverse
 from jaxseir.numerics.descent import whitening
+from jaxseir.numerics.sampling_error import NORMAL_QUANTILE
 
 ROUNDS = 3
 #: The standard errors from the centre to each probe, and the most that one round may move the estimates by.

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import special
 
 from jaxseir.analyses.fit.objective import Objective
-from jaxseir.analyses.fit.uncertainty import BOX, NORMAL_QUANTILE, inverse
+from jaxseir.analyses.fit.uncertainty import BOX, inverse
+from jaxseir.numerics.sampling_error import NORMAL_QUANTILE
 
 #: The stretches of time. Long ones hold long runs of residuals, and Student's t allows for their being so few.
 _BLOCKS, _FEWEST_IN_A_BLOCK = 4, 3
