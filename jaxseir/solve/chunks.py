@@ -74,7 +74,7 @@ class Chunks:
 
     def traverse(self, state: State, until: Int[Array, ""] | None) -> tuple[State, PyTree]:
         """Return the last state and the records."""
-        segments, width = self.timeline.segments.start.shape
+        segments, width = len(self.timeline.segments.start), state.y.shape[-1]  # Lanes may share a timeline.
         end, renews = segments if until is None else until, self.motion.equations.renews(state)
         steps = max(min(_ROW_STEPS // len(state.y), self.most_steps), 1)
         chunks = min(max(_ROUND // steps, segments // 8), self.motion.stepper.renewal_interval // steps)

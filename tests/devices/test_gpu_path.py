@@ -34,6 +34,7 @@ from jaxseir.system.system import System
 def on_each_path():
     environment = os.environ | {"JAXSEIR_AS_GPU": "1"}
     done = subprocess.run([sys.executable, Path(both_paths.__file__)], env=environment, stdout=subprocess.PIPE)
+    done.check_returncode()
     return both_paths.compute(), pickle.loads(done.stdout)
 
 

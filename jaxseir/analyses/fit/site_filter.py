@@ -1,6 +1,5 @@
 """One site of a fit, laid out for the particle filter."""
 
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
