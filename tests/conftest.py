@@ -19,6 +19,9 @@ if os.environ["JAXSEIR_CACHE"]:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     jax.config.update("jax_compilation_cache_max_size", 500_000_000)  # As the command line does.
 
+# Tracing makes many short-lived objects, and a full collection walks all that earlier tests have compiled.
+gc.set_threshold(50_000, 20, 20)
+
 # Commands and sweeps name their device. Under another default, JAX would trace every kernel a second time.
 jax.config.update("jax_default_device", jax.devices()[0])
 
