@@ -14,8 +14,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxseir.xla import cache
-from jaxseir.xla.compiling import kept
+from jaxseir.xla import cache, memory
 
 # Tracing and compiling are most of the suite's time, so workers and subprocesses share the programs that jaxseir keeps.
 if "JAXSEIR_CACHE" not in os.environ:
@@ -48,12 +47,10 @@ def count_maps(second):
 
 @pytest.fixture(autouse=True)
 def room_to_compile():
-    """Each compiled program maps memory, and XLA crashes at Linux's limit of 65,530 maps. So drop them before that."""
+    """XLA crashes at Linux's limit of 65,530 memory maps. jaxseir minds that, but the tests' own `jit` does not."""
     if count_maps(int(time.process_time())) > 45_000:
         count_maps.cache_clear()
-        kept.cache_clear()
-        jax.clear_caches()
-        gc.collect()
+        memory.drop_programs()
 
 
 @pytest.fixture

@@ -23,15 +23,18 @@ from jaxseir.xla.devices import (
 )
 from jaxseir.xla.efforts import Effort
 from jaxseir.xla.fusion import MOST_FUSED_ROWS, fuse, fused_effort
-from jaxseir.xla.identity import source_digest
+from jaxseir.xla.identity import Describer, Digest, source_digest, trace_digest
 from jaxseir.xla.idioms import cos_turns, depending_on, small_product, times_vector
 from jaxseir.xla.programs import Kept
+from jaxseir.xla.snapshots import is_users
 from jaxseir.xla.threads import on_every_core
 from jaxseir.xla.zero import Zero, known_zero
 
 __all__ = [
     "FEW_BATCHES",
     "MOST_FUSED_ROWS",
+    "Describer",
+    "Digest",
     "Effort",
     "Kept",
     "Zero",
@@ -48,6 +51,7 @@ __all__ = [
     "fuse",
     "fused_effort",
     "is_compiling",
+    "is_users",
     "jitted",
     "keep_compilations",
     "known_zero",
@@ -59,6 +63,7 @@ __all__ = [
     "source_digest",
     "start_devices",
     "times_vector",
+    "trace_digest",
     "tuned_for_gpu",
     "while_waiting",
 ]

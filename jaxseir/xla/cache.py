@@ -88,9 +88,13 @@ def write(place: Path, key: str, content: bytes) -> None:
     """Store `content` whole or not at all, and make room by removing the programs that have gone longest unused."""
     path = _path(place, key)
     with contextlib.suppress(OSError):
-        with tempfile.NamedTemporaryFile(dir=place, suffix=_SUFFIX, delete=False) as draft:
-            draft.write(_checksum(path, content) + content)
-        os.replace(draft.name, path)
+        handle, draft = tempfile.mkstemp(dir=place, suffix=_SUFFIX)
+        try:
+            with open(handle, "wb") as file:
+                file.write(_checksum(path, content) + content)
+            os.replace(draft, path)
+        finally:
+            Path(draft).unlink(missing_ok=True)
         files, kept = {each: each.stat() for each in place.glob(f"*{_SUFFIX}")}, 0
         for each in sorted(files, key=lambda each: -files[each].st_mtime):
             if (kept := kept + files[each].st_size) > _MOST_BYTES:

@@ -9,6 +9,7 @@ import jax
 from jaxseir.arrays import under_transformation
 from jaxseir.xla.devices import chosen_device
 from jaxseir.xla.efforts import Effort
+from jaxseir.xla.memory import Jitted
 from jaxseir.xla.programs import Kept
 
 Arguments = ParamSpec("Arguments")
@@ -33,7 +34,7 @@ class Compiled(Generic[Result]):
     def __init__(self, function: Callable[..., Result], static: tuple[int, ...], effort: Effort) -> None:
         functools.update_wrapper(self, function)
         self._kept = functools.partial(jitted, function, static, effort)
-        self._nested = broadcasting(jax.jit(function, static_argnums=static))
+        self._nested = broadcasting(Jitted(function, static))
 
     def __call__(self, *arguments: object) -> Result:
         if under_transformation(arguments):

@@ -1,7 +1,7 @@
 """`jax.jit`, with each program kept whole, so that a later process neither traces nor compiles it.
 
 A program is looked up by the `identity` of its function and arguments. Where that is unknown, the function is traced,
-and the program is looked up by the text of its trace, which still saves compiling it.
+and the program is looked up by the digest of its trace, which still saves compiling it.
 
 What is kept is machine code. `jax.export` keeps only the trace, so each process would still compile it, or need JAX's
 own cache as well; docs/performance.md compares the two.
@@ -11,8 +11,7 @@ import contextlib
 import functools
 import io
 import pickle
-import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
@@ -27,18 +26,13 @@ from jax.tree_util import PyTreeDef
 from jaxseir.xla import background, cache, efforts, identity
 from jaxseir.xla.devices import chosen_device, placed_on
 from jaxseir.xla.efforts import Effort
+from jaxseir.xla.memory import Call, Jitted, Memo
 
 Result = TypeVar("Result")
 #: Under any of these settings of JAX, a user wants to watch its own `jit` at work.
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
-
-
-class _Call(NamedTuple):
-    """The static arguments of a call, and all the others as one flattened pytree."""
-
-    fixed: tuple[object, ...]
-    inputs: PyTreeDef
-    leaves: list[object]
+#: What pickle and XLA raise for a program that they cannot store or load. It is then compiled again.
+_CANNOT_KEEP = (pickle.PickleError, AttributeError, TypeError, ValueError, RuntimeError)
 
 
 class _Program(NamedTuple):
@@ -57,15 +51,14 @@ class Kept(Generic[Result]):
 
     def __init__(self, function: Callable[..., Result], static: tuple[int, ...], effort: Effort, platform: str) -> None:
         self._function, self._static, self._effort, self._platform = function, static, effort, platform
-        self._programs: dict[Hashable, _Program] = {}
-        self._lock = threading.Lock()
+        self._programs = Memo[_Program]()
         self._whole = cache.keeps_programs(platform)
 
     def __call__(self, *arguments: object) -> Result:
         if self._is_plain():
             with placed_on(chosen_device()), jax.numpy_rank_promotion("allow"):
                 return self._jit(*arguments)
-        call = self._flattened(arguments)
+        call = Call.of(arguments, self._static)
         program = self._program(call)
         while (code := background.result(program.code)) is None:
             program = self._program(call, afresh=True)
@@ -78,7 +71,7 @@ class Kept(Generic[Result]):
         """
         if self._is_plain():
             return None
-        program = self._program(self._flattened(arguments))
+        program = self._program(Call.of(arguments, self._static))
         return program.outputs.unflatten(program.shapes)
 
     def _is_plain(self) -> bool:
@@ -86,43 +79,34 @@ class Kept(Generic[Result]):
 
     @functools.cached_property
     def _jit(self) -> Callable[..., Result]:
-        options = efforts.options(self._effort, self._platform)
-        return jax.jit(self._function, static_argnums=self._static, compiler_options=options)
+        return Jitted(self._function, self._static, efforts.options(self._effort, self._platform))
 
-    def _flattened(self, arguments: tuple[object, ...]) -> _Call:
-        leaves, inputs = jax.tree.flatten([a for i, a in enumerate(arguments) if i not in self._static])
-        return _Call(tuple(arguments[i] for i in self._static), inputs, leaves)
+    def _program(self, call: Call, *, afresh: bool = False) -> _Program:
+        def find(describe: identity.Describer, description: str) -> _Program:
+            with placed_on(chosen_device()):
+                return self._find(call, describe, description, afresh)
 
-    def _program(self, call: _Call, *, afresh: bool = False) -> _Program:
-        key = call.fixed, call.inputs, tuple(map(_kind, call.leaves))
-        if not afresh and (program := self._programs.get(key)) is not None:
-            return program
-        with self._lock, placed_on(chosen_device()):  # Threads that need the same program wait for one trace.
-            if afresh or key not in self._programs:
-                self._programs[key] = self._find(call, afresh)
-            return self._programs[key]
+        return self._programs.get(call, tuple(map(_kind, call.leaves)), find, afresh=afresh)
 
-    def _find(self, call: _Call, afresh: bool) -> _Program:
-        folder, describe, key = cache.folder(), identity.Describer(), None
-        if folder is None:
+    def _find(self, call: Call, describe: identity.Describer, description: str, afresh: bool) -> _Program:
+        if (folder := cache.folder()) is None:
             return self._compiled(*self._traced(call), None)
-        environment, types = f"{identity.environment()} {self._effort}", [repr(jax.typeof(a)) for a in call.leaves]
-        with contextlib.suppress(Exception):  # Whatever cannot be described is traced, which shows any real fault.
-            key = environment + describe((self._function, self._static, call.fixed, call.inputs.unflatten(types)))
-        models = {text: model for model, text in describe.models.values()}
-        if key and not afresh and (program := _Entry(folder, key, models).load()):
+        common = f"{identity.environment()} {self._effort} {[repr(jax.typeof(leaf)) for leaf in call.leaves]}"
+        entry = _Entry(folder, f"{common} {describe((self._function, self._static))} {description}", describe.models)
+        if describe.complete and not afresh and (program := entry.load()):
             return program
 
         lowered, outputs = self._traced(call)
-        if "callback" in (text := lowered.as_text()):  # It calls Python at an address in this process.
+        if not (digest := identity.trace_digest(lowered)).complete:
             return self._compiled(lowered, outputs, None)
-        entry = _Entry(folder, key or f"{environment} {types} {text}", models)
-        if key is None and not afresh and (program := entry.load()):
-            return program._replace(outputs=outputs)
-        stored = outputs if key else jax.tree.structure(None)
-        return self._compiled(lowered, outputs, functools.partial(entry.store, stored, "lapack" in text))
+        if not describe.complete:
+            entry = entry._replace(key=f"{common} {digest.text}")
+            if not afresh and (program := entry.load()):
+                return program._replace(outputs=outputs)
+        stored = outputs if describe.complete else jax.tree.structure(None)
+        return self._compiled(lowered, outputs, functools.partial(entry.store, stored, "lapack" in lowered.as_text()))
 
-    def _traced(self, call: _Call) -> tuple[Lowered, PyTreeDef]:
+    def _traced(self, call: Call) -> tuple[Lowered, PyTreeDef]:
         outputs: list[PyTreeDef] = []
 
         def flat(*leaves: object) -> list[jax.Array]:
@@ -136,7 +120,7 @@ class Kept(Generic[Result]):
 
         flat.__name__ = flat.__qualname__ = getattr(self._function, "__name__", "program")
         options = efforts.options(self._effort, self._platform)
-        # Were unused arguments dropped, the text would not say which of them the program reads.
+        # Were unused arguments dropped, the trace would not say which of them the program reads.
         with jax.numpy_rank_promotion("allow"):
             return jax.jit(flat, compiler_options=options, keep_unused=True).lower(*call.leaves), outputs[0]
 
@@ -164,7 +148,7 @@ class _Entry(NamedTuple):
             def persistent_id(self, value: object) -> str | None:
                 return next((text for text, model in models.items() if model is value), None)
 
-        with contextlib.suppress(Exception), io.BytesIO() as file:  # What cannot be kept is compiled again.
+        with contextlib.suppress(*_CANNOT_KEEP), io.BytesIO() as file:
             # An example of the outputs survives pickling, which the structure of one of Equinox's modules does not.
             example = outputs.unflatten(range(outputs.num_leaves))
             Pickler(file).dump((uses_lapack, serialize_executable.serialize(code), example, _shapes(code)))
@@ -178,13 +162,13 @@ class _Entry(NamedTuple):
                 return models[text]
 
         def deserialise() -> Compiled | None:
-            with contextlib.suppress(Exception):
+            with contextlib.suppress(*_CANNOT_KEEP):
                 code, inputs, outputs = executable
                 return serialize_executable.deserialize_and_load(code, inputs, outputs, backend="cpu")
             return None
 
         if (content := cache.read(self.folder, self.key)) is not None:
-            with contextlib.suppress(Exception):  # What cannot be loaded is compiled again, and replaced.
+            with contextlib.suppress(*_CANNOT_KEEP):
                 uses_lapack, executable, example, shapes = Unpickler(io.BytesIO(content)).load()
                 order, outputs = jax.tree.flatten(example)
                 if order == sorted(order):

@@ -9,6 +9,7 @@ import sys
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hiding import HIDING_PLACES
 
 import jaxseir as js
 from jaxseir.xla import cache, identity, programs
@@ -70,6 +71,13 @@ def test_functions_of_a_user_that_look_alike_get_their_own_programs(folder):
     assert len(list(folder.iterdir())) == 3
 
 
+@pytest.mark.parametrize("hidden", HIDING_PLACES)
+def test_functions_that_differ_only_in_a_large_constant_get_their_own_programs(folder, hidden):
+    for factor in (1, 0.4):
+        function = HIDING_PLACES[hidden](factor * np.eye(16))
+        np.testing.assert_allclose(programs.Kept(function, (), "least", "cpu")(np.ones(16)), factor)
+
+
 def test_a_damaged_program_is_replaced_in_silence(folder, recwarn):
     def run():
         return programs.Kept(lambda x: jnp.sin(x), (), "least", "cpu")(np.array(1.0))
@@ -105,14 +113,26 @@ def test_the_longest_unused_programs_make_room(tmp_path, monkeypatch):
     assert [cache.read(tmp_path, key) is not None for key in "abc"] == [True, False, True]
 
 
+def test_a_full_disk_leaves_no_draft_and_stops_nothing(tmp_path):
+    script = """
+import resource, numpy as np
+from jaxseir.xla import compiled
+resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+print(compiled(lambda x: 2 * x)(np.array(21.0)))
+"""
+    environment = os.environ | {"JAXSEIR_CACHE": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-B", "-c", script], env=environment, capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr, list(tmp_path.iterdir())) == (0, "42.0\n", "", [])
+
+
 def test_only_what_is_known_to_be_fixed_has_an_identity():
     def describe(value):
         return identity.Describer()(value)
 
     assert len({describe(value) for value in (1, 1.0, True, "1", (1,), [1], js.models.sir, js.models.seir)}) == 8
     for value in (lambda: 0, functools.wraps(js.simulate)(lambda: 0), object()):
-        with pytest.raises(identity.UnknownError):
-            describe(value)
+        (describer := identity.Describer())(value)
+        assert not describer.complete
 
 
 def test_a_prepared_program_is_the_one_that_is_called(folder):
