@@ -4,6 +4,7 @@ The engine takes any number of them. Those that fall at the same time act one af
 """
 
 import abc
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -15,7 +16,9 @@ from jaxtyping import Float
 from jaxseir.ages import Bands
 from jaxseir.arrays import Scalar, Value
 from jaxseir.campaigns import Campaign
+from jaxseir.errors import InputWarning
 from jaxseir.models.model import Model, Operand, dense
+from jaxseir.models.structure import structure
 from jaxseir.models.transfers import CAMPAIGN_DOSES, Cohorts, Transfer
 from jaxseir.schedules import JumpSeries, Pulse, Schedule
 from jaxseir.units import TIE
@@ -57,7 +60,7 @@ class Event(abc.ABC):
 
 @dataclass(frozen=True, eq=False)
 class MassDosing(Event):
-    """Doses for a share of everyone, whatever their state. The first transfer counts them."""
+    """Doses for a share of everyone, whatever their state, in each population from which the event moves anyone."""
 
     @abc.abstractmethod
     def offered(self) -> tuple[Shares, Value | float]:
@@ -65,16 +68,34 @@ class MassDosing(Event):
 
     def shares(self, t: Scalar) -> list[Shares]:
         dosed, efficacy = self.offered()
-        if self.model.unreached is None:
-            return [dosed, *[dosed * efficacy] * (len(self.transfers) - 1)]
-        within_reach = 1 - dense(self.parameters[self.model.unreached], dosed.shape[1:])[None]
-        dosed = jnp.where(dosed > within_reach, within_reach, dosed)
-        return [dosed, *[dosed * efficacy / jnp.maximum(within_reach, 1e-12)] * (len(self.transfers) - 1)]
+        moved = dosed * efficacy
+        if self.model.unreached is not None:
+            within_reach = 1 - dense(self.parameters[self.model.unreached], dosed.shape[1:])[None]
+            dosed = jnp.where(dosed > within_reach, within_reach, dosed)
+            moved = dosed * efficacy / jnp.maximum(within_reach, 1e-12)
+        return [dosed if transfer.action == "count" else moved for transfer in self.transfers]
 
     def _transfers(self, total: str, kind: str | None) -> tuple[Transfer, ...]:
         kind, moves = self.model.campaign_moves(kind)
+        shape = (len(self.groups),) if self.groups else ()
+        _check_populations(self.model, shape, moves)
+        found = structure(self.model, shape, tuple(moves.items()))
+        one_of_each = {found.population_of(source): source for source in reversed(list(moves))}
+        counted = (Transfer(CAMPAIGN_DOSES, "count", source) for source in one_of_each.values())
         moved = (Transfer(f"{total}_{kind}", "move", source, target, True) for source, target in moves.items())
-        return Transfer(CAMPAIGN_DOSES, "count", next(iter(moves))), *moved
+        return *counted, *moved
+
+
+def _check_populations(model: Model, shape: tuple[int, ...], moves: Mapping[str, str]) -> None:
+    """Warn if doses move people of one population, such as men, into another, as the default for `campaigns` can."""
+    population_of = structure(model, shape).population_of
+    for source, target in moves.items():
+        if source not in population_of(target) and set(moves) & set(population_of(target)):
+            message = (
+                f"Model {model.name!r}: doses move people from {source} to {target}, which belongs to another "
+                f"population. Give the model campaigns=, with a compartment of their own for those from {source}."
+            )
+            warnings.warn(message, InputWarning, stacklevel=1)
 
 
 @dataclass(frozen=True, eq=False)

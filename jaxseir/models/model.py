@@ -1,7 +1,7 @@
 """What a model is: named flows between compartments."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, TypeAlias, get_args
 
 import jax.numpy as jnp
@@ -37,8 +37,8 @@ class Flow:
         shift: With groups, how many groups further on people arrive, such as 1 for ageing. Past the last group they
             leave the model.
         matrix: With groups, whether `rate[i, j]` people a year move from group i to group j.
-        infection: Whether the flow counts as new infections. By default it does if it enters an infected compartment
-            from anywhere else. Give False for such a flow as shedding into water.
+        infection: Whether r0 counts the flow as a generation of infection. By default it does if it enters an infected
+            compartment from anywhere else. Give False for such a flow as shedding into water.
         given: For vaccination, how many doses are given a year, if they are not offered to everyone alike.
     """
 
@@ -117,7 +117,8 @@ class Model:
         infected: The names of the compartments that hold infection.
         parameters: The `Parameter` that declares each parameter, by name. `population` is always added.
         susceptible: The compartment that a pulse vaccinates, which is the first by default. It may be given as a list
-            of several, of which the attribute keeps the first.
+            of several, of which the attribute keeps the first. Totals of infections and deaths are those of the
+            populations that these compartments belong to.
         immune: The compartment that a pulse fills, and that takes whoever the initial state leaves out. By default it
             is the last, unless the last cannot hold the immune. With None there are no pulses, and the susceptibles
             are the rest of the population.
@@ -158,6 +159,7 @@ class Model:
     cohorts: Cohorts | None = None
     susceptibles: tuple[str, ...] = field(default=(), init=False, repr=False)
     source: str = field(default="", init=False, compare=False, repr=False)  # "file:name", if loaded from one.
+    susceptible_is_default: bool = field(default=False, init=False, repr=False)
     immune_is_default: bool = field(default=False, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -191,6 +193,7 @@ class Model:
             "susceptible": susceptibles[0],
             "susceptibles": susceptibles,
             "campaigns": campaign_kinds(self.campaigns, f"Model {name!r}") if self.campaigns else {},
+            "susceptible_is_default": not any(listed),
             "immune_is_default": self.immune == "",
             "immune": last if self.immune == "" else self.immune,
             "name": name,
@@ -266,6 +269,18 @@ class Model:
         self, y: Mapping[str, Operand], given: Mapping[str, Operand], delayed: Operand = None
     ) -> Mapping[str, Flow]:
         """Return the flows at a state. `delayed` is the delayed flow one delay ago, and by default its present rate."""
+        flows = self.as_written(y, given, delayed)
+        if not self.grouped:
+            return flows
+        # A rate that is a parameter is one number if the scenario gives all groups the same.
+        shape = jnp.shape(y[self.susceptible])
+        single = [name for name, flow in flows.items() if not isinstance(flow.rate, Zero) and not jnp.ndim(flow.rate)]
+        return {**flows, **{name: replace(flows[name], rate=dense(flows[name].rate, shape)) for name in single}}
+
+    def as_written(
+        self, y: Mapping[str, Operand], given: Mapping[str, Operand], delayed: Operand = None
+    ) -> Mapping[str, Flow]:
+        """Return what the model's function does, whatever the shapes of its rates."""
         state, p = Values({name: y[name] for name in self.compartments}), self._complete(given)
         if self.delay is not None:
             if delayed is None:
@@ -322,7 +337,7 @@ class Model:
         return [name for name, parameter in self.parameters.items() if parameter.imports]
 
     def is_infection(self, flow: Flow) -> bool:
-        """Return whether a flow counts as new infections."""
+        """Return whether r0 counts a flow as a generation of infection."""
         if flow.infection is not None:
             return flow.infection
         return flow.target in self.infected and flow.source not in self.infected

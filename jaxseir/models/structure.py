@@ -61,6 +61,8 @@ class Structure(NamedTuple):
     Attributes:
         flows: Each flow, without its rate.
         populations: The sets of compartments that hold individuals. That of the model's susceptibles comes first.
+        hosts: The compartments of the populations whose infections, deaths and susceptibles a result adds up.
+        infections: The flows by which an individual becomes infected, however r0 counts generations.
         tallies: Compartments that only add up a flow, such as deaths. Nothing depends on them.
         reservoirs: Infected compartments that belong to no population, such as bacteria in water.
         not_people: The reservoirs, and any other compartments that the model says have units of their own.
@@ -74,6 +76,8 @@ class Structure(NamedTuple):
 
     flows: dict[str, Flow]
     populations: tuple[Population, ...]
+    hosts: Names
+    infections: Names
     tallies: Names
     reservoirs: Names
     not_people: Names
@@ -83,6 +87,10 @@ class Structure(NamedTuple):
     waiting: str | None
     waiting_transmit: bool
     kinked: bool
+
+    def population_of(self, name: str) -> Names:
+        """Return the compartments of the population that one belongs to."""
+        return next((each.compartments for each in self.populations if name in each.compartments), (name,))
 
 
 @functools.cache
@@ -98,12 +106,15 @@ def structure(model: Model, shape: tuple[int, ...], events: tuple[Link, ...] = (
     populations = [_population(probe, names) for names in components if names[0] not in reservoirs]
     populations.sort(key=lambda population: model.susceptible not in population.compartments)
     waiting = None if model.delay is None else probe.flows[model.delay.flow].target
+    not_people = tuple(name for name in model.compartments if name in (*reservoirs, *model.not_people))
     return Structure(
         flows=probe.flows,
         populations=tuple(populations),
+        hosts=_hosts(probe, [names for names, _, _ in populations if names[0] not in not_people]),
+        infections=tuple(name for name in probe.infections if probe.flows[name].target not in not_people),
         tallies=tallies,
         reservoirs=reservoirs,
-        not_people=tuple(name for name in model.compartments if name in (*reservoirs, *model.not_people)),
+        not_people=not_people,
         strains=_strains(probe, events),
         proportions=_proportions(probe, populations, reservoirs),
         proportions_without_infection=_proportions_without_infection(probe, populations, reservoirs),
@@ -145,6 +156,23 @@ class _Probe:
         """Name the flows that run when only these infected compartments are occupied."""
         p = self.p | dict.fromkeys(self.model.import_parameters, np.asarray(1.0 * imports))
         return {name for name, rate in rates(self.model, self.state(infected), p).items() if np.any(rate != 0)}
+
+    @functools.cached_property
+    def infections(self) -> Names:
+        """Name the flows that r0 counts, and any others by which the infected infect someone who was not."""
+        infected = self.model.infected
+        spreading = [
+            name
+            for name, flow in self.flows.items()
+            if flow.infection is False and flow.target in infected and flow.source not in (None, *infected)
+        ]
+        spreading = list(self.running(infected).intersection(spreading)) if spreading else []
+        return tuple(name for name, flow in self.flows.items() if self.model.is_infection(flow) or name in spreading)
+
+    def infects(self, sources: Names, targets: Names) -> bool:
+        """Return whether the infected among some compartments infect anyone in others by contact."""
+        running = self.running(sources)
+        return any(name in running and self.flows[name].source in targets for name in self.infections)
 
     def in_proportion(
         self, names: Sequence[str], *, infection: bool, by_group: bool = False, unaffected: Sequence[str] = ()
@@ -201,10 +229,37 @@ def _tallies(probe: _Probe, links: list[Link]) -> Names:
 def _population(probe: _Probe, names: Names) -> Population:
     model = probe.model
     own = [flow for flow in probe.flows.values() if flow.source in names or flow.target in names]
-    exposed = {flow.source for flow in own if model.is_infection(flow)}
+    exposed = {probe.flows[name].source for name in probe.infections}
     uninfected = [name for name in names if name not in model.infected]
-    susceptible = min(uninfected, key=lambda name: (name != model.susceptible, name not in exposed))
+    susceptible = next(
+        (name for name in (*model.susceptibles, *filter(exposed.__contains__, names)) if name in uninfected),
+        uninfected[0],
+    )
     return Population(names, susceptible, model.cohorts is not None or any(flow.shift or flow.matrix for flow in own))
+
+
+def _hosts(probe: _Probe, populations: list[Names]) -> Names:
+    """Find the populations of the model's susceptibles, and those that one kind of campaign doses along with them.
+
+    If the model does not name its susceptibles, another population counts too if it infects both its own kind and the
+    first, and is infected by the first. So it is with two towns, and not with vectors or animals that only pass it on.
+    """
+    model = probe.model
+
+    def holding(names: Iterable[str]) -> set[Names]:
+        return {population for name in names for population in populations if name in population}
+
+    hosts = holding(model.susceptibles)
+    for dosed in map(holding, model.campaigns.values()):
+        hosts |= dosed if hosts & dosed else set()
+    for _ in populations[1:] if model.susceptible_is_default else ():  # Towns may be linked in a chain.
+        known = tuple(name for names in hosts for name in names)
+        hosts |= {
+            names
+            for names in set(populations) - hosts
+            if probe.infects(names, names) and probe.infects(names, known) and probe.infects(known, names)
+        }
+    return tuple(name for names in populations if names in hosts for name in names)
 
 
 def _strains(probe: _Probe, events: tuple[Link, ...]) -> tuple[Strain, ...]:

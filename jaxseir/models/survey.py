@@ -1,6 +1,7 @@
 """Try a model's function, to learn which flows it has and to explain its faults."""
 
 import ast
+import contextlib
 import copy
 import functools
 import linecache
@@ -75,7 +76,7 @@ def _trace(model: Model, y: dict[str, np.ndarray], p: dict[str, np.ndarray], sha
     found: dict[str, Flow] = {}
 
     def run(compartments: list[jax.Array], p: dict[str, jax.Array]) -> list[Operand]:
-        flows = model.evaluate(dict(zip(y, compartments, strict=True)), p)
+        flows = model.as_written(dict(zip(y, compartments, strict=True)), p)
         if not isinstance(flows, Mapping) or not flows:
             raise InputError(f"Model {model.name!r} returns {type(flows).__name__}. Return {{name: Flow(...)}}.")
         for name, flow in flows.items():
@@ -174,11 +175,25 @@ def _check_flow(model: Model, name: str, flow: object, shape: tuple[int, ...]) -
         raise InputError(f"{place} has matrix=True. Give it a source and a target, and no shift.")
     if flow.matrix and np.shape(flow.rate) != shape * 2:
         raise InputError(f"{place} has a rate of shape {np.shape(flow.rate)}. With matrix=True, give {shape * 2}.")
-    if not flow.matrix and np.shape(flow.rate) != shape:
+    if not flow.matrix and np.shape(flow.rate) != shape and not _follows_parameters(model, name, shape):
         hint = ", or matrix=True for a rate from each group to each" if shape and np.ndim(flow.rate) == 2 else ""
         raise InputError(
             f"{place} has a rate of shape {np.shape(flow.rate)}. Give a compartment's shape, {shape}{hint}."
         )
+
+
+def _follows_parameters(model: Model, flow: str, shape: tuple[int, ...]) -> bool:
+    """Return whether a flow has a rate for each group once some parameter has a value for each.
+
+    Any other single number, such as the births of the whole population, does not say which groups it is meant for.
+    """
+    y, p = generic_point(model, shape)
+    for name in (name for name, value in p.items() if value.shape != shape * 2):
+        with contextlib.suppress(TypeError, ValueError):  # The model may need this parameter to be one number.
+            rate = jax.eval_shape(lambda y, p: model.as_written(y, p)[flow].rate, y, p | {name: np.ones(shape)})
+            if rate.shape == shape:
+                return True
+    return False
 
 
 def _fault(error: Exception) -> str:

@@ -97,7 +97,7 @@ def find(linear: Linearised, period: ForcingPeriod) -> Root:
     if chains.may_be_cut(linear):
         # Anyone may be there at some time of the year, except susceptibles of whom there are none on average.
         shares = {name: share + 1e-3 for name, share in linear.shares(orbit.x).items()}
-        for name in linear.system.model.susceptibles:
+        for name in linear.system.susceptibles:
             shares[name] *= means.susceptible > _NOTHING
         closes = chains.closes(linear, linear.system.pack(shares.values()), period)
         means = means._replace(infections=means.infections * closes)

@@ -130,7 +130,7 @@ class Linearised:
 
     def susceptible(self, x: Rows) -> PerLane:
         """Return the share that is in the model's susceptible compartments."""
-        return lanes.add_up(self.shares(x)[name] for name in self.system.model.susceptibles)
+        return lanes.add_up(self.shares(x)[name] for name in self.system.susceptibles)
 
     def rates(
         self,

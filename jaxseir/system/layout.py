@@ -90,12 +90,18 @@ class Layout:
 
     def population_of(self, name: str) -> Names:
         """Return the compartments of the population that one belongs to."""
-        return next((each.compartments for each in self.structure.populations if name in each.compartments), (name,))
+        return self.structure.population_of(name)
 
     @property
     def hosts(self) -> Names:
-        """The compartments of the population that the model's susceptibles belong to."""
-        return self.population_of(self.model.susceptible)
+        """The compartments of the populations that results are about, such as women and men but not mosquitoes."""
+        return self.structure.hosts
+
+    @property
+    def susceptibles(self) -> Names:
+        """The model's susceptibles, and those of each population of hosts that has none of them."""
+        others = (each.susceptible for each in self.structure.populations if each.susceptible in self.hosts)
+        return tuple(dict.fromkeys((*self.model.susceptibles, *others)))
 
     @property
     def living_names(self) -> Names:

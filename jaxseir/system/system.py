@@ -53,12 +53,11 @@ class System(Layout):
     @property
     def infection_flows(self) -> tuple[str, ...]:
         """The flows that count new infections of individuals."""
-        flows, others = self.structure.flows.items(), self.structure.not_people
-        return tuple(name for name, flow in flows if self.model.is_infection(flow) and flow.target not in others)
+        return self.structure.infections
 
     @property
     def host_infection_flows(self) -> tuple[str, ...]:
-        """Those of them that infect the population of the model's susceptibles."""
+        """Those of them that infect the hosts."""
         return tuple(name for name in self.infection_flows if self.structure.flows[name].target in self.hosts)
 
     def flows(

@@ -21,6 +21,7 @@ from jaxseir.scenario.initial import warn_if_nobody_is_susceptible
 from jaxseir.scenario.scenario import is_periodic
 from jaxseir.solve.batches import run_together
 from jaxseir.system.alike import dated_alike
+from jaxseir.system.hosts import death_flows, warn_of_uncounted
 from jaxseir.system.pyramid import check_pyramid
 from jaxseir.system.system import System
 from jaxseir.xla import lanes, on_every_core
@@ -70,6 +71,7 @@ def compare(
     drawn = None if draws is None else Draws.of(draws, scenario, projects=True)
     begun, years = scenario if drawn is None else drawn.continued(scenario), asked.duration
     warn_if_nobody_is_susceptible(begun)
+    warn_of_uncounted(System.of(scenario))
     whence = "" if drawn is None else ", which starts where the fit's data end"
     scenarios = {
         name: _applied(begun, f'compare.options."{name}"{whence}', changes, years)
@@ -167,14 +169,10 @@ def _applied(scenario: Scenario, place: str, changes: Mapping[str, object], year
 
 
 def _death_flows(system: System, given: str | Sequence[str] | None) -> list[str]:
-    """Return the flows that were named, or else those of the infected whose name says that the disease killed them."""
+    """Return the flows that were named, or else those whose names say that the disease killed a host."""
     flows = system.structure.flows
     if given is None:
-        return [
-            name
-            for name, flow in flows.items()
-            if name.startswith("disease_death") and flow.source in system.model.infected
-        ]
+        return list(death_flows(system))
     names = [given] if isinstance(given, str) else list(given)
     for name in names:
         if not isinstance(name, str) or name not in flows:

@@ -78,7 +78,7 @@ def group_shares(scenario: Scenario) -> Float[np.ndarray, " *group"]:
     """Return each group's mean share of the population without infection. Ageing may take it far from the start."""
     if not scenario.groups:
         return np.ones(())
-    orbit, hosts = curves(scenario), System.of(scenario).structure.populations[0].compartments
+    orbit, hosts = curves(scenario), System.of(scenario).hosts
     people = np.sum([orbit[name].integrate("time") for name in hosts if name in orbit], axis=0)
     return people / people.sum()
 

@@ -23,6 +23,7 @@ from jaxseir.arrays import traced
 from jaxseir.errors import InputError, suggest
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import check_tables
+from jaxseir.system.hosts import warn_of_uncounted
 from jaxseir.system.system import System
 from jaxseir.xla import MOST_FUSED_ROWS, tuned_for_gpu
 
@@ -93,6 +94,7 @@ def risk(
     system, axes = System.of(scenario), axes_of(scenario, options.vary, "risk", 0)
     if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
         raise InputError(f"risk.vary asks for {count:,} points. Keep to {MAX_POINTS:,}.")
+    warn_of_uncounted(system)
     observed = _observed(system, options.observe)
     points = checked_points(scenario, axes, options, observed)
     stops, runs = report_times(points, options), options.runs

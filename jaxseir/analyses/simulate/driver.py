@@ -161,7 +161,7 @@ def trajectory(
         _attrs=(
             ("start", scenario.start),
             ("susceptible", model.susceptible),
-            ("susceptibles", " ".join(model.susceptibles)),
+            ("susceptibles", " ".join(system.susceptibles)),
             ("hosts", " ".join(name for name in system.living_names if name in system.hosts)),
             ("infections", " ".join(system.infection_flows)),
         ),

@@ -6,6 +6,7 @@ from jaxseir.analyses.simulate.result import Trajectory
 from jaxseir.errors import ComputationError
 from jaxseir.scenario import Scenario
 from jaxseir.summaries import Summary
+from jaxseir.system.hosts import warn_of_uncounted
 from jaxseir.system.labels import in_fractions
 from jaxseir.system.system import System
 
@@ -20,6 +21,7 @@ def summarise(scenario: Scenario, run: Trajectory) -> Summary:
     if not run.ok:
         reached = time[np.isfinite(by_time(model.susceptible)).all(axis=1)].max(initial=0)
         raise ComputationError(f"The solver gave up after {reached:g} years: {run.why_not_ok()}")
+    warn_of_uncounted(system)
     logs = np.hstack([by_time(f"log10_{name}") for name in system.infected_people]) * np.log(10)
     infected = np.logaddexp.reduce(logs, axis=1) / np.log(10)
     totals = {name: by_time(name).sum() for name in (*system.total_names, "doses_given") if name in run.flows}

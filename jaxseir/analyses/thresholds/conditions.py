@@ -94,7 +94,8 @@ def broken_condition(scenario: Scenario) -> str | None:
 
 
 def _infectable(system: System) -> RowMask:
-    sources = {flow.source for flow in system.structure.flows.values() if system.model.is_infection(flow)}
+    infected, flows = system.model.infected, system.structure.flows.values()
+    sources = {flow.source for flow in flows if flow.target in infected and flow.source not in infected}
     return system.rows([system.model.susceptible, *filter(None, sources)])
 
 

@@ -129,7 +129,7 @@ def _curves(
     def describe(t: PerLane, y: Rows, segment: Segment) -> dict[str, Array]:
         shares, filled = linear.shares(y), timeline.with_constants(segment)
         found = {name: share * period.population for name, share in shares.items()} | present(t, segment.parameters)
-        hosts = [shares[name] for name in linear.system.structure.populations[0].compartments if name in shares]
+        hosts = [shares[name] for name in linear.system.hosts if name in shares]
         found["s_t"] = linear.susceptible(y) / lanes.add_up(hosts)
         if roots.z is not None:
             found |= {"R_t": bounds.instantaneous(t, y, filled), "z_t": bounds.z_and_slope(t, y, filled)[0]}
