@@ -19,7 +19,7 @@ from jaxseir.units import DAYS_PER_YEAR, TIE
 PerBand = Float[np.ndarray, " band"]
 
 _YEARS_IN = {"y": 1.0, "m": 1 / 12, "w": 7 / DAYS_PER_YEAR, "d": 1 / DAYS_PER_YEAR}
-_AGE = r"(\d+(?:\.\d+)?) ?(y(?:ears?|rs?)?|m(?:onths?|os?|ths?)?|w(?:eeks?|ks?)?|d(?:ays?)?)?"
+_AGE = r"(\d{1,9}(?:\.\d+)?) ?(y(?:ears?|rs?)?|m(?:onths?|os?|ths?)?|w(?:eeks?|ks?)?|d(?:ays?)?)?"
 _FILLER = re.compile(r"^'|^(?:age[ds]?|x)[ _:]*|\b(?:of age|olds?)\b")
 _UNDER = re.compile(rf"(?:<|under|less than) ?{_AGE}")
 _OVER = re.compile(rf"(?:>=|≥) ?{_AGE}|{_AGE} ?(?:\+|_?plus|(?:and|or) (?:over|older|more|above)) ?(?:y(?:ears?)?)?")

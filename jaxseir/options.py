@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 from jaxseir.errors import InputError, check_keys, suggest
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.paths import flattened
-from jaxseir.units import Unit, scalar, whole
+from jaxseir.units import SHORTEST_SPAN, Unit, check_time, scalar, whole
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -69,7 +69,10 @@ class Quantity(Kind):
     positive: bool = True
 
     def read(self, value: object, place: str) -> float:
-        return scalar(value, self.unit, place, positive=self.positive)
+        number = scalar(value, self.unit, place, positive=self.positive)
+        if self.unit == "time":
+            check_time(number, place, SHORTEST_SPAN * self.positive)
+        return number
 
 
 class Choice(Kind):

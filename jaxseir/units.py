@@ -1,16 +1,18 @@
 """Quantities as people type them, turned into years, rates per year, fractions and people."""
 
 import datetime
+import math
 import re
 from collections.abc import Mapping
-from numbers import Real
-from typing import Literal
+from numbers import Rational, Real
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.arrays import Value, traced
+from jaxseir.dates import undated
 from jaxseir.errors import InputError, suggest
 
 Unit = Literal["time", "rate", "fraction", "people", "number"]
@@ -20,6 +22,18 @@ DAYS_PER_YEAR = 365
 SHOWN_IN_DAYS = 0.2
 #: Times closer than this, in years (0.03 s), are the same time: 3 * 0.1 must not fall after a pulse at 0.3.
 TIE = 1e-9
+#: The limits of any value other than 0. Products of a few such numbers still fit a float.
+SMALLEST, LARGEST = 1e-100, 1e50
+#: The latest calendar time and the longest span, in years. Past it a float cannot hold a time to within `TIE`.
+LONGEST = 1e6
+#: The shortest period of a schedule or a pulse, which is an hour, and the shortest duration, which is 3 ms.
+SHORTEST_PERIOD, SHORTEST_STAY = 1 / (DAYS_PER_YEAR * 24), 1e-10
+#: The shortest run, and the shortest time between its reports: about three seconds.
+SHORTEST_SPAN = 100 * TIE
+#: The limits of a population, which may be given in shares. Past the second, a float cannot count one person.
+FEWEST_PEOPLE, MOST_PEOPLE = 1e-15, 1e15
+#: The most numbers that one value may hold.
+_MOST_VALUES = 10_000_000
 _PER_YEAR = {
     "year": 1,
     "month": 12,
@@ -49,10 +63,38 @@ def quantity(value: object, unit: Unit, place: str) -> Value:
             (~np.isfinite(array), "is not a finite number"),
             (array < 0, "is negative"),
             ((array > 1) & (unit == "fraction"), "is above 1"),
+            (array > LARGEST, f"is past the limit of {LARGEST:g} for any value"),
         ):
             if wrong.any():
                 raise InputError(f"{place} = {array[wrong][0]:.10g} {fault}. Give {_EXPECTED[unit]}.")
+        # A trough may leave any number of people, and a contact matrix any number beside its larger ones.
+        if unit != "people" and 0 < (most := array.max(initial=0)) < SMALLEST:
+            raise InputError(
+                f"{place} = {most:.10g} is below the limit of {SMALLEST:g} for any value. Give more, or 0."
+            )
     return array
+
+
+def check_range(value: Value | float, place: str, low: float, high: float, unit: str, remedy: str) -> None:
+    """Refuse a known value that lies outside its limits, which are in this `unit`."""
+    if traced(value):
+        return
+    array = np.asarray(value)
+    for wrong, side, limit in ((array < low * (1 - TIE), "below", low), (array > high, "past", high)):
+        if wrong.any():
+            raise InputError(f"{place} = {array[wrong][0]:.10g} is {side} the limit of {limit:g} {unit}. {remedy}")
+
+
+def check_time(value: Value | float, place: str, shortest: float = 0.0) -> None:
+    """Refuse a calendar time or a span of time that no run can reach or tell apart."""
+    remedy = 'Bare numbers are years: write a span as "10 days", and a date as 2026-10-15.'
+    check_range(value, place, shortest, LONGEST, "years", remedy)
+
+
+def calendar_time(value: object, place: str) -> float:
+    """Read one known calendar time, which may be a date."""
+    check_time(time := scalar(undated(value), "time", place), place)
+    return time
 
 
 def known_quantity(value: object, unit: Unit, place: str) -> np.ndarray:
@@ -76,7 +118,8 @@ def scalar(value: object, unit: Unit, place: str, *, positive: bool = False) -> 
 def whole(value: object, place: str, low: int, high: int) -> int:
     """Read a count, which must lie from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not low <= value <= high:
-        raise InputError(f"{place} = {value!r}. Give a whole number from {low} to {high}.")
+        given = _magnitude(value) if _is_vast(value) else repr(value)
+        raise InputError(f"{place} = {given}. Give a whole number from {low} to {high}.")
     return int(value)
 
 
@@ -102,18 +145,33 @@ def unit_label(unit: Unit) -> str:
     return "year" if unit == "time" else LABELS[unit]
 
 
+def _is_vast(value: object) -> bool:
+    """Return whether a value is an integer or a ratio that a float may not hold, and that Python may not print."""
+    return isinstance(value, Rational) and abs(value) > LARGEST
+
+
+def _magnitude(value: Any) -> str:  # noqa: ANN401 (it is any number that `_is_vast`)
+    return f"about {'-' * (value < 0)}1e+{math.log10(abs(int(value))):.0f}"
+
+
 def _convert(value: object, unit: Unit, place: str) -> Value:
     if isinstance(value, jax.core.Tracer):
         return jnp.asarray(value, dtype=float)
     if isinstance(value, str):
         return np.asarray(_parse(value, unit, place))
+    if _is_vast(value):
+        raise InputError(
+            f"{place} = {_magnitude(value)} is past the limit of {LARGEST:g} for any value. Give {_EXPECTED[unit]}."
+        )
     if isinstance(value, list | tuple | range):
+        if value[_MOST_VALUES:]:
+            raise InputError(f"{place} holds more than the limit of {_MOST_VALUES:,} values. Give fewer.")
         items = [_convert(item, unit, place) for item in value]
         if len({item.shape for item in items}) > 1:
             raise InputError(f"{place} = {value!r} has rows of different lengths. Make them equal.")
         return jnp.stack(items) if traced(items) else np.array(items, dtype=float)
     if isinstance(value, Real) and not isinstance(value, bool):
-        return np.asarray(np.inf if isinstance(value, int) and value.bit_length() > 1000 else float(value))
+        return np.asarray(float(value))
     if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "iuf":
         return np.array(value, dtype=float)
     shown = (

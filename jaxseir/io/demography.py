@@ -15,7 +15,7 @@ from jaxseir.errors import InputError, check_keys, within
 from jaxseir.io.table_keys import warn_of
 from jaxseir.models.model import Model
 from jaxseir.schedules import Given
-from jaxseir.units import TIE, Unit, known_quantity, scalar, whole
+from jaxseir.units import TIE, Unit, check_range, known_quantity, scalar, whole
 
 if TYPE_CHECKING:
     from jaxseir.readers.pyramids import Pyramid
@@ -80,7 +80,9 @@ class Demography:
             found.setdefault("ageing_rate", 1 / self.bands.widths)
         keys = given["population"] if isinstance(given["population"], Mapping) else {}
         if keys.get("hold"):
-            found |= self._holding(model, found, scalar(keys.get("growth_rate", 0), "rate", "population.growth_rate"))
+            growth = scalar(keys.get("growth_rate", 0), "rate", "population.growth_rate")
+            check_range(growth, "population.growth_rate", 0, 1, "a year", "Write 2.4 per cent as 0.024.")
+            found |= self._holding(model, found, growth)
         return found
 
     def by_band(self, model: Model, given: Mapping[str, Given]) -> dict[str, Given]:
@@ -187,10 +189,16 @@ def _with_cohorts(given: Bands, model: Model, document: Mapping[str, Given]) -> 
     if per_year % 12 or given.edges[0] > 0:
         raise InputError("ages must begin at 0, and cohorts_per_year must be 12 or a multiple of it. Mend that one.")
     parameters = document.get("parameters", {})
-    ages = [scalar(parameters.get(n, model.parameters[n].default), "time", n) for n in model.cohorts.age_parameters]
-    until = max(*ages, scalar(document.get("cohorts_until", 0), "time", "cohorts_until"))
+    asked = {name: parameters.get(name, model.parameters[name].default) for name in model.cohorts.age_parameters}
+    asked["cohorts_until"] = document.get("cohorts_until", 0)
+    until, name = max((scalar(age, "time", name), name) for name, age in asked.items())
+    if until * per_year > MAX_BANDS:
+        raise InputError(
+            f"{name} = {until:.10g} years needs a band for each cohort up to that age, past the limit of {MAX_BANDS} "
+            'bands. Bare numbers are years: write months as "15 months".'
+        )
     # Two cohorts more, so that the last age has a band to arrive in, and a derivative on its later side.
-    count = int(np.ceil(min(until, MAX_BANDS) * per_year - 1e-6)) + 2
+    count = int(np.ceil(until * per_year - 1e-6)) + 2
     # An edge between two cohorts, or less than one after the last, would make a band that is narrower than the step.
     kept = [age for age in given.low if age > (count + 1) / per_year - TIE]
     kept += (np.arange(1, count + 1) / per_year).tolist()

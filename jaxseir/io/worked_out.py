@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxseir.dates import undated
 from jaxseir.errors import InputError
 from jaxseir.models.model import Model
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import campaigns_value
 from jaxseir.scenario.scenario import replaced, with_events
 from jaxseir.schedules import Given
-from jaxseir.units import scalar
+from jaxseir.units import calendar_time, check_range, scalar
 
 _ORIGINS = ("endemic", "history")
+_HIGHEST_R0 = 10_000
 
 
 class Wanted(NamedTuple):
@@ -32,13 +32,14 @@ class Wanted(NamedTuple):
         number = None
         for key in {"R0", "r0"}.intersection(parameters).difference(model.parameters):
             number = scalar(parameters.pop(key), "number", key, positive=True)
+            check_range(number, key, 0, _HIGHEST_R0, "cases", "Give the cases that one case causes, such as 14.")
             parameters["beta"] = _relative_beta(model, parameters.get("beta"), key)
         origin = None if "from" in model.compartments else initial.pop("from", None)
         if origin not in (None, *_ORIGINS):
             raise InputError(f'initial.from = {origin!r}. Give "endemic" or "history".')
         if origin == "history" and "start" not in document:
             raise InputError('initial.from = "history" needs start, the date at which the history ends. Add it.')
-        start = scalar(undated(document["start"]), "time", "start") if "start" in document else None
+        start = calendar_time(document["start"], "start") if "start" in document else None
         return cls(number, origin, start)
 
     def first_time(self, model: Model, campaigns: Given, groups: list[str]) -> float | None:

@@ -8,11 +8,11 @@ import numpy as np
 from jaxseir.arrays import Value, traced
 from jaxseir.errors import InputError, check_keys, suggest
 from jaxseir.schedules import Given
-from jaxseir.units import Unit, quantity
+from jaxseir.units import SHORTEST_STAY, Unit, check_range, quantity
 
 #: The keys of the section that hold one number.
 SINGLE_KEYS: dict[str, Unit] = {"step": "time", "refinement": "number"}
-_MOST_REFINEMENT = 100
+_MOST_REFINEMENT, _MOST_NOISE, _LONGEST_STEP = 100, 100, 1
 
 
 class Chance(eqx.Module):
@@ -50,11 +50,14 @@ def chance_value(given: Chance | Mapping[str, Given] | None, flows: Collection[s
         raise InputError("chance.refinement shortens the default steps, but chance.step fixes them. Remove one.")
     if step is not None and not traced(step) and not step > 0:
         raise InputError(f'chance.step = {section["step"]!r}. Give a time above 0, such as "1 day", or leave it out.')
+    if step is not None:
+        check_range(step, "chance.step", SHORTEST_STAY, _LONGEST_STEP, "year", 'Bare numbers are years: write "1 day".')
     if refinement is not None and not traced(refinement) and not 1 <= refinement <= _MOST_REFINEMENT:
         raise InputError(f"chance.refinement = {refinement:g}. Give a factor from 1 to {_MOST_REFINEMENT}.")
-    return Chance(
-        step, refinement, {key: _one_number(noise[key], "number", f"chance.noise.{key}") for key in sorted(noise)}
-    )
+    noise = {name: _one_number(noise[name], "number", f"chance.noise.{name}") for name in sorted(noise)}
+    for name, value in noise.items():
+        check_range(value, f"chance.noise.{name}", 0, _MOST_NOISE, "for noise", "Give an intensity such as 0.1.")
+    return Chance(step, refinement, noise)
 
 
 def with_chance_value(chance: Chance, key: str, value: Given, flows: Collection[str]) -> Chance:

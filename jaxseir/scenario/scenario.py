@@ -10,7 +10,7 @@ import numpy as np
 from jaxseir.ages import Bands
 from jaxseir.arrays import Value, traced
 from jaxseir.campaigns import Campaign, campaign_name
-from jaxseir.dates import describe_time, is_calendar, undated
+from jaxseir.dates import describe_time, is_calendar
 from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.events import CampaignEvent, CohortEvent, Event, PulseEvent
 from jaxseir.models.builtin import PRESETS
@@ -23,12 +23,13 @@ from jaxseir.scenario.card import scenario_card
 from jaxseir.scenario.chance import Chance, chance_at, chance_value, with_chance_value
 from jaxseir.scenario.checks import check_cohorts, check_history, check_rates
 from jaxseir.scenario.initial import check_initial, completed, doubts_about_start, initial_values
+from jaxseir.scenario.limits import check_sizes, check_speed, is_far
 from jaxseir.scenario.paths import check_index, resolve, with_element
 from jaxseir.scenario.settings import Settings, checked_settings
-from jaxseir.scenario.timing import TimeScales, delay_scale, period_scales
+from jaxseir.scenario.timing import MAX_PERIOD, TimeScales, delay_scale, period_path, period_scales
 from jaxseir.scenario.values import fields_of, parameter_value, pulse_value
 from jaxseir.schedules import Fields, Given, Periodic, Pulse, Table
-from jaxseir.units import scalar, shown
+from jaxseir.units import calendar_time, check_range, shown
 
 
 class Scenario(eqx.Module):
@@ -113,7 +114,7 @@ class Scenario(eqx.Module):
             raise InputError(f"Model {model.name!r} has no immune compartment for a pulse to fill. Give it immune=.")
         self.campaigns = campaigns_value(campaigns or (), model, self.groups)
         self.chance = chance_value(chance, structure(model, self.shape).flows)
-        self.start = default_start(self) if start is None else scalar(undated(start), "time", "start")
+        self.start = default_start(self) if start is None else calendar_time(start, "start")
         self.settings = checked_settings(settings or {})
         check_cohorts(self)
         check_campaigns(self)
@@ -121,7 +122,9 @@ class Scenario(eqx.Module):
             period_scales(_periods(self)), delay_scale(self.parameters[model.delay.by]) if model.delay else 0.0
         )
         check_initial(self)
+        check_sizes(self)
         check_rates(self)
+        check_speed(self)
         check_history(self)
         doubts = [*doubts_about_start(self), *doubts_about_model(self), *doubts_about_pulse(self.pulse, pulse)]
         if start is None and self.start and not tables(self) and "fit" not in self.settings:
@@ -224,6 +227,9 @@ class Scenario(eqx.Module):
         result = replaced(self, parameters=parameters, initial=initial, pulse=pulse, campaigns=campaigns, chance=chance)
         scales = self.time_scales
         check_initial(result)
+        check_sizes(result)
+        if any(is_far(self.parameters.get(name), value) for name, value in parameters.items()):
+            check_speed(result)
         check_cohorts(result)
         check_campaigns(result)
         if start_changed:
@@ -245,7 +251,7 @@ class Scenario(eqx.Module):
         Raises:
             InputError: The time is before a table begins.
         """
-        time = scalar(undated(time), "time", "freeze")
+        time = calendar_time(time, "freeze")
         changes = {}
         for name, table in tables(self).items():
             if time < table.times[0]:
@@ -360,6 +366,9 @@ def repeats(scenario: Scenario) -> dict[str, int]:
                 f"{name} happens only on its dates, but this analysis needs a periodic scenario. Give it first and "
                 f"every, without last. To leave out all that end, use --set freeze={np.max(campaign.times):.0f}."
             )
+    for name, period in _periods(scenario).items():
+        remedy = "This analysis repeats the period many times: shorten it, or use simulate."
+        check_range(period, period_path(name), 0, MAX_PERIOD, "years", remedy)
     if any(scale.repeats is None for scale in scenario.time_scales.periods):
         raise InputError(
             f"A traced period has no common multiple with the others ({', '.join(scenario.periodic)}). "

@@ -15,6 +15,8 @@ from jaxseir.errors import InputError
 
 MAX_FORCING_PERIOD = 100
 MAX_REPEATS = 1000
+#: The longest single period, in years, that an analysis of the long run takes.
+MAX_PERIOD = 1000
 #: A traced period may fall to this share of the last known one before a simulation runs out of jumps.
 _ROOM = 0.25
 
@@ -71,6 +73,11 @@ def common_period(periods: dict[str, float]) -> float:
     return next(count * periods[name] for name, count in _repeats(periods).items())
 
 
+def period_path(name: str) -> str:
+    """Return the PATH of the period of a schedule, the pulse or a campaign."""
+    return f"{name}.every" if name.endswith("]") else f"{name}.period"
+
+
 def _repeats(periods: dict[str, float]) -> dict[str, int]:
     if len(periods) < 2:
         return dict.fromkeys(periods, 1)
@@ -83,12 +90,11 @@ def _repeats(periods: dict[str, float]) -> dict[str, int]:
         or (cycles > 1 and cycles * longest > MAX_FORCING_PERIOD)
         or cycles / min(ratios.values()) > MAX_REPEATS
     ):
-        keys = {name: "every" if name.endswith("]") else "period" for name in periods}
-        listed = ", ".join(f"{name}.{keys[name]} = {period:.10g}" for name, period in periods.items())
+        listed = ", ".join(f"{period_path(name)} = {period:.10g}" for name, period in periods.items())
         raise InputError(
             f"{listed} have no common multiple within {MAX_FORCING_PERIOD} years and {MAX_REPEATS} repeats. "
             'Give periods in a simple ratio, and write thirds and the like exactly, as "1/3".'
             + " A campaign that has a last date may have any interval."
-            * ("every" in keys.values())
+            * (".every" in listed)
         )
     return {name: int(cycles / ratio) for name, ratio in ratios.items()}

@@ -10,7 +10,17 @@ from jaxseir.dates import undated
 from jaxseir.errors import InputError, check_keys, suggest
 from jaxseir.models.model import Parameter
 from jaxseir.schedules import KINDS, Fields, Given, Pulse, Schedule, Table
-from jaxseir.units import Unit, quantity
+from jaxseir.units import (
+    FEWEST_PEOPLE,
+    LARGEST,
+    MOST_PEOPLE,
+    SHORTEST_PERIOD,
+    SHORTEST_STAY,
+    Unit,
+    check_range,
+    check_time,
+    quantity,
+)
 from jaxseir.xla import Zero
 
 MAX_SCHEDULE_VALUES = 20_000
@@ -43,6 +53,10 @@ def parameter_value(value: object, declared: Parameter, shape: tuple[int, ...], 
     check_shape(array, [shape * 2] if declared.matrix else [shape] if place == "population" else [(), shape], place)
     if (declared.unit == "time" or place == "population") and not traced(array) and array.min() == 0:
         raise InputError(f"{place} = 0. Give a value above 0.")
+    if declared.unit == "time":
+        check_range(array, place, SHORTEST_STAY, LARGEST, "years", 'Bare numbers are years: write days as "5 days".')
+    if place == "population":
+        check_range(array, place, FEWEST_PEOPLE, MOST_PEOPLE, "people", "Give it in people, or as 1 for shares.")
     return array
 
 
@@ -72,6 +86,9 @@ def read_fields(kind: type[Fields], given: Mapping[str, Given], level: Unit, pla
             fields[name] = quantity(value, level if unit == "level" else unit, f"{place}.{name}")
     if "period" in fields and not traced(fields["period"]) and np.any(fields["period"] == 0):
         raise InputError(f"{place}.period = 0. Give a value above 0.")
+    for name, (unit, _) in kind.fields.items():
+        if unit == "time" and fields[name] is not None:
+            check_time(fields[name], f"{place}.{name}", SHORTEST_PERIOD if name == "period" else 0.0)
     return fields
 
 
@@ -91,6 +108,7 @@ def _schedule(given: Mapping[str, Given], declared: Parameter, shape: tuple[int,
         check_shape(array, [lead, lead + shape] if unit == "level" or key == "scale" else [lead], f"{place}.{key}")
     if kind is Table:
         fields["times"] = np.ravel(quantity(undated(fields["times"]), "time", f"{place}.times"))
+        check_time(fields["times"], f"{place}.times")
     schedule = kind(**fields)
     if not traced(schedule):
         schedule.check(place)

@@ -18,7 +18,7 @@ from jaxseir.scenario.scenario import all_events, repeats, tables
 from jaxseir.scenario.timing import power_of_two
 from jaxseir.schedules import Periodic, Schedule
 from jaxseir.system.timeline import Marks, Move, Piece, Segment, Timeline
-from jaxseir.units import TIE
+from jaxseir.units import TIE, check_time
 
 MAX_SEGMENTS = 2_000_000
 #: A jump's echoes one, two, ... delays later are each one derivative smoother. RK4 does not feel the fifth.
@@ -38,6 +38,7 @@ class Extent(NamedTuple):
     @classmethod
     def of(cls, scenario: Scenario, years: float) -> "Extent":
         """Return the extent of a run of so many `years`. Refuse one with too many jumps."""
+        check_time(years, "The length of the run")
         cycles = {}
         for scale in scenario.time_scales.periods:
             item = scenario.periodic[scale.name]

@@ -9,7 +9,6 @@ from jaxseir.analyses.fit.families import FAMILIES, Family, OwnDensity
 from jaxseir.analyses.fit.observations import Observations, observed_in
 from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.analyses.fit.series import Section
-from jaxseir.dates import undated
 from jaxseir.errors import InputError, InputWarning
 from jaxseir.options import Choice
 from jaxseir.readers.cases import Cases, cases
@@ -20,7 +19,7 @@ from jaxseir.scenario.scenario import default_start, replaced
 from jaxseir.solve.observed import Observed
 from jaxseir.solve.process import check_process
 from jaxseir.system.system import System
-from jaxseir.units import TIE, scalar
+from jaxseir.units import TIE, calendar_time, scalar
 
 MAX_ROWS = 20_000
 MAX_YEARS = 300
@@ -199,7 +198,7 @@ def _read(data: object, options: FitOptions, family: Family) -> Cases:
 def _start(scenario: Scenario, options: FitOptions, first: float) -> float:
     """Return fit.start, or else a `start` that the scenario sets, or else the start of the `first` observation."""
     if options.start is not None:
-        place, start = "fit.start", scalar(undated(options.start), "time", "fit.start")
+        place, start = "fit.start", calendar_time(options.start, "fit.start")
     else:
         place, start = "start", first if scenario.start == default_start(scenario) else scenario.start
     if first < 0:

@@ -1,19 +1,17 @@
 """An initial state that need not be typed: the endemic one, or the one that a history of coverage leaves."""
 
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxseir.analyses.thresholds.basic import basic_reproduction_number
-from jaxseir.arrays import Value
-from jaxseir.errors import InputError, InputWarning
-from jaxseir.models.survey import rates
+from jaxseir.errors import InputError, InputWarning, within
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import remaining
 from jaxseir.scenario.checks import check_tables, highest_values
 from jaxseir.scenario.initial import without_infection
+from jaxseir.scenario.limits import check_motion, growth
 from jaxseir.scenario.scenario import replaced, tables, with_events
 from jaxseir.solve.batches import run_together
 from jaxseir.system.fractions import rescaled_like
@@ -24,6 +22,7 @@ from jaxseir.units import TIE, people
 
 #: The years in which infection settles before the history begins. They replace everyone who was alive at their start.
 RUN_IN = 120
+MAX_HISTORY = 1000
 #: A run that ends within about this share of the given population is not made again from another size.
 _NEAR_ITS_SIZE = 0.1
 #: The share of the population that is infected when those years begin.
@@ -87,6 +86,13 @@ def _run_until(scenario: Scenario, first: float, end: float) -> np.ndarray:
             "initial.from needs constant values and no imports in a model with a delay. Give the compartments."
         )
     system, model, years = System.of(scenario), scenario.model, end - first + RUN_IN
+    if end - first > MAX_HISTORY:
+        raise InputError(
+            f"The history runs from {first:.10g} to start = {end:.10g}, past the limit of {MAX_HISTORY:,} years. Give "
+            "the tables, the campaigns and the start on one clock."
+        )
+    with within(f"initial.from runs the model for {years:.4g} years"):
+        check_motion(scenario, years)
     everyone = without_infection(replaced(scenario, start=end))
     sizes, seed = np.hstack(list(everyone.values())), dict[str, Any](everyone)
     if model.remainder != model.susceptible and model.remainder in system.hosts:
@@ -106,10 +112,8 @@ def _run_until(scenario: Scenario, first: float, end: float) -> np.ndarray:
         )
 
     # Imports are a number of people, so a population that grows must start small enough to end near its given size.
-    scale, hosts = (
-        np.exp(-years * _first_growth(scenario, everyone)),
-        system.rows(system.hosts),
-    )
+    first_growth = np.clip(growth(scenario, system.hosts, everyone, highest_values(scenario)), -0.05, 0.05)
+    scale, hosts = np.exp(-years * first_growth), system.rows(system.hosts)
     y = run(scale)
     excess = y[hosts].sum() / sizes[hosts].sum()
     return y if abs(np.log(excess)) < _NEAR_ITS_SIZE else run(scale / excess)
@@ -128,14 +132,3 @@ def _starting_from(scenario: Scenario, y: np.ndarray) -> Scenario:
         warnings.warn(message, InputWarning, stacklevel=3)
     left_out = scenario.model.remainder, system.structure.waiting
     return scenario.set({f"initial.{name}": value for name, value in state.items() if name not in left_out})
-
-
-def _first_growth(scenario: Scenario, state: Mapping[str, Value]) -> float:
-    """Estimate the rate at which the susceptibles' population grows, from its births and deaths in some state."""
-    system, p = System.of(scenario), highest_values(scenario)
-    hosts, flows = system.hosts, system.structure.flows
-    everyone = sum(state[name] for name in hosts)
-    gain = np.sum(p["birth_rate"] * everyone) if scenario.model.cohorts else 0.0
-    for name, rate in rates(scenario.model, state, p).items():
-        gain += np.sum(rate) * ((flows[name].target in hosts) - (flows[name].source in hosts))
-    return float(np.clip(gain / np.sum(everyone), -0.05, 0.05))

@@ -1,0 +1,205 @@
+"""Refuse a scenario whose model moves, grows or shrinks as no population does, and name the value that causes it.
+
+The names and units of a user's parameters say little: a `rate` may be six million mosquitoes a year. So these checks
+look at what the model's flows do. Traced values are passed over.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from jaxseir.arrays import Value, traced
+from jaxseir.errors import InputError
+from jaxseir.models.structure import Names, structure
+from jaxseir.models.survey import rates
+from jaxseir.scenario.checks import highest_values
+from jaxseir.schedules import Schedule, highest
+from jaxseir.units import MOST_PEOPLE, SHORTEST_STAY, check_range, check_time, shown
+
+if TYPE_CHECKING:
+    from jaxseir.scenario.scenario import Scenario
+
+#: The highest rate of birth, death or immigration in a built-in model. It is a generation in under an hour.
+#: Monthly cohorts need a lower one, since a month's deaths all come before its births.
+_FASTEST_DEMOGRAPHY, _FASTEST_IN_COHORTS = 1e4, 100
+#: An explicit solver takes about a step in each stay, so a run may span only so many of the shortest.
+MOST_STAYS = 1e7
+#: Up to this rate a year, which is a stay of five minutes, a run is only long, and the limits on its length apply.
+_STIFF = 1e5
+#: A population may grow or shrink by this factor. Past it, a product of two compartments overflows or underflows.
+MOST_GROWTH = 1e100
+#: A compartment is tried with at least this share of the population in it, so that it has a rate per head.
+_FEWEST = 1e-6
+#: A value that changes by this factor has changed its order of magnitude beyond doubt.
+_FAR = 1e3
+
+Point: TypeAlias = Mapping[str, Value]
+
+
+class Exit(NamedTuple):
+    """A flow, and its `rate` a year for each individual in its source."""
+
+    rate: float
+    flow: str
+
+    def __str__(self) -> str:
+        return f"the flow {self.flow!r} moves each individual at {self.rate:.3g} a year"
+
+
+def check_sizes(scenario: "Scenario") -> None:
+    """Refuse more people than any population has, an endless delay, and a built-in model's impossible rates."""
+    model = scenario.model
+    others = structure(model, scenario.shape).not_people
+    for name, count in scenario.initial.items():
+        if name not in others:
+            remedy = "Give fewer, or list the compartment under the model's not_people."
+            check_range(count, f"initial.{name}", 0, MOST_PEOPLE, "people", remedy)
+    if model.delay is not None:
+        check_time(scenario.parameters[model.delay.by], model.delay.by)
+    for name, value in scenario.parameters.items() if model.is_built_in else ():
+        if model.parameters[name].unit == "rate" and isinstance(value, np.ndarray | Schedule) and not traced(value):
+            limit, remedy = 1 / SHORTEST_STAY, "It is a rate for each person, and not a count: check its units."
+            if name in ("birth_rate", "death_rate", "immigration_rate"):
+                limit = _FASTEST_IN_COHORTS if model.cohorts else _FASTEST_DEMOGRAPHY
+            if isinstance(value, Schedule) and value.highest() > limit:
+                path, level = _level_of(name, value)
+                name = f"With {path} = {shown(level)}, the peak of {name}"
+            check_range(highest(value), name, 0, limit, "a year", remedy)
+
+
+def check_speed(scenario: "Scenario") -> None:
+    """Refuse a flow that is faster than any solver needs to follow."""
+    if (fastest := fastest_exit(scenario)).rate > 1.01 / SHORTEST_STAY:
+        raise InputError(
+            f"With {cause_of_speed(scenario)}, {fastest}, past the limit of {1 / SHORTEST_STAY:g}. Check its units: "
+            "a bare number is in years, or for each year."
+        )
+
+
+def is_far(before: object, after: object) -> bool:
+    """Return whether a parameter has changed a thousandfold. Only such a change is worth the time of `check_speed`."""
+    if traced((before, after)) or not isinstance(after, np.ndarray | Schedule):
+        return False
+    old, new = (value.highest() if isinstance(value, Schedule) else value for value in (before, after))
+    old = old if isinstance(old, np.ndarray | float) else 1.0
+    return bool(np.max(new) > _FAR * max(np.max(old), 1) or 0 < np.min(new) < np.min(old) / _FAR)
+
+
+def check_motion(scenario: "Scenario", years: float, *, explicit: bool = True) -> None:
+    """Refuse a run of so many `years` that would overflow, or in which `explicit` steps would crawl."""
+    if traced(scenario):
+        return
+    if explicit and (fastest := fastest_exit(scenario)).rate > max(MOST_STAYS / years, _STIFF):
+        stiff = "" if scenario.model.delay else ', or use simulate with an implicit solver such as "Kvaerno5"'
+        raise InputError(
+            f"With {cause_of_speed(scenario)}, {fastest}. That is too fast for explicit steps, whose limit over "
+            f"{years:.4g} years is {max(MOST_STAYS / years, _STIFF):.3g}. Check its units. If they are meant, shorten "
+            f"the run{stiff}."
+        )
+    for number, population in enumerate(structure(scenario.model, scenario.shape).populations):
+        _check_growth(scenario, population.compartments, years, may_vanish=number > 0)
+
+
+def fastest_exit(scenario: "Scenario") -> Exit:
+    """Return the flow that empties a compartment fastest at the start, with each schedule at its highest."""
+    if traced((scenario.parameters, scenario.initial)):
+        return Exit(0.0, "")
+    return _fastest_exit(scenario, scenario.initial_state(), highest_values(scenario))
+
+
+def cause_of_speed(scenario: "Scenario") -> str:
+    """Name the value that does most to make the fastest flow fast."""
+    return _cause(scenario, highest_values(scenario), lambda initial, p: _fastest_exit(scenario, initial, p).rate, 1, 0)
+
+
+def _fastest_exit(scenario: "Scenario", initial: Point, p: Point) -> Exit:
+    model, found, state = scenario.model, structure(scenario.model, scenario.shape), dict(initial)
+    for names, _, _ in found.populations:
+        size = sum(initial[name] for name in names)
+        state |= {name: np.maximum(initial[name], _FEWEST * np.where(size > 0, size, 1)) for name in names}
+    of_people = rates(model, state, p)
+    for names, _, _ in found.populations[1:]:  # One that is fed from outside, as vectors are, soon has its own size.
+        gain, loss = _gain_and_loss(scenario, names, of_people)
+        if (factor := gain / max(loss, np.sum([state[name] for name in names]))) > _FAR:
+            state |= {name: factor * state[name] for name in names}
+            of_people = rates(model, state, p)
+    # An empty reservoir has unknown units. So it is filled only to find its own rates, and never to infect anyone.
+    filled = state | {name: np.where(initial[name] > 0, initial[name], 1.0) for name in found.reservoirs}
+    of_reservoirs, exits = rates(model, filled, p) if found.reservoirs else {}, [Exit(0.0, "")]
+    for name, flow in found.flows.items():
+        if model.delay is not None and flow.source == found.waiting:  # No step may be longer than the delay.
+            exits.append(Exit(1 / max(float(p[model.delay.by]), SHORTEST_STAY), name))
+        elif flow.source is not None:
+            rate = (of_reservoirs if flow.source in found.reservoirs else of_people)[name]
+            with np.errstate(all="ignore"):
+                per_head = np.abs(rate.sum(axis=1) if flow.matrix else rate) / filled[flow.source]
+            exits.append(Exit(float(np.max(np.nan_to_num(per_head))), name))
+    return max(exits, key=lambda each: each.rate)
+
+
+def _check_growth(scenario: "Scenario", names: Names, years: float, *, may_vanish: bool) -> None:
+    """Refuse a population that leaves the range of a float, whichever of its compartments its members are in."""
+    initial, most = scenario.initial_state(), math.log(MOST_GROWTH) / years
+    at_start = growth(scenario, names, initial, highest_values(scenario))
+    if not most / 2 < abs(at_start) < np.inf or (may_vanish and at_start < 0):
+        return
+    # Far from its first size, crowding or a constant inflow shows. Without them, the growth never stops.
+    sign, size = np.sign(at_start), sum(initial[name] for name in names) * 1e30 ** np.sign(at_start)
+    with jax.ensure_compile_time_eval():
+        times = scenario.start + years * np.random.default_rng(0).random(1000)
+        means = {k: np.mean(np.asarray(v(times)), 0) if callable(v) else v for k, v in scenario.parameters.items()}
+
+    def slowest(initial: Point, p: Point) -> float:
+        states = ({**initial} | {name: size * (name == only) for name in names} for only in names)
+        return float(np.min([sign * growth(scenario, names, state, p) for state in states]))
+
+    if (rate := slowest(initial, means)) > most:
+        raise InputError(
+            f"With {_cause(scenario, means, slowest, 0, 1)}, the population in {', '.join(names)} "
+            f"{'grows' if sign > 0 else 'shrinks'} at {rate:.3g} a year. In {years:.4g} years that is past the limit "
+            f"of a factor of {MOST_GROWTH:g}. Check the rates of birth and death, or shorten the run."
+        )
+
+
+def growth(scenario: "Scenario", names: Names, state: Point, p: Point) -> float:
+    """Return the rate a year at which births, deaths and migration change the size of a population."""
+    size = sum(state[name] for name in names)
+    gain, loss = _gain_and_loss(scenario, names, rates(scenario.model, state, p))
+    born = np.sum(p["birth_rate"] * size) if scenario.model.cohorts else 0.0
+    with np.errstate(all="ignore"):
+        return float((born + gain - loss) / np.sum(size))
+
+
+def _gain_and_loss(scenario: "Scenario", names: Names, flowing: Point) -> tuple[float, float]:
+    """Return how many enter a population in a year, and how many leave it, given the rate of each flow."""
+    flows = structure(scenario.model, scenario.shape).flows
+    crossing = {name: (flow.target in names) - (flow.source in names) for name, flow in flows.items()}
+    gain, loss = (sum(float(np.sum(flowing[name])) for name in flows if crossing[name] == way) for way in (1, -1))
+    return gain, loss
+
+
+def _cause(scenario: "Scenario", p: Point, effect: Callable[[Point, Point], float], *neutrals: float) -> str:
+    """Name the value without which an `effect(initial, p)` is least. Each is tried at the `neutrals` in turn."""
+    initial, found = scenario.initial_state(), structure(scenario.model, scenario.shape)
+    half, others = effect(initial, p) / 2, [name for name in initial if name not in found.populations[0].compartments]
+    given = [name for name in p if name != "population" and np.any(p[name])]
+    for neutral in neutrals:
+        left = {name: effect(initial, {**p, name: np.full_like(p[name], neutral)}) for name in given}
+        left |= {
+            f"initial.{name}": effect(initial | {name: np.full_like(initial[name], neutral)}, p) for name in others
+        }
+        if causes := [path for path in left if left[path] < half]:
+            value = scenario.get(path := min(causes, key=left.__getitem__))
+            path, value = _level_of(path, value) if isinstance(value, Schedule) else (path, value)
+            return f"{path} = {shown(value)}"
+    return f"the numbers within model {scenario.model.name!r}"
+
+
+def _level_of(name: str, schedule: Schedule) -> tuple[str, Value]:
+    """Return the PATH and the value of the field that does most to set a schedule's level."""
+    keys = [key for key, (unit, _) in schedule.fields.items() if unit in ("level", "number")]
+    key = max(keys, key=lambda key: np.max(getattr(schedule, key)))
+    return f"{name}.{key}", getattr(schedule, key)
