@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 #: Names that people try, with the keys that they mean but that are spelt quite differently.
 _SYNONYMS = {"file": ("data",), "cases": ("data",), "years": ("duration",), "incubation_period": ("latent_period",)}
@@ -34,6 +35,20 @@ def within(place: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}" if place else str(error)) from None
+
+
+@contextlib.contextmanager
+def writing(path: Path, draft: Path | None = None) -> Iterator[None]:
+    """Make an `OSError` from this context name the `path`, if it names no file or only the `draft`.
+
+    A write to a full disk fails with no file's name.
+    """
+    try:
+        yield
+    except OSError as error:
+        if error.filename is not None and str(error.filename) != str(draft):
+            raise
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
 
 
 def check_keys(place: str, keys: Iterable[str], known: Iterable[str]) -> None:

@@ -3,12 +3,14 @@
 import contextlib
 import os
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxseir.errors import InputError
+from jaxseir.errors import InputError, writing
+from jaxseir.temporary import afterwards, uninterrupted
 
-_LOCK = ".lock"
+_LOCK = ".jaxseir.lock"
 #: Without `flock`, a holder renews its claim several times within so many seconds. One that does not has been killed.
 _LEASE = 10.0
 
@@ -19,21 +21,29 @@ def exclusively(folder: Path, if_busy: str) -> Iterator[None]:
     import filelock
 
     lock: filelock.BaseFileLock
-    if has_flock(folder):
-        lock, patience = filelock.FileLock(folder / _LOCK), 0.0
+    if is_native := has_flock(folder):
+        lock, deadline = filelock.FileLock(folder / _LOCK, thread_local=False), time.monotonic()
     else:
-        lock, patience = filelock.SoftFileLease(folder / _LOCK, lease_duration=_LEASE), 1.2 * _LEASE
-    try:
-        lock.acquire(timeout=patience)
-    except filelock.Timeout:
-        raise InputError(if_busy) from None
-    try:
-        yield
-    finally:
-        if not patience:  # A lease removes its own file.
+        lock = filelock.SoftFileLease(folder / _LOCK, lease_duration=_LEASE, thread_local=False)
+        deadline = time.monotonic() + 1.2 * _LEASE
+
+    def acquire() -> bool:
+        with uninterrupted, writing(folder / _LOCK), contextlib.suppress(filelock.Timeout):
+            lock.acquire(timeout=0)
+        return lock.is_locked
+
+    def release() -> None:
+        if is_native and lock.is_locked:  # A lease removes its own file.
             with contextlib.suppress(OSError):
                 (folder / _LOCK).unlink()
         lock.release()
+
+    with afterwards(release):
+        while not acquire():
+            if time.monotonic() >= deadline:
+                raise InputError(if_busy)
+            time.sleep(0.05)
+        yield
 
 
 def has_flock(folder: Path) -> bool:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
+from jaxseir.checksums import check_source
 from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.numerics.sampling_error import wilson
 from jaxseir.scenario import Scenario, resolve
@@ -57,6 +58,7 @@ class Draws:
         """
         if isinstance(fit, Draws):
             return fit
+        check_source(fit)
         result: Any = fit.to_xarray() if hasattr(fit, "to_xarray") else fit
         if getattr(result, "attrs", {}).get("kind") != "fit":
             raise InputError(

@@ -1,11 +1,13 @@
 """What every scenario command shares: its flags, its output folder and its four files."""
 
 import contextlib
+import errno
 import functools
 import importlib
+import os
 import tomllib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,9 +17,13 @@ from cyclopts import Parameter
 from jaxseir.cli import process
 from jaxseir.cli.progress import Report, progress
 from jaxseir.dates import describe_time
-from jaxseir.errors import ComputationError, InputError, InputWarning
+from jaxseir.errors import ComputationError, InputError, InputWarning, within
+from jaxseir.io.atomic import Content, discard_drafts
+from jaxseir.io.outputs import Outputs, watched
 from jaxseir.locks import exclusively
+from jaxseir.readers.documents import check_text
 from jaxseir.summaries import Summary
+from jaxseir.temporary import made
 from jaxseir.words import describe_draws, describe_rounds
 
 if TYPE_CHECKING:
@@ -30,6 +36,8 @@ if TYPE_CHECKING:
 _FILES = ("result.nc", "result.csv", "summary.json", "figure.png")
 #: Where unfinished work waits within the output folder. A command removes its own once its result is written.
 CHECKPOINTS = ".blocks"
+#: The errors of a disk that is full, of a quota, and of a limit on the size of files.
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 #: The most rounds of campaigns that a summary lists.
 _MOST_ROUNDS = 5000
 #: What every command imports in the end, to write its files.
@@ -94,19 +102,21 @@ def run(
     compute: "Callable[[Scenario, Path, Report], Outcome]",
     *,
     writes_scenario: bool = False,
+    other_files: "Callable[[Scenario], Iterable[str]]" = lambda _: (),
     local: bool = True,
     may_be_wide: bool = False,
     prepare: "Callable[[Scenario], object] | None" = None,
 ) -> None:
     """Load the scenario, claim the folder, compute, write and report.
 
+    `other_files` names the files of the outcome's `other_scenarios`, so that they can be refused before the work.
     --device is for this machine only if the work is `local`, and auto looks for a GPU only if it `may_be_wide`.
     `prepare` begins to compile the command's programs while an initial state is being worked out.
     """
     changes = dict(map(_change, flags.set))
     folder = flags.out or Path("results") / f"{file.stem}-{command}"
     names = (*_FILES, *(["scenario.toml"] if writes_scenario else []))
-    _refuse_to_replace(folder, names, flags)
+    Outputs(flags.overwrite, [file]).claim(folder / name for name in names)  # This need not wait for JAX.
 
     import jax
 
@@ -124,13 +134,21 @@ def run(
     check_choice(flags.device)
     devices = find_devices(flags.device if local else "auto")
     keep_compilations()
-    with _claim(folder), jax.default_device(devices[0]), progress(command, is_compiling) as report, _noted() as warned:
+    with (
+        watched(flags.overwrite) as outputs,
+        _hold(folder),
+        jax.default_device(devices[0]),
+        progress(command, is_compiling) as report,
+        _noted() as warned,
+    ):
         scenario, unfrozen, wanted = read_scenario(file, changes, prepare)
         if command != "fit":
             warn_of_caveats(scenario.settings["fit"].get("caveats", ()))
         if local:
             process.hide_dask()
-        _refuse_to_replace(folder, names, flags)  # Another run may have finished meanwhile.
+        outputs.claim(folder / name for name in (*names, *other_files(scenario)))
+        kept = folder / CHECKPOINTS
+        is_users = os.path.isdir(kept) and not any(kept.glob("*"))  # We never leave it empty.
         with while_waiting(functools.partial(importlib.import_module, name) for name in WRITERS):
             outcome = compute(scenario, folder, report)
         summary, begun = {"command": command, **outcome.summary}, outcome.begun or outcome.scenario or scenario
@@ -145,8 +163,8 @@ def run(
             summary["worked_out"] = {"R0": wanted.basic_reproduction_number, "initial": wanted.origin}
         summary["warnings"] = list(warned)
         summary.setdefault("device", describe_devices(devices[:1]))
-        _write(outcome, summary, scenario, folder)
-        discard_stores(folder / CHECKPOINTS, command)
+        outputs.write(_files(outcome, summary, scenario, folder))
+        discard_stores(kept, command, keep_folder=is_users)
     if flags.json:
         print(as_json(summary), end="")
     else:
@@ -224,44 +242,33 @@ def _change(assignment: str) -> tuple[str, object]:
     if not (path and equals and text):
         raise InputError(f"--set {assignment!r} is not PATH=VALUE. Write, for example, --set beta.amplitude=0.3.")
     path = path.replace('"', "")
+    with within("--set"):
+        check_text(text, path)
     try:
         return path, tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         return path, text
 
 
-def _refuse_to_replace(folder: Path, names: tuple[str, ...], flags: Flags) -> None:
-    for name in names:
-        if (folder / name).exists() and not flags.overwrite:
-            raise InputError(f"{folder / name} already exists. Choose another --out, or replace it with --overwrite.")
-
-
 @contextlib.contextmanager
-def _claim(folder: Path) -> Iterator[None]:
-    """Keep other runs out of the folder."""
-    made = [parent for parent in (folder, *folder.parents) if not parent.exists()]
+def _hold(folder: Path) -> Iterator[None]:
+    """Keep other runs out of the folder. A run that writes nothing leaves nothing."""
     busy = f"Another run is writing to {folder}. Wait for it, or choose another --out."
-    try:
-        with contextlib.ExitStack() as held:
-            try:
-                folder.mkdir(parents=True, exist_ok=True)
-                held.enter_context(exclusively(folder, busy))
-            except OSError as error:
-                message = f"--out {folder} cannot be used as a folder ({error.strerror}). Choose another."
-                raise InputError(message) from None
-            for draft in folder.glob(".*.part.*"):  # Left by a run that was killed.
-                draft.unlink()
-            yield
-    finally:
-        with contextlib.suppress(OSError):  # A run that wrote nothing leaves nothing.
-            for parent in made:
-                parent.rmdir()
+    with contextlib.ExitStack() as held:
+        try:
+            held.enter_context(made(folder))
+            held.enter_context(exclusively(folder, busy))
+        except OSError as error:
+            if error.errno in NO_ROOM:
+                raise
+            raise InputError(f"--out {folder} cannot be used as a folder ({error.strerror}). Choose another.") from None
+        discard_drafts(folder / "result.nc")
+        yield
 
 
-def _write(outcome: Outcome, summary: Summary, scenario: "Scenario", folder: Path) -> None:
-    from jaxseir.figures import plot
+def _files(outcome: Outcome, summary: Summary, scenario: "Scenario", folder: Path) -> dict[Path, Content]:
+    from jaxseir.figures import picture, plot
     from jaxseir.io import results
-    from jaxseir.io.atomic import write_whole
     from jaxseir.io.scenario_file import as_toml
 
     model_file = scenario.model.source.rpartition(":")[0]
@@ -272,13 +279,13 @@ def _write(outcome: Outcome, summary: Summary, scenario: "Scenario", folder: Pat
         model_source=Path(model_file).read_text(encoding="utf-8", errors="replace") if model_file else "",
         device=summary["device"],
     )
-    writers: dict[str, Callable[[Path], object]] = {
+    files: dict[str, Content] = {
         "result.nc": lambda path: results.write_netcdf(result, path, outcome.groups),
         "result.csv": lambda path: results.write_csv(outcome.table, path),
-        "summary.json": lambda path: path.write_text(results.as_json(summary), encoding="utf-8"),
-        "figure.png": lambda path: plot(result).savefig(path),
+        "summary.json": results.as_json(summary).encode(),
+        "figure.png": picture(plot(result)),
     }
     for name, answer in ({"scenario.toml": outcome.scenario} | outcome.other_scenarios).items():
         if answer is not None:
-            writers[name] = functools.partial(Path.write_text, data=as_toml(answer, folder), encoding="utf-8")
-    write_whole({folder / name: write for name, write in writers.items()})
+            files[name] = as_toml(answer, folder).encode()
+    return {folder / name: content for name, content in files.items()}

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxseir.scenario import Scenario
 
 
+_SITE_FILE = "scenario_{}.toml"
 _MEASURES = {"log_likelihood": "log-likelihood", "sum_of_squares": "sum of squares"}
 #: The ways of finding an interval that the table remarks on.
 _METHODS = {"profile": "profile interval", "rough": "rough interval"}
@@ -40,7 +41,17 @@ def fit(
         seed: The seed of the random numbers. The same seed gives the same result.
     """
     options: dict[str, object] = {"profile": profile or None, "posterior": posterior or None, "seed": seed}
-    run("fit", scenario, flags, functools.partial(_compute, options), writes_scenario=True)
+    run("fit", scenario, flags, functools.partial(_compute, options), writes_scenario=True, other_files=_site_files)
+
+
+def _site_files(scenario: "Scenario") -> list[str]:
+    from jaxseir.analyses.fit.options import FitOptions
+    from jaxseir.analyses.fit.series import sections
+
+    asked = scenario.settings["fit"]
+    return [
+        _SITE_FILE.format(each.site) for each in sections(scenario, asked, None, FitOptions.read(asked)) if each.site
+    ]
 
 
 def _compute(options: dict[str, object], scenario: "Scenario", folder: Path, report: Report) -> Outcome:
@@ -57,7 +68,7 @@ def _compute(options: dict[str, object], scenario: "Scenario", folder: Path, rep
         _lines({"": found.scenario} | found.sites, result, summary),
         found.scenario,
         years=float(result["end"].max()) - summary["start"],
-        other_scenarios={f"scenario_{name}.toml": own for name, own in found.sites.items()},
+        other_scenarios={_SITE_FILE.format(name): own for name, own in found.sites.items()},
         groups=found.posterior,
     )
 

@@ -8,6 +8,7 @@ from typing import Annotated, NamedTuple
 from cyclopts import Parameter
 
 from jaxseir.errors import InputError, suggest
+from jaxseir.io.outputs import Outputs
 
 
 class Example(NamedTuple):
@@ -41,8 +42,6 @@ def init(
         out: Folder to copy it to.
         overwrite: Replace files of the same name.
     """
-    from jaxseir.io.atomic import write_whole
-
     bundled = examples()
     if name is None:
         for known, example in bundled.items():
@@ -54,11 +53,7 @@ def init(
     file = bundled[name].file
     named = [file.name, *_words(tomllib.loads(file.read_text(encoding="utf-8")))]
     files = {out / path.name: path.read_bytes() for path in file.parent.iterdir() if path.name in named}
-    for path, content in files.items():
-        if path.exists() and not overwrite and (path.is_dir() or path.read_bytes() != content):
-            raise InputError(f"{path} already exists, and differs. Move it, or replace it with --overwrite.")
-    out.mkdir(parents=True, exist_ok=True)
-    write_whole({path: lambda draft, content=content: draft.write_bytes(content) for path, content in files.items()})
+    Outputs(overwrite, file.parent.iterdir()).write(files)
     print(f"Wrote {', '.join(map(str, sorted(files)))}")
     print(f"Run: {bundled[name].command.replace(file.name, str(out / file.name))}")
 

@@ -6,6 +6,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from jaxseir.errors import InputError
+from jaxseir.io.outputs import watched
 
 
 def report(
@@ -29,14 +30,12 @@ def report(
     target = out / "report.html" if out.is_dir() or not out.suffix else out
     if target.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out {target} has an unknown ending. Give an .html file.")
-    if target.exists() and not overwrite:
-        raise InputError(f"{target} already exists. Choose another --out, or replace it with --overwrite.")
 
-    from jaxseir.io.atomic import write_whole
     from jaxseir.report.page import page
     from jaxseir.report.stored import Stored
 
-    text = page([Stored.read(folder) for folder in folders], title)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    write_whole({target: lambda path: path.write_text(text, encoding="utf-8", errors="replace")})
+    with watched(overwrite) as outputs:
+        outputs.claim([target])
+        text = page([Stored.read(folder) for folder in folders], title)
+    outputs.write({target: text.encode(errors="replace")})
     print(f"Wrote {target}")

@@ -149,7 +149,8 @@ def _outbreaks(result: "xarray.Dataset") -> Summary | None:
     """Return the mean and the extremes of the outbreak probability, with the times of those, if it is known."""
     if "outbreak_probability" not in result or (chances := result["outbreak_probability"]).isnull().any():
         return None
-    found = {"mean": chances.integrate("time") / chances["time"][-1], "lowest": chances.min(), "highest": chances.max()}
+    found: Summary = {"mean": chances.integrate("time") / chances["time"][-1]}
+    found |= {"lowest": chances.min(), "highest": chances.max()}
     found |= {"lowest_time": chances.idxmin(), "highest_time": chances.idxmax()}
     return {key: float(value) for key, value in found.items()}
 

@@ -1,9 +1,11 @@
 """Figures, drawn from a result alone. Each kind of result has a module here with a `draw(result, figure)`."""
 
 import importlib
+import io
 import os
 from typing import TYPE_CHECKING
 
+from jaxseir.checksums import check_source
 from jaxseir.errors import InputError
 
 if TYPE_CHECKING:
@@ -35,6 +37,7 @@ def plot(result: "xarray.Dataset | str | os.PathLike[str]", *, variable: str | N
     if isinstance(result, str | os.PathLike):
         with open_result(result) as stored:
             return plot(stored, variable=variable)
+    check_source(result)
     if hasattr(result, "to_xarray"):
         result = result.to_xarray()
     kind = getattr(result, "attrs", {}).get("kind")
@@ -48,3 +51,9 @@ def plot(result: "xarray.Dataset | str | os.PathLike[str]", *, variable: str | N
         draw(result if variable is None else result.assign_attrs(variable=variable), figure)
         finish(figure)
     return figure
+
+
+def picture(figure: "Figure", ending: str = "png") -> bytes:
+    """Return the content of a figure's file."""
+    figure.savefig(buffer := io.BytesIO(), format=ending)
+    return buffer.getvalue()

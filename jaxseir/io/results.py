@@ -1,6 +1,5 @@
 """Result files: NetCDF, CSV and JSON."""
 
-import contextlib
 import json
 import math
 import os
@@ -12,8 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxseir import __version__
-from jaxseir.analyses.sweep.reading import slabs
-from jaxseir.errors import InputError
+from jaxseir.checksums import check_result
+from jaxseir.errors import InputError, within
+from jaxseir.readers.documents import check_text
 
 if TYPE_CHECKING:
     import pandas
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 LARGE = 4_000_000
 _PACKAGES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "xarray")
+#: The attributes that hold TOML or JSON, and are parsed when a result is read back.
+_DOCUMENTS = ("scenario", "parameter_units", "versions", "draws", "campaigns", "prices", "periodic")
 #: HDF5 fails where it cannot lock a file. A result needs no lock, since it gets its name only once it is whole.
 _UNLOCKED = {"locking": False}
 
@@ -43,39 +45,25 @@ def stamp(
 
 def write_netcdf(result: "xarray.Dataset", path: Path, groups: Mapping[str, "xarray.Dataset"] | None = None) -> None:
     """Write a result. Large arrays are written in parts, since a sweep's sections may not fit in memory."""
-    import h5netcdf
-    from xarray.backends import H5NetCDFStore
+    from jaxseir.io import netcdf
 
-    large = [name for name, variable in result.items() if variable.dtype == float and variable.size > LARGE]
-    with contextlib.closing(H5NetCDFStore.open(os.fspath(path), "w", driver_kwds=_UNLOCKED)) as store:
-        result.drop_vars(large).dump_to_store(store)
-    for title, group in (groups or {}).items():
-        with contextlib.closing(H5NetCDFStore.open(os.fspath(path), "a", group=title, driver_kwds=_UNLOCKED)) as store:
-            group.dump_to_store(store)
-    with h5netcdf.File(path, "a", **_UNLOCKED) as file:
-        for name in large:
-            variable = result[name]
-            for dim in set(variable.dims) - set(file.dimensions):
-                file.dimensions[dim] = variable.sizes[dim]
-            stored = file.create_variable(name, variable.dims, float)
-            stored.attrs.update(variable.attrs)
-            for rows in slabs(variable):
-                stored[rows] = variable[rows].values
+    netcdf.write(path, {"/": result, **(groups or {})}, LARGE)
 
 
 def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
-    """Open a stored result, which is then read lazily."""
+    """Check a stored result and open it. It is then read lazily."""
     import xarray
 
     path = Path(path) / "result.nc" if Path(path).is_dir() else Path(path)
     if not path.is_file():
         raise InputError(f"There is no file {path}. Give the result.nc that a jaxseir command wrote.")
+    check_result(path)
     try:
         try:  # HDF5 refuses to open a file unlocked that the caller has open in the usual way.
             result = xarray.open_dataset(path, engine="h5netcdf", decode_timedelta=False)
         except OSError:
             result = xarray.open_dataset(path, engine="h5netcdf", decode_timedelta=False, driver_kwds=_UNLOCKED)
-    except (OSError, ValueError, KeyError):
+    except (OSError, ValueError, KeyError, RuntimeError):
         raise InputError(
             f"{path} is not a whole NetCDF4 file. Give the result.nc that a jaxseir command wrote."
         ) from None
@@ -84,6 +72,10 @@ def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
         raise InputError(
             f"{path} has format version {version}, but this jaxseir reads {FORMAT_VERSION}. Upgrade jaxseir."
         )
+    for name in _DOCUMENTS:
+        with within(f"{path}: {name}"):
+            check_text(str(result.attrs.get(name, "")))
+    result.encoding.pop("source", None)  # It need not be checked again.
     return result
 
 

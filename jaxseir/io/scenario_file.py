@@ -16,11 +16,13 @@ from jaxseir.io.demography import KEYS as AGE_KEYS
 from jaxseir.io.demography import Demography
 from jaxseir.io.matrix_keys import GivenMatrix
 from jaxseir.io.model_file import find_model
+from jaxseir.io.outputs import Outputs
 from jaxseir.io.sections import check_section, options_of
 from jaxseir.io.table_keys import table_fields
 from jaxseir.io.worked_out import Wanted
 from jaxseir.models.builtin import BUILT_IN
 from jaxseir.models.model import Model
+from jaxseir.readers.documents import check_digits, check_value, read_toml
 from jaxseir.readers.text import read_text
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import default_start
@@ -68,8 +70,11 @@ def load(path: str | os.PathLike[str], *, changes: Mapping[str, Given] | None = 
 def read_scenario(path: Path, changes: Mapping[str, Given], meanwhile: Meanwhile = None) -> Loaded:
     """Read a file. If its initial state must be worked out, `meanwhile` may begin to compile for the rest of it."""
     text = read_text(path, limit=MAX_BYTES)
+    for key, value in changes.items():
+        check_digits(key, key)
+        check_value(key, value)
     try:
-        return _build(tomllib.loads(text), path.parent, changes, meanwhile)
+        return _build(read_toml(text), path.parent, changes, meanwhile)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_quote(text, str(error))}") from None
     except InputError as error:
@@ -87,7 +92,8 @@ def save(scenario: Scenario, path: str | os.PathLike[str]) -> None:
 
     Raises:
         InputError: The model is neither built in nor loaded from a model file, so a scenario file cannot name it.
-        OSError: The file cannot be written.
+            Or `path` is a file that the scenario needs, such as its model file or its case file.
+        OSError: The file cannot be written. An earlier file of that name is left whole.
     """
     path = Path(path)
     if BUILT_IN.get(scenario.model.name) != scenario.model and not scenario.model.source:
@@ -95,7 +101,11 @@ def save(scenario: Scenario, path: str | os.PathLike[str]) -> None:
             f"Model {scenario.model.name!r} was not loaded from a file, so a scenario file cannot name it. "
             'Put it in one, and load a scenario with model = "file.py:name".'
         )
-    write_whole({path: lambda target: target.write_text(as_toml(scenario, path.parent), encoding="utf-8")})
+    needed = [scenario.model.source.rpartition(":")[0]]
+    for command in filter(SECTIONS.__contains__, scenario.settings):
+        options_of(command).with_files(scenario.settings[command], lambda file: needed.append(file) or file)  # type: ignore[func-returns-value]
+    Outputs(overwrite=True, inputs=filter(None, needed)).claim([path])
+    write_whole({path: as_toml(scenario, path.parent).encode()})
 
 
 def as_toml(scenario: Scenario, folder: Path) -> str:

@@ -1,16 +1,17 @@
 """What a report reads from the folder of one result."""
 
+import io
 import json
 import tomllib
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxseir.analyses.glossary import Glossary
-from jaxseir.errors import InputError
+from jaxseir.errors import InputError, within
+from jaxseir.figures import picture, plot
 from jaxseir.io.results import open_result
+from jaxseir.readers.documents import check_text
 from jaxseir.summaries import Summary
-
-_PNG = b"\x89PNG\r\n\x1a\n"
 
 
 class Stored(NamedTuple):
@@ -28,9 +29,12 @@ class Stored(NamedTuple):
         folder = folder.parent if folder.is_file() else folder
         if not (folder / "summary.json").is_file():
             raise InputError(f"{folder} holds no summary.json. Give a folder that a jaxseir command wrote.")
+        text = (folder / "summary.json").read_text(encoding="utf-8", errors="replace")
+        with within(str(folder / "summary.json")):
+            check_text(text)
         with open_result(folder) as result:
             try:
-                summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+                summary = json.loads(text)
                 scenario, versions = tomllib.loads(result.attrs["scenario"]), json.loads(result.attrs["versions"])
                 glossary = Glossary.stored(result.attrs)
                 matches = summary["command"] == result.attrs["kind"]
@@ -40,12 +44,17 @@ class Stored(NamedTuple):
                 raise InputError(
                     f"{folder}: summary.json and result.nc are damaged, or of different runs. Run it again."
                 )
-            figure = (folder / "figure.png").read_bytes() if (folder / "figure.png").is_file() else b""
-            if not figure.startswith(_PNG):
-                import io
-
-                from jaxseir.figures import plot
-
-                plot(result).savefig(buffer := io.BytesIO(), format="png")
-                figure = buffer.getvalue()
+            figure = _stored_figure(folder / "figure.png") or picture(plot(result))
         return cls(folder, summary, scenario, glossary, versions, figure)
+
+
+def _stored_figure(path: Path) -> bytes | None:
+    """Return a PNG file's content, unless it is absent or fails its own checksums."""
+    from PIL import Image
+
+    try:
+        content = path.read_bytes()
+        Image.open(io.BytesIO(content), formats=["PNG"]).verify()
+    except (OSError, SyntaxError):  # Pillow raises the second for a wrong checksum.
+        return None
+    return content

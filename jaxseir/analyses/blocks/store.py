@@ -15,14 +15,18 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxseir.errors import InputError
+from jaxseir.checksums import add_checksum, is_intact
+from jaxseir.errors import ComputationError, InputError, writing
 from jaxseir.locks import exclusively
 from jaxseir.models.fingerprint import fingerprint
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.values import fields_of
 from jaxseir.schedules import Schedule
 from jaxseir.system.system import System
+from jaxseir.temporary import afterwards, made, uninterrupted
 from jaxseir.xla import source_digest
+
+_KEY_DIGITS = 24
 
 
 @functools.cache
@@ -50,7 +54,7 @@ def work_key(scenario: Scenario, model: str, axes: dict[str, np.ndarray], *setti
 
 
 def digest(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:_KEY_DIGITS]
 
 
 class _StoredArray(NamedTuple):
@@ -78,53 +82,57 @@ class Store:
         self.folder = folder
         self._held: dict[int | str, dict[str, np.ndarray]] = {}
         self._stored: dict[tuple[int | str, str], _StoredArray] = {}
+        self._checked_at: dict[int | str, int] = {}
 
     def has(self, number: int | str) -> bool:
+        """Return whether a block is there and undamaged. Its file is read again only if it has changed."""
         if self.folder is None:
             return number in self._held
         try:
-            with zipfile.ZipFile(self._path(number)) as archive:
-                return archive.testzip() is None
-        except (OSError, zipfile.BadZipFile):
+            changed_at = self._path(number).stat().st_ctime_ns
+            if self._checked_at.get(number) != changed_at and is_intact(self._path(number)):
+                self._checked_at[number] = changed_at
+        except OSError:
             return False
+        return self._checked_at.get(number) == changed_at
 
     def put(self, number: int | str, results: dict[str, np.ndarray]) -> None:
         if self.folder is None:
             self._held[number] = results
             return
         # A block cut short by a kill or a full disk never gets its name; one lost with the power fails its checksum.
-        draft = self._path(number).with_suffix(".part")
-        try:
-            with draft.open("wb") as file:
+        path, draft = self._path(number), self._path(number).with_suffix(".part")
+        with afterwards(draft.unlink), writing(path, draft):
+            with uninterrupted:
+                file = draft.open("wb")
+            with file:
                 np.savez(file, **{name: np.asarray(values, order="C") for name, values in results.items()})  # type: ignore[arg-type]
-            draft.replace(self._path(number))
-        finally:
-            draft.unlink(missing_ok=True)
+            add_checksum(draft)
+            draft.replace(path)
 
     def get(self, number: int | str, name: str, runs: slice = slice(None)) -> np.ndarray:
         """Return one result of some consecutive `runs` of a block. No others are read from the disk."""
         if self.folder is None:
             return self._held[number][name][runs]
+        path = self._intact(number)
         if (number, name) not in self._stored:
-            self._stored[number, name] = _StoredArray.find(self._path(number), name)
+            self._stored[number, name] = _StoredArray.find(path, name)
         start, (count, *inner), dtype = self._stored[number, name]
         (first, last, _), each = runs.indices(count), math.prod(inner)
-        values = np.fromfile(
-            self._path(number), dtype, (last - first) * each, offset=start + first * each * dtype.itemsize
-        )
+        values = np.fromfile(path, dtype, (last - first) * each, offset=start + first * each * dtype.itemsize)
         return values.reshape(last - first, *inner)
 
     def names(self) -> list[str]:
         if self.folder is None:
             return list(self._held[0])
-        with np.load(self._path(0)) as archive:
+        with np.load(self._intact(0)) as archive:
             return list(archive)
 
     def whole(self, number: int | str) -> dict[str, np.ndarray]:
         """Return all the results of a block."""
         if self.folder is None:
             return self._held[number]
-        with np.load(self._path(number)) as archive:
+        with np.load(self._intact(number)) as archive:
             return dict(archive)
 
     def drop(self, number: int | str) -> None:
@@ -133,6 +141,13 @@ class Store:
             del self._held[number]
         else:
             self._path(number).unlink()
+
+    def _intact(self, number: int | str) -> Path:
+        if not self.has(number):
+            raise ComputationError(
+                f"The checkpoint {self._path(number)} is lost or damaged. Run this again, and it is computed afresh."
+            )
+        return self._path(number)
 
     def _path(self, number: int | str) -> Path:
         assert self.folder is not None
@@ -162,21 +177,25 @@ def open_store(
     _check_room(
         2 * size - saved, shutil.disk_usage(existing).free, f"disk at {existing}", f"Free some, or lower {to_lower}"
     )
-    mine.mkdir(parents=True, exist_ok=True)
-    with exclusively(folder, f"Another run is using {folder}. Wait for it, or choose another folder."):
+    busy = f"Another run is using {folder}. Wait for it, or choose another folder."
+    with made(folder), exclusively(folder, busy), made(mine):
         yield Store(mine)
 
 
-def discard_stores(folder: Path, command: str) -> None:
-    """Remove what one command has kept in a folder, and the folder too unless another command has work in it."""
-    for store in folder.glob(f"{command}-*"):
-        shutil.rmtree(store, ignore_errors=True)
-    with contextlib.suppress(OSError):
-        folder.rmdir()
+def discard_stores(folder: Path, command: str, *, keep_folder: bool) -> None:
+    """Remove the blocks that one command has kept in a folder, and the folders that this leaves empty."""
+    for store in folder.glob(f"{command}-{'[0-9a-f]' * _KEY_DIGITS}"):
+        with contextlib.suppress(OSError):
+            for block in [*store.glob("*.npz"), *store.glob("*.part")]:
+                block.unlink()
+            store.rmdir()
+            if not keep_folder:
+                folder.rmdir()
 
 
 def _check_room(needed: float, available: float, place: str, remedy: str) -> None:
     if needed > available:
+        unit, size = ("GB", 1e9) if needed >= 1e9 else ("MB", 1e6)
         raise InputError(
-            f"This needs {needed / 1e9:,.1f} GB of {place}, which has {available / 1e9:,.1f} GB. {remedy}."
+            f"This needs {needed / size:,.2f} {unit} of {place}, which has {available / size:,.2f} {unit}. {remedy}."
         )

@@ -9,6 +9,7 @@ from jaxseir.analyses.orbits import starts
 from jaxseir.analyses.orbits.period_map import FIRST_STEPS_PER_YEAR, PeriodMap
 from jaxseir.analyses.orbits.sections import NO_INFECTION, ConsecutiveSections
 from jaxseir.analyses.orbits.shooting import Lost, Orbit
+from jaxseir.checksums import check_source
 from jaxseir.errors import InputError
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.system.fractions import with_totals_of
@@ -26,6 +27,7 @@ class Attractor(NamedTuple):
 
 def along(sweep: object, scenario: Scenario, path: str, low: float, high: float) -> xarray.Dataset:
     """Return the sweep's runs in the range, over (value, run), where its other PATHs have the scenario's values."""
+    check_source(sweep)
     if not isinstance(sweep, xarray.Dataset) or sweep.attrs.get("kind") != "sweep":
         raise InputError("orbits.sweep is not the result of a sweep. Give the result that `sweep` returned or wrote.")
     model = scenario.model
