@@ -68,7 +68,8 @@ def _traced(function: Callable[..., list[Array]], *point: object) -> Digest:
 
     def digest(function: Callable[..., object], *arguments: object) -> Digest:
         with jax.numpy_rank_promotion("allow"), jax.disable_jit(False):
-            traced = jax.jit(function, keep_unused=True).trace(*arguments)
+            # JAX would leave out an argument that is not used, and with it the places of the others.
+            traced = jax.jit(lambda *given: (function(*given), jax.tree.map(jax.lax.neg, given))).trace(*arguments)
             return trace_digest(traced.lower(lowering_platforms=("cpu",)))
 
     # A user's function may raise anything. A command that needs the part that fails will explain it.

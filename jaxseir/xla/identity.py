@@ -145,7 +145,7 @@ class Digest(NamedTuple):
 
 
 def trace_digest(lowered: Lowered) -> Digest:
-    """Digest a function that has been lowered with `keep_unused`.
+    """Digest a function that has been lowered with all its arguments, used or not.
 
     The text that JAX prints is not enough. It is meant for people, and large constants are not in it: JAX passes them
     as hidden arguments. So the digest is of the module's bytecode and of those constants. It is not complete if the

@@ -5,7 +5,6 @@ dropped when the user's model or function that it was made for is defined anew, 
 dropped near that limit. One that is needed after all is only loaded or compiled again.
 """
 
-import functools
 import gc
 import threading
 import weakref
@@ -73,22 +72,16 @@ class Memo(Generic[Held]):
 
 
 class Jitted(Generic[Held]):
-    """Acts as `jax.jit`, which would itself hold the programs of every model that it had ever met."""
+    """Acts as `jax.jit`, but minds the user's models and functions among its arguments as a `Memo` does."""
 
     def __init__(
         self, function: Callable[..., Held], static: tuple[int, ...], options: Mapping[str, object] | None = None
     ) -> None:
         self._static, self._memo = static, Memo[Callable[..., Held]]()
-
-        def make(*_: object) -> Callable[..., Held]:
-            # JAX's caches last as long as the function that it is given, so each gets one of its own.
-            own = functools.wraps(function)(lambda *arguments: function(*arguments))
-            return jax.jit(own, static_argnums=static, compiler_options=dict(options or {}))
-
-        self._make = make
+        self._jit = jax.jit(function, static_argnums=static, compiler_options=dict(options or {}))
 
     def __call__(self, *arguments: object) -> Held:
-        return self._memo.get(Call.of(arguments, self._static), (), self._make)(*arguments)
+        return self._memo.get(Call.of(arguments, self._static), (), lambda *_: self._jit)(*arguments)
 
 
 def _is_unchanged(foreign: Foreign) -> bool:
@@ -124,19 +117,16 @@ def _make_room(needed: list[Foreign]) -> None:
 
 def _drop(keys: Collection[Hashable]) -> None:
     """Drop the programs that were made for any of these models and functions."""
-    if not keys:
-        return
-    before = sum(len(memo.held) for memo in _memos)
-    for memo in _memos:
-        memo.held = {key: found for key, found in memo.held.items() if not any(each.key in keys for each in found[1])}
-    if sum(len(memo.held) for memo in _memos) < before:
-        gc.collect()
+    if keys:
+        drop_programs(lambda foreign: any(each.key in keys for each in foreign))
 
 
-def drop_programs() -> None:
-    """Drop every program, JAX's own too."""
+def drop_programs(chosen: Callable[[list[Foreign]], bool] | None = None) -> None:
+    """Drop all programs, or those `chosen` by what they were made for. JAX's caches hold them too, and go whole."""
     with _bookkeeping:
+        before = sum(len(memo.held) for memo in _memos)
         for memo in _memos:
-            memo.held = {}
-        jax.clear_caches()
-        gc.collect()
+            memo.held = {key: found for key, found in memo.held.items() if chosen and not chosen(found[1])}
+        if chosen is None or sum(len(memo.held) for memo in _memos) < before:
+            jax.clear_caches()
+            gc.collect()
