@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from jaxseir import __version__
 from jaxseir.cli.progress import progress
 from jaxseir.errors import ComputationError
+from jaxseir.startup import LIBRARY_OPTION
 from jaxseir.summaries import Summary
 
 if TYPE_CHECKING:
@@ -56,13 +57,13 @@ def _installed() -> dict[str, str]:
 
 def _checks(devices: "list[jax.Device]") -> list[Summary]:
     """Check each device against closed forms, and against the first."""
-    from jaxseir.analyses.sweep.device_check import AGREEMENT, check
+    from jaxseir.analyses.sweep.device_check import AGREEMENT, check, sums_are_right
 
     rows, first = list[Summary](), None
     for device in devices:
         row: Summary = {"device": f"{device.platform}:{device.id}", "kind": device.device_kind}
         try:
-            found = check(device)
+            found, row["sums_ok"] = check(device), sums_are_right(device)
         except RuntimeError as error:  # XLA's errors are of this kind.
             rows.append(row | {"ok": False, "failure": str(error)})
             continue
@@ -70,7 +71,7 @@ def _checks(devices: "list[jax.Device]") -> list[Summary]:
         row |= {"seconds": found.seconds, "first_seconds": found.first_seconds, "error": found.error}
         if found is not first:
             row |= {"difference": found.difference(first), "speed": first.seconds / found.seconds}
-        rows.append(row | {"ok": max(found.error, row.get("difference", 0)) <= AGREEMENT})
+        rows.append(row | {"ok": row["sums_ok"] and max(found.error, row.get("difference", 0)) <= AGREEMENT})
     return rows
 
 
@@ -82,6 +83,8 @@ def _describe(row: Summary) -> str:
         f"{name}: {'ok' if row['ok'] else 'WRONG'}. {row['seconds']:.1f} s, or {row['first_seconds']:.1f} s the first "
         f"time. Within {row['error']:.0e} of the answers that are known exactly"
     )
-    if "speed" not in row:
-        return f"{text}."
-    return f"{text}, and {row['difference']:.0e} of the first device, at {row['speed']:.1f} times its speed."
+    if "speed" in row:
+        text += f", and {row['difference']:.0e} of the first device, at {row['speed']:.1f} times its speed"
+    if row["sums_ok"]:
+        return f"{text}. Large sums are right."
+    return f"{text}. Large sums under your own jax.jit are WRONG: take any {LIBRARY_OPTION} out of XLA_FLAGS."

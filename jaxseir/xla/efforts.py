@@ -1,11 +1,13 @@
 """How hard XLA works on a function. For one scenario, compiling takes far longer than running."""
 
 import functools
+import warnings
 from typing import Literal
 
 import jax
 
-from jaxseir.startup import LIBRARY_OPTION
+from jaxseir.errors import InputWarning
+from jaxseir.startup import LIBRARY_OPTION, jaxlib_version
 from jaxseir.xla.switches import PLAIN
 
 CompilerOptions = dict[str, bool | int | str]
@@ -16,8 +18,8 @@ Effort = Literal["least", "quick", "full", "fused", "fused quickly"]
 
 # No program uses the library that `startup` distrusts, even if JAX was started before jaxseir could say so.
 _ALWAYS: CompilerOptions = {LIBRARY_OPTION: ""}
-_OLDER_GENERATOR: CompilerOptions = {"xla_cpu_use_fusion_emitters": False}
-_FEWER_PASSES: CompilerOptions = _OLDER_GENERATOR | {"xla_llvm_disable_expensive_passes": True}
+# This generator of code compiles in about half the time. It is gone from jaxlib 0.11.1 on, and nothing replaces it.
+_OLDER_GENERATOR: CompilerOptions = {"xla_cpu_use_fusion_emitters": False} if jaxlib_version() < (0, 11, 1) else {}
 # XLA keeps to vectors of 256 bits unless it is told otherwise, which costs a batch a third of its speed.
 _WIDE_VECTORS: CompilerOptions = {"xla_cpu_prefer_vector_width": 512}
 # This pass shares each step among threads, which costs several times the step itself.
@@ -25,8 +27,8 @@ _THREADING_PASS = "cpu-parallel-task-assigner"
 # The algebraic simplifier would undo `fusion.fuse`.
 _FUSED = _WIDE_VECTORS | {"xla_disable_hlo_passes": f"{_THREADING_PASS},algsimp"}
 _CPU_OPTIONS: dict[Effort, CompilerOptions] = {
-    "least": _FEWER_PASSES | {"xla_backend_optimization_level": 0},
-    "quick": _FEWER_PASSES | {"xla_backend_optimization_level": 1},
+    "least": _OLDER_GENERATOR | {"xla_backend_optimization_level": 0},
+    "quick": _OLDER_GENERATOR | {"xla_backend_optimization_level": 1},
     "full": _WIDE_VECTORS | {"xla_disable_hlo_passes": _THREADING_PASS},
     "fused": _FUSED,
     "fused quickly": _FUSED | _OLDER_GENERATOR,
@@ -34,7 +36,7 @@ _CPU_OPTIONS: dict[Effort, CompilerOptions] = {
 
 
 def options(effort: Effort, platform: str) -> CompilerOptions:
-    """Return those compiler options of an effort that this platform and this version of XLA have."""
+    """Return the compiler options of an effort on this platform. Warn of any that this version of XLA refuses."""
     if platform != "cpu":
         return {}
     wanted = _ALWAYS if PLAIN else _ALWAYS | _CPU_OPTIONS[effort]
@@ -46,5 +48,8 @@ def _is_known(name: str, value: bool | int | str) -> bool:
     try:
         jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
     except (jax.errors.JaxRuntimeError, ValueError):
+        harm = "large sums may be wrong. Run `jaxseir doctor`" if name in _ALWAYS else "runs may be slower"
+        message = f"JAX {jax.__version__} refuses the compiler option {name}, which jaxseir relies on, so {harm}."
+        warnings.warn(message, InputWarning, stacklevel=1)
         return False
     return True

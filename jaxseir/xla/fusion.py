@@ -75,8 +75,8 @@ def _filled(values: Tree, tangents: Tree) -> Tree:
 def fused_effort(field: Callable[..., Array], *arguments: PyTree, brief: bool) -> Effort:
     """Choose the effort for a kernel that takes fused steps of `field(*arguments)`.
 
-    XLA's older code generator compiles in some 60% of the time, which suits a kernel whose runs are `brief`. It does
-    not vectorise exp and its kin, so a field that uses them gets the newer one.
+    Where XLA has its older code generator, that compiles in some 60% of the time, which suits a kernel whose runs are
+    `brief`. It does not vectorise exp and its kin, so a field that uses them gets the newer one.
     """
     return "fused quickly" if brief and all(map(_is_rational, jax.make_jaxpr(field)(*arguments).eqns)) else "fused"
 

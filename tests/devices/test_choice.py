@@ -104,3 +104,10 @@ def test_the_doctor_fails_a_device_whose_numbers_are_wrong(command, monkeypatch)
     monkeypatch.setattr(device_check.workers, "solve", lambda *job: (found := solve(*job)) | {"S": 1.001 * found["S"]})
     status, output, error = command("doctor")
     assert (status, "cpu:0: WRONG" in output, "failed the check" in error) == (1, True, True)
+
+
+def test_the_doctor_tries_the_sums_that_xla_can_get_wrong(command, monkeypatch):
+    monkeypatch.setattr(device_check.jnp, "full", lambda size, x: device_check.jnp.ones(size) * x * 1.001)
+    monkeypatch.setattr(device_check, "check", lambda device: device_check.Check({}, 1.0, 1.0, 0.0))
+    status, output, _ = command("doctor")
+    assert (status, "Large sums under your own jax.jit are WRONG" in output) == (1, True)

@@ -1,4 +1,4 @@
-"""What importing jaxseir sets in JAX."""
+"""What importing jaxseir sets in JAX, and what it says where it cannot."""
 
 import os
 import subprocess
@@ -6,46 +6,61 @@ import sys
 
 import pytest
 
-from jaxseir import startup
+from jaxseir import InputWarning, startup
 
-#: The squared lengths of many vectors, of which jaxlib 0.10.2 gets some wrong if it uses its library.
-LENGTHS = """
-import jax, numpy as np
+pytestmark = pytest.mark.quick
+
+FLAG = f"--{startup.LIBRARY_OPTION}="
+#: With its library, jaxlib 0.10.2 gets some of the lengths wrong, and 0.12.1 some of the totals.
+SUMS = """
+import jax, jax.numpy as jnp, numpy as np
 points, turn = np.random.default_rng(0).normal(size=(2**14 + 1, 3)), np.array([[0.0, 1, 0], [0, 0, 1], [1, 0, 0]])
 lengths = jax.vmap(lambda point: ((turn @ point) ** 2).sum())
 np.testing.assert_allclose({compile}(lengths)(points), (points**2).sum(axis=1), rtol=1e-12)
+totals = jax.vmap(lambda x: jnp.sum((jax.lax.broadcasted_iota(float, (16, 16), 0) + 1) / 1000 @ jnp.full(16, x)))
+np.testing.assert_allclose({compile}(totals)(np.ones(4096)), 2.176, rtol=1e-12)
 """
 
 
 @pytest.mark.parametrize(
-    ("before", "compile"),
+    ("before", "compile", "flags", "warns"),
     [
-        ("import jax, jaxseir", "jax.jit"),
-        ("import jax; jax.numpy.ones(2).sum(); from jaxseir.xla import compiled", "compiled"),
+        ("import jax, jaxseir", "jax.jit", "", False),
+        ("import jaxseir", "jax.jit", "flags.txt", False),
+        ("import jaxlib.version as v; v.__version__ = '99.0.0'; import jaxseir, importlib; importlib.reload(v)",
+         "jax.jit", "", False),
+        ("import jax; jax.numpy.ones(2).sum(); from jaxseir.xla import compiled", "compiled", "", True),
     ],
-)
-def test_large_sums_are_right(before, compile):
-    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    done = subprocess.run(
-        [sys.executable, "-c", before + LENGTHS.format(compile=compile)],
-        env=environment,
-        capture_output=True,
-        text=True,
-    )
+    ids=["as usual", "flags in a file", "a version that is new", "too late"],
+)  # fmt: skip
+def test_large_sums_are_right(before, compile, flags, warns, tmp_path):
+    (tmp_path / "flags.txt").write_text("--xla_cpu_multi_thread_eigen=true\n--xla_cpu_enable_fast_math=false\n")
+    command = [sys.executable, "-c", before + SUMS.format(compile=compile)]
+    done = subprocess.run(command, cwd=tmp_path, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+    assert ("may be wrong" in done.stderr and "import jaxseir before JAX" in done.stderr) == warns
 
 
+@pytest.mark.filterwarnings("ignore:.*JAX had already started")
 @pytest.mark.parametrize(
-    ("version", "given", "expected"),
-    [
-        ("0.10.2", "--xla_dump_to=here", f"--{startup.LIBRARY_OPTION}= --xla_dump_to=here"),
-        ("0.10.2", f"--{startup.LIBRARY_OPTION}=dot", f"--{startup.LIBRARY_OPTION}=dot"),
-        ("0.10.2", "flags.txt", "flags.txt"),
-        ("99.0.0", "", ""),
-    ],
+    ("given", "expected"), [("--xla_dump_to=here", f"{FLAG} --xla_dump_to=here"), (f"{FLAG}dot", f"{FLAG}dot")]
 )
-def test_a_users_own_flags_are_kept(monkeypatch, version, given, expected):
-    monkeypatch.setattr("jaxlib.version.__version__", version)
+def test_a_users_own_flags_are_kept(monkeypatch, given, expected):
     monkeypatch.setenv("XLA_FLAGS", given)
     startup.configure_jax()
     assert os.environ["XLA_FLAGS"] == expected
+
+
+def test_a_flag_that_would_end_the_process_is_left_out_with_a_warning(monkeypatch):
+    monkeypatch.setattr("jaxlib.version.__version__", "99.0.0")
+    monkeypatch.setattr(startup, "_FLAG", "--xla_has_no_such_flag=")
+    monkeypatch.setenv("XLA_FLAGS", "")
+    with pytest.warns(InputWarning, match="may be wrong.*jaxseir doctor"):
+        startup.configure_jax()
+    assert os.environ["XLA_FLAGS"] == ""
+
+
+def test_a_file_of_flags_that_cannot_be_read_is_named(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "absent.txt")
+    with pytest.warns(InputWarning, match=r"may be wrong.*absent\.txt"):
+        startup.configure_jax()

@@ -1,10 +1,11 @@
-"""A short sweep that shows whether a device's numbers are right, and how fast it is."""
+"""A short sweep and two large sums that show whether a device's numbers are right, and how fast it is."""
 
 import threading
 import time
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.analyses.sweep import workers
@@ -61,6 +62,19 @@ def check(device: jax.Device) -> Check:
     r0 = block.values["beta.mean"][constant] * _ONSET / ((_ONSET + _BIRTHS) * (_RECOVERY + _BIRTHS))
     errors = [results["r0"][constant] / r0 - 1, results["S"][constant, -1] * r0 / _POPULATION - 1]
     return Check(results, seconds[0], seconds[1], _largest(errors))
+
+
+def sums_are_right(device: jax.Device) -> bool:
+    """Try the large sums that some releases of XLA get wrong, compiled as a user's own `jax.jit` would."""
+
+    def total(x: jax.Array) -> jax.Array:
+        return jnp.sum((jax.lax.broadcasted_iota(float, (16, 16), 0) + 1) / 1000 @ jnp.full(16, x))
+
+    points, turn = np.random.default_rng(0).normal(size=(2**14 + 1, 3)), np.roll(np.eye(3), 1, axis=1)
+    with jax.default_device(device):
+        totals = np.asarray(jax.jit(jax.vmap(total))(np.ones(4096)))
+        lengths = np.asarray(jax.jit(jax.vmap(lambda point: jnp.sum((turn @ point) ** 2)))(points))
+    return _largest([totals / (16 * 136 / 1000) - 1, lengths / np.sum(points**2, axis=1) - 1]) < 1e-12
 
 
 def _largest(errors: list[np.ndarray]) -> float:
