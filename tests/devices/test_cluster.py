@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import shutil
 import subprocess
 import sys
 import time
@@ -9,13 +10,15 @@ import time
 import numpy as np
 import pytest
 import xarray
-from samples import CONFIGS
+from samples import CONFIGS, ROOT
 
 import jaxseir as js
+from jaxseir.xla import source_digest
 
 distributed = pytest.importorskip("distributed")
 
 RATES, OPTIONS = np.linspace(0, 0.5, 24), {"transient": 96, "samples": 8, "block": 2}
+OTHER_PYTHON = "from jaxseir.analyses.blocks import cluster as c; c.sys = type('', (), {'version_info': (3, 99)})"
 
 
 class Processes(contextlib.ExitStack):
@@ -91,6 +94,7 @@ def test_a_sweep_waits_for_workers_and_outlives_one_of_them_and_a_scheduler(clus
     [
         ("import jax; jax.__version__ = '0.4.1'", "JAX 0.4.1"),
         ("import jaxseir; jaxseir.__version__ = '0.0.1'", "jaxseir 0.0.1"),
+        (OTHER_PYTHON, "Python 3.99"),
         ("import sys; sys.modules['jaxseir'] = None", "no jaxseir"),
     ],
 )
@@ -102,6 +106,30 @@ def test_a_worker_with_another_installation_is_refused_by_name(cluster, preload,
         (worker,) = client.nthreads()
         with pytest.raises(js.InputError, match=f"The worker {worker} has .*{named}"):
             js.sweep(js.load(CONFIGS / "measles_step.toml"), client=client)
+
+
+def test_a_worker_whose_copy_of_a_module_differs_is_refused_by_name(cluster, tmp_path):
+    (here := tmp_path / "here").mkdir()
+    for folder, crowding in ((tmp_path, 1), (here, 2)):
+        (folder / "crowding.py").write_text(f"def scaled(x): return {crowding} * x")
+    source = (CONFIGS / "maternal.py").read_text().replace("p.saturation *", "crowding.scaled(p.saturation) *")
+    (here / "maternal.py").write_text(f"import crowding\n{source}")
+    shutil.copy(CONFIGS / "maternal.toml", here)
+    cluster.scheduler()
+    cluster.worker("--preload", "import sys; sys.path.append('.'); import crowding")
+    with distributed.Client(cluster.address, set_as_default=False) as client:
+        client.wait_for_workers(1)
+        (worker,) = client.nthreads()
+        with pytest.raises(js.InputError, match=f"On the worker {worker}, model 'msir' computes something else"):
+            js.sweep(js.load(here / "maternal.toml"), client=client)
+
+
+def test_a_wheel_has_the_source_digest_of_its_checkout(tmp_path):
+    shutil.copytree(ROOT / "jaxseir", tmp_path / "jaxseir")
+    shutil.copytree(CONFIGS, tmp_path / "jaxseir/configs")
+    script = "import jaxseir.xla; print(jaxseir.__file__, jaxseir.xla.source_digest())"
+    found = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True).split()
+    assert found == [str(tmp_path / "jaxseir/__init__.py"), source_digest()]
 
 
 def test_a_scheduler_that_is_gone_gives_a_short_message(cluster):

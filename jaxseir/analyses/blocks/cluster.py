@@ -1,6 +1,8 @@
 """Hand blocks to the workers of a Dask cluster."""
 
+import functools
 import pickle
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -10,13 +12,15 @@ from threading import Event
 from typing import TYPE_CHECKING, TypeVar
 
 import jax
+import jaxlib.version
 
 import jaxseir
 from jaxseir.analyses.blocks.local import Finished, Job, Results, is_wide
 from jaxseir.errors import ComputationError, InputError, InputWarning
+from jaxseir.models.fingerprint import model_digest
 from jaxseir.models.model import Model
-from jaxseir.scenario.scenario import replaced
-from jaxseir.xla import describe_devices, find_devices, source_digest
+from jaxseir.scenario.scenario import Scenario, replaced
+from jaxseir.xla import Digest, describe_devices, find_devices, source_digest
 
 if TYPE_CHECKING:
     import distributed
@@ -54,13 +58,21 @@ class Cluster:
         import cloudpickle
 
         jobs, running = iter(jobs), list["distributed.Future"]()
+        digests: list[Digest] = []
+
+        def note_digest(scenario: Scenario) -> Scenario:
+            if not digests:
+                digests.append(model_digest(scenario.model, scenario.shape))
+            return scenario
+
         try:
             while True:
                 with self._explaining():
                     # Only a few at a time, so that finished blocks do not pile up on the workers.
                     for job in islice(jobs, max(2 * max(self._threads(), 1) - len(running), 0)):
                         # As bytes, a job is neither taken apart by Dask nor opened by the scheduler.
-                        task = cloudpickle.dumps(job), platform, model_key, installation()
+                        parcel = cloudpickle.dumps(job.with_scenario(note_digest))
+                        task = parcel, platform, model_key, digests[0], installation()
                         running.append(self.client.submit(_solve_here, *task, pure=False))
                 if not running:
                     return
@@ -129,7 +141,11 @@ class Cluster:
 
 def installation() -> str:
     """Name all that must be the same on every machine for a block's numbers to be the same."""
-    return f"jaxseir {jaxseir.__version__} (source {source_digest()[:8]}) and JAX {jax.__version__}"
+    # A model's function travels as bytecode, which each minor version of Python reads in its own way.
+    return (
+        f"Python {sys.version_info[0]}.{sys.version_info[1]}, jaxseir {jaxseir.__version__} "
+        f"(source {source_digest()[:8]}), JAX {jax.__version__} and jaxlib {jaxlib.version.__version__}"
+    )
 
 
 def _compare(worker: str, theirs: str, ours: str | None = None) -> None:
@@ -145,14 +161,26 @@ def _device_here(choice: str, width: int) -> tuple[str, str]:
     return devices[0].platform, f"Dask workers on {describe_devices(devices[:1])}"
 
 
-_models: dict[str, Model] = {}
+@functools.lru_cache(8)
+def _arrived(model_key: str) -> list[Model]:
+    """Return the place for the first copy of a model. Each job brings a new one, which would be compiled anew."""
+    return []
 
 
-def _solve_here(parcel: bytes, platform: str, model_key: str, clients: str) -> tuple[int, Results]:
+def _solve_here(parcel: bytes, platform: str, model_key: str, digest: Digest, clients: str) -> tuple[int, Results]:
     import distributed
 
-    _compare(distributed.get_worker().address, installation(), clients)
-    job, devices = pickle.loads(parcel), find_devices(platform)
-    # A user's model arrives as a new function with every job; keeping the first keeps its kernels too.
-    job = job.with_scenario(lambda scenario: replaced(scenario, model=_models.setdefault(model_key, scenario.model)))
+    _compare(worker := distributed.get_worker().address, installation(), clients)
+
+    def with_first_copy(scenario: Scenario) -> Scenario:
+        if not (copies := _arrived(model_key)):
+            if model_digest(scenario.model, scenario.shape) != digest:
+                raise InputError(
+                    f"On the worker {worker}, model {scenario.model.name!r} computes something else than here. Give "
+                    "it the same version of each module and file that the model reads, and start the workers again."
+                )
+            copies.append(scenario.model)
+        return replaced(scenario, model=copies[0])
+
+    job, devices = pickle.loads(parcel).with_scenario(with_first_copy), find_devices(platform)
     return job.number, job.run(devices[job.number % len(devices)], Event(), lambda share: None)
