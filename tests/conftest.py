@@ -38,6 +38,17 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+#: The files that are in the quick tier as a whole. Most try the libraries that read and write users' files.
+QUICK = ("test_workbooks.py", "test_text.py", "test_times.py", "test_layouts.py")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.name in QUICK:
+            item.add_marker(pytest.mark.quick)
+
+
 @functools.lru_cache(1)
 def count_maps(second):
     """Counting takes longer than most tests, so one count serves for a second of the processor's time."""

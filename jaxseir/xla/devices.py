@@ -71,7 +71,7 @@ def chosen_device() -> jax.Device:
     That is JAX's default device if one is set. Otherwise it is the CPU, except under the user's own `jit`, `vmap` or
     `grad`, which JAX places.
     """
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = jax.config.jax_default_device
     if isinstance(device, jax.Device):
         return device
     return jax.local_devices(backend=device)[0] if device or under_transformation(()) else _host()
@@ -84,7 +84,7 @@ def tuned_for_gpu(platform: str | None = None) -> bool:
 
 def placed_on(device: jax.Device) -> contextlib.AbstractContextManager[object]:
     """Make a device the default. Where it is already, a needless setting would make JAX trace everything again."""
-    present = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
+    present = jax.config.jax_default_device or jax.local_devices()[0]
     return contextlib.nullcontext() if device == present else jax.default_device(device)
 
 

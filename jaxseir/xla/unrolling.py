@@ -88,7 +88,7 @@ class Unroller:
                 apart([p["dimension"]], result.shape)
                 return [self.split(np.indices(self.shape(result.shape), result.dtype)[p["dimension"]])]
             case "broadcast_in_dim":
-                missing = [axis for axis in range(result.ndim) if axis not in p["broadcast_dimensions"]]
+                missing = tuple(axis for axis in range(result.ndim) if axis not in p["broadcast_dimensions"])
                 return [np.broadcast_to(np.expand_dims(x, missing), self.shape(result.shape))]
             case "slice":
                 cuts = list(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * x.ndim))

@@ -108,6 +108,7 @@ def test_a_worker_with_another_installation_is_refused_by_name(cluster, preload,
             js.sweep(js.load(CONFIGS / "measles_step.toml"), client=client)
 
 
+@pytest.mark.quick
 def test_a_worker_whose_copy_of_a_module_differs_is_refused_by_name(cluster, tmp_path):
     (here := tmp_path / "here").mkdir()
     for folder, crowding in ((tmp_path, 1), (here, 2)):

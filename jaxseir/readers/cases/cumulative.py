@@ -26,7 +26,7 @@ def is_cumulative(series: Series, table: TextTable, column: int, reading: Readin
     if not len(values):
         return named
     steps = np.diff(values)
-    rises, falls = np.sum(steps > 0), np.sum(steps < 0)
+    rises, falls = int(np.sum(steps > 0)), int(np.sum(steps < 0))
     if named and falls <= rises / 2:
         return True
     rising = falls <= 0.15 * len(steps) and values[-1] >= 0.8 * values.max()
