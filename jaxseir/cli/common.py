@@ -148,7 +148,7 @@ def run(
             process.hide_dask()
         outputs.claim(folder / name for name in (*names, *other_files(scenario)))
         kept = folder / CHECKPOINTS
-        is_users = os.path.isdir(kept) and not any(kept.glob("*"))  # We never leave it empty.
+        is_users = os.path.isdir(kept) and not any(kept.glob("*"))  # We would not have left it empty.
         with while_waiting(functools.partial(importlib.import_module, name) for name in WRITERS):
             outcome = compute(scenario, folder, report)
         summary, begun = {"command": command, **outcome.summary}, outcome.begun or outcome.scenario or scenario

@@ -6,6 +6,7 @@ that know nothing of jaxseir.
 
 import io
 import math
+import os
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -109,6 +110,7 @@ def _write_in_slabs(array: xarray.DataArray, group: h5netcdf.Group, disk: _Shiel
     for rows in slabs(array):
         disk.check()
         stored[rows] = array[rows].values
+        os.fsync(disk.fileno())  # A process cannot end, even at Ctrl-C, while it waits for gigabytes to reach the disk.
 
 
 def _checked(array: xarray.Variable) -> dict[str, object]:

@@ -29,12 +29,12 @@ class Stored(NamedTuple):
         folder = folder.parent if folder.is_file() else folder
         if not (folder / "summary.json").is_file():
             raise InputError(f"{folder} holds no summary.json. Give a folder that a jaxseir command wrote.")
-        text = (folder / "summary.json").read_text(encoding="utf-8", errors="replace")
+        content = (folder / "summary.json").read_bytes()
         with within(str(folder / "summary.json")):
-            check_text(text)
+            check_text(content.decode(errors="replace"))
         with open_result(folder) as result:
             try:
-                summary = json.loads(text)
+                summary = json.loads(content.decode())
                 scenario, versions = tomllib.loads(result.attrs["scenario"]), json.loads(result.attrs["versions"])
                 glossary = Glossary.stored(result.attrs)
                 matches = summary["command"] == result.attrs["kind"]

@@ -96,9 +96,11 @@ def test_plot_and_report_replace_nothing_unasked_and_no_input(command, refused):
     assert "is an input" in refused("report", "o", "--out", "linked.html", "--overwrite")
 
 
-def test_a_folder_or_a_broken_link_in_a_files_place_is_refused(refused):
+def test_something_of_another_kind_under_one_of_our_names_is_refused(refused):
     Path("o/figure.png").mkdir(parents=True)
     assert "not an ordinary file" in refused("simulate", MAIN, "--out", "o", "--overwrite")
+    Path(".blocks").write_text("mine")
+    assert ".blocks is a file" in refused(*SWEEP, "--out", ".")
     Path("measles_step.toml").symlink_to("unmounted")
     assert "already exists" in refused("init", "measles_step")
 

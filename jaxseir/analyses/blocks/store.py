@@ -170,6 +170,8 @@ def open_store(
         yield Store(None)
         return
     folder = Path(folder)
+    if folder.is_file():
+        raise InputError(f"{folder} is a file, so checkpoints cannot be kept in it. Move it, or choose another folder.")
     mine = folder / f"{command}-{key}"
     saved = sum(path.stat().st_size for path in mine.glob("*.npz"))
     existing = next(parent for parent in (folder.resolve(), *folder.resolve().parents) if parent.exists())
