@@ -63,7 +63,7 @@ def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
             result = xarray.open_dataset(path, engine="h5netcdf", decode_timedelta=False)
         except OSError:
             result = xarray.open_dataset(path, engine="h5netcdf", decode_timedelta=False, driver_kwds=_UNLOCKED)
-    except (OSError, ValueError, KeyError, RuntimeError):
+    except (OSError, ValueError, KeyError, RuntimeError, AttributeError):  # As h5netcdf meets damaged headers.
         raise InputError(
             f"{path} is not a whole NetCDF4 file. Give the result.nc that a jaxseir command wrote."
         ) from None

@@ -61,7 +61,7 @@ def test_xarray_alone_reads_no_damaged_number(large, tmp_path, monkeypatch):
         # The second covers the whole of a chunk and its checksum.
         for before, zeros in ((0, 0), (7, len(stored) + 15)):
             spoil(path, whole, whole.index(stored[:64]) - before, zeros)
-            with pytest.raises((OSError, KeyError, RuntimeError)):
+            with pytest.raises((OSError, KeyError, RuntimeError, AttributeError)):
                 xarray.load_dataset(path, engine="h5netcdf")
 
 

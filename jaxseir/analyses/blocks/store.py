@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import io
 import math
 import os
 import shutil
@@ -103,10 +104,10 @@ class Store:
         # A block cut short by a kill or a full disk never gets its name; one lost with the power fails its checksum.
         path, draft = self._path(number), self._path(number).with_suffix(".part")
         with afterwards(draft.unlink), writing(path, draft):
+            content = io.BytesIO()  # On a full disk, older NumPy leaves its archive open, which prints a traceback.
+            np.savez(content, **{name: np.asarray(values, order="C") for name, values in results.items()})  # type: ignore[arg-type]
             with uninterrupted:
-                file = draft.open("wb")
-            with file:
-                np.savez(file, **{name: np.asarray(values, order="C") for name, values in results.items()})  # type: ignore[arg-type]
+                draft.write_bytes(content.getvalue())
             add_checksum(draft)
             draft.replace(path)
 
