@@ -87,15 +87,13 @@ class MassDosing(Event):
 
 
 def _check_populations(model: Model, shape: tuple[int, ...], moves: Mapping[str, str]) -> None:
-    """Warn if doses move people of one population, such as men, into another, as the default for `campaigns` can."""
-    population_of = structure(model, shape).population_of
-    for source, target in moves.items():
-        if source not in population_of(target) and set(moves) & set(population_of(target)):
-            message = (
-                f"Model {model.name!r}: doses move people from {source} to {target}, which belongs to another "
-                f"population. Give the model campaigns=, with a compartment of their own for those from {source}."
-            )
-            warnings.warn(message, InputWarning, stacklevel=1)
+    """Warn if the default for a model's `campaigns` merges populations, as by turning men into immune women."""
+    if not model.campaigns and len(set(map(structure(model, shape).population_of, moves))) > 1:
+        message = (
+            f"Model {model.name!r}: doses move people from {' and '.join(moves)}, which are in different populations, "
+            f"all to {model.immune}. Give the model campaigns=, to say where those from each should go."
+        )
+        warnings.warn(message, InputWarning, stacklevel=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -69,9 +69,12 @@ class Structure(NamedTuple):
         strains: The sets of infected compartments that can fall to a trough alone.
         proportions: The sizes that the whole model leaves free.
         proportions_without_infection: The sizes that it leaves free while nobody is infected.
+        feedback: The uninfected compartments in which the flows without infection are not linear, as where people
+            imitate each other. With any, there may be several states without infection.
         waiting: The compartment in which people wait out the model's delay, if it has one.
         waiting_transmit: Whether those people infect others.
         kinked: Whether a rate may have a kink, such as a minimum of two terms that depend on the state.
+        signed: The flows whose rates can be negative, such as those with a difference in them.
     """
 
     flows: dict[str, Flow]
@@ -84,9 +87,11 @@ class Structure(NamedTuple):
     strains: tuple[Strain, ...]
     proportions: tuple[Proportion, ...]
     proportions_without_infection: tuple[Proportion, ...]
+    feedback: Names
     waiting: str | None
     waiting_transmit: bool
     kinked: bool
+    signed: Names
 
     def population_of(self, name: str) -> Names:
         """Return the compartments of the population that one belongs to."""
@@ -118,9 +123,11 @@ def structure(model: Model, shape: tuple[int, ...], events: tuple[Link, ...] = (
         strains=_strains(probe, events),
         proportions=_proportions(probe, populations, reservoirs),
         proportions_without_infection=_proportions_without_infection(probe, populations, reservoirs),
+        feedback=tuple(name for population in populations for name in _feedback(probe, population)),
         waiting=waiting,
         waiting_transmit=bool(model.delay and waiting and model.delay.flow in probe.running([waiting])),
         kinked=probe.kinked,
+        signed=probe.signed,
     )
 
 
@@ -144,7 +151,7 @@ class _Probe:
 
     def __init__(self, model: Model, shape: tuple[int, ...]) -> None:
         self.model, self.shape = model, shape
-        self.flows, self.read, self.kinked = survey(model, shape)
+        self.flows, self.read, self.kinked, self.signed = survey(model, shape)
         self.y, self.p = generic_point(model, shape)
 
     def state(self, infected: Iterable[str]) -> dict[str, np.ndarray]:
@@ -276,7 +283,7 @@ def _strains(probe: _Probe, events: tuple[Link, ...]) -> tuple[Strain, ...]:
 
 def _proportions(probe: _Probe, populations: list[Population], reservoirs: Names) -> tuple[Proportion, ...]:
     """Find each population that can be scaled without affecting the others, and then try the rest together."""
-    everything = [*(name for population in populations for name in population.compartments), *reservoirs]
+    everything = [*_compartments(populations), *reservoirs]
 
     def free(measured: Names, scaled: Names, groups_mix: bool) -> list[Proportion]:
         for by_group in (True, False) if probe.shape and not groups_mix else (False,):
@@ -286,10 +293,55 @@ def _proportions(probe: _Probe, populations: list[Population], reservoirs: Names
 
     found = [each for names, _, groups_mix in populations for each in free(names, names, groups_mix)]
     rest = [each for each in populations if all(each.compartments != known.measured for known in found)]
-    if len(rest) > 1 or (rest and reservoirs):
-        scaled = (*(name for population in rest for name in population.compartments), *reservoirs)
-        found += free(rest[0].compartments, scaled, any(population.groups_mix for population in rest))
+    for some in _with_and_without_bystanders(probe, rest):
+        scaled, groups_mix = (*_compartments(some), *reservoirs), any(population.groups_mix for population in some)
+        if (len(some) > 1 or reservoirs) and (together := free(some[0].compartments, scaled, groups_mix)):
+            return (*found, *together)
     return tuple(found)
+
+
+def _with_and_without_bystanders(probe: _Probe, populations: list[Population]) -> list[list[Population]]:
+    """Return the sets of populations that may grow together. One that is never infected may be a mere share."""
+    infected = [each for each in populations if set(each.compartments) & set(probe.model.infected)]
+    return [some for some in (populations, infected if infected != populations else []) if some]
+
+
+def _compartments(populations: list[Population]) -> Names:
+    return tuple(name for population in populations for name in population.compartments)
+
+
+def _feedback(probe: _Probe, population: Population) -> list[str]:
+    """Find the compartments in which the flows without infection are not linear.
+
+    Many people are added to each in place of the susceptibles, and to the susceptibles in place of nobody. If the
+    flows are linear, that has the same effect on a state that is nearly empty as on a full one.
+    """
+    infected, uninfected = set(probe.model.infected), probe.state(())
+    flows = [name for name, flow in probe.flows.items() if not {flow.source, flow.target} & infected]
+
+    def added(name: str | None) -> np.ndarray:
+        """Return the rates at both states, with those people in this compartment."""
+        states = ({key: size * value for key, value in uninfected.items()} for size in (2.0**-16, 2.0**20))
+        more = {name: 2.0**20 * probe.y[population.susceptible]} if name else {}
+        found = (rates(probe.model, y | {key: y[key] + more[key] for key in more}, probe.p) for y in states)
+        return np.array([np.hstack([0, *(each[flow].ravel() for flow in flows)]) for each in found])
+
+    def differ(first: np.ndarray, second: np.ndarray) -> bool:
+        with np.errstate(all="ignore"):
+            curvature = np.abs(np.diff(first - second, axis=0))
+            return not np.all(curvature <= 1e-12 * (np.abs(first) + np.abs(second)).sum(axis=0))
+
+    susceptibles = added(population.susceptible)
+    names = [name for name in population.compartments if name not in infected]
+    return [name for name in names if differ(susceptibles, added(None if name == population.susceptible else name))]
+
+
+def _is_no_population(probe: _Probe, names: Names) -> bool:
+    """Return whether uninfected compartments are a variable whose size matters, such as a fading memory of cases."""
+    if set(names) & set(probe.model.infected):
+        return False
+    births = [name for name in probe.running(()) if probe.flows[name].source is None]
+    return names[0] in probe.model.not_people or not any(probe.flows[name].target in names for name in births)
 
 
 def _proportions_without_infection(
@@ -300,17 +352,19 @@ def _proportions_without_infection(
     Reservoirs grow with the first of these, and so do other populations if they are born in proportion to it.
     """
     found: list[Proportion] = []
-    rest: list[str] = []
-    for names, _, groups_mix in populations:
+    rest: list[Population] = []
+    for population in populations:
+        names, _, groups_mix = population
         if probe.in_proportion(names, infection=False):
+            if _is_no_population(probe, names):
+                continue
             apart = bool(probe.shape) and not groups_mix and probe.in_proportion(names, infection=False, by_group=True)
             found.append(Proportion(names, names, apart))
         else:
-            rest += names
-    if not found:
-        together = len(populations) > 1 and probe.in_proportion(rest, infection=False)
-        return (Proportion(tuple(rest), (*rest, *reservoirs), False),) if together else ()
-    first = found[0]
-    if rest and probe.in_proportion([*first.scaled, *rest], infection=False):
-        first = Proportion(first.measured, (*first.scaled, *rest), False)
-    return first._replace(scaled=(*first.scaled, *reservoirs)), *found[1:]
+            rest.append(population)
+    for others in map(_compartments, _with_and_without_bystanders(probe, rest)):
+        measured = found[0].measured if found else ()
+        if probe.in_proportion([*measured, *others], infection=False):
+            found[:1] = [Proportion(measured or others, (*measured, *others), False)]
+            break
+    return (found[0]._replace(scaled=(*found[0].scaled, *reservoirs)), *found[1:]) if found else ()

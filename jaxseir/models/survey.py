@@ -19,18 +19,22 @@ from jaxseir.errors import InputError, suggest
 from jaxseir.models.model import Flow, Model, Operand
 
 _KINKS = {"min", "max", "abs", "clamp", "sign", "floor", "ceil", "round", "lt", "le", "gt", "ge"}
+#: The values at which the signs of the flows are tried.
+_TRIALS = 32
 
 
 class Survey(NamedTuple):
     """What one trace of a model's function shows.
 
     `flows` holds each flow without its rate, and `read` names the compartments on which some rate depends. A model is
-    `kinked` if a rate takes a minimum, a maximum or a choice that depends on the state.
+    `kinked` if a rate takes a minimum, a maximum or a choice that depends on the state. The `signed` flows are those
+    whose rates were found to be negative at some values.
     """
 
     flows: dict[str, Flow]
     read: frozenset[str]
     kinked: bool
+    signed: tuple[str, ...] = ()
 
 
 @functools.cache
@@ -50,7 +54,7 @@ def survey(model: Model, shape: tuple[int, ...]) -> Survey:
                 "from outside, declare its parameter with imports=True. Otherwise add its source to `infected` if that "
                 "holds infection, or make its rate a number of people a year, and not a rate for each person."
             )
-    return found
+    return found._replace(signed=_signed(model, shape))
 
 
 def generic_point(model: Model, shape: tuple[int, ...]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
@@ -96,6 +100,21 @@ def _trace(model: Model, y: dict[str, np.ndarray], p: dict[str, np.ndarray], sha
             needed.update(variable for variable in equation.invars if isinstance(variable, core.Var))
     read = frozenset(name for name, variable in zip(y, jaxpr.invars, strict=False) if variable in needed)
     return Survey(found, read, _has_kink(jaxpr, set(jaxpr.invars[: len(y)])))
+
+
+def _signed(model: Model, shape: tuple[int, ...]) -> tuple[str, ...]:
+    """Name the flows that are negative at any of some seeded values, of every size and at both ends of a fraction."""
+    random, (y, p), found = np.random.default_rng(0), generic_point(model, shape), set[str]()
+
+    def draw(like: np.ndarray, unit: str = "people") -> np.ndarray:
+        exponent = random.uniform(-8, 12) + random.uniform(-1, 1, like.shape)
+        return np.asarray(random.beta(0.1, 0.1, like.shape) if unit == "fraction" else 10**exponent)
+
+    for _ in range(_TRIALS):
+        values = {name: draw(value, model.parameters[name].unit) for name, value in p.items()}
+        tried = rates(model, {name: draw(value) for name, value in y.items()}, values)
+        found |= {name for name, rate in tried.items() if np.any(rate < 0)}
+    return tuple(name for name in tried if name in found)
 
 
 def _has_kink(jaxpr: core.Jaxpr, varying: set[core.Var]) -> bool:

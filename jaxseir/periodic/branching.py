@@ -1,13 +1,14 @@
 """The chance that the line of one infected person never ends, by the date of the year (Bacaer and Ait Dads 2014).
 
 While they are few, the infected form a branching process on the disease-free orbit. For each infected row that chance
-p obeys -p' = (1 - p) B p + M p, where B and M are the transposes of the trace's new infections and of its other moves.
+p obeys -p' = (1 - p) B p + M p, where B and M are the transposes of the rates at which one person adds to the infected,
+and at which that person moves or leaves. They are `per_person`, so p does not depend on how r0 counts generations.
 The largest periodic solution attracts backwards in time, so the period is crossed backwards, again and again, from
 p = 1. Newton's method would need a lane for each row, and can fall to the solution p = 0.
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxseir.arrays import LaneMask, PerLane, Rows, Scalar
+from jaxseir.arrays import Block, LaneMask, PerLane, Rows, Scalar
 from jaxseir.numerics.newton import Progress, newton
 from jaxseir.periodic.disease_free import DiseaseFreeEquations
 from jaxseir.periodic.forcing import ForcingPeriod
@@ -26,6 +27,7 @@ from jaxseir.solve.integrate import EveryEnd, Observer, Slopes, State, cross_seg
 from jaxseir.solve.past import Channels
 from jaxseir.solve.status import Status
 from jaxseir.solve.steppers import OrdinaryStepper
+from jaxseir.system.system import System
 from jaxseir.system.timeline import Segment
 from jaxseir.system.troughs import Depth
 
@@ -62,21 +64,50 @@ def why_undefined(linear: Linearised) -> str | None:
         return "the model has a fixed delay"
     for name in set(system.structure.reservoirs) & set(system.model.infected):
         return f"{name} is a reservoir, and not individuals"
-    return None if system.host_infection_flows else "no flow infects the population of the susceptibles"
+    return None if system.host_infection_flows else "no flow infects the hosts"
 
 
-def entry(linear: Linearised) -> str:
-    """Return the compartment that an imported case begins in: that of the first flow that infects the hosts."""
-    return str(linear.system.structure.flows[linear.system.host_infection_flows[0]].target)
+def entries(system: System) -> list[str]:
+    """Name the compartments in which an imported case may begin: those by which hosts enter the first strain."""
+    targets = [str(system.structure.flows[name].target) for name in system.host_infection_flows]
+    strain = next(each.compartments for each in system.structure.strains if targets[0] in each.compartments)
+    return [name for name in strain if name in targets]
+
+
+def _of_new_case(linear: Linearised, period: ForcingPeriod, segment: Segment, x: Rows, p: Rows) -> Block:
+    """Return the chance for a newly infected host in each group.
+
+    The case belongs to each population of hosts in proportion to its size. Within one, it begins in each of the
+    `entries` in proportion to the new infections that enter there.
+    """
+    system, names = linear.system, entries(linear.system)
+    chances = system.unpack(p, system.infected_names)
+    if len(names) == 1:
+        return chances[names[0]]
+    new = linear.rates(segment.middle, x, linear.blocks(jnp.ones_like(p)), _own(segment), period).new
+    inflows = {name: rate + 1e-100 for name, rate in zip(system.infected_names, new, strict=True)}
+    people, weights = linear.shares(x), {}
+    for name in names:
+        population = system.population_of(name)
+        size = sum(people[other] for other in population if other in people) + 1e-100
+        weights[name] = size * inflows[name] / sum(inflows[other] for other in names if other in population)
+    return sum(weights[name] * chances[name] for name in names) / sum(weights.values())  # type: ignore[return-value]
+
+
+def _own(segment: Segment) -> Segment:
+    return segment._replace(parameters={key: value for key, value in segment.parameters.items() if key != _ORBIT})
 
 
 @dataclass(frozen=True, eq=False)
 class _Backwards(AlongOrbit):
     """The rows are `x` and p. Within each segment, time runs from its end to its start."""
 
+    @classmethod
+    def of(cls, linear: Linearised, period: ForcingPeriod) -> "_Backwards":
+        return cls(replace(linear, per_person=True), period)
+
     def field(self, t: PerLane, y: Rows, segment: Segment, depth: Depth | None, delayed: Channels | None) -> Slopes:
-        linear, p = self.linear, y[self.linear.size :]
-        own = segment._replace(parameters={key: value for key, value in segment.parameters.items() if key != _ORBIT})
+        linear, p, own = self.linear, y[self.linear.size :], _own(segment)
 
         def rates(trace: Rows) -> tuple[tuple[Rows, Rows], Rows]:
             found = linear.rates(segment.start + segment.end - t, y, linear.blocks(trace), own, self.period)
@@ -92,7 +123,7 @@ class _Backwards(AlongOrbit):
 
 @dataclass(frozen=True)
 class _BeforeEvents(Observer):
-    """Records the entry's chance at both ends of a segment, and then takes p back across the events at its start."""
+    """Records a new case's chance at both ends of a segment, and then takes p back across the events at its start."""
 
     equations: _Backwards
 
@@ -103,13 +134,14 @@ class _BeforeEvents(Observer):
         def after_events(trace: Rows) -> Rows:
             return forwards(self.equations, State(jnp.vstack([x, trace])), segment).y[linear.size :]
 
-        both = [linear.system.unpack(each, linear.system.infected_names)[entry(linear)] for each in (p, state.watched)]
+        ends = (x, p), (segment.parameters[_ORBIT], state.watched)
+        both = [_of_new_case(linear, self.equations.period, segment, *end) for end in ends]
         return state._replace(y=jnp.vstack([x, *jax.vjp(after_events, p)[1](p)])), jnp.stack(both)
 
 
-def find(linear: Linearised, arguments: Arguments, steps_per_year: PerLane, invades: LaneMask) -> Root:
-    """Find p at the end of the period. It is 0 unless infection `invades`. The outputs are a flat `BySegment`."""
-    period, width = arguments.period, len(invades)
+def find(linear: Linearised, arguments: Arguments, steps_per_year: PerLane, may_invade: LaneMask) -> Root:
+    """Find p at the end of the period. It is 0 unless infection `may_invade`. The outputs are a flat `BySegment`."""
+    period, width = arguments.period, len(may_invade)
     outputs = len(period.timeline.segments.start) * 2 * linear.system.groups
 
     def correct(progress: Progress[_Iterate]) -> Progress[_Iterate]:
@@ -135,10 +167,12 @@ def find(linear: Linearised, arguments: Arguments, steps_per_year: PerLane, inva
 
     ones, none = jnp.ones((linear.infected_size, width)), jnp.zeros(width, int)
     first = Root(
-        ones * invades, jnp.full((outputs, width), 2.0) * invades, jnp.zeros((0, 0, width)), steps_per_year, none
+        ones * may_invade, jnp.full((outputs, width), 2.0) * may_invade, jnp.zeros((0, 0, width)), steps_per_year, none
     )
-    last = newton(correct, Progress(_Iterate(first, 0.0 * none, none), ~invades, none > 0), _MAX_PERIODS)
-    return last.iterate.root._replace(status=jnp.where(last.converged, Status.OK.value, Status.NO_CONVERGENCE.value))
+    last = newton(correct, Progress(_Iterate(first, 0.0 * none, none), ~may_invade, none > 0), _MAX_PERIODS)
+    root, status = last.iterate.root, jnp.where(last.converged, Status.OK.value, Status.NO_CONVERGENCE.value)
+    lasts = jnp.max(root.outputs, axis=0) > 10 * period.tolerance  # Otherwise the iteration was on its way to 0.
+    return root._replace(x=root.x * lasts, outputs=root.outputs * lasts, status=status)
 
 
 def measured(linear: Linearised, root: Root, arguments: Arguments) -> BySegment:
@@ -151,9 +185,9 @@ def measured(linear: Linearised, root: Root, arguments: Arguments) -> BySegment:
 def one_step_back(linear: Linearised, period: ForcingPeriod, segment: Segment, x: Rows, p: Rows) -> tuple[Rows, Array]:
     """Take p in one step from the end of each lane's segment, where the orbit is `x`, to before its events.
 
-    Also return the entry's chance at both ends of the segment.
+    Also return a new case's chance at both ends of the segment.
     """
-    equations, segment = _Backwards(linear, period), segment._replace(parameters=segment.parameters | {_ORBIT: x})
+    equations, segment = _Backwards.of(linear, period), segment._replace(parameters=segment.parameters | {_ORBIT: x})
     first = State(jnp.vstack([x, p]), watched=p)
     last, chances = cross_segment(equations, OrdinaryStepper(), FixedSteps(1), first, segment, _BeforeEvents(equations))
     return last.y[linear.size :], chances
@@ -168,7 +202,7 @@ def _run(
     segments = timeline.segments._replace(parameters=timeline.segments.parameters | {_ORBIT: ends})
     backwards, equations = (
         timeline._replace(segments=jax.tree.map(lambda a: a[::-1], segments)),
-        _Backwards(linear, period),
+        _Backwards.of(linear, period),
     )
     first, control = State(jnp.vstack([x, p]), watched=p), EqualSteps(steps_per_year, refinement)
     last, chances = integrate(equations, stepper, control, first, backwards, _BeforeEvents(equations))

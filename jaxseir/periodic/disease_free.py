@@ -1,7 +1,8 @@
 """The disease-free orbit, which is the fixed point of the period map without infection.
 
 It is solved for, because waiting for it would take centuries. The search begins with every population wholly
-susceptible, and keeps each total that the model conserves.
+susceptible, and keeps each total that the model conserves. A model with feedback is left to settle first; see
+`settling`.
 """
 
 import functools
@@ -10,14 +11,14 @@ from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxseir.arrays import ArrayT, PerLane, Rows, Scalar
 from jaxseir.periodic import chains
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised, cross_period
 from jaxseir.periodic.roots import Evaluation, Jacobian, Outputs, Root, RootProblem, Unknowns, Verdict, implicit, search
+from jaxseir.periodic.settling import settle
 from jaxseir.scenario import Scenario
 from jaxseir.solve.integrate import Equations, Slopes, State
 from jaxseir.solve.past import Channels
@@ -28,18 +29,25 @@ from jaxseir.xla import compiled, lanes
 
 #: A share below this is rounding left over from a true zero, as under full coverage.
 _NOTHING = 1e-14
+#: A share further below 0 than this is a root that no population has, as when one grows without bound.
+_NEGATIVE = 1e-8
 #: A singular value below this share of the largest belongs to a conserved total. Differences leave about 1e-12.
 _CONSERVED = 1e-10
 #: The orbit is found this much more accurately than the thresholds, which inherit its error.
 _STEP_SHARE, _NEWTON_SHARE = 1e-2, 1e-3
 #: The search has a lane for each row. Past so many, the means of a trace are left to a run of their own.
 _MOST_ROWS_WITH_TRACE = 6
+#: A run has reached an orbit if it came to rest within this distance of it.
+_NEARBY = 0.05
+#: From a run that did not come to rest, the search may take at most this many times its steps.
+_MORE_STEPS = 200
 
 
 class Means(NamedTuple):
-    """Means over the orbit. The last three are for one individual in each infected compartment, and seed searches.
+    """Means over the orbit.
 
-    `find` gives `infections` as 0 wherever r0 is 0.
+    `infections`, `removals` and `turnover` are for one individual in each infected compartment, and seed searches.
+    `find` gives `infections` as 0 wherever r0 is 0. `growth` is the rate at which births dilute the infected.
     """
 
     doses: PerLane
@@ -47,6 +55,7 @@ class Means(NamedTuple):
     infections: PerLane
     removals: PerLane
     turnover: PerLane
+    growth: PerLane
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +77,9 @@ class DiseaseFreeEquations(Equations):
     def field(self, t: PerLane, y: Rows, segment: Segment, depth: Depth | None, delayed: Channels | None) -> Slopes:
         linear, x = self.linear, self.origin + y[: self.linear.size]
         ones = linear.blocks(jnp.ones((linear.infected_size, y.shape[1])))
-        change, doses, new, moves, _ = linear.rates(t, x, ones, segment, self.period)
+        change, doses, new, moves, growth = linear.rates(t, x, ones, segment, self.period)
         sums = lanes.add_up(new), -lanes.add_up(moves), lanes.add_up(map(jnp.abs, moves))
-        return Slopes(jnp.vstack([*change, *Means(doses, linear.susceptible(x), *sums)[: self.means]]))
+        return Slopes(jnp.vstack([*change, *Means(doses, linear.susceptible(x), *sums, growth)[: self.means]]))
 
     def jump(self, state: State, segment: Segment) -> State:
         if not self.linear.system.transfers:
@@ -79,7 +88,8 @@ class DiseaseFreeEquations(Equations):
         x = self.origin + state.y[:size]
         moved = self.linear.moved(x, segment)
         y = state.y.at[:size].add(moved.x - x)
-        return state._replace(y=y.at[size].add(moved.immunised) if self.means else y)
+        y = y.at[size].add(moved.immunised) if self.means else y
+        return state._replace(y=y.at[-1].add(-jnp.log(moved.dilution)) if self.means == len(Means._fields) else y)
 
 
 def find(linear: Linearised, period: ForcingPeriod) -> Root:
@@ -87,7 +97,11 @@ def find(linear: Linearised, period: ForcingPeriod) -> Root:
     # On a constant orbit any step looks exact, so the first iteration starts off the orbit and sets the steps.
     steps = period.least_steps_per_year, period.most_steps_per_year
     means_in_search = len(Means._fields) if linear.size <= _MOST_ROWS_WITH_TRACE else 2
-    orbit = search(_problem(linear, means_in_search), period.all_susceptible, period, *steps, means_in_search)
+    problem = _problem(linear, means_in_search)
+    if linear.system.structure.feedback:
+        orbit = _after_settling(linear, problem, period, means_in_search)
+    else:
+        orbit = search(problem, period.start, period, *steps, means_in_search)
     if means_in_search < len(Means._fields):
         _, outputs = one_period(linear, len(Means._fields), orbit.x, period, orbit.steps_per_year, jnp.ones(()))
         orbit = orbit._replace(outputs=outputs.at[:means_in_search].set(orbit.outputs))
@@ -134,14 +148,31 @@ def holding_totals(jacobian: ArrayT, xp: ModuleType = jnp) -> ArrayT:
     return -xp.where(sizes[0] > 0, sizes[0], 1.0) * totals @ totals.T
 
 
+def _after_settling(linear: Linearised, problem: RootProblem, period: ForcingPeriod, means: int) -> Root:
+    """Solve for the orbit from where the model settles. An orbit that it does not go to is a failure."""
+    near, at_rest = settle(lambda x, *steps: one_period(linear, 0, x, period, *steps)[0], period)
+    most = jnp.where(at_rest, period.most_steps_per_year, _MORE_STEPS * near.steps_per_year * ~near.ran_away)
+    orbit = search(problem, near.x, period, near.steps_per_year, jnp.minimum(most, period.most_steps_per_year), means)
+    # Differences give too rough a Jacobian to overrule a run that came to rest just here.
+    reached = at_rest & (jnp.max(jnp.abs(orbit.x - near.x) / (1 + near.x), axis=0) < _NEARBY)
+    unstable = ~reached & lanes.across_with_solves(_is_unstable, linear.size)(orbit.jacobian)
+    status = jnp.where(unstable, Status.UNSETTLED.value, orbit.status)
+    status = jnp.where(near.ran_away, Status.NO_CONVERGENCE.value, status)
+    return orbit._replace(status=status, steps_per_year=jnp.where(unstable, 0, orbit.steps_per_year))
+
+
+def _is_unstable(jacobian: Jacobian) -> Array:
+    multipliers = 1 + jnp.linalg.eigvals(jnp.nan_to_num(jacobian, posinf=0, neginf=0))
+    return jnp.max(jnp.abs(multipliers)) > 1 + 1e-6
+
+
 def _problem(linear: Linearised, means: int = len(Means._fields)) -> RootProblem:
-    run, judge = functools.partial(one_period, linear, means), functools.partial(_judge, linear)
-    return RootProblem(run, judge, solve_keeping_totals, 2.0**-10)
+    return RootProblem(functools.partial(one_period, linear, means), _judge, solve_keeping_totals, 2.0**-10)
 
 
 def following_totals(x: Unknowns, period: ForcingPeriod) -> Unknowns:
     """Return `x` unchanged, but with the derivative of the initial totals, which Newton's steps leave out."""
-    return x + (period.all_susceptible - lax.stop_gradient(period.all_susceptible))
+    return x + (period.start - lax.stop_gradient(period.start))
 
 
 def one_period(
@@ -153,16 +184,11 @@ def one_period(
     return y[: linear.size], y[linear.size :] / period.length
 
 
-def _judge(linear: Linearised, found: Evaluation, period: ForcingPeriod) -> Verdict:
-    step, system = -solve_keeping_totals(found.jacobian, found.residual), linear.system
-    uninfected = system.rows(system.uninfected_names)
-    for population in system.structure.populations:
-        # Far below its capacity a population grows, while Newton's step points to the empty, unstable state.
-        rows = np.asarray(system.rows(population.compartments)[uninfected], float)
-        backwards = (rows @ found.residual > 1e-6 * rows @ found.x) & (rows @ step < -0.5 * rows @ found.x)
-        step = jnp.where(backwards & (rows > 0), jnp.maximum(found.x, found.residual), step)
+def _judge(found: Evaluation, period: ForcingPeriod) -> Verdict:
+    step = -solve_keeping_totals(found.jacobian, found.residual)
     after = jnp.where(found.x + step < _NOTHING, 0.0, found.x + step)
     close = jnp.all(jnp.abs(after - found.x) <= _NEWTON_SHARE * period.tolerance * after + 1e-15)
+    close &= jnp.all(found.x + step > -_NEGATIVE)
     errors = jnp.concatenate([found.residual_error, found.output_error[:2]])
     sizes = jnp.abs(jnp.concatenate([jnp.maximum(found.x + found.residual, after), found.outputs[:2]]))
     return Verdict(after, close, jnp.max(errors / (_STEP_SHARE * period.tolerance * sizes + 1e-15)))

@@ -32,16 +32,14 @@ class DoseEquations(AlongOrbit):
     def field(self, t: PerLane, y: Rows, segment: Segment, depth: Depth | None, delayed: Channels | None) -> Slopes:
         linear, system = self.linear, self.linear.system
 
-        def given(t: Scalar, shares: dict[str, PerGroup], parameters: Parameters, population: Scalar) -> ByKind:
-            people = {
-                name: population * shares.get(name, jnp.zeros(system.shape)) for name in system.model.compartments
-            }
+        def given(t: Scalar, uninfected: dict[str, PerGroup], parameters: Parameters, population: Scalar) -> ByKind:
+            people = dict.fromkeys(system.model.compartments, jnp.zeros(system.shape)) | uninfected
             return (
                 jnp.stack([jnp.sum(rate) for rate in system.doses_given(t, people, parameters).values()]) / population
             )
 
         no_trace = linear.blocks(jnp.zeros((linear.infected_size, y.shape[1])))
-        doses = lanes.across(given)(t, linear.shares(y), segment.parameters, self.period.population)
+        doses = lanes.across(given)(t, linear.in_people(y, self.period), segment.parameters, self.period.population)
         return Slopes(jnp.vstack([*linear.rates(t, y, no_trace, segment, self.period).change, doses]))
 
     def jump(self, state: State, segment: Segment) -> State:

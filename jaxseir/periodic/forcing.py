@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxseir.arrays import PerGroup, Value
-from jaxseir.models.model import balance
+from jaxseir.arrays import ArrayT, Value
+from jaxseir.periodic import own_units
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.initial import without_infection
 from jaxseir.system.cutting import longest_step, one_period
 from jaxseir.system.lean import for_one_period
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Segment, Timeline
+from jaxseir.system.timeline import Timeline
 from jaxseir.xla import compiled
 
 #: The steps in one forcing period, past which a scenario is too stiff for an explicit method.
@@ -29,8 +29,8 @@ class ForcingPeriod(NamedTuple):
         timeline: The segments of the period.
         length: In years.
         population: The scenario's `population`, over all groups. States are stored as shares of it.
-        all_susceptible: The uninfected rows when every population has its initial size and is wholly susceptible.
-        reservoir_units: For each reservoir, about how much of it one infected individual keeps up.
+        start: The uninfected rows from which the disease-free orbit is sought; see `uninfected_start`.
+        units: What a row is multiplied by to give a share of the population, where that is not 1; see `own_units`.
         least_steps_per_year: The steps that resolve the smooth schedules.
         tolerance: The relative error that is allowed.
     """
@@ -38,8 +38,8 @@ class ForcingPeriod(NamedTuple):
     timeline: Timeline
     length: Float[Array, " *lane"]
     population: Float[Array, " *lane"]
-    all_susceptible: Float[Array, " row *lane"]
-    reservoir_units: dict[str, Float[Array, " *lane"]]
+    start: Float[Array, " row *lane"]
+    units: dict[str, Float[Array, " *lane"]]
     least_steps_per_year: Float[Array, " *lane"]
     tolerance: Float[Array, " *lane"]
 
@@ -54,16 +54,16 @@ class ForcingPeriod(NamedTuple):
     ) -> tuple["ForcingPeriod", Int[Array, " stop"]]:
         """Return the period as `one_period` cuts it, and the segment that ends at each stop."""
         system, cut = System.of(scenario), one_period(scenario, stops, echoes=echoes)
-        population, people = (
-            jnp.sum(scenario.parameters["population"]),
-            jax.tree.map(jnp.asarray, without_infection(scenario)),
-        )
+        population, people = jnp.sum(scenario.parameters["population"]), uninfected_start(scenario)
+        everyone = jax.tree.map(jnp.asarray, without_infection(scenario))
+        units = lax.stop_gradient(own_units.units(scenario, everyone, cut.timeline))
+        start = system.pack(people[name] / units.get(name, 1.0) for name in system.uninfected_names) / population
         period = cls(
             timeline=cut.timeline,
             length=jnp.asarray(scenario.forcing_period),
             population=population,
-            all_susceptible=system.pack(people[name] for name in system.uninfected_names) / population,
-            reservoir_units=lax.stop_gradient(_reservoir_units(system, people, cut.timeline)),
+            start=disturbed(start) if system.structure.feedback else start,
+            units=units,
             least_steps_per_year=2 / longest_step(scenario),
             tolerance=jnp.asarray(tolerance),
         )
@@ -74,35 +74,34 @@ class ForcingPeriod(NamedTuple):
         return MAX_STEPS / self.length
 
 
-def reservoir_units(scenario: Scenario) -> Float[np.ndarray, " row"]:
-    """Return a unit for each row of a state: 1 for people, and for a reservoir its `ForcingPeriod.reservoir_units`."""
+def uninfected_start(scenario: Scenario) -> dict[str, Value]:
+    """Return every compartment when each population has its initial size and is wholly susceptible.
+
+    Where a compartment has feedback, its initial value can decide which orbit is reached. So it keeps that value,
+    unless only infection can fill it.
+    """
+    system, state = System.of(scenario), without_infection(scenario)
+    found, infected = system.structure, scenario.model.infected
+    filled = {each.target for each in (*found.flows.values(), *system.transfers) if each.source not in infected}
+    for names, susceptible, _ in found.populations:
+        for name in (name for name in names if name in found.feedback and name != susceptible):
+            if name in filled or name not in system.hosts:
+                state[name] = scenario.initial_state()[name]
+                state[susceptible] = state[susceptible] - state[name]
+    return state
+
+
+def disturbed(start: ArrayT) -> ArrayT:
+    """Move a start a little away from 0 and from its other limits, where it could rest on an unstable state."""
+    return start * (1 - 1e-9) + 1e-12
+
+
+def row_units(scenario: Scenario) -> Float[np.ndarray, " row"]:
+    """Return a unit for each row of a state: 1 for people, and for the others their `ForcingPeriod.units`."""
     system = System.of(scenario)
-    units = _first_period(for_one_period(scenario)).reservoir_units if system.structure.reservoirs else {}
+    has_units = system.structure.reservoirs or system.populations_in_own_units
+    units = _first_period(for_one_period(scenario)).units if has_units else {}
     return np.repeat([float(units.get(name, 1)) for name in system.model.compartments], system.groups)
 
 
 _first_period = compiled(lambda scenario: ForcingPeriod.of(scenario, 0.0)[0], effort="least")
-
-
-def _reservoir_units(system: System, people: dict[str, PerGroup], timeline: Timeline) -> dict[str, Array]:
-    """Measure each reservoir by the level at which its losses would balance what one infected individual adds."""
-    reservoirs = [name for name in system.structure.reservoirs if name in system.model.infected]
-
-    def slopes(segment: Segment, trace: dict[str, Array | float], name: str) -> Array:
-        def change(state: dict[str, PerGroup]) -> PerGroup:
-            flows = system.flows(segment.middle, state, timeline.with_constants(segment).parameters)
-            return balance(flows.values(), [name], system.shape)[0]
-
-        tangent = {key: jnp.full(system.shape, trace.get(key, 0.0)) for key in people}
-        return jnp.max(jnp.abs(jax.jvp(change, (people,), (tangent,))[1]))
-
-    def highest(trace: dict[str, Array | float], name: str) -> Array:
-        return jnp.max(jax.vmap(lambda segment: slopes(segment, trace, name))(timeline.segments))
-
-    units: dict[str, Array] = {}
-    individuals = dict.fromkeys(set(system.model.infected) - set(reservoirs), 1.0)
-    for _ in reservoirs:  # One reservoir may be fed through another.
-        for name in reservoirs:
-            gain = highest({**individuals, **units, name: 0.0}, name)
-            units[name] = gain / (1 + highest({name: 1.0}, name))
-    return {name: jnp.where(unit > 0, unit, 1.0) for name, unit in units.items()}

@@ -1,7 +1,7 @@
 """A model without infection, and its infected equations linearised there. Both are read off its flows.
 
-Throughout this package `x` holds the uninfected compartments as shares of the scenario's population, and a `trace`
-is an infection so small that its equations are linear.
+Throughout this package `x` holds the uninfected compartments as shares of the scenario's population, or in the units
+of `own_units`. A `trace` is an infection so small that its equations are linear.
 """
 
 import functools
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxseir.arrays import Block, PerGroup, PerLane, Rows, Scalar
-from jaxseir.models.model import balance
+from jaxseir.models.model import Flow, balance
 from jaxseir.models.transfers import DOSES_GIVEN, Transfer
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.scenario import Scenario
@@ -36,7 +36,8 @@ class LinearRates(NamedTuple):
         doses: The people who are immunised a year, as a share of the population.
         new: The new infections that the trace makes.
         moves: Every other change in the trace, including its dilution in a population that grows.
-        growth: For a delay model, the growth rate of the population of those who wait out the delay.
+        growth: For a delay model, the growth rate of the population of those who wait out the delay. For any other,
+            the highest of a population that can be infected.
     """
 
     change: list[Block]
@@ -72,12 +73,16 @@ class Linearised:
 
     `ring` is the number of steps that a sweep of this scenario remembers of a delay. For `fused`, see `EqualSteps`.
     If many scenarios are `batched`, their steps are written out, which compiles more slowly and runs thrice as fast.
+
+    A trace is in shares of its population, unless it is `per_person`. Then births do not dilute it, and everyone who
+    joins the infected is new, however r0 counts generations.
     """
 
     system: System
     ring: int = 0
     fused: bool = False
     batched: bool = False
+    per_person: bool = False
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Linearised":
@@ -124,6 +129,10 @@ class Linearised:
         """Split the first rows of a state among the uninfected compartments."""
         return self.system.unpack(x, self.system.uninfected_names)
 
+    def in_people(self, x: Rows, period: ForcingPeriod) -> dict[str, Block]:
+        """Return the uninfected compartments as the model's function takes them."""
+        return _in_people(self.shares(x), period.population, period.units)
+
     def blocks(self, trace: Rows) -> list[Block]:
         """Split the rows of a trace into one block for each infected compartment."""
         return list(self.system.unpack(trace, self.system.infected_names).values())
@@ -143,7 +152,7 @@ class Linearised:
     ) -> LinearRates:
         """Evaluate the equations. `delayed` is the trace's delayed flow one delay ago."""
         parameters = segment.parameters | dict.fromkeys(self.system.model.import_parameters)
-        return _rates(self, t, self.shares(x), (trace, delayed), parameters, period.population, period.reservoir_units)
+        return _rates(self, t, self.shares(x), (trace, delayed), parameters, period.population, period.units)
 
     def moved(self, x: Rows, segment: Segment) -> Moved:
         """Apply a segment's events to `x`."""
@@ -177,7 +186,11 @@ class AlongOrbit(Equations):
         last = first + self.linear.infected_size
         trace, _ = system.move(system.unpack(state.y[first:last], system.infected_names), segment.moves)
         moved = self.linear.moved(state.y, segment)
-        rows = moved.x, system.pack(trace.values()) * moved.dilution, state.y[last:]
+        rows = (
+            moved.x,
+            system.pack(trace.values()) * (1.0 if self.linear.per_person else moved.dilution),
+            state.y[last:],
+        )
         return state._replace(y=jnp.vstack(rows))
 
 
@@ -198,11 +211,15 @@ def cross_period(
 
 @functools.partial(jax.jit, static_argnums=0)  # The four stages of a step then share one trace.
 def _rates(linear: Linearised, *arguments: object) -> LinearRates:
-    return lanes.across(functools.partial(_lane_rates, linear.system))(*arguments)
+    return lanes.across(functools.partial(_lane_rates, linear))(*arguments)
+
+
+def _in_people(shares: dict[str, Block], population: PerLane, units: dict[str, PerLane]) -> dict[str, Block]:
+    return {name: (population * units[name] if name in units else population) * v for name, v in shares.items()}
 
 
 def _lane_rates(
-    system: System,
+    linear: Linearised,
     t: Scalar,
     shares: dict[str, PerGroup],
     seed: tuple[list[PerGroup], Scalar | None],
@@ -210,10 +227,14 @@ def _lane_rates(
     population: Scalar,
     units: dict[str, Scalar],
 ) -> LinearRates:
-    model, infected, per_head = system.model, system.infected_names, 1 / population
-    people = {name: population * share for name, share in shares.items()}
+    system, model, infected, per_head = linear.system, linear.system.model, linear.system.infected_names, 1 / population
+    people = _in_people(shares, population, units)
+    units = {name: unit for name, unit in units.items() if not (linear.per_person and name in infected)}
     people |= dict.fromkeys(system.structure.tallies, jnp.zeros(system.shape))
     parameters = {name: known_zero() if value is None else value for name, value in parameters.items()}
+
+    def counts_as_new(flow: Flow) -> bool:
+        return flow.source not in infected if linear.per_person else model.is_infection(flow)
 
     def parts(seed: tuple[list[PerGroup], Scalar | None]) -> tuple[list[list[PerGroup]], tuple[list[PerGroup], Array]]:
         trace = {name: v * units[name] if name in units else v for name, v in zip(infected, seed[0], strict=True)}
@@ -222,7 +243,7 @@ def _lane_rates(
         doses = sum((jnp.sum(system.rate(flow)) for flow in uninfected if flow.doses), jnp.zeros(()))
         new_and_moves = []
         for is_new in (True, False):
-            change = balance((flow for flow in flows if model.is_infection(flow) == is_new), infected, system.shape)
+            change = balance((flow for flow in flows if counts_as_new(flow) == is_new), infected, system.shape)
             new_and_moves.append(
                 [v / units[name] if name in units else v for name, v in zip(infected, change, strict=True)]
             )
@@ -230,7 +251,11 @@ def _lane_rates(
 
     _, (new, moves), (in_people, doses) = jax.jvp(parts, (jax.tree.map(jnp.zeros_like, seed),), (seed,), has_aux=True)
     change = {name: rate * per_head for name, rate in zip(system.uninfected_names, in_people, strict=True)}
+    change |= {name: change[name] / units[name] for name in units if name in change}
     growth = growth_rates(system, shares, change)
+    diluting = [
+        jnp.max(growth[name]) for name in infected if name in growth and system.structure.waiting in (None, name)
+    ]
 
     def diluted(name: str, rate: PerGroup, value: PerGroup) -> PerGroup:
         return rate - growth[name] * value if name in growth else rate
@@ -239,6 +264,6 @@ def _lane_rates(
         change=[diluted(name, rate, shares[name]) for name, rate in change.items()],
         doses=doses * per_head,
         new=new,
-        moves=list(map(diluted, infected, moves, seed[0])),
-        growth=growth.get(str(system.structure.waiting), jnp.zeros(())),
+        moves=moves if linear.per_person else list(map(diluted, infected, moves, seed[0])),
+        growth=functools.reduce(jnp.maximum, diluting) if diluting else jnp.zeros(()),
     )

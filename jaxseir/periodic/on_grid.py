@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxseir.arrays import PerGroup, PerLane, Rows, Scalar
-from jaxseir.periodic import branching, multiple_shooting
+from jaxseir.periodic import branching, disease_free, multiple_shooting
 from jaxseir.periodic.bounds import BoundsEquations
 from jaxseir.periodic.disease_free import DiseaseFreeEquations, solve_keeping_totals
 from jaxseir.periodic.doses import DoseEquations
@@ -24,7 +24,7 @@ from jaxseir.periodic.multiple_shooting import OnGrid
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import repeats
 from jaxseir.solve.control import FixedSteps
-from jaxseir.solve.integrate import Equations, Slopes, State, cross_segment
+from jaxseir.solve.integrate import Equations, EveryEnd, Slopes, State, cross_segment, integrate
 from jaxseir.solve.past import Channels
 from jaxseir.solve.steppers import OrdinaryStepper
 from jaxseir.system.cutting import repeating
@@ -32,6 +32,9 @@ from jaxseir.system.timeline import Segment
 from jaxseir.system.troughs import Depth
 from jaxseir.units import TIE
 from jaxseir.xla import lanes
+
+#: The tolerance of an orbit that is only a first guess.
+_GUESS = 1e-4
 
 
 class GridOrbit(NamedTuple):
@@ -66,7 +69,9 @@ def grid(scenario: Scenario, points: int, *, peaks: bool) -> tuple[ForcingPeriod
 
 def orbit(linear: Linearised, period: ForcingPeriod) -> GridOrbit:
     """Find the disease-free orbit on a period from `grid`."""
-    segments = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), period.timeline.segments)
+    segments, guess = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), period.timeline.segments), None
+    if linear.system.structure.feedback:  # Newton's method must begin on the orbit that the model goes to.
+        guess = _orbit_through_time(linear, lanes.one_lane(lax.stop_gradient(period._replace(tolerance=_GUESS))))
     period = lanes.tile(lanes.one_lane(period), len(segments.start))
     period = period._replace(timeline=period.timeline._replace(segments=segments))
 
@@ -74,7 +79,15 @@ def orbit(linear: Linearised, period: ForcingPeriod) -> GridOrbit:
         equations = DiseaseFreeEquations(linear, period, x, means=0)
         return x + _one_step(equations, equations.begin().y, GridOrbit(period, x))
 
-    return GridOrbit(period, multiple_shooting.periodic(step, period.all_susceptible, period, solve_keeping_totals))
+    guess = period.start if guess is None else guess
+    return GridOrbit(period, multiple_shooting.periodic(step, guess, period, solve_keeping_totals))
+
+
+def _orbit_through_time(linear: Linearised, period: ForcingPeriod) -> OnGrid:
+    found = disease_free.find(linear, period)
+    equations, first = DiseaseFreeEquations(linear, period, jnp.zeros_like(found.x), means=0), State(found.x)
+    ends = integrate(equations, OrdinaryStepper(), FixedSteps(1), first, period.timeline, EveryEnd())[1]
+    return jnp.where(found.ok, jnp.roll(ends[..., 0].T, 1, axis=1), jnp.nan)
 
 
 def doses(linear: Linearised, found: GridOrbit) -> Scalar:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.arrays import PerLane, Rows, Scalar
+from jaxseir.arrays import PerGroup, PerLane, Rows, Scalar
 from jaxseir.numerics.anderson import fixed_point
 from jaxseir.periodic import disease_free, invasion
 from jaxseir.periodic.doses import ByKind, DoseEquations
@@ -81,15 +81,17 @@ def _r0(scenario: Scenario) -> Scalar:
 def _orbit(linear: Linearised, period: ForcingPeriod, refinement: Scalar | float = 1.0) -> Root:
     """Find the orbit as `disease_free.find` does, but without its Jacobian."""
     system = linear.system
-    uninfected = system.rows(system.uninfected_names)
+    if system.structure.feedback:  # Anderson's method could end on an unstable orbit.
+        return disease_free.find(linear, period._replace(tolerance=jnp.full_like(period.tolerance, _R0_TOLERANCE)))
+    uninfected, people = system.rows(system.uninfected_names), linear.in_people(period.start, period)
 
-    def fastest(segment: Segment, x: Rows, population: Scalar) -> Scalar:
-        y = jnp.zeros(system.size).at[uninfected].set(x * population)
+    def fastest(segment: Segment, people: dict[str, PerGroup]) -> Scalar:
+        y = jnp.zeros(system.size).at[uninfected].set(system.pack(people[name] for name in system.uninfected_names))
         return system.fastest_exit(segment.middle, y, segment.parameters, system.uninfected_names)
 
     def of_segment(segment: Segment) -> PerLane:
         whole = period.timeline.with_constants(segment)
-        return lanes.across(fastest)(whole, period.all_susceptible, period.population)
+        return lanes.across(fastest)(whole, people)
 
     steps = _STEPS_PER_STAY * jnp.max(jax.vmap(of_segment)(period.timeline.segments), axis=0)
     steps = refinement * jnp.maximum(steps, period.least_steps_per_year / (1 if system.model.cohorts is None else 2))
@@ -97,7 +99,7 @@ def _orbit(linear: Linearised, period: ForcingPeriod, refinement: Scalar | float
     def one_period(x: Rows, means: int = 0, finer: float = 1.0) -> tuple[Rows, Rows]:
         return disease_free.one_period(linear, means, x, period, steps, jnp.asarray(finer))
 
-    x, converged = fixed_point(lambda x: x + one_period(x)[0], period.all_susceptible, _SETTLED)
+    x, converged = fixed_point(lambda x: x + one_period(x)[0], period.start, _SETTLED)
     change, means = one_period(x, len(disease_free.Means._fields), 2.0)
     accurate = jnp.all(jnp.abs(change) <= _STEP_ERROR * jnp.abs(x) + 1e-10, axis=0) & jnp.all(x > -1e-9, axis=0)
     status = jnp.where(converged & accurate, Status.OK.value, Status.NO_CONVERGENCE.value)

@@ -15,6 +15,7 @@ from jaxseir.arrays import PerLane, Scalar, Value, under_transformation
 from jaxseir.display import Card, describe_failures, describe_values, is_known
 from jaxseir.options import TOLERANCE
 from jaxseir.periodic import bounds, disease_free, doses, invasion
+from jaxseir.periodic.alternatives import warn_of_other_orbits
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.meanings import meanings
@@ -22,6 +23,7 @@ from jaxseir.periodic.roots import Root
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import replaced
 from jaxseir.solve.reverse import reversible
+from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.solve.status import Status, first_explanation
 from jaxseir.system.lean import for_one_period
 from jaxseir.system.pyramid import check_pyramid
@@ -132,12 +134,19 @@ def thresholds(scenario: Scenario, *, tolerance: float = DEFAULT_TOLERANCE) -> T
     """
     found = solved(scenario, tolerance)
     check_orbit(found)
+    warn_of_negative_flows(scenario)
     return from_roots(*found)
 
 
 def check_orbit(found: "Solved") -> None:
-    """Warn if the disease-free orbit has a pyramid far from the one given. Traced values are passed over."""
-    if found.scenario.groups and not under_transformation(found.scenario):
+    """Warn if the disease-free orbit is one of several, or has a pyramid far from the one given.
+
+    Traced values are passed over.
+    """
+    if under_transformation(found.scenario):
+        return
+    warn_of_other_orbits(found.scenario)
+    if found.scenario.groups:
         shares = Linearised.of(found.scenario).shares(np.asarray(found.roots.orbit.x))  # type: ignore[arg-type]
         check_pyramid(found.scenario, shares, "The thresholds refer to")
 

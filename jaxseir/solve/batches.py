@@ -71,21 +71,28 @@ def _run_batch(
         y, status = jax.device_get(_reports(equations, extent, stacked, stops, np.asarray(2.0**halvings)))
         if cause := first_explanation(status):
             raise ComputationError(f"The run could not be made: {cause}")
-        stable = np.isfinite(y).all() and y.min() >= -1e-9 * y.max()
+        stable = np.isfinite(y).all() and y[:, : system.size].min() >= -1e-9 * y.max()
         if stable and before is not None:
             totals = [
                 np.sum(each[:, system.size :].reshape(len(stops), -1, system.groups, len(scenarios)), 2)
                 for each in (before, y)
             ]
-            error = np.max(np.abs(totals[1] - totals[0]) / (totals[1].mean(0) + 1e-9), axis=(0, 1)) / RICHARDSON
+            error = np.max(np.abs(totals[1] - totals[0]) / (np.abs(totals[1]).mean(0) + 1e-9), axis=(0, 1)) / RICHARDSON
         if stable and (tolerance is None or np.all(error <= tolerance)):
             break
         before = y if stable else None
+    if not stable and np.isfinite(y).all():
+        name = system.model.compartments[np.argmin(y[:, : system.size].min(axis=(0, 2))) // system.groups]
+        raise ComputationError(
+            f"The run could not be made: {name} falls below 0. Look for a flow out of it that goes on when it is "
+            "empty, or for a flow into it whose rate is negative."
+        )
     if not stable:
         raise ComputationError(f"The run could not be made: {Status.TOO_FAST.explanation}")
 
     def by_name(rows: np.ndarray, names: tuple[str, ...] | None) -> dict[str, np.ndarray]:
-        return {name: block.T for name, block in system.unpack(np.maximum(rows.T, 0), names).items()}
+        signed, blocks = system.structure.signed, system.unpack(rows.T, names)
+        return {name: block.T if name in signed else np.maximum(block.T, 0) for name, block in blocks.items()}
 
     return [
         Reported(

@@ -1,7 +1,7 @@
 """The whole nonlinear model as `Equations`, with its events, its troughs, and the totals of its flows."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxseir.arrays import Block, PerGroup, PerLane, Rows, Scalar
-from jaxseir.models.model import balance
+from jaxseir.models.model import balance, dense
 from jaxseir.models.transfers import DOSES_GIVEN
 from jaxseir.solve.integrate import Equations, Slopes, State
 from jaxseir.solve.past import Channels, of_history, still_waiting
@@ -19,6 +19,9 @@ from jaxseir.system.system import System
 from jaxseir.system.timeline import Parameters, Segment, Timeline, present
 from jaxseir.system.troughs import Depth
 from jaxseir.xla import lanes
+
+#: Before a flow's name, this names the total of the people whom that flow moves while its rate is negative.
+BACKWARDS = "backwards "
 
 #: One lane's compartments, and its delayed flow if the model has one.
 _Point = tuple[dict[str, PerGroup], Scalar | None]
@@ -200,10 +203,15 @@ def _lane_field(
         given = (
             system.doses_given(t, point[0], parameters, point[1]) if set(DOSES_GIVEN) & set(equations.counted) else {}
         )
-        totals = [
-            in_people(name, system.rate(flows[name])) if name in flows else given.get(name, jnp.zeros(system.shape))
-            for name in equations.counted
-        ]
+
+        def counted(key: str) -> PerGroup:
+            if (flow := flows.get(name := key.removeprefix(BACKWARDS))) is None:
+                return given.get(name, jnp.zeros(system.shape))
+            if name != key:
+                flow = replace(flow, rate=jnp.maximum(-dense(flow.rate, system.shape * (1 + flow.matrix)), 0))
+            return in_people(name, system.rate(flow))
+
+        totals = list(map(counted, equations.counted))
         # New infections take longest to compute, so the sums do not wait for them until the end.
         in_order = sorted(flows.values(), key=model.is_infection)
         return (balance(in_order, model.compartments, system.shape), remembered), totals

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     NO_CONVERGENCE = enum.auto()
     NOT_PROPORTIONAL = enum.auto()
     NEGATIVE_RATE = enum.auto()
+    UNSETTLED = enum.auto()
 
     @property
     def explanation(self) -> str:
@@ -54,6 +55,10 @@ _EXPLANATIONS = {
     ),
     Status.NEGATIVE_RATE: (
         "a flow's rate is negative, so it is not the rate of an event. Write it as two flows, one in each direction."
+    ),
+    Status.UNSETTLED: (
+        "without infection the model does not settle into a state that repeats with its seasons, as when a behaviour "
+        "or a population has a cycle of its own. Use simulate or sweep."
     ),
     Status.NO_CONVERGENCE: (
         "no periodic state without infection was found. Check that births and deaths let each population settle, or "

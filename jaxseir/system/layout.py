@@ -17,7 +17,7 @@ from jaxtyping import Bool
 from jaxseir.arrays import ArrayT, RowMask, Value, along_rows
 from jaxseir.models.fingerprint import lasting_fingerprint
 from jaxseir.models.model import Model
-from jaxseir.models.structure import Names, Structure, structure
+from jaxseir.models.structure import Names, Population, Structure, structure
 from jaxseir.models.transfers import Transfer
 
 #: A compartment's error is relative to its own size, but to no less than this share of those beside it.
@@ -102,6 +102,17 @@ class Layout:
         """The model's susceptibles, and those of each population of hosts that has none of them."""
         others = (each.susceptible for each in self.structure.populations if each.susceptible in self.hosts)
         return tuple(dict.fromkeys((*self.model.susceptibles, *others)))
+
+    @property
+    def populations_in_own_units(self) -> list[Population]:
+        """The populations that need not be of the size of the hosts: those that are not people or never infected."""
+        moved, model = {transfer.source for transfer in self.transfers}, self.model
+        return [
+            each
+            for each in self.structure.populations
+            if not {*moved, *self.hosts}.intersection(each.compartments)
+            and (each.susceptible in model.not_people or not set(model.infected).intersection(each.compartments))
+        ]
 
     @property
     def living_names(self) -> Names:

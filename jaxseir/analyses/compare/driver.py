@@ -13,6 +13,7 @@ from jaxseir.analyses.draws import Draws
 from jaxseir.analyses.prices import Prices
 from jaxseir.errors import InputError, InputWarning, suggest, within
 from jaxseir.models.transfers import CAMPAIGN_DOSES, DOSES_GIVEN, ROUTINE_DOSES
+from jaxseir.periodic.alternatives import warn_of_other_orbits
 from jaxseir.periodic.screening import prepare_r0, r0_of_each
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import rounds_between
@@ -20,6 +21,7 @@ from jaxseir.scenario.checks import check_tables
 from jaxseir.scenario.initial import warn_if_nobody_is_susceptible
 from jaxseir.scenario.scenario import is_periodic
 from jaxseir.solve.batches import run_together
+from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.system.alike import dated_alike
 from jaxseir.system.hosts import death_flows, warn_of_uncounted
 from jaxseir.system.pyramid import check_pyramid
@@ -77,6 +79,8 @@ def compare(
         name: _applied(begun, f'compare.options."{name}"{whence}', changes, years)
         for name, changes in asked.options.items()
     }
+    for name, each in zip(scenarios, dated_alike(list(scenarios.values()), years), strict=True):
+        warn_of_negative_flows(each, years, f" in option {name!r}")
     series = {
         "infections": list(System.of(scenario).host_infection_flows),
         "deaths": _death_flows(System.of(scenario), asked.deaths),
@@ -96,6 +100,8 @@ def compare(
                 f"{min(error, 1):.2g} of their mean. Rely on its totals at most."
             )
             warnings.warn(message, InputWarning, stacklevel=2)
+    for each in filter(is_periodic, scenarios.values()):
+        warn_of_other_orbits(each)
     check_pyramid(scenario, outcomes.final, "The run ends with")
     rounds = {name: rounds_between(each, each.start, each.start + years) for name, each in scenarios.items()}
     periodic = [is_periodic(each) for each in scenarios.values()]

@@ -26,6 +26,7 @@ from jaxseir.numerics.descent import Landscape
 from jaxseir.numerics.newton import Vector
 from jaxseir.numerics.sqp import Slopes
 from jaxseir.periodic import on_grid
+from jaxseir.periodic.forcing import row_units
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
 from jaxseir.scenario.scenario import repeats
@@ -138,14 +139,16 @@ def _exit_rates(scenario: Scenario) -> dict[str, np.ndarray]:
     """Estimate the fastest rate at which people leave each compartment, other than by infection."""
     model = scenario.model
     p = highest_values(scenario)
-    people = p["population"] / len(model.compartments)
+    system, units = System.of(scenario), row_units(scenario)
+    people = {name: unit * p["population"] / len(model.compartments) for name, unit in system.unpack(units).items()}
     found = {name: np.zeros(scenario.shape) for name in model.compartments}
-    flows = System.of(scenario).structure.flows
-    for name, rate in rates(model, dict.fromkeys(model.compartments, people), p).items():
+    flows = system.structure.flows
+    for name, rate in rates(model, people, p).items():
         if (source := flows[name].source) and not model.is_infection(flows[name]):
-            found[source] = found[source] + np.nan_to_num(np.abs(departures(replace(flows[name], rate=rate))) / people)
+            leaving = np.abs(departures(replace(flows[name], rate=rate)))
+            found[source] = found[source] + np.nan_to_num(leaving / people[source])
     if model.delay is not None:
-        found[str(System.of(scenario).structure.waiting)] = np.asarray(1 / p[model.delay.by])
+        found[str(system.structure.waiting)] = np.asarray(1 / p[model.delay.by])
     return found
 
 

@@ -14,6 +14,7 @@ from jaxseir.analyses.orbits.result import assemble
 from jaxseir.errors import InputError, InputWarning, within
 from jaxseir.scenario import Scenario, resolve, resolve_number
 from jaxseir.scenario.scenario import repeats
+from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.system.cutting import repeating
 from jaxseir.units import TIE
 
@@ -87,6 +88,8 @@ def orbits(
             f"model, past the limit of {MAX_UNKNOWNS:,}. Lower orbits.max_period, or use fewer groups."
         )
 
+    for end in (0.0, 1.0) if period_map.system.structure.signed else ():
+        warn_of_negative_flows(period_map.at(end), place=f" at {path} = {period_map.value(end):.10g}")
     if sweep is None:
         _check_own_start(period_map, period_map.position(at), options)
         period_map.held = starts.neutral_totals(period_map)

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from jaxseir.analyses.orbits.sections import ConsecutiveSections, Coordinates, Section
 from jaxseir.arrays import Rows, Scalar, along_rows
-from jaxseir.periodic.forcing import ForcingPeriod, reservoir_units
+from jaxseir.periodic.forcing import ForcingPeriod, row_units
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
 from jaxseir.schedules import highest
@@ -79,7 +79,7 @@ class PeriodMap:
         self.scenario, self.path, self.start, self.stop, self.tolerance = scenario, path, start, stop, tolerance
         self.system = System.of(scenario)
         self.infected = self.system.infected
-        self.coordinates = Coordinates(self.infected, reservoir_units(self.at(0.5)))
+        self.coordinates = Coordinates(self.infected, row_units(self.at(0.5)))
         self.held = np.zeros(len(self.system.totals.free), bool)
         self.rough = False
         # The kernel mixes the two ends, so one compilation serves every PATH.

@@ -12,6 +12,7 @@ from jaxseir.analyses.orbits.sections import NO_INFECTION, ConsecutiveSections, 
 from jaxseir.analyses.orbits.shooting import Lost, Orbit, along_path, correct
 from jaxseir.errors import ComputationError
 from jaxseir.periodic import disease_free
+from jaxseir.periodic.forcing import row_units
 from jaxseir.solve.status import Status
 from jaxseir.system.layout import TINY
 
@@ -104,7 +105,7 @@ def stable_disease_free(period_map: PeriodMap, section: Section, position: float
     if not found.ok:
         raise Lost(Status(int(found.status)).explanation.rstrip("."))
     shares = coordinates.decode(section, section[-1])
-    shares[rows] = found.x
+    shares[rows] = found.x * row_units(period_map.at(position))[rows]
     section = np.append(coordinates.encode(shares)[:-1], NO_INFECTION)
     for _ in range(20):  # The make-up of the trace settles by itself.
         after, steps_per_year = _advance(period_map, section, position, steps_per_year, np.inf)

@@ -21,6 +21,7 @@ from jaxseir.scenario.initial import warn_if_nobody_is_susceptible
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.integrate import State
 from jaxseir.solve.runs import accurate_run
+from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.solve.status import Status
 from jaxseir.system import troughs
 from jaxseir.system.cutting import Extent
@@ -78,6 +79,7 @@ def simulate(
     stops = _report_times(options) if times is None else _checked_times(times)
     check_tables(scenario, float(stops[-1]))
     warn_if_nobody_is_susceptible(scenario)
+    warn_of_negative_flows(scenario, float(stops[-1]), solver=options.solver)
     tolerance = options.tolerance or _usual_tolerance(options.solver)
     extent = Extent.of(scenario, float(stops[-1]))
     return trajectory(without_settings(scenario), stops, np.asarray(tolerance), extent, options.solver)

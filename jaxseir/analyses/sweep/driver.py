@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
@@ -9,11 +10,13 @@ from typing import TYPE_CHECKING
 from jaxseir.analyses.blocks.crew import Crew
 from jaxseir.analyses.blocks.store import model_key, open_store, work_key
 from jaxseir.analyses.sweep import workers
-from jaxseir.analyses.sweep.grid import make_grid
+from jaxseir.analyses.sweep.grid import Grid, make_grid
 from jaxseir.analyses.sweep.options import SweepOptions
 from jaxseir.analyses.sweep.tuning import Tuning, gpu_width
+from jaxseir.periodic.alternatives import warn_of_other_orbits
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import repeats
+from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.system.system import System
 
 if TYPE_CHECKING:
@@ -70,6 +73,7 @@ def sweep(
     options = SweepOptions.of(SweepOptions.asked(scenario, locals()))
     repeats(scenario)  # This refuses a scenario that is not periodic.
     grid = make_grid(scenario, options.vary, options.starts)
+    _check_corners(grid)
     options = dataclasses.replace(options, vary={})  # The grid holds it now, and need not travel with each job.
     crew = Crew(device, client, gpu_width(grid))
     tuning = Tuning.of(grid, options, crew.platform, crew.size)
@@ -100,3 +104,15 @@ def sweep(
 
         result = assemble(grid, options, [runs for _, runs in blocks], store, size)
     return result.assign_attrs(device=crew.description, resumed=resumed)
+
+
+def _check_corners(grid: Grid) -> None:
+    """Warn of negative flows at the ends of the ranges, and of an r0 that depends on the initial state."""
+    found = System.of(grid.scenario).structure
+    if not (found.signed or found.feedback):
+        return
+    warn_of_other_orbits(grid.scenario)
+    for values in itertools.product(*(sorted({axis.min(), axis.max()}) for axis in grid.axes.values())):
+        corner = dict(zip(grid.axes, values, strict=True))
+        place = " at " + ", ".join(f"{path} = {value:.10g}" for path, value in corner.items())
+        warn_of_negative_flows(grid.scenario.set(corner), place=place)

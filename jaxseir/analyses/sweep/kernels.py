@@ -103,11 +103,12 @@ def prepare(
     def one(values: dict[str, Scalar], factors: Array) -> tuple[ForcingPeriod, Array, Scalar, Array, Cut | None]:
         point = scenario.set(values)
         period, _ = ForcingPeriod.of(point, tolerance)
-        uninfected = jnp.zeros(system.size).at[system.rows(system.uninfected_names)].set(period.all_susceptible)
+        people = system.pack(Linearised(system).in_people(period.start, period).values())
+        uninfected = jnp.zeros(system.size).at[system.rows(system.uninfected_names)].set(people)
 
         def inspect(segment: Segment) -> tuple[Scalar, Bool[Array, ""]]:
             parameters = period.timeline.with_constants(segment).parameters
-            fastest = system.fastest_exit(segment.middle, uninfected * period.population, parameters)
+            fastest = system.fastest_exit(segment.middle, uninfected, parameters)
             return fastest, system.has_imports(segment.middle, parameters) & (segment.length > 0)
 
         exits, imports = jax.vmap(inspect)(period.timeline.segments)
@@ -161,9 +162,8 @@ def thresholds(linear: Linearised, period: ForcingPeriod, infected: LaneMask) ->
     roots = find_all(linear, accurate, skip_above=jnp.where(infected, _CLEARLY_INVADES, jnp.inf))
     found = lanes.across(functools.partial(measure, linear, with_doses=False))(roots, period)
     log_multiplier = jnp.where(infected & (found.r0 > 1), jnp.inf, found.log_floquet_multiplier)
-    return LaneThresholds(
-        found.r0, found.r0_sup, log_multiplier, roots.orbit.x * period.population, roots.orbit.jacobian
-    )
+    orbit = linear.system.pack(linear.in_people(roots.orbit.x, period).values())
+    return LaneThresholds(found.r0, found.r0_sup, log_multiplier, orbit, roots.orbit.jacobian)
 
 
 class _Advancing(NamedTuple):

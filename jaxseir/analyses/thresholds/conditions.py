@@ -19,7 +19,8 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxseir.arrays import HostRows, RowMask, Rows, Scalar, Value
-from jaxseir.periodic.forcing import reservoir_units
+from jaxseir.periodic.alternatives import other_orbits
+from jaxseir.periodic.forcing import row_units
 from jaxseir.periodic.thresholds import solved
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.checks import highest_values
@@ -68,9 +69,12 @@ class _Breaches(NamedTuple):
 def broken_condition(scenario: Scenario) -> str | None:
     """Say which condition the model breaks at these values, or return None if the test finds no breach."""
     scenario = replaced(without_imports(scenario), start=0.0)
+    if any(each.stable for each in other_orbits(scenario)):
+        return "other starts lead to another state without infection, which has thresholds of its own"
     system, period = System.of(scenario), float(scenario.forcing_period)
     orbit = np.zeros(system.size)
     orbit[system.rows(system.uninfected_names)] = solved(scenario).roots.orbit.x * np.sum(scenario.get("population"))
+    orbit *= row_units(scenario)
     probes = _probes(scenario, system, orbit)
     steps_per_year = float(_steps_needed(system, probes.starts, highest_values(scenario), longest_step(scenario)))
     years = period * math.ceil(min(_YEARS, _MOST_STEPS / steps_per_year) / period)
@@ -112,7 +116,7 @@ def _probes(scenario: Scenario, system: System, orbit: Float[np.ndarray, " row"]
         random.exponential(size=shape) * ~infectable * np.where(infected, 10 ** random.uniform(-3, 1, _OUTBREAKS), 1)
     )
     reservoirs = system.rows(system.structure.reservoirs)[:, None]
-    weights = np.where(reservoirs, weights * reservoir_units(scenario)[:, None] * orbit.sum() / 10, weights)
+    weights = np.where(reservoirs, weights * row_units(scenario)[:, None] * orbit.sum() / 10, weights)
     return _Probes(starts, (1 - size * random.random(shape)) * infectable, weights * ~system.tallies[:, None])
 
 

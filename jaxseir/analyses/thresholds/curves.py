@@ -10,12 +10,12 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxseir.analyses.glossary import Glossary, long_name, with_long_names
-from jaxseir.analyses.thresholds.outbreak import PARTS, by_segment, of_any_group
+from jaxseir.analyses.thresholds.outbreak import PARTS, by_segment, of_any_group, warn_of_units
 from jaxseir.arrays import PerLane, Rows, Value
 from jaxseir.errors import ComputationError
 from jaxseir.periodic.bounds import BoundsEquations
 from jaxseir.periodic.branching import why_undefined
-from jaxseir.periodic.disease_free import DiseaseFreeEquations
+from jaxseir.periodic.disease_free import DiseaseFreeEquations, Means
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.thresholds import Roots, Solved, check_orbit, from_roots, solved
@@ -65,7 +65,8 @@ def curves(scenario: Scenario, *, with_outbreaks: bool = False) -> "xarray.Datas
     starts, lengths, sides = jax.device_get(_curves(scenario, roots, tolerance))
     if with_outbreaks and not why_undefined(Linearised.of(scenario)):
         chances = np.zeros((len(starts), 2, *scenario.shape))
-        if numbers.r0 > 1:
+        if numbers.r0 > 1 or numbers.log_floquet_multiplier + _growth(found) > 0:
+            warn_of_units(scenario)
             chances = np.asarray(by_segment(scenario, roots, tolerance, np.zeros(0))[0])
         sides["outbreak_probability"] = of_any_group(scenario, chances)
         sides |= {"outbreak_probability_by_group": chances} if scenario.groups else {}
@@ -107,6 +108,11 @@ def curves(scenario: Scenario, *, with_outbreaks: bool = False) -> "xarray.Datas
     return with_long_names(result).assign_attrs(kind="thresholds")
 
 
+def _growth(found: Solved) -> float:
+    """Return the logarithm of the factor by which the population grows in one forcing period."""
+    return float(Means(*np.asarray(found.roots.orbit.outputs)).growth * found.scenario.forcing_period)
+
+
 def prepare(shapes: Solved) -> None:
     """Get the program of `threshold_curves` ready in the background."""
     _curves.prepare(*shapes)
@@ -128,7 +134,7 @@ def _curves(
 
     def describe(t: PerLane, y: Rows, segment: Segment) -> dict[str, Array]:
         shares, filled = linear.shares(y), timeline.with_constants(segment)
-        found = {name: share * period.population for name, share in shares.items()} | present(t, segment.parameters)
+        found = linear.in_people(y, period) | present(t, segment.parameters)
         hosts = [shares[name] for name in linear.system.hosts if name in shares]
         found["s_t"] = linear.susceptible(y) / lanes.add_up(hosts)
         if roots.z is not None:

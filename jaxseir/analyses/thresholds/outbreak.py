@@ -1,6 +1,7 @@
 """`outbreak_probability`: the chance that one imported case starts an outbreak, by the date on which it arrives."""
 
 import functools
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxseir.arrays import Value, traced
 from jaxseir.dates import undated
-from jaxseir.errors import InputError
+from jaxseir.errors import InputError, InputWarning
 from jaxseir.periodic import branching, disease_free
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
@@ -29,8 +30,8 @@ def outbreak_probability(scenario: Scenario, times: object) -> Float[Array, " *t
 
     The case is newly infected, and arrives in a population that has settled without infection under the scenario's
     births and vaccination. An outbreak is a chain of infection that does not die out while cases are still few, so the
-    probability is 0 if r0 is at most 1. With groups, it is averaged over them in proportion to their `population`. The
-    function is pure, so it works under `jit`, `vmap` and `grad`.
+    probability is 0 if r0 is at most 1, unless the population grows. With groups, it is averaged over them in
+    proportion to their `population`. The function is pure, so it works under `jit`, `vmap` and `grad`.
 
     Args:
         scenario: A periodic scenario.
@@ -44,10 +45,21 @@ def outbreak_probability(scenario: Scenario, times: object) -> Float[Array, " *t
     """
     if reason := branching.why_undefined(Linearised.of(scenario)):
         raise InputError(f"Model {scenario.model.name!r} has no outbreak probability: {reason}.")
+    warn_of_units(scenario)
     at = quantity(undated(times), "time", "times")
     found = solved(scenario, multiplier=False)
     chances, ends = by_segment(*found, (jnp if traced(at) else np).ravel(at))
     return jnp.reshape(of_any_group(scenario, chances[ends, 1]), at.shape)
+
+
+def warn_of_units(scenario: Scenario) -> None:
+    """Warn if the infected include a compartment that need not be counted in individuals."""
+    if names := [name for name in scenario.model.not_people if name in scenario.model.infected]:
+        message = (
+            f"The outbreak probability takes one unit of {' and '.join(names)} for one individual, which it need not "
+            "be for what is not_people. Count it in the same unit as the population, or the probability is wrong."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def mean_outbreak_probability(scenario: Scenario) -> float:
@@ -84,9 +96,11 @@ def by_segment(
         return branching.Arguments(x, period, given.roots.orbit.steps_per_year), ends[PARTS - 1 :]
 
     arguments, ends = laid_out(*lax.stop_gradient((Solved(scenario, roots, tolerance), times)))
-    transmits = disease_free.Means(*roots.orbit.outputs).infections > 0
+    means = disease_free.Means(*roots.orbit.outputs)
+    # r0 is of shares. In a population that grows, the number of cases can rise while their share falls.
+    transmits, may_invade = means.infections > 0, (roots.r0.x[0] > 0) | (means.growth > 1e-9)
     steps = jnp.maximum(roots.r0.steps_per_year, PARTS / arguments.period.length)
-    inputs = lanes.one_lane((arguments, steps, transmits & roots.r0.ok & (roots.r0.x[0] > 0)))
+    inputs = lanes.one_lane((arguments, steps, transmits & roots.r0.ok & may_invade))
     root = lanes.first_lane(branching.find(linear, *inputs))
     root = root._replace(status=root.status + roots.orbit.status + roots.r0.status * transmits)
 

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from jaxseir.arrays import Scalar, Value
 from jaxseir.models.model import balance
 from jaxseir.periodic import monodromy
-from jaxseir.periodic.forcing import reservoir_units
+from jaxseir.periodic.forcing import row_units
 from jaxseir.scenario import Scenario
 from jaxseir.system.fractions import growth_rates
 from jaxseir.system.layout import Totals
@@ -51,7 +51,7 @@ class SteadyEquations:
     def __init__(self, scenario: Scenario) -> None:
         self.system, imports = System.of(scenario), scenario.model.import_parameters
         self.population = float(np.sum(scenario.parameters["population"]))
-        self.scale = self.population * reservoir_units(scenario)
+        self.scale = self.population * row_units(scenario)
         parameters = {name: value * (name not in imports) for name, value in scenario.parameters.items()}
         self._values = _Values(parameters, self.scale)
 
