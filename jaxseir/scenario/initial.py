@@ -1,8 +1,8 @@
 """The initial state: what the user gave, and the rest of the population.
 
 `population` counts everyone in the initial state, if they all fit within it. If they do not, and the model has several
-populations, it counts only that of the susceptibles, and each other population is as large as [initial] makes it.
-What is not people is never counted.
+populations, it counts only the hosts, or failing that the population of the first susceptibles. Each other population is
+as large as [initial] makes it. What is not people is never counted.
 """
 
 import warnings
@@ -30,9 +30,13 @@ _NOT_IMMUNE = ("d", "dead", "deaths", "deceased", "c", "cases", "cumulative")
 
 
 class _Census(NamedTuple):
-    """The compartments of the susceptibles' population with the tallies of its members, and those of all others."""
+    """The compartments of the susceptibles' population with the tallies of its members, and those of all others.
+
+    `other_hosts` are those of the others that are hosts too, such as men beside women.
+    """
 
     own: list[str]
+    other_hosts: list[str]
     others: list[str]
 
     @classmethod
@@ -44,7 +48,7 @@ class _Census(NamedTuple):
             name for name in found.tallies if (name in fed and name not in model.tallies) or name == model.immune
         ]
         others = [name for each in rest for name in each.compartments if name not in found.not_people]
-        return cls([*first.compartments, *tallies], others)
+        return cls([*first.compartments, *tallies], [name for name in others if name in found.hosts], others)
 
 
 def initial_values(model: Model, given: Mapping[str, object], shape: tuple[int, ...]) -> dict[str, Value]:
@@ -64,8 +68,9 @@ def unassigned(scenario: "Scenario") -> Value:
     rest = population - _given(scenario, census.own)
     if not census.others:
         return rest
-    others = _given(scenario, census.others)
-    return rest - others * (others <= rest + _ROUNDING * population).all()
+    hosts, others = _given(scenario, census.other_hosts), _given(scenario, census.others)
+    hosts_fit, others_fit = ((each <= rest + _ROUNDING * population).all() for each in (hosts, others))
+    return rest - hosts * hosts_fit - (others - hosts) * others_fit
 
 
 def fits_population(scenario: "Scenario") -> Value:
@@ -200,5 +205,5 @@ def _given(scenario: "Scenario", names: Iterable[str]) -> Value:
 def _counted(scenario: "Scenario") -> list[str]:
     """Name the compartments that `population` counts."""
     census, population = _Census.of(scenario), scenario.parameters["population"]
-    everyone = [*census.own, *census.others]
-    return everyone if np.all(_given(scenario, everyone) <= population * (1 + _ROUNDING)) else census.own
+    wider = ([*census.own, *others] for others in (census.others, census.other_hosts))
+    return next((each for each in wider if np.all(_given(scenario, each) <= population * (1 + _ROUNDING))), census.own)
