@@ -81,6 +81,9 @@ class Describer:
             return name
         if isinstance(value, (*PLAIN_DATA, enum.Enum)):
             return f"{name}:{value!r}"
+        if isinstance(value, jax.core.Tracer):  # A function that is called within a trace may close over one.
+            self.complete = False
+            return "?"
         if isinstance(value, np.ndarray | np.generic | jax.Array):
             return f"{name}:{_array_text(value)}"
         if isinstance(value, _HoldsModel) and id(value.model) not in self._texts:

@@ -86,7 +86,8 @@ class Jitted(Generic[Held]):
 
 def _is_unchanged(foreign: Foreign) -> bool:
     """Note a use of a model or a function. If it has changed, refuse the model, or drop the function's programs."""
-    _, before = _recent.get(foreign.key, (None, None))
+    with _bookkeeping:
+        _, before = _recent.get(foreign.key, (None, None))
     changed = (now := snapshot(foreign.value)) != before
     if changed and foreign.check is not None:
         foreign.check()

@@ -1,6 +1,7 @@
 """Whatever decides a model's numbers is in its key, so that no program, checkpoint or worker is another model's."""
 
 import dataclasses
+import functools
 import sys
 
 import jax
@@ -139,6 +140,11 @@ def test_a_scenario_whose_model_has_changed_is_refused():
     for duration in (1, 2):
         with pytest.raises(js.InputError, match=r"no longer computes what it did.*Make the scenario again"):
             js.simulate(scenario, duration=duration)
+
+
+def test_a_static_function_may_close_over_a_traced_value():
+    apply = compiled(lambda function, x: function(x), static=(0,))
+    assert jax.grad(lambda k: apply(functools.partial(jnp.multiply, k), 3.0))(2.0) == 3
 
 
 def test_a_users_function_follows_the_variables_that_it_reads():
