@@ -4,7 +4,8 @@ import datetime
 import math
 import re
 from collections.abc import Mapping
-from numbers import Rational, Real
+from fractions import Fraction
+from numbers import Real
 from typing import Any, Literal
 
 import jax
@@ -147,7 +148,7 @@ def unit_label(unit: Unit) -> str:
 
 def _is_vast(value: object) -> bool:
     """Return whether a value is an integer or a ratio that a float may not hold, and that Python may not print."""
-    return isinstance(value, Rational) and abs(value) > LARGEST
+    return isinstance(value, int | Fraction) and abs(value) > LARGEST
 
 
 def _magnitude(value: Any) -> str:  # noqa: ANN401 (it is any number that `_is_vast`)

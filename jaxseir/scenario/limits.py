@@ -16,7 +16,7 @@ from jaxseir.errors import InputError
 from jaxseir.models.structure import Names, structure
 from jaxseir.models.survey import rates
 from jaxseir.scenario.checks import highest_values
-from jaxseir.schedules import Schedule, highest
+from jaxseir.schedules import Given, Schedule, highest
 from jaxseir.units import MOST_PEOPLE, SHORTEST_STAY, check_range, check_time, shown
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ def check_speed(scenario: "Scenario") -> None:
         )
 
 
-def is_far(before: object, after: object) -> bool:
+def is_far(before: Given, after: Given) -> bool:
     """Return whether a parameter has changed a thousandfold. Only such a change is worth the time of `check_speed`."""
     if traced((before, after)) or not isinstance(after, np.ndarray | Schedule):
         return False

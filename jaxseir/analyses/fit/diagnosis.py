@@ -14,7 +14,10 @@ from jaxseir.analyses.fit.search import Found
 from jaxseir.analyses.fit.space import Space
 from jaxseir.analyses.fit.uncertainty import spans_a_decade
 from jaxseir.analyses.fit.widening import Scatter
+from jaxseir.scenario import resolve
+from jaxseir.scenario.paths import with_element
 from jaxseir.summaries import Summary
+from jaxseir.system.system import System
 from jaxseir.words import listed
 
 #: Values lie on one ridge if they are so correlated and one is not identified, or more so and one is merely wide.
@@ -133,10 +136,35 @@ def of_scatter(evidence: Evidence, scatters: Sequence[Scatter], widening: float)
     return notes
 
 
-def of_series(evidence: Evidence, mean: np.ndarray) -> list[str]:
+def of_series(evidence: Evidence, u: np.ndarray, mean: np.ndarray) -> list[str]:
     """Say where a deterministic model does not describe a series. `mean` covers every row."""
     pairs = zip(evidence.series, evidence.slices, strict=True)
-    return [_whose(data) + note for data, rows in pairs for note in _of_one(data, mean[rows][data.fitted])]
+    return of_size(evidence, u, mean) or [
+        _whose(data) + note for data, rows in pairs for note in _of_one(data, mean[rows][data.fitted])
+    ]
+
+
+def of_size(evidence: Evidence, u: np.ndarray, mean: np.ndarray) -> list[str]:
+    """Say which series count more people than the fitted model has. `mean` covers every row."""
+    rows, values, notes = iter(evidence.slices), evidence.space.values(u), []
+    for site in evidence.sites:
+        system, given = System.of(site.scenario), site.space.by_path(values[list(site.columns)])
+        people = site.scenario.parameters["population"]
+        for text, value in given.items():
+            if (path := resolve(site.scenario, text)).head == "population":
+                people = with_element(people, path, value)
+        flows, population = system.structure.flows, float(np.sum(people))
+        for data, own in zip(site.series, rows, strict=False):
+            places = [flows[name].source if data.observed.incidence else name for name in data.observed.names]
+            both, adds = np.array([data.count, mean[own]])[:, data.fitted], data.observed.incidence
+            (count, fitted), words = (both.sum(axis=1), "add up to") if adds else (both.max(axis=1), "reach")
+            if data.tested is None and set(places) <= set(system.hosts) and count > max(population, 1.5 * fitted):
+                notes.append(
+                    f"{_whose(data)}The counts {words} {count:,.10g}, but the population is only {population:,.10g}, "
+                    "and the model falls far short of them. Check population, and give it and [initial] in people. Do "
+                    "not rely on the estimates."
+                )
+    return notes
 
 
 def _of_one(data: Observations, mean: np.ndarray) -> list[str]:
@@ -144,7 +172,15 @@ def _of_one(data: Observations, mean: np.ndarray) -> list[str]:
     if data.tested is not None:
         return notes
     if data.family.name != "least_squares":
-        if missed := int(np.sum((y > 0) & (mean < 1e-3))):
+        # A row before the model's first case is no fade-out.
+        early = np.cumsum(mean >= 1e-3) == 0
+        if (unmatched := (y > 0) & (mean < 1e-3) & early).any():
+            notes.append(
+                f"The model has next to no {listed(data.observed.names)} in {unmatched.sum()} row(s) that have some, "
+                f"from {data.labels[data.fitted[np.argmax(unmatched)]]}, before it first has any. Start it with some "
+                "by freeing its initial state, set fit.start earlier, or leave those rows out with `first`."
+            )
+        if missed := int(np.sum((y > 0) & (mean < 1e-3) & ~early)):
             notes.append(
                 f"The model expects under 0.001 cases in {missed} rows that have some: infection dies out in it, but "
                 "not in the data. Free imports, or fit a shorter series."
@@ -162,7 +198,7 @@ def _of_one(data: Observations, mean: np.ndarray) -> list[str]:
         and np.sum((y - mean) ** 2) > np.sum((y - rival) ** 2)
     ):
         notes.append(
-            f"The fit is further from the data than their {name} is: this model, within these bounds, does not "
+            f"The fit is further from the data than their {name} is: this model, with these values free, does not "
             "describe them. Do not rely on the estimates."
         )
     return notes

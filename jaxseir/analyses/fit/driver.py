@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxseir.analyses.blocks.journal import open_journal
 from jaxseir.analyses.blocks.store import digest, model_key, work_key
+from jaxseir.analyses.fit.causes import check_solvable
 from jaxseir.analyses.fit.estimate import estimate
 from jaxseir.analyses.fit.evidence import Evidence
 from jaxseir.analyses.fit.filtering import of_one_filter
@@ -85,6 +86,7 @@ def fit(
     evidence = gathered(recorded, sections(scenario, asked, data, checked), checked, frees=True)
     profile = _profiled(evidence, checked.profile)
     priors = Priors.of(evidence.space, checked.priors)
+    check_solvable(evidence)
 
     def report(share: float) -> None:
         if progress is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxseir.analyses.blocks.journal import Journal
 from jaxseir.analyses.fit import diagnosis, forecast, posterior, uncertainty
+from jaxseir.analyses.fit.causes import why_unsolved
 from jaxseir.analyses.fit.derived import ByDeltaMethod, ByDraws, ByProfile, Limits
 from jaxseir.analyses.fit.findings import Findings, profile_curves
 from jaxseir.analyses.fit.objective import Objective
@@ -92,7 +93,7 @@ def estimate(
         "autocorrelation": max(scatter.lag for scatter in scatters if scatter.rows == max(s.rows for s in scatters)),
         "interval_widening": max(scatter.widening for scatter in scatters),
     }
-    doubts = diagnosis.of_search(found, peak.error) + diagnosis.of_series(evidence, peak.mean)
+    doubts = diagnosis.of_series(evidence, peak.u, peak.mean) + diagnosis.of_search(found, peak.error)
     remarks = diagnosis.of_scatter(evidence, scatters, spread.widening)
     if spread.widening == 1:  # The intervals do not allow for the scatter, so it casts doubt on them.
         doubts, remarks = doubts + remarks, []
@@ -228,5 +229,6 @@ def _accurately(objective: Objective, u: np.ndarray) -> _Best:
         totals.append(float(objective.total(u, true[objective.counts.rows])))
     objective.refinement = refine
     if not np.isfinite(true).all():
-        raise ComputationError("The fitted model cannot be solved to the end of the data. Narrow the bounds.")
+        cause = why_unsolved(evidence, u, objective.steps_per_year)
+        raise ComputationError(f"The fitted model cannot be solved to the end of the data. {cause}")
     return _Best(u, evidence.scale_and_k(u)[0] * true, totals[1], abs(totals[1] - totals[0]))

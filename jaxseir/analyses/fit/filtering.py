@@ -97,4 +97,8 @@ def describe_unexplained(evidence: Evidence, rows: Int[np.ndarray, " row"]) -> s
 
 
 def describe_failures(status: int) -> str:
-    return f"Some particles failed, and were given no weight: {Status(status).explanation}"
+    cause = {  # The usual words for these two are about a delay and about solvers, which a filter does not have.
+        Status.NEGATIVE_START: "their initial state holds more people than the population. Lower it, or its bounds.",
+        Status.TOO_FAST: "a rate is too fast for the steps. Check its units, or set chance.step.",
+    }.get(Status(status), Status(status).explanation)
+    return f"Some particles failed, and were given no weight: {cause}"

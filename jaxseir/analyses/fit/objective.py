@@ -139,6 +139,11 @@ class Objective:
         return self.refinement * max(each.total for each in self._steps)
 
     @property
+    def steps_per_year(self) -> float:
+        """About how many steps a year takes, at the site that takes fewest."""
+        return self.refinement * min(each.total / float(each.timetable.stops[-1]) for each in self._steps)
+
+    @property
     def cost(self) -> int:
         """The work of a whole trajectory at every site."""
         return self.refinement * sum(each.total * each.cost for each in self._steps)

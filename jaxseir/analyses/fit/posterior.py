@@ -123,7 +123,11 @@ def _starts(about: Callable[..., Quadratic], modes: Points, options: FitOptions)
             slope = 1 / (inner := np.clip(modes[0], margin, 1 - margin)) / (1 - inner)
             return special.logit(u), covariance * np.outer(slope, slope)
         moves[far] /= 2
-    raise ComputationError("The posterior is 0 beside the estimates, so no chain can start. Narrow the bounds.")
+    raise ComputationError(
+        "The posterior is 0 or falls off a cliff beside the estimates, so no chain can start. Check that each prior "
+        "allows its estimate. If they do, the model fails there or is chaotic: fit without a posterior, and read "
+        "its notes."
+    )
 
 
 def diagnosed(posterior: Posterior, space: Space) -> tuple[Summary, list[str]]:

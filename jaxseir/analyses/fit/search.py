@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxseir.analyses.fit.causes import MAX_STEPS, why_unsolved
 from jaxseir.analyses.fit.objective import Objective
 from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.errors import ComputationError
@@ -22,7 +23,6 @@ from jaxseir.xla import on_every_core
 AGREEMENT = 0.5
 #: Starts that must agree before the search ends early.
 ENOUGH = 10
-MAX_STEPS = 400_000
 #: The most starts in a round, and the fewest and the most rounds.
 _ROUND, _LEAST_ROUNDS, _MOST_ROUNDS = 96, 2, 8
 #: The random points among which a start of the second kind is the best.
@@ -106,10 +106,8 @@ def _in_rounds(
         for u, reached in _climb(objective, random, counts, None if len(ends) else guess):
             points, values, ends = np.vstack([points, u]), np.append(values, reached), np.append(ends, reached)
         if not np.isfinite(values).any():
-            raise ComputationError(
-                f"The model could not be solved from any of {len(ends)} starts. Narrow the bounds under [fit.free] to "
-                "rates that are slower and initial states that fit the population."
-            )
+            cause = why_unsolved(objective.evidence, guess @ objective.basis, objective.steps_per_year)
+            raise ComputationError(f"The model could not be solved from any of {len(ends)} starts. {cause}")
         for hops in filter(None, (count // 5 for count in counts)):
             u, reached = _hop(objective, random, points, values, hops)
             points, values = np.vstack([points, u]), np.append(values, reached)
@@ -235,10 +233,8 @@ def _settle(objective: Objective, u: Points, options: FitOptions) -> tuple[np.nd
     while True:
         u, values = levenberg_marquardt(objective.about, u, steps=15, gain=1e-3)
         if not np.isfinite(values).any():
-            raise ComputationError(
-                "The best fit was an artefact of the search's steps, and cannot be solved with shorter ones. "
-                "Narrow the bounds under [fit.free]."
-            )
+            cause = why_unsolved(objective.evidence, u[0], objective.steps_per_year)
+            raise ComputationError(f"The best fit on the search's long steps fails on shorter ones. {cause}")
         best = u[[np.argmax(values)]]
         coarse = objective.links(best)
         objective.refinement *= 2

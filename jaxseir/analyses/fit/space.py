@@ -17,7 +17,7 @@ from jaxseir.scenario.paths import flattened, indexed, with_element
 from jaxseir.scenario.scenario import replaced
 from jaxseir.schedules import Schedule
 from jaxseir.system.system import System
-from jaxseir.units import Unit, quantity
+from jaxseir.units import MOST_PEOPLE, SMALLEST, Unit, check_range, quantity
 
 #: Values of the observation process, which are no part of a scenario.
 OBSERVATION: dict[str, Unit] = {"reporting": "fraction", "dispersion": "number"}
@@ -180,6 +180,8 @@ def _free(scenario: Scenario, path: str, pair: object, section: str) -> Free:
     low, high = map(float, bounds)
     if path == "dispersion" and low == 0:
         raise InputError(f"{place} = {pair!r}. Give a lower bound above 0.")
+    if 0 < low < SMALLEST:
+        raise InputError(f"{place} = {pair!r} begins below the limit of {SMALLEST:g} for any value. Give more, or 0.")
     if path in OBSERVATION:
         return Free(path, shape, unit, low, high, 0.0 if low else high / 1e4)
     resolved = resolve(scenario, path)
@@ -188,6 +190,8 @@ def _free(scenario: Scenario, path: str, pair: object, section: str) -> Free:
             with within(f"{place} = {pair!r} reaches a value that is not allowed"):
                 # Each bound alone must be valid, but dates are valid only in relation to one another.
                 scenario.set({} if resolved.is_holiday else {path: np.full(shape, bound)})
+    elif resolved.key not in System.of(scenario).structure.not_people:
+        check_range(high, f"The upper bound of {place}", 0, MOST_PEOPLE, "people", "Give a bound near the population.")
     if unit == "people":
         return Free(path, shape, unit, low, high, 0.0 if low else min(0.1, high / 1e3))
     even = low == 0 or unit == "fraction" or resolved.is_date or resolved.is_holiday

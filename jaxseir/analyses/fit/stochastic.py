@@ -10,7 +10,8 @@ import numpy as np
 from scipy import special
 
 from jaxseir.analyses.blocks.journal import Journal
-from jaxseir.analyses.fit import filtering, forecast, surface
+from jaxseir.analyses.fit import diagnosis, filtering, forecast, surface
+from jaxseir.analyses.fit.causes import name_failing_flows
 from jaxseir.analyses.fit.derived import ByDeltaMethod
 from jaxseir.analyses.fit.evidence import Evidence
 from jaxseir.analyses.fit.findings import Findings, profile_curves
@@ -21,10 +22,14 @@ from jaxseir.analyses.fit.particles import Filtered
 from jaxseir.analyses.fit.sampling import normal_draws
 from jaxseir.analyses.fit.search import rough_optimum
 from jaxseir.analyses.fit.space import Free
-from jaxseir.errors import ComputationError
+from jaxseir.errors import ComputationError, InputError
 from jaxseir.numerics.descent import Points
 from jaxseir.scenario import resolve
+from jaxseir.scenario.scenario import replaced
 from jaxseir.solve.process import why_failed
+from jaxseir.solve.status import Status
+from jaxseir.system.system import System
+from jaxseir.units import DAYS_PER_YEAR
 
 #: The swarms of the first half of the passes unless `starts` is given, and those of the second half.
 _SWARMS, _FINALISTS = 4, 2
@@ -40,6 +45,8 @@ _WITH_A_STATE, _FOR_A_STATE = 100, 250
 _AGREEMENT = 3.0
 #: A density of the user's own has no deterministic form, so the start is that of a negative binomial with this k.
 _ROUGH_DISPERSION = 10.0
+#: The failed particles in which a flow that is not a number is looked for.
+_EXAMINED = 10
 
 
 class _Start(NamedTuple):
@@ -73,14 +80,7 @@ def estimate_by_chance(
             crowd, going = crowd[best], going[best]
     ends = filters.log_likelihoods(np.repeat(places, 2, axis=0)).sum(axis=1).reshape(swarms, 2).max(axis=1)
     if not np.isfinite(ends).any():
-        found = next(each for each in filters.at_each(start[None])[0] if not np.isfinite(each.log_likelihoods.sum()))
-        cause = "the likelihood gives no number, or 0, for every particle. Check fit.likelihood."
-        cause = (
-            why_failed(evidence.sites[0].scenario, int(found.status), np.asarray(found.last)[:, 0])
-            if found.status
-            else cause
-        )
-        raise ComputationError(f"No filter could be run to the end of the data: {cause}")
+        raise ComputationError(f"No filter could be run to the end of the data: {_why_stopped(filters, places[0])}")
 
     shape = surface.peak(filters, places[np.argmax(ends)], options.seed)
     u, spread, limits = shape.u, shape.spread, shape.spread.intervals(shape.u)
@@ -113,7 +113,8 @@ def estimate_by_chance(
         "starts": swarms,
         "agreeing_starts": int(np.sum(ends > ends.max() - _AGREEMENT - 2 * noise)),
     }
-    doubts = [filtering.describe_unexplained(evidence, unexplained)] * bool(len(unexplained))
+    doubts = diagnosis.of_size(evidence, u, rows["fitted"])
+    doubts += [filtering.describe_unexplained(evidence, unexplained)] * bool(len(unexplained) and not doubts)
     doubts += _doubts(noise, max(ends.max() - log_likelihood - 2 * noise, shape.shortfall), last)
     if "rough" in methods:
         doubts.append(
@@ -141,6 +142,24 @@ def estimate_by_chance(
             **profile_curves(space, profiles),
         },
     )
+
+
+def _why_stopped(filters: Filters, u: np.ndarray) -> str:
+    """Say why a filter at the point `u` finds no likelihood."""
+    for site, found in zip(filters.evidence.sites, filters.at_each(u[None])[0], strict=True):
+        if found.status and not np.isfinite(found.log_likelihoods.sum()):
+            try:
+                scenario = site.at(filters.evidence.space.values(u))
+            except InputError as error:
+                return str(error)
+            if found.status != Status.NOT_FINITE:
+                return why_failed(scenario, int(found.status), np.asarray(found.last)[:, 0])
+            # A particle that fails stays where it was before its last step.
+            states = (System.of(scenario).unpack(y) for y in np.asarray(found.last).T[:_EXAMINED])
+            last = (replaced(scenario, initial=state, exact_start=True) for state in states)
+            flows = next(filter(None, (name_failing_flows(each, 1 / DAYS_PER_YEAR) for each in last)), "")
+            return Status.NOT_FINITE.explanation + flows
+    return "the likelihood gives no number, or 0, for every particle. Check fit.likelihood, and any output observed."
 
 
 def _deterministic(evidence: Evidence, seed: int) -> np.ndarray:

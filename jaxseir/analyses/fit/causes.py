@@ -1,0 +1,165 @@
+"""Why a fit cannot be made.
+
+A search only learns that a point has no likelihood. So the model is solved again at one such point, under error
+control, to find the cause.
+"""
+
+import warnings
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxseir.analyses.fit.evidence import Evidence, Site
+from jaxseir.analyses.fit.observations import Observations
+from jaxseir.analyses.simulate.driver import simulate
+from jaxseir.analyses.simulate.result import Trajectory
+from jaxseir.arrays import Value
+from jaxseir.errors import InputError, InputWarning
+from jaxseir.models.model import balance
+from jaxseir.models.survey import rates
+from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.checks import highest_values
+from jaxseir.scenario.limits import cause_of_speed, check_motion, fastest_exit
+from jaxseir.scenario.scenario import replaced
+from jaxseir.solve.status import Status
+from jaxseir.system.lean import without_settings
+from jaxseir.words import listed
+
+#: The most steps in one run of a deterministic fit.
+MAX_STEPS = 400_000
+#: The random points within the bounds that are tried before a fit is refused.
+_TRIED = 16
+#: The stops of the run that looks for a cause.
+_STOPS = 2000
+_TOLERANCE = 1e-7
+
+
+def check_solvable(evidence: Evidence) -> None:
+    """Refuse at once a fit that would fail at every point within its bounds."""
+    space, guess = evidence.space, evidence.guess()
+    # Most fits pass at their guess. The second point has the most people, and the fewest of them in [initial].
+    roomiest = guess.copy()
+    for site in evidence.sites:
+        for column, path in zip(site.columns, (resolve(site.scenario, f.path) for f in site.space.each), strict=True):
+            roomiest[column] = not path.is_initial if path.counts_people_at_start else guess[column]
+    points = space.values(np.vstack([guess, roomiest, np.random.default_rng(0).random((_TRIED, space.size))]))
+    for site in evidence.sites:
+        faults = []
+        for values in points:
+            if not (fault := _fault_at(site, values)):
+                break
+            faults.append(fault)
+        else:
+            raise InputError(f"{_whose(site)}No point within the bounds of fit.free can be fitted. {faults[1]}")
+
+
+def _fault_at(site: Site, values: np.ndarray) -> str | None:
+    """Say what rules out one point, as far as that is known without solving the model."""
+    years = site.end - site.scenario.start
+    try:
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            scenario = site.at(values)
+        check_motion(scenario, years, explicit=False)
+    except InputError as error:
+        return str(error)
+    if scenario.chance.step is None and fastest_exit(scenario).rate * years > MAX_STEPS:
+        return _too_fast(scenario, f"the limit of {MAX_STEPS:,} steps in {years:.4g} years")
+    return next(filter(None, (_never_runs(scenario, data) for data in site.series)), None)
+
+
+def _too_fast(scenario: Scenario, steps: str) -> str:
+    return (
+        f"With {cause_of_speed(scenario)}, {fastest_exit(scenario)}, which is too fast for {steps}. Check its units. "
+        "If they are meant, take so short a stage out of the model, or make it longer."
+    )
+
+
+def _never_runs(scenario: Scenario, data: Observations) -> str | None:
+    """Name an observed flow that a parameter of 0 turns off, whatever the state."""
+    if not data.observed.incidence or not np.any(data.count[data.fitted]):
+        return None
+    model, p = scenario.model, highest_values(scenario)
+    state = dict.fromkeys(model.compartments, p["population"] / len(model.compartments))
+
+    def runs(p: Mapping[str, Value]) -> bool:
+        found = rates(model, state, p)
+        return any(np.any(found[name]) for name in data.observed.names)
+
+    if runs(p):
+        return None
+    zeros = [name for name, value in p.items() if not np.any(value) and runs(p | {name: value + 0.5})]
+    if not zeros:
+        return None
+    return (
+        f"With {listed([f'{name} = 0' for name in zeros])}, the observed flow {listed(data.observed.names)} never "
+        f"runs, but {data.column!r} has counts. Set or free {zeros[0]}, or observe another flow."
+    )
+
+
+def why_unsolved(evidence: Evidence, u: np.ndarray, steps_per_year: float) -> str:
+    """Say why there is no likelihood, or no gradient, at the point `u`, where the fit took so many `steps_per_year`."""
+    values = evidence.space.values(u)
+    for site in evidence.sites:
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            if cause := _fault_at(site, values) or _fault_in_run(site, site.at(values), steps_per_year):
+                return _whose(site) + cause
+    return (
+        "At the point that was tried the model can be solved, but the likelihood or its derivative is not a number. "
+        "Look in the flows and outputs for a root, power or logarithm of something that is 0, and add a tiny number."
+    )
+
+
+def _fault_in_run(site: Site, scenario: Scenario, steps_per_year: float) -> str | None:
+    times = np.linspace(0, site.end - scenario.start, _STOPS)
+    try:
+        run = jax.device_get(simulate(without_settings(scenario), times=times, tolerance=_TOLERANCE))
+    except InputError as error:
+        return str(error)
+    solved = np.isfinite(run[scenario.model.susceptible]).reshape(_STOPS, -1).all(axis=1)
+    last = max(int(solved.sum()) - 1, 0)
+    if not run.ok:
+        flows = name_failing_flows(_at_stop(scenario, run, last), times[1])
+        return f"After {times[last]:.3g} years, {run.why_not_ok()}{flows}"
+    for name in (name for data in site.series for name in data.observed.names if name in run.outputs):
+        if not (finite := np.isfinite(run[name]).reshape(_STOPS, -1).all(axis=1)).all():
+            return (
+                f"The observed output {name!r} is not a finite number after {times[np.argmin(finite)]:.3g} years. "
+                "Look in it for a division by zero, or a root or logarithm of a negative number."
+            )
+    later = [_at_stop(scenario, run, stop) for stop in range(0, _STOPS, _STOPS // 50)]
+    fastest = max(later, key=lambda each: fastest_exit(each).rate)
+    if fastest_exit(fastest).rate > steps_per_year:
+        return _too_fast(fastest, f"the fit's shortest steps, of {steps_per_year:,.0f} a year")
+    if flows := next(filter(None, (name_failing_flows(each, times[-1] / 200) for each in later)), ""):
+        return (
+            f"A step can go just past the states that the model reaches, where {Status.NOT_FINITE.explanation}{flows}"
+        )
+    return None
+
+
+def _at_stop(scenario: Scenario, run: Trajectory, stop: int) -> Scenario:
+    state = {name: np.asarray(run[name][stop]) for name in scenario.model.compartments}
+    start = scenario.start + float(run.time[stop])
+    return replaced(scenario, initial=state, start=start, exact_start=True) if stop else scenario
+
+
+def name_failing_flows(scenario: Scenario, span: float) -> str:
+    """Name any flows that stop being numbers as the initial state goes straight on for a few times `span` years."""
+    model, state = scenario.model, scenario.initial_state()
+
+    def values_after(years: float) -> dict[str, np.ndarray]:
+        return {k: np.asarray(v(scenario.start + years)) if callable(v) else v for k, v in scenario.parameters.items()}
+
+    flows = model.evaluate(jax.tree.map(jnp.asarray, state), jax.tree.map(jnp.asarray, values_after(0))).values()
+    slopes = dict(zip(state, np.nan_to_num(balance(flows, model.compartments, scenario.shape)), strict=True))
+    for ahead in span * np.array([0, 0.25, 1, 4]):
+        found = rates(model, {name: state[name] + ahead * slopes[name] for name in state}, values_after(ahead))
+        if failing := [repr(name) for name, rate in found.items() if not np.isfinite(rate).all()]:
+            return f" The flow is {listed(failing)}."
+    return ""
+
+
+def _whose(site: Site) -> str:
+    return f"fit.series.{site.name}: " if site.name else ""
