@@ -19,7 +19,7 @@ from jaxseir.campaigns import Campaign
 from jaxseir.errors import InputWarning
 from jaxseir.models.model import Model, Operand, dense
 from jaxseir.models.structure import structure
-from jaxseir.models.transfers import CAMPAIGN_DOSES, Cohorts, Transfer
+from jaxseir.models.transfers import CAMPAIGN_DOSES, Cohorts, Earlier, Past, Record, Transfer
 from jaxseir.schedules import JumpSeries, Pulse, Schedule
 from jaxseir.units import TIE
 from jaxseir.xla import Zero
@@ -28,16 +28,19 @@ Shares = Float[Array, " occurrence *group"]
 
 #: A model's cohorts have been stepping since this calendar time, which is before any run begins.
 _LONG_AGO = -2048.0
+#: The years of age over which a record takes the people of the last, open band to be spread.
+_OPEN_BAND = 30.0
 
 
 @dataclass(frozen=True, eq=False)
 class Event(abc.ABC):
-    """One event of a scenario that has this `model`, these `groups` and these `parameters`."""
+    """One event of a scenario that has this `model`, these `groups`, these `parameters` and this `record`."""
 
     name: str
     model: Model
     groups: tuple[str, ...]
     parameters: Mapping[str, Operand]
+    record: Record | None
 
     @property
     @abc.abstractmethod
@@ -70,7 +73,10 @@ class MassDosing(Event):
         dosed, efficacy = self.offered()
         moved = dosed * efficacy
         if self.model.unreached is not None:
-            within_reach = 1 - dense(self.parameters[self.model.unreached], dosed.shape[1:])[None]
+            unreached: Value = dense(self.parameters[self.model.unreached], dosed.shape[1:])
+            if (cohorts := self.model.cohorts) and (bands := Bands.labelled(self.groups)):
+                unreached = cohorts.unreached(unreached, past_of(cohorts, bands, self.record, t))
+            within_reach = 1 - unreached[None]
             dosed = jnp.where(dosed > within_reach, within_reach, dosed)
             moved = dosed * efficacy / jnp.maximum(within_reach, 1e-12)
         return [dosed if transfer.action == "count" else moved for transfer in self.transfers]
@@ -116,7 +122,7 @@ class PulseEvent(MassDosing):
         return jnp.multiply.outer(self._occurrences()[0], reach), 1.0
 
     def _occurrences(self) -> list[Float[Array, " occurrence"]]:
-        return jnp.broadcast_arrays(jnp.atleast_1d(self.pulse.fraction), jnp.atleast_1d(self.pulse.at))
+        return list(jnp.broadcast_arrays(jnp.atleast_1d(self.pulse.fraction), jnp.atleast_1d(self.pulse.at)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,10 +162,36 @@ class CohortEvent(Event):
         return JumpSeries(jnp.array([_LONG_AGO]), 1)
 
     def shares(self, t: Scalar) -> list[Shares]:
-        def earlier(name: str, years: Value | float) -> Value:
-            value = self.parameters[name]
-            if isinstance(value, Schedule):  # A table's row that begins just now counts.
-                return value(t - years + 2 * TIE)
-            return jnp.zeros(()) if isinstance(value, Zero) else value
+        past = past_of(self.cohorts, self.bands, self.record, t)
+        shares = self.cohorts.shares(self.bands, earlier_values(self.parameters, t), past)
+        return [jnp.broadcast_to(share, (1, len(self.bands))) for share in shares]
 
-        return [jnp.broadcast_to(share, (1, len(self.bands))) for share in self.cohorts.shares(self.bands, earlier)]
+
+def earlier_values(parameters: Mapping[str, Operand], t: Value) -> Earlier:
+    """Return the function that gives each parameter so many years before the calendar time `t`."""
+
+    def earlier(name: str, years: Value | float) -> Value:
+        value = parameters[name]
+        if isinstance(value, Schedule):  # A table's row that begins just now counts.
+            return value(t - years + 2 * TIE)
+        return jnp.zeros(()) if isinstance(value, Zero) else value
+
+    return earlier
+
+
+def last_step(bands: Bands, t: Value | float) -> Value:
+    """Return the calendar time of the cohorts' last step, which may be one that is due at `t` itself."""
+    return (t + 2 * TIE) // bands.widths[0] * bands.widths[0]
+
+
+def past_of(cohorts: Cohorts, bands: Bands, record: Record | None, t: Value) -> Past:
+    """Carry a record on to the calendar time `t`. Within a wide band, its people are taken to be evenly spread."""
+    if record is None:
+        return Past(np.inf, cohorts.at_birth)
+    years, edges = last_step(bands, t) - record.time, np.append(bands.low, bands.low[-1] + _OPEN_BAND)
+
+    def carried(shares: Value, at_birth: float) -> Value:
+        below_each_edge = jnp.append(0, jnp.cumsum((shares - at_birth) * np.diff(edges)))
+        return at_birth + jnp.diff(jnp.interp(edges - years, edges, below_each_edge)) / np.diff(edges)
+
+    return Past(years, {name: carried(record.shares[name], value) for name, value in cohorts.at_birth.items()})

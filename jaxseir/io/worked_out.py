@@ -10,7 +10,8 @@ from jaxseir.errors import InputError
 from jaxseir.models.model import Model
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import campaigns_value
-from jaxseir.scenario.scenario import replaced, with_events
+from jaxseir.scenario.record import RECORD
+from jaxseir.scenario.scenario import replaced, with_events, with_past
 from jaxseir.schedules import Given
 from jaxseir.units import calendar_time, check_range, scalar
 
@@ -69,9 +70,13 @@ class Wanted(NamedTuple):
         for name in own:
             if np.any(scenario.initial.get(name, 0)) or (name == scenario.model.remainder and name in scenario.initial):
                 raise InputError(f"initial.{name} is given, but initial.from works it out. Remove one of the two.")
+        if scenario.record is not None:
+            raise InputError(f"initial.{RECORD} is given, but initial.from works it out. Remove one of the two.")
         if meanwhile is not None:
             with contextlib.suppress(InputError):  # It only does early what would be done, and refused, later.
-                meanwhile(after_history(scenario, self.start or 0.0) if self.origin == "history" else scenario)
+                meanwhile(
+                    after_history(scenario, self.start or 0.0) if self.origin == "history" else with_past(scenario)
+                )
         return from_history(scenario, self.start or 0.0) if self.origin == "history" else from_endemic_state(scenario)
 
 

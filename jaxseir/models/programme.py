@@ -12,6 +12,7 @@ by a dose; and R, immune for life after infection.
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,10 +21,11 @@ from jaxseir.ages import Bands
 from jaxseir.arrays import PerGroup, Value
 from jaxseir.errors import InputError, InputWarning
 from jaxseir.models.model import Flow, Model, Parameter, Values
-from jaxseir.models.transfers import ROUTINE_DOSES, Cohorts, Earlier, Transfer
+from jaxseir.models.transfers import ROUTINE_DOSES, Cohorts, Earlier, Past, Transfer
 from jaxseir.units import TIE
 from jaxseir.xla import times_vector
 
+_ROUNDING = 1e-12
 #: The parameters that belong to the programme as a whole, and not to each band.
 _SINGLE = {
     "born_protected": Parameter("fraction", 1),
@@ -73,23 +75,37 @@ class _Childhood(Cohorts):
         Transfer("dose2_vaccination", "move", "F", "V", doses=True),
     )
     age_parameters = ("maternal_period", "dose1_age", "dose2_age")
+    #: The shares who still have maternal antibodies, who were out of reach once those ended, and who had each dose.
+    at_birth: ClassVar = {"protected": 1.0, "unreached": 0.0, "dose1": 0.0, "dose2": 0.0}
 
-    def shares(self, bands: Bands, earlier: Earlier) -> list[PerGroup]:
-        p = Values({name: earlier(name, 0.0) for name in (*_SINGLE, "birth_rate")})
-        step, due1, due2 = bands.widths[0], bands.share_from(p.dose1_age), bands.share_from(p.dose2_age)
-        unprotected = _newly(1 - p.born_protected * (1 - bands.share_from(p.maternal_period)), 1.0)
-        first = _newly(_part(p.dose1_coverage, 1 - p.unreached) * due1, 0.0)
-        had_first = earlier("dose1_coverage", p.dose2_age - p.dose1_age)
-        second = _part(p.dose2_coverage, had_first)
-        dosed = _part(p.dose1_coverage, 1 - p.unreached) * (1 - p.unreached) * due1 + second * had_first * due2
+    def shares(self, bands: Bands, earlier: Earlier, past: Past) -> list[PerGroup]:
+        p, step = Values({name: earlier(name, 0.0) for name in (*_SINGLE, "birth_rate")}), bands.widths[0]
+        first, second = self._doses(bands, earlier, past)
         return [
             jnp.asarray(step / bands.widths),
             jnp.expm1(p.birth_rate * step),  # This balances an equal rate of death exactly.
-            *_in_turn(unprotected, p.unreached),
-            jnp.diff(dosed, prepend=0),
-            *_in_turn(first, p.dose1_efficacy),
-            _newly(second * p.dose2_efficacy * due2, 0.0),
+            *_in_turn(_newly(1 - _protected(bands, earlier)), p.unreached),
+            first.now + second.now,
+            *_in_turn(_part(first.now, first.eligible - first.before, 0.0), p.dose1_efficacy),
+            _part(p.dose2_efficacy * second.now, second.eligible - p.dose2_efficacy * second.before, 0.0),
         ]
+
+    def recorded(self, bands: Bands, earlier: Earlier, past: Past) -> dict[str, PerGroup]:
+        first, second = self._doses(bands, earlier, past)
+        protected, share = jnp.minimum(past.shares["protected"], _protected(bands, earlier)), earlier("unreached", 0.0)
+        return {
+            "protected": protected,
+            "unreached": jnp.asarray(self.unreached(share, past) - protected * share),
+            "dose1": first.before + first.now,
+            "dose2": second.before + second.now,
+        }
+
+    def unreached(self, share: Value, past: Past) -> Value:
+        return past.shares["unreached"] + past.shares["protected"] * share
+
+    def _doses(self, bands: Bands, earlier: Earlier, past: Past) -> tuple["_Dose", "_Dose"]:
+        first = _Dose.of("dose1", bands, earlier, past, 1 - self.unreached(earlier("unreached", 0.0), past))
+        return first, _Dose.of("dose2", bands, earlier, past, first.before + first.now)
 
     def check(self, bands: Bands, values: Mapping[str, Value]) -> None:
         p, step = Values(values), bands.widths[0]
@@ -123,16 +139,48 @@ class _Childhood(Cohorts):
             warnings.warn(message, InputWarning, stacklevel=1)
 
 
-def _part(share: Value, within: Value) -> Value:
-    """Turn a `share` of everyone into a share of a subgroup, whose own share is `within`. It is at most 1."""
-    return jnp.where(share > within, 1.0, share / jnp.where(within > 0, within, 1.0))
+class _Dose(NamedTuple):
+    """A routine dose: the shares of each band who are `eligible`, had it `before` this step, and get it `now`."""
+
+    eligible: Value
+    before: PerGroup
+    now: PerGroup
+
+    @classmethod
+    def of(cls, name: str, bands: Bands, earlier: Earlier, past: Past, eligible: Value) -> "_Dose":
+        """Follow each band's cohort from the record until now.
+
+        A cohort gets the dose in the two steps on either side of its age, at the coverage of those times. Nobody gets
+        it twice: if the age has been raised, a cohort that had it earlier is only brought up to the coverage.
+        """
+        due = jnp.asarray(bands.share_from(earlier(f"{name}_age", 0.0)))
+        band, before, now = jnp.argmax(due > 0), jnp.asarray(past.shares[name]), jnp.zeros(())
+        for later, part in ((0.0, due[band]), (bands.widths[0], 1 - due[band])):
+            years_ago = bands.low - jnp.asarray(bands.low)[band] - later
+            coverage = earlier(f"{name}_coverage", years_ago)
+            coverage = jnp.where(coverage > eligible, eligible, coverage)
+            lacking = jnp.maximum(coverage - before - now, 0)
+            given = jnp.where(part * coverage > lacking + _ROUNDING, lacking, part * coverage)
+            before = before + jnp.where((years_ago > TIE) & (years_ago < past.years - TIE), given, 0)
+            now = now + jnp.where(jnp.abs(years_ago) <= TIE, given, 0)
+        return cls(eligible, before, now)
 
 
-def _newly(so_far: Value, otherwise: float) -> PerGroup:
+def _protected(bands: Bands, earlier: Earlier) -> Value:
+    """Return the share of each band that still has maternal antibodies."""
+    return earlier("born_protected", 0.0) * (1 - bands.share_from(earlier("maternal_period", 0.0)))
+
+
+def _part(share: Value, within: Value, otherwise: float) -> PerGroup:
+    """Turn a `share` of everyone into a share of a subgroup, whose own share is `within`, unless that is empty."""
+    filled = within > _ROUNDING
+    return jnp.where(filled, share / jnp.where(filled, within, 1.0), otherwise)
+
+
+def _newly(so_far: Value) -> PerGroup:
     """Turn the cumulative share who have had some event by each band into the chance of it on entering that band."""
     before = jnp.concatenate([jnp.zeros(1), so_far[:-1]])
-    left = 1 - before > 1e-12
-    return jnp.where(left, (so_far - before) / jnp.where(left, 1 - before, 1.0), otherwise)
+    return _part(so_far - before, 1 - before, 1.0)
 
 
 def _in_turn(leaving: PerGroup, first: Value) -> tuple[PerGroup, PerGroup]:

@@ -38,6 +38,23 @@ class Transfer(NamedTuple):
 Earlier = Callable[[str, Value | float], Value]
 
 
+class Record(NamedTuple):
+    """What each band has been through, as `shares` of its people by name, just after the step at a calendar `time`."""
+
+    time: Value
+    shares: dict[str, Value]
+
+
+class Past(NamedTuple):
+    """A record that is so many `years` old, with its `shares` carried along to the bands that its people are now in.
+
+    Whoever was born since has the shares of a newborn. Without a record that is everyone, and the years are endless.
+    """
+
+    years: Value | float
+    shares: Mapping[str, Value | float]
+
+
 class Cohorts(abc.ABC):
     """How a model's people are born and grow older in steps, and what happens to them at given ages.
 
@@ -48,10 +65,20 @@ class Cohorts(abc.ABC):
     transfers: ClassVar[tuple[Transfer, ...]]
     #: The parameters for the ages at which something is due. The bands must keep exact ages up to those.
     age_parameters: ClassVar[tuple[str, ...]]
+    #: The shares in a `Record`, with the value that each has at birth.
+    at_birth: ClassVar[Mapping[str, float]]
 
     @abc.abstractmethod
-    def shares(self, bands: Bands, earlier: Earlier) -> list[PerGroup]:
-        """Return the share of each band for each of the `transfers`."""
+    def shares(self, bands: Bands, earlier: Earlier, past: Past) -> list[PerGroup]:
+        """Return the share of each band for each of the `transfers`, in a step that is due now."""
+
+    @abc.abstractmethod
+    def recorded(self, bands: Bands, earlier: Earlier, past: Past) -> dict[str, PerGroup]:
+        """Return the shares of the record just after that step."""
+
+    @abc.abstractmethod
+    def unreached(self, share: Value, past: Past) -> Value:
+        """Return the share of each band that no dose reaches, if it is this `share` for those not yet decided."""
 
     @abc.abstractmethod
     def check(self, bands: Bands, values: Mapping[str, Value]) -> None:

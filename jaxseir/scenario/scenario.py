@@ -17,6 +17,7 @@ from jaxseir.models.builtin import PRESETS
 from jaxseir.models.fingerprint import lasting_fingerprint
 from jaxseir.models.model import Model
 from jaxseir.models.structure import structure, with_fitting_immune
+from jaxseir.models.transfers import Record
 from jaxseir.scenario.assumptions import doubts_about_model
 from jaxseir.scenario.campaigns import campaign_value, campaigns_value, check_campaigns, doubts_about_pulse
 from jaxseir.scenario.card import scenario_card
@@ -25,6 +26,7 @@ from jaxseir.scenario.checks import check_cohorts, check_history, check_rates
 from jaxseir.scenario.initial import check_initial, completed, doubts_about_start, initial_values
 from jaxseir.scenario.limits import check_sizes, check_speed, is_far
 from jaxseir.scenario.paths import check_index, resolve, with_element
+from jaxseir.scenario.record import RECORD, record_at, record_value
 from jaxseir.scenario.settings import Settings, checked_settings
 from jaxseir.scenario.timing import MAX_PERIOD, TimeScales, delay_scale, period_path, period_scales
 from jaxseir.scenario.values import fields_of, parameter_value, pulse_value
@@ -41,7 +43,7 @@ class Scenario(eqx.Module):
     A PATH is the name of one value, such as `beta.amplitude`, `initial.S` or `pulse.fraction`. `get` reads the value at
     a PATH, and `set` returns a copy with some changed.
 
-    The attributes `time_scales`, `exact_start` and `with_fields` serve jaxseir itself, and may change.
+    The attributes `time_scales`, `exact_start`, `record` and `with_fields` serve jaxseir itself, and may change.
 
     Args:
         model: The model, such as `jaxseir.models.seir`.
@@ -76,6 +78,8 @@ class Scenario(eqx.Module):
     pulse: Pulse | None
     campaigns: tuple[Campaign, ...]
     chance: Chance
+    #: What the cohorts of the initial state have been through, if that is known.
+    record: Record | None
     groups: tuple[str, ...] = eqx.field(static=True)
     start: float = eqx.field(static=True)
     settings: Settings = eqx.field(static=True)
@@ -108,7 +112,9 @@ class Scenario(eqx.Module):
         self.parameters = {
             name: parameter_value(given[name], model.parameters[name], self.shape, name) for name in sorted(given)
         }
-        self.initial = initial_values(model, initial or {}, self.shape)
+        initial = dict(initial or {})
+        record = initial.pop(RECORD, None) if model.cohorts else None
+        self.initial, self.record = initial_values(model, initial, self.shape), None
         self.pulse = None if pulse is None else pulse_value(pulse, self.shape)
         if self.pulse is not None and model.immune is None and not model.campaigns:
             raise InputError(f"Model {model.name!r} has no immune compartment for a pulse to fill. Give it immune=.")
@@ -117,6 +123,7 @@ class Scenario(eqx.Module):
         self.start = default_start(self) if start is None else calendar_time(start, "start")
         self.settings = checked_settings(settings or {})
         check_cohorts(self)
+        self.record = record_value(record, self, self.start)
         check_campaigns(self)
         self.time_scales = TimeScales(
             period_scales(_periods(self)), delay_scale(self.parameters[model.delay.by]) if model.delay else 0.0
@@ -307,6 +314,17 @@ def replaced(scenario: Scenario, **attributes: object) -> Scenario:
     return result
 
 
+def with_past(scenario: Scenario) -> Scenario:
+    """Return a copy with a record of its cohorts' past, so that a later change of a value acts only from the start."""
+    return replaced(scenario, record=record_at(scenario, scenario.start))
+
+
+def starting_at(scenario: Scenario, start: float) -> Scenario:
+    """Return a copy whose initial state, with any record of its cohorts, applies at another calendar time."""
+    record = record_value(scenario.record and scenario.record.shares, scenario, start)
+    return replaced(scenario, start=start, record=record)
+
+
 def with_events(scenario: Scenario, pulse: Pulse | None, campaigns: Sequence[Given]) -> Scenario:
     """Return a copy of a scenario with this pulse and these campaigns in place of its own."""
     checked = campaigns_value(campaigns, scenario.model, scenario.groups)
@@ -318,7 +336,7 @@ def with_events(scenario: Scenario, pulse: Pulse | None, campaigns: Sequence[Giv
 
 def all_events(scenario: Scenario) -> tuple[Event, ...]:
     """Return a scenario's events in the order in which they act: ageing, the pulse, and then each campaign."""
-    common = scenario.model, scenario.groups, scenario.parameters
+    common = scenario.model, scenario.groups, scenario.parameters, scenario.record
     pulses = [PulseEvent("pulse", *common, scenario.pulse)] if scenario.pulse else []
     campaigns = [CampaignEvent(name, *common, campaign) for name, campaign in _named_campaigns(scenario).items()]
     return *_cohort_events(scenario), *pulses, *campaigns
@@ -328,7 +346,7 @@ def _cohort_events(scenario: Scenario) -> list[CohortEvent]:
     model = scenario.model
     if model.cohorts is None or (bands := Bands.labelled(scenario.groups)) is None:
         return []
-    return [CohortEvent("ageing", model, scenario.groups, scenario.parameters, model.cohorts, bands)]
+    return [CohortEvent("ageing", model, scenario.groups, scenario.parameters, scenario.record, model.cohorts, bands)]
 
 
 def _named_campaigns(scenario: Scenario) -> dict[str, Campaign]:

@@ -25,7 +25,7 @@ def periodic_alike(scenarios: Sequence[Scenario]) -> list[Scenario]:
     found = []
     for scenario, own in zip(padded, scenarios, strict=True):
         clock = _idle(None, own.forcing_period, own.shape)
-        scenario = replaced(scenario, campaigns=(*scenario.campaigns, clock))
+        scenario = replaced(scenario, campaigns=(*scenario.campaigns, clock), record=None)
         scales = (PeriodScale(name, max(each.get(name, 1) for each in counts), 1.0) for name in scenario.periodic)
         found.append(replaced(scenario, time_scales=own.time_scales._replace(periods=tuple(scales), padded=True)))
     return found

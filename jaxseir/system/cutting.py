@@ -14,7 +14,7 @@ from jaxseir.arrays import Scalar, Value, along_rows, traced
 from jaxseir.errors import InputError
 from jaxseir.events import Event
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.scenario import all_events, repeats, tables
+from jaxseir.scenario.scenario import all_events, repeats, replaced, tables
 from jaxseir.scenario.timing import power_of_two
 from jaxseir.schedules import Periodic, Schedule
 from jaxseir.system.timeline import Marks, Move, Piece, Segment, Timeline
@@ -64,8 +64,10 @@ class Cut(NamedTuple):
 def one_period(scenario: Scenario, stops: Float[Array, " stop"] | None = None, *, echoes: bool = True) -> Cut:
     """Cut one forcing period from the scenario's start, and also at `stops` years into it.
 
+    The period stands for the long run, so the record of what cohorts went through before the start has no part in it.
     Without `echoes`, a delay model is cut as if it had no delay, and `DelayStepper` cannot step it.
     """
+    scenario = replaced(scenario, record=None)
     timeline, ends = _cut(
         scenario, scenario.forcing_period, repeats(scenario), stops, _delay(scenario) if echoes else None
     )

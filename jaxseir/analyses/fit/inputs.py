@@ -15,7 +15,7 @@ from jaxseir.readers.cases import Cases, cases
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import check_campaigns
 from jaxseir.scenario.checks import check_tables
-from jaxseir.scenario.scenario import default_start, replaced
+from jaxseir.scenario.scenario import default_start, starting_at
 from jaxseir.solve.observed import Observed
 from jaxseir.solve.process import check_process
 from jaxseir.system.system import System
@@ -73,7 +73,7 @@ def at_site(scenario: Scenario, series: list[Observations], options: FitOptions)
             f"The series {dated!r} has dates, but {other!r} has times from an origin. Put both on one clock."
         )
     first, last = min(float(data.start[0]) for data in series), max(float(data.end[-1]) for data in series)
-    scenario, rows = replaced(scenario, start=_start(scenario, options, first)), max(len(data.count) for data in series)
+    scenario, rows = starting_at(scenario, _start(scenario, options, first)), max(len(data.count) for data in series)
     check_campaigns(scenario)
     if rows > MAX_ROWS or last - scenario.start > MAX_YEARS:
         raise InputError(

@@ -16,6 +16,7 @@ from jaxseir.analyses.fit.space import Space
 from jaxseir.errors import ComputationError, InputError
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.paths import indexed
+from jaxseir.scenario.record import record_at
 from jaxseir.schedules import Periodic
 from jaxseir.summaries import Summary
 from jaxseir.system.lean import without_settings
@@ -108,7 +109,9 @@ def _held_values(evidence: Evidence, asked: np.ndarray) -> tuple[np.ndarray, lis
         try:
             fitted = site.at(asked)
         except InputError as error:
-            raise ComputationError(f"The best fit is not a valid scenario. Narrow the bounds. {error}") from None
+            raise ComputationError(
+                f"The best fit is not a valid scenario: {error} Or keep that out of the bounds."
+            ) from None
         values[list(site.columns)] = [float(fitted.get(name)) for name in site.space.names]
         path = f"initial.{fitted.model.susceptible}"
         own = {resolve(fitted, text): value for text, value in site.space.by_path(asked[list(site.columns)]).items()}
@@ -158,6 +161,10 @@ def _dataset(evidence: Evidence, found: Findings, values: np.ndarray, rows: dict
         "compartment": list(scenario.model.compartments),
         **({"group": list(scenario.groups)} if scenario.groups else {}),
     }
+    if scenario.model.cohorts is not None:
+        names = coordinates["record"] = list(scenario.model.cohorts.at_birth)
+        records = [_last_records(site, space.values(found.draws), names) for site in evidence.sites]
+        variables["final_cohorts"] = ((draw, "site", "record", "group"), np.stack(records, axis=1))
     if series[1:]:
         coordinates["series"] = ("time", [data.name or data.column for data in series for _ in data.count])
     if any(data.tested is not None for data in series):
@@ -176,6 +183,12 @@ def _dataset(evidence: Evidence, found: Findings, values: np.ndarray, rows: dict
         "widened_by": found.spread.widening,
     }
     return xarray.Dataset(variables, coordinates, attrs)
+
+
+def _last_records(site: Site, draws: np.ndarray, names: list[str]) -> np.ndarray:
+    """Return what the cohorts have been through where a site's data end, by draw, name and band."""
+    records = (record_at(site.at(values), site.end) for values in draws)
+    return np.array([[record.shares[name] for name in names] for record in records if record is not None])
 
 
 def _seasons(site: Site, draws: np.ndarray) -> dict[str, Variable]:

@@ -12,7 +12,8 @@ from jaxseir.scenario.campaigns import remaining
 from jaxseir.scenario.checks import check_tables, highest_values
 from jaxseir.scenario.initial import without_infection
 from jaxseir.scenario.limits import check_motion, growth
-from jaxseir.scenario.scenario import replaced, tables, with_events
+from jaxseir.scenario.record import record_at
+from jaxseir.scenario.scenario import replaced, tables, with_events, with_past
 from jaxseir.solve.batches import run_together
 from jaxseir.system.fractions import rescaled_like
 from jaxseir.system.labels import in_fractions
@@ -36,6 +37,7 @@ def from_endemic_state(scenario: Scenario) -> Scenario:
     """
     begun = scenario.pulse is not None and np.min(scenario.pulse.at) < scenario.start - TIE
     before = with_events(scenario, scenario.pulse if begun else None, ()).freeze(scenario.start)
+    scenario = replaced(scenario, record=record_at(before, scenario.start))
     if before.periodic or not set(scenario.model.import_parameters) <= zero_parameters(before):
         return _starting_from(scenario, _run_until(before, scenario.start, scenario.start))
     from jaxseir.analyses.thresholds.equilibria import endemic_equilibria, endemic_search
@@ -71,9 +73,9 @@ def from_history(scenario: Scenario, start: float) -> Scenario:
 
 
 def after_history(scenario: Scenario, start: float) -> Scenario:
-    """Return the scenario as it is from `start` on, but for its initial state."""
+    """Return the scenario as it is from `start` on, but for the people in its compartments."""
     campaigns = list(filter(None, (remaining(campaign, start) for campaign in scenario.campaigns)))
-    today = with_events(replaced(scenario, start=start), scenario.pulse, campaigns)
+    today = with_events(with_past(replaced(scenario, start=start)), scenario.pulse, campaigns)
     # A table that has ended is a constant from now on, and so no longer stands in the way of a periodic analysis.
     ended = {name: table for name, table in tables(today).items() if table.times[-1] <= start}
     return today.set({name: table.scale * table.values[-1] for name, table in ended.items()})
