@@ -148,7 +148,7 @@ def unit_label(unit: Unit) -> str:
 
 def _is_vast(value: object) -> bool:
     """Return whether a value is an integer or a ratio that a float may not hold, and that Python may not print."""
-    return isinstance(value, int | Fraction) and abs(value) > LARGEST
+    return isinstance(value, int | Fraction) and not -LARGEST <= value <= LARGEST
 
 
 def _magnitude(value: Any) -> str:  # noqa: ANN401 (it is any number that `_is_vast`)

@@ -18,6 +18,7 @@ from jaxseir.models.survey import rates
 from jaxseir.scenario.checks import highest_values
 from jaxseir.schedules import Given, Schedule, highest
 from jaxseir.units import MOST_PEOPLE, SHORTEST_STAY, check_range, check_time, shown
+from jaxseir.xla import Zero
 
 if TYPE_CHECKING:
     from jaxseir.scenario.scenario import Scenario
@@ -49,8 +50,8 @@ class Exit(NamedTuple):
         return f"the flow {self.flow!r} moves each individual at {self.rate:.3g} a year"
 
 
-def check_sizes(scenario: "Scenario") -> None:
-    """Refuse more people than any population has, an endless delay, and a built-in model's impossible rates."""
+def check_sizes(scenario: "Scenario", changed: Mapping[str, Given]) -> None:
+    """Refuse more people than any population has, an endless delay, and impossible rates among those `changed`."""
     model = scenario.model
     others = structure(model, scenario.shape).not_people
     for name, count in scenario.initial.items():
@@ -59,7 +60,7 @@ def check_sizes(scenario: "Scenario") -> None:
             check_range(count, f"initial.{name}", 0, MOST_PEOPLE, "people", remedy)
     if model.delay is not None:
         check_time(scenario.parameters[model.delay.by], model.delay.by)
-    for name, value in scenario.parameters.items() if model.is_built_in else ():
+    for name, value in changed.items() if model.is_built_in else ():
         if model.parameters[name].unit == "rate" and isinstance(value, np.ndarray | Schedule) and not traced(value):
             limit, remedy = 1 / SHORTEST_STAY, "It is a rate for each person, and not a count: check its units."
             if name in ("birth_rate", "death_rate", "immigration_rate"):
@@ -90,7 +91,7 @@ def is_far(before: Given, after: Given) -> bool:
 
 def check_motion(scenario: "Scenario", years: float, *, explicit: bool = True) -> None:
     """Refuse a run of so many `years` that would overflow, or in which `explicit` steps would crawl."""
-    if traced(scenario):
+    if traced(scenario) or not years > 0:
         return
     if explicit and (fastest := fastest_exit(scenario)).rate > max(MOST_STAYS / years, _STIFF):
         stiff = "" if scenario.model.delay else ', or use simulate with an implicit solver such as "Kvaerno5"'
@@ -107,12 +108,17 @@ def fastest_exit(scenario: "Scenario") -> Exit:
     """Return the flow that empties a compartment fastest at the start, with each schedule at its highest."""
     if traced((scenario.parameters, scenario.initial)):
         return Exit(0.0, "")
-    return _fastest_exit(scenario, scenario.initial_state(), highest_values(scenario))
+    return _fastest_exit(scenario, scenario.initial_state(), _peaks(scenario))
 
 
 def cause_of_speed(scenario: "Scenario") -> str:
     """Name the value that does most to make the fastest flow fast."""
-    return _cause(scenario, highest_values(scenario), lambda initial, p: _fastest_exit(scenario, initial, p).rate, 1, 0)
+    return _cause(scenario, _peaks(scenario), lambda initial, p: _fastest_exit(scenario, initial, p).rate, 1, 0)
+
+
+def _peaks(scenario: "Scenario") -> Point:
+    """Return the parameters with each schedule at its highest, and with a number for each that is known to be 0."""
+    return {name: np.zeros(()) if isinstance(v, Zero) else v for name, v in highest_values(scenario).items()}
 
 
 def _fastest_exit(scenario: "Scenario", initial: Point, p: Point) -> Exit:
@@ -143,14 +149,16 @@ def _fastest_exit(scenario: "Scenario", initial: Point, p: Point) -> Exit:
 def _check_growth(scenario: "Scenario", names: Names, years: float, *, may_vanish: bool) -> None:
     """Refuse a population that leaves the range of a float, whichever of its compartments its members are in."""
     initial, most = scenario.initial_state(), math.log(MOST_GROWTH) / years
-    at_start = growth(scenario, names, initial, highest_values(scenario))
+    at_start = growth(scenario, names, initial, _peaks(scenario))
     if not most / 2 < abs(at_start) < np.inf or (may_vanish and at_start < 0):
         return
     # Far from its first size, crowding or a constant inflow shows. Without them, the growth never stops.
     sign, size = np.sign(at_start), sum(initial[name] for name in names) * 1e30 ** np.sign(at_start)
     with jax.ensure_compile_time_eval():
         times = scenario.start + years * np.random.default_rng(0).random(1000)
-        means = {k: np.mean(np.asarray(v(times)), 0) if callable(v) else v for k, v in scenario.parameters.items()}
+        means = {**_peaks(scenario)} | {
+            k: np.mean(np.asarray(v(times)), 0) for k, v in scenario.parameters.items() if callable(v)
+        }
 
     def slowest(initial: Point, p: Point) -> float:
         states = ({**initial} | {name: size * (name == only) for name in names} for only in names)

@@ -129,7 +129,7 @@ class Scenario(eqx.Module):
             period_scales(_periods(self)), delay_scale(self.parameters[model.delay.by]) if model.delay else 0.0
         )
         check_initial(self)
-        check_sizes(self)
+        check_sizes(self, self.parameters)
         check_rates(self)
         check_speed(self)
         check_history(self)
@@ -234,8 +234,9 @@ class Scenario(eqx.Module):
         result = replaced(self, parameters=parameters, initial=initial, pulse=pulse, campaigns=campaigns, chance=chance)
         scales = self.time_scales
         check_initial(result)
-        check_sizes(result)
-        if any(is_far(self.parameters.get(name), value) for name, value in parameters.items()):
+        changed = {name: value for name, value in parameters.items() if value is not self.parameters.get(name)}
+        check_sizes(result, changed)
+        if any(is_far(self.parameters.get(name), value) for name, value in changed.items()):
             check_speed(result)
         check_cohorts(result)
         check_campaigns(result)

@@ -3,6 +3,7 @@
 import re
 from fractions import Fraction
 
+import jax
 import numpy as np
 import pytest
 from samples import CONFIGS, constant, measles
@@ -49,7 +50,7 @@ def table(times, values):
         ({"imports": 1e14}, "imports = 1e+14, the flow 'infection'"),
         ({"waning_rate": 1e300}, "waning_rate = 1e+300 is past the limit"),
         ({"waning_rate": 1e-300}, "waning_rate = 1e-300 is below the limit"),
-        ({"waning_rate": -(10**5000)}, "waning_rate = about -1e+5000 is past the limit"),
+        ({"waning_rate": -(10**60)}, "waning_rate = about -1e+60 is past the limit"),
         ({"waning_rate": Fraction(10**400, 3)}, "waning_rate = about 1e+400 is past the limit"),
         ({"waning_rate": {"kind": "steps", "values": range(10**30)}}, "waning_rate.values holds more than the limit"),
         ({"waning_rate": table([0, 1e30], [0, 1])}, "waning_rate.times = 1e+30 is past the limit"),
@@ -146,3 +147,9 @@ def test_extreme_values_that_some_population_has_are_taken(changes):
 
 def test_a_population_that_starts_empty_is_not_taken_to_grow_without_end():
     check_motion(js.load(CONFIGS / "host_vector.toml", changes={"initial.Sv": 0}), 1000)
+
+
+def test_the_checks_take_a_run_of_no_length_and_a_trace_around_them():
+    check_motion(water(), 0.0)
+    with pytest.raises(js.InputError, match="With decay = 1000000"):
+        jax.eval_shape(lambda: check_motion(water(decay=1e6), 20))
