@@ -24,6 +24,8 @@ from jaxseir.figures.ticks import as_powers, as_whole_numbers
 _COLOURS = to_rgba_array([REGIME_COLOURS[name] for name in REGIMES])
 #: Past this many dots, they are counted into pixels: quick, small in a PDF, and dense parts keep their structure.
 _MOST_MARKERS = 60_000
+#: Matplotlib answers no Ctrl-C while it draws one line, and takes about a tenth of a second over this many dots.
+_DOTS_IN_A_LINE = 250_000
 _PIXELS = (620, 1240)
 _FADE_OUT = "#F6E8C3"
 #: The least range of the exponents' panel, per year. Within it an exponent is 0 but for the error of its estimate.
@@ -133,7 +135,9 @@ def _markers(axes: Axes, x: np.ndarray, values: np.ndarray, codes: np.ndarray) -
     for code in sorted(np.unique(codes), key=lambda code: REGIMES[code] == "periodic"):
         point, start = np.nonzero(codes == code)
         xs, ys = np.repeat(x[point], values.shape[2]), values[point, start].ravel()
-        axes.plot(xs, ys, "o", markersize=size, markeredgewidth=0, color=_COLOURS[code], rasterized=len(xs) > 5000)
+        style: Any = {"markersize": size, "markeredgewidth": 0, "color": _COLOURS[code], "rasterized": len(xs) > 5000}
+        for first in range(0, len(xs), _DOTS_IN_A_LINE):
+            axes.plot(xs[first : first + _DOTS_IN_A_LINE], ys[first : first + _DOTS_IN_A_LINE], "o", **style)
 
 
 def _pixels(
