@@ -15,7 +15,7 @@ def plot(result: Path, /, *, out: File = None, variable: str | None = None, over
         out: A .png, .pdf or .svg file, or a folder for figure.png. By default, the figure.png beside the result.
         variable: The compartment or output to show in a bifurcation diagram, or at the top of a time series. Give
             log10_I for the compartment I on a logarithmic scale.
-        overwrite: Replace the file if it is there.
+        overwrite: Replace the file named by --out.
     """
     from jaxseir import figures
 
@@ -24,7 +24,7 @@ def plot(result: Path, /, *, out: File = None, variable: str | None = None, over
         target = target / "figure.png"
     if target.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--out {target} has an unknown ending. Give a .png, .pdf or .svg file.")
-    with watched(overwrite) as outputs:
+    with watched(overwrite or out is None) as outputs:
         figure = figures.plot(result, variable=variable)
     outputs.write({target: figures.picture(figure, target.suffix[1:].lower())})
     print(f"Wrote {target}")

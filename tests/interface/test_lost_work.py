@@ -88,8 +88,9 @@ def test_a_result_that_is_read_is_not_replaced(name, flag, kind, refused):
 def test_plot_and_report_replace_nothing_unasked_and_no_input(command, refused):
     assert command("simulate", MAIN, "--out", "o", *SHORT)[0] == command("plot", "o")[0] == 0
     Path("o/figure.png").write_text("retouched")
-    assert "--overwrite" in refused("plot", "o")
-    assert command("plot", "o", "--overwrite")[0] == 0
+    assert "--overwrite" in refused("plot", "o", "--out", "o/figure.png")
+    assert command("plot", "o")[0] == 0
+    assert Path("o/figure.png").read_bytes().startswith(b"\x89PNG")
     os.link("o/result.nc", "linked.pdf")
     assert "is an input" in refused("plot", "o", "--out", "linked.pdf", "--overwrite")
     os.link("o/summary.json", "linked.html")
