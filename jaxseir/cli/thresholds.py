@@ -90,7 +90,9 @@ def _compute(path: str | None, file: Path | None, scenario: "Scenario", folder: 
         notes.append(f"There is no outbreak probability: {reason}.")
     elif summary["outbreak_probability"] is None:
         notes.append("The outbreak probability did not converge, as it may not where r0 is very near to 1.")
-    elif summary["r0"] > 1:
+    elif summary["outbreak_probability"]["highest"] > 0:
+        if summary["r0"] <= 1:
+            notes.append("The population grows, so cases can multiply although r0 < 1 makes their share fall.")
         lines.append(describe_outbreaks(summary["outbreak_probability"]))
     elasticities = js.elasticities(scenario)
     if not elasticities:

@@ -91,7 +91,7 @@ def _thresholds(summary: Summary, glossary: Glossary) -> Answer:
     tables = {"The long run, without infection": _numbers(summary, names)}
     tables |= {"What r0 depends on": [["1% more of", "changes r0 by"], *levers[:12]]} if levers else {}
     sentences = [verdict, _R0, *summary.get("critical_search", {}).get("statements", {}).values()]
-    if r0 > 1 and summary.get("outbreak_probability"):
+    if (summary.get("outbreak_probability") or {}).get("highest"):
         sentences.append(describe_outbreaks(summary["outbreak_probability"]))
     figure = "One cycle of the seasons and the programme, and the share who are susceptible if nobody is infected."
     return Answer("Will this programme eliminate the disease?", sentences, figure, tables)

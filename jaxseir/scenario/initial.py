@@ -1,8 +1,8 @@
 """The initial state: what the user gave, and the rest of the population.
 
 `population` counts everyone in the initial state, if they all fit within it. If they do not, and the model has several
-populations, it counts only the hosts, or failing that the population of the first susceptibles. Each other population is
-as large as [initial] makes it. What is not people is never counted.
+populations, it counts only the hosts, or failing that the population of the first susceptibles. Each other population
+is as large as [initial] makes it. What is not people is never counted.
 """
 
 import warnings
@@ -94,9 +94,11 @@ def with_same_shares(scenario: "Scenario", changes: Mapping[str, float]) -> dict
     for text, value in changes.items():
         if (path := resolve(scenario, text)).head == "population":
             after[path.index] = value
-    scaled = {
-        f"initial.{name}": count * after / np.where(before > 0, before, 1) for name, count in scenario.initial.items()
-    }
+    found, infected = structure(scenario.model, scenario.shape), set(scenario.model.infected)
+    shares = {name for name in found.not_people if not infected.intersection(found.population_of(name))}
+    shares -= {name for proportion in found.proportions for name in proportion.scaled}
+    factor = after / np.where(before > 0, before, 1)
+    scaled = {f"initial.{name}": count * factor for name, count in scenario.initial.items() if name not in shares}
     return {**({} if np.array_equal(before, after) else scaled), **changes}
 
 

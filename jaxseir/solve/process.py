@@ -92,6 +92,12 @@ def check_process(scenario: Scenario, years: float, observed: Sequence[str]) -> 
             f"population = {population:g}, but chance moves whole people. Give the population and the initial state "
             f"in people, up to {_MOST_PEOPLE:g}."
         )
+    for names, _, _ in System.of(scenario).populations_in_own_units if not traced(scenario.initial) else ():
+        if 0 < (size := sum(np.sum(scenario.initial_state()[name]) for name in names)) < 1:
+            raise InputError(
+                f"initial.{names[0]} = {size:g}, but chance moves whole people. If {names[0]} is a share and not a "
+                "number of individuals, use simulate, or a model without it."
+            )
     if (step := scenario.chance.step) is not None and years / step > _MOST_STEPS:
         raise InputError(
             f"chance.step = {step:g} years makes {years / step:,.0f} steps in {years:.4g} years, past the limit of "

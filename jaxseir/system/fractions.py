@@ -31,10 +31,15 @@ def rescaled_like(layout: Layout, state: Mapping[str, np.ndarray], sizes: Mappin
     """Rescale each group of each population to its total in `sizes`, and empty the tallies.
 
     A population that `sizes` leaves empty has settled at a size of its own. It follows the first, as reservoirs do.
+    So does a variable in its own units if it grows with the hosts, and one that does not, such as a share, is kept.
     """
     found = {name: np.zeros(layout.shape) for name in layout.structure.tallies}
-    overall = None
-    for names, _, _ in layout.structure.populations:
+    overall, growing = None, {name for each in layout.structure.proportions for name in each.scaled}
+    for population in layout.structure.populations:
+        names = population.compartments
+        if population in layout.populations_in_own_units:
+            found |= {name: state[name] for name in names if name not in growing}
+            continue
         present, wanted = (np.sum([people[name] for name in names], axis=0) for people in (state, sizes))
         overall = overall or wanted.sum() / present.sum()
         found |= {name: state[name] * (wanted / (present + TINY) if wanted.any() else overall) for name in names}

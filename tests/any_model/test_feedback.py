@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 
 import jaxseir as js
 from jaxseir import Flow
+from jaxseir.analyses.simulate.start import from_endemic_state
 
 SIR = {"mu": 0.02, "waning": 0, "gamma": 52, "beta": 520.2}
 
@@ -128,3 +129,17 @@ def test_a_cycle_of_its_own_or_growth_without_bound_is_no_orbit():
     assert np.isnan([cycling.r0, growing.r0]).all()
     assert "does not settle" in cycling.why_not_ok()
     assert "no periodic state" in growing.why_not_ok()
+
+
+def test_an_initial_state_that_is_worked_out_has_the_attitude_that_goes_with_it():
+    scenario = uptake(0.95)
+    begun = from_endemic_state(scenario).initial_state()
+    assert begun == pytest.approx(js.equilibria(scenario).endemic.state, rel=1e-9)
+
+
+def test_a_share_is_not_rounded_to_whole_people():
+    model = zoo.declare(imitating, "S I x R", "I", " ".join(list(imitation.parameters)[1:]))
+    given = uptake(0.6)
+    scenario = js.Scenario(model, parameters=given.parameters, initial={"S": 1e5, "I": 100, "R": 899_900, "x": 0.6})
+    with pytest.raises(js.InputError, match=r"initial\.x = 0\.6, but chance moves whole people"):
+        js.risk(scenario)

@@ -171,12 +171,12 @@ def describe(equations: SteadyEquations, x: Shares) -> Equilibrium:
 
 
 def _critical_susceptibles(search: EndemicSearch, numbers: Thresholds) -> float | None:
-    """Find how many must be susceptible for r0 to be 1, if the immune of their population make up the difference."""
+    """Find how many must be susceptible for r0 to be 1, if the immune of the one host population make up the rest."""
     from scipy.optimize import brentq
 
     equations, system, x = search.equations, search.system, search.disease_free
     model, blocks = system.model, system.unpack(x)
-    if model.immune not in system.structure.populations[0].compartments:
+    if model.immune not in system.hosts or system.hosts != system.population_of(model.susceptible):
         return None
     susceptible, pool = blocks[model.susceptible], blocks[model.susceptible] + blocks[model.remainder]
     shape = susceptible if np.any(susceptible) else pool
