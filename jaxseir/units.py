@@ -23,8 +23,8 @@ DAYS_PER_YEAR = 365
 SHOWN_IN_DAYS = 0.2
 #: Times closer than this, in years (0.03 s), are the same time: 3 * 0.1 must not fall after a pulse at 0.3.
 TIE = 1e-9
-#: The limits of any value other than 0. Products of a few such numbers still fit a float.
-SMALLEST, LARGEST = 1e-100, 1e50
+#: No value may be larger, so that products of a few still fit a float. A tiny rate or share merely acts as 0.
+LARGEST = 1e50
 #: The latest calendar time and the longest span, in years. Past it a float cannot hold a time to within `TIE`.
 LONGEST = 1e6
 #: The shortest period of a schedule or a pulse, which is an hour, and the shortest duration, which is 3 ms.
@@ -68,11 +68,6 @@ def quantity(value: object, unit: Unit, place: str) -> Value:
         ):
             if wrong.any():
                 raise InputError(f"{place} = {array[wrong][0]:.10g} {fault}. Give {_EXPECTED[unit]}.")
-        # A trough may leave any number of people, and a contact matrix any number beside its larger ones.
-        if unit != "people" and 0 < (most := array.max(initial=0)) < SMALLEST:
-            raise InputError(
-                f"{place} = {most:.10g} is below the limit of {SMALLEST:g} for any value. Give more, or 0."
-            )
     return array
 
 

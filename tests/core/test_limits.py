@@ -49,7 +49,6 @@ def table(times, values):
         ({"beta.mean": 1e12}, "beta.mean = 1e+12"),
         ({"imports": 1e14}, "imports = 1e+14, the flow 'infection'"),
         ({"waning_rate": 1e300}, "waning_rate = 1e+300 is past the limit"),
-        ({"waning_rate": 1e-300}, "waning_rate = 1e-300 is below the limit"),
         ({"waning_rate": -(10**60)}, "waning_rate = about -1e+60 is past the limit"),
         ({"waning_rate": Fraction(10**400, 3)}, "waning_rate = about 1e+400 is past the limit"),
         ({"waning_rate": {"kind": "steps", "values": range(10**30)}}, "waning_rate.values holds more than the limit"),
@@ -138,6 +137,7 @@ def test_a_run_that_would_crawl_or_overflow_is_refused(changes, years, said):
         {"a": table([0, 0.1], [30, 0.02])},  # Growth that ends.
         {"decay": 365e5},
         {"c": 1e30},
+        {"a": 1e-300},
     ],
 )
 def test_extreme_values_that_some_population_has_are_taken(changes):

@@ -17,11 +17,13 @@ from jaxseir.scenario.paths import flattened, indexed, with_element
 from jaxseir.scenario.scenario import replaced
 from jaxseir.schedules import Schedule
 from jaxseir.system.system import System
-from jaxseir.units import MOST_PEOPLE, SMALLEST, Unit, check_range, quantity
+from jaxseir.units import MOST_PEOPLE, Unit, check_range, quantity
 
 #: Values of the observation process, which are no part of a scenario.
 OBSERVATION: dict[str, Unit] = {"reporting": "fraction", "dispersion": "number"}
 MAX_FREE = 64
+#: A search is even in the logarithm, so a bound below this would leave it almost no points of any use.
+_LOWEST_BOUND = 1e-50
 
 
 class Free(NamedTuple):
@@ -180,8 +182,8 @@ def _free(scenario: Scenario, path: str, pair: object, section: str) -> Free:
     low, high = map(float, bounds)
     if path == "dispersion" and low == 0:
         raise InputError(f"{place} = {pair!r}. Give a lower bound above 0.")
-    if 0 < low < SMALLEST:
-        raise InputError(f"{place} = {pair!r} begins below the limit of {SMALLEST:g} for any value. Give more, or 0.")
+    if 0 < low < _LOWEST_BOUND:
+        raise InputError(f"{place} = {pair!r} begins below the limit of {_LOWEST_BOUND:g}. Give more, or 0.")
     if path in OBSERVATION:
         return Free(path, shape, unit, low, high, 0.0 if low else high / 1e4)
     resolved = resolve(scenario, path)
