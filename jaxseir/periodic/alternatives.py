@@ -76,7 +76,7 @@ def other_orbits(scenario: Scenario) -> list[Alternative]:
         state = system.unpack(np.round(found.x[:, lane], 9) * scale, names)
         return describe_state({name: state[name] for name, rows in system.unpack(shown, names).items() if rows.any()})
 
-    others = np.flatnonzero(found.ok & same_totals & differs.any(axis=0))
+    others = np.flatnonzero(found.ok & same_totals & differs.any(axis=0)).tolist()
     return [Alternative(in_words(0, differs[:, i]), in_words(i, differs[:, i]), stable=i > 1) for i in others]
 
 

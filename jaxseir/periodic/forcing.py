@@ -82,7 +82,8 @@ def uninfected_start(scenario: Scenario) -> dict[str, Value]:
     """
     system, state = System.of(scenario), without_infection(scenario)
     found, infected = system.structure, scenario.model.infected
-    filled = {each.target for each in (*found.flows.values(), *system.transfers) if each.source not in infected}
+    filled = {flow.target for flow in found.flows.values() if flow.source not in infected}
+    filled |= {transfer.target for transfer in system.transfers}
     for names, susceptible, _ in found.populations:
         for name in (name for name in names if name in found.feedback and name != susceptible):
             if name in filled or name not in system.hosts:

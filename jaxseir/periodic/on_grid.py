@@ -71,7 +71,8 @@ def orbit(linear: Linearised, period: ForcingPeriod) -> GridOrbit:
     """Find the disease-free orbit on a period from `grid`."""
     segments, guess = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), period.timeline.segments), None
     if linear.system.structure.feedback:  # Newton's method must begin on the orbit that the model goes to.
-        guess = _orbit_through_time(linear, lanes.one_lane(lax.stop_gradient(period._replace(tolerance=_GUESS))))
+        rough = lax.stop_gradient(period._replace(tolerance=jnp.asarray(_GUESS)))
+        guess = _orbit_through_time(linear, lanes.one_lane(rough))
     period = lanes.tile(lanes.one_lane(period), len(segments.start))
     period = period._replace(timeline=period.timeline._replace(segments=segments))
 

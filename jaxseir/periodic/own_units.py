@@ -49,7 +49,7 @@ def _usual_level(scenario: Scenario, people: dict[str, PerGroup], names: Names, 
         flows = model.evaluate(people | infected | {filled: jnp.full(system.shape, level)}, values)
         return jnp.mean(sum(balance(flows.values(), names, system.shape), jnp.zeros(system.shape))) > 1e-6 * level
 
-    initial, growing = jnp.mean(people[filled]), jax.vmap(grows)(_LEVELS)
+    initial, growing = jnp.mean(people[filled]), jax.vmap(grows)(jnp.asarray(_LEVELS))
     stops = ~growing & (initial <= _LEVELS)
     is_known = stops.any() & ((initial > 0) | growing[0])
     return jnp.where(is_known, jnp.asarray(_LEVELS)[jnp.argmax(stops)], jnp.where(initial > 0, initial, 1.0))

@@ -82,7 +82,7 @@ def _run_batch(
             break
         before = y if stable else None
     if not stable and np.isfinite(y).all():
-        name = system.model.compartments[np.argmin(y[:, : system.size].min(axis=(0, 2))) // system.groups]
+        name = system.model.compartments[int(y[:, : system.size].min(axis=(0, 2)).argmin()) // system.groups]
         raise ComputationError(
             f"The run could not be made: {name} falls below 0. Look for a flow out of it that goes on when it is "
             "empty, or for a flow into it whose rate is negative."
