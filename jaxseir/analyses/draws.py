@@ -13,6 +13,7 @@ from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.numerics.sampling_error import wilson
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.initial import with_same_shares
+from jaxseir.scenario.record import record_at, record_value
 from jaxseir.scenario.scenario import replaced
 from jaxseir.scenario.settings import warn_of_caveats
 from jaxseir.summaries import Summary
@@ -41,6 +42,7 @@ class Draws:
         values: Their values in each draw.
         states: Each draw's compartments at the `end` of the data, if they are for a projection.
         origin: Where the draws come from, in words.
+        records: What each draw's cohorts have been through by that `end`, by name, if the fit kept that.
     """
 
     paths: tuple[str, ...]
@@ -49,6 +51,7 @@ class Draws:
     states: Float[np.ndarray, "draw row"] | None
     end: float
     origin: str
+    records: Mapping[str, Float[np.ndarray, "draw group"]] | None = None
 
     @classmethod
     def of(cls, fit: "FitResult", scenario: Scenario, *, projects: bool = False) -> "Draws":
@@ -109,7 +112,10 @@ class Draws:
             )
         states = result["final_state"].values.reshape(len(self), -1)
         known = np.isfinite(states).all(axis=1)
-        return replace(self, values=self.values[known], states=states[known], end=float(result["final_time"]))
+        names = result["record"].values.tolist() if "final_cohorts" in result else []
+        records = {name: result["final_cohorts"].sel(record=name).values[known] for name in names} or None
+        end = float(result["final_time"])
+        return replace(self, values=self.values[known], states=states[known], end=end, records=records)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -134,7 +140,9 @@ class Draws:
         assert self.states is not None
         state = self.states.mean(axis=0) if number is None else self.states[number]
         initial = {name: np.asarray(value) for name, value in System.of(scenario).unpack(state).items()}
-        return replaced(scenario, start=self.end, initial=initial, exact_start=True)
+        shares = self.records and {k: v.mean(axis=0) if number is None else v[number] for k, v in self.records.items()}
+        record = record_value(shares, scenario, self.end) or record_at(scenario, self.end)
+        return replaced(scenario, start=self.end, initial=initial, exact_start=True, record=record)
 
     def describe(self, *, by_chance: bool = False) -> Summary:
         """Say which sources of uncertainty a result over these draws includes, and which it leaves out."""

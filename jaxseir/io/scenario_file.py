@@ -25,7 +25,8 @@ from jaxseir.models.model import Model
 from jaxseir.readers.documents import check_digits, check_value, read_toml
 from jaxseir.readers.text import read_text
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.scenario import default_start
+from jaxseir.scenario.record import RECORD
+from jaxseir.scenario.scenario import default_start, with_past
 from jaxseir.scenario.settings import SECTIONS
 from jaxseir.scenario.values import fields_of
 from jaxseir.schedules import Fields, Given
@@ -122,6 +123,8 @@ def as_toml(scenario: Scenario, folder: Path) -> str:
     document["initial"] = {
         name: scenario.initial[name] for name in scenario.model.compartments if name in scenario.initial
     }
+    if scenario.record is not None:
+        document["initial"][RECORD] = with_past(scenario).record.shares  # type: ignore[union-attr,index]
     if scenario.campaigns:
         document["campaign"] = scenario.campaigns
     if chance := scenario.chance.section():

@@ -23,6 +23,7 @@ from jaxseir.system.cutting import longest_step
 from jaxseir.system.labels import in_fractions
 from jaxseir.system.system import System
 from jaxseir.system.timeline import Timeline
+from jaxseir.xla import Zero
 
 #: The default steps read a smooth schedule only at their middles, so they are at most this share of `longest_step`.
 _OF_LONGEST = 0.25
@@ -110,6 +111,7 @@ def why_failed(scenario: Scenario, status: int, y: Float[np.ndarray, " row"]) ->
     if status == Status.TOO_FAST:
         return f"a rate is so fast that a run needs over {_MOST_STEPS:,} steps. Check its units, or set chance.step."
     state: Mapping[str, np.ndarray] = System.of(scenario).unpack(y)
-    found = rates(scenario.model, state, highest_values(scenario))
+    values = {name: np.zeros(()) if isinstance(v, Zero) else v for name, v in highest_values(scenario).items()}
+    found = rates(scenario.model, state, values)
     blamed = [name for name, rate in found.items() if not np.all(np.isfinite(rate) & (rate >= 0))]
     return Status(status).explanation + (f" The flow is {blamed[0]!r}." if blamed else "")

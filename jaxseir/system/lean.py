@@ -21,7 +21,7 @@ def without_settings(scenario: Scenario) -> Scenario:
 def for_one_period(scenario: Scenario) -> Scenario:
     """Drop the settings and the scale of each period. An analysis of one forcing period needs only their ratios."""
     periods = tuple(PeriodScale(name, count, 1.0) for name, count in repeats(scenario).items())
-    return replaced(without_settings(scenario), time_scales=scenario.time_scales._replace(periods=periods))
+    return replaced(without_settings(scenario), time_scales=scenario.time_scales._replace(periods=periods), record=None)
 
 
 def zero_parameters(scenario: Scenario) -> set[str]:

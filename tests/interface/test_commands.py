@@ -96,8 +96,15 @@ def test_bad_input_exits_2_and_leaves_nothing(arguments, message, command):
 
 
 def test_a_solver_that_gives_up_exits_1(command):
-    status, _, error = command("simulate", MAIN, *TEN_YEARS, "--set", "latent_period=1e-10")
-    assert (status, "too fast" in error, os.listdir()) == (1, True, [])
+    status, _, error = command(
+        "simulate", MAIN, *TEN_YEARS, "--set", "simulate.solver=Euler", "--set", "simulate.tolerance=1e-13"
+    )
+    assert (status, "gave up" in error, os.listdir()) == (1, True, [])
+
+
+def test_a_run_that_would_crawl_is_refused_by_name(command):
+    status, _, error = command("simulate", MAIN, *TEN_YEARS, "--set", "latent_period=1e-7")
+    assert (status, "latent_period = 1e-07" in error, "Kvaerno5" in error, os.listdir()) == (2, True, True, [])
 
 
 @pytest.mark.parametrize(

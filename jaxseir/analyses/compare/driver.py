@@ -19,7 +19,8 @@ from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import rounds_between
 from jaxseir.scenario.checks import check_tables
 from jaxseir.scenario.initial import warn_if_nobody_is_susceptible
-from jaxseir.scenario.scenario import is_periodic
+from jaxseir.scenario.limits import check_motion
+from jaxseir.scenario.scenario import is_periodic, with_past
 from jaxseir.solve.batches import run_together
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.system.alike import dated_alike
@@ -70,8 +71,9 @@ def compare(
         ComputationError: The model could not be solved.
     """
     asked = CompareOptions.of(CompareOptions.asked(scenario, locals()))
+    prices = Prices.of_scenario(scenario)
     drawn = None if draws is None else Draws.of(draws, scenario, projects=True)
-    begun, years = scenario if drawn is None else drawn.continued(scenario), asked.duration
+    begun, years = with_past(scenario) if drawn is None else drawn.continued(scenario), asked.duration
     warn_if_nobody_is_susceptible(begun)
     warn_of_uncounted(System.of(scenario))
     whence = "" if drawn is None else ", which starts where the fit's data end"
@@ -105,7 +107,7 @@ def compare(
     check_pyramid(scenario, outcomes.final, "The run ends with")
     rounds = {name: rounds_between(each, each.start, each.start + years) for name, each in scenarios.items()}
     periodic = [is_periodic(each) for each in scenarios.values()]
-    return assemble(begun, asked, Prices.of_scenario(scenario), outcomes, rounds, periodic, drawn)
+    return assemble(begun, asked, prices, outcomes, rounds, periodic, drawn)
 
 
 def _outcomes(scenarios: list[Scenario], series: Mapping[str, list[str]], years: int) -> Outcomes:
@@ -171,6 +173,7 @@ def _applied(scenario: Scenario, place: str, changes: Mapping[str, object], year
     with within(place):
         changed = scenario.set(changes)
         check_tables(changed, years)
+        check_motion(changed, years)
     return changed
 
 

@@ -15,6 +15,7 @@ from jaxseir.analyses.simulate.driver import simulate
 from jaxseir.errors import ComputationError, InputError, InputWarning, within
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.initial import warn_if_nobody_is_susceptible, with_same_shares
+from jaxseir.scenario.limits import check_motion
 from jaxseir.scenario.scenario import repeats, replaced
 from jaxseir.solve.process import check_process
 from jaxseir.system.lean import without_settings, without_zeros
@@ -41,6 +42,8 @@ def checked_points(
             if options.transient:
                 repeats(point)
         found.append((point, place))
+    for point, _ in (found[0], found[-1]):  # The ends of the ranges stand for all that lies between them.
+        check_motion(point, options.duration, explicit=point.chance.step is None)
     if not options.same_shares and any(resolve(scenario, path).head == "population" for path in axes):
         message = (
             "risk.vary changes the population, but [initial] keeps its numbers of people, so each size starts with "

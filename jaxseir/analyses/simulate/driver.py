@@ -18,6 +18,7 @@ from jaxseir.models.transfers import CAMPAIGN_DOSES, DOSES_GIVEN, ROUTINE_DOSES
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.checks import check_tables
 from jaxseir.scenario.initial import warn_if_nobody_is_susceptible
+from jaxseir.scenario.limits import check_motion
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.integrate import State
 from jaxseir.solve.runs import accurate_run
@@ -78,11 +79,20 @@ def simulate(
         )
     stops = _report_times(options) if times is None else _checked_times(times)
     check_tables(scenario, float(stops[-1]))
+    check_motion(scenario, float(stops[-1]), explicit=_is_explicit(options.solver))
     warn_if_nobody_is_susceptible(scenario)
     warn_of_negative_flows(scenario, float(stops[-1]), solver=options.solver)
     tolerance = options.tolerance or _usual_tolerance(options.solver)
     extent = Extent.of(scenario, float(stops[-1]))
     return trajectory(without_settings(scenario), stops, np.asarray(tolerance), extent, options.solver)
+
+
+def _is_explicit(solver: "diffrax.AbstractSolver | None") -> bool:
+    if solver is None:
+        return True
+    from jaxseir.solve.adaptive import is_implicit
+
+    return not is_implicit(solver)
 
 
 def _usual_tolerance(solver: "diffrax.AbstractSolver | None") -> float:
