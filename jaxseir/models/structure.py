@@ -98,7 +98,7 @@ class Structure(NamedTuple):
         return next((each.compartments for each in self.populations if name in each.compartments), (name,))
 
 
-@functools.cache
+@functools.lru_cache(64)
 def structure(model: Model, shape: tuple[int, ...], events: tuple[Link, ...] = ()) -> Structure:
     """Work out the structure of `model`, with compartments of this `shape` and events between these compartments."""
     probe = _Probe(model, shape)

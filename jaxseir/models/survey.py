@@ -37,7 +37,7 @@ class Survey(NamedTuple):
     signed: tuple[str, ...] = ()
 
 
-@functools.cache
+@functools.lru_cache(64)
 def survey(model: Model, shape: tuple[int, ...]) -> Survey:
     """Trace `model` with compartments of this `shape`. Raise `InputError` if it is faulty."""
     y, p = generic_point(model, shape)

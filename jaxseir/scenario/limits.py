@@ -84,7 +84,8 @@ def is_far(before: Given, after: Given) -> bool:
     """Return whether a parameter has changed a thousandfold. Only such a change is worth the time of `check_speed`."""
     if traced((before, after)) or not isinstance(after, np.ndarray | Schedule):
         return False
-    old, new = (value.highest() if isinstance(value, Schedule) else value for value in (before, after))
+    old = before.highest() if isinstance(before, Schedule) else before
+    new = after.highest() if isinstance(after, Schedule) else after
     old = old if isinstance(old, np.ndarray | float) else 1.0
     return bool(np.max(new) > _FAR * max(np.max(old), 1) or 0 < np.min(new) < np.min(old) / _FAR)
 

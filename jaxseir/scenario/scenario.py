@@ -14,7 +14,7 @@ from jaxseir.dates import describe_time, is_calendar
 from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.events import CampaignEvent, CohortEvent, Event, PulseEvent
 from jaxseir.models.builtin import PRESETS
-from jaxseir.models.fingerprint import lasting_fingerprint
+from jaxseir.models.fingerprint import lasting_fingerprint, up_to_date
 from jaxseir.models.model import Model
 from jaxseir.models.structure import structure, with_fitting_immune
 from jaxseir.models.transfers import Record
@@ -107,7 +107,7 @@ class Scenario(eqx.Module):
         if model.grouped != bool(self.groups) or len(set(self.groups)) < len(self.groups):
             need = "distinct labels, or a labelled matrix file" if model.grouped else "none"
             raise InputError(f"groups = {list(self.groups)}, but model {model.name!r} needs {need}.")
-        self.model = model = with_fitting_immune(model, self.shape)
+        self.model = model = up_to_date(with_fitting_immune(model, self.shape), self.shape)
         given = _with_defaults(model, parameters or {}, disease)
         self.parameters = {
             name: parameter_value(given[name], model.parameters[name], self.shape, name) for name in sorted(given)

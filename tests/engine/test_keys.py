@@ -7,8 +7,10 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from hiding import HIDING_PLACES
+from samples import CONFIGS
 
 import jaxseir as js
 from jaxseir.models.fingerprint import fingerprint
@@ -156,3 +158,33 @@ def test_a_users_function_follows_the_variables_that_it_reads():
     assert (apply(cost, np.ones(2)), jax.grad(lambda x: apply(cost, x))(1.0)) == (2, 2)
     weights["dose"][0] = 5
     assert (apply(cost, np.ones(2)), jax.grad(lambda x: apply(cost, x))(1.0)) == (6, 6)
+
+
+def test_a_new_scenario_follows_a_variable_that_its_model_reads():
+    recovery = np.ones(1)
+
+    def flows(y, p):
+        return {"infection": js.Flow("S", "I", p.beta * y.S * y.I), "recovery": js.Flow("I", "R", recovery[0] * y.I)}
+
+    model = js.Model(flows, compartments="SIR", infected="I", parameters={"beta": js.Parameter("rate")})
+    for recovery[0] in (1, 2):
+        scenario = js.Scenario(model, parameters={"population": 100, "beta": 0}, initial={"S": 99, "I": 1})
+        assert js.simulate(scenario, duration=1)["I"][-1] == pytest.approx(np.exp(-recovery[0]), rel=1e-5)
+
+
+def test_two_loads_of_one_model_share_its_programs(tmp_path):
+    first, same, other = (jax.tree.structure(js.load(write(tmp_path, data=data))) for data in (1, 1, 2))
+    assert first == same != other
+
+
+def test_a_fit_with_another_optimiser_takes_up_no_checkpoints(tmp_path, monkeypatch):
+    def key_of(optimiser):
+        def stop(folder, command, key):
+            raise LookupError(key())
+
+        monkeypatch.setattr("jaxseir.analyses.fit.driver.open_journal", stop)
+        with pytest.raises(LookupError) as found:
+            js.fit(js.load(CONFIGS / "measles_fit.toml"), optimiser=optimiser, checkpoints=tmp_path)
+        return str(found.value)
+
+    assert key_of(optax.adam(0.02)) == key_of(optax.adam(0.02)) != key_of(optax.adam(0.05))

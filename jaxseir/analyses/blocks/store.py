@@ -1,7 +1,6 @@
 """Where finished blocks wait: in memory, or in a folder from which interrupted work goes on."""
 
 import contextlib
-import functools
 import hashlib
 import io
 import math
@@ -30,7 +29,6 @@ from jaxseir.xla import source_digest
 _KEY_DIGITS = 24
 
 
-@functools.cache
 def model_key(system: System) -> str:
     """Return a digest of what the model computes, wherever its code or constants came from."""
     return digest(fingerprint(system.model, system.shape), system.transfers)

@@ -1,9 +1,8 @@
 """`fit` and `log_likelihood`."""
 
-import hashlib
 import os
+import uuid
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -31,6 +30,7 @@ from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.scenario import replaced
 from jaxseir.scenario.settings import Settings
 from jaxseir.system.system import System
+from jaxseir.xla import Describer
 
 if TYPE_CHECKING:
     import pandas
@@ -211,11 +211,13 @@ def _check_together(options: FitOptions) -> None:
 
 
 def _key(evidence: Evidence, asked: Mapping[str, object]) -> str:
-    """Return a digest of everything that a fit's numbers depend on. A model's file may hold its likelihoods too."""
-    file = evidence.scenario.model.source.rpartition(":")[0]
+    """Return a digest of everything that a fit's numbers depend on."""
     rows = {name: evidence.joined(name) for name in ("start", "end", "count")} | {"tested": evidence.counts.tested}
     sites = [work_key(site.scenario, model_key(System.of(site.scenario)), rows) for site in evidence.sites]
-    return digest(sites, asked, file and hashlib.sha256(Path(file).read_bytes()).hexdigest())
+    # An optimiser or a function prints only its address. Nothing says what a user's own computes, so it matches no key.
+    describe = Describer()
+    options = {key: describe(v) if callable(v) or hasattr(v, "init") else v for key, v in asked.items()}
+    return digest(sites, options, describe.complete or uuid.uuid4())
 
 
 def _profiled(evidence: Evidence, profile: bool | str | list[str]) -> list[int]:

@@ -88,7 +88,7 @@ class Launcher:
             chosen = runs[begin : begin + self.width]
             inputs = call.arguments(np.pad(chosen, (0, self.width - len(chosen)), mode="edge"))
             # Threads that need the same kernel wait for one compilation.
-            first_call = _first_calls.setdefault((call.kernel, call.static, self.device), threading.Lock())
+            first_call = _first_calls.setdefault((call.kernel, hash(call.static), self.device), threading.Lock())
             with jax.default_device(self.device), first_call:
                 parts.append(self._compiled(call)(*call.static, *inputs))
             if len(parts) > _IN_FLIGHT:
