@@ -66,7 +66,7 @@ class Wanted(NamedTuple):
         from jaxseir.analyses.simulate.start import after_history, from_endemic_state, from_history
         from jaxseir.system.system import System
 
-        own = System.of(scenario).hosts
+        own = System.of(scenario).population_of(scenario.model.susceptible)
         for name in own:
             if np.any(scenario.initial.get(name, 0)) or (name == scenario.model.remainder and name in scenario.initial):
                 raise InputError(f"initial.{name} is given, but initial.from works it out. Remove one of the two.")

@@ -97,6 +97,15 @@ class Structure(NamedTuple):
         """Return the compartments of the population that one belongs to."""
         return next((each.compartments for each in self.populations if name in each.compartments), (name,))
 
+    @property
+    def shares(self) -> Names:
+        """The compartments that do not grow with the population, such as the share who trust a vaccine."""
+        infected = {name for strain in self.strains for name in strain.compartments}
+        growing = {name for proportion in self.proportions for name in proportion.scaled}
+        return tuple(
+            name for name in self.not_people if name not in growing and infected.isdisjoint(self.population_of(name))
+        )
+
 
 @functools.lru_cache(64)
 def structure(model: Model, shape: tuple[int, ...], events: tuple[Link, ...] = ()) -> Structure:

@@ -94,10 +94,7 @@ def with_same_shares(scenario: "Scenario", changes: Mapping[str, float]) -> dict
     for text, value in changes.items():
         if (path := resolve(scenario, text)).head == "population":
             after[path.index] = value
-    found, infected = structure(scenario.model, scenario.shape), set(scenario.model.infected)
-    shares = {name for name in found.not_people if not infected.intersection(found.population_of(name))}
-    shares -= {name for proportion in found.proportions for name in proportion.scaled}
-    factor = after / np.where(before > 0, before, 1)
+    factor, shares = after / np.where(before > 0, before, 1), structure(scenario.model, scenario.shape).shares
     scaled = {f"initial.{name}": count * factor for name, count in scenario.initial.items() if name not in shares}
     return {**({} if np.array_equal(before, after) else scaled), **changes}
 

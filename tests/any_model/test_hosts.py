@@ -88,6 +88,7 @@ def test_one_number_for_all_groups_is_refused_unless_it_is_a_parameter():
     assert change["Sw"] == pytest.approx([1500 - 0.03] * 2)
 
 
+@pytest.mark.quick
 def test_deaths_count_from_any_compartment_and_only_once():
     def flows(y, p):
         return {

@@ -97,7 +97,7 @@ def _run_until(scenario: Scenario, first: float, end: float) -> np.ndarray:
         check_motion(scenario, years)
     everyone = without_infection(replaced(scenario, start=end))
     sizes, seed = np.hstack(list(everyone.values())), dict[str, Any](everyone)
-    if model.remainder != model.susceptible and model.remainder in system.hosts:
+    if model.remainder != model.susceptible and model.remainder in system.population_of(model.susceptible):
         seed[model.susceptible] = everyone[model.susceptible] / max(
             basic_reproduction_number(replaced(scenario, start=end)), 1
         )
@@ -107,7 +107,7 @@ def _run_until(scenario: Scenario, first: float, end: float) -> np.ndarray:
 
     def run(scale: float) -> np.ndarray:
         parameters = scenario.parameters | {"population": scale * scenario.parameters["population"]}
-        initial = {name: np.asarray(scale * value) for name, value in seed.items()}
+        initial = {name: np.asarray(v if name in system.structure.shares else scale * v) for name, v in seed.items()}
         early = without_zeros(replaced(scenario, start=end - years, initial=initial, parameters=parameters))
         return np.hstack(
             [each[0] for each in run_together([early], np.array([years]), (), None)[0].compartments.values()]
