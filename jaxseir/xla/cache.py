@@ -88,14 +88,14 @@ def write(place: Path, key: str, content: bytes) -> None:
     """Store `content` whole or not at all, and make room by removing the programs that have gone longest unused."""
     path = _path(place, key)
     with contextlib.suppress(OSError):
-        handle, draft = tempfile.mkstemp(dir=place, suffix=_SUFFIX)
+        handle, draft = tempfile.mkstemp(dir=place, prefix=path.stem, suffix=_SUFFIX)
         try:
             with open(handle, "wb") as file:
                 file.write(_checksum(path, content) + content)
             os.replace(draft, path)
         finally:
             Path(draft).unlink(missing_ok=True)
-        files, kept = {each: each.stat() for each in place.glob(f"*{_SUFFIX}")}, 0
+        files, kept = {each: each.stat() for each in place.glob(f"{'[0-9a-f]' * 64}*{_SUFFIX}")}, 0
         for each in sorted(files, key=lambda each: -files[each].st_mtime):
             if (kept := kept + files[each].st_size) > _MOST_BYTES:
                 each.unlink()
