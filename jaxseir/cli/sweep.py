@@ -32,6 +32,7 @@ def sweep(scenario: Path, /, *, scheduler: str | None = None, flags: Flags = DEF
 
 
 def _compute(scheduler: str | None, device: str, scenario: "Scenario", folder: Path, report: Report) -> Outcome:
+    from jaxseir.analyses.causes import with_cause
     from jaxseir.analyses.sweep.driver import sweep
     from jaxseir.analyses.sweep.summary import summarise
 
@@ -48,7 +49,7 @@ def _compute(scheduler: str | None, device: str, scenario: "Scenario", folder: P
     summary, lines = summarise(result)
     if summary["resumed"]:
         lines.append(f"{summary['resumed']:,} were taken from the blocks of an earlier run.")
-    failure = "Every point failed." if summary["failed"] == result["regime"].size else None
+    failure = with_cause(scenario, "Every point failed.") if summary["failed"] == result["regime"].size else None
     return Outcome(result, _table(result), summary, lines, failure=failure)
 
 

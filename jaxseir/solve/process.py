@@ -109,7 +109,10 @@ def check_process(scenario: Scenario, years: float, observed: Sequence[str]) -> 
 def why_failed(scenario: Scenario, status: int, y: Float[np.ndarray, " row"]) -> str:
     """Explain the `status` of a run that stopped in the state `y`, with the name of any flow that is to blame."""
     if status == Status.TOO_FAST:
-        return f"a rate is so fast that a run needs over {_MOST_STEPS:,} steps. Check its units, or set chance.step."
+        return (
+            f"a rate is so fast, or the run so long, that it needs over {_MOST_STEPS:,} steps. Check their units, or "
+            "set chance.step."
+        )
     state: Mapping[str, np.ndarray] = System.of(scenario).unpack(y)
     values = {name: np.zeros(()) if isinstance(v, Zero) else v for name, v in highest_values(scenario).items()}
     found = rates(scenario.model, state, values)

@@ -32,8 +32,8 @@ class Status(enum.IntEnum):
 _EXPLANATIONS = {
     Status.OK: "nothing went wrong.",
     Status.TOO_FAST: (
-        "a rate is too fast for explicit steps. Check the units of the periods and rates. If they are meant, simulate "
-        'can take an implicit solver such as "Kvaerno5", unless the model has a delay.'
+        "a rate is too fast for explicit steps over so long a time. Check the units of the periods and rates. If they "
+        'are meant, simulate can take an implicit solver such as "Kvaerno5", unless the model has a delay.'
     ),
     Status.TOO_MANY_STEPS: "the tolerance takes too many steps. Loosen it, or choose a solver of higher order.",
     Status.NOT_FINITE: (

@@ -93,3 +93,19 @@ def test_a_model_in_fractions_is_not_told_about_one_person(command, tmp_path):
         status, out, err = command(*arguments, "f.toml")
         assert status == 0, err
         assert "person" not in out + err
+
+
+def test_a_flow_that_stops_being_a_number_is_named_and_not_the_steps():
+    def flows(y, p):
+        everyone = y.S + y.I + y.R
+        outreach = 0.1 * y.S * jnp.sqrt(y.S / everyone - 0.6)
+        return zoo.sirs(y, p, p.beta * y.I / everyone) | {"outreach": js.Flow("S", "R", outreach)}
+
+    values = {"population": 1e6, "mu": 0.02, "waning": 1, "gamma": 12, "beta": 60}
+    scenario = js.Scenario(
+        zoo.declare(flows, "S I R", "I", f"{zoo.SIRS} beta"), parameters=values, initial={"S": 9e5, "I": 10}
+    )
+    with pytest.raises(
+        js.ComputationError, match=r"After 0\.\d+ years, .* not a finite number.*The flow is 'outreach'"
+    ):
+        js.compare(scenario, {"one": {}, "other": {"beta": 50}}, duration=1)

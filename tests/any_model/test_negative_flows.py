@@ -2,6 +2,8 @@
 
 import warnings
 
+import numpy as np
+import pandas as pd
 import pytest
 import zoo
 
@@ -54,3 +56,23 @@ def test_a_compartment_that_falls_below_0_is_not_blamed_on_a_fast_rate():
     scenario = js.Scenario(model, parameters=values | {"population": 1e6, "beta": 6}, initial={"S": 1e6 - 1, "I": 1})
     with pytest.warns(js.InputWarning, match="'catch_up'"), pytest.raises(js.ComputationError, match="R falls below 0"):
         js.compare(scenario, {"one": {}, "other": {"beta": 3}}, duration=1)
+
+
+def test_a_fit_says_so_of_its_estimates():
+    truth = aiming_at(0.2)
+    with warnings.catch_warnings(action="ignore"):
+        run = js.simulate(truth, duration=1, every=0.05)
+    data = pd.DataFrame({"time": run.time[1:], "cases": np.round(run.flows["infection"][1:] / 100)})
+    with pytest.warns(js.InputWarning, match=NAMED.format(" at the estimates")):
+        js.fit(
+            aiming_at(0.9),
+            data,
+            free={"target": [0, 1]},
+            observe="infection",
+            reporting=0.01,
+            likelihood="poisson",
+            time_unit="years",
+            date_marks="end",
+            starts=4,
+            thresholds=False,
+        )

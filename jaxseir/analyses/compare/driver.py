@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from jaxseir.analyses.causes import explained
 from jaxseir.analyses.compare.options import CompareOptions
 from jaxseir.analyses.compare.result import TOLERANCE, Outcomes, assemble
 from jaxseir.analyses.draws import Draws
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from jaxseir.analyses.draws import FitResult
 
 
+@explained
 @CompareOptions.documents
 def compare(
     scenario: Scenario,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from jaxseir.analyses.causes import explained
 from jaxseir.analyses.design import compare
 from jaxseir.analyses.design.assurance import assured
 from jaxseir.analyses.design.choices import barred_within, choices, prepared, values_of
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 _MOST_INTERVALS = 12
 
 
+@explained
 @DesignOptions.documents
 def design(
     scenario: Scenario | Sequence[Scenario],

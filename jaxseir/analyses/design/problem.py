@@ -29,6 +29,7 @@ from jaxseir.periodic import on_grid
 from jaxseir.periodic.forcing import row_units
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
+from jaxseir.scenario.limits import cause_of_speed, fastest_exit
 from jaxseir.scenario.scenario import repeats
 from jaxseir.system.lean import without_zeros, zero_parameters
 from jaxseir.system.system import System
@@ -159,7 +160,8 @@ def _points(scenario: Scenario, fastest: float, steps: int) -> int:
     if needed > MAX_POINTS:
         raise InputError(
             f"Rates up to {fastest:.4g} a year over a forcing period of {period:.4g} years need {needed:,.0f} time "
-            f"steps, past the limit of {MAX_POINTS:,}. Lower design.max_rate, or shorten the periods."
+            f"steps, past the limit of {MAX_POINTS:,}. Lower design.max_rate, or shorten the periods. With "
+            f"{cause_of_speed(scenario)}, {fastest_exit(scenario)}."
         )
     unit = steps or 52  # Every step of the schedule is then treated alike.
     return math.ceil(needed / unit - 0.01) * unit

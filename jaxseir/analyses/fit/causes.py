@@ -7,33 +7,24 @@ control, to find the cause.
 import warnings
 from collections.abc import Mapping
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxseir.analyses.causes import at_stop, closely_followed, name_failing_flows, where_it_failed
 from jaxseir.analyses.fit.evidence import Evidence, Site
 from jaxseir.analyses.fit.observations import Observations
-from jaxseir.analyses.simulate.driver import simulate
-from jaxseir.analyses.simulate.result import Trajectory
 from jaxseir.arrays import Value
 from jaxseir.errors import InputError, InputWarning
-from jaxseir.models.model import balance
 from jaxseir.models.survey import rates
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
 from jaxseir.scenario.limits import cause_of_speed, check_motion, fastest_exit
-from jaxseir.scenario.scenario import replaced
 from jaxseir.solve.status import Status
-from jaxseir.system.lean import without_settings
 from jaxseir.words import listed
 
 #: The most steps in one run of a deterministic fit.
 MAX_STEPS = 400_000
 #: The random points within the bounds that are tried before a fit is refused.
 _TRIED = 16
-#: The stops of the run that looks for a cause.
-_STOPS = 2000
-_TOLERANCE = 1e-7
 
 
 def check_solvable(evidence: Evidence) -> None:
@@ -112,23 +103,20 @@ def why_unsolved(evidence: Evidence, u: np.ndarray, steps_per_year: float) -> st
 
 
 def _fault_in_run(site: Site, scenario: Scenario, steps_per_year: float) -> str | None:
-    times = np.linspace(0, site.end - scenario.start, _STOPS)
     try:
-        run = jax.device_get(simulate(without_settings(scenario), times=times, tolerance=_TOLERANCE))
+        run = closely_followed(scenario, site.end - scenario.start)
     except InputError as error:
         return str(error)
-    solved = np.isfinite(run[scenario.model.susceptible]).reshape(_STOPS, -1).all(axis=1)
-    last = max(int(solved.sum()) - 1, 0)
     if not run.ok:
-        flows = name_failing_flows(_at_stop(scenario, run, last), times[1])
-        return f"After {times[last]:.3g} years, {run.why_not_ok()}{flows}"
+        return "".join(where_it_failed(scenario, run))
+    times = run.time
     for name in (name for data in site.series for name in data.observed.names if name in run.outputs):
-        if not (finite := np.isfinite(run[name]).reshape(_STOPS, -1).all(axis=1)).all():
+        if not (finite := np.isfinite(run[name]).reshape(len(times), -1).all(axis=1)).all():
             return (
                 f"The observed output {name!r} is not a finite number after {times[np.argmin(finite)]:.3g} years. "
                 "Look in it for a division by zero, or a root or logarithm of a negative number."
             )
-    later = [_at_stop(scenario, run, stop) for stop in range(0, _STOPS, _STOPS // 50)]
+    later = [at_stop(scenario, run, stop) for stop in range(0, len(times), len(times) // 50)]
     fastest = max(later, key=lambda each: fastest_exit(each).rate)
     if fastest_exit(fastest).rate > steps_per_year:
         return _too_fast(fastest, f"the fit's shortest steps, of {steps_per_year:,.0f} a year")
@@ -137,28 +125,6 @@ def _fault_in_run(site: Site, scenario: Scenario, steps_per_year: float) -> str 
             f"A step can go just past the states that the model reaches, where {Status.NOT_FINITE.explanation}{flows}"
         )
     return None
-
-
-def _at_stop(scenario: Scenario, run: Trajectory, stop: int) -> Scenario:
-    state = {name: np.asarray(run[name][stop]) for name in scenario.model.compartments}
-    start = scenario.start + float(run.time[stop])
-    return replaced(scenario, initial=state, start=start, exact_start=True) if stop else scenario
-
-
-def name_failing_flows(scenario: Scenario, span: float) -> str:
-    """Name any flows that stop being numbers as the initial state goes straight on for a few times `span` years."""
-    model, state = scenario.model, scenario.initial_state()
-
-    def values_after(years: float) -> dict[str, np.ndarray]:
-        return {k: np.asarray(v(scenario.start + years)) if callable(v) else v for k, v in scenario.parameters.items()}
-
-    flows = model.evaluate(jax.tree.map(jnp.asarray, state), jax.tree.map(jnp.asarray, values_after(0))).values()
-    slopes = dict(zip(state, np.nan_to_num(balance(flows, model.compartments, scenario.shape)), strict=True))
-    for ahead in span * np.array([0, 0.25, 1, 4]):
-        found = rates(model, {name: state[name] + ahead * slopes[name] for name in state}, values_after(ahead))
-        if failing := [repr(name) for name, rate in found.items() if not np.isfinite(rate).all()]:
-            return f" The flow is {listed(failing)}."
-    return ""
 
 
 def _whose(site: Site) -> str:

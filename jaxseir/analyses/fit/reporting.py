@@ -18,6 +18,7 @@ from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.paths import indexed
 from jaxseir.scenario.record import record_at
 from jaxseir.schedules import Periodic
+from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.summaries import Summary
 from jaxseir.system.lean import without_settings
 from jaxseir.xla import compiled
@@ -112,6 +113,7 @@ def _held_values(evidence: Evidence, asked: np.ndarray) -> tuple[np.ndarray, lis
             raise ComputationError(
                 f"The best fit is not a valid scenario: {error} Or keep that out of the bounds."
             ) from None
+        warn_of_negative_flows(fitted, site.end - fitted.start, " at the estimates")
         values[list(site.columns)] = [float(fitted.get(name)) for name in site.space.names]
         path = f"initial.{fitted.model.susceptible}"
         own = {resolve(fitted, text): value for text, value in site.space.by_path(asked[list(site.columns)]).items()}

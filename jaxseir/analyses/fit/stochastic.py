@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from jaxseir.analyses.blocks.journal import Journal
+from jaxseir.analyses.causes import name_failing_flows
 from jaxseir.analyses.fit import diagnosis, filtering, forecast, surface
-from jaxseir.analyses.fit.causes import name_failing_flows
 from jaxseir.analyses.fit.derived import ByDeltaMethod
 from jaxseir.analyses.fit.evidence import Evidence
 from jaxseir.analyses.fit.findings import Findings, profile_curves

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxseir.analyses.causes import explained
 from jaxseir.analyses.orbits import from_sweep, starts
 from jaxseir.analyses.orbits.branches import Limits, explore
 from jaxseir.analyses.orbits.options import OrbitsOptions
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 MAX_UNKNOWNS = 4096
 
 
+@explained
 @OrbitsOptions.documents
 def orbits(
     scenario: Scenario,

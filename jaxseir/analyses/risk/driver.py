@@ -14,6 +14,7 @@ import numpy as np
 from jaxseir.analyses.axes import axes_of
 from jaxseir.analyses.blocks.crew import Crew
 from jaxseir.analyses.blocks.store import model_key, open_store, work_key
+from jaxseir.analyses.causes import explained
 from jaxseir.analyses.draws import Draws
 from jaxseir.analyses.risk.options import RiskOptions
 from jaxseir.analyses.risk.points import checked_points, report_times, started
@@ -41,6 +42,7 @@ _WIDTH, _NARROW, _GPU_WIDTH = 500, 125, 16_000
 _SMALLER = "risk.runs or the points in risk.vary"
 
 
+@explained
 @RiskOptions.documents
 def risk(
     scenario: Scenario,

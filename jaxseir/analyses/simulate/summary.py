@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxseir.analyses.causes import explained
 from jaxseir.analyses.simulate.result import Trajectory
 from jaxseir.errors import ComputationError
 from jaxseir.scenario import Scenario
@@ -11,6 +12,7 @@ from jaxseir.system.labels import in_fractions
 from jaxseir.system.system import System
 
 
+@explained
 def summarise(scenario: Scenario, run: Trajectory) -> Summary:
     """Return a run's ends, totals, peak and trough. Refuse one in which the solver gave up."""
     model, system, time = scenario.model, System.of(scenario), np.asarray(run.time)

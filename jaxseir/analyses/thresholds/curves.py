@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxseir.analyses.causes import explained
 from jaxseir.analyses.glossary import Glossary, long_name, with_long_names
 from jaxseir.analyses.thresholds.outbreak import PARTS, by_segment, of_any_group, warn_of_units
 from jaxseir.arrays import PerLane, Rows, Value
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     import xarray
 
 
+@explained
 def threshold_curves(scenario: Scenario) -> "xarray.Dataset":
     """Return the thresholds, with each schedule, the orbit, `R_t`, `z_t` and `outbreak_probability` over one period.
 
