@@ -17,7 +17,8 @@ from jaxtyping import Bool
 from jaxseir.arrays import ArrayT, RowMask, Value, along_rows
 from jaxseir.models.fingerprint import lasting_fingerprint
 from jaxseir.models.model import Model
-from jaxseir.models.structure import Names, Population, Structure, structure
+from jaxseir.models.populations import Population
+from jaxseir.models.structure import Names, Structure, structure
 from jaxseir.models.transfers import Transfer
 
 #: A compartment's error is relative to its own size, but to no less than this share of those beside it.
