@@ -14,6 +14,7 @@ from jaxseir import Flow, Parameter
 
 PEOPLE, VECTORS = ("S", "I", "H", "V", "R"), ("X", "Z")
 RATES = ("beta", "bites", "gamma", "mu", "waning", "advice")
+SEEDS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,6 +129,12 @@ def results(writing, seed):
     return found | {"attitude": endemic.state[writing.names["x"]] / writing.attitude_unit, "r0": float(numbers.r0)}
 
 
+@functools.cache
+def as_first_written():
+    """All seeds are run at once, before another model of the same name makes jaxseir let go of these programs."""
+    return [results(Writing(), seed) for seed in range(SEEDS)]
+
+
 writings = st.builds(
     Writing,
     shuffle=st.integers(1, 1000),
@@ -141,9 +148,9 @@ writings = st.builds(
 
 @settings(max_examples=2, phases=[Phase.explicit, Phase.generate])  # Each try at shrinking would compile a model.
 @example(writing=Writing(7, True, "infection", 100.0, 1.0, False), seed=0)
-@given(writing=writings, seed=st.integers(0, 1000))
+@given(writing=writings, seed=st.integers(0, SEEDS - 1))
 def test_a_model_that_is_written_otherwise_gives_the_same_results(writing, seed):
-    expected, found = results(Writing(), seed), results(writing, seed)
+    expected, found = dict(as_first_written()[seed]), results(writing, seed)
     assert expected["outbreaks"] > 0.1
     if not writing.vector_generation:  # r0 alone depends on that, and stays on the same side of 1.
         assert found.pop("r0") > expected.pop("r0") > 1
