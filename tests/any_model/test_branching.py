@@ -7,6 +7,7 @@ from scipy.optimize import brentq
 
 import jaxseir as js
 from jaxseir import Flow
+from jaxseir.analyses.thresholds.outbreak import warn_of_units
 
 
 def one_generation(y, p):
@@ -69,3 +70,19 @@ def test_a_new_case_is_of_each_kind_in_its_share():
     value, slope = jax.jvp(lambda beta: js.outbreak_probability(scenario.set({"beta": beta}), 0.0), (200.0,), (1.0,))
     assert value == pytest.approx(lasting(200), rel=1e-6)
     assert slope == pytest.approx((lasting(200.01) - lasting(199.99)) / 0.02, rel=1e-4)
+
+
+def test_vectors_that_seem_to_be_counted_for_each_person_are_doubted():
+    model = zoo.declare(zoo.steady_vectors.flows, *zoo.VECTORS, not_people=["X", "Z"])
+    values = {
+        "population": 1e5,
+        "gamma": 12,
+        "mu": 0.02,
+        "waning": 1,
+        "bites": 30,
+        "turnover": 26,
+        "vaccination_rate": 0,
+    }
+    scenario = js.Scenario(model, parameters=values, initial={"S": 1e5, "X": 2.5})
+    with pytest.warns(js.InputWarning, match="takes Z to be counted in the same unit.*about 3e-05"):
+        warn_of_units(scenario)

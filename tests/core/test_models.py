@@ -166,7 +166,7 @@ def test_a_flow_cannot_take_the_name_of_the_pulses():
 
 def test_a_model_may_do_more_than_arithmetic_with_a_zero_parameter():
     def flows(y, p):
-        return {"infection": Flow("S", "I", jnp.exp(p.b) * jnp.where(p.b == 0, 2, 5) * y.I)}
+        return {"infection": Flow("S", "I", jnp.cos(p.b) * jnp.where(p.b == 0, 2, 5) * y.I)}
 
     scenario = without_zeros(own(flows).set({"b": 0}))
     assert js.vector_field(0, scenario.initial_state(), scenario)["I"] == 2

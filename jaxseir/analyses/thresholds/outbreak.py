@@ -8,21 +8,24 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxseir.arrays import Value, traced
+from jaxseir.arrays import Value, traced, under_transformation
 from jaxseir.dates import undated
 from jaxseir.errors import InputError, InputWarning
 from jaxseir.periodic import branching, disease_free
-from jaxseir.periodic.forcing import ForcingPeriod
+from jaxseir.periodic.forcing import ForcingPeriod, row_units
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.thresholds import Roots, Solved, solved
 from jaxseir.scenario import Scenario
 from jaxseir.solve.reverse import reversible
 from jaxseir.system.cutting import one_period
+from jaxseir.system.system import System
 from jaxseir.units import quantity
 from jaxseir.xla import compiled, lanes
 
 #: A period is cut into so many equal parts, for its curves and so that the orbit can be followed backwards in each.
 PARTS = 730
+#: The vectors for each host that are taken, without a warning, for a count of individuals.
+_FEWEST_VECTORS, _MOST_VECTORS = 0.02, 1e3
 
 
 def outbreak_probability(scenario: Scenario, times: object) -> Float[Array, " *time"]:
@@ -53,11 +56,16 @@ def outbreak_probability(scenario: Scenario, times: object) -> Float[Array, " *t
 
 
 def warn_of_units(scenario: Scenario) -> None:
-    """Warn if the infected include a compartment that need not be counted in individuals."""
-    if names := [name for name in scenario.model.not_people if name in scenario.model.infected]:
+    """Warn if vectors that are `not_people` are so few or so many that they seem to have a unit of their own."""
+    names = [name for name in scenario.model.not_people if name in scenario.model.infected]
+    if not names or under_transformation(scenario):
+        return
+    for_each_host = System.of(scenario).unpack(row_units(scenario))
+    if odd := [name for name in names if not _FEWEST_VECTORS < np.mean(for_each_host[name]) < _MOST_VECTORS]:
         message = (
-            f"The outbreak probability takes one unit of {' and '.join(names)} for one individual, which it need not "
-            "be for what is not_people. Count it in the same unit as the population, or the probability is wrong."
+            f"The outbreak probability takes {' and '.join(odd)} to be counted in the same unit as the population, "
+            f"which makes about {np.mean(for_each_host[odd[0]]):.0g} of their kind for each host. If that is not so, "
+            "it is wrong: count them in that unit."
         )
         warnings.warn(message, InputWarning, stacklevel=3)
 
