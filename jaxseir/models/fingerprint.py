@@ -82,6 +82,9 @@ def _traced(function: Callable[..., list[Array]], *point: object) -> Digest:
 
 def fingerprint(model: Model, shape: tuple[int, ...]) -> str:
     """Return the model's digest, or if that is not complete, a text that matches no other."""
+    text = (describe := Describer())(model)
+    if describe.complete:  # The model is our own, so it need not be traced.
+        return hashlib.sha256(repr((text, shape)).encode()).hexdigest()
     return found.text if (found := model_digest(model, shape)).complete else uuid.uuid4().hex
 
 

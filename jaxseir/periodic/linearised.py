@@ -37,7 +37,7 @@ class LinearRates(NamedTuple):
         new: The new infections that the trace makes.
         moves: Every other change in the trace, including its dilution in a population that grows.
         growth: For a delay model, the growth rate of the population of those who wait out the delay. For any other,
-            the highest of a population that can be infected.
+            at least that of each population that can be infected.
     """
 
     change: list[Block]
@@ -253,9 +253,9 @@ def _lane_rates(
     change = {name: rate * per_head for name, rate in zip(system.uninfected_names, in_people, strict=True)}
     change |= {name: change[name] / units[name] for name in units if name in change}
     growth = growth_rates(system, shares, change)
-    diluting = [
-        jnp.max(growth[name]) for name in infected if name in growth and system.structure.waiting in (None, name)
-    ]
+    diluting = [growth[name] for name in infected if name in growth and system.structure.waiting in (None, name)]
+    # A sum bounds the highest of the groups' rates, and unlike a maximum over them it can be fused.
+    diluting = [jnp.sum(jnp.maximum(rate, 0)) if rate.ndim else rate for rate in diluting]
 
     def diluted(name: str, rate: PerGroup, value: PerGroup) -> PerGroup:
         return rate - growth[name] * value if name in growth else rate

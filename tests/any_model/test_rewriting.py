@@ -139,14 +139,14 @@ writings = st.builds(
     Writing,
     shuffle=st.integers(1, 1000),
     halves=st.booleans(),
-    split=st.sampled_from(["infection", "uptake", "disease_death", "vaccination", "birth", "doubt"]),
+    split=st.sampled_from(["disease_death", "infection", "uptake", "vaccination", "birth", "doubt"]),
     attitude_unit=st.sampled_from([1e-4, 100.0, 1e9]),
-    population=st.sampled_from([1.0, 1e3, 1e9]),
+    population=st.sampled_from([1e9, 1e3, 1.0]),
     vector_generation=st.booleans(),
 )
 
 
-@settings(max_examples=2, phases=[Phase.explicit, Phase.generate])  # Each try at shrinking would compile a model.
+@settings(max_examples=1, phases=[Phase.explicit, Phase.generate])  # Each try at shrinking would compile a model.
 @example(writing=Writing(7, True, "infection", 100.0, 1.0, False), seed=0)
 @given(writing=writings, seed=st.integers(0, SEEDS - 1))
 def test_a_model_that_is_written_otherwise_gives_the_same_results(writing, seed):

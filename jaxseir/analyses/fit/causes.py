@@ -120,7 +120,7 @@ def _fault_in_run(site: Site, scenario: Scenario, steps_per_year: float) -> str 
     fastest = max(later, key=lambda each: fastest_exit(each).rate)
     if fastest_exit(fastest).rate > steps_per_year:
         return _too_fast(fastest, f"the fit's shortest steps, of {steps_per_year:,.0f} a year")
-    if flows := next(filter(None, (name_failing_flows(each, times[-1] / 200) for each in later)), ""):
+    if flows := next(filter(None, (name_failing_flows(each, float(times[-1]) / 200) for each in later)), ""):
         return (
             f"A step can go just past the states that the model reaches, where {Status.NOT_FINITE.explanation}{flows}"
         )
