@@ -20,6 +20,8 @@ Scalar: TypeAlias = Float[Array, ""]
 Rows: TypeAlias = Float[Array, "row lane"]
 PerLane: TypeAlias = Float[Array, " lane"]
 LaneMask: TypeAlias = Bool[Array, " lane"]
+#: For each set of rows that is stored scaled up, the power of the scale; see `system.troughs`.
+Depth: TypeAlias = Float[Array, "strain lane"]
 #: One compartment or one flow, in one lane and in all of them.
 PerGroup: TypeAlias = Float[Array, " *group"]
 Block: TypeAlias = Float[Array, "*group lane"]

@@ -87,7 +87,7 @@ class Counted:
         return _kernels[key].outputs.unflatten(results)
 
 
-_for_cpu = functools.cache(programs.Kept)
+_for_cpu = functools.cache(programs.CachedJit)
 
 
 @contextlib.contextmanager

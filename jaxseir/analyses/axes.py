@@ -48,7 +48,7 @@ def _flatten(vary: Mapping[str, object], prefix: str = "") -> dict[str, object]:
 
 def _axis(scenario: Scenario, path: str, spec: object, command: str) -> np.ndarray:
     place = f'{command}.vary."{path}"'
-    target = resolve_number(scenario, path, place, continuous=False, by_chance=command == "risk")
+    target = resolve_number(scenario, path, place, continuous=False, is_stochastic=command == "risk")
     if not isinstance(spec, Mapping):
         values = target.read(spec, place)
         if not isinstance(values, np.ndarray) or values.ndim != 1 or not len(values):

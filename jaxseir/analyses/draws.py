@@ -144,7 +144,7 @@ class Draws:
         record = record_value(shares, scenario, self.end) or record_at(scenario, self.end)
         return replaced(scenario, start=self.end, initial=initial, exact_start=True, record=record)
 
-    def describe(self, *, by_chance: bool = False) -> Summary:
+    def describe(self, *, is_stochastic: bool = False) -> Summary:
         """Say which sources of uncertainty a result over these draws includes, and which it leaves out."""
         fitted = [
             *([_some(self.paths)] if self.paths else []),
@@ -153,9 +153,9 @@ class Draws:
         chance = ["chance in the epidemic itself"]
         included = [
             f"the fit's uncertainty in {' and in '.join(fitted) or 'nothing that matters here'}",
-            *chance * by_chance,
+            *chance * is_stochastic,
         ]
-        excluded = [*chance * (not by_chance), *["the noise of reporting"] * (self.states is not None)]
+        excluded = [*chance * (not is_stochastic), *["the noise of reporting"] * (self.states is not None)]
         excluded += ["error in the values that were held fixed", "error in the model's form"]
         sentence = f"The {len(self):,} draws are from {self.origin}. They cover {', and '.join(included)}."
         sentence += f" They leave out {listed(excluded)}."

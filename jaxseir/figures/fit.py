@@ -73,14 +73,20 @@ def _clock(result: Dataset) -> tuple[np.ndarray, str]:
 
 
 def _one(result: Dataset, figure: SubFigure) -> None:
-    (time, words), by_chance = _clock(result), "effective_sample_size" in result
-    top, bottom, *rest = figure.subplots(2 + by_chance, sharex=True, height_ratios=[2.4, 1, *[0.9] * by_chance])
-    name = "predicted from the rows before" if by_chance else f"fitted model ({shortened(result.attrs['observe'], 24)})"
+    (time, words), is_stochastic = _clock(result), "effective_sample_size" in result
+    top, bottom, *rest = figure.subplots(2 + is_stochastic, sharex=True, height_ratios=[2.4, 1, *[0.9] * is_stochastic])
+    name = (
+        "predicted from the rows before"
+        if is_stochastic
+        else f"fitted model ({shortened(result.attrs['observe'], 24)})"
+    )
     _counts(result, time, top, name, result.attrs["column"])
     legend_above(top)
     bottom.axhline(0, color=GREY, linewidth=0.6)
     bottom.scatter(time, result["residual"], s=_dot(time), color=RED, linewidths=0)
-    kind = "quantile" if by_chance else "standardised" if result.attrs["likelihood"] == "least_squares" else "deviance"
+    kind = (
+        "quantile" if is_stochastic else "standardised" if result.attrs["likelihood"] == "least_squares" else "deviance"
+    )
     bottom.set_ylabel(f"{kind.capitalize()} residual")
     for axes in rest:
         axes.scatter(time, result["effective_sample_size"], s=_dot(time), color=GREY, linewidths=0)

@@ -14,6 +14,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxseir.arrays import Scalar, Value
+from jaxseir.core.control import EqualSteps
+from jaxseir.core.integrate import State, integrate
+from jaxseir.core.steppers import OrdinaryStepper
 from jaxseir.errors import ComputationError
 from jaxseir.periodic.disease_free import following_totals, holding_totals
 from jaxseir.periodic.forcing import ForcingPeriod
@@ -21,9 +24,6 @@ from jaxseir.periodic.invasion import InvasionEquations
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.thresholds import Roots, Solved
 from jaxseir.scenario import Scenario
-from jaxseir.solve.control import EqualSteps
-from jaxseir.solve.integrate import State, integrate
-from jaxseir.solve.steppers import OrdinaryStepper
 from jaxseir.xla import compiled, lanes
 
 #: The period is cut at least this often, so that a segment's steps are few enough to be stored.

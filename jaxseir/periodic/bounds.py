@@ -15,15 +15,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxseir.arrays import Block, PerLane, Rows, Scalar
+from jaxseir.arrays import Block, Depth, PerLane, Rows, Scalar
+from jaxseir.core.integrate import Observer, Slopes, State
+from jaxseir.core.past import Channels
+from jaxseir.core.timeline import Segment
 from jaxseir.periodic.disease_free import Means
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import AlongOrbit, Linearised, cross_period
 from jaxseir.periodic.roots import Evaluation, Outputs, Root, RootProblem, Unknowns, Verdict, implicit, search
-from jaxseir.solve.integrate import Observer, Slopes, State
-from jaxseir.solve.past import Channels
-from jaxseir.system.timeline import Segment
-from jaxseir.system.troughs import Depth
 from jaxseir.units import TIE
 
 

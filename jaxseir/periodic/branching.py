@@ -16,20 +16,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxseir.arrays import Block, LaneMask, PerLane, Rows, Scalar
+from jaxseir.arrays import Block, Depth, LaneMask, PerLane, Rows, Scalar
+from jaxseir.core.control import EqualSteps, FixedSteps, adjusted, extrapolate
+from jaxseir.core.integrate import EveryEnd, Observer, Slopes, State, cross_segment, integrate
+from jaxseir.core.past import Channels
+from jaxseir.core.steppers import OrdinaryStepper
+from jaxseir.core.timeline import Segment
 from jaxseir.numerics.newton import Progress, newton
 from jaxseir.periodic.disease_free import DiseaseFreeEquations
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import AlongOrbit, Linearised
 from jaxseir.periodic.roots import Outputs, Root, RootProblem, Unknowns, implicit
-from jaxseir.solve.control import EqualSteps, FixedSteps, adjusted, extrapolate
-from jaxseir.solve.integrate import EveryEnd, Observer, Slopes, State, cross_segment, integrate
-from jaxseir.solve.past import Channels
 from jaxseir.solve.status import Status
-from jaxseir.solve.steppers import OrdinaryStepper
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Segment
-from jaxseir.system.troughs import Depth
 
 #: The chance for a new case in each group, just after the events at the start of each segment, and at its end.
 BySegment = Float[Array, "segment 2 *group"]

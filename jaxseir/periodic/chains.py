@@ -12,9 +12,9 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from jaxseir.arrays import LaneMask, Rows
+from jaxseir.core.timeline import Segment
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
-from jaxseir.system.timeline import Segment
 
 #: Whether each infected row feeds each other, by new infections and then by other flows.
 Links = Bool[Array, "2 source target lane"]

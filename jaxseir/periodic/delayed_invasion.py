@@ -11,15 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
-from jaxseir.arrays import PerLane, Rows, Scalar
+from jaxseir.arrays import Depth, PerLane, Rows, Scalar
+from jaxseir.core.control import EqualSteps
+from jaxseir.core.integrate import Slopes, State, integrate
+from jaxseir.core.past import NODES, Channels, Past, cubic_through, remember, rewind, still_waiting
+from jaxseir.core.timeline import Segment, present
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import AlongOrbit, Linearised
-from jaxseir.solve.control import EqualSteps
-from jaxseir.solve.integrate import Slopes, State, integrate
-from jaxseir.solve.past import NODES, Channels, Past, cubic_through, remember, rewind, still_waiting
-from jaxseir.solve.steppers import stepper_for
-from jaxseir.system.timeline import Segment, present
-from jaxseir.system.troughs import Depth
+from jaxseir.solve.solvers import stepper_for
 from jaxseir.xla import lanes
 
 #: The ring is this many times longer than a sweep's, for the finer steps.
@@ -47,10 +46,10 @@ class DelayedInvasionEquations(AlongOrbit):
         remembered = rates.new[self.linear.waiting_row] * self.transmission
         return Slopes(jnp.vstack([*rates.change, *change, -rates.growth]), remembered[None])
 
-    def renews(self, state: State) -> bool:
+    def rescales(self, state: State) -> bool:
         return state.past is not None
 
-    def renew(self, state: State, t: PerLane, segment: Segment) -> State:
+    def rescale(self, state: State, t: PerLane, segment: Segment) -> State:
         system, size, y, past = self.linear.system, self.linear.size, state.y, state.past
         if past is None or system.model.delay is None:
             return state

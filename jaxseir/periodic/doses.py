@@ -6,16 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxseir.arrays import PerGroup, PerLane, Rows, Scalar
+from jaxseir.arrays import Depth, PerGroup, PerLane, Rows, Scalar
+from jaxseir.core.control import extrapolate
+from jaxseir.core.integrate import Slopes, State
+from jaxseir.core.past import Channels
+from jaxseir.core.timeline import Parameters, Segment
 from jaxseir.models.transfers import DOSES_GIVEN
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import AlongOrbit, Linearised, cross_period
 from jaxseir.periodic.roots import Unknowns
-from jaxseir.solve.control import extrapolate
-from jaxseir.solve.integrate import Slopes, State
-from jaxseir.solve.past import Channels
-from jaxseir.system.timeline import Parameters, Segment
-from jaxseir.system.troughs import Depth
 from jaxseir.xla import lanes
 
 #: The routine doses, and then those of campaigns.

@@ -9,13 +9,13 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxseir.arrays import ArrayT, Value
+from jaxseir.core.timeline import Timeline
 from jaxseir.periodic import own_units
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.initial import without_infection
 from jaxseir.system.cutting import longest_step, one_period
 from jaxseir.system.lean import for_one_period
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Timeline
 from jaxseir.xla import compiled
 
 #: The steps in one forcing period, past which a scenario is too stiff for an explicit method.

@@ -17,7 +17,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool
 
-from jaxseir.arrays import LaneMask, PerLane, Rows, Scalar
+from jaxseir.arrays import Depth, LaneMask, PerLane, Rows, Scalar
+from jaxseir.core.integrate import Slopes, State
+from jaxseir.core.past import Channels
+from jaxseir.core.timeline import Segment
 from jaxseir.numerics.krylov import dominant_mode
 from jaxseir.numerics.perron import Mode, of_scaled_columns
 from jaxseir.periodic import delayed_invasion
@@ -25,10 +28,6 @@ from jaxseir.periodic.disease_free import Means
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import AlongOrbit, Linearised, cross_period
 from jaxseir.periodic.roots import Evaluation, Jacobian, Outputs, Root, RootProblem, Unknowns, Verdict, implicit, search
-from jaxseir.solve.integrate import Slopes, State
-from jaxseir.solve.past import Channels
-from jaxseir.system.timeline import Segment
-from jaxseir.system.troughs import Depth
 from jaxseir.xla import lanes
 
 #: The infected rows past which the fundamental matrix costs more than Arnoldi's method.

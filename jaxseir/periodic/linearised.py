@@ -14,17 +14,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxseir.arrays import Block, PerGroup, PerLane, Rows, Scalar
+from jaxseir.core.control import EqualSteps
+from jaxseir.core.integrate import KEEP_NOTHING, Equations, Observer, State, integrate
+from jaxseir.core.steppers import OrdinaryStepper
+from jaxseir.core.timeline import Move, Parameters, Segment
 from jaxseir.models.model import Flow, balance
 from jaxseir.models.transfers import DOSES_GIVEN, Transfer
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.scenario import Scenario
-from jaxseir.solve.control import EqualSteps
-from jaxseir.solve.integrate import KEEP_NOTHING, Equations, Observer, State, integrate
-from jaxseir.solve.past import ring_size
-from jaxseir.solve.steppers import OrdinaryStepper
+from jaxseir.solve.solvers import ring_size
 from jaxseir.system.fractions import growth_rates
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Move, Parameters, Segment
 from jaxseir.xla import known_zero, lanes, tuned_for_gpu
 
 

@@ -12,7 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxseir.arrays import PerGroup, PerLane, Rows, Scalar
+from jaxseir.arrays import Depth, PerGroup, PerLane, Rows, Scalar
+from jaxseir.core.control import FixedSteps
+from jaxseir.core.integrate import Equations, EveryEnd, Slopes, State, cross_segment, integrate
+from jaxseir.core.past import Channels
+from jaxseir.core.steppers import OrdinaryStepper
+from jaxseir.core.timeline import Segment
 from jaxseir.periodic import branching, disease_free, multiple_shooting
 from jaxseir.periodic.bounds import BoundsEquations
 from jaxseir.periodic.disease_free import DiseaseFreeEquations, solve_keeping_totals
@@ -23,13 +28,7 @@ from jaxseir.periodic.linearised import AlongOrbit, Linearised
 from jaxseir.periodic.multiple_shooting import OnGrid
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import repeats
-from jaxseir.solve.control import FixedSteps
-from jaxseir.solve.integrate import Equations, EveryEnd, Slopes, State, cross_segment, integrate
-from jaxseir.solve.past import Channels
-from jaxseir.solve.steppers import OrdinaryStepper
 from jaxseir.system.cutting import repeating
-from jaxseir.system.timeline import Segment
-from jaxseir.system.troughs import Depth
 from jaxseir.units import TIE
 from jaxseir.xla import lanes
 

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxseir.arrays import PerGroup, Scalar
+from jaxseir.core.timeline import Segment, Timeline
 from jaxseir.models.model import balance
 from jaxseir.models.structure import Names
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import Schedule
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Segment, Timeline
 
 #: The levels that are tried. None is a round number, at which rounding could make two kernels choose differently.
 _LEVELS = 2 ** (np.arange(-80, 100) / 2 + 0.123)

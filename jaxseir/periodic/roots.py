@@ -11,8 +11,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxseir.arrays import LaneMask, PerLane, Scalar
+from jaxseir.core.control import adjusted, extrapolate
 from jaxseir.numerics.newton import Progress, newton
-from jaxseir.solve.control import adjusted, extrapolate
 from jaxseir.solve.status import Status
 from jaxseir.xla import broadcasting, lanes
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.arrays import PerGroup, PerLane, Rows, Scalar
+from jaxseir.core.timeline import Segment
 from jaxseir.numerics.anderson import fixed_point
 from jaxseir.periodic import disease_free, invasion
 from jaxseir.periodic.doses import ByKind, DoseEquations
@@ -22,7 +23,6 @@ from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import replaced
 from jaxseir.solve.status import Status
 from jaxseir.system.alike import periodic_alike
-from jaxseir.system.timeline import Segment
 from jaxseir.xla import compiled, lanes, on_every_core
 
 #: The largest change in any share of the population over one period that counts as none.

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxseir.arrays import LaneMask, PerLane, Rows, Scalar
+from jaxseir.core.control import adjusted, extrapolate
 from jaxseir.numerics.newton import Progress, newton
 from jaxseir.periodic.forcing import ForcingPeriod
-from jaxseir.solve.control import adjusted, extrapolate
 
 #: The most periods and the most steps for which a model is followed.
 _MOST_PERIODS, _MOST_STEPS = 3000, 2e6

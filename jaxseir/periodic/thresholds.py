@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxseir.arrays import PerLane, Scalar, Value, under_transformation
+from jaxseir.core.derivatives import reversible
 from jaxseir.display import Card, describe_failures, describe_values, is_known
 from jaxseir.options import TOLERANCE
 from jaxseir.periodic import bounds, disease_free, doses, invasion
@@ -22,7 +23,6 @@ from jaxseir.periodic.meanings import meanings
 from jaxseir.periodic.roots import Root
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import replaced
-from jaxseir.solve.reverse import reversible
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.solve.status import Status, first_explanation
 from jaxseir.system.lean import for_one_period

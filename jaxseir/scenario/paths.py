@@ -158,14 +158,14 @@ def _campaign_head(scenario: "Scenario", text: str, number: str | None) -> str:
 
 
 def resolve_number(
-    scenario: "Scenario", text: str, place: str, *, continuous: bool = True, by_chance: bool = False
+    scenario: "Scenario", text: str, place: str, *, continuous: bool = True, is_stochastic: bool = False
 ) -> ScenarioPath:
     """Resolve a PATH that must name one number. `place` is where the user gave it, for messages.
 
     A number that is to vary `continuous`ly cannot be one period among several, since they need a common multiple.
     """
     if (path := resolve(scenario, text)).is_chance:
-        if not by_chance:
+        if not is_stochastic:
             raise InputError(f"{place}: {text} has no effect on a deterministic model. Vary it under [risk.vary].")
         return path
     value = scenario.get(text)

@@ -1,1 +1,1 @@
-"""The one place that steps time. Begin with `integrate`, which states the contract that everything else here meets."""
+"""An epidemic model as equations for the core, and the runs that several commands share."""

@@ -9,11 +9,12 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from jaxseir.arrays import Scalar
+from jaxseir.core.derivatives import reversible
+from jaxseir.core.integrate import Control, Integrator, State
+from jaxseir.core.timeline import Segment
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.integrate import Control, Motion, State
 from jaxseir.solve.status import Status, failing
 from jaxseir.system import troughs
-from jaxseir.system.timeline import Segment
 from jaxseir.xla import lanes
 
 #: At a tolerance of 1e-10 a high order needs the fewest evaluations.
@@ -42,10 +43,10 @@ class AdaptiveSteps(Control):
     tolerance: Scalar
     longest: Scalar
 
-    def cross(self, motion: Motion, state: State, segment: Segment) -> State:
-        equations, status = motion.equations, state.status
+    def cross(self, integrator: Integrator, state: State, segment: Segment) -> State:
+        equations, status = integrator.equations, state.status
         assert isinstance(equations, ModelEquations) and state.depth is not None and status is not None
-        state, rows = equations.renew(state, segment.start, segment), len(state.y)
+        state, rows = equations.rescale(state, segment.start, segment), len(state.y)
         assert state.depth is not None
 
         fastest = 1 / self.longest
@@ -129,9 +130,9 @@ class _Step(NamedTuple):
 
 
 class _Relative(diffrax.AbstractAdaptiveSolver):
-    """Reports a solver's error relative to each row, and renews the depth after each step.
+    """Reports a solver's error relative to each row, and rescales the depth after each step.
 
-    A renewal outdates whatever the solver kept from its last step, so each step begins afresh.
+    A rescaling outdates whatever the solver kept from its last step, so each step begins afresh.
     """
 
     solver: diffrax.AbstractSolver
@@ -170,7 +171,7 @@ class _Relative(diffrax.AbstractAdaptiveSolver):
 
         system = self.equations.system
         y, depth = jnp.split(y1[:, None], [len(y1) - len(system.strains)])
-        change = troughs.renewal(system, y, depth)
+        change = troughs.change_of_depth(system, y, depth)
         y1 = jnp.concatenate([troughs.rescale(system, y, change), jnp.round(depth) + change])[:, 0]
         return _Step(y1, error, {"y0": y0, "y1": y1}, None, result)
 
@@ -183,3 +184,27 @@ class _Relative(diffrax.AbstractAdaptiveSolver):
             beside = jnp.where(rows, system.total(compartments, strain.compartments) + 1e-270, beside)
         compartments = (system.error_scale(compartments) if floored else compartments) + _COMPARTMENT_FLOOR * beside
         return jnp.concatenate([compartments, totals + _TOTAL_FLOOR * everyone, jnp.ones_like(depth)])
+
+
+class Reversible(Control):
+    """Another control, with each segment made `reversible`. It is for one lane of a model without a delay.
+
+    A segment depends only on its first state and its own few values. So a gradient costs the same however many values
+    the schedules have in all.
+    """
+
+    control: Control
+
+    def cross(self, integrator: Integrator, state: State, segment: Segment) -> State:
+        equations = integrator.equations
+        assert isinstance(equations, ModelEquations) and state.past is None
+
+        def across(inputs: tuple[Control, State, Segment]) -> State:
+            control, state, segment = inputs
+            return control.cross(integrator, state._replace(y=equations.with_empty_totals(state.y)), segment)
+
+        # The totals so far, and the events that are over, would only add columns to the Jacobian.
+        before = state._replace(y=state.y[: equations.first_total])
+        after = reversible(across)((lax.stop_gradient(self.control), before, segment._replace(moves=())))
+        y = after.y.at[equations.first_total :].add(equations.totals(state.y))
+        return after._replace(y=y, depth=lax.stop_gradient(after.depth))

@@ -10,19 +10,19 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxseir.arrays import PerLane, Rows, Scalar, Value
+from jaxseir.core.control import RICHARDSON, EqualSteps
+from jaxseir.core.integrate import State
+from jaxseir.core.steppers import OrdinaryStepper
+from jaxseir.core.timeline import Segment
 from jaxseir.errors import ComputationError
 from jaxseir.scenario import Scenario
-from jaxseir.solve.control import RICHARDSON, EqualSteps
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.integrate import State
-from jaxseir.solve.past import ring_size
-from jaxseir.solve.runs import Course, run
+from jaxseir.solve.runs import Problem, run
+from jaxseir.solve.solvers import ring_size, stepper_for
 from jaxseir.solve.status import Status, first_explanation
-from jaxseir.solve.steppers import OrdinaryStepper, stepper_for
 from jaxseir.system import troughs
 from jaxseir.system.cutting import Extent, longest_step
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Segment
 from jaxseir.xla import compiled, lanes
 
 #: The steps in the shortest stay at first, and how often they may be halved.
@@ -108,18 +108,18 @@ def _reports(
 ) -> tuple[Float[Array, "stop row lane"], PerLane]:
     system = equations.system
 
-    def lay_out(scenario: Scenario) -> tuple[Course, Scalar]:
-        course = Course.of(scenario, stops, extent)
+    def lay_out(scenario: Scenario) -> tuple[Problem, Scalar]:
+        problem = Problem.of(scenario, stops, extent)
 
         def fastest(segment: Segment) -> Scalar:
             return system.fastest_exit(
-                segment.middle, course.initial, course.timeline.with_constants(segment).parameters
+                segment.middle, problem.initial, problem.timeline.with_constants(segment).parameters
             )
 
         steps = jnp.maximum(
-            _STEPS_PER_STAY * jnp.max(jax.vmap(fastest)(course.timeline.segments)), 4 / longest_step(scenario)
+            _STEPS_PER_STAY * jnp.max(jax.vmap(fastest)(problem.timeline.segments)), 4 / longest_step(scenario)
         )
-        return course, steps if system.model.delay is None else jnp.maximum(
+        return problem, steps if system.model.delay is None else jnp.maximum(
             steps, 4 / equations.delay(scenario.parameters)
         )
 
@@ -128,10 +128,10 @@ def _reports(
         y = troughs.rescale(system, state.y, -state.depth)
         return y if state.past is None else jnp.where(state.past.overflowed, jnp.nan, y)
 
-    course, steps = lanes.across(lay_out)(scenarios)
-    state = course.begin(equations, _RING_FACTOR * ring_size(scenarios))
+    problem, steps = lanes.across(lay_out)(scenarios)
+    state = problem.begin(equations, _RING_FACTOR * ring_size(scenarios))
     assert state.status is not None
     status = jnp.where(steps * extent.years * refinement > _MOST_STEPS, Status.TOO_FAST.value, state.status)
     stepper = OrdinaryStepper(rolled=True) if system.model.delay is None else stepper_for(system.model)
-    _, readings = run(equations, stepper, EqualSteps(steps * (status == 0), refinement), state, course, read)
+    _, readings = run(equations, stepper, EqualSteps(steps * (status == 0), refinement), state, problem, read)
     return readings, status

@@ -9,15 +9,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxseir.arrays import Block, PerGroup, PerLane, Rows, Scalar
+from jaxseir.arrays import Block, Depth, PerGroup, PerLane, Rows, Scalar
+from jaxseir.core.integrate import Equations, Slopes, State
+from jaxseir.core.past import Channels, of_history, still_waiting
+from jaxseir.core.timeline import Parameters, Segment, Timeline, present
 from jaxseir.models.model import balance, dense
 from jaxseir.models.transfers import DOSES_GIVEN
-from jaxseir.solve.integrate import Equations, Slopes, State
-from jaxseir.solve.past import Channels, of_history, still_waiting
 from jaxseir.system import troughs
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Parameters, Segment, Timeline, present
-from jaxseir.system.troughs import Depth
 from jaxseir.xla import lanes
 
 #: Before a flow's name, this names the total of the people whom that flow moves while its rate is negative.
@@ -109,15 +108,15 @@ class ModelEquations(Equations):
         blocks = [block for copy in (*after, totals) for block in copy.values()]
         return state._replace(y=system.pack(blocks))
 
-    def renews(self, state: State) -> bool:
+    def rescales(self, state: State) -> bool:
         return state.depth is not None or (state.past is not None and self.recounts)
 
-    def renew(self, state: State, t: PerLane, segment: Segment) -> State:
+    def rescale(self, state: State, t: PerLane, segment: Segment) -> State:
         if state.past is not None and self.recounts:
             state = self.recount(state, t, segment)
         if state.depth is None:
             return state
-        return self.shift(state, troughs.renewal(self.system, state.y, state.depth))
+        return self.shift(state, troughs.change_of_depth(self.system, state.y, state.depth))
 
     def shift(self, state: State, change: Depth) -> State:
         """Rescale the stored infected rows so that each strain's `depth` rises by `change`; see `troughs`."""

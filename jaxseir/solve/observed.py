@@ -10,12 +10,12 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxseir.arrays import PerLane
+from jaxseir.core.integrate import State
+from jaxseir.core.timeline import Segment
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.integrate import State
 from jaxseir.solve.status import Status
 from jaxseir.system import troughs
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Segment
 from jaxseir.units import TIE
 from jaxseir.xla import lanes
 

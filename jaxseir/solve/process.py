@@ -9,20 +9,20 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxseir.arrays import Rows, Value, traced
+from jaxseir.core.control import EqualSteps
+from jaxseir.core.integrate import Control, State
+from jaxseir.core.timeline import Timeline
 from jaxseir.errors import InputError
 from jaxseir.models.survey import rates
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.checks import highest_values
-from jaxseir.solve.chance import EulerMultinomial, RateSteps, SplitSteps, noise_key
-from jaxseir.solve.control import EqualSteps
 from jaxseir.solve.draws import Keys, Stream
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.integrate import Control, State
 from jaxseir.solve.status import Status
+from jaxseir.solve.stochastic import EulerMultinomial, RateSteps, SplitSteps, noise_key
 from jaxseir.system.cutting import longest_step
 from jaxseir.system.labels import in_fractions
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Timeline
 from jaxseir.xla import Zero
 
 #: The default steps read a smooth schedule only at their middles, so they are at most this share of `longest_step`.

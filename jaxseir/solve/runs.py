@@ -10,17 +10,16 @@ from jax import Array, lax
 from jaxtyping import Float, Int, PyTree
 
 from jaxseir.arrays import Scalar, Value
+from jaxseir.core.derivatives import reversible
+from jaxseir.core.integrate import Control, Observer, State, Stepper, integrate
+from jaxseir.core.timeline import Segment, Timeline
 from jaxseir.scenario import Scenario
-from jaxseir.solve.control import DoubledSteps
+from jaxseir.solve.doubling import DoubledSteps
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.integrate import Control, Observer, State, Stepper, integrate
-from jaxseir.solve.past import ring_size
-from jaxseir.solve.reverse import Reversible, reversible
+from jaxseir.solve.solvers import ring_size, stepper_for
 from jaxseir.solve.status import Status, failing
-from jaxseir.solve.steppers import stepper_for
 from jaxseir.system.cutting import Extent, history, longest_step, through
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Segment, Timeline
 from jaxseir.xla import lanes
 
 if TYPE_CHECKING:
@@ -32,7 +31,7 @@ _RING_FACTOR = 16
 _STEPS_IN_A_DELAY = 8
 
 
-class Course(NamedTuple):
+class Problem(NamedTuple):
     """Everything that a run needs from its scenario. In a batch, each array has the lanes along its last axis.
 
     Attributes:
@@ -50,7 +49,7 @@ class Course(NamedTuple):
     status: Int[Array, " *lane"]
 
     @classmethod
-    def of(cls, scenario: Scenario, stops: Value, extent: Extent, *, marked: bool = False) -> "Course":
+    def of(cls, scenario: Scenario, stops: Value, extent: Extent, *, marked: bool = False) -> "Problem":
         """Lay out a run that reports at `stops`, which are increasing years from the scenario's start."""
         ahead = through(scenario, stops, extent, marked=marked)
         before = None if scenario.model.delay is None else history(scenario)
@@ -87,7 +86,7 @@ def run(
     stepper: Stepper,
     control: Control,
     state: State,
-    course: Course,
+    problem: Problem,
     read: Callable[[State, Segment], PyTree],
     *,
     stops_needed: Int[Array, ""] | None = None,
@@ -96,13 +95,15 @@ def run(
 
     The totals in the state that is read are those since the stop before. With `stops_needed`, the later stops are NaN.
     """
-    until = None if stops_needed is None else jnp.max(course.stops[stops_needed - 1]) + 1
-    end, records = integrate(equations, stepper, control, state, course.timeline, Reports(equations, read), until=until)
+    until = None if stops_needed is None else jnp.max(problem.stops[stops_needed - 1]) + 1
+    end, records = integrate(
+        equations, stepper, control, state, problem.timeline, Reports(equations, read), until=until
+    )
 
     def at_stops(record: Array) -> Array:
-        if course.stops.ndim == 1:
-            return record[course.stops]
-        return jnp.take_along_axis(record, jnp.expand_dims(course.stops, range(1, record.ndim - 1)), axis=0)
+        if problem.stops.ndim == 1:
+            return record[problem.stops]
+        return jnp.take_along_axis(record, jnp.expand_dims(problem.stops, range(1, record.ndim - 1)), axis=0)
 
     return end, jax.tree.map(at_stops, records)
 
@@ -117,17 +118,17 @@ def accurate_run(
     solver: "diffrax.AbstractSolver | None" = None,
 ) -> PyTree:
     """Run one scenario under error control, as `run` does a batch. It can be differentiated in either mode."""
-    from jaxseir.solve.adaptive import DEFAULT_SOLVER, AdaptiveSteps  # Only tracing needs Diffrax.
+    from jaxseir.solve.adaptive import DEFAULT_SOLVER, AdaptiveSteps, Reversible  # Only tracing needs Diffrax.
 
     def reports(inputs: tuple[Scenario, Value, Scalar]) -> PyTree:
         scenario, stops, tolerance = inputs
-        course, longest = lanes.one_lane(Course.of(scenario, stops, extent)), longest_step(scenario)
-        state = course.begin(equations, _RING_FACTOR * ring_size(scenario))
+        problem, longest = lanes.one_lane(Problem.of(scenario, stops, extent)), longest_step(scenario)
+        state = problem.begin(equations, _RING_FACTOR * ring_size(scenario))
         control: Control = Reversible(AdaptiveSteps(solver or DEFAULT_SOLVER, tolerance, longest))
         if scenario.model.delay is not None:
-            steps_per_year = jnp.maximum(2 / longest, _STEPS_IN_A_DELAY / equations.delay(course.timeline.constants))
+            steps_per_year = jnp.maximum(2 / longest, _STEPS_IN_A_DELAY / equations.delay(problem.timeline.constants))
             state, control = state._replace(steps_per_year=lax.stop_gradient(steps_per_year)), DoubledSteps(tolerance)
-        _, readings = run(equations, stepper_for(scenario.model), control, state, course, read)
+        _, readings = run(equations, stepper_for(scenario.model), control, state, problem, read)
         return lanes.first_lane(readings)
 
     # A delay's segments depend on the whole ring of the past, so there the whole run is differentiated forwards.

@@ -14,18 +14,18 @@ from jax import Array
 from jaxtyping import Bool
 
 from jaxseir.arrays import Value, under_transformation
+from jaxseir.core.integrate import State
+from jaxseir.core.timeline import Segment
 from jaxseir.dates import describe_time, is_calendar
 from jaxseir.errors import InputWarning
 from jaxseir.scenario import Scenario
 from jaxseir.solve.equations import BACKWARDS, ModelEquations
-from jaxseir.solve.integrate import State
 from jaxseir.solve.runs import accurate_run
 from jaxseir.solve.status import Status
 from jaxseir.system import troughs
 from jaxseir.system.cutting import Extent
 from jaxseir.system.lean import without_settings
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Segment
 from jaxseir.xla import compiled, lanes
 
 if TYPE_CHECKING:

@@ -11,13 +11,13 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxseir.arrays import Scalar, Value, along_rows, traced
+from jaxseir.core.timeline import Marks, Move, Piece, Segment, Timeline
 from jaxseir.errors import InputError
 from jaxseir.events import Event
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import all_events, repeats, replaced, tables
 from jaxseir.scenario.timing import power_of_two
 from jaxseir.schedules import Periodic, Schedule
-from jaxseir.system.timeline import Marks, Move, Piece, Segment, Timeline
 from jaxseir.units import TIE, check_time
 
 MAX_SEGMENTS = 2_000_000

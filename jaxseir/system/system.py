@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxseir.arrays import Block, PerGroup, Scalar, Value
+from jaxseir.core.timeline import Move, Parameters, present
 from jaxseir.errors import InputError
 from jaxseir.models.model import Flow, Operand, balance, dense, departures
 from jaxseir.models.structure import Names
@@ -18,7 +19,6 @@ from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import all_events
 from jaxseir.schedules import Schedule
 from jaxseir.system.layout import TINY, Layout
-from jaxseir.system.timeline import Move, Parameters, present
 from jaxseir.xla import Zero
 
 

@@ -4,21 +4,18 @@ Far below one person the infected equations are linear, and their effect on ever
 rows of a strain can be multiplied by a constant and stepped with the model's own equations, at no cost in any stage.
 They are stored between 2^-400 and 2^-200 of the population, and the strain's `depth` counts the factors of 2^200 that
 have been applied. Powers of two round nothing. The band leaves room for a fall by e^430, or a rise by e^100, between
-two renewals.
+two rescalings.
 """
 
 import math
-from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxseir.arrays import ArrayT, PerLane, Rows, along_rows
+from jaxseir.arrays import ArrayT, Depth, PerLane, Rows, along_rows
 from jaxseir.system.layout import Layout
-
-Depth: TypeAlias = Float[Array, "strain lane"]
 
 BITS = 200
 #: The natural logarithm of the factor that one unit of depth stands for.
@@ -32,7 +29,7 @@ def at_surface(layout: Layout, width: int) -> Depth:
     return jnp.zeros((len(layout.structure.strains), width))
 
 
-def renewal(layout: Layout, y: Rows, depth: Depth) -> Depth:
+def change_of_depth(layout: Layout, y: Rows, depth: Depth) -> Depth:
     """Return the change of depth, which is -1, 0 or 1, that moves each strain towards the range that is stored."""
     everyone = layout.total(y, layout.living_names)
     share = jnp.stack([layout.total(y, strain.compartments) / everyone for strain in layout.structure.strains])

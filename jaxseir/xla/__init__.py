@@ -25,7 +25,7 @@ from jaxseir.xla.efforts import Effort
 from jaxseir.xla.fusion import MOST_FUSED_ROWS, fuse, fused_effort
 from jaxseir.xla.identity import Describer, Digest, source_digest, trace_digest
 from jaxseir.xla.idioms import cos_turns, depending_on, small_product, times_vector
-from jaxseir.xla.programs import Kept
+from jaxseir.xla.programs import CachedJit
 from jaxseir.xla.snapshots import is_users
 from jaxseir.xla.threads import on_every_core
 from jaxseir.xla.zero import Zero, known_zero
@@ -33,10 +33,10 @@ from jaxseir.xla.zero import Zero, known_zero
 __all__ = [
     "FEW_BATCHES",
     "MOST_FUSED_ROWS",
+    "CachedJit",
     "Describer",
     "Digest",
     "Effort",
-    "Kept",
     "Zero",
     "broadcasting",
     "check_choice",

@@ -10,17 +10,17 @@ from jaxseir.arrays import under_transformation
 from jaxseir.xla.devices import chosen_device
 from jaxseir.xla.efforts import Effort
 from jaxseir.xla.memory import Jitted
-from jaxseir.xla.programs import Kept
+from jaxseir.xla.programs import CachedJit
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
 #: Every compiled call goes through one of these, so a benchmark that counts launches replaces this alone.
-kept = functools.cache(Kept)
+kept = functools.cache(CachedJit)
 
 
-def jitted(function: Callable[..., Result], static: tuple[int, ...], effort: Effort) -> Kept[Result]:
+def jitted(function: Callable[..., Result], static: tuple[int, ...], effort: Effort) -> CachedJit[Result]:
     """Return the one compiled form of `function` for this effort and the chosen device. A trace cannot call it."""
     return kept(function, static, effort, chosen_device().platform)
 
@@ -42,7 +42,7 @@ class Compiled(Generic[Result]):
         return self._kept()(*arguments)
 
     def prepare(self, *arguments: object) -> Result | None:
-        """Get a call's program ready in the background; see `Kept.prepare`."""
+        """Get a call's program ready in the background; see `CachedJit.prepare`."""
         return self._kept().prepare(*arguments)
 
 

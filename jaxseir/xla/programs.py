@@ -46,7 +46,7 @@ class _Program(NamedTuple):
     shapes: list[jax.ShapeDtypeStruct]
 
 
-class Kept(Generic[Result]):
+class CachedJit(Generic[Result]):
     """Acts as `jax.jit(function)` does outside any trace, and lets the function broadcast lanes against rows."""
 
     def __init__(self, function: Callable[..., Result], static: tuple[int, ...], effort: Effort, platform: str) -> None:

@@ -44,7 +44,7 @@ def test_the_command_meets_exact_simulation_of_a_city(command, tmp_path):
 
 
 def test_a_school_meets_the_master_equation_and_keeps_its_people(school):
-    with lowering((runs, "_by_chance", (0, 1))):
+    with lowering((runs, "_stochastic_runs", (0, 1))):
         js.risk(school, runs=500)
     found = js.risk(school, runs=10_000, outbreak_size=[39, 500])
     assert_agrees("risk_school", found["fade_out_probability"][-1], found["infections"].values)

@@ -9,11 +9,11 @@ from scipy.integrate import quad
 from scipy.special import lambertw
 
 import jaxseir as js
-from jaxseir.solve.control import EqualSteps
+from jaxseir.core.control import EqualSteps
+from jaxseir.core.integrate import integrate
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.integrate import integrate
-from jaxseir.solve.runs import Course
-from jaxseir.solve.steppers import stepper_for
+from jaxseir.solve.runs import Problem
+from jaxseir.solve.solvers import stepper_for
 from jaxseir.system.cutting import Extent
 from jaxseir.system.system import System
 from jaxseir.xla import compiled, lanes
@@ -53,9 +53,9 @@ def test_the_order_of_convergence_is_at_least_four():
     @compiled
     def final(refine):
         equations, control = ModelEquations(System.of(scenario)), EqualSteps(np.array([150.0]), refine)
-        course = lanes.one_lane(Course.of(scenario, TIMES[-1:], Extent.of(scenario, TIMES[-1])))
+        problem = lanes.one_lane(Problem.of(scenario, TIMES[-1:], Extent.of(scenario, TIMES[-1])))
         end, _ = integrate(
-            equations, stepper_for(scenario.model), control, course.begin(equations, 128), course.timeline
+            equations, stepper_for(scenario.model), control, problem.begin(equations, 128), problem.timeline
         )
         return end.y[2, 0]
 

@@ -21,11 +21,11 @@ import jaxseir as js
 from jaxseir.analyses.sweep import kernels, launch
 from jaxseir.analyses.sweep.batch import Batch
 from jaxseir.analyses.sweep.grid import make_grid
+from jaxseir.core.control import EqualSteps
+from jaxseir.core.steppers import OrdinaryStepper
 from jaxseir.periodic.linearised import Linearised
-from jaxseir.solve.control import EqualSteps
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.runs import Course, run
-from jaxseir.solve.steppers import OrdinaryStepper
+from jaxseir.solve.runs import Problem, run
 from jaxseir.system.cutting import Extent
 from jaxseir.system.system import System
 from jaxseir.xla import compiled
@@ -51,10 +51,10 @@ def test_sweeps_thresholds_and_fits_are_the_same(on_each_path):
 
 def run_in_chunks(scenario, stops, steps_per_year, chunk, stops_needed):
     equations = ModelEquations(System.of(scenario), counted=("infection",))
-    course = jax.vmap(lambda _: Course.of(scenario, stops, Extent.of(scenario, 3.0)), out_axes=-1)(steps_per_year)
-    control, state = EqualSteps(steps_per_year, chunk=chunk), course.begin(equations, 0)
+    problem = jax.vmap(lambda _: Problem.of(scenario, stops, Extent.of(scenario, 3.0)), out_axes=-1)(steps_per_year)
+    control, state = EqualSteps(steps_per_year, chunk=chunk), problem.begin(equations, 0)
     return run(
-        equations, OrdinaryStepper(), control, state, course, lambda state, _: state.y, stops_needed=stops_needed
+        equations, OrdinaryStepper(), control, state, problem, lambda state, _: state.y, stops_needed=stops_needed
     )[1]
 
 

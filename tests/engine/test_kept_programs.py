@@ -63,7 +63,7 @@ def folder(tmp_path, monkeypatch):
 
 def test_functions_of_a_user_that_look_alike_get_their_own_programs(folder):
     def scaled(factor, chosen):
-        return programs.Kept(lambda *pair: {"x": factor * pair[chosen]}, (), "least", "cpu")(
+        return programs.CachedJit(lambda *pair: {"x": factor * pair[chosen]}, (), "least", "cpu")(
             np.ones(2), np.full(2, 5.0)
         )["x"]
 
@@ -75,12 +75,12 @@ def test_functions_of_a_user_that_look_alike_get_their_own_programs(folder):
 def test_functions_that_differ_only_in_a_large_constant_get_their_own_programs(folder, hidden):
     for factor in (1, 0.4):
         function = HIDING_PLACES[hidden](factor * np.eye(16))
-        np.testing.assert_allclose(programs.Kept(function, (), "least", "cpu")(np.ones(16)), factor)
+        np.testing.assert_allclose(programs.CachedJit(function, (), "least", "cpu")(np.ones(16)), factor)
 
 
 def test_a_damaged_program_is_replaced_in_silence(folder, recwarn):
     def run():
-        return programs.Kept(lambda x: jnp.sin(x), (), "least", "cpu")(np.array(1.0))
+        return programs.CachedJit(lambda x: jnp.sin(x), (), "least", "cpu")(np.array(1.0))
 
     run()
     (file,) = folder.iterdir()
@@ -142,7 +142,7 @@ def test_a_prepared_program_is_the_one_that_is_called(folder):
         traces.append(x.shape)
         return jnp.where(x > 0, 1, 2)
 
-    kept = programs.Kept(signs, (), "least", "cpu")
+    kept = programs.CachedJit(signs, (), "least", "cpu")
     shape = kept.prepare(kept.prepare(np.ones(2)))
     assert (shape.shape, len(traces)) == ((2,), 2)
     assert kept(kept(np.array([-1.0, 1.0]))).tolist() == [1, 1]
@@ -151,7 +151,7 @@ def test_a_prepared_program_is_the_one_that_is_called(folder):
 
 def test_a_program_that_is_whole_but_cannot_be_loaded_is_compiled_again(folder, monkeypatch):
     def run():
-        return programs.Kept(lambda x: jnp.cos(x), (), "least", "cpu")(np.array(1.0))
+        return programs.CachedJit(lambda x: jnp.cos(x), (), "least", "cpu")(np.array(1.0))
 
     run()
     monkeypatch.setattr(programs.serialize_executable, "deserialize_and_load", None)

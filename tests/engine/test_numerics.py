@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxseir.core.loops import reversible_loop
 from jaxseir.numerics.constrained import Weights
 from jaxseir.numerics.descent import Box
 from jaxseir.numerics.krylov import dominant_mode
 from jaxseir.numerics.sqp import Slopes, minimise_smooth
-from jaxseir.solve.loops import reversible_loop
 
 SIZE = 40
 

@@ -13,9 +13,9 @@ from samples import CONFIGS
 import jaxseir as js
 from jaxseir.analyses.sweep import kernels
 from jaxseir.analyses.sweep.grid import make_grid
+from jaxseir.core.steppers import rk4
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.steppers import rk4
 from jaxseir.system.system import System
 from jaxseir.xla import efforts, elementary, fusion
 

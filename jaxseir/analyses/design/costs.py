@@ -14,6 +14,7 @@ from jaxseir.analyses.design.robust import for_grid
 from jaxseir.analyses.prices import Prices
 from jaxseir.analyses.thresholds.curves import curves
 from jaxseir.arrays import Scalar, Value
+from jaxseir.core.timeline import Segment, present
 from jaxseir.events import MassDosing
 from jaxseir.models.model import dense
 from jaxseir.periodic.thresholds import without_multiplier
@@ -22,7 +23,6 @@ from jaxseir.scenario.scenario import all_events
 from jaxseir.schedules import Schedule
 from jaxseir.system.cutting import one_period
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Segment, present
 from jaxseir.xla import compiled
 
 

@@ -22,7 +22,7 @@ from jaxseir.analyses.fit.reporting import as_fit
 from jaxseir.analyses.fit.result import Fit
 from jaxseir.analyses.fit.series import sections
 from jaxseir.analyses.fit.space import Free
-from jaxseir.analyses.fit.stochastic import estimate_by_chance
+from jaxseir.analyses.fit.stochastic import estimate_stochastic
 from jaxseir.arrays import Scalar, Value, traced
 from jaxseir.errors import InputError, suggest
 from jaxseir.readers.cases import CaseOptions, Cases
@@ -94,8 +94,8 @@ def fit(
 
     # Much of a box overflows, and such points count as unsolved.
     with open_journal(checkpoints, "fit", lambda: _key(evidence, asked)) as journal, np.errstate(all="ignore"):
-        if checked.by_chance:
-            findings = estimate_by_chance(evidence, checked, profile, journal, report)
+        if checked.is_stochastic:
+            findings = estimate_stochastic(evidence, checked, profile, journal, report)
         else:
             findings = estimate(Objective(evidence), checked, priors, profile, journal, report)
         found = as_fit(evidence, checked, findings)
@@ -155,7 +155,7 @@ def log_likelihood(
     asked |= {key: value for key, value in (("reporting", reporting), ("dispersion", dispersion)) if value is not None}
     checked = FitOptions.read(asked)
     evidence = gathered(scenario, sections(scenario, asked, data, checked), checked, frees=False)
-    if checked.by_chance:
+    if checked.is_stochastic:
         return of_one_filter(evidence, checked.particles, seed if seed is not None and traced(seed) else checked.seed)
     first, *others = (of_site(site, evidence.fixed) for site in evidence.sites)
     return sum(others, first)
@@ -201,7 +201,7 @@ def _check_together(options: FitOptions) -> None:
         raise InputError(
             "fit.priors are given, but fit.posterior is false, and only a posterior has priors. Remove one."
         )
-    if options.by_chance and (options.samples_posterior or options.widen):
+    if options.is_stochastic and (options.samples_posterior or options.widen):
         raise InputError(
             f"fit.{'widen' if options.widen else 'priors' if options.priors else 'posterior'} is for a deterministic "
             "process. A stochastic one needs no widening, and has no gradient for the sampler. Remove one of the two."

@@ -124,9 +124,9 @@ def _check(evidence: Evidence, options: FitOptions) -> None:
     for site in evidence.sites:
         paths = [resolve(site.scenario, text) for text in site.space.paths]
         for path in paths:
-            if path.is_chance and not options.by_chance:
+            if path.is_chance and not options.is_stochastic:
                 raise InputError(f'fit.free."{path.text}" has no effect without chance. Set process = "stochastic".')
-            if path.moves_jumps and options.by_chance:
+            if path.moves_jumps and options.is_stochastic:
                 raise InputError(
                     f'fit.free."{path.text}" moves a date, which the particles of a stochastic fit must share. Fit at '
                     "each of its values in turn."

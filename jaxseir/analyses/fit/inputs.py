@@ -82,7 +82,7 @@ def at_site(scenario: Scenario, series: list[Observations], options: FitOptions)
             "or check `time_unit` and `start`."
         )
     check_tables(scenario, last - scenario.start)
-    if options.by_chance:
+    if options.is_stochastic:
         check_process(scenario, last - scenario.start, [name for data in series for name in data.observed.names])
     if options.holdout is None or not (holdout := scalar(options.holdout, "time", "fit.holdout")):
         return scenario, series
@@ -154,11 +154,11 @@ def family_of(scenario: Scenario, options: FitOptions) -> Family:
             "names the column of those tested. Give both, or neither."
         )
     chosen = own.get(chosen, chosen) if isinstance(chosen, str) else chosen
-    if callable(chosen) and not options.by_chance:
+    if callable(chosen) and not options.is_stochastic:
         raise InputError(
             'fit.likelihood is a density of your own, which only a filter takes. Set process = "stochastic".'
         )
-    if chosen == "least_squares" and options.by_chance:
+    if chosen == "least_squares" and options.is_stochastic:
         raise InputError(
             'fit.likelihood = "least_squares" has no density for one count, which a stochastic process needs. '
             'Use "negative_binomial" or "poisson".'

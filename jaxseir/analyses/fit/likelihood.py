@@ -18,15 +18,15 @@ from jaxtyping import Bool, Float, Int
 from jaxseir.analyses.fit.evidence import Counts, Site
 from jaxseir.analyses.fit.space import Space
 from jaxseir.arrays import Rows, Scalar, Value
+from jaxseir.core.control import FixedSteps
+from jaxseir.core.derivatives import reversible
+from jaxseir.core.integrate import Control
 from jaxseir.numerics.least_squares import Quadratic
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.initial import fits_population
-from jaxseir.solve.control import FixedSteps
-from jaxseir.solve.integrate import Control
 from jaxseir.solve.observed import Readings, Timetable
-from jaxseir.solve.reverse import reversible
-from jaxseir.solve.runs import Course, accurate_run, run
-from jaxseir.solve.steppers import stepper_for
+from jaxseir.solve.runs import Problem, accurate_run, run
+from jaxseir.solve.solvers import stepper_for
 from jaxseir.system.cutting import Extent
 from jaxseir.system.lean import without_settings
 from jaxseir.xla import compiled
@@ -98,19 +98,19 @@ class SiteRun(eqx.Module):
         """
         equations, system = self.readings.equations, self.readings.system
 
-        def lay_out(u: Float[Array, " coordinate"]) -> Course:
+        def lay_out(u: Float[Array, " coordinate"]) -> Problem:
             scenario = self.space.apply(self.scenario, self.space.values(u, jnp))
-            course = Course.of(scenario, self.timetable.stops, self.extent)
+            problem = Problem.of(scenario, self.timetable.stops, self.extent)
             # A power such as I^0.97 has no derivative at 0, so no compartment of a strain starts wholly empty.
             strains = 1.0 * system.strains
-            initial = course.initial + 1e-100 * (strains @ course.initial) @ strains
-            return course._replace(initial=initial * jnp.where(fits_population(scenario), 1, jnp.nan))
+            initial = problem.initial + 1e-100 * (strains @ problem.initial) @ strains
+            return problem._replace(initial=initial * jnp.where(fits_population(scenario), 1, jnp.nan))
 
-        course = jax.vmap(lay_out, out_axes=-1)(u[:, np.array(self.columns, int)])
+        problem = jax.vmap(lay_out, out_axes=-1)(u[:, np.array(self.columns, int)])
         if not self.space.moves_jumps(self.scenario):
-            course = course._replace(stops=course.stops[:, 0])
-        state, stepper = course.begin(equations, self.ring, rescales=False), stepper_for(system.model)
-        end, readings = run(equations, stepper, self.control, state, course, self.readings, stops_needed=stops_needed)
+            problem = problem._replace(stops=problem.stops[:, 0])
+        state, stepper = problem.begin(equations, self.ring, rescales=False), stepper_for(system.model)
+        end, readings = run(equations, stepper, self.control, state, problem, self.readings, stops_needed=stops_needed)
         return jnp.concatenate(self.timetable.by_row(readings)), equations.compartments(end.y)
 
 

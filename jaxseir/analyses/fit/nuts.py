@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxseir.analyses.fit.likelihood import Coordinates, Likelihood
 from jaxseir.analyses.fit.priors import Priors
 from jaxseir.arrays import Scalar, Value
-from jaxseir.solve.control import FixedSteps
+from jaxseir.core.control import FixedSteps
 
 Position = Float[Array, " coordinate"]
 

@@ -15,12 +15,12 @@ from jaxseir.analyses.fit import likelihood
 from jaxseir.analyses.fit.evidence import Evidence, Site
 from jaxseir.analyses.fit.families import PerRow
 from jaxseir.analyses.fit.likelihood import Likelihood, Scoring, SiteRun
+from jaxseir.core.control import SHORT_CHUNK, EqualSteps, FixedSteps
 from jaxseir.numerics.descent import Height, Landscape, PerStart, Points, StartMask
 from jaxseir.numerics.least_squares import Quadratic
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
 from jaxseir.scenario.scenario import tables
-from jaxseir.solve.control import SHORT_CHUNK, EqualSteps, FixedSteps
 from jaxseir.solve.observed import Timetable
 from jaxseir.system.cutting import ECHOES, Extent, repeating
 from jaxseir.system.lean import without_zeros

@@ -163,7 +163,7 @@ class FitOptions(Options):
         return bool(self.priors) if self.posterior is None else self.posterior
 
     @property
-    def by_chance(self) -> bool:
+    def is_stochastic(self) -> bool:
         return self.process == "stochastic"
 
     @classmethod

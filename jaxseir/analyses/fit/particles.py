@@ -16,16 +16,16 @@ from jaxtyping import Bool, Float, Int
 
 from jaxseir.analyses.fit.site_filter import Filter
 from jaxseir.arrays import PerLane, Rows, Scalar, Value, under_transformation
+from jaxseir.core.integrate import Control, State, cross_segment
+from jaxseir.core.timeline import Segment, Timeline, present
 from jaxseir.numerics import quantiles
 from jaxseir.scenario import resolve
 from jaxseir.scenario.initial import fits_population
 from jaxseir.solve.draws import Stream, lane_keys
-from jaxseir.solve.integrate import Control, State, cross_segment
 from jaxseir.solve.process import Process, begin
-from jaxseir.solve.runs import Course
+from jaxseir.solve.runs import Problem
 from jaxseir.solve.status import Status, failing
 from jaxseir.system.cutting import revalued
-from jaxseir.system.timeline import Segment, Timeline, present
 from jaxseir.xla import compiled, cores, lanes, on_device, on_every_core, tuned_for_gpu
 
 #: The particles whose predictions, and whose last states, are kept.
@@ -137,12 +137,12 @@ def _begin(
     particles: int, parts: int, given: Filter, seed: Array, u: Array, walk: Walk | None
 ) -> tuple[_Plan, list[_Particles]]:
     scenario, observation = given.at(u)
-    process, course = (
+    process, problem = (
         Process.of(scenario, given.extent.years),
-        Course.of(scenario, given.timetable.stops, given.extent, marked=bool(walk)),
+        Problem.of(scenario, given.timetable.stops, given.extent, marked=bool(walk)),
     )
-    timeline = process.with_noise(course.timeline)
-    bounds = jnp.concatenate([jnp.zeros(1, int), course.stops + 1, course.stops[-1:] + 1])
+    timeline = process.with_noise(problem.timeline)
+    bounds = jnp.concatenate([jnp.zeros(1, int), problem.stops + 1, problem.stops[-1:] + 1])
 
     stream = Stream(lane_keys(seed[0], seed[1], jnp.arange(particles)))
     swarm = None if walk is None else _moved(stream, walk.swarm, walk.first)
@@ -156,7 +156,7 @@ def _begin(
         given.readings.equations,
         y,
         stream.after(),
-        failing(course.status, jnp.logical_not(fits), Status.NEGATIVE_START),
+        failing(problem.status, jnp.logical_not(fits), Status.NEGATIVE_START),
     )
     everyone = _Particles(state, jnp.zeros((len(given.series), particles)), jnp.zeros(particles), swarm)
     plan = _Plan(timeline, bounds, process.control, observation, None if walk is None else walk.later)

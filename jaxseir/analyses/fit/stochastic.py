@@ -53,7 +53,7 @@ class _Start(NamedTuple):
     u: np.ndarray
 
 
-def estimate_by_chance(
+def estimate_stochastic(
     evidence: Evidence, options: FitOptions, profiled: list[int], journal: Journal, progress: Callable[[float], None]
 ) -> Findings:
     """Run a stochastic fit whose options have been checked."""

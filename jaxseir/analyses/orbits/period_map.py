@@ -14,20 +14,20 @@ from jaxtyping import Bool, Float
 
 from jaxseir.analyses.orbits.sections import ConsecutiveSections, Coordinates, Section
 from jaxseir.arrays import Rows, Scalar, along_rows
+from jaxseir.core.control import EqualSteps, adjusted, extrapolate
+from jaxseir.core.integrate import State, integrate
+from jaxseir.core.steppers import OrdinaryStepper
+from jaxseir.core.timeline import is_forced
 from jaxseir.periodic.forcing import ForcingPeriod, row_units
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
 from jaxseir.schedules import highest
-from jaxseir.solve.control import EqualSteps, adjusted, extrapolate
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.integrate import State, integrate
-from jaxseir.solve.steppers import OrdinaryStepper
 from jaxseir.system import troughs
 from jaxseir.system.cutting import one_period
 from jaxseir.system.fractions import with_totals_of
 from jaxseir.system.lean import for_one_period, without_zeros
 from jaxseir.system.system import System
-from jaxseir.system.timeline import is_forced
 from jaxseir.xla import compiled, fused_effort, jitted, lanes, on_device
 
 #: The steps a year in the coarser of two runs: the first to be tried, the fewest and the most.

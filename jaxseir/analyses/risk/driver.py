@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxseir.analyses.axes import axes_of
-from jaxseir.analyses.blocks.crew import Crew
+from jaxseir.analyses.blocks.pool import DevicePool
 from jaxseir.analyses.blocks.store import model_key, open_store, work_key
 from jaxseir.analyses.causes import explained
 from jaxseir.analyses.draws import Draws
@@ -109,9 +109,9 @@ def risk(
     scenario = scenario if drawn is None else drawn.continued(scenario)
     check_tables(scenario, options.duration)
 
-    crew = Crew(device, client, runs * min(system.size, MOST_FUSED_ROWS))
+    pool = DevicePool(device, client, runs * min(system.size, MOST_FUSED_ROWS))
     width = _WIDTH if system.size <= MOST_FUSED_ROWS and runs >= _WIDTH else _NARROW
-    width = min(-(-runs // _WIDTH) * _WIDTH, _GPU_WIDTH) if tuned_for_gpu(crew.platform) else width
+    width = min(-(-runs // _WIDTH) * _WIDTH, _GPU_WIDTH) if tuned_for_gpu(pool.platform) else width
     firsts, model = range(0, runs, width), model_key(system)
     key = work_key(
         scenario,
@@ -148,7 +148,7 @@ def risk(
 
         for point in (point for point in unfinished if not left[point]):
             finish(point)
-        with contextlib.closing(crew.run(jobs(), model, lambda under_way: None)) as finished:
+        with contextlib.closing(pool.run(jobs(), model, lambda under_way: None)) as finished:
             for number, results in finished:
                 store.put(number, results)
                 left[point := (number - count) // len(firsts)] -= 1
@@ -158,8 +158,8 @@ def risk(
                     progress(done := done + 1, count * len(firsts))
         result = assemble(scenario, axes, options, observed, stops, list(map(store.whole, range(count))))
     if drawn is not None:
-        result.attrs["draws"] = json.dumps(drawn.describe(by_chance=True))
-    return result.assign_attrs(device=crew.description, resumed=min(resumed * width, count * runs))
+        result.attrs["draws"] = json.dumps(drawn.describe(is_stochastic=True))
+    return result.assign_attrs(device=pool.description, resumed=min(resumed * width, count * runs))
 
 
 def _drawn(scenario: Scenario, fit: "FitResult", options: RiskOptions, varied: list[str]) -> Draws:

@@ -14,16 +14,16 @@ from jaxtyping import Float, Int
 
 from jaxseir.analyses.blocks.local import Job, Results
 from jaxseir.arrays import LaneMask, PerLane, Value
+from jaxseir.core.integrate import State, integrate
+from jaxseir.core.timeline import Segment
 from jaxseir.errors import ComputationError
 from jaxseir.scenario import Scenario
 from jaxseir.solve.draws import lane_keys
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.integrate import State, integrate
 from jaxseir.solve.process import Process, begin, why_failed
-from jaxseir.solve.runs import Course, Reports
+from jaxseir.solve.runs import Problem, Reports
 from jaxseir.system.cutting import Extent
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Segment
 from jaxseir.xla import compiled, lanes
 
 
@@ -66,7 +66,7 @@ class Runs(Job):
         extent, chosen = Extent.of(scenario, float(stops[-1])), runs % starts.shape[1]
         own = {} if values is None else dict(zip(paths, values[chosen].T, strict=True))
         with jax.default_device(device):
-            found = _by_chance(
+            found = _stochastic_runs(
                 extent, self.observed, scenario, own, stops, starts[:, chosen], np.asarray(self.seed), runs
             )
         results = {name: np.asarray(values)[..., : self.size] for name, values in found.items()}
@@ -101,7 +101,7 @@ class _FadeOut(Reports):
 
 
 @functools.partial(compiled, static=(0, 1), effort="fused")
-def _by_chance(
+def _stochastic_runs(
     extent: Extent,
     observed: tuple[str, ...],
     scenario: Scenario,
@@ -114,29 +114,29 @@ def _by_chance(
     system, process = System.of(scenario), Process.of(scenario, extent.years)
     equations = ModelEquations(system, counted=tuple(dict.fromkeys((*system.host_infection_flows, *observed))))
 
-    def lay_out(changes: dict[str, PerLane]) -> Course:
+    def lay_out(changes: dict[str, PerLane]) -> Problem:
         changed = scenario.set(changes) if changes else scenario
-        course = Course.of(changed, stops, extent)
-        return course._replace(timeline=Process.of(changed, extent.years).with_noise(course.timeline))
+        problem = Problem.of(changed, stops, extent)
+        return problem._replace(timeline=Process.of(changed, extent.years).with_noise(problem.timeline))
 
-    course = lanes.across(lay_out)(own) if own else lanes.one_lane(lay_out(own))
+    problem = lanes.across(lay_out)(own) if own else lanes.one_lane(lay_out(own))
 
     def read(state: State, segment: Segment) -> tuple[Array, LaneMask]:
         return lanes.add_up([_total(equations, state, observed)]).astype(jnp.float32), _anyone_infected(system, state)
 
-    state = begin(equations, initial, lane_keys(seed, 0, runs), course.status)
+    state = begin(equations, initial, lane_keys(seed, 0, runs), problem.status)
     watched = _Watched(_anyone_infected(system, state), jnp.full(len(runs), jnp.inf), _total(equations, state, ()))
     end, (cases, infected) = integrate(
         equations,
         process.stepper,
         process.control,
         state._replace(watched=watched),
-        course.timeline,
+        problem.timeline,
         _FadeOut(equations, read),
     )
     return {
-        "cases": jnp.take_along_axis(cases, course.stops, axis=0),
-        "infected": jnp.take_along_axis(infected, course.stops, axis=0),
+        "cases": jnp.take_along_axis(cases, problem.stops, axis=0),
+        "infected": jnp.take_along_axis(infected, problem.stops, axis=0),
         "infections": end.watched.infections,
         "first_fade_out": end.watched.first_fade_out - scenario.start,
         "final": equations.compartments(end.y),

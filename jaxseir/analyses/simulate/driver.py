@@ -13,6 +13,8 @@ from jaxtyping import Float
 from jaxseir.analyses.simulate.options import SimulateOptions
 from jaxseir.analyses.simulate.result import Series, Trajectory
 from jaxseir.arrays import Scalar, Value, along_rows, traced
+from jaxseir.core.integrate import State
+from jaxseir.core.timeline import Segment
 from jaxseir.errors import InputError
 from jaxseir.models.transfers import CAMPAIGN_DOSES, DOSES_GIVEN, ROUTINE_DOSES
 from jaxseir.scenario import Scenario
@@ -20,7 +22,6 @@ from jaxseir.scenario.checks import check_tables
 from jaxseir.scenario.initial import warn_if_nobody_is_susceptible
 from jaxseir.scenario.limits import check_motion
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.integrate import State
 from jaxseir.solve.runs import accurate_run
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.solve.status import Status
@@ -28,7 +29,6 @@ from jaxseir.system import troughs
 from jaxseir.system.cutting import Extent
 from jaxseir.system.lean import without_settings
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Segment
 from jaxseir.units import TIE, known_quantity
 from jaxseir.xla import compiled, lanes
 

@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
-from jaxseir.analyses.blocks.crew import Crew
+from jaxseir.analyses.blocks.pool import DevicePool
 from jaxseir.analyses.blocks.store import model_key, open_store, work_key
 from jaxseir.analyses.sweep import workers
 from jaxseir.analyses.sweep.grid import Grid, make_grid
@@ -75,12 +75,12 @@ def sweep(
     grid = make_grid(scenario, options.vary, options.starts)
     _check_corners(grid)
     options = dataclasses.replace(options, vary={})  # The grid holds it now, and need not travel with each job.
-    crew = Crew(device, client, gpu_width(grid))
-    tuning = Tuning.of(grid, options, crew.platform, crew.size)
+    pool = DevicePool(device, client, gpu_width(grid))
+    tuning = Tuning.of(grid, options, pool.platform, pool.size)
     system = System.of(scenario)
     series = len(scenario.model.compartments) + len(scenario.model.infected) + len(scenario.model.outputs)
     size, model = 8 * grid.size * (options.samples * system.groups * series + 16), model_key(system)
-    key = work_key(scenario, model, grid.axes, options, tuning, crew.platform)
+    key = work_key(scenario, model, grid.axes, options, tuning, pool.platform)
 
     with open_store(checkpoints, "sweep", key, size, _SMALLER) as store:
         blocks = grid.blocks(tuning.block)
@@ -92,7 +92,7 @@ def sweep(
             if progress is not None:
                 progress(done + int(under_way), grid.size)
 
-        finished = crew.run(jobs, model, report)
+        finished = pool.run(jobs, model, report)
         report()
         with contextlib.closing(finished):
             for number, results in finished:
@@ -103,7 +103,7 @@ def sweep(
         from jaxseir.analyses.sweep.dataset import assemble
 
         result = assemble(grid, options, [runs for _, runs in blocks], store, size)
-    return result.assign_attrs(device=crew.description, resumed=resumed)
+    return result.assign_attrs(device=pool.description, resumed=resumed)
 
 
 def _check_corners(grid: Grid) -> None:

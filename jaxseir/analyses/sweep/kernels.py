@@ -11,30 +11,22 @@ from jaxtyping import Bool, Float, Int
 
 from jaxseir.analyses.sweep.record import Record
 from jaxseir.analyses.sweep.tangent import WatchExtremes, normalised
-from jaxseir.arrays import LaneMask, PerLane, Rows, Scalar
+from jaxseir.arrays import Depth, LaneMask, PerLane, Rows, Scalar
+from jaxseir.core.control import RICHARDSON, EqualSteps, adjusted, coarse_and_fine, side_by_side
+from jaxseir.core.integrate import KEEP_NOTHING, State, integrate
+from jaxseir.core.past import Past, rewind
+from jaxseir.core.timeline import Segment, is_forced
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.thresholds import find_all, measure
 from jaxseir.scenario import Scenario
-from jaxseir.solve.control import (
-    RICHARDSON,
-    EqualSteps,
-    adjusted,
-    coarse_and_fine,
-    difference,
-    relative_error,
-    side_by_side,
-)
+from jaxseir.solve.doubling import difference, relative_error
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.integrate import KEEP_NOTHING, State, integrate
-from jaxseir.solve.past import Past, rewind, ring_size
-from jaxseir.solve.steppers import stepper_for
+from jaxseir.solve.solvers import ring_size, stepper_for
 from jaxseir.system import troughs
 from jaxseir.system.cutting import Cut, history
 from jaxseir.system.layout import TINY
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Segment, is_forced
-from jaxseir.system.troughs import Depth
 from jaxseir.xla import lanes
 
 #: The steps a year in the coarser of the two runs, past which a point has failed.
@@ -122,7 +114,7 @@ def prepare(
     state = equations.begin(y if initial is None else initial, before and before.timeline, ring_size(scenario))
     for _ in range(4):  # A seed of 1e-300 people starts within the band too.
         assert state.depth is not None
-        state = equations.shift(state, troughs.renewal(system, state.y, state.depth))
+        state = equations.shift(state, troughs.change_of_depth(system, state.y, state.depth))
     failed = jnp.any(state.y < 0, axis=0)
     if before is not None:
         least, failed = jnp.maximum(least, 2 / equations.delay(period.timeline.constants)), failed | ~before.complete

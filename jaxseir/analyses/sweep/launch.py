@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxseir.arrays import Runs, Tree
-from jaxseir.xla import FEW_BATCHES, Effort, Kept, find_devices, jitted, tuned_for_gpu
+from jaxseir.xla import FEW_BATCHES, CachedJit, Effort, find_devices, jitted, tuned_for_gpu
 from jaxseir.xla.lanes import cpu_lanes
 
 Outputs = TypeVar("Outputs")
@@ -100,5 +100,5 @@ class Launcher:
         with jax.default_device(self.device):
             self._compiled(call).prepare(*call.static, *call.arguments(np.zeros(self.width, int)))
 
-    def _compiled(self, call: Call[Outputs]) -> Kept[Outputs]:
+    def _compiled(self, call: Call[Outputs]) -> CachedJit[Outputs]:
         return jitted(call.kernel, tuple(range(len(call.static))), call.effort)

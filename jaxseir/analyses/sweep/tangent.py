@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.arrays import HostRows, PerLane, Rows, along_rows
+from jaxseir.core.integrate import Observer, State
+from jaxseir.core.timeline import Segment
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.integrate import Observer, State
 from jaxseir.system import troughs
 from jaxseir.system.layout import TINY, Layout
-from jaxseir.system.timeline import Segment
 from jaxseir.units import TIE
 
 #: A change in a total that is below this share of the changes in its compartments is rounding.
@@ -41,7 +41,7 @@ class WatchExtremes(Observer):
     def begin(self, state: State) -> State:
         """Begin to watch. The first state counts, whether or not an empty segment takes a step there."""
         infected = self._infected(state)
-        return self.before_renewal(state._replace(watched=Extremes(infected, infected + jnp.inf, 0 * infected)))
+        return self.before_rescaling(state._replace(watched=Extremes(infected, infected + jnp.inf, 0 * infected)))
 
     def after_step(self, before: State, after: State, t: PerLane, h: PerLane, segment: Segment) -> State:
         equations, seen = self.equations, before.watched
@@ -54,7 +54,7 @@ class WatchExtremes(Observer):
             seen = seen._replace(peak=jnp.maximum(seen.peak, jnp.maximum(first, last) * (h > TIE)))
         return after._replace(watched=seen)
 
-    def before_renewal(self, state: State) -> State:
+    def before_rescaling(self, state: State) -> State:
         assert state.depth is not None
         fewest, log_fewest, peak = state.watched
         lowest = jnp.log(jnp.maximum(fewest, 0)) - troughs.shallowest(state.depth) * troughs.LOG_UNIT

@@ -7,7 +7,7 @@ from jaxseir.analyses.sweep.classify import WINDOW
 from jaxseir.analyses.sweep.grid import Grid
 from jaxseir.analyses.sweep.launch import CHECK
 from jaxseir.analyses.sweep.options import SweepOptions
-from jaxseir.solve.past import ring_size
+from jaxseir.solve.solvers import ring_size
 from jaxseir.system.system import System
 from jaxseir.xla import MOST_FUSED_ROWS, tuned_for_gpu
 from jaxseir.xla.lanes import cpu_lanes

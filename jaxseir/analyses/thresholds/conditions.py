@@ -19,22 +19,22 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxseir.arrays import HostRows, RowMask, Rows, Scalar, Value
+from jaxseir.core.control import EqualSteps
+from jaxseir.core.integrate import State
+from jaxseir.core.timeline import Segment
 from jaxseir.periodic.alternatives import other_orbits
 from jaxseir.periodic.forcing import row_units
 from jaxseir.periodic.thresholds import solved
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.checks import highest_values
 from jaxseir.scenario.scenario import replaced
-from jaxseir.solve.control import EqualSteps
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.integrate import State
-from jaxseir.solve.runs import Course, run
-from jaxseir.solve.steppers import stepper_for
+from jaxseir.solve.runs import Problem, run
+from jaxseir.solve.solvers import stepper_for
 from jaxseir.system.cutting import Extent, longest_step
 from jaxseir.system.fractions import with_totals_of
 from jaxseir.system.lean import without_imports, without_zeros
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Segment
 from jaxseir.xla import compiled, lanes
 
 _OUTBREAKS, _STOPS, _YEARS = 32, 200, 32
@@ -150,11 +150,11 @@ def _follow(scenario: Scenario, extent: Extent, stops: Array, probes: _Probes, s
         faster = outgrows(jnp.hstack([y, anywhere]), orbit[:, 0], lanes.first_lane(segment))
         return lanes.one_lane(_Breaches(lifted.any(axis=1), faster, jnp.isfinite(y).all(), orbit[:, 0]))
 
-    one = Course.of(scenario, stops, extent)
-    course = lanes.tile(lanes.one_lane(one), _OUTBREAKS)._replace(initial=jnp.asarray(probes.starts), stops=one.stops)
-    state, control = course.begin(equations, _RING, rescales=False), EqualSteps(steps_per_year)
+    one = Problem.of(scenario, stops, extent)
+    problem = lanes.tile(lanes.one_lane(one), _OUTBREAKS)._replace(initial=jnp.asarray(probes.starts), stops=one.stops)
+    state, control = problem.begin(equations, _RING, rescales=False), EqualSteps(steps_per_year)
     _, readings = run(
-        equations, stepper_for(system.model), control, state, course, read, stops_needed=jnp.array(_STOPS)
+        equations, stepper_for(system.model), control, state, problem, read, stops_needed=jnp.array(_STOPS)
     )
     found = lanes.first_lane(readings)
     return _Breaches(found.lifted.any(0), found.faster.any(0), found.finite.all(), found.orbit[-1])

@@ -13,6 +13,10 @@ from jaxseir.analyses.causes import explained
 from jaxseir.analyses.glossary import Glossary, long_name, with_long_names
 from jaxseir.analyses.thresholds.outbreak import PARTS, by_segment, of_any_group, warn_of_units
 from jaxseir.arrays import PerLane, Rows, Value
+from jaxseir.core.control import EqualSteps
+from jaxseir.core.integrate import Equations, EveryEnd, State, integrate
+from jaxseir.core.steppers import OrdinaryStepper
+from jaxseir.core.timeline import Segment, present
 from jaxseir.errors import ComputationError
 from jaxseir.periodic.bounds import BoundsEquations
 from jaxseir.periodic.branching import why_undefined
@@ -23,11 +27,7 @@ from jaxseir.periodic.thresholds import Roots, Solved, check_orbit, from_roots, 
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import rounds_between
 from jaxseir.scenario.scenario import repeats, replaced
-from jaxseir.solve.control import EqualSteps
-from jaxseir.solve.integrate import Equations, EveryEnd, State, integrate
-from jaxseir.solve.steppers import OrdinaryStepper
 from jaxseir.system.labels import compartment_units
-from jaxseir.system.timeline import Segment, present
 from jaxseir.units import LABELS, TIE
 from jaxseir.xla import compiled, lanes
 

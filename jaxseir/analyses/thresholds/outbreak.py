@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxseir.arrays import Value, traced, under_transformation
+from jaxseir.core.derivatives import reversible
 from jaxseir.dates import undated
 from jaxseir.errors import InputError, InputWarning
 from jaxseir.periodic import branching, disease_free
@@ -16,7 +17,6 @@ from jaxseir.periodic.forcing import ForcingPeriod, row_units
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.thresholds import Roots, Solved, solved
 from jaxseir.scenario import Scenario
-from jaxseir.solve.reverse import reversible
 from jaxseir.system.cutting import one_period
 from jaxseir.system.system import System
 from jaxseir.units import quantity

@@ -6,13 +6,10 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, PyTree
 
-from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.integrate import Control, Motion, State
-from jaxseir.system.timeline import Segment
 from jaxseir.xla import broadcasting
 
 Inputs = TypeVar("Inputs")
@@ -50,27 +47,3 @@ def reversible(function: Callable[[Inputs], Outputs]) -> Callable[[Inputs], Outp
         return outputs, jax.tree.map(lambda block: jnp.tensordot(block, direction, 1), jacobian)
 
     return wrapped
-
-
-class Reversible(Control):
-    """Another control, with each segment made `reversible`. It is for one lane of a model without a delay.
-
-    A segment depends only on its first state and its own few values. So a gradient costs the same however many values
-    the schedules have in all.
-    """
-
-    control: Control
-
-    def cross(self, motion: Motion, state: State, segment: Segment) -> State:
-        equations = motion.equations
-        assert isinstance(equations, ModelEquations) and state.past is None
-
-        def across(inputs: tuple[Control, State, Segment]) -> State:
-            control, state, segment = inputs
-            return control.cross(motion, state._replace(y=equations.with_empty_totals(state.y)), segment)
-
-        # The totals so far, and the events that are over, would only add columns to the Jacobian.
-        before = state._replace(y=state.y[: equations.first_total])
-        after = reversible(across)((lax.stop_gradient(self.control), before, segment._replace(moves=())))
-        y = after.y.at[equations.first_total :].add(equations.totals(state.y))
-        return after._replace(y=y, depth=lax.stop_gradient(after.depth))

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxseir.arrays import Block, LaneMask, PerGroup, PerLane, Rows, Scalar
+from jaxseir.core.control import steps_in
+from jaxseir.core.integrate import Control, Equations, Integrator, State, Stepper
+from jaxseir.core.timeline import Parameters, Segment
 from jaxseir.models.model import Flow, arrivals, balance, dense
-from jaxseir.solve.control import steps_in
 from jaxseir.solve.draws import PerFlow, Stream, euler_multinomial
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.integrate import Control, Equations, Motion, State, Stepper
 from jaxseir.solve.status import Status, failing
 from jaxseir.system.system import System
-from jaxseir.system.timeline import Parameters, Segment
 from jaxseir.xla import MOST_FUSED_ROWS, Zero, fuse, lanes
 
 Flows = dict[str, PerFlow]
@@ -181,9 +181,9 @@ class RateSteps(Control):
     longest: Scalar
     most: Scalar
 
-    def cross(self, motion: Motion, state: State, segment: Segment) -> State:
-        assert isinstance(motion.equations, ModelEquations)
-        system = motion.equations.system
+    def cross(self, integrator: Integrator, state: State, segment: Segment) -> State:
+        assert isinstance(integrator.equations, ModelEquations)
+        system = integrator.equations.system
 
         def one(carry: tuple[State, PerLane]) -> tuple[State, PerLane]:
             state, left = carry
@@ -193,7 +193,7 @@ class RateSteps(Control):
             wanted = self.refinement * jnp.maximum(wanted, 1 / self.longest)
             status = failing(state.status, (left > 0) & (wanted > self.most), Status.TOO_FAST)
             count = jnp.where(status == 0, steps_in(left, wanted), 1)
-            state = motion.step(state._replace(status=status), t, left / count, segment)
+            state = integrator.step(state._replace(status=status), t, left / count, segment)
             return state, jnp.where(count > 1, left - left / count, 0)
 
         left = jnp.broadcast_to(segment.length, state.y.shape[1:])

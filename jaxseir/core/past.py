@@ -14,8 +14,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxseir.arrays import LaneMask, PerLane
-from jaxseir.scenario import Scenario
-from jaxseir.system.timeline import Segment, Timeline
+from jaxseir.core.timeline import Segment, Timeline
 from jaxseir.units import TIE
 from jaxseir.xla import depending_on
 
@@ -28,9 +27,6 @@ Numbers: TypeAlias = Int[Array, "chosen lane"]
 NODES = np.linspace(0, 1, 4)
 _TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
 _GAUSS = np.polynomial.legendre.leggauss(3)
-#: A ring has room for this many steps a year, if the delay is a power of two, and for half as many at worst.
-_STEPS_PER_YEAR = 8192
-_LEAST_RING, _LARGEST_RING = 128, 8192
 #: The steps across the history before a run, where only the schedules change. They fill a quarter of the least ring.
 _HISTORY_STEPS = 32
 #: The steps that are looked at together in a search, and in a sum over the delay.
@@ -93,13 +89,6 @@ class Pieces(NamedTuple):
         u = (jnp.where(real, t - self.start, 0) / jnp.where(real, self.length, 1))[:, None]
         a, b, c, d = (self.cubic[:, power] for power in range(len(NODES)))
         return a + u * (b + u * (c + u * d))
-
-
-def ring_size(scenario: Scenario) -> int:
-    """Return the steps of the past that a sweep keeps, or 0 for a model without a delay."""
-    if scenario.model.delay is None:
-        return 0
-    return int(np.clip(_STEPS_PER_YEAR * scenario.time_scales.delay, _LEAST_RING, _LARGEST_RING))
 
 
 def cubic_through(flows: Sequence[Channels]) -> Cubic:

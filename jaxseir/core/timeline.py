@@ -10,11 +10,10 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxseir.arrays import PerGroup, Scalar, along_rows
-from jaxseir.models.model import Operand
 from jaxseir.units import TIE
 
 #: A constant, or the `Piece` of a schedule, for each parameter.
-Parameters: TypeAlias = Mapping[str, Operand]
+Parameters: TypeAlias = Mapping[str, PyTree]
 
 
 class Piece(eqx.Module):
@@ -60,7 +59,7 @@ class Segment(NamedTuple):
 
     start: Float[Array, " *segment_lane"]
     length: Float[Array, " *segment_lane"]
-    parameters: dict[str, Operand]
+    parameters: dict[str, PyTree]
     moves: tuple[Move, ...] = ()
     ends_at_stop: Bool[Array, " *segment_lane"] | None = None
     jumps_crossed: Float[Array, " *segment_lane"] | None = None
@@ -80,7 +79,7 @@ class Timeline(NamedTuple):
     """Consecutive segments, and the parameters that are constant throughout."""
 
     segments: Segment
-    constants: dict[str, Operand]
+    constants: dict[str, PyTree]
 
     def with_constants(self, segment: Segment) -> Segment:
         """Return one of the segments with every parameter in it."""
@@ -96,7 +95,7 @@ class Timeline(NamedTuple):
         return self._replace(segments=self.segments._replace(moves=tuple(moves)))
 
 
-def present(t: Scalar | float, parameters: Parameters) -> dict[str, Operand]:
+def present(t: Scalar | float, parameters: Parameters) -> dict[str, PyTree]:
     """Return the value of each constant and each piece at time `t`."""
     return {name: v.value(t, v.data) if isinstance(v, Piece) else v for name, v in parameters.items()}  # type: ignore[arg-type]
 

@@ -10,17 +10,16 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxseir.arrays import PerLane, Rows
-from jaxseir.models.model import Model
-from jaxseir.solve.integrate import KEEP_NOTHING, Equations, Motion, State, Step, Stepper
-from jaxseir.solve.past import NODES, Channels, Cubic, Pieces, cubic_through, remember, steps_at
-from jaxseir.system.timeline import Segment
+from jaxseir.core.integrate import KEEP_NOTHING, Equations, Integrator, State, Step, Stepper
+from jaxseir.core.past import NODES, Channels, Cubic, Pieces, cubic_through, remember, steps_at
+from jaxseir.core.timeline import Segment
 from jaxseir.units import TIE
 from jaxseir.xla import fuse
 
 
 def rk4(field: Callable[[PerLane, Rows], Rows], y: Rows, t: PerLane, h: PerLane, *, rolled: bool = False) -> Rows:
     """Take one step of y' = field(t, y). Each lane has its own `t` and `h`."""
-    from jaxseir.solve.rk4 import step  # Diffrax takes half a second to import, and a kept program does not need it.
+    from jaxseir.core.rk4 import step  # Diffrax takes half a second to import, and a kept program does not need it.
 
     return step(field, y, t, h, rolled)
 
@@ -47,15 +46,15 @@ class DelayStepper(Stepper):
     """
 
     delay: str
-    # The number waiting is a difference of two flows, which soon loses its relative accuracy unless it is renewed.
-    renewal_interval: ClassVar[int] = 32
+    # The number waiting is a difference of two flows, which soon loses its relative accuracy unless it is recounted.
+    rescale_interval: ClassVar[int] = 32
 
     def step(self, equations: Equations, state: State, t: PerLane, h: PerLane, segment: Segment) -> State:
-        return self.prepared(Motion(equations, self, KEEP_NOTHING), fused=False)(state, t, h, segment)
+        return self.prepared(Integrator(equations, self, KEEP_NOTHING), fused=False)(state, t, h, segment)
 
-    def prepared(self, motion: Motion, *, fused: bool) -> Step:
+    def prepared(self, integrator: Integrator, *, fused: bool) -> Step:
         """Only the arithmetic between reading the ring and writing to it can be fused."""
-        arithmetic = functools.partial(self._arithmetic, motion)
+        arithmetic = functools.partial(self._arithmetic, integrator)
         arithmetic_step = fuse(arithmetic) if fused else arithmetic
 
         def step(state: State, t: PerLane, h: PerLane, segment: Segment) -> State:
@@ -77,13 +76,19 @@ class DelayStepper(Stepper):
         return jnp.stack([t, t + h / 2, t + h]) - segment.parameters[self.delay]
 
     def _arithmetic(
-        self, motion: Motion, carry: tuple[State, Cubic], pieces: Pieces, t: PerLane, h: PerLane, segment: Segment
+        self,
+        integrator: Integrator,
+        carry: tuple[State, Cubic],
+        pieces: Pieces,
+        t: PerLane,
+        h: PerLane,
+        segment: Segment,
     ) -> tuple[State, Cubic]:
         """Return the state after a step, as the observer leaves it, and the delayed flow over the step."""
         state, (first, middle, last) = carry[0], pieces.at(self._times(t, h, segment))
 
         def field(t: PerLane, y: Rows, delayed: Channels) -> tuple[Rows, Channels]:
-            change, remembered = motion.equations.field(t, y, segment, state.depth, delayed)
+            change, remembered = integrator.equations.field(t, y, segment, state.depth, delayed)
             assert remembered is not None
             return change, remembered
 
@@ -96,9 +101,4 @@ class DelayStepper(Stepper):
             return field(t + u * h, y + u * (after - y) + u * (u - 1) * bend, middle)[1]
 
         cubic = cubic_through([flow0, *map(flow_on_hermite_cubic, NODES[1:-1]), flow1])
-        return motion.observer.after_step(state, state._replace(y=after), t, h, segment), cubic
-
-
-def stepper_for(model: Model) -> Stepper:
-    """Return the deterministic stepper that a model needs."""
-    return OrdinaryStepper() if model.delay is None else DelayStepper(model.delay.by)
+        return integrator.observer.after_step(state, state._replace(y=after), t, h, segment), cubic

@@ -5,7 +5,7 @@ costs more than many steps do. So a pass here takes a fixed number of steps, whi
 not needed with steps of length 0. Only a round of several passes asks whether the timeline is finished.
 
 Each lane keeps its own place in the timeline, and takes the steps and events that `EqualSteps.cross` would give it.
-Renewals fall at other times, which changes no number in the state, since they round nothing.
+Rescalings fall at other times, which changes no number in the state, since they round nothing.
 """
 
 import functools
@@ -19,15 +19,15 @@ from jax import Array, lax
 from jaxtyping import Bool, Int, PyTree
 
 from jaxseir.arrays import LaneMask, PerLane
-from jaxseir.solve.integrate import Motion, State, blank_records
-from jaxseir.system.timeline import Segment, Timeline
+from jaxseir.core.integrate import Integrator, State, blank_records
+from jaxseir.core.timeline import Segment, Timeline
 from jaxseir.xla import MOST_FUSED_ROWS, fuse
 
 SegmentNumber = Int[Array, " lane"]
 
 #: The most rows times steps in a chunk. One of XLA's kernels holds some 2,500 operations, and several compile slowly.
 _ROW_STEPS = 44
-#: The steps in a round. A timeline of many segments has longer rounds, as far as its renewals allow.
+#: The steps in a round. A timeline of many segments has longer rounds, as far as its rescalings allow.
 _ROUND = 64
 #: Among so many segments, a chain of choices finds a lane's own. Unlike a gather, that fuses with the steps.
 _FEW_SEGMENTS = 16
@@ -59,14 +59,14 @@ class Chunks:
     """Crosses a timeline as `integrate` does, for a model without a delay.
 
     Attributes:
-        motion: What is stepped, and what is kept.
+        integrator: What is stepped, and what is kept.
         timeline: The segments.
         count_in: Gives each lane's equal steps in a segment.
         most_steps: The most steps in one chunk.
         skips: Whether a segment that has no length, event or record may be left out.
     """
 
-    motion: Motion
+    integrator: Integrator
     timeline: Timeline
     count_in: Callable[[Segment], PerLane]
     most_steps: int
@@ -75,28 +75,28 @@ class Chunks:
     def traverse(self, state: State, until: Int[Array, ""] | None) -> tuple[State, PyTree]:
         """Return the last state and the records."""
         segments, width = len(self.timeline.segments.start), state.y.shape[-1]  # Lanes may share a timeline.
-        end, renews = segments if until is None else until, self.motion.equations.renews(state)
+        end, rescales = segments if until is None else until, self.integrator.equations.rescales(state)
         steps = max(min(_ROW_STEPS // len(state.y), self.most_steps), 1)
-        chunks = min(max(_ROUND // steps, segments // 8), self.motion.stepper.renewal_interval // steps)
+        chunks = min(max(_ROUND // steps, segments // 8), self.integrator.stepper.rescale_interval // steps)
 
         def one_round(now: _Progress) -> _Progress:
             now = lax.fori_loop(0, chunks, lambda _, now: self._one_chunk(now, steps, now.segment < end), now)
-            if not renews:
+            if not rescales:
                 return now
             segment = self._segment(now.segment)
             time = segment.start + segment.length * jnp.where(
                 now.segment < segments, now.taken / self.count_in(segment), 1
             )
-            return _Progress.of(_fused(self.motion.renew, state)(now.state, time, segment), *now[2:])
+            return _Progress.of(_fused(self.integrator.rescale, state)(now.state, time, segment), *now[2:])
 
-        records = blank_records(self.motion.observer, state, self.timeline)
+        records = blank_records(self.integrator.observer, state, self.timeline)
         first = _Progress.of(state, self._next_needed(jnp.zeros(width, int), records), jnp.zeros(width), records)
         last = lax.while_loop(lambda now: jnp.any(now.segment < end), one_round, first)
         return last.state, last.records
 
     def _one_chunk(self, now: _Progress, steps: int, going: LaneMask) -> _Progress:
-        (equations, stepper, observer), segment, rows = self.motion, self._segment(now.segment), len(now.rows)
-        step, count = stepper.prepared(self.motion, fused=rows <= MOST_FUSED_ROWS), self.count_in(segment)
+        (equations, stepper, observer), segment, rows = self.integrator, self._segment(now.segment), len(now.rows)
+        step, count = stepper.prepared(self.integrator, fused=rows <= MOST_FUSED_ROWS), self.count_in(segment)
         h, taken = segment.length / count, jnp.where(going, now.taken, count)
 
         def jump(state: State, due: LaneMask, segment: Segment) -> State:

@@ -22,10 +22,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int, PyTree, UInt64
 
-from jaxseir.arrays import PerLane, Rows
-from jaxseir.solve.past import Channels, Past
-from jaxseir.system.timeline import Segment, Timeline
-from jaxseir.system.troughs import Depth
+from jaxseir.arrays import Depth, PerLane, Rows
+from jaxseir.core.past import Channels, Past
+from jaxseir.core.timeline import Segment, Timeline
 from jaxseir.xla import fuse
 
 
@@ -73,11 +72,11 @@ class Equations(abc.ABC):
     def jump(self, state: State, segment: Segment) -> State:
         """Apply the events that happen as `segment` begins."""
 
-    def renews(self, state: State) -> bool:
-        """Return whether a state of this kind needs `renew`."""
+    def rescales(self, state: State) -> bool:
+        """Return whether a state of this kind needs `rescale`."""
         return False
 
-    def renew(self, state: State, t: PerLane, segment: Segment) -> State:
+    def rescale(self, state: State, t: PerLane, segment: Segment) -> State:
         """Rewrite the state at time `t` in an equivalent form that keeps its accuracy, as by rescaling tiny numbers."""
         return state
 
@@ -85,17 +84,17 @@ class Equations(abc.ABC):
 class Stepper(abc.ABC):
     """How one step is taken."""
 
-    #: The most steps between calls of `Equations.renew`. A stable step changes infection by less than a factor of e^3,
-    #: so this many cannot leave the range that `troughs` allows.
-    renewal_interval: ClassVar[int] = 128
+    #: The most steps between calls of `Equations.rescale`. A stable step changes a row by less than a factor of e^3,
+    #: so this many cannot underflow.
+    rescale_interval: ClassVar[int] = 128
 
     @abc.abstractmethod
     def step(self, equations: Equations, state: State, t: PerLane, h: PerLane, segment: Segment) -> State:
         """Return the state at t + h. A step of length 0 must change nothing."""
 
-    def prepared(self, motion: "Motion", *, fused: bool) -> Step:
+    def prepared(self, integrator: "Integrator", *, fused: bool) -> Step:
         """Return a step followed by the observer's look at it, as one loop over the lanes if it is `fused`."""
-        return fuse(motion.step) if fused else motion.step
+        return fuse(integrator.step) if fused else integrator.step
 
     def jump(self, equations: Equations, state: State, segment: Segment) -> State:
         """Apply the events that happen as `segment` begins."""
@@ -109,7 +108,7 @@ class Observer:
         """Return the state `after` a step, with `watched` brought up to date."""
         return after
 
-    def before_renewal(self, state: State) -> State:
+    def before_rescaling(self, state: State) -> State:
         """Return the state with `watched` converted to true values, since the stored scale is about to change."""
         return state
 
@@ -126,7 +125,7 @@ class EveryEnd(Observer):
         return state, state.y
 
 
-class Motion(NamedTuple):
+class Integrator(NamedTuple):
     """The equations, stepper and observer of a run, as a control uses them."""
 
     equations: Equations
@@ -136,22 +135,22 @@ class Motion(NamedTuple):
     def step(self, state: State, t: PerLane, h: PerLane, segment: Segment) -> State:
         return self.observer.after_step(state, self.stepper.step(self.equations, state, t, h, segment), t, h, segment)
 
-    def renew(self, state: State, t: PerLane, segment: Segment) -> State:
-        return self.equations.renew(self.observer.before_renewal(state), t, segment)
+    def rescale(self, state: State, t: PerLane, segment: Segment) -> State:
+        return self.equations.rescale(self.observer.before_rescaling(state), t, segment)
 
 
 class Control(eqx.Module):
     """How the steps within a segment are chosen."""
 
     @abc.abstractmethod
-    def cross(self, motion: Motion, state: State, segment: Segment) -> State:
-        """Take steps from the start of `segment` to its end, renewing the state as often as the stepper asks."""
+    def cross(self, integrator: Integrator, state: State, segment: Segment) -> State:
+        """Take steps from the start of `segment` to its end, rescaling the state as often as the stepper asks."""
 
     def traverse(
-        self, motion: Motion, state: State, timeline: Timeline, until: Int[Array, ""] | None
+        self, integrator: Integrator, state: State, timeline: Timeline, until: Int[Array, ""] | None
     ) -> tuple[State, PyTree]:
         """Cross the segments of a timeline one after another; see `integrate`."""
-        equations, stepper, observer = motion
+        equations, stepper, observer = integrator
 
         def one(state: State, segment: Segment) -> tuple[State, PyTree]:
             return cross_segment(equations, stepper, self, state, timeline.with_constants(segment), observer)
@@ -184,7 +183,7 @@ def integrate(
     With `until`, only that many segments are crossed. The later records are then NaN or True, and there is no reverse
     derivative.
     """
-    return control.traverse(Motion(equations, stepper, observer), state, timeline, until)
+    return control.traverse(Integrator(equations, stepper, observer), state, timeline, until)
 
 
 def blank_records(observer: Observer, state: State, timeline: Timeline) -> PyTree:
@@ -207,5 +206,5 @@ def cross_segment(
     observer: Observer = KEEP_NOTHING,
 ) -> tuple[State, PyTree]:
     """Apply one segment's events and step to its end. Return the state there, and the observer's record."""
-    state = control.cross(Motion(equations, stepper, observer), stepper.jump(equations, state, segment), segment)
+    state = control.cross(Integrator(equations, stepper, observer), stepper.jump(equations, state, segment), segment)
     return observer.after_segment(state, segment)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 _CLUSTER_PLACES = 8
 
 
-class Crew:
+class DevicePool:
     """The devices of the chosen kind, for work whose `width` is the runs times rows that a GPU could step together.
 
     Attributes:

@@ -7,7 +7,6 @@ lockstep. The error comes from crossing a whole stretch twice, the second time i
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,14 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Int, PyTree
 
-from jaxseir.arrays import ArrayT, LaneMask, PerLane, Scalar, Tree
-from jaxseir.solve.chunks import Chunks
-from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.integrate import Control, Motion, State
-from jaxseir.solve.loops import reversible_loop
-from jaxseir.solve.status import Status, failing
-from jaxseir.system import troughs
-from jaxseir.system.timeline import Segment, Timeline
+from jaxseir.arrays import ArrayT, PerLane, Scalar, Tree
+from jaxseir.core.chunks import Chunks
+from jaxseir.core.integrate import Control, Integrator, State
+from jaxseir.core.loops import reversible_loop
+from jaxseir.core.timeline import Segment, Timeline
 from jaxseir.xla import lanes, tuned_for_gpu
 
 #: Halving the steps of RK4 divides its error by 16, so two runs differ by 15 times the error of the finer.
@@ -53,19 +49,19 @@ class EqualSteps(Control):
     chunk: int = eqx.field(static=True, default_factory=lambda: SHORT_CHUNK if tuned_for_gpu() else 0)
 
     def traverse(
-        self, motion: Motion, state: State, timeline: Timeline, until: Int[Array, ""] | None
+        self, integrator: Integrator, state: State, timeline: Timeline, until: Int[Array, ""] | None
     ) -> tuple[State, PyTree]:
         # Each step of a delay model searches its past in a loop of its own, so chunks would spare it no waits.
         if self.reversible or state.past is not None or not self.chunk:
-            return super().traverse(motion, state, timeline, until)
-        return Chunks(motion, timeline, self.count_in, self.chunk, self.fused).traverse(state, until)
+            return super().traverse(integrator, state, timeline, until)
+        return Chunks(integrator, timeline, self.count_in, self.chunk, self.fused).traverse(state, until)
 
     def count_in(self, segment: Segment) -> PerLane:
         """Count each lane's steps in a segment."""
         return self.refinement * steps_in(segment.length, self.steps_per_year)
 
-    def cross(self, motion: Motion, state: State, segment: Segment) -> State:
-        step, interval = motion.stepper.prepared(motion, fused=self.fused), motion.stepper.renewal_interval
+    def cross(self, integrator: Integrator, state: State, segment: Segment) -> State:
+        step, interval = integrator.stepper.prepared(integrator, fused=self.fused), integrator.stepper.rescale_interval
         count = self.count_in(segment)
         # An empty segment's step carries the derivative in its two ends, and is filed in a delay's past.
         needed = segment.length != 0 if self.fused and state.past is None else True
@@ -74,13 +70,13 @@ class EqualSteps(Control):
         def one(i: Int[Array, ""], state: State) -> State:
             return step(state, segment.start + jnp.minimum(i, count) * h, jnp.where(i < count, h, 0.0), segment)
 
-        def until_renewal(j: Int[Array, ""], state: State) -> State:
+        def until_rescaling(j: Int[Array, ""], state: State) -> State:
             last = jnp.minimum((j + 1) * interval, most)
             state = lax.fori_loop(j * interval, last, one, state)
-            return motion.renew(state, segment.start + jnp.minimum(last, count) * h, segment)
+            return integrator.rescale(state, segment.start + jnp.minimum(last, count) * h, segment)
 
-        if motion.equations.renews(state):
-            return lax.fori_loop(0, -(-most // interval), until_renewal, state)
+        if integrator.equations.rescales(state):
+            return lax.fori_loop(0, -(-most // interval), until_rescaling, state)
         return reversible_loop(most, one, state) if self.reversible else lax.fori_loop(0, most, one, state)
 
 
@@ -92,57 +88,20 @@ class FixedSteps(Control):
 
     count: int = eqx.field(static=True)
 
-    def cross(self, motion: Motion, state: State, segment: Segment) -> State:
-        assert self.count <= motion.stepper.renewal_interval or not motion.equations.renews(state)
+    def cross(self, integrator: Integrator, state: State, segment: Segment) -> State:
+        assert self.count <= integrator.stepper.rescale_interval or not integrator.equations.rescales(state)
 
         def steps(state: State, segment: Segment) -> State:
             h = segment.length / self.count
-            return lax.fori_loop(0, self.count, lambda i, at: motion.step(at, segment.start + i * h, h, segment), state)
+            return lax.fori_loop(
+                0, self.count, lambda i, at: integrator.step(at, segment.start + i * h, h, segment), state
+            )
 
         if self.count == 1:
-            state = motion.step(state, segment.start, segment.length, segment)
+            state = integrator.step(state, segment.start, segment.length, segment)
         else:
             state = jax.checkpoint(steps, prevent_cse=False)(state, segment)
-        return motion.renew(state, segment.end, segment)
-
-
-class DoubledSteps(Control):
-    """Each segment of a delay model is crossed in equal steps, and again in finer ones until they meet `tolerance`.
-
-    RK4 cannot afford an adaptive solver's error for each step, so it is allowed 100 times `tolerance` a year. Steps
-    are never lengthened again, because the next segment reads this one's past and needs it at its own accuracy.
-    """
-
-    tolerance: Scalar
-
-    def cross(self, motion: Motion, state: State, segment: Segment) -> State:
-        equations, status = motion.equations, state.status
-        assert isinstance(equations, ModelEquations) and state.past is not None
-        assert status is not None and state.steps_per_year is not None
-        allowed = 100 * self.tolerance * jnp.clip(segment.length, 0.01, 1)
-        most = len(state.past.key) / (2 * lax.stop_gradient(equations.delay(segment.parameters)))
-
-        def attempt(last: _Attempt) -> _Attempt:
-            steps = last.steps_per_year
-            coarse, fine = coarse_and_fine(
-                lambda refinement: EqualSteps(steps, refinement).cross(motion, state, segment)
-            )
-            excess = lax.stop_gradient(relative_error(equations, coarse, fine) / allowed)
-            return _Attempt(fine, jnp.where(excess <= 1, steps, adjusted(steps, excess)), excess <= 1)
-
-        def unfinished(last: _Attempt) -> Array:
-            return jnp.any((status == Status.OK) & ~last.accurate & (last.steps_per_year < most))
-
-        end, steps, accurate = lax.while_loop(unfinished, attempt, _Attempt(state, state.steps_per_year, status < 0))
-        assert end.past is not None
-        status = failing(failing(status, end.past.overflowed, Status.DELAY_TOO_LONG), ~accurate, Status.TOO_FAST)
-        return end._replace(status=status, steps_per_year=steps)
-
-
-class _Attempt(NamedTuple):
-    end: State
-    steps_per_year: PerLane
-    accurate: LaneMask
+        return integrator.rescale(state, segment.end, segment)
 
 
 def steps_in(length: Array, steps_per_year: Array | float) -> Array:
@@ -168,18 +127,6 @@ def extrapolate(run: Callable[[Scalar], Tree]) -> tuple[Tree, Tree]:
     coarse, fine = coarse_and_fine(run)
     error = jax.tree.map(lambda coarse, fine: (fine - coarse) / RICHARDSON, coarse, fine)
     return jax.tree.map(jnp.add, fine, error), error
-
-
-def difference(equations: ModelEquations, coarse: State, fine: State) -> Array:
-    """Subtract the rows of a coarse run from those of a fine one, at the depth of the fine one."""
-    assert coarse.depth is not None and fine.depth is not None
-    return fine.y - troughs.rescale(equations.system, coarse.y, fine.depth - coarse.depth, equations.copies)
-
-
-def relative_error(equations: ModelEquations, coarse: State, fine: State) -> PerLane:
-    """Return the largest error of the finer of two runs, relative to each compartment."""
-    change = equations.compartments(difference(equations, coarse, fine))
-    return jnp.max(jnp.abs(change) / equations.system.error_scale(fine.y), axis=0) / RICHARDSON
 
 
 def adjusted(steps_per_year: ArrayT, excess: ArrayT, xp: ModuleType = jnp) -> ArrayT:

@@ -1,0 +1,1 @@
+"""The one place that steps time. `integrate` states the contract that everything else here meets."""
