@@ -15,6 +15,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 from jaxseir.errors import InputError, check_keys, suggest
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.paths import flattened
+from jaxseir.scenario.solvers import STIFF_SOLVER, read_solver
 from jaxseir.units import SHORTEST_SPAN, Unit, check_time, scalar, whole
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -163,6 +164,15 @@ class Option(NamedTuple):
 def option(default: object, kind: Kind, meaning: str) -> Any:  # noqa: ANN401 (it stands for a field of any type)
     """Declare a field of an `Options` dataclass."""
     return dataclasses.field(metadata={"option": Option(default, kind, meaning)})
+
+
+def solver_option(default: str = "the classical Runge-Kutta method", scope: str = "") -> Any:  # noqa: ANN401 (as `option`)
+    """Declare the option `solver`, which every command has. `scope` says what it solves, if not the whole run."""
+    meaning = (
+        f"A Diffrax solver, or the name of one{scope}. By default it is {default}, or "
+        f'"{STIFF_SOLVER}" if some rate is so fast that the model is stiff.'
+    )
+    return option(None, Custom(read_solver, str), meaning)
 
 
 @dataclasses.dataclass(frozen=True)

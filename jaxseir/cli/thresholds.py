@@ -46,9 +46,9 @@ def thresholds(
 
 def _prepare(scenario: "Scenario") -> None:
     from jaxseir.analyses.thresholds import curves, sensitivity
-    from jaxseir.periodic.thresholds import prepare
+    from jaxseir.periodic.thresholds import for_thresholds, prepare
 
-    if shapes := prepare(scenario):
+    if shapes := prepare(for_thresholds(scenario, None)):
         sensitivity.prepare(shapes)
         curves.prepare(shapes)
 

@@ -15,9 +15,9 @@ from jax import Array, lax
 from jaxtyping import Int, PyTree
 
 from jaxseir.arrays import ArrayT, PerLane, Scalar, Tree
+from jaxseir.core import loops
 from jaxseir.core.chunks import Chunks
 from jaxseir.core.integrate import Control, Integrator, State
-from jaxseir.core.loops import reversible_loop
 from jaxseir.core.timeline import Segment, Timeline
 from jaxseir.xla import lanes, tuned_for_gpu
 
@@ -37,8 +37,8 @@ class EqualSteps(Control):
     """Each lane divides a segment into equal steps, `refinement` times as many as `steps_per_year` asks for.
 
     A lane has its own number of steps, so its result does not depend on its neighbours. One that has finished takes
-    steps of length 0. Derivatives are taken forwards, or if it is `reversible` in reverse. `fused` steps are several
-    times faster when they are compiled with that effort, and are not for derivatives in time. Unless `chunk`
+    steps of length 0. Derivatives are taken forwards, and if it is `reversible` in either mode. `fused` steps are
+    several times faster when they are compiled with that effort, and are not for derivatives in time. Unless `chunk`
     is 0, as on a CPU, the same steps are taken so many at a time; see `Chunks`.
     """
 
@@ -62,7 +62,7 @@ class EqualSteps(Control):
 
     def cross(self, integrator: Integrator, state: State, segment: Segment) -> State:
         step, interval = integrator.stepper.prepared(integrator, fused=self.fused), integrator.stepper.rescale_interval
-        count = self.count_in(segment)
+        count, loop = self.count_in(segment), loops.fori_loop if self.reversible else lax.fori_loop
         # An empty segment's step carries the derivative in its two ends, and is filed in a delay's past.
         needed = segment.length != 0 if self.fused and state.past is None else True
         h, most = segment.length / count, jnp.max(count * needed).astype(int)
@@ -72,12 +72,12 @@ class EqualSteps(Control):
 
         def until_rescaling(j: Int[Array, ""], state: State) -> State:
             last = jnp.minimum((j + 1) * interval, most)
-            state = lax.fori_loop(j * interval, last, one, state)
+            state = loop(j * interval, last, one, state)
             return integrator.rescale(state, segment.start + jnp.minimum(last, count) * h, segment)
 
         if integrator.equations.rescales(state):
-            return lax.fori_loop(0, -(-most // interval), until_rescaling, state)
-        return reversible_loop(most, one, state) if self.reversible else lax.fori_loop(0, most, one, state)
+            return loop(0, -(-most // interval), until_rescaling, state)
+        return loop(0, most, one, state)
 
 
 class FixedSteps(Control):

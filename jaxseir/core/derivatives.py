@@ -1,27 +1,84 @@
-"""Reverse-mode derivatives of loops whose length is not known while tracing."""
+"""Derivatives that JAX can take in either mode, for computations that it cannot transpose itself."""
 
-from collections.abc import Callable
-from typing import TypeVar
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Float, PyTree
 
 from jaxseir.xla import broadcasting
 
 Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")
+Arrays = list[Array]
 
 
-def reversible(function: Callable[[Inputs], Outputs]) -> Callable[[Inputs], Outputs]:
-    """Let a function of one pytree be differentiated in either mode, and to any order.
+class LinearMap(NamedTuple):
+    """A linear map that is given with its transpose. JAX's `linear_call` is the same, but cannot be batched.
 
-    JAX can differentiate a `while_loop` forwards only. The derivative given here is the forward-mode Jacobian, in just
-    the inputs that are perturbed, times the tangent. That is a linear map, which JAX can transpose. With the dozen or
-    so inputs of an epidemic model it is also cheaper than Diffrax's checkpointing, which has no forward mode.
+    Attributes:
+        forwards: Takes some fixed arrays and the tangents, and returns the tangents of the results.
+        backwards: Takes the fixed arrays and the cotangents of the results, and returns one for each tangent.
+        results: How many results there are. They have the shapes of the last so many tangents.
+    """
+
+    forwards: Callable[[Arrays, Arrays], Arrays]
+    backwards: Callable[[Arrays, Arrays], Arrays]
+    results: int
+
+    def __call__(self, fixed: Arrays, tangents: Arrays) -> Arrays:
+        return _linear_map.bind(*fixed, *tangents, linear=self, fixed=len(fixed))
+
+
+def _apply(*arrays: Array, linear: LinearMap, fixed: int) -> Arrays:
+    return linear.forwards(list(arrays[:fixed]), list(arrays[fixed:]))
+
+
+def _shapes(*shapes: Any, linear: LinearMap, fixed: int) -> list[Any]:  # noqa: ANN401 (JAX's abstract values)
+    return [jax.core.ShapedArray(each.shape, each.dtype) for each in shapes[len(shapes) - linear.results :]]
+
+
+def _transpose(cotangents: Arrays, *arrays: Array, linear: LinearMap, fixed: int) -> list[Array | None]:
+    found = linear.backwards(list(arrays[:fixed]), list(map(ad.instantiate_zeros, cotangents)))
+    wanted = map(ad.is_undefined_primal, arrays[fixed:])
+    return [*[None] * fixed, *(each if is_wanted else None for each, is_wanted in zip(found, wanted, strict=True))]
+
+
+def _differentiate(arrays: Arrays, tangents: Arrays, *, linear: LinearMap, fixed: int) -> tuple[Arrays, Arrays]:
+    given = tuple(None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents)
+    results, changes = eqx.filter_jvp(functools.partial(_apply, linear=linear, fixed=fixed), tuple(arrays), given)
+    return results, [jnp.zeros_like(a) if d is None else d for a, d in zip(results, changes, strict=True)]
+
+
+def _batch(arrays: Arrays, axes: Sequence[int | None], *, linear: LinearMap, fixed: int) -> tuple[Arrays, list[int]]:
+    size = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
+    tangents = [batching.bdim_at_front(a, axis, size) for a, axis in zip(arrays[fixed:], axes[fixed:], strict=True)]
+    forwards, backwards = (jax.vmap(each, (list(axes[:fixed]), 0)) for each in (linear.forwards, linear.backwards))
+    return LinearMap(forwards, backwards, linear.results)(list(arrays[:fixed]), tangents), [0] * linear.results
+
+
+_linear_map = Primitive("linear_map")
+_linear_map.multiple_results = True
+_linear_map.def_impl(_apply)
+_linear_map.def_abstract_eval(_shapes)
+mlir.register_lowering(_linear_map, mlir.lower_fun(_apply, multiple_results=True))
+ad.primitive_transposes[_linear_map] = _transpose
+ad.primitive_jvps[_linear_map] = _differentiate
+batching.primitive_batchers[_linear_map] = _batch
+
+
+def through_jacobian(function: Callable[[Inputs], Outputs]) -> Callable[[Inputs], Outputs]:
+    """Give a function of one pytree a reverse derivative by way of its forward-mode Jacobian.
+
+    The cost grows with the number of inputs that are perturbed. This serves delay equations, whose state holds
+    thousands of past steps: the reverse pass of `loops` would store and transpose all of them at every step.
     """
 
     @eqx.filter_custom_jvp
@@ -42,7 +99,7 @@ def reversible(function: Callable[[Inputs], Outputs]) -> Callable[[Inputs], Outp
 
             return jax.jacfwd(real_and_all, has_aux=True)(parts[0])
 
-        jacobian, outputs = reversible(with_jacobian)((flat, fixed))
+        jacobian, outputs = through_jacobian(with_jacobian)((flat, fixed))
         direction = ravel_pytree(tangents[0])[0]
         return outputs, jax.tree.map(lambda block: jnp.tensordot(block, direction, 1), jacobian)
 

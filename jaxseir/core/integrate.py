@@ -4,7 +4,7 @@
 steps to its end. Four small objects say how:
 
 - `Equations` say what changes: the whole model, or a linearisation of it.
-- A `Stepper` takes one step: of an ordinary equation, of a delay equation, or by chance.
+- A `Stepper` takes one step: of an ordinary, a delay or a stochastic equation.
 - A `Control` chooses the steps within a segment.
 - An `Observer` says what to keep.
 
@@ -71,6 +71,17 @@ class Equations(abc.ABC):
     @abc.abstractmethod
     def jump(self, state: State, segment: Segment) -> State:
         """Apply the events that happen as `segment` begins."""
+
+    def fastest_rate(self, y: Rows, segment: Segment) -> PerLane:
+        """Return about the highest rate at which a small change in `y` grows, decays or turns within `segment`."""
+        raise NotImplementedError("Adaptive steps need this method.")
+
+    def error_scale(self, size: Float[Array, " row"], *, floored: bool) -> Float[Array, " row"]:
+        """Return what the error of each row of one lane is relative to, given the `size` of each.
+
+        A solver of low order cannot follow a row that starts from 0 to relative accuracy, and asks for it `floored`.
+        """
+        raise NotImplementedError("Adaptive steps need this method.")
 
     def rescales(self, state: State) -> bool:
         """Return whether a state of this kind needs `rescale`."""

@@ -12,13 +12,24 @@ from jaxtyping import Float
 from jaxseir.arrays import PerLane, Rows
 from jaxseir.core.integrate import KEEP_NOTHING, Equations, Integrator, State, Step, Stepper
 from jaxseir.core.past import NODES, Channels, Cubic, Pieces, cubic_through, remember, steps_at
+from jaxseir.core.solvers import Solver, solver_step
 from jaxseir.core.timeline import Segment
 from jaxseir.units import TIE
 from jaxseir.xla import fuse
 
 
-def rk4(field: Callable[[PerLane, Rows], Rows], y: Rows, t: PerLane, h: PerLane, *, rolled: bool = False) -> Rows:
-    """Take one step of y' = field(t, y). Each lane has its own `t` and `h`."""
+def ordinary_step(
+    solver: "Solver | None",
+    field: Callable[[PerLane, Rows], Rows],
+    y: Rows,
+    t: PerLane,
+    h: PerLane,
+    *,
+    rolled: bool = False,
+) -> Rows:
+    """Take one step of y' = field(t, y), by default by RK4. Each lane has its own `t` and `h`."""
+    if solver is not None:
+        return solver_step(solver, field, y, t, h)
     from jaxseir.core.rk4 import step  # Diffrax takes half a second to import, and a kept program does not need it.
 
     return step(field, y, t, h, rolled)
@@ -26,26 +37,32 @@ def rk4(field: Callable[[PerLane, Rows], Rows], y: Rows, t: PerLane, h: PerLane,
 
 @dataclass(frozen=True)
 class OrdinaryStepper(Stepper):
-    """Steps an ordinary differential equation by RK4, which may be `rolled`; see `rk4.RK4`."""
+    """Steps an ordinary differential equation by a Diffrax `solver`, or by RK4, which may be `rolled`; see `RK4`."""
 
+    solver: "Solver | None" = None
     rolled: bool = False
 
     def step(self, equations: Equations, state: State, t: PerLane, h: PerLane, segment: Segment) -> State:
         def field(t: PerLane, y: Rows) -> Rows:
             return equations.field(t, y, segment, state.depth, None).change
 
-        return state._replace(y=rk4(field, state.y, t, h, rolled=self.rolled))
+        return state._replace(y=ordinary_step(self.solver, field, state.y, t, h, rolled=self.rolled))
+
+    def prepared(self, integrator: Integrator, *, fused: bool) -> Step:
+        """The stages of a Diffrax solver are a loop, which cannot be fused."""
+        return super().prepared(integrator, fused=fused and self.solver is None)
 
 
 @dataclass(frozen=True)
 class DelayStepper(Stepper):
-    """Steps a delay equation by RK4 and the method of steps. `delay` names the parameter that holds the delay.
+    """Steps a delay equation by the method of steps, with RK4 or a `solver`. `delay` names its parameter.
 
     While no step is longer than the delay, every stage reads only steps that are finished. Each step is then one of an
     ordinary equation, and RK4 keeps its order. The timeline is cut at the kinks that each jump sends forward.
     """
 
     delay: str
+    solver: "Solver | None" = None
     # The number waiting is a difference of two flows, which soon loses its relative accuracy unless it is recounted.
     rescale_interval: ClassVar[int] = 32
 
@@ -55,7 +72,7 @@ class DelayStepper(Stepper):
     def prepared(self, integrator: Integrator, *, fused: bool) -> Step:
         """Only the arithmetic between reading the ring and writing to it can be fused."""
         arithmetic = functools.partial(self._arithmetic, integrator)
-        arithmetic_step = fuse(arithmetic) if fused else arithmetic
+        arithmetic_step = fuse(arithmetic) if fused and self.solver is None else arithmetic
 
         def step(state: State, t: PerLane, h: PerLane, segment: Segment) -> State:
             past, real = state.past, h > 16 * TIE
@@ -92,8 +109,14 @@ class DelayStepper(Stepper):
             assert remembered is not None
             return change, remembered
 
+        def delayed_at(time: PerLane) -> Channels:
+            """Read the delayed flow at any stage from the parabola through its three values."""
+            u = (time - t) / jnp.where(h > 0, h, 1.0)
+            return first + u * (last - first + 2 * (u - 1) * (first - 2 * middle + last))
+
         y, stages = state.y, iter((first, middle, middle, last))
-        after = rk4(lambda t, y: field(t, y, next(stages))[0], y, t, h)
+        delayed = (lambda _: next(stages)) if self.solver is None else delayed_at
+        after = ordinary_step(self.solver, lambda time, y: field(time, y, delayed(time))[0], y, t, h)
         (slope0, flow0), (slope1, flow1) = field(t, y, first), field(t + h, after, last)
 
         def flow_on_hermite_cubic(u: float) -> Channels:

@@ -16,7 +16,6 @@ from jaxtyping import Float
 from jaxseir.arrays import Scalar, Value
 from jaxseir.core.control import EqualSteps
 from jaxseir.core.integrate import State, integrate
-from jaxseir.core.steppers import OrdinaryStepper
 from jaxseir.errors import ComputationError
 from jaxseir.periodic.disease_free import following_totals, holding_totals
 from jaxseir.periodic.forcing import ForcingPeriod
@@ -85,7 +84,7 @@ def _pull_back(scenario: Scenario, roots: Roots, weights: Value) -> _Pulled:
         equations = InvasionEquations(linear, period, jnp.exp(-point[-1]))
         control = EqualSteps(roots.r0.steps_per_year, 2.0, reversible=True)
         first = State(jnp.vstack([x, trace, jnp.zeros(1)]))
-        y = integrate(equations, OrdinaryStepper(rolled=True), control, first, period.timeline)[0].y
+        y = integrate(equations, linear.stepper(), control, first, period.timeline)[0].y
         total = jnp.sum(y[linear.size : -1])
         changes = y[: linear.size] - x, y[linear.size : -1] / total - trace, y[-1] + jnp.log(total / jnp.sum(trace))
         return jnp.dot(weights, jnp.vstack(changes)[:, 0])

@@ -94,7 +94,7 @@ def find(linear: Linearised, orbit: Root, period: ForcingPeriod) -> Root:
     """Find z and w at the start of the period. The outputs are the `Bounds`."""
     guess = jnp.zeros((linear.infected_size, len(period.length)))
     # Where z is constant any step looks exact, but its derivatives need the exit rates resolved.
-    steps_per_year = jnp.maximum(orbit.steps_per_year, 2 * Means(*orbit.outputs).turnover)
+    steps_per_year = jnp.maximum(orbit.steps_per_year, 2 * linear.system.resolved(Means(*orbit.outputs).turnover))
     most = period.most_steps_per_year * orbit.ok
     return search(_problem(linear), guess, _Arguments(orbit.x, period), steps_per_year, most, len(Bounds._fields))
 

@@ -17,10 +17,9 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxseir.arrays import Block, Depth, LaneMask, PerLane, Rows, Scalar
-from jaxseir.core.control import EqualSteps, FixedSteps, adjusted, extrapolate
+from jaxseir.core.control import FixedSteps, adjusted, extrapolate
 from jaxseir.core.integrate import EveryEnd, Observer, Slopes, State, cross_segment, integrate
 from jaxseir.core.past import Channels
-from jaxseir.core.steppers import OrdinaryStepper
 from jaxseir.core.timeline import Segment
 from jaxseir.numerics.newton import Progress, newton
 from jaxseir.periodic.disease_free import DiseaseFreeEquations
@@ -188,21 +187,23 @@ def one_step_back(linear: Linearised, period: ForcingPeriod, segment: Segment, x
     """
     equations, segment = _Backwards.of(linear, period), segment._replace(parameters=segment.parameters | {_ORBIT: x})
     first = State(jnp.vstack([x, p]), watched=p)
-    last, chances = cross_segment(equations, OrdinaryStepper(), FixedSteps(1), first, segment, _BeforeEvents(equations))
+    last, chances = cross_segment(
+        equations, linear.stepper(rolled=False), FixedSteps(1), first, segment, _BeforeEvents(equations)
+    )
     return last.y[linear.size :], chances
 
 
 def _run(
     linear: Linearised, p: Unknowns, arguments: Arguments, steps_per_year: PerLane, refinement: Scalar
 ) -> tuple[Unknowns, Outputs]:
-    (x, period, orbit_steps), stepper = arguments, OrdinaryStepper(rolled=True)
+    (x, period, orbit_steps), stepper = arguments, linear.stepper()
     timeline, forwards = period.timeline, DiseaseFreeEquations(linear, period, jnp.zeros_like(x), means=0)
-    ends = integrate(forwards, stepper, EqualSteps(orbit_steps, refinement), State(x), timeline, EveryEnd())[1]
+    ends = integrate(forwards, stepper, linear.control(orbit_steps, refinement), State(x), timeline, EveryEnd())[1]
     segments = timeline.segments._replace(parameters=timeline.segments.parameters | {_ORBIT: ends})
     backwards, equations = (
         timeline._replace(segments=jax.tree.map(lambda a: a[::-1], segments)),
         _Backwards.of(linear, period),
     )
-    first, control = State(jnp.vstack([x, p]), watched=p), EqualSteps(steps_per_year, refinement)
+    first, control = State(jnp.vstack([x, p]), watched=p), linear.control(steps_per_year, refinement)
     last, chances = integrate(equations, stepper, control, first, backwards, _BeforeEvents(equations))
     return last.y[linear.size :] - p, chances[::-1].reshape(-1, p.shape[1])

@@ -18,7 +18,6 @@ from jaxseir.core.past import NODES, Channels, Past, cubic_through, remember, re
 from jaxseir.core.timeline import Segment, present
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import AlongOrbit, Linearised
-from jaxseir.solve.solvers import stepper_for
 from jaxseir.xla import lanes
 
 #: The ring is this many times longer than a sweep's, for the finer steps.
@@ -92,7 +91,7 @@ def log_multiplier(
 
     def one_period(last: _Power) -> _Power:
         first = State(jnp.vstack([x, last.trace, 0 * ones]), past=last.past)
-        end, _ = integrate(equations, stepper_for(model), control, first, timeline)
+        end, _ = integrate(equations, linear.system.stepper(), control, first, timeline)
         assert end.past is not None
         change = jnp.where(steps_per_year == 0, 0, jnp.abs(end.y[-1] - last.log_growth))
         calm = jnp.where(change > 1e-3 * period.tolerance, 0, last.calm + jnp.where(change < 1e-12, _CALM_PERIODS, 1))

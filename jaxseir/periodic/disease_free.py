@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxseir.arrays import ArrayT, Depth, PerLane, Rows, Scalar
 from jaxseir.core.integrate import Equations, Slopes, State
 from jaxseir.core.past import Channels
+from jaxseir.core.status import failing
 from jaxseir.core.timeline import Segment
 from jaxseir.periodic import chains
 from jaxseir.periodic.forcing import ForcingPeriod
@@ -23,7 +24,7 @@ from jaxseir.periodic.linearised import Linearised, cross_period
 from jaxseir.periodic.roots import Evaluation, Jacobian, Outputs, Root, RootProblem, Unknowns, Verdict, implicit, search
 from jaxseir.periodic.settling import settle
 from jaxseir.scenario import Scenario
-from jaxseir.solve.status import Status, failing
+from jaxseir.solve.status import Status
 from jaxseir.xla import compiled, lanes
 
 #: A share below this is rounding left over from a true zero, as under full coverage.

@@ -18,8 +18,9 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from jaxseir.arrays import Depth, LaneMask, PerLane, Rows, Scalar
-from jaxseir.core.integrate import Slopes, State
+from jaxseir.core.integrate import KEEP_NOTHING, Observer, Slopes, State
 from jaxseir.core.past import Channels
+from jaxseir.core.solvers import is_implicit
 from jaxseir.core.timeline import Segment
 from jaxseir.numerics.krylov import dominant_mode
 from jaxseir.numerics.perron import Mode, of_scaled_columns
@@ -28,6 +29,7 @@ from jaxseir.periodic.disease_free import Means
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import AlongOrbit, Linearised, cross_period
 from jaxseir.periodic.roots import Evaluation, Jacobian, Outputs, Root, RootProblem, Unknowns, Verdict, implicit, search
+from jaxseir.system.layout import TINY
 from jaxseir.xla import lanes
 
 #: The infected rows past which the fundamental matrix costs more than Arnoldi's method.
@@ -50,7 +52,8 @@ class InvasionEquations(AlongOrbit):
 
     If the trace is `normalised`, its growth is taken out as it happens, and a last row adds up its logarithm. Nothing
     then overflows, and the steps need only follow the trace's shape. Its sum stays at 1, or if it is `signed` its
-    length stays as it is.
+    length stays as it is. An implicit solver needs linear equations, since it steps over fast changes in that shape. It
+    leaves the normalising to `_Normalising`.
     """
 
     transmission: PerLane
@@ -63,6 +66,8 @@ class InvasionEquations(AlongOrbit):
         change = rates.trace_change(self.transmission)
         if not self.normalised:
             return Slopes(jnp.vstack([*rates.change, *change]))
+        if is_implicit(self.linear.system.solver):
+            return Slopes(jnp.vstack([*rates.change, *change, jnp.zeros_like(t)]))
         # Any growth rate gives the right product. The second of these needs no division.
         if self.signed:
             growth = lanes.add_up(map(jnp.multiply, change, trace)) / lanes.add_up(v * v for v in trace)
@@ -71,6 +76,18 @@ class InvasionEquations(AlongOrbit):
         return Slopes(
             jnp.vstack([*rates.change, *(dv - growth * v for dv, v in zip(change, trace, strict=True)), growth])
         )
+
+
+@dataclass(frozen=True)
+class _Normalising(Observer):
+    """Takes the growth out of the trace after each step, and adds its logarithm to the last row."""
+
+    first_row: int
+
+    def after_step(self, before: State, after: State, t: PerLane, h: PerLane, segment: Segment) -> State:
+        trace = after.y[self.first_row : -1]
+        size = lax.stop_gradient(jnp.sum(jnp.abs(trace), axis=0)) + TINY
+        return after._replace(y=jnp.vstack([after.y[: self.first_row], trace / size, after.y[-1] + jnp.log(size)]))
 
 
 def find(
@@ -85,7 +102,7 @@ def find(
     means = Means(*orbit.outputs)
     transmits = means.infections > 0
     guess = jnp.log(means.infections / jnp.maximum(means.removals, 1e-3 * means.turnover))
-    turnover = means.turnover / linear.system.groups
+    turnover = linear.system.resolved(means.turnover / linear.system.groups)
     steps_per_year, most = jnp.maximum(orbit.steps_per_year, turnover), period.most_steps_per_year
     if (delay := linear.system.model.delay) is not None:
         length = period.timeline.constants[delay.by]
@@ -158,7 +175,8 @@ def _one_period(
 ) -> tuple[Rows, PerLane]:
     """Return the trace after one period, and the logarithm of the factor that was taken out of it."""
     linear, first = equations.linear, State(jnp.vstack([x, trace, jnp.zeros_like(steps_per_year)]))
-    y = cross_period(equations, linear, equations.period, first, steps_per_year, refinement).y
+    observer = _Normalising(linear.size) if is_implicit(linear.system.solver) else KEEP_NOTHING
+    y = cross_period(equations, linear, equations.period, first, steps_per_year, refinement, observer).y
     return y[linear.size : -1], y[-1]
 
 

@@ -22,9 +22,8 @@ from jaxseir.models.model import Flow, balance
 from jaxseir.models.transfers import DOSES_GIVEN, Transfer
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.scenario import Scenario
-from jaxseir.solve.solvers import ring_size
 from jaxseir.system.fractions import growth_rates
-from jaxseir.system.system import System
+from jaxseir.system.system import System, ring_size
 from jaxseir.xla import known_zero, lanes, tuned_for_gpu
 
 
@@ -71,8 +70,9 @@ class Moved(NamedTuple):
 class Linearised:
     """A system on and next to its states without infection. Imports, and events that seed infection, are left out.
 
-    `ring` is the number of steps that a sweep of this scenario remembers of a delay. For `fused`, see `EqualSteps`.
-    If many scenarios are `batched`, their steps are written out, which compiles more slowly and runs thrice as fast.
+    `ring` is the number of steps that a sweep of this scenario remembers of a delay. For `fused` and `reversible`, see
+    `EqualSteps`. If many scenarios are `batched`, their steps are written out, which compiles more slowly and runs
+    thrice as fast.
 
     A trace is in shares of its population, unless it is `per_person`. Then births do not dilute it, and everyone who
     joins the infected is new, however r0 counts generations.
@@ -83,6 +83,7 @@ class Linearised:
     fused: bool = False
     batched: bool = False
     per_person: bool = False
+    reversible: bool = False
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Linearised":
@@ -108,6 +109,13 @@ class Linearised:
         """The compartments that new infections enter."""
         flows = self.system.structure.flows.values()
         return sorted({str(flow.target) for flow in flows if self.system.model.is_infection(flow)})
+
+    def stepper(self, *, rolled: bool = True) -> OrdinaryStepper:
+        """Return the stepper of equations along the orbit. They are ordinary even in a model with a delay."""
+        return OrdinaryStepper(self.system.solver, rolled)
+
+    def control(self, steps_per_year: PerLane, refinement: Scalar | float) -> EqualSteps:
+        return EqualSteps(steps_per_year, refinement, self.fused, self.reversible)
 
     def no_bounds(self) -> str | None:
         """Say why R(t), and with it r0_mean, r0_sup and r0_inf, is not defined for this model, if it is not."""
@@ -204,9 +212,10 @@ def cross_period(
     observer: Observer = KEEP_NOTHING,
 ) -> State:
     """Follow ordinary equations through one forcing period, in equal steps."""
-    control = EqualSteps(steps_per_year, refinement, linear.fused)
-    stepper = OrdinaryStepper(rolled=not (linear.fused or linear.batched or tuned_for_gpu()))
-    return integrate(equations, stepper, control, state, period.timeline, observer)[0]
+    stepper = linear.stepper(rolled=not (linear.fused or linear.batched or tuned_for_gpu()))
+    return integrate(equations, stepper, linear.control(steps_per_year, refinement), state, period.timeline, observer)[
+        0
+    ]
 
 
 @functools.partial(jax.jit, static_argnums=0)  # The four stages of a step then share one trace.

@@ -14,9 +14,8 @@ from jaxtyping import Float, Int
 
 from jaxseir.arrays import Depth, PerGroup, PerLane, Rows, Scalar
 from jaxseir.core.control import FixedSteps
-from jaxseir.core.integrate import Equations, EveryEnd, Slopes, State, cross_segment, integrate
+from jaxseir.core.integrate import EveryEnd, Slopes, State, cross_segment, integrate
 from jaxseir.core.past import Channels
-from jaxseir.core.steppers import OrdinaryStepper
 from jaxseir.core.timeline import Segment
 from jaxseir.periodic import branching, disease_free, multiple_shooting
 from jaxseir.periodic.bounds import BoundsEquations
@@ -86,7 +85,7 @@ def orbit(linear: Linearised, period: ForcingPeriod) -> GridOrbit:
 def _orbit_through_time(linear: Linearised, period: ForcingPeriod) -> OnGrid:
     found = disease_free.find(linear, period)
     equations, first = DiseaseFreeEquations(linear, period, jnp.zeros_like(found.x), means=0), State(found.x)
-    ends = integrate(equations, OrdinaryStepper(), FixedSteps(1), first, period.timeline, EveryEnd())[1]
+    ends = integrate(equations, linear.stepper(rolled=False), FixedSteps(1), first, period.timeline, EveryEnd())[1]
     return jnp.where(found.ok, jnp.roll(ends[..., 0].T, 1, axis=1), jnp.nan)
 
 
@@ -125,7 +124,7 @@ def growth_rate(linear: Linearised, found: GridOrbit, divisor: Scalar) -> Scalar
     def step(trace: OnGrid, arguments: tuple[GridOrbit, Scalar]) -> OnGrid:
         found, divisor = arguments
         if delay is None:
-            equations: Equations = InvasionEquations(linear, found.period, 1 / divisor, normalised=False)
+            equations: AlongOrbit = InvasionEquations(linear, found.period, 1 / divisor, normalised=False)
         else:
             equations = _SteadyPast(linear, found.period, 1 / divisor, trace[-1])
             trace = trace.at[-1].set(0)
@@ -171,5 +170,5 @@ class _SteadyPast(AlongOrbit):
         return Slopes(jnp.vstack([*rates.change, *rates.trace_change(self.transmission), flow]))
 
 
-def _one_step(equations: Equations, y: OnGrid, found: GridOrbit) -> OnGrid:
-    return cross_segment(equations, OrdinaryStepper(), FixedSteps(1), State(y), found.steps)[0].y
+def _one_step(equations: AlongOrbit | DiseaseFreeEquations, y: OnGrid, found: GridOrbit) -> OnGrid:
+    return cross_segment(equations, equations.linear.stepper(rolled=False), FixedSteps(1), State(y), found.steps)[0].y

@@ -49,7 +49,8 @@ def screen(linear: Linearised, period: ForcingPeriod, divisor: PerLane, refineme
     means, equations = disease_free.Means(*found.outputs), DoseEquations(linear, period)
     # The trace's shape settles at the infected's own rates, and faster by the root of their reproduction number.
     reproduction = means.infections / jnp.maximum(means.removals, 1e-3 * means.turnover) / divisor
-    steps = means.turnover / linear.system.groups * jnp.ceil(2 * jnp.sqrt(jnp.maximum(reproduction, 1))) / 2
+    turnover = linear.system.resolved(means.turnover / linear.system.groups)
+    steps = turnover * jnp.ceil(2 * jnp.sqrt(jnp.maximum(reproduction, 1))) / 2
     steps = jnp.maximum(found.steps_per_year, refinement * steps)
     growth = invasion.log_multiplier(linear, found.x, period, divisor, steps) / period.length
     doses = cross_period(equations, linear, period, equations.begin(found.x), found.steps_per_year, one).y

@@ -1,8 +1,9 @@
 """`thresholds`: every measure of whether infection can invade."""
 
-from collections.abc import Hashable
+import functools
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxseir.arrays import PerLane, Scalar, Value, under_transformation
-from jaxseir.core.derivatives import reversible
+from jaxseir.arrays import PerLane, Scalar, Tree, Value, under_transformation
+from jaxseir.core.derivatives import through_jacobian
+from jaxseir.core.solvers import Solver
 from jaxseir.display import Card, describe_failures, describe_values, is_known
 from jaxseir.options import TOLERANCE
 from jaxseir.periodic import bounds, disease_free, doses, invasion
@@ -20,9 +22,11 @@ from jaxseir.periodic.alternatives import warn_of_other_orbits
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.meanings import meanings
+from jaxseir.periodic.options import ThresholdsOptions
 from jaxseir.periodic.roots import Root
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import replaced
+from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.solve.status import Status, first_explanation
 from jaxseir.system.lean import for_one_period
@@ -35,6 +39,7 @@ if TYPE_CHECKING:
 DEFAULT_TOLERANCE = 1e-7
 
 Number = Float[Array, " *batch"]
+Result = TypeVar("Result")
 
 
 class Thresholds(eqx.Module):
@@ -119,12 +124,15 @@ class Thresholds(eqx.Module):
         return xarray.Dataset({k: (dims, np.asarray(v), attrs.get(k)) for k, v in values.items() if v is not None})
 
 
-def thresholds(scenario: Scenario, *, tolerance: float = DEFAULT_TOLERANCE) -> Thresholds:
+def thresholds(
+    scenario: Scenario, *, tolerance: float = DEFAULT_TOLERANCE, solver: "Solver | str | None" = None
+) -> Thresholds:
     """Return the thresholds of a periodic scenario. It is pure, and works under `jit`, `vmap` and `grad`.
 
     Args:
         scenario: A scenario in which everything is constant or repeats. `Scenario.freeze` makes any other so.
         tolerance: The bound on the estimated relative error before a last extrapolation, which gains a digit or two.
+        solver: A Diffrax solver or its name, as in `sweep`. By default it is that of the `[thresholds]` section.
 
     Returns:
         r0, its bounds and the doses. A failure is reported in `ok`, and is not raised.
@@ -132,10 +140,15 @@ def thresholds(scenario: Scenario, *, tolerance: float = DEFAULT_TOLERANCE) -> T
     Raises:
         InputError: The scenario is not periodic.
     """
-    found = solved(scenario, tolerance)
+    found = solved(scenario := for_thresholds(scenario, solver), tolerance)
     check_orbit(found)
     warn_of_negative_flows(scenario)
     return from_roots(*found)
+
+
+def for_thresholds(scenario: Scenario, solver: "Solver | str | None") -> Scenario:
+    """Return a scenario with the solver that a call or its `[thresholds]` section asks for, or that it needs."""
+    return with_solver(scenario, ThresholdsOptions.of(ThresholdsOptions.asked(scenario, {"solver": solver})).solver)
 
 
 def check_orbit(found: "Solved") -> None:
@@ -254,18 +267,25 @@ def _search(scenario: Scenario, tolerance: Value, skip_above: Value) -> Roots:
 def from_roots(scenario: Scenario, roots: Roots, tolerance: Value) -> Thresholds:
     """Return the thresholds of a scenario that is `solved`, with their derivatives."""
 
-    def measured(given: Solved) -> Thresholds:
-        return measure(Linearised.of(scenario), given.roots, ForcingPeriod.of(given.scenario, given.tolerance)[0])
+    def measured(linear: Linearised, given: Solved) -> Thresholds:
+        return measure(linear, given.roots, ForcingPeriod.of(given.scenario, given.tolerance)[0])
 
-    return reversible(measured)(Solved(scenario, roots, tolerance))
+    return in_either_mode(measured, scenario, Solved(scenario, roots, tolerance))
 
 
 def r0_from_roots(scenario: Scenario, roots: Roots, tolerance: Value) -> Scalar:
     """Return r0 alone, where it is above 0. Its derivative compiles sooner than those of all the thresholds."""
 
-    def measured(given: Solved) -> Scalar:
-        linear, period = Linearised.of(scenario), ForcingPeriod.of(given.scenario, given.tolerance)[0]
+    def measured(linear: Linearised, given: Solved) -> Scalar:
+        period = ForcingPeriod.of(given.scenario, given.tolerance)[0]
         x, _ = disease_free.measured(linear, given.roots.orbit, period)
         return invasion.measured_r0(linear, given.roots.r0, x, period)
 
-    return reversible(measured)(Solved(scenario, roots, tolerance))
+    return in_either_mode(measured, scenario, Solved(scenario, roots, tolerance))
+
+
+def in_either_mode(function: Callable[[Linearised, Tree], Result], scenario: Scenario, inputs: Tree) -> Result:
+    """Call a function that steps along a scenario's orbit, so that it has both forward and reverse derivatives."""
+    if scenario.model.delay is None:
+        return function(replace(Linearised.of(scenario), reversible=True), inputs)
+    return through_jacobian(functools.partial(function, Linearised.of(scenario)))(inputs)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxseir.arrays import Value, traced
+from jaxseir.core.solvers import is_implicit
 from jaxseir.errors import InputError
 from jaxseir.models.structure import Names, structure
 from jaxseir.models.survey import rates
@@ -29,7 +30,9 @@ _FASTEST_DEMOGRAPHY, _FASTEST_IN_COHORTS = 1e4, 100
 #: An explicit solver takes about a step in each stay, so a run may span only so many of the shortest.
 MOST_STAYS = 1e7
 #: Up to this rate a year, which is a stay of five minutes, a run is only long, and the limits on its length apply.
-_STIFF = 1e5
+_ONLY_LONG = 1e5
+#: A model is stiff from this rate a year, about 55 a day, in a run that spans so many of its shortest stays.
+STIFF_RATE, _STIFF_STAYS = 2e4, 1e5
 #: A population may grow or shrink by this factor. Past it, a product of two compartments overflows or underflows.
 MOST_GROWTH = 1e100
 #: A compartment is tried with at least this share of the population in it, so that it has a rate per head.
@@ -80,6 +83,14 @@ def check_speed(scenario: "Scenario") -> None:
         )
 
 
+def is_stiff(scenario: "Scenario", years: float = math.inf) -> bool:
+    """Return whether an implicit solver would be the quicker over so many `years`. No step can outlast a delay."""
+    fastest, delay = fastest_exit(scenario), scenario.model.delay
+    if delay is not None and fastest.rate and fastest.rate * scenario.parameters[delay.by] < 2:
+        return False
+    return fastest.rate > max(STIFF_RATE, _STIFF_STAYS / years)
+
+
 def is_far(before: Given, after: Given) -> bool:
     """Return whether a parameter has changed a thousandfold. Only such a change is worth the time of `check_speed`."""
     if traced((before, after)) or not isinstance(after, np.ndarray | Schedule):
@@ -90,19 +101,28 @@ def is_far(before: Given, after: Given) -> bool:
     return bool(np.max(new) > _FAR * max(np.max(old), 1) or 0 < np.min(new) < np.min(old) / _FAR)
 
 
-def check_motion(scenario: "Scenario", years: float, *, explicit: bool = True) -> None:
-    """Refuse a run of so many `years` that would overflow, or in which `explicit` steps would crawl."""
+def check_motion(scenario: "Scenario", years: float, *, explicit: bool | None = None) -> None:
+    """Refuse a run of so many `years` that would overflow, or in which `explicit` steps would crawl.
+
+    By default the steps are those of the scenario's solver.
+    """
+    explicit = not has_implicit_solver(scenario) if explicit is None else explicit
     if traced(scenario) or not years > 0:
         return
-    if explicit and (fastest := fastest_exit(scenario)).rate > max(MOST_STAYS / years, _STIFF):
-        stiff = "" if scenario.model.delay else ', or use simulate with an implicit solver such as "Kvaerno5"'
+    if explicit and (fastest := fastest_exit(scenario)).rate > max(MOST_STAYS / years, _ONLY_LONG):
+        stiff = ", or leave the choice of a solver to jaxseir" if scenario.solver else ""
         raise InputError(
             f"With {cause_of_speed(scenario)}, {fastest}. That is too fast for explicit steps, whose limit over "
-            f"{years:.4g} years is {max(MOST_STAYS / years, _STIFF):.3g}. Check its units. If they are meant, shorten "
-            f"the run{stiff}."
+            f"{years:.4g} years is {max(MOST_STAYS / years, _ONLY_LONG):.3g}. Check its units. If they are meant, "
+            f"shorten the run{stiff}."
         )
     for number, population in enumerate(structure(scenario.model, scenario.shape).populations):
         _check_growth(scenario, population.compartments, years, may_vanish=number > 0)
+
+
+def has_implicit_solver(scenario: "Scenario") -> bool:
+    """Return whether a scenario has been given an implicit solver, or gets one because it is stiff."""
+    return scenario.time_scales.stiff if scenario.solver is None else is_implicit(scenario.solver)
 
 
 def fastest_exit(scenario: "Scenario") -> Exit:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxseir.ages import Bands
 from jaxseir.arrays import Value, traced
 from jaxseir.campaigns import Campaign, campaign_name
+from jaxseir.core.solvers import Solver
 from jaxseir.dates import describe_time, is_calendar
 from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.events import CampaignEvent, CohortEvent, Event, PulseEvent
@@ -24,7 +25,7 @@ from jaxseir.scenario.card import scenario_card
 from jaxseir.scenario.chance import Chance, chance_at, chance_value, with_chance_value
 from jaxseir.scenario.checks import check_cohorts, check_history, check_rates
 from jaxseir.scenario.initial import check_initial, completed, doubts_about_start, initial_values
-from jaxseir.scenario.limits import check_sizes, check_speed, is_far
+from jaxseir.scenario.limits import check_sizes, check_speed, is_far, is_stiff
 from jaxseir.scenario.paths import check_index, resolve, with_element
 from jaxseir.scenario.record import RECORD, record_at, record_value
 from jaxseir.scenario.settings import Settings, checked_settings
@@ -43,7 +44,8 @@ class Scenario(eqx.Module):
     A PATH is the name of one value, such as `beta.amplitude`, `initial.S` or `pulse.fraction`. `get` reads the value at
     a PATH, and `set` returns a copy with some changed.
 
-    The attributes `time_scales`, `exact_start`, `record` and `with_fields` serve jaxseir itself, and may change.
+    The attributes `time_scales`, `solver`, `exact_start`, `record` and `with_fields` serve jaxseir itself, and may
+    change.
 
     Args:
         model: The model, such as `jaxseir.models.seir`.
@@ -84,6 +86,8 @@ class Scenario(eqx.Module):
     start: float = eqx.field(static=True)
     settings: Settings = eqx.field(static=True)
     time_scales: TimeScales = eqx.field(static=True)
+    #: The solver that the verb at work was asked for; see `solvers`.
+    solver: "Solver | None" = eqx.field(static=True)
     #: Whether `initial` is a whole state that some run has reached, which need not add up to the population.
     exact_start: bool = eqx.field(static=True)
 
@@ -103,7 +107,7 @@ class Scenario(eqx.Module):
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model = {model!r} is not a Model. Give one such as jaxseir.models.seir.")
-        self.model, self.groups, self.exact_start = model, tuple(map(str, groups)), False
+        self.model, self.groups, self.exact_start, self.solver = model, tuple(map(str, groups)), False, None
         if model.grouped != bool(self.groups) or len(set(self.groups)) < len(self.groups):
             need = "distinct labels, or a labelled matrix file" if model.grouped else "none"
             raise InputError(f"groups = {list(self.groups)}, but model {model.name!r} needs {need}.")
@@ -132,6 +136,7 @@ class Scenario(eqx.Module):
         check_sizes(self, self.parameters)
         check_rates(self)
         check_speed(self)
+        self.time_scales = self.time_scales._replace(stiff=is_stiff(self))
         check_history(self)
         doubts = [*doubts_about_start(self), *doubts_about_model(self), *doubts_about_pulse(self.pulse, pulse)]
         if start is None and self.start and not tables(self) and "fit" not in self.settings:

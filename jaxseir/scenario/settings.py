@@ -9,8 +9,8 @@ from jaxseir.schedules import Given
 
 #: The commands that have a section. Each declares its keys in `jaxseir.analyses.COMMAND.options`.
 COMMANDS = ("simulate", "sweep", "orbits", "fit", "design", "compare", "risk")
-#: These, and the section of prices that several commands read.
-SECTIONS = (*COMMANDS, "costs")
+#: These, and the sections that several functions read.
+SECTIONS = (*COMMANDS, "thresholds", "costs")
 
 
 class Settings(Mapping[str, dict[str, Given]]):

@@ -38,11 +38,13 @@ class TimeScales(NamedTuple):
     """The scale of each period, and the largest power of two within the last known delay (0 without a delay).
 
     If the periods are `padded`, some have more `repeats` than fit in the forcing period, and the spare ones are idle.
+    A `stiff` scenario has a rate that is too fast for explicit steps.
     """
 
     periods: tuple[PeriodScale, ...] = ()
     delay: float = 0.0
     padded: bool = False
+    stiff: bool = False
 
 
 def period_scales(periods: Mapping[str, Value], before: tuple[PeriodScale, ...] = ()) -> tuple[PeriodScale, ...]:

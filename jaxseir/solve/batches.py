@@ -12,17 +12,15 @@ from jaxtyping import Float
 from jaxseir.arrays import PerLane, Rows, Scalar, Value
 from jaxseir.core.control import RICHARDSON, EqualSteps
 from jaxseir.core.integrate import State
-from jaxseir.core.steppers import OrdinaryStepper
 from jaxseir.core.timeline import Segment
 from jaxseir.errors import ComputationError
 from jaxseir.scenario import Scenario
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.runs import Problem, run
-from jaxseir.solve.solvers import ring_size, stepper_for
 from jaxseir.solve.status import Status, first_explanation
 from jaxseir.system import troughs
 from jaxseir.system.cutting import Extent, longest_step
-from jaxseir.system.system import System
+from jaxseir.system.system import System, ring_size
 from jaxseir.xla import compiled, lanes
 
 #: The steps in the shortest stay at first, and how often they may be halved.
@@ -132,6 +130,6 @@ def _reports(
     state = problem.begin(equations, _RING_FACTOR * ring_size(scenarios))
     assert state.status is not None
     status = jnp.where(steps * extent.years * refinement > _MOST_STEPS, Status.TOO_FAST.value, state.status)
-    stepper = OrdinaryStepper(rolled=True) if system.model.delay is None else stepper_for(system.model)
+    stepper = system.stepper(rolled=True)
     _, readings = run(equations, stepper, EqualSteps(steps * (status == 0), refinement), state, problem, read)
     return readings, status

@@ -8,9 +8,10 @@ from jax import Array, lax
 from jaxseir.arrays import LaneMask, PerLane, Scalar
 from jaxseir.core.control import RICHARDSON, EqualSteps, adjusted, coarse_and_fine
 from jaxseir.core.integrate import Control, Integrator, State
+from jaxseir.core.status import failing
 from jaxseir.core.timeline import Segment
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.status import Status, failing
+from jaxseir.solve.status import Status
 from jaxseir.system import troughs
 
 

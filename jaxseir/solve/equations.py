@@ -21,6 +21,8 @@ from jaxseir.xla import lanes
 
 #: Before a flow's name, this names the total of the people whom that flow moves while its rate is negative.
 BACKWARDS = "backwards "
+#: The floors of an error's scale, as shares of the population or the strain. They only let a row start from 0.
+_COMPARTMENT_FLOOR, _TOTAL_FLOOR = 1e-30, 1e-12
 
 #: One lane's compartments, and its delayed flow if the model has one.
 _Point = tuple[dict[str, PerGroup], Scalar | None]
@@ -107,6 +109,19 @@ class ModelEquations(Equations):
                 totals[transfer.name] += people
         blocks = [block for copy in (*after, totals) for block in copy.values()]
         return state._replace(y=system.pack(blocks))
+
+    def fastest_rate(self, y: Rows, segment: Segment) -> PerLane:
+        return lanes.across(self.system.fastest_exit)(segment.start, self.compartments(y), segment.parameters)
+
+    def error_scale(self, size: Float[Array, " row"], *, floored: bool) -> Float[Array, " row"]:
+        """Measure each row against itself, or if `floored` against at least a millionth of its neighbours."""
+        system = self.system
+        compartments, totals = jnp.split(size, [system.size])
+        everyone = beside = system.total(compartments, system.living_names)
+        for rows, strain in zip(system.strains, system.structure.strains, strict=True):
+            beside = jnp.where(rows, system.total(compartments, strain.compartments) + 1e-270, beside)
+        compartments = (system.error_scale(compartments) if floored else compartments) + _COMPARTMENT_FLOOR * beside
+        return jnp.concatenate([compartments, totals + _TOTAL_FLOOR * everyone])
 
     def rescales(self, state: State) -> bool:
         return state.depth is not None or (state.past is not None and self.recounts)

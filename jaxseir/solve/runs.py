@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,17 @@ from jax import Array, lax
 from jaxtyping import Float, Int, PyTree
 
 from jaxseir.arrays import Scalar, Value
-from jaxseir.core.derivatives import reversible
+from jaxseir.core.derivatives import through_jacobian
 from jaxseir.core.integrate import Control, Observer, State, Stepper, integrate
+from jaxseir.core.status import failing
 from jaxseir.core.timeline import Segment, Timeline
 from jaxseir.scenario import Scenario
 from jaxseir.solve.doubling import DoubledSteps
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.solvers import ring_size, stepper_for
-from jaxseir.solve.status import Status, failing
+from jaxseir.solve.status import Status
 from jaxseir.system.cutting import Extent, history, longest_step, through
-from jaxseir.system.system import System
+from jaxseir.system.system import System, ring_size
 from jaxseir.xla import lanes
-
-if TYPE_CHECKING:
-    import diffrax
 
 #: An accurate run of a delay model takes finer steps than a sweep, so its ring is this many times longer.
 _RING_FACTOR = 16
@@ -115,21 +112,19 @@ def accurate_run(
     extent: Extent,
     tolerance: Scalar,
     read: Callable[[State, Segment], PyTree],
-    solver: "diffrax.AbstractSolver | None" = None,
 ) -> PyTree:
     """Run one scenario under error control, as `run` does a batch. It can be differentiated in either mode."""
-    from jaxseir.solve.adaptive import DEFAULT_SOLVER, AdaptiveSteps, Reversible  # Only tracing needs Diffrax.
+    from jaxseir.core.adaptive import AdaptiveSteps  # Only tracing needs Diffrax.
 
     def reports(inputs: tuple[Scenario, Value, Scalar]) -> PyTree:
         scenario, stops, tolerance = inputs
         problem, longest = lanes.one_lane(Problem.of(scenario, stops, extent)), longest_step(scenario)
         state = problem.begin(equations, _RING_FACTOR * ring_size(scenario))
-        control: Control = Reversible(AdaptiveSteps(solver or DEFAULT_SOLVER, tolerance, longest))
+        control: Control = AdaptiveSteps(equations.system.solver, tolerance, longest)
         if scenario.model.delay is not None:
             steps_per_year = jnp.maximum(2 / longest, _STEPS_IN_A_DELAY / equations.delay(problem.timeline.constants))
             state, control = state._replace(steps_per_year=lax.stop_gradient(steps_per_year)), DoubledSteps(tolerance)
-        _, readings = run(equations, stepper_for(scenario.model), control, state, problem, read)
+        _, readings = run(equations, equations.system.stepper(), control, state, problem, read)
         return lanes.first_lane(readings)
 
-    # A delay's segments depend on the whole ring of the past, so there the whole run is differentiated forwards.
-    return (reports if scenario.model.delay is None else reversible(reports))((scenario, stops, tolerance))
+    return (reports if scenario.model.delay is None else through_jacobian(reports))((scenario, stops, tolerance))

@@ -6,7 +6,6 @@ deaths or doses then have those people subtracted, and the target can fall below
 
 import functools
 import warnings
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,9 +27,6 @@ from jaxseir.system.lean import without_settings
 from jaxseir.system.system import System
 from jaxseir.xla import compiled, lanes
 
-if TYPE_CHECKING:
-    import diffrax
-
 #: The years for which a scenario is followed if the question is about the long run.
 LONG_RUN = 50.0
 _STOPS, _TOLERANCE = 200, 1e-8
@@ -38,9 +34,7 @@ _STOPS, _TOLERANCE = 200, 1e-8
 _NEGLIGIBLE = 1e-8
 
 
-def warn_of_negative_flows(
-    scenario: Scenario, years: float = LONG_RUN, place: str = "", solver: "diffrax.AbstractSolver | None" = None
-) -> None:
+def warn_of_negative_flows(scenario: Scenario, years: float = LONG_RUN, place: str = "") -> None:
     """Follow a scenario from its initial state, and warn of each flow whose rate is negative on the way.
 
     Nothing is run unless the model has a flow that can be negative. `place` says which scenario it is, if need be.
@@ -49,7 +43,7 @@ def warn_of_negative_flows(
     if not system.structure.signed or under_transformation(scenario) or not years > 0:
         return
     stops = np.arange(1, _STOPS + 1) * (years / _STOPS)
-    found = np.asarray(_backwards(without_settings(scenario), stops, Extent.of(scenario, years), solver))
+    found = np.asarray(_backwards(without_settings(scenario), stops, Extent.of(scenario, years)))
     for name, marks in zip(system.structure.signed, found.T, strict=True):
         if marks.any():
             flow, first = system.structure.flows[name], stops[marks.argmax()]
@@ -66,10 +60,8 @@ def warn_of_negative_flows(
             warnings.warn(message, InputWarning, stacklevel=3)
 
 
-@functools.partial(compiled, static=(2, 3))
-def _backwards(
-    scenario: Scenario, stops: Value, extent: Extent, solver: "diffrax.AbstractSolver | None"
-) -> Bool[Array, "stop flow"]:
+@functools.partial(compiled, static=(2,))
+def _backwards(scenario: Scenario, stops: Value, extent: Extent) -> Bool[Array, "stop flow"]:
     system = System.of(scenario)
     flows = [system.structure.flows[name] for name in system.structure.signed]
     equations = ModelEquations(system, counted=tuple(BACKWARDS + name for name in system.structure.signed))
@@ -85,4 +77,4 @@ def _backwards(
         ]
         return jnp.stack(marks) & (state.status == Status.OK.value)
 
-    return accurate_run(equations, scenario, stops, extent, jnp.asarray(_TOLERANCE), read, solver)
+    return accurate_run(equations, scenario, stops, extent, jnp.asarray(_TOLERANCE), read)

@@ -2,19 +2,20 @@
 
 import enum
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Int
+from jaxtyping import Int
+
+from jaxseir.core.status import StepStatus
 
 
 class Status(enum.IntEnum):
     """How one lane of a computation ended."""
 
-    OK = 0
-    TOO_FAST = enum.auto()
-    TOO_MANY_STEPS = enum.auto()
-    NOT_FINITE = enum.auto()
+    OK = StepStatus.OK.value
+    TOO_FAST = StepStatus.TOO_FAST.value
+    TOO_MANY_STEPS = StepStatus.TOO_MANY_STEPS.value
+    NOT_FINITE = StepStatus.NOT_FINITE.value
     PERIOD_TOO_SHORT = enum.auto()
     DELAY_TOO_LONG = enum.auto()
     NEGATIVE_START = enum.auto()
@@ -32,8 +33,8 @@ class Status(enum.IntEnum):
 _EXPLANATIONS = {
     Status.OK: "nothing went wrong.",
     Status.TOO_FAST: (
-        "a rate is too fast for explicit steps over so long a time. Check the units of the periods and rates. If they "
-        'are meant, simulate can take an implicit solver such as "Kvaerno5", unless the model has a delay.'
+        "a rate is too fast for the time steps. Check the units of the periods and rates. If they are meant, give an "
+        'implicit solver, as in solver = "Kvaerno5".'
     ),
     Status.TOO_MANY_STEPS: "the tolerance takes too many steps. Loosen it, or choose a solver of higher order.",
     Status.NOT_FINITE: (
@@ -65,11 +66,6 @@ _EXPLANATIONS = {
         "are in proportion to its size."
     ),
 }
-
-
-def failing(status: Int[Array, " *lane"], where: Bool[Array, " *lane"], cause: Status) -> Int[Array, " *lane"]:
-    """Record a `cause` of failure `where` it holds, in the lanes that have not failed already."""
-    return jnp.where((status == Status.OK.value) & where, cause.value, status)
 
 
 def first_explanation(codes: Int[Array | np.ndarray, " *batch"]) -> str | None:

@@ -16,11 +16,12 @@ from jax import Array, lax
 from jaxseir.arrays import Block, LaneMask, PerGroup, PerLane, Rows, Scalar
 from jaxseir.core.control import steps_in
 from jaxseir.core.integrate import Control, Equations, Integrator, State, Stepper
+from jaxseir.core.status import failing
 from jaxseir.core.timeline import Parameters, Segment
 from jaxseir.models.model import Flow, arrivals, balance, dense
 from jaxseir.solve.draws import PerFlow, Stream, euler_multinomial
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.status import Status, failing
+from jaxseir.solve.status import Status
 from jaxseir.system.system import System
 from jaxseir.xla import MOST_FUSED_ROWS, Zero, fuse, lanes
 

@@ -10,6 +10,9 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxseir.arrays import Block, PerGroup, Scalar, Value
+from jaxseir.core.integrate import Stepper
+from jaxseir.core.solvers import Solver, is_implicit
+from jaxseir.core.steppers import DelayStepper, OrdinaryStepper
 from jaxseir.core.timeline import Move, Parameters, present
 from jaxseir.errors import InputError
 from jaxseir.models.model import Flow, Operand, balance, dense, departures
@@ -17,19 +20,31 @@ from jaxseir.models.structure import Names
 from jaxseir.models.transfers import CAMPAIGN_DOSES, DOSES_GIVEN, ROUTINE_DOSES, Transfer
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import all_events
+from jaxseir.scenario.solvers import solver_of
 from jaxseir.schedules import Schedule
 from jaxseir.system.layout import TINY, Layout
 from jaxseir.xla import Zero
 
+#: An implicit solver begins with steps that follow rates up to this, a stay of two days. Error control does the rest.
+FASTEST_RESOLVED = 182.5
+#: A ring has room for this many steps a year, if the delay is a power of two, and for half as many at worst.
+_STEPS_PER_YEAR = 8192
+_LEAST_RING, _LARGEST_RING = 128, 8192
+
 
 @dataclass(frozen=True)
 class System(Layout):
-    """A model, its groups and what its events do. It holds no values, so one kernel serves every such scenario."""
+    """A model, its groups, what its events do, and any Diffrax `solver` that takes the place of the default.
+
+    It holds no values, so one kernel serves every such scenario.
+    """
+
+    solver: "Solver | None" = None
 
     @classmethod
     def of(cls, scenario: Scenario) -> "System":
         transfers = tuple(transfer for event in all_events(scenario) for transfer in event.transfers)
-        system = cls(scenario.model, scenario.shape, transfers)
+        system = cls(scenario.model, scenario.shape, transfers, solver_of(scenario))
         for transfer in transfers:
             if transfer.action == "move" and system.structure.waiting in (transfer.source, transfer.target):
                 raise InputError(
@@ -37,6 +52,15 @@ class System(Layout):
                     "delay. Give the model's campaigns other compartments."
                 )
         return system
+
+    def stepper(self, *, rolled: bool = False) -> Stepper:
+        """Return the deterministic stepper of the whole model. For `rolled`, see `RK4`."""
+        delay = self.model.delay
+        return OrdinaryStepper(self.solver, rolled) if delay is None else DelayStepper(delay.by, self.solver)
+
+    def resolved(self, rate: Array) -> Array:
+        """Return as much of a rate a year as the steps must follow. An implicit solver is stable for any rate."""
+        return jnp.minimum(rate, FASTEST_RESOLVED) if is_implicit(self.solver) else rate
 
     @property
     def total_names(self) -> tuple[str, ...]:
@@ -80,7 +104,7 @@ class System(Layout):
         return self.model.measure(self.unpack(y), present(t, parameters))
 
     def fastest_exit(self, t: Scalar, y: Float[Array, " row"], parameters: Parameters, among: Names = ()) -> Scalar:
-        """Return the highest rate per head at which any compartment empties, or any `among` some. It limits a step."""
+        """Return the highest rate per head out of any compartment, or any `among` some, as far as it is `resolved`."""
 
         def outflows(y: Float[Array, " row"]) -> Float[Array, " row"]:
             flows = self.flows(t, self.unpack(y), parameters).values()
@@ -91,7 +115,7 @@ class System(Layout):
             return jnp.where(rows > 0, jax.jvp(outflows, (y,), (rows,))[1], 0)
 
         slopes = jax.vmap(own_slope)(jnp.array([1.0 * self.rows([name]) for name in among or self.model.compartments]))
-        return jnp.max(jnp.nan_to_num(jnp.abs(slopes), posinf=0))
+        return self.resolved(jnp.max(jnp.nan_to_num(jnp.abs(slopes), posinf=0)))
 
     def doses_given(
         self, t: Scalar, state: Mapping[str, PerGroup], parameters: Parameters, delayed: Operand = None
@@ -170,6 +194,13 @@ class System(Layout):
         """Return whether infection comes in from outside at `t`, in one lane."""
         values = present(t, {name: parameters[name] for name in self.model.import_parameters if name in parameters})
         return jnp.any(jnp.array([False, *(jnp.any(v > 0) for v in values.values() if not isinstance(v, Zero))]))
+
+
+def ring_size(scenario: Scenario) -> int:
+    """Return the steps of the past that a sweep keeps, or 0 for a model without a delay."""
+    if scenario.model.delay is None:
+        return 0
+    return int(min(max(_STEPS_PER_YEAR * scenario.time_scales.delay, _LEAST_RING), _LARGEST_RING))
 
 
 def vector_field(t: Scalar | float, y: Mapping[str, Value], args: Scenario) -> dict[str, Array]:

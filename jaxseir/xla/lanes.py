@@ -23,15 +23,15 @@ Inputs = TypeVar("Inputs")
 
 #: The lanes that a CPU steps together. They fit its first-level cache, where rows a power of two apart would collide.
 CPU_WIDTH = 120
-#: The lanes of a model that is too large to fuse. They fill one vector, and more would be no faster for each lane.
+#: The lanes of a model that is too large to fuse, or stiff. They fill one vector, and more would be no faster for each.
 _NARROW = 8
-#: JAX keeps a batch of factorisations in one thread below 200,000 operations, which so many lanes times order^3 are.
+#: JAX keeps a batch of factorisations in one thread if it is small. It is, up to this product of lanes and order^3.
 _NEVER_SHARED = 4000
 
 
-def cpu_lanes(rows: int) -> int:
+def cpu_lanes(rows: int, *, implicit: bool = False) -> int:
     """Count the runs that a CPU steps together, for a model whose state has so many rows."""
-    return CPU_WIDTH if rows <= MOST_FUSED_ROWS else _NARROW
+    return CPU_WIDTH if rows <= MOST_FUSED_ROWS and not implicit else _NARROW
 
 
 def across(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

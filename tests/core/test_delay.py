@@ -13,7 +13,6 @@ from jaxseir.core.control import EqualSteps
 from jaxseir.core.integrate import integrate
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.runs import Problem
-from jaxseir.solve.solvers import stepper_for
 from jaxseir.system.cutting import Extent
 from jaxseir.system.system import System
 from jaxseir.xla import compiled, lanes
@@ -55,7 +54,7 @@ def test_the_order_of_convergence_is_at_least_four():
         equations, control = ModelEquations(System.of(scenario)), EqualSteps(np.array([150.0]), refine)
         problem = lanes.one_lane(Problem.of(scenario, TIMES[-1:], Extent.of(scenario, TIMES[-1])))
         end, _ = integrate(
-            equations, stepper_for(scenario.model), control, problem.begin(equations, 128), problem.timeline
+            equations, equations.system.stepper(), control, problem.begin(equations, 128), problem.timeline
         )
         return end.y[2, 0]
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxseir.core.loops import reversible_loop
+from jaxseir.core.loops import fori_loop
 from jaxseir.numerics.constrained import Weights
 from jaxseir.numerics.descent import Box
 from jaxseir.numerics.krylov import dominant_mode
@@ -38,7 +38,7 @@ def test_the_dominant_mode_matches_numpy_however_loosely_the_rows_are_joined(see
 @pytest.mark.parametrize("count", [0, 1, 256, 700])
 def test_a_loop_of_any_length_has_its_reverse_derivative(count):
     def grown(first, rate, count):
-        return reversible_loop(count, lambda i, y: y / (1 + rate * i * y), first)
+        return fori_loop(0, count, lambda i, y: y / (1 + rate * i * y), first)
 
     total = count * (count - 1) / 2
     end = 1 / (1 / 2 + 1e-5 * total)

@@ -11,7 +11,7 @@ from jaxseir.analyses.sweep.grid import make_grid
 from jaxseir.io.sections import options_of
 from jaxseir.scenario import resolve
 from jaxseir.scenario.settings import COMMANDS
-from jaxseir.solve.solvers import ring_size
+from jaxseir.system.system import ring_size
 
 #: Arguments that a file cannot give, because they are data, objects or places.
 NOT_OPTIONS = {"scenario", "times", "progress", "device", "client", "checkpoints", "scheduler", "flags", "draws"}

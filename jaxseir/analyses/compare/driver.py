@@ -1,5 +1,6 @@
 """`compare`: the options for a programme, run side by side from one initial state."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -12,6 +13,7 @@ from jaxseir.analyses.compare.options import CompareOptions
 from jaxseir.analyses.compare.result import TOLERANCE, Outcomes, assemble
 from jaxseir.analyses.draws import Draws
 from jaxseir.analyses.prices import Prices
+from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError, InputWarning, suggest, within
 from jaxseir.models.transfers import CAMPAIGN_DOSES, DOSES_GIVEN, ROUTINE_DOSES
 from jaxseir.periodic.alternatives import warn_of_other_orbits
@@ -22,6 +24,7 @@ from jaxseir.scenario.checks import check_tables
 from jaxseir.scenario.initial import warn_if_nobody_is_susceptible
 from jaxseir.scenario.limits import check_motion
 from jaxseir.scenario.scenario import is_periodic, with_past
+from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.batches import run_together
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.system.alike import dated_alike
@@ -46,6 +49,7 @@ def compare(
     discount_rate: float | str | None = None,
     deaths: str | Sequence[str] | None = None,
     draws: "FitResult | None" = None,
+    solver: "Solver | str | None" = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> "xarray.Dataset":
     """Compare options for a vaccination programme by their infections, deaths, doses, cost and r0.
@@ -73,7 +77,7 @@ def compare(
         ComputationError: The model could not be solved.
     """
     asked = CompareOptions.of(CompareOptions.asked(scenario, locals()))
-    prices = Prices.of_scenario(scenario)
+    scenario, prices = _solvable(scenario, asked), Prices.of_scenario(scenario)
     drawn = None if draws is None else Draws.of(draws, scenario, projects=True)
     begun, years = with_past(scenario) if drawn is None else drawn.continued(scenario), asked.duration
     warn_if_nobody_is_susceptible(begun)
@@ -169,6 +173,15 @@ def prepare(scenario: Scenario) -> None:
     options = CompareOptions.of(CompareOptions.asked(scenario, {})).options
     if periodic := list(filter(is_periodic, map(scenario.set, options.values()))):
         prepare_r0(periodic)
+
+
+def _solvable(scenario: Scenario, asked: CompareOptions) -> Scenario:
+    """Give a scenario the one solver that suits all its options. One that is not valid is explained later."""
+    others = []
+    for changes in asked.options.values():
+        with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore", category=InputWarning):
+            others.append(scenario.set(changes))
+    return with_solver(scenario, asked.solver, others=others, years=asked.duration)
 
 
 def _applied(scenario: Scenario, place: str, changes: Mapping[str, object], years: int) -> Scenario:

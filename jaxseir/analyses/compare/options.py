@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError
-from jaxseir.options import Custom, Options, Plain, Quantity, Whole, option
+from jaxseir.options import Custom, Options, Plain, Quantity, Whole, option, solver_option
 from jaxseir.scenario.paths import flattened
 
 MAX_OPTIONS = 64
@@ -45,3 +46,4 @@ class CompareOptions(Options):
         "The name of the flow that counts deaths from the disease, or a list of such names. By default they are "
         "the flows whose names begin with `disease_death`.",
     )
+    solver: "Solver | None" = solver_option()

@@ -22,11 +22,13 @@ from jaxseir.analyses.design.simple import simple_plans
 from jaxseir.analyses.design.solution import Solution, cheapest, lowest
 from jaxseir.analyses.draws import Draws
 from jaxseir.arrays import Scalar
+from jaxseir.core.solvers import Solver
 from jaxseir.errors import ComputationError, InputError, InputWarning
 from jaxseir.periodic.thresholds import prepare, thresholds
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.intervals import intervals_between, is_among_periods
 from jaxseir.scenario.settings import warn_of_caveats
+from jaxseir.scenario.solvers import with_solver
 from jaxseir.system.system import System
 from jaxseir.xla import while_waiting
 
@@ -66,6 +68,7 @@ def design(
     simple: bool | None = None,
     draws: "FitResult | None" = None,
     safe_share: float | None = None,
+    solver: "Solver | str | None" = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Design:
     """Find the cheapest periodic vaccination schedule that keeps a reproduction number at or below a limit.
@@ -101,6 +104,7 @@ def design(
     if limit is not None:
         asked.pop("budget", None)
     options = DesignOptions.for_scenario(scenarios[0], asked)
+    scenarios = [with_solver(each, options.solver, others=varied(scenarios, options.robust)) for each in scenarios]
     report = progress or (lambda done, total: None)
     if draws is None:
         if safe_share is not None:

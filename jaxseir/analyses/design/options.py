@@ -9,8 +9,21 @@ from jaxtyping import Float
 
 from jaxseir.analyses.optimisers import OPTIMISER
 from jaxseir.arrays import Scalar
+from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError, suggest
-from jaxseir.options import Choice, Custom, Number, Options, PathTable, Plain, Quantity, Switch, Whole, option
+from jaxseir.options import (
+    Choice,
+    Custom,
+    Number,
+    Options,
+    PathTable,
+    Plain,
+    Quantity,
+    Switch,
+    Whole,
+    option,
+    solver_option,
+)
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.schedules import Schedule
 from jaxseir.units import known_quantity, scalar
@@ -142,6 +155,7 @@ class DesignOptions(Options):
     optimiser: "optax.GradientTransformation | None" = option(
         None, OPTIMISER, "An Optax optimiser, or its name and settings, to use in place of jaxseir's own method."
     )
+    solver: "Solver | None" = solver_option()
 
     def for_programme(self, scenario: Scenario) -> bool:
         """Return whether plans are to be tried one by one, and not moved along a gradient."""

@@ -29,10 +29,10 @@ from jaxseir.periodic import on_grid
 from jaxseir.periodic.forcing import row_units
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
-from jaxseir.scenario.limits import cause_of_speed, fastest_exit
+from jaxseir.scenario.limits import cause_of_speed, fastest_exit, has_implicit_solver
 from jaxseir.scenario.scenario import repeats
 from jaxseir.system.lean import without_zeros, zero_parameters
-from jaxseir.system.system import System
+from jaxseir.system.system import FASTEST_RESOLVED, System
 from jaxseir.xla import on_device
 
 #: The tolerance of the fresh check.
@@ -54,6 +54,8 @@ class Problem:
         first, highest = scenarios[0], self._highest()
         exits = [_exit_rates(scenario) for scenario in highest]
         fastest = max(np.max(rate) for each in exits for rate in each.values())
+        if has_implicit_solver(first):
+            fastest = min(fastest, FASTEST_RESOLVED)
         if self.constraint == OUTBREAKS:  # The chance settles as fast as a case infects others, if all are susceptible.
             fastest *= max(1, *map(basic_reproduction_number, highest)) / 2 + 1 / 2
         points = _points(highest[0], fastest, options.steps)

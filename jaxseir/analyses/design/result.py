@@ -13,6 +13,7 @@ from jaxseir.errors import ComputationError
 from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.paths import indexed
+from jaxseir.scenario.scenario import replaced
 from jaxseir.summaries import Summary
 
 if TYPE_CHECKING:
@@ -201,7 +202,7 @@ def checked_fields(scenarios: list[Scenario], constraint: str, tolerance: float)
         "doses_given_per_year": float(np.mean(np.array([each.doses_given_per_year for each in found]))),
         "outbreak_probability": float(levels.max()) if constraint == OUTBREAKS else None,
         "levels": levels,
-        "scenarios": scenarios,
+        "scenarios": [replaced(scenario, solver=None) for scenario in scenarios],
     }
 
 

@@ -17,7 +17,7 @@ from jaxseir.errors import InputError, InputWarning
 from jaxseir.models.survey import rates
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
-from jaxseir.scenario.limits import cause_of_speed, check_motion, fastest_exit
+from jaxseir.scenario.limits import cause_of_speed, check_motion, fastest_exit, has_implicit_solver
 from jaxseir.solve.status import Status
 from jaxseir.words import listed
 
@@ -55,7 +55,8 @@ def _fault_at(site: Site, values: np.ndarray) -> str | None:
         check_motion(scenario, years, explicit=False)
     except InputError as error:
         return str(error)
-    if scenario.chance.step is None and fastest_exit(scenario).rate * years > MAX_STEPS:
+    is_explicit = scenario.chance.step is None and not has_implicit_solver(scenario)
+    if is_explicit and fastest_exit(scenario).rate * years > MAX_STEPS:
         return _too_fast(scenario, f"the limit of {MAX_STEPS:,} steps in {years:.4g} years")
     return next(filter(None, (_never_runs(scenario, data) for data in site.series)), None)
 
@@ -63,7 +64,7 @@ def _fault_at(site: Site, values: np.ndarray) -> str | None:
 def _too_fast(scenario: Scenario, steps: str) -> str:
     return (
         f"With {cause_of_speed(scenario)}, {fastest_exit(scenario)}, which is too fast for {steps}. Check its units. "
-        "If they are meant, take so short a stage out of the model, or make it longer."
+        'If they are meant, give a deterministic fit solver = "Kvaerno5", or make so short a stage longer.'
     )
 
 
@@ -118,7 +119,7 @@ def _fault_in_run(site: Site, scenario: Scenario, steps_per_year: float) -> str 
             )
     later = [at_stop(scenario, run, stop) for stop in range(0, len(times), len(times) // 50)]
     fastest = max(later, key=lambda each: fastest_exit(each).rate)
-    if fastest_exit(fastest).rate > steps_per_year:
+    if fastest_exit(fastest).rate > steps_per_year and not has_implicit_solver(scenario):
         return _too_fast(fastest, f"the fit's shortest steps, of {steps_per_year:,.0f} a year")
     if flows := next(filter(None, (name_failing_flows(each, float(times[-1]) / 200) for each in later)), ""):
         return (

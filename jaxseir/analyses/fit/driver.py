@@ -29,6 +29,7 @@ from jaxseir.readers.cases import CaseOptions, Cases
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.scenario import replaced
 from jaxseir.scenario.settings import Settings
+from jaxseir.scenario.solvers import with_solver
 from jaxseir.system.system import System
 from jaxseir.xla import Describer
 
@@ -82,6 +83,7 @@ def fit(
     asked = _asked(scenario, data, options | {"free": free, "observe": observe, "likelihood": likelihood})
     checked = FitOptions.read(asked)
     _check_together(checked)
+    scenario = with_solver(scenario, checked.solver)
     recorded = replaced(scenario, settings=Settings(dict(scenario.settings) | {"fit": _for_a_file(asked)}))
     evidence = gathered(recorded, sections(scenario, asked, data, checked), checked, frees=True)
     profile = _profiled(evidence, checked.profile)
@@ -154,6 +156,7 @@ def log_likelihood(
     asked = _asked(scenario, data, options | call)
     asked |= {key: value for key, value in (("reporting", reporting), ("dispersion", dispersion)) if value is not None}
     checked = FitOptions.read(asked)
+    scenario = with_solver(scenario, checked.solver)
     evidence = gathered(scenario, sections(scenario, asked, data, checked), checked, frees=False)
     if checked.is_stochastic:
         return of_one_filter(evidence, checked.particles, seed if seed is not None and traced(seed) else checked.seed)
@@ -164,7 +167,9 @@ def log_likelihood(
 def _asked(scenario: Scenario, data: object, call: dict[str, object]) -> dict[str, object]:
     """Return [fit] as it would stand in a file that asks for the same."""
     FitOptions.check_keys(call)
-    asked = FitOptions.asked(scenario, {key: v if key == "optimiser" else _plain(v) for key, v in call.items()})
+    asked = FitOptions.asked(
+        scenario, {key: v if key in ("optimiser", "solver") else _plain(v) for key, v in call.items()}
+    )
     if isinstance(data, str | os.PathLike):
         asked["data"] = os.path.abspath(data)
     elif data is not None:
@@ -189,7 +194,9 @@ def _for_a_file(section: Mapping[str, object]) -> dict[str, object]:
         key: os.path.abspath(value) if key == "data" and isinstance(value, str | os.PathLike) else value
         for key, value in section.items()
     }
-    objects = [key for key in ("data", "optimiser", "likelihood") if not isinstance(kept.get(key), str | Mapping)]
+    objects = [
+        key for key in ("data", "optimiser", "likelihood", "solver") if not isinstance(kept.get(key), str | Mapping)
+    ]
     if isinstance(series := kept.get("series"), Mapping):
         kept["series"] = {name: _for_a_file(own) if isinstance(own, Mapping) else own for name, own in series.items()}
     return {key: value for key, value in kept.items() if key not in objects}

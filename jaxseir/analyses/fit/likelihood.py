@@ -19,14 +19,13 @@ from jaxseir.analyses.fit.evidence import Counts, Site
 from jaxseir.analyses.fit.space import Space
 from jaxseir.arrays import Rows, Scalar, Value
 from jaxseir.core.control import FixedSteps
-from jaxseir.core.derivatives import reversible
+from jaxseir.core.derivatives import through_jacobian
 from jaxseir.core.integrate import Control
 from jaxseir.numerics.least_squares import Quadratic
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.initial import fits_population
 from jaxseir.solve.observed import Readings, Timetable
 from jaxseir.solve.runs import Problem, accurate_run, run
-from jaxseir.solve.solvers import stepper_for
 from jaxseir.system.cutting import Extent
 from jaxseir.system.lean import without_settings
 from jaxseir.xla import compiled
@@ -109,7 +108,7 @@ class SiteRun(eqx.Module):
         problem = jax.vmap(lay_out, out_axes=-1)(u[:, np.array(self.columns, int)])
         if not self.space.moves_jumps(self.scenario):
             problem = problem._replace(stops=problem.stops[:, 0])
-        state, stepper = problem.begin(equations, self.ring, rescales=False), stepper_for(system.model)
+        state, stepper = problem.begin(equations, self.ring, rescales=False), system.stepper()
         end, readings = run(equations, stepper, self.control, state, problem, self.readings, stops_needed=stops_needed)
         return jnp.concatenate(self.timetable.by_row(readings)), equations.compartments(end.y)
 
@@ -151,7 +150,7 @@ class Likelihood(eqx.Module):
         def value(given: tuple[Likelihood, Coordinates]) -> Scalar:
             return -given[0].on_lanes(given[1])[0]
 
-        return reversible(value)((self, u[None]))
+        return through_jacobian(value)((self, u[None]))
 
 
 def forwards(

@@ -124,7 +124,7 @@ class Objective:
         self.many = self._dynamic.sum() > MANY and delay is None
         # Fused steps skip empty segments, which carry the derivative in a date.
         moves_jumps = any(site.space.moves_jumps(site.scenario) for site in evidence.sites)
-        self._fused = system.size <= MOST_FUSED_ROWS // 2 and delay is None and not moves_jumps
+        self._fused = system.size <= MOST_FUSED_ROWS // 2 and delay is None and not (moves_jumps or system.solver)
         field = system.field, 0.0, np.ones(system.size), highest_values(self._steps[0].lean)
         self.effort: Effort = fused_effort(*field, brief=True) if self._fused else "full"
 

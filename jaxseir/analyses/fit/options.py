@@ -6,8 +6,22 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 from jaxseir.analyses.optimisers import OPTIMISER
+from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError, check_keys
-from jaxseir.options import SEED, Choice, Custom, File, Number, Options, PathTable, Plain, Switch, Whole, option
+from jaxseir.options import (
+    SEED,
+    Choice,
+    Custom,
+    File,
+    Number,
+    Options,
+    PathTable,
+    Plain,
+    Switch,
+    Whole,
+    option,
+    solver_option,
+)
 from jaxseir.readers.cases.options import CaseOptions
 
 if TYPE_CHECKING:
@@ -157,6 +171,7 @@ class FitOptions(Options):
     optimiser: "optax.GradientTransformation | None" = option(
         None, OPTIMISER, "An Optax optimiser, or its name and settings, to finish the search in place of L-BFGS."
     )
+    solver: "Solver | None" = solver_option()
 
     @property
     def samples_posterior(self) -> bool:

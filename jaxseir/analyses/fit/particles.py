@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Int
 from jaxseir.analyses.fit.site_filter import Filter
 from jaxseir.arrays import PerLane, Rows, Scalar, Value, under_transformation
 from jaxseir.core.integrate import Control, State, cross_segment
+from jaxseir.core.status import failing
 from jaxseir.core.timeline import Segment, Timeline, present
 from jaxseir.numerics import quantiles
 from jaxseir.scenario import resolve
@@ -24,7 +25,7 @@ from jaxseir.scenario.initial import fits_population
 from jaxseir.solve.draws import Stream, lane_keys
 from jaxseir.solve.process import Process, begin
 from jaxseir.solve.runs import Problem
-from jaxseir.solve.status import Status, failing
+from jaxseir.solve.status import Status
 from jaxseir.system.cutting import revalued
 from jaxseir.xla import compiled, cores, lanes, on_device, on_every_core, tuned_for_gpu
 

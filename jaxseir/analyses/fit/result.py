@@ -160,4 +160,4 @@ def at_site(site: Site, values: np.ndarray, caveats: Sequence[str]) -> Scenario:
 def _with_fit(scenario: Scenario, section: dict[str, object], caveats: Sequence[str]) -> Scenario:
     section = {key: value for key, value in section.items() if key != "caveats"}
     section |= {"caveats": list(caveats)} if caveats else {}
-    return replaced(scenario, settings=Settings(dict(scenario.settings) | {"fit": section}))
+    return replaced(scenario, settings=Settings(dict(scenario.settings) | {"fit": section}), solver=None)

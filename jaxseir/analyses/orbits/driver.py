@@ -12,9 +12,11 @@ from jaxseir.analyses.orbits.branches import Limits, explore
 from jaxseir.analyses.orbits.options import OrbitsOptions
 from jaxseir.analyses.orbits.period_map import PeriodMap
 from jaxseir.analyses.orbits.result import assemble
+from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError, InputWarning, within
 from jaxseir.scenario import Scenario, resolve, resolve_number
 from jaxseir.scenario.scenario import repeats
+from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.system.cutting import repeating
 from jaxseir.units import TIE
@@ -43,6 +45,7 @@ def orbits(
     max_points: int | None = None,
     transient: int | None = None,
     tolerance: float | None = None,
+    solver: "Solver | str | None" = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> "xarray.Dataset":
     """Follow the periodic orbits of a scenario as one value changes, and locate their bifurcations.
@@ -74,6 +77,7 @@ def orbits(
         )
     repeats(scenario)  # This refuses a scenario that is not periodic.
     path, start, stop = _range(scenario, options)
+    scenario = with_solver(scenario, options.solver, others=(scenario.set({path: end}) for end in (start, stop)))
     at = start if options.at is None else resolve(scenario, path).read_number(options.at, "orbits.at")
     low, high = sorted((start, stop))
     if not low - 20 * TIE <= at <= high + 20 * TIE:

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from jaxseir.options import File, Number, Options, Plain, Whole, option
+from jaxseir.core.solvers import Solver
+from jaxseir.options import File, Number, Options, Plain, Whole, option, solver_option
 
 #: The longest cycle that is looked for, in forcing periods.
 LONGEST = 64
@@ -56,3 +57,4 @@ class OrbitsOptions(Options):
     tolerance: float = option(
         1e-7, Number(1e-11, 1e-5), "The relative error that is allowed in solving each forcing period."
     )
+    solver: "Solver | None" = solver_option()

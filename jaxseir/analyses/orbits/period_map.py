@@ -16,7 +16,6 @@ from jaxseir.analyses.orbits.sections import ConsecutiveSections, Coordinates, S
 from jaxseir.arrays import Rows, Scalar, along_rows
 from jaxseir.core.control import EqualSteps, adjusted, extrapolate
 from jaxseir.core.integrate import State, integrate
-from jaxseir.core.steppers import OrdinaryStepper
 from jaxseir.core.timeline import is_forced
 from jaxseir.periodic.forcing import ForcingPeriod, row_units
 from jaxseir.scenario import Scenario, resolve
@@ -85,7 +84,8 @@ class PeriodMap:
         # The kernel mixes the two ends, so one compilation serves every PATH.
         self._ends = on_device((self.lean(0), self.lean(1)))
         # Fused steps skip empty segments, which carry the derivative in a date.
-        self._fused = self.system.size + 1 < _LANES // 2 and not resolve(scenario, path).moves_jumps
+        fusable = self.system.size + 1 < _LANES // 2 and self.system.solver is None
+        self._fused = fusable and not resolve(scenario, path).moves_jumps
         field = self.system.field, 0.0, np.ones(self.system.size), highest_values(self.lean(0))
         self._effort = fused_effort(*field, brief=True) if self._fused else "full"
 
@@ -209,7 +209,7 @@ def _image(
     y = period.population * coordinates.decode(sections, -depth * troughs.LOG_UNIT, jnp)
     first = State(y, troughs.at_surface(system, len(depth)) + depth)
     control = EqualSteps(jnp.maximum(steps_per_year, period.least_steps_per_year), refinement, fused)
-    end, _ = integrate(ModelEquations(system), OrdinaryStepper(), control, first, period.timeline.after(elapsed))
+    end, _ = integrate(ModelEquations(system), system.stepper(), control, first, period.timeline.after(elapsed))
     assert end.depth is not None
     depth = troughs.shallowest(end.depth)
     y = troughs.rescale(system, end.y, depth - end.depth) * along_rows(~system.tallies, y)

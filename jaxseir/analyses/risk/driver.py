@@ -21,9 +21,11 @@ from jaxseir.analyses.risk.points import checked_points, report_times, started
 from jaxseir.analyses.risk.result import assemble, statistics
 from jaxseir.analyses.risk.runs import Runs
 from jaxseir.arrays import traced
+from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError, suggest
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import check_tables
+from jaxseir.scenario.solvers import with_solver
 from jaxseir.system.hosts import warn_of_uncounted
 from jaxseir.system.system import System
 from jaxseir.xla import MOST_FUSED_ROWS, tuned_for_gpu
@@ -60,6 +62,7 @@ def risk(
     device: str = "auto",
     client: "distributed.Client | None" = None,
     checkpoints: str | os.PathLike[str] | None = None,
+    solver: "Solver | str | None" = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> "xarray.Dataset":
     """Estimate the probability of fade-out and of a large outbreak, from many stochastic runs of a scenario.
@@ -93,6 +96,7 @@ def risk(
     options = RiskOptions.of(RiskOptions.asked(scenario, locals()))
     if traced(scenario):
         raise InputError("risk cannot run under jit, vmap or grad. For a gradient, use outbreak_probability.")
+    scenario = with_solver(scenario, options.solver)
     system, axes = System.of(scenario), axes_of(scenario, options.vary, "risk", 0)
     if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
         raise InputError(f"risk.vary asks for {count:,} points. Keep to {MAX_POINTS:,}.")

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError
-from jaxseir.options import SEED, Custom, Options, PathTable, Plain, Quantity, Switch, Whole, option
+from jaxseir.options import SEED, Custom, Options, PathTable, Plain, Quantity, Switch, Whole, option, solver_option
 from jaxseir.units import known_quantity
 
 _MOST_SIZES = 100
@@ -62,3 +63,4 @@ class RiskOptions(Options):
         "The number of forcing periods for which the deterministic model is run first, so that the stochastic runs "
         "start on its long-run cycle and not at the initial state.",
     )
+    solver: "Solver | None" = solver_option('"Dopri8"', scope=", for the deterministic `transient`")

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jaxseir.analyses.simulate.options import SimulateOptions
 from jaxseir.analyses.simulate.result import Series, Trajectory
 from jaxseir.arrays import Scalar, Value, along_rows, traced
 from jaxseir.core.integrate import State
+from jaxseir.core.solvers import Solver, order_of
 from jaxseir.core.timeline import Segment
 from jaxseir.errors import InputError
 from jaxseir.models.transfers import CAMPAIGN_DOSES, DOSES_GIVEN, ROUTINE_DOSES
@@ -21,6 +21,7 @@ from jaxseir.scenario import Scenario
 from jaxseir.scenario.checks import check_tables
 from jaxseir.scenario.initial import warn_if_nobody_is_susceptible
 from jaxseir.scenario.limits import check_motion
+from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.runs import accurate_run
 from jaxseir.solve.signs import warn_of_negative_flows
@@ -31,9 +32,6 @@ from jaxseir.system.lean import without_settings
 from jaxseir.system.system import System
 from jaxseir.units import TIE, known_quantity
 from jaxseir.xla import compiled, lanes
-
-if TYPE_CHECKING:
-    import diffrax
 
 MAX_TIMES = 1_000_000
 MAX_DURATION = 100_000
@@ -49,7 +47,7 @@ def simulate(
     every: float | str | None = None,
     times: object = None,
     tolerance: float | None = None,
-    solver: "diffrax.AbstractSolver | str | None" = None,
+    solver: "Solver | str | None" = None,
 ) -> Trajectory:
     """Solve the deterministic model of a scenario over time, from its initial state.
 
@@ -66,41 +64,20 @@ def simulate(
             `why_not_ok()` gives the reason.
 
     Raises:
-        InputError: An option is not valid, `times` is given together with `duration` or `every`, or a `solver` is given
-            for a model with a delay.
+        InputError: An option is not valid, or `times` is given together with `duration` or `every`.
     """
     options = SimulateOptions.of(SimulateOptions.asked(scenario, locals()))
     if times is not None and (duration is not None or every is not None):
         raise InputError("simulate is given times as well as duration or every. Give one or the other.")
-    if options.solver is not None and scenario.model.delay is not None:
-        raise InputError(
-            f"simulate.solver is {type(options.solver).__name__}, but model {scenario.model.name!r} has a delay, which "
-            "Diffrax's solvers cannot step. Leave the solver out."
-        )
     stops = _report_times(options) if times is None else _checked_times(times)
     check_tables(scenario, float(stops[-1]))
-    check_motion(scenario, float(stops[-1]), explicit=_is_explicit(options.solver))
+    scenario = with_solver(scenario, options.solver, years=float(stops[-1]))
+    check_motion(scenario, float(stops[-1]))
     warn_if_nobody_is_susceptible(scenario)
-    warn_of_negative_flows(scenario, float(stops[-1]), solver=options.solver)
-    tolerance = options.tolerance or _usual_tolerance(options.solver)
-    extent = Extent.of(scenario, float(stops[-1]))
-    return trajectory(without_settings(scenario), stops, np.asarray(tolerance), extent, options.solver)
-
-
-def _is_explicit(solver: "diffrax.AbstractSolver | None") -> bool:
-    if solver is None:
-        return True
-    from jaxseir.solve.adaptive import is_implicit
-
-    return not is_implicit(solver)
-
-
-def _usual_tolerance(solver: "diffrax.AbstractSolver | None") -> float:
-    if solver is None:
-        return _TOLERANCE
-    from jaxseir.solve.adaptive import order_of
-
-    return _TOLERANCE if order_of(solver) > 2 else _LOW_ORDER_TOLERANCE
+    warn_of_negative_flows(scenario, float(stops[-1]))
+    is_low_order = scenario.solver is not None and order_of(scenario.solver) <= 2
+    tolerance = options.tolerance or (_LOW_ORDER_TOLERANCE if is_low_order else _TOLERANCE)
+    return trajectory(without_settings(scenario), stops, np.asarray(tolerance), Extent.of(scenario, float(stops[-1])))
 
 
 def _report_times(options: SimulateOptions) -> Float[np.ndarray, " time"]:
@@ -122,10 +99,8 @@ def _checked_times(given: object) -> Float[np.ndarray, " time"]:
     return times
 
 
-@functools.partial(compiled, static=(3, 4))
-def trajectory(
-    scenario: Scenario, times: Value, tolerance: Scalar, extent: Extent, solver: "diffrax.AbstractSolver | None"
-) -> Trajectory:
+@functools.partial(compiled, static=(3,))
+def trajectory(scenario: Scenario, times: Value, tolerance: Scalar, extent: Extent) -> Trajectory:
     """Solve a scenario whose options have been checked."""
     system, model = System.of(scenario), scenario.model
     names = system.total_names
@@ -138,7 +113,7 @@ def trajectory(
         outputs = lanes.across(system.outputs)(segment.end, y, segment.parameters) if model.outputs else {}
         return State(state.y, state.depth, watched=outputs, status=state.status)
 
-    reports = accurate_run(equations, scenario, times, extent, tolerance, read, solver)
+    reports = accurate_run(equations, scenario, times, extent, tolerance, read)
     # From here on the reports lie along the last axis, as the lanes of a batch do.
     y, depth = jnp.where(reports.status == Status.OK, reports.y.T, jnp.nan), jax.lax.stop_gradient(reports.depth.T)
     stored = jnp.where(equations.compartments(y) < 0, 0.0, equations.compartments(y))

@@ -53,7 +53,7 @@ class Batch:
         self.system = system = System.of(scenario)
         constants = {name for name, value in scenario.parameters.items() if not isinstance(value, Schedule)}
         shared = constants - {resolve(scenario, path).head for path in block.values}
-        self.fused = system.size <= MOST_FUSED_ROWS
+        self.fused = system.size <= MOST_FUSED_ROWS and system.solver is None
         self.plain = ModelEquations(system, shared=tuple(sorted(shared)))
         self.with_tangent = replace(self.plain, tangent=True, counted=system.infection_flows if incidence else ())
         self.all = np.arange(len(block.runs))

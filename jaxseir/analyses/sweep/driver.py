@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import itertools
 import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
@@ -13,9 +12,11 @@ from jaxseir.analyses.sweep import workers
 from jaxseir.analyses.sweep.grid import Grid, make_grid
 from jaxseir.analyses.sweep.options import SweepOptions
 from jaxseir.analyses.sweep.tuning import Tuning, gpu_width
+from jaxseir.core.solvers import Solver
 from jaxseir.periodic.alternatives import warn_of_other_orbits
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.scenario import repeats
+from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.system.system import System
 
@@ -43,6 +44,7 @@ def sweep(
     device: str = "auto",
     client: "distributed.Client | None" = None,
     checkpoints: str | os.PathLike[str] | None = None,
+    solver: "Solver | str | None" = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> "xarray.Dataset":
     """Find the long-run behaviour of a scenario at every combination of some values, as for a bifurcation diagram.
@@ -73,6 +75,8 @@ def sweep(
     options = SweepOptions.of(SweepOptions.asked(scenario, locals()))
     repeats(scenario)  # This refuses a scenario that is not periodic.
     grid = make_grid(scenario, options.vary, options.starts)
+    scenario = with_solver(scenario, options.solver, others=map(scenario.set, grid.corners()))
+    grid = dataclasses.replace(grid, scenario=scenario)
     _check_corners(grid)
     options = dataclasses.replace(options, vary={})  # The grid holds it now, and need not travel with each job.
     pool = DevicePool(device, client, gpu_width(grid))
@@ -112,7 +116,6 @@ def _check_corners(grid: Grid) -> None:
     if not (found.signed or found.feedback):
         return
     warn_of_other_orbits(grid.scenario)
-    for values in itertools.product(*(sorted({axis.min(), axis.max()}) for axis in grid.axes.values())):
-        corner = dict(zip(grid.axes, values, strict=True))
+    for corner in grid.corners():
         place = " at " + ", ".join(f"{path} = {value:.10g}" for path, value in corner.items())
         warn_of_negative_flows(grid.scenario.set(corner), place=place)

@@ -50,6 +50,11 @@ class Grid:
         several = len(self.scenario.periodic) > 1
         return [path for path in self.axes if several and resolve(self.scenario, path).is_period]
 
+    def corners(self) -> list[dict[str, float]]:
+        """Return the values at each corner of the grid."""
+        ends = [sorted({axis.min(), axis.max()}) for axis in self.axes.values()]
+        return [dict(zip(self.axes, corner, strict=True)) for corner in itertools.product(*ends)]
+
     def variants(self) -> Iterator[tuple[Scenario, tuple[int | slice, ...]]]:
         """Yield a scenario for each kernel, with the longest delay that is swept, and its slice of the grid."""
         delay = self.scenario.model.delay
@@ -97,8 +102,7 @@ def make_grid(scenario: Scenario, vary: Mapping[str, object], starts: int) -> Gr
 
 def _check_points(grid: Grid) -> None:
     """Check the values at every corner of the grid and at some along each axis, since a kernel cannot check them."""
-    ends = [(axis.min(), axis.max()) for axis in grid.axes.values()]
-    points = [dict(zip(grid.axes, corner, strict=True)) for corner in itertools.product(*ends)]
+    points = grid.corners()
     for path, axis in grid.axes.items():
         spread = axis if path in grid.structural else np.sort(axis)[:: max(len(axis) // 32, 1)]
         points += [points[0] | {path: value} for value in spread]

@@ -22,11 +22,10 @@ from jaxseir.periodic.thresholds import find_all, measure
 from jaxseir.scenario import Scenario
 from jaxseir.solve.doubling import difference, relative_error
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.solvers import ring_size, stepper_for
 from jaxseir.system import troughs
 from jaxseir.system.cutting import Cut, history
 from jaxseir.system.layout import TINY
-from jaxseir.system.system import System
+from jaxseir.system.system import System, ring_size
 from jaxseir.xla import lanes
 
 #: The steps a year in the coarser of the two runs, past which a point has failed.
@@ -190,7 +189,7 @@ def advance(
     def one_period(given: tuple[State, PerLane, PerLane], refinement: PerLane | Scalar) -> State:
         start, periods, steps_per_year = given
         control, timeline = EqualSteps(steps_per_year, refinement, fused, chunk=chunk), whole_timeline.after(periods)
-        return integrate(equations, stepper_for(system.model), control, start, timeline, watch or KEEP_NOTHING)[0]
+        return integrate(equations, system.stepper(), control, start, timeline, watch or KEEP_NOTHING)[0]
 
     def attempt(now: _Advancing) -> _Advancing:
         run, active = now.run, pending(now)

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from jaxseir.options import TOLERANCE, Options, PathTable, Switch, Whole, option
+from jaxseir.core.solvers import Solver
+from jaxseir.options import TOLERANCE, Options, PathTable, Switch, Whole, option, solver_option
 
 
 @dataclass(frozen=True)
@@ -54,3 +55,4 @@ class SweepOptions(Options):
         Whole(32, 4096),
         "The number of forcing periods that are solved between checks for runs that have settled. By default it is 32.",
     )
+    solver: "Solver | None" = solver_option()

@@ -7,8 +7,8 @@ from jaxseir.analyses.sweep.classify import WINDOW
 from jaxseir.analyses.sweep.grid import Grid
 from jaxseir.analyses.sweep.launch import CHECK
 from jaxseir.analyses.sweep.options import SweepOptions
-from jaxseir.solve.solvers import ring_size
-from jaxseir.system.system import System
+from jaxseir.scenario.limits import has_implicit_solver
+from jaxseir.system.system import System, ring_size
 from jaxseir.xla import MOST_FUSED_ROWS, tuned_for_gpu
 from jaxseir.xla.lanes import cpu_lanes
 
@@ -16,8 +16,8 @@ from jaxseir.xla.lanes import cpu_lanes
 _BLOCK_ROWS, _USUAL_PERIODS = 2048 * 4, 500
 #: As runs settle, those that are left in a block of this size still fill a CPU's lanes.
 _LARGEST_BLOCK = 2048
-#: A row costs this many times more if the model is too large to fuse, and if it has a delay.
-_UNFUSED_COST, _DELAY_COST = 4, 10
+#: A row costs this many times more if the model is too large to fuse, if it has a delay, and if it is stiff.
+_UNFUSED_COST, _DELAY_COST, _IMPLICIT_COST = 4, 10, 100
 #: With the coarse runs beside the fine ones, so many lanes fill a large card. Its blocks are larger by the factor.
 _GPU_LANES, _GPU_FACTOR = 8192, 8
 #: The values in a block's record of the samples, or in its history of a delay, which bounds working memory.
@@ -39,11 +39,13 @@ class Tuning:
         """Cut the work up as the options ask, and otherwise as suits so many cores or cards of a platform."""
         rows, ring = System.of(grid.scenario).size, max(ring_size(each) for each, _ in grid.variants())
         share, observed = math.ceil(grid.size / places), max(options.samples, WINDOW)
+        implicit = has_implicit_solver(grid.scenario)
         cost = rows * (_DELAY_COST if ring else _UNFUSED_COST if rows > MOST_FUSED_ROWS else 1)
+        cost *= _IMPLICIT_COST if implicit else 1
         fits = max(_BLOCK_VALUES // (observed * rows + 20 * ring), 1)
         # A longer run costs less than in proportion if it may stop early, and a small block would leave lanes empty.
         longer = ((options.transient + observed) / _USUAL_PERIODS) ** (0.5 if options.early_stop else 1)
-        most, width = min(int(_BLOCK_ROWS / (cost * longer)), _LARGEST_BLOCK, fits), cpu_lanes(rows)
+        most, width = min(int(_BLOCK_ROWS / (cost * longer)), _LARGEST_BLOCK, fits), cpu_lanes(rows, implicit=implicit)
         if tuned_for_gpu(platform):
             width = min(2 ** max(share - 1, 1).bit_length(), _GPU_LANES, _GPU_FACTOR * fits)
             most = _GPU_FACTOR * most

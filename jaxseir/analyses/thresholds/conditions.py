@@ -30,7 +30,6 @@ from jaxseir.scenario.checks import highest_values
 from jaxseir.scenario.scenario import replaced
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.runs import Problem, run
-from jaxseir.solve.solvers import stepper_for
 from jaxseir.system.cutting import Extent, longest_step
 from jaxseir.system.fractions import with_totals_of
 from jaxseir.system.lean import without_imports, without_zeros
@@ -153,8 +152,6 @@ def _follow(scenario: Scenario, extent: Extent, stops: Array, probes: _Probes, s
     one = Problem.of(scenario, stops, extent)
     problem = lanes.tile(lanes.one_lane(one), _OUTBREAKS)._replace(initial=jnp.asarray(probes.starts), stops=one.stops)
     state, control = problem.begin(equations, _RING, rescales=False), EqualSteps(steps_per_year)
-    _, readings = run(
-        equations, stepper_for(system.model), control, state, problem, read, stops_needed=jnp.array(_STOPS)
-    )
+    _, readings = run(equations, system.stepper(), control, state, problem, read, stops_needed=jnp.array(_STOPS))
     found = lanes.first_lane(readings)
     return _Breaches(found.lifted.any(0), found.faster.any(0), found.finite.all(), found.orbit[-1])

@@ -11,11 +11,12 @@ import numpy as np
 
 from jaxseir.analyses.thresholds.elimination import elimination
 from jaxseir.analyses.thresholds.guarantee import is_proved
+from jaxseir.core.solvers import Solver
 from jaxseir.display import Card
 from jaxseir.errors import InputError, InputWarning
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.screening import r0_of_each
-from jaxseir.periodic.thresholds import without_multiplier
+from jaxseir.periodic.thresholds import for_thresholds, without_multiplier
 from jaxseir.scenario import Scenario, resolve, resolve_number
 from jaxseir.scenario.intervals import intervals_between, is_among_periods
 from jaxseir.system.alike import periodic_alike
@@ -75,7 +76,7 @@ class Critical:
         return Card(f"Critical values of {self.path}", table, list(self.statements.values()))
 
 
-def critical(scenario: Scenario, path: str) -> Critical:
+def critical(scenario: Scenario, path: str, *, solver: "Solver | str | None" = None) -> Critical:
     """Find the values of one PATH at which r0 and r0_sup are 1, such as the least vaccination that is enough.
 
     Every valid value is scanned, and each crossing of 1 that the scan brackets is then solved.
@@ -83,6 +84,7 @@ def critical(scenario: Scenario, path: str) -> Critical:
     Args:
         scenario: A scenario in which everything is constant or repeats.
         path: The name of one number of the scenario, such as "vaccination_rate.amplitude".
+        solver: A Diffrax solver or its name, as in `thresholds`.
 
     Returns:
         The values, with what was found in words.
@@ -90,6 +92,7 @@ def critical(scenario: Scenario, path: str) -> Critical:
     Raises:
         InputError: The PATH does not name one number, or the scenario is not periodic.
     """
+    scenario = for_thresholds(scenario, solver)
     if is_among_periods(scenario, path):
         return _longest_interval(scenario, path)
     resolve_number(scenario, path, "critical")

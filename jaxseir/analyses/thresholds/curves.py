@@ -15,7 +15,7 @@ from jaxseir.analyses.thresholds.outbreak import PARTS, by_segment, of_any_group
 from jaxseir.arrays import PerLane, Rows, Value
 from jaxseir.core.control import EqualSteps
 from jaxseir.core.integrate import Equations, EveryEnd, State, integrate
-from jaxseir.core.steppers import OrdinaryStepper
+from jaxseir.core.solvers import Solver
 from jaxseir.core.timeline import Segment, present
 from jaxseir.errors import ComputationError
 from jaxseir.periodic.bounds import BoundsEquations
@@ -23,7 +23,7 @@ from jaxseir.periodic.branching import why_undefined
 from jaxseir.periodic.disease_free import DiseaseFreeEquations, Means
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
-from jaxseir.periodic.thresholds import Roots, Solved, check_orbit, from_roots, solved
+from jaxseir.periodic.thresholds import Roots, Solved, check_orbit, for_thresholds, from_roots, solved
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import rounds_between
 from jaxseir.scenario.scenario import repeats, replaced
@@ -36,11 +36,12 @@ if TYPE_CHECKING:
 
 
 @explained
-def threshold_curves(scenario: Scenario) -> "xarray.Dataset":
+def threshold_curves(scenario: Scenario, *, solver: "Solver | str | None" = None) -> "xarray.Dataset":
     """Return the thresholds, with each schedule, the orbit, `R_t`, `z_t` and `outbreak_probability` over one period.
 
     Args:
         scenario: A scenario in which everything is constant or repeats.
+        solver: A Diffrax solver or its name, as in `thresholds`.
 
     Returns:
         A dataset over `time`, which `plot` draws. The orbit is the cycle of the compartments without infection, and
@@ -52,6 +53,7 @@ def threshold_curves(scenario: Scenario) -> "xarray.Dataset":
         InputError: The scenario is not periodic.
         ComputationError: The thresholds could not be computed.
     """
+    scenario = for_thresholds(scenario, solver)
     return curves(scenario, with_outbreaks=True)
 
 
@@ -148,6 +150,6 @@ def _curves(
         return jax.tree.map(lambda a, b: jnp.stack([a, b]), start, describe(segment.end, after, segment))
 
     control = EqualSteps((roots.z or roots.orbit).steps_per_year, 2.0)
-    _, ends = integrate(equations, OrdinaryStepper(rolled=True), control, State(first), timeline, EveryEnd())
+    _, ends = integrate(equations, linear.stepper(), control, State(first), timeline, EveryEnd())
     values = jax.vmap(both_ends)(jnp.concatenate([first[None], ends[:-1]]), ends, timeline.segments)
     return lanes.first_lane((timeline.segments.start, timeline.segments.length, values))

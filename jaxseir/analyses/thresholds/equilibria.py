@@ -12,7 +12,7 @@ from jaxseir.analyses.thresholds.steady import Shares, SteadyEquations
 from jaxseir.display import Card, Rows, describe_values
 from jaxseir.errors import ComputationError, InputError, InputWarning
 from jaxseir.periodic.critical import critical_coverage
-from jaxseir.periodic.thresholds import Thresholds, from_roots, solved
+from jaxseir.periodic.thresholds import Thresholds, for_thresholds, from_roots, solved
 from jaxseir.scenario import Scenario
 
 #: A real part, per year, that is nearer to 0 than this is rounding.
@@ -123,7 +123,7 @@ def equilibria(scenario: Scenario) -> Equilibria:
         raise InputError(
             f"Equilibria need constant parameters, but {', '.join(scenario.periodic)} varies. Use thresholds."
         )
-    search, numbers = endemic_search(scenario)
+    search, numbers = endemic_search(scenario := for_thresholds(scenario, None))
     disease_free, points = describe(search.equations, search.disease_free), endemic_equilibria(search)
     chosen = max(reversed(points), key=lambda point: point.stable, default=None)
     waves = [] if chosen is None else [value.imag for value in chosen.eigenvalues if value.imag > 1e-9]

@@ -7,9 +7,10 @@ from typing import Literal
 import numpy as np
 
 from jaxseir.analyses.thresholds.equilibria import endemic_equilibria, endemic_search
+from jaxseir.core.solvers import Solver
 from jaxseir.display import Card
 from jaxseir.errors import ComputationError, InputWarning
-from jaxseir.periodic.thresholds import thresholds
+from jaxseir.periodic.thresholds import for_thresholds, thresholds
 from jaxseir.scenario import Scenario
 from jaxseir.system.labels import in_fractions
 from jaxseir.system.system import System
@@ -40,11 +41,12 @@ class Guarantee:
 PROVED = Guarantee("holds", "The built-in models meet the conditions of the proof.")
 
 
-def guarantee(scenario: Scenario) -> Guarantee:
+def guarantee(scenario: Scenario, *, solver: "Solver | str | None" = None) -> Guarantee:
     """Test the conditions of the proof on a periodic scenario. If it breaks one, look for an endemic attractor.
 
     Args:
         scenario: A scenario in which everything is constant or repeats.
+        solver: A Diffrax solver or its name, as in `thresholds`.
 
     Returns:
         Whether r0_sup < 1 means that infection dies out from any start, and why.
@@ -52,6 +54,7 @@ def guarantee(scenario: Scenario) -> Guarantee:
     Raises:
         ComputationError: The thresholds could not be computed.
     """
+    scenario = for_thresholds(scenario, solver)
     if is_proved(scenario):
         return PROVED
     from jaxseir.analyses.thresholds.conditions import broken_condition

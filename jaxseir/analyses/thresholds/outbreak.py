@@ -9,13 +9,13 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxseir.arrays import Value, traced, under_transformation
-from jaxseir.core.derivatives import reversible
+from jaxseir.core.solvers import Solver
 from jaxseir.dates import undated
 from jaxseir.errors import InputError, InputWarning
 from jaxseir.periodic import branching, disease_free
 from jaxseir.periodic.forcing import ForcingPeriod, row_units
 from jaxseir.periodic.linearised import Linearised
-from jaxseir.periodic.thresholds import Roots, Solved, solved
+from jaxseir.periodic.thresholds import Roots, Solved, for_thresholds, in_either_mode, solved
 from jaxseir.scenario import Scenario
 from jaxseir.system.cutting import one_period
 from jaxseir.system.system import System
@@ -28,7 +28,9 @@ PARTS = 730
 _FEWEST_VECTORS, _MOST_VECTORS = 0.02, 1e3
 
 
-def outbreak_probability(scenario: Scenario, times: object) -> Float[Array, " *time"]:
+def outbreak_probability(
+    scenario: Scenario, times: object, *, solver: "Solver | str | None" = None
+) -> Float[Array, " *time"]:
     """Return the probability that one imported case starts an outbreak, for each time at which it may arrive.
 
     The case is newly infected, and arrives in a population that has settled without infection under the scenario's
@@ -39,6 +41,7 @@ def outbreak_probability(scenario: Scenario, times: object) -> Float[Array, " *t
     Args:
         scenario: A periodic scenario.
         times: One or more calendar times, in years or as dates.
+        solver: A Diffrax solver or its name, as in `thresholds`.
 
     Returns:
         The probabilities, in an array of the same shape as `times`. They are NaN if they could not be computed.
@@ -46,6 +49,7 @@ def outbreak_probability(scenario: Scenario, times: object) -> Float[Array, " *t
     Raises:
         InputError: The scenario is not periodic, or its model has a fixed delay or an infected reservoir.
     """
+    scenario = for_thresholds(scenario, solver)
     if reason := branching.why_undefined(Linearised.of(scenario)):
         raise InputError(f"Model {scenario.model.name!r} has no outbreak probability: {reason}.")
     warn_of_units(scenario)
@@ -96,14 +100,14 @@ def by_segment(
     """Return the chances over a period cut into its `PARTS` and at some times, and the segment that ends at each."""
     linear = Linearised.of(scenario)
 
-    def laid_out(given: Solved, times: Array) -> tuple[branching.Arguments, Int[Array, " stop"]]:
+    def laid_out(linear: Linearised, given: Solved, times: Array) -> tuple[branching.Arguments, Int[Array, " stop"]]:
         length = given.scenario.forcing_period
         stops = jnp.append(jnp.arange(1, PARTS) / PARTS * length, times % length)
         period, ends = ForcingPeriod.of(given.scenario, given.tolerance, stops)
         x, _ = disease_free.measured(linear, given.roots.orbit, period)
         return branching.Arguments(x, period, given.roots.orbit.steps_per_year), ends[PARTS - 1 :]
 
-    arguments, ends = laid_out(*lax.stop_gradient((Solved(scenario, roots, tolerance), times)))
+    arguments, ends = laid_out(linear, *lax.stop_gradient((Solved(scenario, roots, tolerance), times)))
     means = disease_free.Means(*roots.orbit.outputs)
     # r0 is of shares. In a population that grows, the number of cases can rise while their share falls.
     transmits, may_invade = means.infections > 0, (roots.r0.x[0] > 0) | (means.growth > 1e-9)
@@ -112,7 +116,7 @@ def by_segment(
     root = lanes.first_lane(branching.find(linear, *inputs))
     root = root._replace(status=root.status + roots.orbit.status + roots.r0.status * transmits)
 
-    def chances(given: tuple[Solved, Array, branching.Root]) -> branching.BySegment:
-        return branching.measured(linear, given[2], laid_out(*given[:2])[0])
+    def chances(linear: Linearised, given: tuple[Solved, Array, branching.Root]) -> branching.BySegment:
+        return branching.measured(linear, given[2], laid_out(linear, *given[:2])[0])
 
-    return reversible(chances)((Solved(scenario, roots, tolerance), times, root)), ends
+    return in_either_mode(chances, scenario, (Solved(scenario, roots, tolerance), times, root)), ends

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxseir.analyses.draws import BAND, Draws, share_of, spread_of
 from jaxseir.analyses.thresholds.critical import critical
+from jaxseir.core.solvers import Solver
 from jaxseir.errors import ComputationError
 from jaxseir.periodic.screening import r0_of_each
-from jaxseir.periodic.thresholds import without_multiplier
+from jaxseir.periodic.thresholds import for_thresholds, without_multiplier
 from jaxseir.scenario import Scenario
 from jaxseir.summaries import Summary
 from jaxseir.xla import on_every_core
@@ -23,12 +24,15 @@ if TYPE_CHECKING:
 _AT_ONCE = 20
 
 
-def threshold_draws(scenario: Scenario, draws: "FitResult") -> "xarray.Dataset":
+def threshold_draws(
+    scenario: Scenario, draws: "FitResult", *, solver: "Solver | str | None" = None
+) -> "xarray.Dataset":
     """Compute r0 in each of a fit's draws, to show how uncertain it is.
 
     Args:
         scenario: The fitted scenario, with any changes to be assessed, such as a higher coverage. It must be periodic.
         draws: What `jaxseir.fit` returned, or the dataset in the `result.nc` of a fit.
+        solver: A Diffrax solver or its name, as in `thresholds`.
 
     Returns:
         A dataset that holds `r0` for each `draw`, and `r0_sup` too where that is defined. The mean of `r0 < 1` is the
@@ -41,7 +45,7 @@ def threshold_draws(scenario: Scenario, draws: "FitResult") -> "xarray.Dataset":
     """
     import xarray
 
-    drawn = Draws.of(draws, scenario)
+    drawn = Draws.of(draws, scenario := for_thresholds(scenario, solver))
     found = {name: ("draw", values) for name, values in thresholds_of(scenario, drawn).items()}
     return xarray.Dataset(found, attrs={"uncertainty": drawn.describe()["statement"]})
 

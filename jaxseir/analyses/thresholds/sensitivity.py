@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.arrays import Value
+from jaxseir.core.solvers import Solver
 from jaxseir.errors import ComputationError
 from jaxseir.periodic import adjoint
-from jaxseir.periodic.thresholds import Roots, Solved, from_roots, r0_from_roots, solved
+from jaxseir.periodic.thresholds import Roots, Solved, for_thresholds, from_roots, r0_from_roots, solved
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.paths import indexed
 from jaxseir.xla import compiled
 
 
-def elasticities(scenario: Scenario) -> dict[str, float]:
+def elasticities(scenario: Scenario, *, solver: "Solver | str | None" = None) -> dict[str, float]:
     """Return the elasticity of r0 to each value of a scenario, which shows the values that matter most.
 
     An elasticity is d log r0 / d log value. So an elasticity of -0.5 means that raising the value by 1% lowers r0 by
@@ -23,6 +24,7 @@ def elasticities(scenario: Scenario) -> dict[str, float]:
 
     Args:
         scenario: A periodic scenario.
+        solver: A Diffrax solver or its name, as in `thresholds`.
 
     Returns:
         A dict of elasticities by PATH, from the largest in size to the smallest. It is empty if r0 is 0. Values that
@@ -33,6 +35,7 @@ def elasticities(scenario: Scenario) -> dict[str, float]:
         InputError: The scenario is not periodic.
         ComputationError: r0 could not be computed, or it has no derivative, as when two strains have the same r0.
     """
+    scenario = for_thresholds(scenario, solver)
     scenario, roots, tolerance = solved(scenario)
     numbers = from_roots(scenario, roots, tolerance)
     if np.isnan(r0 := float(numbers.r0)):
