@@ -33,7 +33,9 @@ if TYPE_CHECKING:
     from jaxseir.analyses.thresholds.sensitivity import elasticities
     from jaxseir.figures import plot
     from jaxseir.io.scenario_file import load, save
-    from jaxseir.models.model import Delay, Flow, Model, Parameter, Values
+    from jaxseir.models.flows import Flow, Values
+    from jaxseir.models.model import Delay, Model
+    from jaxseir.models.parameters import Parameter
     from jaxseir.periodic.thresholds import Thresholds, thresholds
     from jaxseir.readers.cases import cases
     from jaxseir.scenario import Scenario
@@ -100,7 +102,9 @@ _HOMES = {
     "analyses.thresholds.sensitivity": ("elasticities",),
     "figures": ("plot",),
     "io.scenario_file": ("load", "save"),
-    "models.model": ("Delay", "Flow", "Model", "Parameter", "Values"),
+    "models.flows": ("Flow", "Values"),
+    "models.model": ("Delay", "Model"),
+    "models.parameters": ("Parameter",),
     "periodic.thresholds": ("Thresholds", "thresholds"),
     "readers.cases": ("cases",),
     "scenario": ("Scenario",),

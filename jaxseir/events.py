@@ -17,7 +17,8 @@ from jaxseir.ages import Bands
 from jaxseir.arrays import Scalar, Value
 from jaxseir.campaigns import Campaign
 from jaxseir.errors import InputWarning
-from jaxseir.models.model import Model, Operand, dense
+from jaxseir.models.flows import Operand, dense
+from jaxseir.models.model import Model
 from jaxseir.models.structure import structure
 from jaxseir.models.transfers import CAMPAIGN_DOSES, Cohorts, Earlier, Past, Record, Transfer
 from jaxseir.schedules import JumpSeries, Pulse, Schedule
@@ -53,7 +54,7 @@ class Event(abc.ABC):
         """What the event does, in order."""
 
     @abc.abstractmethod
-    def jumps(self) -> JumpSeries:
+    def jump_series(self) -> JumpSeries:
         """Return the first calendar time of each occurrence."""
 
     @abc.abstractmethod
@@ -114,7 +115,7 @@ class PulseEvent(MassDosing):
     def transfers(self) -> tuple[Transfer, ...]:
         return self._transfers("pulse", None)
 
-    def jumps(self) -> JumpSeries:
+    def jump_series(self) -> JumpSeries:
         return JumpSeries(self._occurrences()[1], 1)
 
     def offered(self) -> tuple[Shares, float]:
@@ -137,7 +138,7 @@ class CampaignEvent(MassDosing):
     def transfers(self) -> tuple[Transfer, ...]:
         return self._transfers("campaign", self.campaign.kind)
 
-    def jumps(self) -> JumpSeries:
+    def jump_series(self) -> JumpSeries:
         return JumpSeries(jnp.asarray(self.campaign.times), 1)
 
     def offered(self) -> tuple[Shares, Value]:
@@ -158,7 +159,7 @@ class CohortEvent(Event):
     def transfers(self) -> tuple[Transfer, ...]:
         return self.cohorts.transfers
 
-    def jumps(self) -> JumpSeries:
+    def jump_series(self) -> JumpSeries:
         return JumpSeries(jnp.array([_LONG_AGO]), 1)
 
     def shares(self, t: Scalar) -> list[Shares]:

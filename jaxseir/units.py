@@ -16,7 +16,7 @@ from jaxseir.arrays import Value, traced
 from jaxseir.dates import undated
 from jaxseir.errors import InputError, suggest
 
-Unit = Literal["time", "rate", "fraction", "people", "number"]
+Unit = Literal["time", "rate", "fraction", "people", "number", "real"]
 
 DAYS_PER_YEAR = 365
 #: A time that is shorter than this, in years, is shown in days.
@@ -52,19 +52,20 @@ _EXPECTED = {
     "fraction": 'a fraction from 0 to 1, such as 0.9, "2/3" or "90%"',
     "people": "a number of people, such as 60_000",
     "number": "a number without a unit",
+    "real": "a number of any sign",
 }
-LABELS = {"time": "years", "rate": "per year", "fraction": "fraction", "people": "people", "number": ""}
+LABELS = {"time": "years", "rate": "per year", "fraction": "fraction", "people": "people", "number": "", "real": ""}
 
 
 def quantity(value: object, unit: Unit, place: str) -> Value:
-    """Read a value into a float64 array in base units. It must be finite, not negative, and at most 1 if a fraction."""
+    """Read a value into a float64 array in base units. It must be finite, and within the range of its unit."""
     array = _convert(value, unit, place)
     if not traced(array):
         for wrong, fault in (
             (~np.isfinite(array), "is not a finite number"),
-            (array < 0, "is negative"),
+            ((array < 0) & (unit != "real"), "is negative"),
             ((array > 1) & (unit == "fraction"), "is above 1"),
-            (array > LARGEST, f"is past the limit of {LARGEST:g} for any value"),
+            (np.abs(array) > LARGEST, f"is past the limit of {LARGEST:g} for any value"),
         ):
             if wrong.any():
                 raise InputError(f"{place} = {array[wrong][0]:.10g} {fault}. Give {_EXPECTED[unit]}.")
@@ -189,7 +190,7 @@ def _parse(text: str, unit: Unit, place: str) -> float:
     if word is None:
         return number
     if word == "%":
-        if unit != "fraction" or per:
+        if unit not in ("fraction", "real") or per:
             raise InputError(f"{place} = {text!r} is a percentage. Give {_EXPECTED[unit]}.")
         return number / 100
     name = _SHORT.get(word.removesuffix("s"), word.removesuffix("s"))
@@ -197,6 +198,6 @@ def _parse(text: str, unit: Unit, place: str) -> float:
         remedy = suggest(word, _PER_YEAR) if unit in ("time", "rate") else f"Give {_EXPECTED[unit]}."
         raise InputError(f"{place} = {text!r} has an unknown unit. {remedy}")
     found = "rate" if per else "time"
-    if found != unit:
+    if unit not in (found, "real"):
         raise InputError(f"{place} = {text!r} is a {found}. Give {_EXPECTED[unit]}.")
     return number * _PER_YEAR[name] if per else number / _PER_YEAR[name]

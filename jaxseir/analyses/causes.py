@@ -18,11 +18,11 @@ from jaxseir.analyses.simulate.driver import simulate
 from jaxseir.analyses.simulate.result import Trajectory
 from jaxseir.arrays import under_transformation
 from jaxseir.errors import ComputationError, InputError, InputWarning
-from jaxseir.models.model import balance
+from jaxseir.models.flows import balance
 from jaxseir.models.survey import rates
 from jaxseir.scenario import Scenario
+from jaxseir.scenario.data import replaced
 from jaxseir.scenario.limits import cause_of_speed, fastest_exit
-from jaxseir.scenario.scenario import replaced
 from jaxseir.solve.signs import LONG_RUN
 from jaxseir.system.lean import without_settings
 from jaxseir.words import listed
@@ -96,7 +96,7 @@ def name_failing_flows(scenario: Scenario, span: float) -> str:
     model, state = scenario.model, scenario.initial_state()
 
     def values_after(years: float) -> dict[str, np.ndarray]:
-        return {k: np.asarray(v(scenario.start + years)) if callable(v) else v for k, v in scenario.parameters.items()}
+        return {k: np.asarray(v(scenario.start + years)) if callable(v) else v for k, v in scenario.with_clock.items()}
 
     flows = model.evaluate(jax.tree.map(jnp.asarray, state), jax.tree.map(jnp.asarray, values_after(0))).values()
     slopes = dict(zip(state, np.nan_to_num(balance(flows, model.compartments, scenario.shape)), strict=True))

@@ -12,9 +12,9 @@ from jaxseir.checksums import check_source
 from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.numerics.sampling_error import wilson
 from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.data import replaced
 from jaxseir.scenario.initial import with_same_shares
 from jaxseir.scenario.record import record_at, record_value
-from jaxseir.scenario.scenario import replaced
 from jaxseir.scenario.settings import warn_of_caveats
 from jaxseir.summaries import Summary
 from jaxseir.system.system import System

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxseir.campaigns import Campaign
 from jaxseir.models.builtin import BUILT_IN
+from jaxseir.models.model import Model
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.paths import pieces
 from jaxseir.schedules import KINDS, Pulse, Schedule
@@ -83,6 +84,10 @@ _LONG_NAMES = {
 }
 
 
+def _meanings(model: Model) -> dict[str, str]:
+    return {name: each.meaning for name, each in model.parameters.items() if each.meaning and name != "population"}
+
+
 @dataclass(frozen=True)
 class Glossary:
     """The words for the names of one scenario. Where nothing is known of a name, the name itself serves.
@@ -93,6 +98,7 @@ class Glossary:
         units: The unit of each parameter, as far as it is known.
         groups: The labels of the groups.
         susceptibles: The compartments that hold susceptibles.
+        meanings: What the model's declarations say that its parameters are.
     """
 
     built_in: str = ""
@@ -100,16 +106,18 @@ class Glossary:
     units: Mapping[str, Unit] = field(default_factory=dict)
     groups: Sequence[str] = ()
     susceptibles: Sequence[str] = ()
+    meanings: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Glossary":
         model = scenario.model
         return cls(
-            model.name if model.is_built_in else "",
+            model.name if BUILT_IN.get(model.name) == model else "",
             {name: value.kind for name, value in scenario.parameters.items() if isinstance(value, Schedule)},
             {name: declared.unit for name, declared in model.parameters.items()},
             scenario.groups,
             model.susceptibles,
+            _meanings(model),
         )
 
     @classmethod
@@ -125,6 +133,7 @@ class Glossary:
             {name: declared.unit for name, declared in model.parameters.items()} if model else recorded,
             scenario.get("groups", ()),
             susceptibles,
+            _meanings(model) if model else {},
         )
 
     def compartment(self, name: str) -> str:
@@ -134,8 +143,8 @@ class Glossary:
 
     def parameter(self, name: str) -> str:
         """Say what a parameter is. A user's own is named by its own words."""
-        if name == "population" or (self.built_in and name in MEANINGS):
-            return MEANINGS[name]
+        if name == "population" or name in self.meanings:
+            return self.meanings.get(name) or MEANINGS[name]
         return name.replace("_", " ").strip() if "_" in name else f"parameter {name}"
 
     def path(self, text: str) -> str:

@@ -72,14 +72,14 @@ def _compute(path: str | None, file: Path | None, scenario: "Scenario", folder: 
     result, numbers, guarantee = js.threshold_curves(scenario), js.thresholds(scenario), js.guarantee(scenario)
     critical = None if path is None else js.critical(scenario, path)
     summary: Summary = {name: float(result[name]) if name in result else None for name in meanings()}
-    verdict = _verdict(summary["r0"], summary["r0_sup"], guarantee.status, proved=scenario.model.is_built_in)
+    verdict = _verdict(summary["r0"], summary["r0_sup"], guarantee.status, proved=scenario.model.is_proved)
     log10_multiplier = float(numbers.log_floquet_multiplier) / math.log(10)
     shown = {name: f"{value:,.7g}" for name, value in summary.items() if value is not None}
     if abs(log10_multiplier) > 300:
         shown["floquet_multiplier"] = f"10^{log10_multiplier:.7g}"
     words = meanings(guarantee.status)
     lines = [verdict, *(f"  {name:20} {value:>13}  {words[name]}" for name, value in shown.items())]
-    if not scenario.model.is_built_in:
+    if not scenario.model.is_proved:
         lines.append(f"Guarantee: {guarantee.status}. {guarantee.reason}")
 
     notes = [f"r0_mean, r0_sup and r0_inf are not defined: {numbers.no_bounds}."] if numbers.no_bounds else []
@@ -103,6 +103,8 @@ def _compute(path: str | None, file: Path | None, scenario: "Scenario", folder: 
             notes.append(
                 f"r0 counts the flow {name!r} as a generation of infection. Give it infection=False if it is none."
             )
+    if scenario.model.as_field is not None:
+        notes.append("A field does not say which of its terms are doses, so only pulses and campaigns count as such.")
     if system.may_import(without_zeros(scenario).parameters):
         notes.append("Imports are left out: with them there are cases whatever r0 is.")
     summary |= {
@@ -119,7 +121,7 @@ def _compute(path: str | None, file: Path | None, scenario: "Scenario", folder: 
         lines.append("Elasticities, each the % change in r0 if that value is 1% higher:")
         width, glossary = max(map(len, levers)), Glossary.of(scenario)
         lines += [
-            f"  {name:{width}} {value:+.4f}" + f"  {glossary.path(name)}" * scenario.model.is_built_in
+            f"  {name:{width}} {value:+.4f}" + (f"  {glossary.path(name)}" if glossary.meanings else "")
             for name, value in levers.items()
         ]
     if not scenario.periodic:

@@ -124,7 +124,7 @@ def _crossed_jvp(primals: PyTree, tangents: PyTree) -> tuple[State, State]:
 class _EitherMode(diffrax.AbstractAdjoint):
     """Runs `diffeqsolve` in a loop that has both modes of derivative. Each of Diffrax's own adjoints has only one."""
 
-    def loop(self, **arguments: PyTree) -> PyTree:  # type: ignore[override]
+    def loop(self, **arguments: PyTree) -> PyTree:
         for unused in ("throw", "passed_solver_state", "passed_controller_state"):
             del arguments[unused]
 

@@ -32,13 +32,13 @@ def while_loop(going: Callable[[Tree], Bool[Array, ""]], body: Callable[[Tree], 
     leaves, structure = jax.tree.flatten(first)
 
     def flat_body(_: Array, *leaves: Array) -> Arrays:
-        after = body(structure.unflatten(leaves))
+        after = body(jax.tree.unflatten(structure, leaves))
         return [going(after), *jax.tree.leaves(after)]
 
     carry = [jnp.asarray(leaf) for leaf in (going(first), *leaves)]
     traced = jax.make_jaxpr(flat_body)(*carry)
     one_pass = functools.partial(_evaluate, traced.jaxpr)
-    return structure.unflatten(_repeat((list(map(jnp.asarray, traced.consts)), carry), one_pass)[0][1:])
+    return jax.tree.unflatten(structure, _repeat((list(map(jnp.asarray, traced.consts)), carry), one_pass)[0][1:])
 
 
 def fori_loop(lower: Count | int, upper: Count, body: Callable[[Count, Tree], Tree], first: Tree) -> Tree:

@@ -91,7 +91,11 @@ def _unwrapped(solver: Solver) -> Solver:
 def _own_step(solver: Solver, increment: Increment, y: Rows) -> Rows:
     import diffrax
 
-    term, start, end = diffrax.ODETerm(lambda share, y, _: increment(share, y)), jnp.zeros(()), jnp.ones(())
+    term, start, end = (
+        diffrax.ODETerm(lambda share, y, _: increment(jnp.asarray(share), y)),
+        jnp.zeros(()),
+        jnp.ones(()),
+    )
     after, *_, result = solver.step(term, start, end, y, None, solver.init(term, start, end, y, None), False)
     return jnp.where(result == diffrax.RESULTS.successful, after, jnp.nan)
 
@@ -138,7 +142,7 @@ class _Tableau(NamedTuple):
             # Evaluating the field at z would multiply the error of z by the stiffness.
             return stages.at[number].set((z - known) / own), None
 
-        rows = np.arange(len(self.own))[first:], self.earlier[first:], self.shares[first:]
+        rows = jnp.arange(first, len(self.own)), jnp.asarray(self.earlier[first:]), jnp.asarray(self.shares[first:])
         return y + jnp.tensordot(self.weights, lax.scan(stage, stages, rows)[0], 1)
 
 

@@ -76,14 +76,20 @@ class Segment(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    """Consecutive segments, and the parameters that are constant throughout."""
+    """Consecutive segments, and the parameters that are constant throughout.
+
+    A schedule may have an entry among the `constants` too, for the arrays that all its pieces share.
+    """
 
     segments: Segment
     constants: dict[str, PyTree]
 
     def with_constants(self, segment: Segment) -> Segment:
         """Return one of the segments with every parameter in it."""
-        return segment._replace(parameters=self.constants | segment.parameters)
+        parameters = self.constants | segment.parameters
+        for name in self.constants.keys() & segment.parameters.keys():
+            parameters[name] = Piece(parameters[name].value, (self.constants[name], parameters[name].data))
+        return segment._replace(parameters=parameters)
 
     def after(self, periods: Float[Array, " *lane"]) -> "Timeline":
         """Return one forcing period as it is after so many `periods`: without the events that have not yet begun."""
@@ -104,7 +110,8 @@ def is_forced(timeline: Timeline) -> Bool[Array, ""]:
     """Return whether any event moves anyone, or any schedule changes, within one lane's timeline."""
 
     def sampled(segment: Segment) -> list[Array]:
-        values = [present(segment.start + share * segment.length, segment.parameters) for share in (0.1, 0.5, 0.8)]
+        parameters = timeline.with_constants(segment).parameters
+        values = [present(segment.start + share * segment.length, parameters) for share in (0.1, 0.5, 0.8)]
         return [jnp.stack([each[name] for each in values]) for name in segment.parameters]
 
     segments = timeline.segments

@@ -15,6 +15,7 @@ from jaxseir.errors import InputError, check_keys, within
 from jaxseir.io.table_keys import warn_of
 from jaxseir.models.model import Model
 from jaxseir.schedules import Given
+from jaxseir.system.pyramid import HELD_RATES, can_hold
 from jaxseir.units import TIE, Unit, check_range, known_quantity, scalar, whole
 
 if TYPE_CHECKING:
@@ -26,7 +27,6 @@ MAX_BANDS = 200
 #: The bands are narrow up to this age even if no campaign needs that yet.
 _USUAL_CAMPAIGN_AGE = 5
 _POPULATION_KEYS = ("file", "values", "scale", "total", "hold", "growth_rate")
-_HELD_RATES = ("birth_rate", "death_rate", "immigration_rate")
 #: A birth rate may differ by this share from the one that a pyramid implies before it draws a warning.
 _BIRTHS_DIFFER = 0.1
 
@@ -139,11 +139,12 @@ class Demography:
 
     def _holding(self, model: Model, given: Mapping[str, Given], growth: float) -> dict[str, Given]:
         """Return the births, deaths and immigration under which every band keeps its share of the population."""
-        if not (model.is_built_in and set(_HELD_RATES) <= set(model.parameters)):
+        if not can_hold(model):
             raise InputError(
-                f"population.hold sets the rates of age_seir and programme, not of {model.name!r}. Remove it."
+                f"population.hold sets {', '.join(HELD_RATES)} for each person, as age_seir and programme have them, "
+                f"and not the rates of {model.name!r}. Remove it, or take those parameters from age_seir."
             )
-        for name in _HELD_RATES:
+        for name in HELD_RATES:
             if name in given and (name != "birth_rate" or isinstance(given[name], Mapping | np.ndarray)):
                 raise InputError(f"population.hold works out {name} from the pyramid. Remove one of the two.")
         people, step = self.people, self.bands.widths[0] if model.cohorts else 0.0

@@ -7,9 +7,11 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import tomli_w
 
+from jaxseir.arrays import traced
 from jaxseir.errors import InputError, suggest, within
 from jaxseir.io.atomic import write_whole
 from jaxseir.io.demography import KEYS as AGE_KEYS
@@ -25,11 +27,13 @@ from jaxseir.models.model import Model
 from jaxseir.readers.documents import check_digits, check_value, read_toml
 from jaxseir.readers.text import read_text
 from jaxseir.scenario import Scenario
+from jaxseir.scenario.data import default_start
+from jaxseir.scenario.initial import starts_as_given
 from jaxseir.scenario.record import RECORD
-from jaxseir.scenario.scenario import default_start, with_past
+from jaxseir.scenario.scenario import with_past
 from jaxseir.scenario.settings import SECTIONS
 from jaxseir.scenario.values import fields_of
-from jaxseir.schedules import Fields, Given
+from jaxseir.schedules import Fields, Function, Given, Schedule, Table
 
 FORMAT = 1
 MAX_BYTES = 4_000_000
@@ -102,6 +106,13 @@ def save(scenario: Scenario, path: str | os.PathLike[str]) -> None:
             f"Model {scenario.model.name!r} was not loaded from a file, so a scenario file cannot name it. "
             'Put it in one, and load a scenario with model = "file.py:name".'
         )
+    for name, value in scenario.parameters.items():
+        default = scenario.model.parameters[name].default
+        if isinstance(value, Function) and value.skeleton != getattr(default, "skeleton", None):
+            raise InputError(
+                f"{name} is a Python function, which a scenario file cannot hold. Make it the default of that "
+                "parameter in a model file. Its weights can then be saved."
+            )
     needed = [scenario.model.source.rpartition(":")[0]]
     for command in filter(SECTIONS.__contains__, scenario.settings):
         options_of(command).with_files(scenario.settings[command], lambda file: needed.append(file) or file)  # type: ignore[func-returns-value]
@@ -119,7 +130,8 @@ def as_toml(scenario: Scenario, folder: Path) -> str:
     optional = {"groups": list(scenario.groups), "start": scenario.start, "pulse": scenario.pulse}
     document |= {key: value for key, value in optional.items() if value or (key == "start" and default_start(scenario))}
     declared = scenario.model.parameters
-    document["parameters"] = {name: scenario.parameters[name] for name in declared if name in scenario.parameters}
+    given = scenario.parameters.keys() - ({"population"} if starts_as_given(scenario) else set())
+    document["parameters"] = {name: scenario.parameters[name] for name in declared if name in given}
     document["initial"] = {
         name: scenario.initial[name] for name in scenario.model.compartments if name in scenario.initial
     }
@@ -143,7 +155,7 @@ def _relative(file: str, folder: Path) -> str:
 
 def _plain(value: Given) -> Given:
     if isinstance(value, Fields):
-        return _plain(fields_of(value))
+        return _plain({key: item for key, item in fields_of(value).items() if key != "skeleton"})
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
@@ -176,7 +188,36 @@ def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given
             misplaced = model is not None and key in model.parameters
             remedy = "Move it under [parameters]." if misplaced else suggest(key, (*_SINGLE_KEYS, *_TABLES, *SECTIONS))
             raise InputError(f"Unknown key {key!r}. {remedy}")
-    model = model or find_model(None, folder)
+    return _completed(model or find_model(None, folder), document, folder, later, meanwhile)
+
+
+def from_python(model: Model, arguments: Mapping[str, Given]) -> Scenario:
+    """Make a scenario from arguments of `Scenario` that leave values to be read or worked out, as a file's may."""
+
+    def as_in_a_file(value: Given) -> Given:
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        if isinstance(value, Schedule) and not isinstance(value, Function | Table):
+            return as_in_a_file({key: item for key, item in fields_of(value).items() if item is not None})
+        if isinstance(value, Mapping):
+            return {key: as_in_a_file(item) for key, item in value.items()}
+        if isinstance(value, list | tuple | range):
+            return list(map(as_in_a_file, value))
+        return np.asarray(value).tolist() if isinstance(value, np.ndarray | jax.Array) else value
+
+    if traced(dict(arguments)):
+        raise InputError(
+            "ages, R0, initial.from and files are worked out from known values, and not under jit, vmap or grad. Make "
+            "the scenario outside, and change it with Scenario.set."
+        )
+    document = {key: as_in_a_file(value) for key, value in arguments.items() if value is not None}
+    return _completed(model, document.pop("settings", {}) | document, Path(), {}, None).scenario
+
+
+def _completed(
+    model: Model, document: dict[str, Given], folder: Path, later: dict[str, Given], meanwhile: Meanwhile
+) -> Loaded:
+    """Read the files that a document names, work out what it leaves open, and make the `later` changes."""
     settings = {
         command: options_of(command).with_files(document[command], lambda file: str((folder / file).resolve()))
         for command in SECTIONS

@@ -3,7 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.models.model import Delay, Flow, Model, Operand, Parameter, Values
+from jaxseir.models.flows import Flow, Operand, Values
+from jaxseir.models.model import Delay, Model, proved
+from jaxseir.models.parameters import Parameter, described
 from jaxseir.models.programme import programme
 from jaxseir.xla import times_vector
 
@@ -69,28 +71,33 @@ def _latent(y: Values, p: Values, infection: Operand, leaving: Operand, immune: 
     }
 
 
+@proved
 def _sir(y: Values, p: Values) -> dict[str, Flow]:
     N = _total(y)
     infection = Flow("S", "I", p.beta * (y.I + p.imports) * y.S / N)
     return {"infection": infection, **_common(y, p, p.birth_rate * N, "R")}
 
 
+@proved
 def _seir(y: Values, p: Values, immune: str = "R") -> dict[str, Flow]:
     N = _total(y)
     infection = (p.beta * (y.I + p.imports) + p.beta_latent * y.E) * y.S / N
     return _latent(y, p, infection, y.E * (1 / p.latent_period), immune) | _common(y, p, p.birth_rate * N, immune)
 
 
+@proved
 def _seivs(y: Values, p: Values) -> dict[str, Flow]:
     return _seir(y, p, "V")
 
 
+@proved
 def _delay_seir(y: Values, p: Values) -> dict[str, Flow]:
     N = _total(y)
     infection = p.beta * (y.I + p.imports) * y.S / N
     return _latent(y, p, infection, y.matured, "R") | _common(y, p, p.birth_rate * N, "R")
 
 
+@proved
 def _age_seir(y: Values, p: Values) -> dict[str, Flow]:
     sizes = _total(y)
     youngest = 1.0 * (np.arange(len(sizes)) == 0)
@@ -107,28 +114,29 @@ def _age_seir(y: Values, p: Values) -> dict[str, Flow]:
     }
 
 
-sir = Model(_sir, compartments="SIR", infected="I", parameters=_COMMON, name="sir")
+sir = Model(_sir, compartments="SIR", infected="I", immune="R", parameters=described(_COMMON), name="sir")
 """The SIR model, in which people are susceptible (S), infectious (I) or immune (R).
 
 New infections occur at the rate beta S (I + imports) / N, where N is everyone alive. It needs `population`, `beta` and
 `infectious_period`. Births, deaths, vaccination, waning immunity and imports are optional.
 """
 
-seir = Model(_seir, compartments="SEIR", infected="EI", parameters=_LATENT, name="seir")
+seir = Model(_seir, compartments="SEIR", infected="EI", immune="R", parameters=described(_LATENT), name="seir")
 """The SEIR model, which adds to `sir` people who are infected but not yet infectious (E).
 
 They become infectious after a time that is exponentially distributed with the mean `latent_period`. Optionally they
 transmit at the rate `beta_latent`, and the share `treated_fraction` of them becomes immune without being infectious.
 """
 
-seivs = Model(_seivs, compartments="SEIV", infected="EI", parameters=_LATENT, name="seivs")
+seivs = Model(_seivs, compartments="SEIV", infected="EI", immune="V", parameters=described(_LATENT), name="seivs")
 """The same equations as `seir`, with the immune compartment named V. Immunity is lost at `waning_rate`."""
 
 delay_seir = Model(
     _delay_seir,
     compartments="SEIR",
     infected="EI",
-    parameters={name: declared for name, declared in _LATENT.items() if name != "beta_latent"},
+    immune="R",
+    parameters=described({name: declared for name, declared in _LATENT.items() if name != "beta_latent"}),
     delay=Delay("infection", by="latent_period", loss="death_rate"),
     name="delay_seir",
 )
@@ -141,12 +149,15 @@ age_seir = Model(
     _age_seir,
     compartments="SEIR",
     infected="EI",
-    parameters={
-        **_LATENT,
-        "contact_matrix": Parameter("number", matrix=True),
-        "ageing_rate": Parameter("rate"),
-        "immigration_rate": Parameter("rate", 0),
-    },
+    immune="R",
+    parameters=described(
+        {
+            **_LATENT,
+            "contact_matrix": Parameter("number", matrix=True),
+            "ageing_rate": Parameter("rate"),
+            "immigration_rate": Parameter("rate", 0),
+        }
+    ),
     grouped=True,
     name="age_seir",
 )

@@ -19,7 +19,9 @@ import numpy as np
 from jax import Array
 
 from jaxseir.errors import InputError
-from jaxseir.models.model import Model, Values, dense
+from jaxseir.models.flows import Values, dense
+from jaxseir.models.model import Model
+from jaxseir.models.survey import generic_point
 from jaxseir.xla import Describer, Digest, trace_digest
 
 _FUNCTIONS = ("flows", "outputs", "likelihoods")
@@ -31,7 +33,7 @@ _last_loaded: weakref.WeakValueDictionary[tuple[str, tuple[int, ...]], Model] = 
 def model_digest(model: Model, shape: tuple[int, ...]) -> Digest:
     """Digest all that is declared, and a trace of each of the model's functions."""
     y = {name: np.zeros(shape) for name in model.compartments}
-    p = {name: np.zeros(shape * 2 if declared.matrix else ()) for name, declared in model.parameters.items()}
+    p = {name: np.zeros_like(value) for name, value in generic_point(model, shape)[1].items()}
     number, ends = np.zeros(()), {}
 
     def rates(y: dict[str, Array], p: dict[str, Array], delayed: Array) -> list[Array]:

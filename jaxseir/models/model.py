@@ -1,76 +1,33 @@
 """What a model is: named flows between compartments."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, TypeAlias, get_args
+from typing import Any, TypeVar, get_args
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxseir.arrays import PerGroup
-from jaxseir.errors import InputError, suggest
-from jaxseir.models.card import model_card
+from jaxseir.dates import undated
+from jaxseir.display import Card
+from jaxseir.errors import InputError, check_keys, suggest, within
+from jaxseir.models.fields import Field, FieldFlows, FieldForm, from_field
+from jaxseir.models.flows import Flow, Operand, Values, dense
+from jaxseir.models.parameters import Parameter
 from jaxseir.models.transfers import VACCINATION, Cohorts, campaign_kinds
-from jaxseir.units import Unit
+from jaxseir.units import LABELS, SHORTEST_PERIOD, Unit, check_time, known_quantity, scalar
 from jaxseir.words import MEANINGS
 from jaxseir.xla import Zero
 
-#: What a model's function computes with: an array, a plain number, or a `Zero` for a parameter that is 0.
-Operand: TypeAlias = Any
+Flows = TypeVar("Flows", bound=Callable[..., Mapping[str, Flow]])
 
 # A scenario's PATHs and a result's variables share a namespace with these.
 _RESERVED = {
     "initial", "pulse", "parameters", "time", "sample", "group", "start", "regime", "period", "lyapunov",
     "signature", "r0", "r0_sup", "ok", "matured", "model", "disease", "format", "groups", "freeze",
 }  # fmt: skip
-
-
-@dataclass(frozen=True)
-class Flow:
-    """A movement of people from one compartment to another.
-
-    Attributes:
-        source: The compartment that people leave. None is the outside, as for births.
-        target: The compartment that people enter. None is the outside, as for deaths.
-        rate: How many people move in a year. It is a total, and not a rate for each person.
-        doses: Whether the flow is vaccination. Its doses count as offered to everyone alike, immune or not.
-        shift: With groups, how many groups further on people arrive, such as 1 for ageing. Past the last group they
-            leave the model.
-        matrix: With groups, whether `rate[i, j]` people a year move from group i to group j.
-        infection: Whether r0 counts the flow as a generation of infection. By default it does if it enters an infected
-            compartment from anywhere else. Give False for such a flow as shedding into water.
-        given: For vaccination, how many doses are given a year, if they are not offered to everyone alike.
-    """
-
-    source: str | None
-    target: str | None
-    rate: Operand
-    _: KW_ONLY
-    doses: bool = False
-    shift: int = 0
-    matrix: bool = False
-    infection: bool | None = None
-    given: Operand = None
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """The declaration of one of a model's parameters.
-
-    In a model with groups, a parameter that is not a matrix may be one number, or one for each group.
-
-    Attributes:
-        unit: What it measures: "time" (in years), "rate" (per year), "fraction", "people" or "number".
-        default: A number, the name of another parameter whose value it takes, or None if a scenario must give it.
-        imports: Whether it brings infection in from outside. Thresholds set such a parameter to 0.
-        matrix: Whether it is an array of groups by groups, such as a contact matrix.
-    """
-
-    unit: Unit
-    default: float | str | None = None
-    _: KW_ONLY
-    imports: bool = False
-    matrix: bool = False
+_POPULATION = Parameter("people", meaning=MEANINGS["population"])
+_ROLES = ("susceptible", "immune", "not_people", "tallies", "outputs", "campaigns", "likelihoods")
 
 
 @dataclass(frozen=True)
@@ -91,24 +48,13 @@ class Delay:
     loss: str | None = None
 
 
-class Values(dict[str, Operand]):
-    """The compartments or the parameters that a model's function is given. `y["S"]` and `y.S` are the same."""
-
-    def __getattr__(self, name: str) -> Operand:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return self[name]
-
-    def __missing__(self, name: str) -> Operand:
-        raise KeyError(f"{name!r} is not declared. {suggest(name, self)}")
-
-
 @dataclass(frozen=True)
 class Model:
     """A compartmental model.
 
     Time enters through schedules alone, so that the solver knows every jump. The arguments can be read back as
-    attributes. `cohorts`, `source` and the methods serve jaxseir itself, and may change.
+    attributes. `cohorts`, `source`, `as_field` and the methods other than `from_field` serve jaxseir itself, and may
+    change.
 
     Attributes:
         flows: A pure JAX function `flows(y, p)` that returns a dict of each `Flow` by name. `y` holds the compartments,
@@ -157,6 +103,7 @@ class Model:
     unreached: str | None = None
     likelihoods: Mapping[str, Callable[..., Operand]] = field(default_factory=dict, hash=False)
     cohorts: Cohorts | None = None
+    as_field: FieldForm | None = field(default=None, repr=False)
     susceptibles: tuple[str, ...] = field(default=(), init=False, repr=False)
     source: str = field(default="", init=False, compare=False, repr=False)  # "file:name", if loaded from one.
     susceptible_is_default: bool = field(default=False, init=False, repr=False)
@@ -189,7 +136,7 @@ class Model:
             "tallies": names(self.tallies),
             "outputs": dict(self.outputs),
             "likelihoods": dict(self.likelihoods),
-            "parameters": {"population": Parameter("people"), **self.parameters},
+            "parameters": {"population": _POPULATION, **self.parameters},
             "susceptible": susceptibles[0],
             "susceptibles": susceptibles,
             "campaigns": campaign_kinds(self.campaigns, f"Model {name!r}") if self.campaigns else {},
@@ -208,11 +155,90 @@ class Model:
         return f"<Model {self.name}: compartments {compartments}; parameters {', '.join(self.parameters)}>"
 
     def _repr_html_(self) -> str:
-        return model_card(self).html()
+        roles = {
+            "susceptible": self.susceptibles, "infected": self.infected, "immune": [self.immune],
+            "not people": self.not_people, "a tally": self.tallies,
+        }  # fmt: skip
+        compartments = [[name, ", ".join(role for role in roles if name in roles[role])] for name in self.compartments]
+        parameters = [
+            [
+                name,
+                LABELS[each.unit],
+                "required" if each.default is None else f"{each.default!s:.60}",
+                self.meaning(name),
+            ]
+            for name, each in self.parameters.items()
+        ]
+        sentences = ["Each compartment has a value for each group."] * self.grouped
+        sentences += [f"The flow {self.delay.flow} is delayed by {self.delay.by}."] if self.delay else []
+        sentences += [f"Its outputs are: {', '.join(self.outputs)}."] if self.outputs else []
+        tables = {
+            "Compartments": [["name", "role"], *compartments],
+            "Parameters": [["name", "unit", "default", "meaning"], *parameters],
+        }
+        return Card(f"Model {self.name}", tables, sentences).html()
+
+    @classmethod
+    def from_field(
+        cls,
+        field: Field,
+        *,
+        compartments: Sequence[str],
+        infected: Sequence[str],
+        parameters: Mapping[str, Any] | None = None,
+        period: float | str | None = None,
+        jumps: Sequence[float | str] = (),
+        new_infections: Field | None = None,
+        **roles: Any,  # noqa: ANN401 (they are the class's own arguments)
+    ) -> "Model":
+        """Make a model from a vector field, as Diffrax takes it.
+
+        Every deterministic analysis takes such a model. A stochastic run needs flows, which a field does not have.
+
+        Args:
+            field: A pure JAX function `field(t, y, args)`. `t` is the calendar time in years, `y` is an array in the
+                order of `compartments`, and `args` is a dict of the parameters. It returns the rate of change a year.
+            compartments: The names of the entries of `y`.
+            infected: The names of those that hold infection.
+            parameters: For each parameter, its `Parameter` or just its default, which may be a number of any sign, an
+                array, a pytree or a schedule.
+            period: The years after which the field repeats in `t`. Without it, a field that depends on `t` can be
+                simulated and fitted, but has no long run.
+            jumps: The times at which the field jumps in `t`, within the period if it has one.
+            new_infections: A function like `field`, which returns the part of it that is new infections. r0 and the
+                totals of infections need it.
+            **roles: Any of `susceptible`, `immune`, `not_people`, `tallies`, `outputs`, `campaigns`, `likelihoods` and
+                `name`, as `Model` takes them.
+
+        Returns:
+            The model.
+
+        Raises:
+            InputError: The field cannot be traced or returns the wrong shape, or a declaration is not valid.
+        """
+        name = roles.pop("name", "") or getattr(field, "__name__", "field").strip("<>")
+        check_keys(f"Model {name!r}", roles, _ROLES)
+        if not callable(field) or not isinstance(parameters or {}, Mapping):
+            raise InputError(f"Model {name!r} needs a function field(t, y, args), and a dict of parameters.")
+        declared = {k: v if isinstance(v, Parameter) else Parameter("real", v) for k, v in (parameters or {}).items()}
+        if "population" in declared and declared["population"].unit == "real":
+            declared["population"] = Parameter("people", declared["population"].default)
+        # This checks the declarations, and puts them in their standard forms.
+        plain = cls(
+            lambda y, p: {}, compartments=compartments, infected=infected, parameters=declared, name=name, **roles
+        )
+        with within(f"Model {name!r}"):
+            if (years := None if period is None else scalar(period, "time", "period")) is not None:
+                check_time(years, "period", SHORTEST_PERIOD)
+            times = tuple(np.ravel(known_quantity(undated(list(jumps)), "time", "jumps")).tolist())
+            bare = FieldFlows(field, new_infections, tuple(plain.compartments), tuple(plain.infected))
+            found = from_field(bare, plain.parameters, years, times, plain.not_people)
+        given = {"compartments": compartments, "infected": infected, "parameters": found.parameters}
+        return cls(found.flows, name=name, as_field=found.form, **given, **roles)  # type: ignore[arg-type]
 
     def meaning(self, parameter: str) -> str:
-        """Say what a parameter of a built-in model is. Only its author knows that of any other, so that is empty."""
-        return MEANINGS.get(parameter, "") if self.is_built_in else ""
+        """Say what a parameter is, if its declaration does."""
+        return self.parameters[parameter].meaning
 
     def _check_delay(self, delay: Delay) -> None:
         for name, unit in ((delay.by, "time"), (delay.loss, "rate")):
@@ -286,6 +312,8 @@ class Model:
             if delayed is None:
                 delayed = self.evaluate(y, given, 0.0 * y[self.susceptible])[self.delay.flow].rate
             state.__dict__["matured"] = delayed * jnp.exp(-self.delay_loss(p) * p[self.delay.by])
+        if self.as_field is not None:
+            p = Values({name: dense(value, ()) if isinstance(value, Zero) else value for name, value in p.items()})
         if any(isinstance(value, Zero) for value in p.values()):
             try:
                 return self.flows(state, p)
@@ -295,6 +323,9 @@ class Model:
 
     def _complete(self, given: Mapping[str, Operand]) -> Values:
         p = Values(given)
+        for name, parameter in self.parameters.items():
+            if parameter.skeleton is not None and name in p:
+                p[name] = parameter.skeleton.filled(p[name])
         for name, parameter in self.parameters.items():
             if name not in p and isinstance(parameter.default, str):
                 p[name] = p[parameter.default]
@@ -327,9 +358,18 @@ class Model:
         return self.immune or self.susceptible
 
     @property
-    def is_built_in(self) -> bool:
-        """Whether the model is one of jaxseir's own."""
-        return getattr(self.flows, "__module__", None) in ("jaxseir.models.builtin", "jaxseir.models.programme")
+    def is_proved(self) -> bool:
+        """Whether the model's function is marked as `proved`."""
+        return getattr(self.flows, "proved", None) is self.flows
+
+    @property
+    def counts_infections(self) -> bool:
+        """Whether it is known what is a new infection, as it is not in a field without `new_infections`."""
+        return self.as_field is None or bool(self.as_field.infections)
+
+    def is_reported(self, flow: str) -> bool:
+        """Return whether a flow is one of the user's, and does not merely stand for a part of a field."""
+        return self.as_field is None or flow in self.as_field.infections
 
     @property
     def import_parameters(self) -> list[str]:
@@ -343,36 +383,17 @@ class Model:
         return flow.target in self.infected and flow.source not in self.infected
 
 
-def balance(flows: Iterable[Flow], names: Sequence[str], shape: tuple[int, ...]) -> list[PerGroup]:
-    """Return the rate at which `flows` change each of the named compartments."""
-    change: dict[str | None, Operand] = dict.fromkeys(names, Zero())
-    for flow in flows:
-        if isinstance(flow.rate, Zero):
-            continue
-        if flow.source in names:
-            change[flow.source] = change[flow.source] - departures(flow)
-        if flow.target in names:
-            change[flow.target] = change[flow.target] + arrivals(flow)
-    return [dense(value, shape) for value in change.values()]
+def proved(flows: Flows) -> Flows:
+    """Mark a model's function as one that is proved to die out from any start wherever r0_sup is below 1.
 
+    It must also have at most one endemic equilibrium. `guarantee` then says that it holds without a numerical test, and
+    no search is made for other equilibria. The built-in models are marked so.
 
-def departures(flow: Flow) -> Operand:
-    """Return a flow's rate by the group that people leave."""
-    return jnp.sum(flow.rate, axis=1) if flow.matrix and not isinstance(flow.rate, Zero) else flow.rate
+    Args:
+        flows: The function of a model.
 
-
-def arrivals(flow: Flow) -> Operand:
-    """Return a flow's rate by the group in which people arrive."""
-    if flow.matrix:
-        return jnp.sum(flow.rate, axis=0)
-    if not flow.shift:
-        return flow.rate
-    groups = len(flow.rate)
-    nobody = jnp.zeros(min(abs(flow.shift), groups))
-    kept = groups - len(nobody)
-    return jnp.concatenate([nobody, flow.rate[:kept]] if flow.shift > 0 else [flow.rate[groups - kept :], nobody])
-
-
-def dense(value: Operand, shape: tuple[int, ...]) -> Array:
-    """Return a rate as an array of a compartment's shape."""
-    return jnp.zeros(shape) if isinstance(value, Zero) else jnp.broadcast_to(value, shape)
+    Returns:
+        The same function.
+    """
+    flows.proved = flows  # type: ignore[attr-defined]  # A wrapper copies this attribute, but is another function.
+    return flows

@@ -20,7 +20,9 @@ import numpy as np
 from jaxseir.ages import Bands
 from jaxseir.arrays import PerGroup, Value
 from jaxseir.errors import InputError, InputWarning
-from jaxseir.models.model import Flow, Model, Parameter, Values
+from jaxseir.models.flows import Flow, Values
+from jaxseir.models.model import Model, proved
+from jaxseir.models.parameters import Parameter, described
 from jaxseir.models.transfers import ROUTINE_DOSES, Cohorts, Earlier, Past, Transfer
 from jaxseir.units import TIE
 from jaxseir.xla import times_vector
@@ -40,6 +42,7 @@ _SINGLE = {
 }
 
 
+@proved
 def _flows(y: Values, p: Values) -> dict[str, Flow]:
     sizes = sum(y.values())
     per_head = 1 / jnp.sum(sizes)
@@ -195,19 +198,22 @@ programme = Model(
     infected="EI",
     susceptible=("S", "F", "U"),
     immune="R",
-    parameters={
-        "beta": Parameter("rate"),
-        "latent_period": Parameter("time"),
-        "infectious_period": Parameter("time"),
-        "contact_matrix": Parameter("number", matrix=True),
-        "imports": Parameter("people", 0, imports=True),
-        "fatality": Parameter("fraction", 0),
-        "waning_rate": Parameter("rate", 0),
-        **_SINGLE,
-        "birth_rate": Parameter("rate"),
-        "death_rate": Parameter("rate", "birth_rate"),
-        "immigration_rate": Parameter("rate", 0),
-    },
+    parameters=described(
+        {
+            "beta": Parameter("rate"),
+            "latent_period": Parameter("time"),
+            "infectious_period": Parameter("time"),
+            "contact_matrix": Parameter("number", matrix=True),
+            "imports": Parameter("people", 0, imports=True),
+            "fatality": Parameter("fraction", 0),
+            "waning_rate": Parameter("rate", 0),
+            **_SINGLE,
+            "birth_rate": Parameter("rate"),
+            "death_rate": Parameter("rate", "birth_rate"),
+            "immigration_rate": Parameter("rate", 0),
+        },
+        demography=100,
+    ),  # A month's deaths all come before its births, which needs a lower limit.
     grouped=True,
     campaigns={"S": "V", "F": "V"},
     unreached="unreached",

@@ -11,7 +11,9 @@ import functools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from jaxseir.models.model import Flow, Model
+from jaxseir.models.flows import Flow
+from jaxseir.models.links import Link
+from jaxseir.models.model import Model
 from jaxseir.models.populations import (
     Population,
     Proportion,
@@ -22,9 +24,7 @@ from jaxseir.models.populations import (
     find_proportions_without_infection,
 )
 from jaxseir.models.probe import Names, Probe
-
-#: The source and target of something that moves people.
-Link = tuple[str, str]
+from jaxseir.models.survey import rates
 
 
 class Strain(NamedTuple):
@@ -163,6 +163,9 @@ def _tallies(probe: Probe, links: list[Link]) -> Names:
     if set(unread) <= set(model.tallies):
         return tuple(unread)
     born_into = {flow.target for flow in flows if flow.source is None}
+    if model.as_field is not None:  # Its births show only as a change where there is nobody.
+        empty = rates(model, {name: 1e-30 * value for name, value in probe.y.items()}, probe.p)
+        born_into = {probe.flows[name].source for name, rate in empty.items() if abs(rate) > 1e-20}
     divides_by_total = probe.in_proportion(model.compartments, infection=True)
     found: list[str] = []
     for names in _connected(model.compartments, links):
@@ -175,8 +178,9 @@ def _tallies(probe: Probe, links: list[Link]) -> Names:
 def _strains(probe: Probe, events: tuple[Link, ...]) -> tuple[Strain, ...]:
     """Join two infected compartments if one of them, alone, sends anyone into the other."""
     infected = [name for name in probe.model.compartments if name in probe.model.infected]
-    links = [(name, str(probe.flows[flow].target)) for name in infected for flow in probe.running([name])]
-    seeded = {probe.flows[flow].target for flow in probe.running((), imports=True)}
+    changed = {name: str(flow.target or flow.source) for name, flow in probe.flows.items()}
+    links = [(name, changed[flow]) for name in infected for flow in probe.running([name])]
+    seeded = {changed[flow] for flow in probe.running((), imports=True)}
     strains = []
     for names in _connected(infected, [*links, *events]):
         stopped = set(probe.flows) - probe.running(set(infected) - set(names))

@@ -1,12 +1,9 @@
 """Try a model's function, to learn which flows it has and to explain its faults."""
 
-import ast
 import contextlib
 import copy
 import functools
-import linecache
-import traceback
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,7 +13,9 @@ from jax.extend import core
 
 from jaxseir.arrays import Value
 from jaxseir.errors import InputError, suggest
-from jaxseir.models.model import Flow, Model, Operand
+from jaxseir.models.faults import describe_fault, explain_fault
+from jaxseir.models.flows import TIME, Flow, Operand
+from jaxseir.models.model import Model
 
 _KINKS = {"min", "max", "abs", "clamp", "sign", "floor", "ceil", "round", "lt", "le", "gt", "ge"}
 #: The values at which the signs of the flows are tried.
@@ -49,6 +48,12 @@ def survey(model: Model, shape: tuple[int, ...]) -> Survey:
     for name, rate in rates(model, uninfected, p).items():
         flow = found.flows[name]
         if {flow.source, flow.target} & set(model.infected) and np.any(np.abs(rate) > 0):
+            if model.as_field is not None:
+                raise InputError(
+                    f"Model {model.name!r}: {flow.target or flow.source} changes when nobody is infected. If infection "
+                    'comes from outside, make that a parameter, as in Parameter("rate", 1, imports=True). Otherwise '
+                    "check which compartments are `infected`."
+                )
             raise InputError(
                 f"Model {model.name!r}: flow {name!r} runs when nobody is infected. If it brings infection "
                 "from outside, declare its parameter with imports=True. Otherwise add its source to `infected` if that "
@@ -61,19 +66,45 @@ def generic_point(model: Model, shape: tuple[int, ...]) -> tuple[dict[str, np.nd
     """Return a state and parameters, without imports, at which no rate vanishes or cancels by coincidence."""
     random = np.random.default_rng(0)
     y = {name: random.uniform(100, 200, shape) for name in model.compartments}
-    p = {
-        name: np.asarray(random.uniform(0.2, 0.8, shape * 2 if parameter.matrix else ()) * (not parameter.imports))
-        for name, parameter in model.parameters.items()
-    }
+    p = {name: parameter.generic(shape, random) for name, parameter in model.parameters.items()}
+    if model.as_field is not None:
+        p[TIME] = np.asarray(model.as_field.generic_time)
     return y, p
 
 
-def rates(model: Model, y: Mapping[str, Value], p: Mapping[str, Value]) -> dict[str, np.ndarray]:
-    """Return each flow's rate at known values, even while something else is being traced."""
+def rates(
+    model: Model, y: Mapping[str, Value], p: Mapping[str, Value], delayed: Operand = None
+) -> dict[str, np.ndarray]:
+    """Return each flow's rate at known values, even while something else is being traced.
+
+    NumPy's arrays are tried first, since JAX would compile each operation. They are read-only, as JAX's are.
+    """
+
+    def on(convert: Callable[[Value], Value]) -> dict[str, np.ndarray]:
+        flows = model.evaluate(*jax.tree.map(convert, (dict(y), dict(p), delayed)))
+        return {name: np.asarray(flow.rate) for name, flow in flows.items()}
+
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        if not model.is_built_in:  # A user's model may count on JAX's methods.
-            y, p = jax.tree.map(jax.numpy.asarray, (dict(y), dict(p)))
-        return {name: np.asarray(flow.rate) for name, flow in model.evaluate(y, p).items()}
+        try:
+            return on(lambda value: np.broadcast_to(value, np.shape(value)))
+        except (AttributeError, TypeError, ValueError, IndexError):  # The model counts on JAX's own arrays.
+            return on(jax.numpy.asarray)
+
+
+def rates_per_head(model: Model, y: Mapping[str, Value], p: Mapping[str, Value]) -> dict[str, np.ndarray]:
+    """Return the size of each flow that has a source, for each individual there. No compartment may be empty.
+
+    The change of a field's compartment is net of its gains, so there it is the slope in that compartment.
+    """
+    flows, found, per_head = survey(model, np.shape(y[model.susceptible])).flows, rates(model, y, p), {}
+    for name, flow in flows.items():
+        if (source := flow.source) is not None:
+            rate = found[name].sum(axis=1) if flow.matrix else found[name]
+            if not model.is_reported(name) and flow.target is None:
+                rate = (rates(model, {**y, source: y[source] * (1 + 1e-6)}, p)[name] - rate) / 1e-6
+            with np.errstate(all="ignore"):
+                per_head[name] = np.nan_to_num(np.abs(rate) / y[source])
+    return per_head
 
 
 def _trace(model: Model, y: dict[str, np.ndarray], p: dict[str, np.ndarray], shape: tuple[int, ...]) -> Survey:
@@ -93,7 +124,7 @@ def _trace(model: Model, y: dict[str, np.ndarray], p: dict[str, np.ndarray], sha
     except InputError:
         raise
     except Exception as error:
-        raise InputError(_explain(model, error)) from error
+        raise InputError(explain_fault(model.name, model.flows, error)) from error
     needed = {variable for variable in jaxpr.outvars if isinstance(variable, core.Var)}
     for equation in reversed(jaxpr.eqns):
         if needed.intersection(equation.outvars):
@@ -108,13 +139,16 @@ def _signed(model: Model, shape: tuple[int, ...]) -> tuple[str, ...]:
 
     def draw(like: np.ndarray, unit: str = "people") -> np.ndarray:
         exponent = random.uniform(-8, 12) + random.uniform(-1, 1, like.shape)
+        if unit == "real" and model.as_field is None:
+            return np.asarray(10**exponent * random.choice([-1, 1], like.shape))
         return np.asarray(random.beta(0.1, 0.1, like.shape) if unit == "fraction" else 10**exponent)
 
     for _ in range(_TRIALS):
-        values = {name: draw(value, model.parameters[name].unit) for name, value in p.items()}
+        units = {name: each.unit for name, each in model.parameters.items() if each.skeleton is None}
+        values = p | {name: draw(p[name], unit) for name, unit in units.items()}
         tried = rates(model, {name: draw(value) for name, value in y.items()}, values)
         found |= {name for name, rate in tried.items() if np.any(rate < 0)}
-    return tuple(name for name in tried if name in found)
+    return tuple(name for name in tried if name in found and model.is_reported(name))
 
 
 def _has_kink(jaxpr: core.Jaxpr, varying: set[core.Var]) -> bool:
@@ -154,7 +188,7 @@ def _check_outputs(
         try:
             found = jax.eval_shape(alone.measure, y, p)[name].shape
         except Exception as error:
-            raise InputError(f"{place} {_fault(error)} It must be a JAX function of (y, p).") from error
+            raise InputError(f"{place} {describe_fault(error)} It must be a JAX function of (y, p).") from error
         if found not in ((), shape):
             raise InputError(
                 f"{place} has the shape {found}. Give one number{', or one for each group' * bool(shape)}."
@@ -162,7 +196,7 @@ def _check_outputs(
 
 
 def _check_infections(model: Model, flows: dict[str, Flow]) -> None:
-    if not any(map(model.is_infection, flows.values())):
+    if model.counts_infections and not any(map(model.is_infection, flows.values())):
         raise InputError(f"Model {model.name!r} has no flow into {list(model.infected)} from outside them. Add one.")
     if model.delay is not None:
         delayed = flows.get(model.delay.flow)
@@ -213,48 +247,3 @@ def _follows_parameters(model: Model, flow: str, shape: tuple[int, ...]) -> bool
             if rate.shape == shape:
                 return True
     return False
-
-
-def _fault(error: Exception) -> str:
-    if isinstance(error, jax.errors.TracerBoolConversionError):
-        return "uses a Python `if` on a traced value. Use jnp.where(condition, a, b)."
-    if isinstance(error, jax.errors.ConcretizationTypeError | jax.errors.TracerArrayConversionError):
-        return "passes a traced value to NumPy, math or float(). Use jax.numpy."
-    return f"raises {type(error).__name__}: {str(error.args[0] if error.args else '').partition(chr(10))[0]}"
-
-
-def _explain(model: Model, error: Exception) -> str:
-    fault = _fault(error)
-    file = getattr(getattr(model.flows, "__code__", None), "co_filename", None)
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
-    if not frames:
-        return f"Model {model.name!r} {fault} Its function must take (y, p)."
-    names = _flows_fed_by("".join(linecache.getlines(frames[0].filename)), frames[0].lineno or 0)
-    subject = f"flow {', '.join(map(repr, names))}" if names else "its function"
-    return f"Model {model.name!r}: {subject} ({file}, line {frames[-1].lineno}: {frames[-1].line}) {fault}"
-
-
-def _flows_fed_by(source: str, line: int) -> list[str]:
-    """Name the flows that are written on `line` or use what it assigns. An error there came before they existed."""
-
-    def holds(node: ast.expr | ast.stmt) -> bool:
-        return node.lineno <= line <= (node.end_lineno or node.lineno)
-
-    def names(node: ast.AST, use: type) -> set[str]:
-        return {item.id for item in ast.walk(node) if isinstance(item, ast.Name) and isinstance(item.ctx, use)}
-
-    nodes = list(ast.walk(ast.parse(source)))
-    entries = [
-        (str(key.value), value)
-        for node in nodes
-        if isinstance(node, ast.Dict)
-        for key, value in zip(node.keys, node.values, strict=True)
-        if isinstance(key, ast.Constant)
-    ]
-    if direct := [name for name, value in entries if holds(value)]:
-        return direct
-    fed: set[str] = set()
-    for node in sorted((node for node in nodes if isinstance(node, ast.Assign | ast.If)), key=lambda n: n.lineno):
-        if holds(node) or names(node, ast.Load) & fed:
-            fed |= names(node, ast.Store)
-    return [name for name, value in entries if names(value, ast.Load) & fed]

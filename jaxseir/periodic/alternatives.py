@@ -10,14 +10,14 @@ from jaxtyping import Float
 
 from jaxseir.arrays import HostRows, RowMask, Rows, Value
 from jaxseir.errors import InputWarning
-from jaxseir.models.survey import rates
+from jaxseir.models.survey import rates, rates_per_head
 from jaxseir.periodic import disease_free
 from jaxseir.periodic.forcing import ForcingPeriod, disturbed, row_units, uninfected_start
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.roots import Root
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.checks import highest_values
-from jaxseir.scenario.scenario import replaced
+from jaxseir.scenario.data import replaced
 from jaxseir.system.labels import describe_state
 from jaxseir.system.layout import TINY
 from jaxseir.system.lean import for_one_period
@@ -109,11 +109,11 @@ def _starts(scenario: Scenario, system: System, scale: Float[np.ndarray, " row"]
 
 def _fastest_rate(scenario: Scenario, state: dict[str, Value]) -> float:
     """Return the highest rate per head of any flow, or infinity if a flow is negative."""
-    flows, found = System.of(scenario).structure.flows, rates(scenario.model, state, highest_values(scenario))
-    if not all(np.all(rate >= 0) for rate in found.values()):
+    model, p = scenario.model, highest_values(scenario)
+    if not all(np.all(rate >= 0) for name, rate in rates(model, state, p).items() if model.is_reported(name)):
         return np.inf
-    sources = {name: str(flow.source) for name, flow in flows.items() if flow.source}
-    return max(float(np.sum(found[name]) / (np.sum(state[source]) + TINY)) for name, source in sources.items())
+    occupied = {name: value + TINY for name, value in state.items()}
+    return max(float(np.max(rate)) for rate in rates_per_head(model, occupied, p).values())
 
 
 @compiled

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario
-from jaxseir.schedules import Schedule
+from jaxseir.schedules import Function, Schedule
 
 #: The parameter that a model must have for there to be a critical coverage.
 COVERAGE = "newborn_coverage"
@@ -51,6 +51,8 @@ def least_value(excesses: Sequence[Callable[[float], float]], tops: Sequence[flo
 def held_constant(scenario: Scenario, name: str, value: float | np.ndarray) -> Scenario:
     """Hold a parameter at one value. A schedule keeps its kind, so that nothing is compiled again."""
     present = scenario.get(name)
+    if isinstance(present, Function):
+        return scenario.set({name: value})
     if not isinstance(present, Schedule):
         return scenario.set({name: value + np.zeros_like(present)})
     fields = {}

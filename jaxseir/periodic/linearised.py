@@ -18,7 +18,7 @@ from jaxseir.core.control import EqualSteps
 from jaxseir.core.integrate import KEEP_NOTHING, Equations, Observer, State, integrate
 from jaxseir.core.steppers import OrdinaryStepper
 from jaxseir.core.timeline import Move, Parameters, Segment
-from jaxseir.models.model import Flow, balance
+from jaxseir.models.flows import Flow, balance
 from jaxseir.models.transfers import DOSES_GIVEN, Transfer
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.scenario import Scenario
@@ -120,6 +120,8 @@ class Linearised:
     def no_bounds(self) -> str | None:
         """Say why R(t), and with it r0_mean, r0_sup and r0_inf, is not defined for this model, if it is not."""
         model, entries = self.system.model, self.entries
+        if not entries:
+            return "it is not known what is a new infection"
         if len(entries) > 1:
             return f"new infections enter several compartments ({', '.join(entries)})"
         if self.system.shape:

@@ -26,7 +26,7 @@ from jaxseir.periodic.invasion import InvasionEquations
 from jaxseir.periodic.linearised import AlongOrbit, Linearised
 from jaxseir.periodic.multiple_shooting import OnGrid
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.scenario import repeats
+from jaxseir.scenario.data import repeats
 from jaxseir.system.cutting import repeating
 from jaxseir.units import TIE
 from jaxseir.xla import lanes
@@ -54,7 +54,7 @@ def grid(scenario: Scenario, points: int, *, peaks: bool) -> tuple[ForcingPeriod
     """
     length, jumps = scenario.forcing_period, [jnp.zeros(0)]
     for name, cycles in repeats(scenario).items() if peaks else ():
-        first, count = repeating(scenario)[name].jumps()
+        first, count = repeating(scenario)[name].jump_series()
         jumps.append(
             ((first[:, None] + jnp.arange(cycles * count)[None] * (length / (cycles * count))) % length).ravel()
         )

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxseir.arrays import PerGroup, Scalar
 from jaxseir.core.timeline import Segment, Timeline
-from jaxseir.models.model import balance
+from jaxseir.models.flows import balance
 from jaxseir.models.structure import Names
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import Schedule
@@ -41,7 +41,7 @@ def _usual_level(scenario: Scenario, people: dict[str, PerGroup], names: Names, 
     times = (np.arange(8) + 0.318) / 8 * scenario.forcing_period
     values = {
         name: jnp.max(jax.vmap(value)(times), axis=0) if isinstance(value, Schedule) else value
-        for name, value in scenario.parameters.items()
+        for name, value in scenario.with_clock.items()
     } | dict.fromkeys(model.import_parameters, jnp.zeros(()))
     infected = {name: _PREVALENCE * people[model.susceptible] for name in model.infected if name in system.hosts}
 

@@ -20,7 +20,7 @@ from jaxseir.periodic.linearised import Linearised, cross_period
 from jaxseir.periodic.roots import Root
 from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.scenario import replaced
+from jaxseir.scenario.data import replaced
 from jaxseir.solve.status import Status
 from jaxseir.system.alike import periodic_alike
 from jaxseir.xla import compiled, lanes, on_every_core

@@ -16,6 +16,7 @@ from jaxseir.arrays import PerLane, Scalar, Tree, Value, under_transformation
 from jaxseir.core.derivatives import through_jacobian
 from jaxseir.core.solvers import Solver
 from jaxseir.display import Card, describe_failures, describe_values, is_known
+from jaxseir.errors import InputError
 from jaxseir.options import TOLERANCE
 from jaxseir.periodic import bounds, disease_free, doses, invasion
 from jaxseir.periodic.alternatives import warn_of_other_orbits
@@ -25,7 +26,7 @@ from jaxseir.periodic.meanings import meanings
 from jaxseir.periodic.options import ThresholdsOptions
 from jaxseir.periodic.roots import Root
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.scenario import replaced
+from jaxseir.scenario.data import replaced
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.solve.status import Status, first_explanation
@@ -148,7 +149,18 @@ def thresholds(
 
 def for_thresholds(scenario: Scenario, solver: "Solver | str | None") -> Scenario:
     """Return a scenario with the solver that a call or its `[thresholds]` section asks for, or that it needs."""
-    return with_solver(scenario, ThresholdsOptions.of(ThresholdsOptions.asked(scenario, {"solver": solver})).solver)
+    options = ThresholdsOptions.of(ThresholdsOptions.asked(scenario, {"solver": solver}))
+    check_infections_are_known(scenario)
+    return with_solver(scenario, options.solver)
+
+
+def check_infections_are_known(scenario: Scenario) -> None:
+    """Refuse a vector field of which it is not known what part is new infections."""
+    if not scenario.model.counts_infections:
+        raise InputError(
+            f"Model {scenario.model.name!r} has no r0, since its field does not say which terms are new infections. "
+            "Give Model.from_field new_infections(t, y, args) too."
+        )
 
 
 def check_orbit(found: "Solved") -> None:
@@ -208,9 +220,10 @@ def measure(linear: Linearised, roots: Roots, period: ForcingPeriod, *, with_dos
     transmits = means.infections > 0
     status = jnp.where(roots.orbit.ok, roots.r0.status * transmits, roots.orbit.status)
     status = status if roots.z is None else jnp.where(status == Status.OK.value, roots.z.status, status)
+    none = 0.0 if linear.system.model.counts_infections else jnp.nan
     values = {
         # With no transmission r0 is 0. So is r0_mean, which has r0's one-sided derivative if contact is constant.
-        "r0": jnp.where(transmits, r0, 0.0 if z is None else z.r0_mean),
+        "r0": jnp.where(transmits, r0, none if z is None else z.r0_mean),
         **(dict.fromkeys(bounds.Bounds._fields) if z is None else z._asdict()),
         "log_floquet_multiplier": log_multiplier * jnp.where(roots.multiplier.ok, 1.0, jnp.nan),
         "mean_susceptible": means.susceptible * period.population,

@@ -4,21 +4,18 @@ These give warnings and not errors, because a model that breaks one can still be
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from jaxseir.arrays import Value, traced
-from jaxseir.models.model import departures
 from jaxseir.models.structure import structure
 from jaxseir.models.survey import rates
 from jaxseir.scenario.checks import highest_values
+from jaxseir.scenario.data import ScenarioData
 from jaxseir.scenario.initial import without_infection
+from jaxseir.scenario.reading import value_at
 from jaxseir.schedules import Periodic, Table
-
-if TYPE_CHECKING:
-    from jaxseir.scenario.scenario import Scenario
 
 #: No known disease has an R0 near this.
 _MOST_CASES = 200
@@ -26,23 +23,21 @@ _MOST_CASES = 200
 _FASTEST_DEMOGRAPHY = 5
 
 
-def doubts_about_model(scenario: "Scenario") -> Iterator[str]:
+def doubts_about_model(scenario: ScenarioData) -> Iterator[str]:
     """Yield a warning for each assumption that the model breaks. Traced values are passed over."""
     if traced((scenario.parameters, scenario.initial)):
         return
-    model, p = scenario.model, highest_values(scenario) | dict.fromkeys(scenario.model.import_parameters, np.zeros(()))
+    p = highest_values(scenario) | dict.fromkeys(scenario.model.import_parameters, np.zeros(()))
     mixed = _evenly_spread(scenario)
     yield from _mass_action(scenario, mixed, p)
     yield from _changing_loss(scenario)
-    if model.is_built_in:
-        yield from _likely_slips_of_unit(scenario, p)
-    else:
-        yield from _out_of_proportion(scenario, mixed, p)
-        yield from _overdrawn(scenario, mixed, p)
-        yield from _unbalanced_delay(scenario, mixed, p)
+    yield from _likely_slips_of_unit(scenario, p)
+    yield from _out_of_proportion(scenario, mixed, p)
+    yield from _overdrawn(scenario, mixed, p)
+    yield from _unbalanced_delay(scenario, mixed, p)
 
 
-def _evenly_spread(scenario: "Scenario") -> dict[str, Value]:
+def _evenly_spread(scenario: ScenarioData) -> dict[str, Value]:
     """Return a state in which nothing is empty, with each population spread evenly over its compartments."""
     totals, population = without_infection(scenario), scenario.parameters["population"]
     state = dict.fromkeys(totals, population / len(totals))
@@ -51,7 +46,7 @@ def _evenly_spread(scenario: "Scenario") -> dict[str, Value]:
     return state
 
 
-def _mass_action(scenario: "Scenario", state: dict[str, Value], p: dict[str, Value]) -> Iterator[str]:
+def _mass_action(scenario: ScenarioData, state: dict[str, Value], p: dict[str, Value]) -> Iterator[str]:
     model, population = scenario.model, float(np.sum(p["population"]))
     beta = float(np.max(p.get("beta", np.inf)))
     if not (beta < 0.5 and beta * population > 1):
@@ -59,74 +54,84 @@ def _mass_action(scenario: "Scenario", state: dict[str, Value], p: dict[str, Val
     flows = structure(model, scenario.shape).flows
     found = sum(np.sum(rate) for name, rate in rates(model, state, p).items() if model.is_infection(flows[name]))
     # Under mass action the rate is of the order of beta N^2, and otherwise of beta N.
-    if model.is_built_in or found < beta * population * max(1, population**0.5 / len(state) ** 2):
+    if model.counts_infections and found < beta * population * max(1, population**0.5 / len(state) ** 2):
         yield (
             f"beta is at most {beta:.3g} a year. If that is for mass action (beta S I), multiply it by the "
             f"population, {population:.10g}: here infection is beta S I / N. For a daily rate write '/ day'."
         )
 
 
-def _likely_slips_of_unit(scenario: "Scenario", p: dict[str, Value]) -> Iterator[str]:
-    period = float(np.max(p["infectious_period"]))
-    if not scenario.model.grouped and period >= 1 and (cases := float(p["beta"]) * period) > _MOST_CASES:
+def _likely_slips_of_unit(scenario: ScenarioData, p: dict[str, Value]) -> Iterator[str]:
+    model, period = scenario.model, float(np.max(p.get("infectious_period", 0)))
+    if not model.grouped and period >= 1 and (cases := float(np.max(p.get("beta", 0))) * period) > _MOST_CASES:
         yield (
             f"infectious_period is {period:g} years, in which one case would infect about {cases:,.0f} people. A bare "
             f'number is in years: for days, write "{period:g} days", and likewise for latent_period.'
         )
     for name in ("birth_rate", "death_rate"):
         is_table = isinstance(scenario.parameters.get(name), Table)  # Its reader has warned already.
-        if name in scenario.parameters and not is_table and (rate := float(np.min(p[name]))) > _FASTEST_DEMOGRAPHY:
+        # Without a limit it may be a number of births, and not a rate for each person.
+        is_per_head = name in scenario.parameters and model.parameters[name].most is not None
+        if is_per_head and not is_table and (rate := float(np.min(p[name]))) > _FASTEST_DEMOGRAPHY:
             yield f"{name} is {rate:g} a year for each person. If that is for each 1,000 people, write {rate / 1000:g}."
 
 
-def _out_of_proportion(scenario: "Scenario", state: dict[str, Value], p: dict[str, Value]) -> Iterator[str]:
+def _out_of_proportion(scenario: ScenarioData, state: dict[str, Value], p: dict[str, Value]) -> Iterator[str]:
     model = scenario.model
     flows = structure(model, scenario.shape).flows
     few, fewer = (
         rates(model, state | {name: state[name] * share for name in model.infected}, p) for share in (1e-40, 1e-80)
     )
+    # The terms of a field may cancel at one size, and leave their rounding at the other.
+    floor = 1e-300 if model.as_field is None else 1e-85 * float(np.sum(p["population"]))
     for name, flow in flows.items():
-        if {flow.source, flow.target} & set(model.infected) and np.any(fewer[name] > 1.001e-40 * few[name] + 1e-300):
+        if {flow.source, flow.target} & set(model.infected) and np.any(
+            abs(fewer[name]) > 1.001e-40 * abs(few[name]) + floor
+        ):
             yield (
                 f"Model {model.name!r}: flow {name!r} is not in proportion to the infected when they are few, as with "
                 "a power below 1. So r0 does not exist, and infection below 1e-120 of the population is not accurate."
             )
 
 
-def _overdrawn(scenario: "Scenario", state: dict[str, Value], p: dict[str, Value]) -> Iterator[str]:
+def _overdrawn(scenario: ScenarioData, state: dict[str, Value], p: dict[str, Value]) -> Iterator[str]:
     model, found = scenario.model, structure(scenario.model, scenario.shape)
     for source in dict.fromkeys(
         flow.source for flow in found.flows.values() if flow.source not in (None, found.waiting)
     ):
         for name, rate in rates(model, state | {str(source): 0 * state[str(source)]}, p).items():
-            if found.flows[name].source == source and np.any(rate > 0):
+            # In a field, the source of an infection may be only one of several.
+            is_own = not (model.as_field and model.is_reported(name))
+            if found.flows[name].source == source and is_own and np.any(rate > 0):
                 yield (
                     f"Model {model.name!r}: flow {name!r} goes on when {source} is empty, so {source} can fall "
                     f"below 0, where no result is valid. Make its rate vanish with {source}."
                 )
 
 
-def _unbalanced_delay(scenario: "Scenario", state: dict[str, Value], p: dict[str, Value]) -> Iterator[str]:
+def _unbalanced_delay(scenario: ScenarioData, state: dict[str, Value], p: dict[str, Value]) -> Iterator[str]:
     model, waiting = scenario.model, structure(scenario.model, scenario.shape).waiting
     if model.delay is None or waiting is None:
         return
-    with jax.ensure_compile_time_eval():
-        delayed, loss = state[waiting] / p[model.delay.by], model.delay_loss(p)
-        flows = model.evaluate(*jax.tree.map(jax.numpy.asarray, (state, p, delayed))).values()
-        leaving = sum(departures(flow) for flow in flows if flow.source == waiting)
-        if abs(leaving / (delayed * np.exp(-loss * p[model.delay.by]) + loss * state[waiting]) - 1) < 1e-9:
-            return
+    delayed, loss, flows = (
+        state[waiting] / p[model.delay.by],
+        model.delay_loss(p),
+        structure(model, scenario.shape).flows,
+    )
+    leaving = sum(rate for name, rate in rates(model, state, p, delayed).items() if flows[name].source == waiting)
+    if abs(leaving / (delayed * np.exp(-loss * p[model.delay.by]) + loss * state[waiting]) - 1) < 1e-9:
+        return
     yield (
         f"Model {model.name!r}: the flows out of {waiting} do not add up to y.matured plus the delay's loss rate times "
         f"{waiting}, so people are lost or counted twice. Name that rate as Delay(..., loss=), and give both flows."
     )
 
 
-def _changing_loss(scenario: "Scenario") -> Iterator[str]:
+def _changing_loss(scenario: ScenarioData) -> Iterator[str]:
     model = scenario.model
     if model.delay is None or model.delay.loss is None:
         return
-    loss, delay = scenario.get(model.delay.loss), float(scenario.parameters[model.delay.by])
+    loss, delay = value_at(scenario, model.delay.loss), float(scenario.parameters[model.delay.by])
     if isinstance(loss, Table):
         change = np.max(np.abs(np.diff(loss.scale * loss.values)), initial=0)
     elif isinstance(loss, Periodic):

@@ -1,23 +1,20 @@
 """A scenario as a notebook shows it."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxseir.dates import describe_time
 from jaxseir.display import Card, describe_names, describe_values, is_known
-from jaxseir.schedules import Fields, Given
+from jaxseir.scenario.data import ScenarioData
+from jaxseir.schedules import Fields, Function, Given
 from jaxseir.units import DAYS_PER_YEAR, LABELS, SHOWN_IN_DAYS, Unit
-
-if TYPE_CHECKING:
-    from jaxseir.scenario.scenario import Scenario
 
 #: Enough digits for a calendar time.
 _DIGITS = 7
 
 
-def scenario_card(scenario: "Scenario") -> Card:
+def scenario_card(scenario: ScenarioData) -> Card:
     """List the values that were given. Nothing is worked out, so a scenario may be traced or batched."""
     model, values = scenario.model, scenario.parameters
     zero = [name for name in model.parameters if is_known(values.get(name)) and not np.any(values[name])]
@@ -53,10 +50,12 @@ def scenario_card(scenario: "Scenario") -> Card:
     return Card(f"Scenario of the model {model.name}", tables, [text for text, holds in sentences.items() if holds])
 
 
-def _value(scenario: "Scenario", value: Given, unit: Unit = "number", *, counts: bool = False) -> str:
+def _value(scenario: ScenarioData, value: Given, unit: Unit = "number", *, counts: bool = False) -> str:
     """Write one value. What `counts` people is added up over the groups."""
     if counts and scenario.groups and is_known(value) and np.shape(value) == scenario.shape:
         return f"{describe_values(np.sum(value), digits=_DIGITS)} in all"
+    if isinstance(value, Function):
+        return repr(value)
     if isinstance(value, Fields):
         return f"{type(value).__name__}: {_fields(value)}"
     if unit == "time" and is_known(value) and np.max(value) < SHOWN_IN_DAYS:

@@ -1,7 +1,7 @@
 """Checks that span several values of a scenario. Traced values are passed over."""
 
 import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -10,27 +10,67 @@ from jaxseir.ages import Bands
 from jaxseir.arrays import Value, traced
 from jaxseir.dates import describe_time
 from jaxseir.errors import InputError, InputWarning
+from jaxseir.models.flows import TIME
 from jaxseir.models.survey import rates
-from jaxseir.scenario.initial import without_infection
-from jaxseir.schedules import Periodic, Schedule, Table
+from jaxseir.scenario.data import ScenarioData
+from jaxseir.scenario.initial import completed, without_infection
+from jaxseir.schedules import Function, Given, Periodic, Schedule, Table
 from jaxseir.units import TIE
 
-if TYPE_CHECKING:
-    from jaxseir.scenario.scenario import Scenario
 
-
-def highest_values(scenario: "Scenario") -> dict[str, Value]:
+def highest_values(scenario: ScenarioData) -> dict[str, Value]:
     """Return the parameters, with each schedule at its highest."""
-    return {name: np.asarray(v.highest()) if isinstance(v, Schedule) else v for name, v in scenario.parameters.items()}
+
+    def highest(value: Given) -> Value:
+        if isinstance(value, Function):
+            return value.sampled(scenario.start).max(axis=0)
+        return np.asarray(value.highest()) if isinstance(value, Schedule) else value
+
+    found = {name: highest(value) for name, value in scenario.parameters.items()}
+    if (form := scenario.model.as_field) is not None:
+        found[TIME] = np.asarray(scenario.start if form.period is None else form.generic_time)
+    return found
 
 
-def check_rates(scenario: "Scenario") -> None:
+def check_repeating(scenario: ScenarioData, changed: Mapping[str, Given]) -> None:
+    """Check that a field, and each `changed` parameter that is a `Function`, repeats after its period."""
+    for name, value in changed.items():
+        if (
+            isinstance(value, Function)
+            and value.period is not None
+            and not traced(value)
+            and not value.repeats_itself()
+        ):
+            message = (
+                f"The function of {name} does not repeat after its period of {value.period:g}, so it is read from 0 to "
+                "that time, again and again. If it is meant to go on, give Function period=None. If it is meant to "
+                "repeat, write it in terms of t % period."
+            )
+            warnings.warn(message, InputWarning, stacklevel=4)
+    model, form = scenario.model, scenario.model.as_field
+    if not (changed and form and form.reads_time and form.period) or traced((scenario.parameters, scenario.initial)):
+        return
+    p = highest_values(scenario)
+    state = dict.fromkeys(model.compartments, p["population"] / len(model.compartments))
+    for time in form.period * np.array([0.318, 0.577, 0.866]):
+        first, later = (
+            np.hstack(list(rates(model, state, p | {TIME: np.asarray(t)}).values())) for t in (time, time + form.period)
+        )
+        if not np.allclose(first, later, rtol=1e-7, atol=1e-9 * np.abs(first).max(), equal_nan=True):
+            raise InputError(
+                f"Model {model.name!r} has period = {form.period:g}, but at these values its field differs between "
+                f"t = {time:.3g} and t = {time + form.period:.3g}. Give its true period, or none. To vary a period, "
+                "give the parameter a schedule in place of the field's own t."
+            )
+
+
+def check_rates(scenario: ScenarioData) -> None:
     """Refuse a model whose rates are not numbers at the states that every analysis visits."""
     if traced((scenario.parameters, scenario.initial)):
         return
     model, p = scenario.model, highest_values(scenario)
     for where, state in (
-        ("the initial state", scenario.initial_state()),
+        ("the initial state", completed(scenario)),
         ("the state without infection", without_infection(scenario)),
     ):
         for name, rate in rates(model, state, p).items():
@@ -41,12 +81,12 @@ def check_rates(scenario: "Scenario") -> None:
                 )
 
 
-def check_history(scenario: "Scenario") -> None:
+def check_history(scenario: ScenarioData) -> None:
     """Refuse a start that leaves too few people for those who are already waiting out the delay."""
     model = scenario.model
     if model.delay is None or traced((scenario.parameters, scenario.initial)):
         return
-    delay, state = float(scenario.parameters[model.delay.by]), scenario.initial_state()
+    delay, state = float(scenario.parameters[model.delay.by]), completed(scenario)
     with jax.ensure_compile_time_eval():
         p = {k: v(scenario.start - delay / 2) if isinstance(v, Schedule) else v for k, v in scenario.parameters.items()}
         waiting = delay * float(rates(model, state, p)[model.delay.flow] * np.exp(-delay * model.delay_loss(p) / 2))
@@ -57,7 +97,7 @@ def check_history(scenario: "Scenario") -> None:
         )
 
 
-def check_cohorts(scenario: "Scenario") -> None:
+def check_cohorts(scenario: ScenarioData) -> None:
     """Refuse bands or values that do not suit a model whose people age in steps, or who may be out of reach."""
     model, parameters = scenario.model, scenario.parameters
     if isinstance(parameters.get(str(model.unreached)), Schedule):
@@ -95,7 +135,7 @@ def check_cohorts(scenario: "Scenario") -> None:
             raise InputError(f"At {describe_time(time)}, {error}" if series else str(error)) from None
 
 
-def check_tables(scenario: "Scenario", years: float) -> None:
+def check_tables(scenario: ScenarioData, years: float) -> None:
     """Refuse a start before a table begins, and warn of a run of so many `years` that goes past its end."""
     for name, table in scenario.parameters.items():
         if not isinstance(table, Table):

@@ -7,7 +7,7 @@ is as large as [initial] makes it. What is not people is never counted.
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +15,10 @@ from jaxseir.arrays import Value, traced
 from jaxseir.errors import InputError, InputWarning, suggest
 from jaxseir.models.model import Model
 from jaxseir.models.structure import structure
+from jaxseir.scenario.data import ScenarioData
 from jaxseir.scenario.paths import resolve
 from jaxseir.scenario.values import check_shape
 from jaxseir.units import quantity
-
-if TYPE_CHECKING:
-    from jaxseir.scenario.scenario import Scenario
 
 _ROUNDING = 1e-12
 #: A population up to this size may be in other units than people, such as per cent.
@@ -40,7 +38,7 @@ class _Census(NamedTuple):
     others: list[str]
 
     @classmethod
-    def of(cls, scenario: "Scenario") -> "_Census":
+    def of(cls, scenario: ScenarioData) -> "_Census":
         model, found = scenario.model, structure(scenario.model, scenario.shape)
         first, *rest = found.populations
         fed = {flow.target for flow in found.flows.values() if flow.source is not None}
@@ -62,9 +60,16 @@ def initial_values(model: Model, given: Mapping[str, object], shape: tuple[int, 
     return state
 
 
-def unassigned(scenario: "Scenario") -> Value:
+def starts_as_given(scenario: ScenarioData) -> bool:
+    """Return whether a vector field was given no population, so that its initial state alone says who there is."""
+    return scenario.exact_start and scenario.model.as_field is not None
+
+
+def unassigned(scenario: ScenarioData) -> Value:
     """Return how many of the population the initial state leaves out. It is negative if the state holds too many."""
     census, population = _Census.of(scenario), scenario.parameters["population"]
+    if starts_as_given(scenario):
+        return 0 * population
     rest = population - _given(scenario, census.own)
     if not census.others:
         return rest
@@ -73,12 +78,12 @@ def unassigned(scenario: "Scenario") -> Value:
     return rest - hosts * hosts_fit - (others - hosts) * others_fit
 
 
-def fits_population(scenario: "Scenario") -> Value:
+def fits_population(scenario: ScenarioData) -> Value:
     """Return whether the initial state holds no more people than there are. Traced values are not checked for that."""
     return (unassigned(scenario) >= -_ROUNDING * scenario.parameters["population"]).all()
 
 
-def completed(scenario: "Scenario") -> dict[str, Value]:
+def completed(scenario: ScenarioData) -> dict[str, Value]:
     """Return every compartment at the start."""
     if scenario.exact_start:
         return {name: scenario.initial[name] for name in scenario.model.compartments}
@@ -87,7 +92,7 @@ def completed(scenario: "Scenario") -> dict[str, Value]:
     return {name: state[name] for name in scenario.model.compartments}
 
 
-def with_same_shares(scenario: "Scenario", changes: Mapping[str, float]) -> dict[str, object]:
+def with_same_shares(scenario: ScenarioData, changes: Mapping[str, float]) -> dict[str, object]:
     """Add to some changes those that keep the initial state's shares, if they change the population."""
     before = scenario.parameters["population"]
     after = np.array(before)
@@ -99,23 +104,23 @@ def with_same_shares(scenario: "Scenario", changes: Mapping[str, float]) -> dict
     return {**({} if np.array_equal(before, after) else scaled), **changes}
 
 
-def without_infection(scenario: "Scenario") -> dict[str, Value]:
+def without_infection(scenario: ScenarioData) -> dict[str, Value]:
     """Return every compartment, with the initial total of each population among its susceptibles."""
     found, initial = structure(scenario.model, scenario.shape), completed(scenario)
     state: dict[str, Value] = dict.fromkeys(initial, np.zeros(scenario.shape))
-    alone = len(found.populations) == 1 and not found.tallies
+    alone = len(found.populations) == 1 and not found.tallies and not starts_as_given(scenario)
     for names, susceptible, _ in found.populations:
         total = sum((initial[name] for name in names), np.zeros(scenario.shape))
         state[susceptible] = scenario.parameters["population"] if alone else total
     return state
 
 
-def warn_if_nobody_is_susceptible(scenario: "Scenario") -> None:
+def warn_if_nobody_is_susceptible(scenario: ScenarioData) -> None:
     """Warn before a run through time that starts without susceptibles, as one does if [initial] is forgotten."""
     model = scenario.model
     if scenario.exact_start or traced((scenario.parameters["population"], scenario.initial)):
         return
-    state = scenario.initial_state()
+    state = completed(scenario)
     susceptibles = sum(np.sum(state[name]) for name in model.susceptibles)
     if susceptibles == 0:
         message = (
@@ -132,7 +137,7 @@ def warn_if_nobody_is_susceptible(scenario: "Scenario") -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def check_initial(scenario: "Scenario") -> None:
+def check_initial(scenario: ScenarioData) -> None:
     """Refuse an initial state that does not fit the population. Traced values are passed over."""
     model, initial, population = scenario.model, scenario.initial, scenario.parameters["population"]
     if traced((population, initial)) or scenario.exact_start:
@@ -162,10 +167,10 @@ def check_initial(scenario: "Scenario") -> None:
         )
 
 
-def doubts_about_start(scenario: "Scenario") -> Iterator[str]:
+def doubts_about_start(scenario: ScenarioData) -> Iterator[str]:
     """Yield a warning for each way in which the rest of the population, or a pulse, may go to the wrong place."""
     model, population = scenario.model, scenario.parameters["population"]
-    if traced((population, scenario.initial)):
+    if traced((population, scenario.initial)) or scenario.exact_start:
         return
     census, name, rest = _Census.of(scenario), model.remainder, float(np.sum(unassigned(scenario)))
     filled, remedy = rest > 1e-9 * np.sum(population), "Set the model's immune= to say which compartment is meant."
@@ -189,19 +194,19 @@ def doubts_about_start(scenario: "Scenario") -> Iterator[str]:
         yield f"{taken}, because it is listed last, but it may not hold the immune. {remedy}"
 
 
-def describe_remainder(scenario: "Scenario") -> list[str]:
+def describe_remainder(scenario: ScenarioData) -> list[str]:
     """Say where the people whom [initial] leaves out were put, if that was only a guess from a model's order."""
     model = scenario.model
-    if model.is_built_in or not model.immune_is_default or model.remainder in scenario.initial:
+    if not model.immune_is_default or model.remainder in scenario.initial:
         return []
     return [f"{model.remainder} holds everyone whom [initial] leaves out. To choose another, give the model immune=."]
 
 
-def _given(scenario: "Scenario", names: Iterable[str]) -> Value:
+def _given(scenario: ScenarioData, names: Iterable[str]) -> Value:
     return sum((scenario.initial[name] for name in names if name in scenario.initial), np.zeros(scenario.shape))
 
 
-def _counted(scenario: "Scenario") -> list[str]:
+def _counted(scenario: ScenarioData) -> list[str]:
     """Name the compartments that `population` counts."""
     census, population = _Census.of(scenario), scenario.parameters["population"]
     wider = ([*census.own, *others] for others in (census.others, census.other_hosts))

@@ -6,7 +6,7 @@ look at what the model's flows do. Traced values are passed over.
 
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -14,19 +14,17 @@ import numpy as np
 from jaxseir.arrays import Value, traced
 from jaxseir.core.solvers import is_implicit
 from jaxseir.errors import InputError
+from jaxseir.models.flows import TIME
 from jaxseir.models.structure import Names, structure
-from jaxseir.models.survey import rates
+from jaxseir.models.survey import rates, rates_per_head
 from jaxseir.scenario.checks import highest_values
-from jaxseir.schedules import Given, Schedule, highest
-from jaxseir.units import MOST_PEOPLE, SHORTEST_STAY, check_range, check_time, shown
+from jaxseir.scenario.data import ScenarioData
+from jaxseir.scenario.initial import completed
+from jaxseir.scenario.reading import value_at
+from jaxseir.schedules import Function, Given, Schedule, highest
+from jaxseir.units import LABELS, MOST_PEOPLE, SHORTEST_STAY, check_range, check_time, shown
 from jaxseir.xla import Zero
 
-if TYPE_CHECKING:
-    from jaxseir.scenario.scenario import Scenario
-
-#: The highest rate of birth, death or immigration in a built-in model. It is a generation in under an hour.
-#: Monthly cohorts need a lower one, since a month's deaths all come before its births.
-_FASTEST_DEMOGRAPHY, _FASTEST_IN_COHORTS = 1e4, 100
 #: An explicit solver takes about a step in each stay, so a run may span only so many of the shortest.
 MOST_STAYS = 1e7
 #: Up to this rate a year, which is a stay of five minutes, a run is only long, and the limits on its length apply.
@@ -53,8 +51,8 @@ class Exit(NamedTuple):
         return f"the flow {self.flow!r} moves each individual at {self.rate:.3g} a year"
 
 
-def check_sizes(scenario: "Scenario", changed: Mapping[str, Given]) -> None:
-    """Refuse more people than any population has, an endless delay, and impossible rates among those `changed`."""
+def check_sizes(scenario: ScenarioData, changed: Mapping[str, Given]) -> None:
+    """Refuse more people than any population has, an endless delay, and `changed` values past their `most`."""
     model = scenario.model
     others = structure(model, scenario.shape).not_people
     for name, count in scenario.initial.items():
@@ -63,18 +61,22 @@ def check_sizes(scenario: "Scenario", changed: Mapping[str, Given]) -> None:
             check_range(count, f"initial.{name}", 0, MOST_PEOPLE, "people", remedy)
     if model.delay is not None:
         check_time(scenario.parameters[model.delay.by], model.delay.by)
-    for name, value in changed.items() if model.is_built_in else ():
-        if model.parameters[name].unit == "rate" and isinstance(value, np.ndarray | Schedule) and not traced(value):
-            limit, remedy = 1 / SHORTEST_STAY, "It is a rate for each person, and not a count: check its units."
-            if name in ("birth_rate", "death_rate", "immigration_rate"):
-                limit = _FASTEST_IN_COHORTS if model.cohorts else _FASTEST_DEMOGRAPHY
-            if isinstance(value, Schedule) and value.highest() > limit:
+    for name, value in changed.items():
+        declared = model.parameters[name]
+        if declared.most is not None and isinstance(value, np.ndarray | Schedule) and not traced(value):
+            if isinstance(value, Schedule) and not isinstance(value, Function) and value.highest() > declared.most:
                 path, level = _level_of(name, value)
                 name = f"With {path} = {shown(level)}, the peak of {name}"
-            check_range(highest(value), name, 0, limit, "a year", remedy)
+            is_rate = declared.unit == "rate"
+            remedy = (
+                "It is a rate for each person, and not a count: check its units." if is_rate else "Check its units."
+            )
+            check_range(
+                highest(value), name, -np.inf, declared.most, "a year" if is_rate else LABELS[declared.unit], remedy
+            )
 
 
-def check_speed(scenario: "Scenario") -> None:
+def check_speed(scenario: ScenarioData) -> None:
     """Refuse a flow that is faster than any solver needs to follow."""
     if (fastest := fastest_exit(scenario)).rate > 1.01 / SHORTEST_STAY:
         raise InputError(
@@ -83,7 +85,7 @@ def check_speed(scenario: "Scenario") -> None:
         )
 
 
-def is_stiff(scenario: "Scenario", years: float = math.inf) -> bool:
+def is_stiff(scenario: ScenarioData, years: float = math.inf) -> bool:
     """Return whether an implicit solver would be the quicker over so many `years`. No step can outlast a delay."""
     fastest, delay = fastest_exit(scenario), scenario.model.delay
     if delay is not None and fastest.rate and fastest.rate * scenario.parameters[delay.by] < 2:
@@ -101,7 +103,7 @@ def is_far(before: Given, after: Given) -> bool:
     return bool(np.max(new) > _FAR * max(np.max(old), 1) or 0 < np.min(new) < np.min(old) / _FAR)
 
 
-def check_motion(scenario: "Scenario", years: float, *, explicit: bool | None = None) -> None:
+def check_motion(scenario: ScenarioData, years: float, *, explicit: bool | None = None) -> None:
     """Refuse a run of so many `years` that would overflow, or in which `explicit` steps would crawl.
 
     By default the steps are those of the scenario's solver.
@@ -120,56 +122,54 @@ def check_motion(scenario: "Scenario", years: float, *, explicit: bool | None = 
         _check_growth(scenario, population.compartments, years, may_vanish=number > 0)
 
 
-def has_implicit_solver(scenario: "Scenario") -> bool:
+def has_implicit_solver(scenario: ScenarioData) -> bool:
     """Return whether a scenario has been given an implicit solver, or gets one because it is stiff."""
     return scenario.time_scales.stiff if scenario.solver is None else is_implicit(scenario.solver)
 
 
-def fastest_exit(scenario: "Scenario") -> Exit:
+def fastest_exit(scenario: ScenarioData) -> Exit:
     """Return the flow that empties a compartment fastest at the start, with each schedule at its highest."""
     if traced((scenario.parameters, scenario.initial)):
         return Exit(0.0, "")
-    return _fastest_exit(scenario, scenario.initial_state(), _peaks(scenario))
+    return _fastest_exit(scenario, completed(scenario), _peaks(scenario))
 
 
-def cause_of_speed(scenario: "Scenario") -> str:
+def cause_of_speed(scenario: ScenarioData) -> str:
     """Name the value that does most to make the fastest flow fast."""
     return _cause(scenario, _peaks(scenario), lambda initial, p: _fastest_exit(scenario, initial, p).rate, 1, 0)
 
 
-def _peaks(scenario: "Scenario") -> Point:
+def _peaks(scenario: ScenarioData) -> Point:
     """Return the parameters with each schedule at its highest, and with a number for each that is known to be 0."""
     return {name: np.zeros(()) if isinstance(v, Zero) else v for name, v in highest_values(scenario).items()}
 
 
-def _fastest_exit(scenario: "Scenario", initial: Point, p: Point) -> Exit:
+def _fastest_exit(scenario: ScenarioData, initial: Point, p: Point) -> Exit:
     model, found, state = scenario.model, structure(scenario.model, scenario.shape), dict(initial)
     for names, _, _ in found.populations:
         size = sum(initial[name] for name in names)
         state |= {name: np.maximum(initial[name], _FEWEST * np.where(size > 0, size, 1)) for name in names}
-    of_people = rates(model, state, p)
-    for names, _, _ in found.populations[1:]:  # One that is fed from outside, as vectors are, soon has its own size.
-        gain, loss = _gain_and_loss(scenario, names, of_people)
+    # A population that is fed from outside, as vectors are, soon has its own size.
+    for names, _, _ in () if model.as_field else found.populations[1:]:
+        gain, loss = _gain_and_loss(scenario, names, rates(model, state, p))
         if (factor := gain / max(loss, np.sum([state[name] for name in names]))) > _FAR:
             state |= {name: factor * state[name] for name in names}
-            of_people = rates(model, state, p)
     # An empty reservoir has unknown units. So it is filled only to find its own rates, and never to infect anyone.
     filled = state | {name: np.where(initial[name] > 0, initial[name], 1.0) for name in found.reservoirs}
-    of_reservoirs, exits = rates(model, filled, p) if found.reservoirs else {}, [Exit(0.0, "")]
+    of_people, exits = rates_per_head(model, state, p), [Exit(0.0, "")]
+    of_reservoirs = rates_per_head(model, filled, p) if found.reservoirs else {}
     for name, flow in found.flows.items():
         if model.delay is not None and flow.source == found.waiting:  # No step may be longer than the delay.
             exits.append(Exit(1 / max(float(p[model.delay.by]), SHORTEST_STAY), name))
         elif flow.source is not None:
             rate = (of_reservoirs if flow.source in found.reservoirs else of_people)[name]
-            with np.errstate(all="ignore"):
-                per_head = np.abs(rate.sum(axis=1) if flow.matrix else rate) / filled[flow.source]
-            exits.append(Exit(float(np.max(np.nan_to_num(per_head))), name))
+            exits.append(Exit(float(np.max(rate)), name))
     return max(exits, key=lambda each: each.rate)
 
 
-def _check_growth(scenario: "Scenario", names: Names, years: float, *, may_vanish: bool) -> None:
+def _check_growth(scenario: ScenarioData, names: Names, years: float, *, may_vanish: bool) -> None:
     """Refuse a population that leaves the range of a float, whichever of its compartments its members are in."""
-    initial, most = scenario.initial_state(), math.log(MOST_GROWTH) / years
+    initial, most = completed(scenario), math.log(MOST_GROWTH) / years
     at_start = growth(scenario, names, initial, _peaks(scenario))
     if not most / 2 < abs(at_start) < np.inf or (may_vanish and at_start < 0):
         return
@@ -193,7 +193,7 @@ def _check_growth(scenario: "Scenario", names: Names, years: float, *, may_vanis
         )
 
 
-def growth(scenario: "Scenario", names: Names, state: Point, p: Point) -> float:
+def growth(scenario: ScenarioData, names: Names, state: Point, p: Point) -> float:
     """Return the rate a year at which births, deaths and migration change the size of a population."""
     size = sum(state[name] for name in names)
     gain, loss = _gain_and_loss(scenario, names, rates(scenario.model, state, p))
@@ -202,7 +202,7 @@ def growth(scenario: "Scenario", names: Names, state: Point, p: Point) -> float:
         return float((born + gain - loss) / np.sum(size))
 
 
-def _gain_and_loss(scenario: "Scenario", names: Names, flowing: Point) -> tuple[float, float]:
+def _gain_and_loss(scenario: ScenarioData, names: Names, flowing: Point) -> tuple[float, float]:
     """Return how many enter a population in a year, and how many leave it, given the rate of each flow."""
     flows = structure(scenario.model, scenario.shape).flows
     crossing = {name: (flow.target in names) - (flow.source in names) for name, flow in flows.items()}
@@ -210,19 +210,23 @@ def _gain_and_loss(scenario: "Scenario", names: Names, flowing: Point) -> tuple[
     return gain, loss
 
 
-def _cause(scenario: "Scenario", p: Point, effect: Callable[[Point, Point], float], *neutrals: float) -> str:
+def _cause(scenario: ScenarioData, p: Point, effect: Callable[[Point, Point], float], *neutrals: float) -> str:
     """Name the value without which an `effect(initial, p)` is least. Each is tried at the `neutrals` in turn."""
-    initial, found = scenario.initial_state(), structure(scenario.model, scenario.shape)
+    initial, found = completed(scenario), structure(scenario.model, scenario.shape)
     half, others = effect(initial, p) / 2, [name for name in initial if name not in found.populations[0].compartments]
-    given = [name for name in p if name != "population" and np.any(p[name])]
+    given = [name for name in p if name not in ("population", TIME) and np.any(p[name])]
     for neutral in neutrals:
         left = {name: effect(initial, {**p, name: np.full_like(p[name], neutral)}) for name in given}
         left |= {
             f"initial.{name}": effect(initial | {name: np.full_like(initial[name], neutral)}, p) for name in others
         }
         if causes := [path for path in left if left[path] < half]:
-            value = scenario.get(path := min(causes, key=left.__getitem__))
-            path, value = _level_of(path, value) if isinstance(value, Schedule) else (path, value)
+            value = value_at(scenario, path := min(causes, key=left.__getitem__))
+            path, value = (
+                _level_of(path, value)
+                if isinstance(value, Schedule) and not isinstance(value, Function)
+                else (path, value)
+            )
             return f"{path} = {shown(value)}"
     return f"the numbers within model {scenario.model.name!r}"
 

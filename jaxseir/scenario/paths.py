@@ -7,7 +7,6 @@ compares the text of PATHs. It calls `resolve`, and asks the `ScenarioPath` that
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,12 +17,10 @@ from jaxseir.dates import undated
 from jaxseir.errors import InputError, suggest
 from jaxseir.models.structure import structure
 from jaxseir.scenario.chance import SINGLE_KEYS
+from jaxseir.scenario.data import ScenarioData
 from jaxseir.scenario.values import CALENDAR_FIELDS
 from jaxseir.schedules import Schedule
 from jaxseir.units import Unit, quantity, scalar
-
-if TYPE_CHECKING:
-    from jaxseir.scenario.scenario import Scenario
 
 #: The fields that hold a time of year. Moving one of them by a whole period changes nothing.
 _DATES = ("at", "start", "end", "peak", "first", "dates")
@@ -113,7 +110,7 @@ def pieces(text: str) -> list[str]:
     return re.sub(r"\[(\d+)\]", r".\1", str(text)).removeprefix("parameters.").split(".")
 
 
-def resolve(scenario: "Scenario", text: str) -> ScenarioPath:
+def resolve(scenario: ScenarioData, text: str) -> ScenarioPath:
     """Check a PATH such as `beta`, `beta.amplitude`, `beta.holidays[0][1]` or `initial.S`, and say where it leads."""
     model = scenario.model
     head, *rest = pieces(text)
@@ -139,7 +136,7 @@ def resolve(scenario: "Scenario", text: str) -> ScenarioPath:
     raise InputError(f"Unknown PATH {text!r}. {suggest(whole, siblings or units)}")
 
 
-def _chance_path(scenario: "Scenario", text: str, key: str) -> ScenarioPath:
+def _chance_path(scenario: ScenarioData, text: str, key: str) -> ScenarioPath:
     flows = structure(scenario.model, scenario.shape).flows
     units: dict[str, Unit] = SINGLE_KEYS | dict.fromkeys((f"noise.{name}" for name in flows), "number")
     if key not in units:
@@ -147,7 +144,7 @@ def _chance_path(scenario: "Scenario", text: str, key: str) -> ScenarioPath:
     return ScenarioPath(text, "chance", key, (), units[key], is_chance=True)
 
 
-def _campaign_head(scenario: "Scenario", text: str, number: str | None) -> str:
+def _campaign_head(scenario: ScenarioData, text: str, number: str | None) -> str:
     """Name the campaign that a PATH means. Its number may be left out if there is only one."""
     count = len(scenario.campaigns)
     if not count:
@@ -155,32 +152,6 @@ def _campaign_head(scenario: "Scenario", text: str, number: str | None) -> str:
     if count > 1 if number is None else int(number) >= count:
         raise InputError(f"PATH {text!r}: the scenario has {count} campaign(s). Write campaign[0] for the first.")
     return campaign_name(int(number or 0))
-
-
-def resolve_number(
-    scenario: "Scenario", text: str, place: str, *, continuous: bool = True, is_stochastic: bool = False
-) -> ScenarioPath:
-    """Resolve a PATH that must name one number. `place` is where the user gave it, for messages.
-
-    A number that is to vary `continuous`ly cannot be one period among several, since they need a common multiple.
-    """
-    if (path := resolve(scenario, text)).is_chance:
-        if not is_stochastic:
-            raise InputError(f"{place}: {text} has no effect on a deterministic model. Vary it under [risk.vary].")
-        return path
-    value = scenario.get(text)
-    if isinstance(value, Schedule):
-        part = f"{text}.{next(iter(value.fields))}"
-        raise InputError(f"{place}: {text} is a schedule, not one number. Name a part of it, such as {part}.")
-    if np.ndim(value):
-        part = text + "[0]" * np.ndim(value)
-        raise InputError(f"{place}: {text} holds several values, not one number. Name a part of it, such as {part}.")
-    if continuous and path.is_period and len(scenario.periodic) > 1:
-        raise InputError(
-            f"{place}: {text} cannot vary continuously: the periods of {', '.join(scenario.periodic)} need a common "
-            "multiple. Sweep a list of its values, or make the other schedules constant."
-        )
-    return path
 
 
 def flattened(table: Mapping[str, object], prefix: str = "", *, kinds: bool = False) -> Iterator[tuple[str, object]]:

@@ -6,7 +6,6 @@ values, as if they had always held. With one, those values apply only from the s
 
 import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -16,20 +15,18 @@ from jaxseir.ages import Bands
 from jaxseir.arrays import Value, traced
 from jaxseir.errors import InputError, check_keys
 from jaxseir.events import earlier_values, last_step, past_of
-from jaxseir.models.model import Operand
+from jaxseir.models.flows import Operand
 from jaxseir.models.transfers import Cohorts, Record
+from jaxseir.scenario.data import ScenarioData
 from jaxseir.scenario.values import check_shape
 from jaxseir.units import TIE, quantity
 from jaxseir.xla import compiled
-
-if TYPE_CHECKING:
-    from jaxseir.scenario.scenario import Scenario
 
 #: The key under [initial] that holds the record.
 RECORD = "cohorts"
 
 
-def record_value(given: object, scenario: "Scenario", time: float) -> Record | None:
+def record_value(given: object, scenario: ScenarioData, time: float) -> Record | None:
     """Read the shares that a file or a fit holds, as the record of a state at this calendar `time`."""
     cohorts, bands, place = scenario.model.cohorts, Bands.labelled(scenario.groups), f"initial.{RECORD}"
     if given is None or cohorts is None or bands is None:
@@ -43,7 +40,7 @@ def record_value(given: object, scenario: "Scenario", time: float) -> Record | N
     return Record(np.asarray(last_step(bands, time - 4 * TIE)), shares)
 
 
-def record_at(scenario: "Scenario", time: float) -> Record | None:
+def record_at(scenario: ScenarioData, time: float) -> Record | None:
     """Return the record that a scenario's own run has at a calendar `time`, before any step that is due just then."""
     cohorts, bands = scenario.model.cohorts, Bands.labelled(scenario.groups)
     if cohorts is None or bands is None:

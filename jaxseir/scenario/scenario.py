@@ -1,45 +1,42 @@
 """The `Scenario` pytree."""
 
-import math
+import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
-import equinox as eqx
 import numpy as np
 
-from jaxseir.ages import Bands
-from jaxseir.arrays import Value, traced
-from jaxseir.campaigns import Campaign, campaign_name
-from jaxseir.core.solvers import Solver
-from jaxseir.dates import describe_time, is_calendar
+from jaxseir.arrays import Value
+from jaxseir.dates import describe_time
 from jaxseir.errors import InputError, InputWarning, suggest
-from jaxseir.events import CampaignEvent, CohortEvent, Event, PulseEvent
 from jaxseir.models.builtin import PRESETS
 from jaxseir.models.fingerprint import lasting_fingerprint, up_to_date
 from jaxseir.models.model import Model
 from jaxseir.models.structure import structure, with_fitting_immune
-from jaxseir.models.transfers import Record
 from jaxseir.scenario.assumptions import doubts_about_model
 from jaxseir.scenario.campaigns import campaign_value, campaigns_value, check_campaigns, doubts_about_pulse
 from jaxseir.scenario.card import scenario_card
-from jaxseir.scenario.chance import Chance, chance_at, chance_value, with_chance_value
-from jaxseir.scenario.checks import check_cohorts, check_history, check_rates
+from jaxseir.scenario.chance import Chance, chance_value, with_chance_value
+from jaxseir.scenario.checks import check_cohorts, check_history, check_rates, check_repeating
+from jaxseir.scenario.data import ScenarioData, default_start, named_campaigns, periods, replaced, tables, trends
 from jaxseir.scenario.initial import check_initial, completed, doubts_about_start, initial_values
 from jaxseir.scenario.limits import check_sizes, check_speed, is_far, is_stiff
-from jaxseir.scenario.paths import check_index, resolve, with_element
+from jaxseir.scenario.paths import resolve, with_element
+from jaxseir.scenario.reading import value_at
 from jaxseir.scenario.record import RECORD, record_at, record_value
-from jaxseir.scenario.settings import Settings, checked_settings
-from jaxseir.scenario.timing import MAX_PERIOD, TimeScales, delay_scale, period_path, period_scales
+from jaxseir.scenario.settings import checked_settings
+from jaxseir.scenario.timing import TimeScales, delay_scale, period_scales
 from jaxseir.scenario.values import fields_of, parameter_value, pulse_value
-from jaxseir.schedules import Fields, Given, Periodic, Pulse, Table
-from jaxseir.units import calendar_time, check_range, shown
+from jaxseir.schedules import Given, Periodic, Pulse
+from jaxseir.units import calendar_time, shown
 
 
-class Scenario(eqx.Module):
+class Scenario(ScenarioData):
     """A model with its parameters, initial state, pulse and campaigns. It is an immutable pytree.
 
     Values are written as in a scenario file: numbers, text with units such as "8 days", and schedules as dicts or as
-    objects from `jaxseir.schedules`. They are checked, and then held in years, rates per year and people.
+    objects from `jaxseir.schedules`. They are checked, and then held in years, rates per year and people. As in a
+    file, `R0` may take the place of `beta`, `initial` may say where it comes `from`, and a value may name a file.
 
     A PATH is the name of one value, such as `beta.amplitude`, `initial.S` or `pulse.fraction`. `get` reads the value at
     a PATH, and `set` returns a copy with some changed.
@@ -57,7 +54,10 @@ class Scenario(eqx.Module):
         start: The calendar time of the initial state, in years or as a date.
         settings: The section of each command, which supplies the options that a call leaves out.
         campaigns: A dict for each campaign, with the keys of a file's `[[campaign]]`.
-        chance: The keys of a file's `[chance]`, which say how runs by chance are stepped.
+        chance: The keys of a file's `[chance]`, which say how stochastic runs are stepped.
+        ages: The ages at which bands begin, in place of `groups`. The population and a contact matrix are regrouped.
+        cohorts_until: For the model `programme`, the age up to which bands are narrow.
+        cohorts_per_year: For the model `programme`, how many narrow bands make a year.
 
     Attributes:
         model: The model.
@@ -74,23 +74,6 @@ class Scenario(eqx.Module):
         InputError: A name is unknown, or a value is missing or not valid. The message says how to mend it.
     """
 
-    model: Model = eqx.field(static=True)
-    parameters: dict[str, Given]
-    initial: dict[str, Value]
-    pulse: Pulse | None
-    campaigns: tuple[Campaign, ...]
-    chance: Chance
-    #: What the cohorts of the initial state have been through, if that is known.
-    record: Record | None
-    groups: tuple[str, ...] = eqx.field(static=True)
-    start: float = eqx.field(static=True)
-    settings: Settings = eqx.field(static=True)
-    time_scales: TimeScales = eqx.field(static=True)
-    #: The solver that the verb at work was asked for; see `solvers`.
-    solver: "Solver | None" = eqx.field(static=True)
-    #: Whether `initial` is a whole state that some run has reached, which need not add up to the population.
-    exact_start: bool = eqx.field(static=True)
-
     def __init__(
         self,
         model: Model,
@@ -104,21 +87,36 @@ class Scenario(eqx.Module):
         settings: Mapping[str, Mapping[str, Given]] | None = None,
         campaigns: Sequence[Mapping[str, Given]] | None = None,
         chance: Chance | Mapping[str, Given] | None = None,
+        ages: Given = None,
+        cohorts_until: Given = None,
+        cohorts_per_year: int | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model = {model!r} is not a Model. Give one such as jaxseir.models.seir.")
+        bands = {"ages": ages, "cohorts_until": cohorts_until, "cohorts_per_year": cohorts_per_year}
+        if any(value is not None for value in bands.values()) or _leaves_work(model, parameters or {}, initial or {}):
+            from jaxseir.io.scenario_file import from_python
+
+            keys = {"parameters": parameters, "initial": initial, "disease": disease, "pulse": pulse, "start": start}
+            keys |= {"groups": groups or None, "settings": settings, "campaign": campaigns, "chance": chance}
+            for name, value in vars(from_python(model, keys | bands)).items():
+                setattr(self, name, value)
+            return
         self.model, self.groups, self.exact_start, self.solver = model, tuple(map(str, groups)), False, None
         if model.grouped != bool(self.groups) or len(set(self.groups)) < len(self.groups):
             need = "distinct labels, or a labelled matrix file" if model.grouped else "none"
             raise InputError(f"groups = {list(self.groups)}, but model {model.name!r} needs {need}.")
         self.model = model = up_to_date(with_fitting_immune(model, self.shape), self.shape)
-        given = _with_defaults(model, parameters or {}, disease)
+        initial, given = dict(initial or {}), dict(parameters or {})
+        record = initial.pop(RECORD, None) if model.cohorts else None
+        self.initial, self.record = initial_values(model, initial, self.shape), None
+        if model.as_field and initial and "population" not in given and model.parameters["population"].default is None:
+            self.initial, self.exact_start = {model.remainder: np.zeros(())} | self.initial, True
+            given["population"] = sum(self.initial[name] for name in structure(model, ()).populations[0].compartments)
+        given = _with_defaults(model, given, disease)
         self.parameters = {
             name: parameter_value(given[name], model.parameters[name], self.shape, name) for name in sorted(given)
         }
-        initial = dict(initial or {})
-        record = initial.pop(RECORD, None) if model.cohorts else None
-        self.initial, self.record = initial_values(model, initial, self.shape), None
         self.pulse = None if pulse is None else pulse_value(pulse, self.shape)
         if self.pulse is not None and model.immune is None and not model.campaigns:
             raise InputError(f"Model {model.name!r} has no immune compartment for a pulse to fill. Give it immune=.")
@@ -130,11 +128,12 @@ class Scenario(eqx.Module):
         self.record = record_value(record, self, self.start)
         check_campaigns(self)
         self.time_scales = TimeScales(
-            period_scales(_periods(self)), delay_scale(self.parameters[model.delay.by]) if model.delay else 0.0
+            period_scales(periods(self)), delay_scale(self.parameters[model.delay.by]) if model.delay else 0.0
         )
         check_initial(self)
         check_sizes(self, self.parameters)
         check_rates(self)
+        check_repeating(self, self.parameters)
         check_speed(self)
         self.time_scales = self.time_scales._replace(stiff=is_stiff(self))
         check_history(self)
@@ -168,7 +167,7 @@ class Scenario(eqx.Module):
         return lasting_fingerprint(self.model, self.shape)
 
     def get(self, path: str) -> Given:
-        """Return the value at a PATH: a schedule, or an array in years, rates per year or people.
+        """Return the value at a PATH: a schedule, a pytree, or an array in years, rates per year or people.
 
         Args:
             path: The name of the value, such as "beta", "beta.amplitude", "initial.S" or "pulse.at[0]".
@@ -176,19 +175,9 @@ class Scenario(eqx.Module):
         Raises:
             InputError: The scenario has no such value.
         """
-        place = resolve(self, path)
-        head, key = place.head, str(place.key)
-        value: Given
-        if place.is_initial:
-            value = self.initial[key] if key in self.initial else self.initial_state()[key]
-        elif place.is_chance:
-            value = chance_at(self.chance, key)
-        elif place.key is not None:
-            value = getattr(self.with_fields[head], key)
-        else:
-            value = self.parameters.get(head, self.parameters.get(str(self.model.parameters[head].default)))
-        check_index(value, place)
-        return _detached(value[place.index] if place.index else value)
+        value, place = value_at(self, path), resolve(self, path)
+        skeleton = getattr(self.model.parameters.get(place.whole), "skeleton", None)
+        return _detached(value) if skeleton is None or place.index else skeleton.filled(_detached(value))
 
     def set(self, changes: Mapping[str, Given]) -> "Scenario":
         """Return a copy with the value at each PATH replaced. Values may be traced; known ones are checked.
@@ -220,7 +209,7 @@ class Scenario(eqx.Module):
             else:
                 holder = edited.setdefault(head, fields_of(so_far.with_fields[head]))
             if path.index:
-                whole = holder[key] if key in holder else self.get(path.whole)
+                whole = holder[key] if key in holder else value_at(self, path.whole)
                 value = with_element(whole, path, path.read(value, text))
             if holder is parameters:
                 edited.pop(head, None)
@@ -231,7 +220,7 @@ class Scenario(eqx.Module):
         pulse = pulse_value(edited.pop("pulse"), self.shape) if "pulse" in edited else self.pulse
         campaigns = tuple(
             campaign_value(edited.pop(name), self.model, self.groups, name, old.rounds) if name in edited else old
-            for name, old in _named_campaigns(self).items()
+            for name, old in named_campaigns(self).items()
         )
         for name, fields in edited.items():
             parameters[name] = parameter_value(fields, self.model.parameters[name], self.shape, name)
@@ -241,6 +230,7 @@ class Scenario(eqx.Module):
         check_initial(result)
         changed = {name: value for name, value in parameters.items() if value is not self.parameters.get(name)}
         check_sizes(result, changed)
+        check_repeating(result, {name: value for name, value in changed.items() if name not in edited})
         if any(is_far(self.parameters.get(name), value) for name, value in changed.items()):
             check_speed(result)
         check_cohorts(result)
@@ -250,7 +240,7 @@ class Scenario(eqx.Module):
         if self.model.delay is not None:
             scales = scales._replace(delay=delay_scale(parameters[self.model.delay.by], scales.delay))
         if periods_changed or result.periodic.keys() != self.periodic.keys():
-            scales = scales._replace(periods=period_scales(_periods(result), scales.periods))
+            scales = scales._replace(periods=period_scales(periods(result), scales.periods))
         return replaced(result, time_scales=scales)
 
     def freeze(self, time: Given) -> "Scenario":
@@ -274,6 +264,7 @@ class Scenario(eqx.Module):
             if table.interpolation == "linear" and last + 1 < len(table.times):
                 share = (time - table.times[last]) / (table.times[last + 1] - table.times[last])
                 changes[name] = changes[name] + share * table.scale * (table.values[last + 1] - table.values[last])
+        changes |= {name: np.asarray(trend(time)) for name, trend in trends(self).items() if name in self.parameters}
         lasting = [campaign for campaign in self.campaigns if campaign.period is not None]
         return (
             replaced(self, campaigns=()).set(changes).set({"campaign": lasting})
@@ -284,40 +275,6 @@ class Scenario(eqx.Module):
     def initial_state(self) -> dict[str, Value]:
         """Return every compartment at the start. The model's immune, or else its susceptibles, are the rest."""
         return {name: _detached(value) for name, value in completed(self).items()}
-
-    @property
-    def forcing_period(self) -> Value:
-        """The least common multiple of all periods, in years, or 1 if there are none."""
-        counts = repeats(self)
-        if not counts:
-            return np.asarray(1.0)
-        # Where the repeats are padded, that of the last campaign is still exact.
-        name = campaign_name(len(self.campaigns) - 1) if self.time_scales.padded else next(iter(counts))
-        return counts[name] * _periods(self)[name]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of one compartment."""
-        return (len(self.groups),) if self.groups else ()
-
-    @property
-    def periodic(self) -> dict[str, Given]:
-        """All that repeats for ever: schedules by parameter, "pulse", "campaign[0]" and so on, and monthly "ageing"."""
-        items = {name: item for name, item in self.with_fields.items() if getattr(item, "period", None) is not None}
-        return dict(sorted((items | {event.name: event for event in _cohort_events(self)}).items()))
-
-    @property
-    def with_fields(self) -> dict[str, Fields]:
-        """The schedules, the pulse and the campaigns, each under the head of its PATHs."""
-        items = self.parameters | {"pulse": self.pulse} | _named_campaigns(self)
-        return {name: item for name, item in items.items() if isinstance(item, Fields)}
-
-
-def replaced(scenario: Scenario, **attributes: object) -> Scenario:
-    """Return a copy of a scenario with some attributes replaced. Nothing is checked."""
-    result = object.__new__(Scenario)
-    vars(result).update(vars(scenario) | attributes)
-    return result
 
 
 def with_past(scenario: Scenario) -> Scenario:
@@ -336,78 +293,29 @@ def with_events(scenario: Scenario, pulse: Pulse | None, campaigns: Sequence[Giv
     checked = campaigns_value(campaigns, scenario.model, scenario.groups)
     result = replaced(scenario, pulse=pulse and pulse_value(pulse, scenario.shape), campaigns=checked)
     check_campaigns(result)
-    scales = period_scales(_periods(result), scenario.time_scales.periods)
+    scales = period_scales(periods(result), scenario.time_scales.periods)
     return replaced(result, time_scales=scenario.time_scales._replace(periods=scales))
-
-
-def all_events(scenario: Scenario) -> tuple[Event, ...]:
-    """Return a scenario's events in the order in which they act: ageing, the pulse, and then each campaign."""
-    common = scenario.model, scenario.groups, scenario.parameters, scenario.record
-    pulses = [PulseEvent("pulse", *common, scenario.pulse)] if scenario.pulse else []
-    campaigns = [CampaignEvent(name, *common, campaign) for name, campaign in _named_campaigns(scenario).items()]
-    return *_cohort_events(scenario), *pulses, *campaigns
-
-
-def _cohort_events(scenario: Scenario) -> list[CohortEvent]:
-    model = scenario.model
-    if model.cohorts is None or (bands := Bands.labelled(scenario.groups)) is None:
-        return []
-    return [CohortEvent("ageing", model, scenario.groups, scenario.parameters, scenario.record, model.cohorts, bands)]
-
-
-def _named_campaigns(scenario: Scenario) -> dict[str, Campaign]:
-    return {campaign_name(number): campaign for number, campaign in enumerate(scenario.campaigns)}
-
-
-def tables(scenario: Scenario) -> dict[str, Table]:
-    """Return the parameters that are tables over calendar time."""
-    return {name: value for name, value in scenario.parameters.items() if isinstance(value, Table)}
-
-
-def default_start(scenario: Scenario) -> float:
-    """Return the time by which every table has begun, or else the year of the first campaign's date, or else 0."""
-    if found := tables(scenario):
-        return max(table.times[0] for table in found.values())
-    first = min((np.min(each.times) for each in scenario.campaigns if not traced(each.times)), default=0.0)
-    return float(math.floor(first)) if is_calendar(first) else 0.0
-
-
-def is_periodic(scenario: Scenario) -> bool:
-    """Return whether nothing in a scenario is tied to dates, as a table or a campaign that ends is."""
-    return not tables(scenario) and all(campaign.period is not None for campaign in scenario.campaigns)
-
-
-def repeats(scenario: Scenario) -> dict[str, int]:
-    """Count the cycles of each periodic item in the forcing period. Refuse a scenario that is not periodic."""
-    for name, table in tables(scenario).items():
-        raise InputError(
-            f"{name} is a table over calendar time, but this analysis needs a periodic scenario. Hold the "
-            f"tables at one date: --set freeze={table.times[-1]:g}, or scenario.freeze({table.times[-1]:g})."
-        )
-    for name, campaign in _named_campaigns(scenario).items():
-        if campaign.period is None:
-            raise InputError(
-                f"{name} happens only on its dates, but this analysis needs a periodic scenario. Give it first and "
-                f"every, without last. To leave out all that end, use --set freeze={np.max(campaign.times):.0f}."
-            )
-    for name, period in _periods(scenario).items():
-        remedy = "This analysis repeats the period many times: shorten it, or use simulate."
-        check_range(period, period_path(name), 0, MAX_PERIOD, "years", remedy)
-    if any(scale.repeats is None for scale in scenario.time_scales.periods):
-        raise InputError(
-            f"A traced period has no common multiple with the others ({', '.join(scenario.periodic)}). "
-            "Vary a period continuously only where it is the scenario's one period."
-        )
-    return {scale.name: scale.repeats or 1 for scale in scenario.time_scales.periods}
-
-
-def _periods(scenario: Scenario) -> dict[str, Value]:
-    return {name: item.period for name, item in scenario.periodic.items()}
 
 
 def _detached(value: Given) -> Given:
     """Return a copy, since `value *= 2` would otherwise change the scenario that the array came from."""
     return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def _leaves_work(model: Model, parameters: Mapping[str, Given], initial: Mapping[str, Given]) -> bool:
+    """Return whether some value must be read from a file, or worked out from others."""
+
+    def is_open(name: str, value: Given) -> bool:
+        if name not in model.parameters:
+            return name in ("R0", "r0")
+        if model.parameters[name].matrix or name == "population":
+            is_file = model.parameters[name].matrix and isinstance(value, str | os.PathLike)
+            return is_file or (isinstance(value, Mapping) and not {"file", "values"}.isdisjoint(value))
+        return isinstance(value, Mapping) and value.get("kind") == "table" and "file" in value
+
+    return any(is_open(*item) for item in parameters.items()) or (
+        "from" in initial and "from" not in model.compartments
+    )
 
 
 def _with_defaults(model: Model, parameters: Mapping[str, Given], disease: str | None) -> dict[str, Given]:

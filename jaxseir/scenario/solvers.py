@@ -10,8 +10,9 @@ from collections.abc import Iterable
 from jaxseir.arrays import traced
 from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError, suggest
+from jaxseir.scenario.data import replaced
 from jaxseir.scenario.limits import is_stiff
-from jaxseir.scenario.scenario import Scenario, replaced
+from jaxseir.scenario.scenario import Scenario
 
 #: The solver of a stiff scenario. It is L-stable, and of a high enough order for the tolerances of the thresholds.
 STIFF_SOLVER = "Kvaerno5"

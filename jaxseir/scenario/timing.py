@@ -77,7 +77,7 @@ def common_period(periods: dict[str, float]) -> float:
 
 def period_path(name: str) -> str:
     """Return the PATH of the period of a schedule, the pulse or a campaign."""
-    return f"{name}.every" if name.endswith("]") else f"{name}.period"
+    return "the model's period" if name == "time" else f"{name}.every" if name.endswith("]") else f"{name}.period"
 
 
 def _repeats(periods: dict[str, float]) -> dict[str, int]:

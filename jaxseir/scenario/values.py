@@ -3,13 +3,15 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 
+import jax
 import numpy as np
 
 from jaxseir.arrays import Value, traced
 from jaxseir.dates import undated
 from jaxseir.errors import InputError, check_keys, suggest
-from jaxseir.models.model import Parameter
-from jaxseir.schedules import KINDS, Fields, Given, Pulse, Schedule, Table
+from jaxseir.models.parameters import Parameter
+from jaxseir.pytrees import Skeleton
+from jaxseir.schedules import KINDS, Fields, Function, Given, Pulse, Schedule, Table
 from jaxseir.units import (
     FEWEST_PEOPLE,
     LARGEST,
@@ -43,6 +45,8 @@ def parameter_value(value: object, declared: Parameter, shape: tuple[int, ...], 
     """Read and check one parameter, for compartments of this `shape`."""
     if isinstance(value, Zero):
         return value
+    if declared.skeleton is not None:
+        return _weights(value, declared.skeleton, place)
     if isinstance(value, Schedule | Mapping):
         if declared.unit == "time" or declared.matrix or place == "population":
             raise InputError(f"{place} is given a schedule, but it cannot change with time. Give a constant.")
@@ -50,7 +54,7 @@ def parameter_value(value: object, declared: Parameter, shape: tuple[int, ...], 
             raise InputError(f"{place} is a {type(value).__name__}. Give one of the classes in jaxseir.schedules.")
         return _schedule(fields_of(value) if isinstance(value, Schedule) else value, declared, shape, place)
     array = quantity(value, declared.unit, place)
-    check_shape(array, [shape * 2] if declared.matrix else [shape] if place == "population" else [(), shape], place)
+    check_shape(array, [shape] if place == "population" else _shapes(declared, shape), place)
     if (declared.unit == "time" or place == "population") and not traced(array) and array.min() == 0:
         raise InputError(f"{place} = 0. Give a value above 0.")
     if declared.unit == "time":
@@ -58,6 +62,26 @@ def parameter_value(value: object, declared: Parameter, shape: tuple[int, ...], 
     if place == "population":
         check_range(array, place, FEWEST_PEOPLE, MOST_PEOPLE, "people", "Give it in people, or as 1 for shares.")
     return array
+
+
+def _shapes(declared: Parameter, shape: tuple[int, ...]) -> list[tuple[int, ...]]:
+    if declared.matrix:
+        return [shape * 2]
+    return [declared.shape] if declared.shape and not shape else [(), shape, declared.shape]
+
+
+def _weights(value: Given, skeleton: Skeleton, place: str) -> Value:
+    """Read a parameter that is a pytree, which may also be given as the list of its weights."""
+    found, weights = Skeleton.of(value, numbers=True)
+    if found == skeleton or (
+        isinstance(value, list | tuple | np.ndarray | jax.Array) and len(weights) == skeleton.size
+    ):
+        return quantity(weights, "real", place)
+    raise InputError(
+        f"{place} has {len(weights)} numbers in the structure {found.structure!s:.200}. Give a pytree with the "
+        f"structure and the shapes of its default, {skeleton.structure!s:.200}, or a list of its "
+        f"{skeleton.size} numbers."
+    )
 
 
 def check_shape(array: Value, allowed: Sequence[tuple[int, ...]], place: str) -> None:
@@ -97,7 +121,8 @@ def _schedule(given: Mapping[str, Given], declared: Parameter, shape: tuple[int,
     if not isinstance(name, str) or name not in KINDS:
         found = "is missing" if name is None else f"= {name!r} is unknown"
         raise InputError(f"{place}.kind {found}. {suggest(name, KINDS)}")
-    kind = KINDS[name]
+    if (kind := KINDS[name]) is Function:
+        return _function(given, declared, shape, place)
     fields = read_fields(kind, {key: value for key, value in given.items() if key != "kind"}, declared.unit, place)
     for key, (unit, axes) in kind.fields.items():
         array = fields[key]
@@ -105,7 +130,8 @@ def _schedule(given: Mapping[str, Given], declared: Parameter, shape: tuple[int,
             form = ("one number", "a list", "a list of [start, end] pairs")[axes]
             raise InputError(f"{place}.{key} holds {array.size} values. Give {form}, of 1 to {MAX_SCHEDULE_VALUES}.")
         lead = array.shape[:axes]
-        check_shape(array, [lead, lead + shape] if unit == "level" or key == "scale" else [lead], f"{place}.{key}")
+        by_value = [lead, *(lead + each for each in _shapes(declared, shape))]
+        check_shape(array, by_value if unit == "level" or key == "scale" else [lead], f"{place}.{key}")
     if kind is Table:
         fields["times"] = np.ravel(quantity(undated(fields["times"]), "time", f"{place}.times"))
         check_time(fields["times"], f"{place}.times")
@@ -116,6 +142,35 @@ def _schedule(given: Mapping[str, Given], declared: Parameter, shape: tuple[int,
             remedy = f"For percentages, set {place}.scale = 0.01." if kind is Table else "Keep it at 1 or below."
             raise InputError(f"{place} is a fraction, but its schedule reaches {highest:.6g}. {remedy}")
     return schedule
+
+
+def _function(given: Mapping[str, Given], declared: Parameter, shape: tuple[int, ...], place: str) -> Function:
+    """Read a `Function`. A file cannot hold the function itself, so there it is that of the parameter's default."""
+    check_keys(place, given, ("kind", *_declared(Function)))
+    if "skeleton" not in given:
+        if not isinstance(declared.default, Function):
+            raise InputError(
+                f'{place}.kind = "function", but the model has no function for it. Give the parameter a '
+                "jaxseir.schedules.Function as its default, or set one in Python."
+            )
+        given = fields_of(declared.default) | dict(given)
+
+    def read(key: str, unit: Unit) -> Value | None:
+        value = undated(given[key]) if key == "jumps" else given[key]
+        return None if value is None else quantity(value, unit, f"{place}.{key}")
+
+    weights, period, jumps = read("weights", "real"), read("period", "time"), read("jumps", "time")
+    if weights is not None:
+        check_shape(weights, [(given["skeleton"].size,)], f"{place}.weights")
+    if period is not None:
+        check_shape(period, [()], f"{place}.period")
+        check_time(period, f"{place}.period", SHORTEST_PERIOD)
+    function = Function.unchecked(given["skeleton"], period, None if jumps is None else jumps.ravel(), weights)
+    check_shape(np.empty(function.shape), _shapes(declared, shape), f"At each time, {place}")
+    if not traced(function) and period is not None:
+        function.check(place)
+        quantity(function.sampled(), declared.unit, f"At some times {place}")
+    return function
 
 
 def pulse_value(given: object, shape: tuple[int, ...]) -> Pulse:

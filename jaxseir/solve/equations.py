@@ -13,7 +13,7 @@ from jaxseir.arrays import Block, Depth, PerGroup, PerLane, Rows, Scalar
 from jaxseir.core.integrate import Equations, Slopes, State
 from jaxseir.core.past import Channels, of_history, still_waiting
 from jaxseir.core.timeline import Parameters, Segment, Timeline, present
-from jaxseir.models.model import balance, dense
+from jaxseir.models.flows import balance, dense
 from jaxseir.models.transfers import DOSES_GIVEN
 from jaxseir.system import troughs
 from jaxseir.system.system import System

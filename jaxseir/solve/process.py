@@ -69,6 +69,11 @@ def begin(equations: ModelEquations, initial: Rows, keys: Keys, status: Int[Arra
 def check_process(scenario: Scenario, years: float, observed: Sequence[str]) -> None:
     """Refuse a scenario that cannot be run by chance for so many `years`, with these series `observed`."""
     model, structure = scenario.model, System.of(scenario).structure
+    if model.as_field is not None:
+        raise InputError(
+            f"Model {model.name!r} is a vector field, but a stochastic run needs flows: a field gives only net "
+            "changes, and not the events that make them up. Write the model with jaxseir.Flow."
+        )
     if model.delay is not None:
         raise InputError(
             f"Model {model.name!r} cannot be run by chance, because {model.delay.by} is a fixed delay and no random "

@@ -18,7 +18,7 @@ from jaxseir.core.control import steps_in
 from jaxseir.core.integrate import Control, Equations, Integrator, State, Stepper
 from jaxseir.core.status import failing
 from jaxseir.core.timeline import Parameters, Segment
-from jaxseir.models.model import Flow, arrivals, balance, dense
+from jaxseir.models.flows import Flow, arrivals, balance, dense
 from jaxseir.solve.draws import PerFlow, Stream, euler_multinomial
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.status import Status

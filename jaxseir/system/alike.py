@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxseir.campaigns import Campaign
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.scenario import repeats, replaced
+from jaxseir.scenario.data import repeats, replaced
 from jaxseir.scenario.timing import PeriodScale
 from jaxseir.schedules import Schedule, Table
 from jaxseir.system.lean import without_settings

@@ -15,9 +15,9 @@ from jaxseir.core.timeline import Marks, Move, Piece, Segment, Timeline
 from jaxseir.errors import InputError
 from jaxseir.events import Event
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.scenario import all_events, repeats, replaced, tables
+from jaxseir.scenario.data import all_events, repeats, replaced, tables, trends
 from jaxseir.scenario.timing import power_of_two
-from jaxseir.schedules import Periodic, Schedule
+from jaxseir.schedules import Function, Periodic, Schedule
 from jaxseir.units import TIE, check_time
 
 MAX_SEGMENTS = 2_000_000
@@ -45,12 +45,19 @@ class Extent(NamedTuple):
             # The period is rounded down to a power of two, so that a new one seldom changes an array's size.
             period = scale.shortest if traced(item.period) else power_of_two(float(item.period))
             cycles[scale.name] = count = max(math.ceil((years - TIE) / period), 1)
-            if count * sum(np.size(leaf) for leaf in jax.tree.leaves(item)) > 5 * MAX_SEGMENTS:
+            if count * _size_of_a_cycle(item) > 5 * MAX_SEGMENTS:
                 raise InputError(
                     f"{scale.name}.period repeats some {count:,} times in {years:g} years, past the limit "
                     f"of about {MAX_SEGMENTS:,} jumps. Shorten the run, or lengthen the period."
                 )
         return cls(years, tuple(cycles.items()))
+
+
+def _size_of_a_cycle(item: Periodic | Event) -> int:
+    """Bound the numbers that one cycle adds to a timeline. A function's weights are held only once."""
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(item)) - (
+        item.skeleton.size if isinstance(item, Function) else 0
+    )
 
 
 class Cut(NamedTuple):
@@ -94,8 +101,8 @@ def revalued(scenario: Scenario, segment: Segment, extent: Extent) -> Segment:
     marks = segment.marks
     assert marks is not None
     parameters = {
-        name: Piece(type(value).value, value.piece(marks[name].crossed)) if isinstance(value, Schedule) else value
-        for name, value in scenario.parameters.items()
+        name: Piece(type(value).value, value.whole_piece(marks[name].crossed)) if isinstance(value, Schedule) else value
+        for name, value in scenario.with_clock.items()
     }
     moves = []
     for event in all_events(scenario):
@@ -162,16 +169,16 @@ def _jumps(
     """Find the jumps of each schedule and event, in a stretch that begins `back` years before the start."""
     start, found = scenario.start if back is None else scenario.start - back, {}
     for name, item in repeating(scenario).items():
-        first, count = item.jumps()
+        first, count = item.jump_series()
         assert item.period is not None
         spacing = item.period / count
         earlier = jnp.ceil((start - TIE - first) / spacing).astype(int)
         numbers = earlier[:, None] + jnp.arange(cycles[name] * count)[None]
         found[name] = _Jumps(first[:, None] + numbers * spacing - start, earlier)
-    for event in all_events(scenario):
-        if event.period is None:  # Each date is a series of one jump. One that has passed is put beyond the end.
-            times = event.jumps().first - start
-            found[event.name] = _Jumps(jnp.where(times >= -TIE, times, span + 1)[:, None], (times < -TIE).astype(int))
+    dated = {event.name: event for event in all_events(scenario) if event.period is None} | trends(scenario)
+    for name, each in dated.items():  # Each date is a series of one jump. One that has passed is put beyond the end.
+        times = each.jump_series().first - start
+        found[name] = _Jumps(jnp.where(times >= -TIE, times, span + 1)[:, None], (times < -TIE).astype(int))
     for name, table in tables(scenario).items():
         times = np.array(table.times) - start if back is None else jnp.array(table.times) - start
         ahead = times >= -TIE
@@ -217,7 +224,7 @@ def _cut(
     last = np.cumsum([len(each.earlier) for each in jumps.values()])
     columns = {name: slice(end - len(each.earlier), end) for (name, each), end in zip(jumps.items(), last, strict=True)}
     crossed = {name: each.earlier[None] + counts[:, columns[name]] for name, each in jumps.items()}
-    schedules = {name: value for name, value in scenario.parameters.items() if isinstance(value, Schedule)}
+    schedules = {name: value for name, value in scenario.with_clock.items() if isinstance(value, Schedule)}
     starts = scenario.start + edges[:-1] - (0 if back is None else back)
     segments = Segment(
         start=starts,
@@ -243,6 +250,7 @@ def _cut(
         before = since_start(echoes[0]) + 1.0 * counts[:, own] if echoes else now
         segments = segments._replace(jumps_crossed=now, jumps_crossed_a_delay_ago=before)
     constants = {name: value for name, value in scenario.parameters.items() if name not in schedules}
+    constants |= {name: shared for name, each in schedules.items() if (shared := each.shared()) is not None}
     return Timeline(segments, constants), jnp.argsort(order)[: sizes[0]]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxseir.arrays import Value
 from jaxseir.models.survey import generic_point
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.scenario import tables
+from jaxseir.scenario.data import tables
 from jaxseir.summaries import Summary
 from jaxseir.system.system import System
 from jaxseir.units import unit_label

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxseir.arrays import traced
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.scenario import repeats, replaced
+from jaxseir.scenario.data import repeats, replaced
 from jaxseir.scenario.settings import Settings
 from jaxseir.scenario.timing import PeriodScale
 from jaxseir.schedules import Schedule

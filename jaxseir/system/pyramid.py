@@ -7,15 +7,22 @@ import numpy as np
 
 from jaxseir.arrays import Value
 from jaxseir.errors import InputWarning
+from jaxseir.models.model import Model
 from jaxseir.scenario import Scenario
 from jaxseir.system.system import System
 
 #: A pyramid is far from another if this share of its people would have to change their band to make them alike.
 _FAR = 0.05
+HELD_RATES = ("birth_rate", "death_rate", "immigration_rate")
 _HOLD = (
     "Any R0 that you gave is for your pyramid, and does not hold in that one. To keep yours, write "
     "population = { values = [...], hold = true }, or add hold = true beside its file"
 )
+
+
+def can_hold(model: Model) -> bool:
+    """Return whether a model has the rates for each person by which `population.hold` keeps a pyramid as it is."""
+    return all(name in model.parameters and model.parameters[name].most is not None for name in HELD_RATES)
 
 
 def check_pyramid(scenario: Scenario, state: Mapping[str, Value], subject: str) -> None:
@@ -27,7 +34,7 @@ def check_pyramid(scenario: Scenario, state: Mapping[str, Value], subject: str) 
     given, found = (each / each.sum() for each in (np.asarray(scenario.parameters["population"]), people))
     if np.abs(found - given).sum() / 2 > _FAR:
         worst = int(np.argmax(np.abs(found - given)))
-        remedy = _HOLD if model.is_built_in else "Match them"
+        remedy = _HOLD if can_hold(model) else "Match them"
         message = (
             f"{subject} a pyramid far from the one given: group {scenario.groups[worst]} has {found[worst]:.1%} of the "
             f"people, and not {given[worst]:.1%}. The rates of birth, ageing and death lead there. {remedy}."

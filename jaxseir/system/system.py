@@ -15,11 +15,11 @@ from jaxseir.core.solvers import Solver, is_implicit
 from jaxseir.core.steppers import DelayStepper, OrdinaryStepper
 from jaxseir.core.timeline import Move, Parameters, present
 from jaxseir.errors import InputError
-from jaxseir.models.model import Flow, Operand, balance, dense, departures
+from jaxseir.models.flows import TIME, Flow, Operand, balance, dense, departures
 from jaxseir.models.structure import Names
 from jaxseir.models.transfers import CAMPAIGN_DOSES, DOSES_GIVEN, ROUTINE_DOSES, Transfer
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.scenario import all_events
+from jaxseir.scenario.data import all_events
 from jaxseir.scenario.solvers import solver_of
 from jaxseir.schedules import Schedule
 from jaxseir.system.layout import TINY, Layout
@@ -65,7 +65,8 @@ class System(Layout):
     @property
     def total_names(self) -> tuple[str, ...]:
         """The flows and the transfers whose people can be added up, other than the doses that are given."""
-        names = dict.fromkeys((*self.structure.flows, *(transfer.name for transfer in self.transfers)))
+        flows = filter(self.model.is_reported, self.structure.flows)
+        names = dict.fromkeys((*flows, *(transfer.name for transfer in self.transfers)))
         return tuple(name for name in names if name not in DOSES_GIVEN)
 
     @property
@@ -224,6 +225,6 @@ def vector_field(t: Scalar | float, y: Mapping[str, Value], args: Scenario) -> d
     model = args.model
     if model.delay is not None:
         raise InputError(f"Model {model.name!r} has a delay, so its state has no vector field. Use simulate.")
-    values = {name: v(t) if isinstance(v, Schedule) else v for name, v in args.parameters.items()}
+    values = {name: v(t) if isinstance(v, Schedule) else v for name, v in args.parameters.items()} | {TIME: t}
     change = balance(model.evaluate(y, values).values(), model.compartments, args.shape)
     return dict(zip(model.compartments, change, strict=True))

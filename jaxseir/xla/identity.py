@@ -114,6 +114,8 @@ def _parts(value: object) -> list[object] | None:
         return list(value)
     if isinstance(value, Mapping):
         return list(value.items())
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return [value.node_data(), *value.children()]
     if dataclasses.is_dataclass(value):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
     if isinstance(value, functools.partial):

@@ -19,7 +19,8 @@ from jaxseir.analyses.blocks.local import Finished, Job, Results, is_wide
 from jaxseir.errors import ComputationError, InputError, InputWarning
 from jaxseir.models.fingerprint import model_digest
 from jaxseir.models.model import Model
-from jaxseir.scenario.scenario import Scenario, replaced
+from jaxseir.scenario.data import replaced
+from jaxseir.scenario.scenario import Scenario
 from jaxseir.xla import Digest, describe_devices, find_devices, source_digest
 
 if TYPE_CHECKING:

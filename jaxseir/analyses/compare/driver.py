@@ -21,9 +21,10 @@ from jaxseir.periodic.screening import prepare_r0, r0_of_each
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import rounds_between
 from jaxseir.scenario.checks import check_tables
+from jaxseir.scenario.data import is_periodic
 from jaxseir.scenario.initial import warn_if_nobody_is_susceptible
 from jaxseir.scenario.limits import check_motion
-from jaxseir.scenario.scenario import is_periodic, with_past
+from jaxseir.scenario.scenario import with_past
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.batches import run_together
 from jaxseir.solve.signs import warn_of_negative_flows

@@ -12,7 +12,9 @@ from jaxseir.arrays import ArrayT
 from jaxseir.errors import InputError
 from jaxseir.numerics.descent import Box
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.scenario import repeats, with_events
+from jaxseir.scenario.data import repeats
+from jaxseir.scenario.reading import value_at
+from jaxseir.scenario.scenario import with_events
 from jaxseir.schedules import Pulse, Steps, TermTime, Window
 from jaxseir.units import TIE
 
@@ -124,7 +126,7 @@ def _walls(scenario: Scenario, options: DesignOptions, path: str) -> np.ndarray:
     turns_before = options.free[path][0] // period if resolve(scenario, path).campaign is not None else 0
     for name, item in scenario.periodic.items():
         if name != options.rate and isinstance(item, Steps | TermTime | Window) and name != head:
-            first, count = item.jumps()
+            first, count = item.jump_series()
             turns = np.arange(count * repeats(scenario)[name]) / count * item.period
             jumps.append(np.add.outer(np.asarray(first), turns).ravel())
     return np.add.outer(
@@ -194,7 +196,7 @@ def check_bounds(scenario: Scenario, path: str, bounds: tuple[float, float], oth
     for bound in bounds:
         values = {**others, path: bound}
         try:
-            scenario.set({each: np.full(np.shape(scenario.get(each)), value) for each, value in values.items()})
+            scenario.set({each: np.full(np.shape(value_at(scenario, each)), value) for each, value in values.items()})
         except InputError as error:
             raise InputError(f"design.free.{path} reaches {bound:g}, where {error}") from None
 
@@ -204,7 +206,7 @@ def _free(scenario: Scenario, options: DesignOptions) -> Iterator[_Part]:
         place = resolve(scenario, path)
         if place.is_period and (len(scenario.periodic) > 1 or len(options.barred)):
             raise InputError(f"design.free.{path}: a period can be chosen only if nothing else repeats. Fix it.")
-        present = scenario.get(path)
+        present = value_at(scenario, path)
         if not place.is_holiday:  # The edges of holidays are valid only in relation to one another.
             check_bounds(scenario, path, (low, high), {})
         # A campaign's first date must stay after the start, so it cannot wrap round.

@@ -11,6 +11,7 @@ from jaxseir.analyses.design.problem import Problem
 from jaxseir.campaigns import campaign_name
 from jaxseir.periodic.critical import critical_coverage, held_constant, least_value
 from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.reading import value_at
 from jaxseir.schedules import Window
 
 #: The constant rates, a year, that are tried in turn as the upper end of a search.
@@ -66,4 +67,4 @@ def coverage(problem: Problem, options: DesignOptions, measure: str, level: floa
 def _without_pulses(scenario: Scenario) -> Scenario:
     paths = ["pulse.fraction"] * (scenario.pulse is not None)
     paths += [f"{campaign_name(number)}.coverage" for number in range(len(scenario.campaigns))]
-    return scenario.set({path: np.zeros_like(scenario.get(path)) for path in paths})
+    return scenario.set({path: np.zeros_like(value_at(scenario, path)) for path in paths})

@@ -16,10 +16,11 @@ from jaxseir.analyses.thresholds.curves import curves
 from jaxseir.arrays import Scalar, Value
 from jaxseir.core.timeline import Segment, present
 from jaxseir.events import MassDosing
-from jaxseir.models.model import dense
+from jaxseir.models.flows import dense
 from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.scenario import all_events
+from jaxseir.scenario.data import all_events
+from jaxseir.scenario.reading import value_at
 from jaxseir.schedules import Schedule
 from jaxseir.system.cutting import one_period
 from jaxseir.system.system import System
@@ -49,7 +50,7 @@ class Costing(NamedTuple):
 
     def extras(self, scenario: Scenario) -> Scalar | float:
         """Return the cost of the priced PATHs."""
-        return sum(price * scenario.get(path).sum() for path, price in self.prices)
+        return sum(price * value_at(scenario, path).sum() for path, price in self.prices)
 
     def exact(self, scenario: Scenario, shares: np.ndarray, tolerance: float) -> float:
         """Return the cost, computed apart from the optimiser's grid."""

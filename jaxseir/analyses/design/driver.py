@@ -24,7 +24,7 @@ from jaxseir.analyses.draws import Draws
 from jaxseir.arrays import Scalar
 from jaxseir.core.solvers import Solver
 from jaxseir.errors import ComputationError, InputError, InputWarning
-from jaxseir.periodic.thresholds import prepare, thresholds
+from jaxseir.periodic.thresholds import check_infections_are_known, prepare, thresholds
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.intervals import intervals_between, is_among_periods
 from jaxseir.scenario.settings import warn_of_caveats
@@ -105,6 +105,7 @@ def design(
         asked.pop("budget", None)
     options = DesignOptions.for_scenario(scenarios[0], asked)
     scenarios = [with_solver(each, options.solver, others=varied(scenarios, options.robust)) for each in scenarios]
+    check_infections_are_known(scenarios[0])
     report = progress or (lambda done, total: None)
     if draws is None:
         if safe_share is not None:
@@ -143,7 +144,7 @@ def _search(scenarios: list[Scenario], options: DesignOptions, progress: Callabl
     _check_purpose(scenarios[0], options, [slot.path for slot in chosen.slots])
 
     problem = Problem(scenarios, chosen, options)
-    if not scenarios[0].model.is_built_in and (cause := thresholds(scenarios[0]).why_not_ok()):
+    if not scenarios[0].model.is_proved and (cause := thresholds(scenarios[0]).why_not_ok()):
         raise ComputationError(f"The thresholds could not be computed: {cause}")
     with while_waiting([lambda: prepare(problem.applied(chosen.starts[0])[0])]):
         solution, feasible = (

@@ -216,7 +216,7 @@ def _constraint(scenario: Scenario, name: str | None) -> str:
 
 def _rate(scenario: Scenario, name: str | None, *, needed: bool) -> str:
     """Name the parameter that is the vaccination rate, or return "" if there is none and none is `needed`."""
-    rates = [key for key, declared in scenario.model.parameters.items() if declared.unit == "rate"]
+    rates = [key for key, declared in scenario.model.parameters.items() if declared.unit in ("rate", "real")]
     if name is None and not needed:
         return "vaccination_rate" if "vaccination_rate" in rates else ""
     name = "vaccination_rate" if name is None else name

@@ -30,7 +30,7 @@ from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.screening import Screened, screen
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.scenario import replaced
+from jaxseir.scenario.data import replaced
 from jaxseir.system.alike import periodic_alike
 from jaxseir.system.lean import for_one_period
 from jaxseir.xla import compiled, lanes, on_every_core

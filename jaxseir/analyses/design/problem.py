@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +18,7 @@ from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.robust import for_grid
 from jaxseir.analyses.thresholds.basic import basic_reproduction_number
 from jaxseir.errors import InputError
-from jaxseir.models.model import departures
-from jaxseir.models.survey import rates
+from jaxseir.models.survey import rates_per_head
 from jaxseir.numerics.constrained import Parts, Weights
 from jaxseir.numerics.descent import Landscape
 from jaxseir.numerics.newton import Vector
@@ -29,8 +27,8 @@ from jaxseir.periodic import on_grid
 from jaxseir.periodic.forcing import row_units
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
+from jaxseir.scenario.data import repeats
 from jaxseir.scenario.limits import cause_of_speed, fastest_exit, has_implicit_solver
-from jaxseir.scenario.scenario import repeats
 from jaxseir.system.lean import without_zeros, zero_parameters
 from jaxseir.system.system import FASTEST_RESOLVED, System
 from jaxseir.xla import on_device
@@ -146,10 +144,9 @@ def _exit_rates(scenario: Scenario) -> dict[str, np.ndarray]:
     people = {name: unit * p["population"] / len(model.compartments) for name, unit in system.unpack(units).items()}
     found = {name: np.zeros(scenario.shape) for name in model.compartments}
     flows = system.structure.flows
-    for name, rate in rates(model, people, p).items():
-        if (source := flows[name].source) and not model.is_infection(flows[name]):
-            leaving = np.abs(departures(replace(flows[name], rate=rate)))
-            found[source] = found[source] + np.nan_to_num(leaving / people[source])
+    for name, rate in rates_per_head(model, people, p).items():
+        if not model.is_infection(flows[name]):
+            found[str(flows[name].source)] = found[str(flows[name].source)] + rate
     if model.delay is not None:
         found[str(system.structure.waiting)] = np.asarray(1 / p[model.delay.by])
     return found

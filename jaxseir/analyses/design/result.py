@@ -12,8 +12,8 @@ from jaxseir.analyses.thresholds.guarantee import guarantee
 from jaxseir.errors import ComputationError
 from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.data import replaced
 from jaxseir.scenario.paths import indexed
-from jaxseir.scenario.scenario import replaced
 from jaxseir.summaries import Summary
 
 if TYPE_CHECKING:

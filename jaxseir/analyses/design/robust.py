@@ -10,7 +10,8 @@ import numpy as np
 from jaxseir.arrays import traced
 from jaxseir.errors import InputError
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.scenario import replaced
+from jaxseir.scenario.data import replaced
+from jaxseir.scenario.reading import value_at
 from jaxseir.system.lean import for_one_period
 from jaxseir.units import quantity
 
@@ -42,7 +43,7 @@ def varied(scenarios: list[Scenario], robust: Mapping[str, object]) -> list[Scen
         found.append(scenario)
         for values in itertools.product(*columns):
             changes = dict(zip(robust, values, strict=True))
-            if not all(np.array_equal(scenario.get(path), value) for path, value in changes.items()):
+            if not all(np.array_equal(value_at(scenario, path), value) for path, value in changes.items()):
                 found.append(scenario.set(changes))
     return found
 

@@ -19,7 +19,7 @@ from jaxseir.numerics.descent import Points
 from jaxseir.periodic.critical import COVERAGE, critical_coverage, held_constant
 from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.scenario import tables
+from jaxseir.scenario.data import tables
 from jaxseir.summaries import Summary
 
 #: Data that span no more years than this are taken as one outbreak.

@@ -27,7 +27,7 @@ from jaxseir.arrays import Scalar, Value, traced
 from jaxseir.errors import InputError, suggest
 from jaxseir.readers.cases import CaseOptions, Cases
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.scenario import replaced
+from jaxseir.scenario.data import replaced
 from jaxseir.scenario.settings import Settings
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.system.system import System

@@ -16,6 +16,7 @@ from jaxseir.analyses.fit.observations import Observations
 from jaxseir.analyses.fit.space import Space
 from jaxseir.arrays import ArrayT, Value
 from jaxseir.scenario import Scenario
+from jaxseir.scenario.reading import value_at
 from jaxseir.solve.observed import Readings, Timetable
 from jaxseir.system.system import System
 
@@ -149,5 +150,5 @@ class Evidence:
     def guess(self) -> np.ndarray:
         """Return the coordinates that are nearest to the values that the user gave."""
         owners = {site.name: site.scenario for site in self.sites} | {"": self.scenario}
-        given = {free.key: owners[free.owner].get(free.path) for free in self.space.free if not free.observes}
+        given = {free.key: value_at(owners[free.owner], free.path) for free in self.space.free if not free.observes}
         return self.space.coordinates(given | self.fixed)

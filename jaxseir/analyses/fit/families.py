@@ -20,7 +20,7 @@ from jaxtyping import Float
 
 from jaxseir.arrays import Scalar, Value
 from jaxseir.errors import InputError
-from jaxseir.models.model import Values, dense
+from jaxseir.models.flows import Values, dense
 
 #: A mean is never below this, so that a model in which infection has died out scores badly but finitely.
 FLOOR = 1e-290

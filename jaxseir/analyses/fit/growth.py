@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxseir.models.model import balance
+from jaxseir.models.flows import balance
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import Schedule
 from jaxseir.system.lean import without_settings

@@ -15,7 +15,8 @@ from jaxseir.readers.cases import Cases, cases
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import check_campaigns
 from jaxseir.scenario.checks import check_tables
-from jaxseir.scenario.scenario import default_start, starting_at
+from jaxseir.scenario.data import default_start
+from jaxseir.scenario.scenario import starting_at
 from jaxseir.solve.observed import Observed
 from jaxseir.solve.process import check_process
 from jaxseir.system.system import System

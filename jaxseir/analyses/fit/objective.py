@@ -20,7 +20,7 @@ from jaxseir.numerics.descent import Height, Landscape, PerStart, Points, StartM
 from jaxseir.numerics.least_squares import Quadratic
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
-from jaxseir.scenario.scenario import tables
+from jaxseir.scenario.data import tables
 from jaxseir.solve.observed import Timetable
 from jaxseir.system.cutting import ECHOES, Extent, repeating
 from jaxseir.system.lean import without_zeros
@@ -277,7 +277,7 @@ def _steps_within(scenario: Scenario, stops: Float[np.ndarray, " stop"], years: 
     """Return a bound on the unrefined steps in any stretch of so many `years`."""
     jumps = 1
     for item in repeating(scenario).values():
-        first, count = item.jumps()
+        first, count = item.jump_series()
         jumps += len(first) * math.ceil(years * count / float(item.period or np.inf))
     series = stops, *(np.array(table.times) for table in tables(scenario).values())
     most = [np.max(np.searchsorted(times, times + years, "right") - np.arange(len(times))) for times in series]

@@ -12,8 +12,8 @@ from jaxseir.analyses.glossary import Glossary
 from jaxseir.display import Card, describe_values, span
 from jaxseir.errors import InputError
 from jaxseir.scenario import Scenario
+from jaxseir.scenario.data import replaced
 from jaxseir.scenario.paths import flattened
-from jaxseir.scenario.scenario import replaced
 from jaxseir.scenario.settings import Settings
 from jaxseir.summaries import Summary
 from jaxseir.units import scalar

@@ -12,9 +12,10 @@ import numpy as np
 from jaxseir.arrays import ArrayT, Value, traced
 from jaxseir.errors import InputError, suggest, within
 from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.data import replaced
 from jaxseir.scenario.initial import unassigned
 from jaxseir.scenario.paths import flattened, indexed, with_element
-from jaxseir.scenario.scenario import replaced
+from jaxseir.scenario.reading import value_at
 from jaxseir.schedules import Schedule
 from jaxseir.system.system import System
 from jaxseir.units import MOST_PEOPLE, Unit, check_range, quantity
@@ -203,7 +204,7 @@ def _free(scenario: Scenario, path: str, pair: object, section: str) -> Free:
 
 def _unit_and_shape(scenario: Scenario, path: str, place: str) -> tuple[Unit, tuple[int, ...]]:
     try:
-        resolved, value = resolve(scenario, path), scenario.get(path)
+        resolved, value = resolve(scenario, path), value_at(scenario, path)
     except InputError as error:
         near = suggest(path, OBSERVATION)
         raise InputError(f"{place}: {f'Unknown PATH. {near}' if near.endswith('?') else error}") from None

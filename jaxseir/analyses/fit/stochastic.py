@@ -25,7 +25,7 @@ from jaxseir.analyses.fit.space import Free
 from jaxseir.errors import ComputationError, InputError
 from jaxseir.numerics.descent import Points
 from jaxseir.scenario import resolve
-from jaxseir.scenario.scenario import replaced
+from jaxseir.scenario.data import replaced
 from jaxseir.solve.process import why_failed
 from jaxseir.solve.status import Status
 from jaxseir.system.system import System

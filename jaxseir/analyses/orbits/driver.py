@@ -15,7 +15,7 @@ from jaxseir.analyses.orbits.result import assemble
 from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError, InputWarning, within
 from jaxseir.scenario import Scenario, resolve, resolve_number
-from jaxseir.scenario.scenario import repeats
+from jaxseir.scenario.data import repeats
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.system.cutting import repeating
@@ -148,7 +148,7 @@ def _clear_of_sections(scenario: Scenario, path: str, start: float, stop: float)
 
     def pulses_before(value: float) -> np.ndarray:
         event = repeating(scenario.set({path: value}))[resolve(scenario, path).head]
-        return np.ceil((scenario.start - TIE - np.asarray(event.jumps().first)) / np.asarray(event.period))
+        return np.ceil((scenario.start - TIE - np.asarray(event.jump_series().first)) / np.asarray(event.period))
 
     nudge = 10 * TIE * np.sign(stop - start)
     first, last = pulses_before(start + nudge), pulses_before(stop - nudge)

@@ -14,9 +14,9 @@ from jaxseir.analyses.risk.runs import Point
 from jaxseir.analyses.simulate.driver import simulate
 from jaxseir.errors import ComputationError, InputError, InputWarning, within
 from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.data import repeats, replaced
 from jaxseir.scenario.initial import warn_if_nobody_is_susceptible, with_same_shares
 from jaxseir.scenario.limits import check_motion
-from jaxseir.scenario.scenario import repeats, replaced
 from jaxseir.solve.process import check_process
 from jaxseir.system.lean import without_settings, without_zeros
 from jaxseir.system.system import System

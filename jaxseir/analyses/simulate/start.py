@@ -10,10 +10,11 @@ from jaxseir.errors import InputError, InputWarning, within
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import remaining
 from jaxseir.scenario.checks import check_tables, highest_values
+from jaxseir.scenario.data import replaced, tables
 from jaxseir.scenario.initial import without_infection
 from jaxseir.scenario.limits import check_motion, growth
 from jaxseir.scenario.record import record_at
-from jaxseir.scenario.scenario import replaced, tables, with_events, with_past
+from jaxseir.scenario.scenario import with_events, with_past
 from jaxseir.solve.batches import run_together
 from jaxseir.system.fractions import rescaled_like
 from jaxseir.system.labels import in_fractions

@@ -15,7 +15,7 @@ from jaxseir.analyses.sweep.tuning import Tuning, gpu_width
 from jaxseir.core.solvers import Solver
 from jaxseir.periodic.alternatives import warn_of_other_orbits
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.scenario import repeats
+from jaxseir.scenario.data import repeats
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.system.system import System

@@ -11,7 +11,7 @@ from jaxseir.analyses.axes import MAX_POINTS, axes_of
 from jaxseir.arrays import HostRows
 from jaxseir.errors import InputError, within
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.scenario import repeats
+from jaxseir.scenario.data import repeats
 from jaxseir.system.lean import for_one_period, without_zeros
 
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2

@@ -6,9 +6,10 @@ from jaxseir.analyses.thresholds.endemic import next_generation
 from jaxseir.analyses.thresholds.steady import SteadyEquations
 from jaxseir.errors import InputError
 from jaxseir.scenario import Scenario
+from jaxseir.scenario.data import replaced
 from jaxseir.scenario.initial import without_infection
-from jaxseir.scenario.scenario import replaced, with_events
-from jaxseir.schedules import Periodic, Schedule, Table
+from jaxseir.scenario.scenario import with_events
+from jaxseir.schedules import Function, Periodic, Schedule, Table
 
 #: The times in its period at which a schedule is sampled for its mean.
 _SAMPLES = 5040
@@ -18,6 +19,8 @@ def basic_reproduction_number(scenario: Scenario) -> float:
     """Return R0 for the scenario's own pyramid, with each season at its mean and each table as it is at the start."""
     held = with_events(scenario, None, ()).freeze(scenario.start)
     means = {name: _mean(value) for name, value in held.parameters.items() if isinstance(value, Periodic)}
+    if (form := scenario.model.as_field) is not None and form.reads_time:
+        raise InputError(f"The field of model {scenario.model.name!r} depends on t, so it has no R0. Give beta itself.")
     equations = SteadyEquations(replaced(held, parameters=held.parameters | means))
     everyone = np.hstack(list(without_infection(scenario).values())) / equations.scale
     return next_generation(equations, everyone, equations.system.infected)[0]
@@ -29,6 +32,8 @@ def with_basic_reproduction_number(scenario: Scenario, wanted: float) -> Scenari
 
     beta = scenario.get("beta")
     levels = ["beta"]
+    if isinstance(beta, Function):
+        raise InputError("R0 cannot set the level of a beta that is a Function. Leave R0 out, and scale the function.")
     if isinstance(beta, Schedule):
         keys = (
             ["scale"] if isinstance(beta, Table) else [key for key, (unit, _) in beta.fields.items() if unit == "level"]

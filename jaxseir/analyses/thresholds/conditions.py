@@ -27,7 +27,7 @@ from jaxseir.periodic.forcing import row_units
 from jaxseir.periodic.thresholds import solved
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.checks import highest_values
-from jaxseir.scenario.scenario import replaced
+from jaxseir.scenario.data import replaced
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.runs import Problem, run
 from jaxseir.system.cutting import Extent, longest_step

@@ -10,7 +10,6 @@ from itertools import pairwise, takewhile
 import numpy as np
 
 from jaxseir.analyses.thresholds.elimination import elimination
-from jaxseir.analyses.thresholds.guarantee import is_proved
 from jaxseir.core.solvers import Solver
 from jaxseir.display import Card
 from jaxseir.errors import InputError, InputWarning
@@ -165,7 +164,7 @@ def _longest_interval(scenario: Scenario, path: str) -> Critical:
     crossings = {name: [] if value is None else [value] for name, value in longest.items()}
     ordered = {name: statements[name] for name in longest}
     return Critical(
-        path, longest["r0"], longest["r0_sup"], crossings, ordered, longest["r0"] if is_proved(scenario) else None
+        path, longest["r0"], longest["r0_sup"], crossings, ordered, longest["r0"] if scenario.model.is_proved else None
     )
 
 

@@ -18,6 +18,7 @@ from jaxseir.core.integrate import Equations, EveryEnd, State, integrate
 from jaxseir.core.solvers import Solver
 from jaxseir.core.timeline import Segment, present
 from jaxseir.errors import ComputationError
+from jaxseir.models.flows import TIME
 from jaxseir.periodic.bounds import BoundsEquations
 from jaxseir.periodic.branching import why_undefined
 from jaxseir.periodic.disease_free import DiseaseFreeEquations, Means
@@ -26,7 +27,7 @@ from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.thresholds import Roots, Solved, check_orbit, for_thresholds, from_roots, solved
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import rounds_between
-from jaxseir.scenario.scenario import repeats, replaced
+from jaxseir.scenario.data import repeats, replaced
 from jaxseir.system.labels import compartment_units
 from jaxseir.units import LABELS, TIE
 from jaxseir.xla import compiled, lanes
@@ -138,7 +139,9 @@ def _curves(
 
     def describe(t: PerLane, y: Rows, segment: Segment) -> dict[str, Array]:
         shares, filled = linear.shares(y), timeline.with_constants(segment)
-        found = linear.in_people(y, period) | present(t, segment.parameters)
+        scheduled = {name: filled.parameters[name] for name in segment.parameters if name != TIME}
+        values = lanes.across(present)(t, scheduled)
+        found = linear.in_people(y, period) | {k: v for k, v in values.items() if v.shape[:-1] in ((), scenario.shape)}
         hosts = [shares[name] for name in linear.system.hosts if name in shares]
         found["s_t"] = linear.susceptible(y) / lanes.add_up(hosts)
         if roots.z is not None:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxseir.analyses.thresholds.equilibria import endemic_search
-from jaxseir.analyses.thresholds.guarantee import is_proved
 from jaxseir.scenario import Scenario
 
 #: Under forcing, so many values are followed at once, and the bracket round a fold is narrowed so many times.
@@ -24,10 +23,10 @@ def elimination(
     sides = [[v for v in values if v > anchor], [v for v in reversed(values) if v < anchor]]
     if root is not None:
         sides = [side for side in sides if side and r0(root + 1e-4 * (side[0] - root)) < 1][:1]
-    if root is None and (is_proved(scenario) or not r0(anchor) < 1):
+    if root is None and (scenario.model.is_proved or not r0(anchor) < 1):
         return None, f"No valid value of {path} changes whether infection can last."
     search = _Forced(scenario, path) if scenario.periodic else _Steady(scenario, path)
-    if root is not None and (is_proved(scenario) or not sides or not search.outlasts_threshold(root, sides[0][0])):
+    if root is not None and (scenario.model.is_proved or not sides or not search.outlasts_threshold(root, sides[0][0])):
         return root, f"No endemic state is left past {path} = {root:.7g}, where r0 is 1."
     lasts = root is not None or search.lasts([anchor])[0]
     found = [fold for side in sides if (fold := _first_change(search, anchor, side, lasts)) is not None]

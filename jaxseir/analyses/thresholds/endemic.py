@@ -57,7 +57,7 @@ class EndemicSearch:
             for a, b in pairwise(branch)
             if (a[-1] < 1) != (b[-1] < 1)
         ]
-        if not self.system.model.is_built_in:  # Those have one branch, which never bends back.
+        if not self.system.model.is_proved:  # Such a model has one branch, which never bends back.
             random = np.random.default_rng(0)
             found += [self._from_random_state(random) for _ in range(_RANDOM_STARTS)]
         distinct: list[Shares] = []
@@ -89,7 +89,7 @@ class EndemicSearch:
                 continue
             points.append(ahead)
             power = np.log(ahead[-1] / here[-1]) / stride
-            if power > 1 and ahead[-1] > (3 if self.system.model.is_built_in else _FAR):
+            if power > 1 and ahead[-1] > (3 if self.system.model.is_proved else _FAR):
                 break
             stride = min(1.5 * stride, np.log(_LONG_STRIDE if prevalence * np.exp(stride) < 1e-7 else _SHORT_STRIDE))
         return points

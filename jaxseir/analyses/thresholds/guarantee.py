@@ -38,7 +38,7 @@ class Guarantee:
         return Card(title, sentences=[f"Its status is {self.status!r}. {self.reason}"]).html()
 
 
-PROVED = Guarantee("holds", "The built-in models meet the conditions of the proof.")
+PROVED = Guarantee("holds", "The model is known to meet the conditions of the proof.")
 
 
 def guarantee(scenario: Scenario, *, solver: "Solver | str | None" = None) -> Guarantee:
@@ -55,7 +55,7 @@ def guarantee(scenario: Scenario, *, solver: "Solver | str | None" = None) -> Gu
         ComputationError: The thresholds could not be computed.
     """
     scenario = for_thresholds(scenario, solver)
-    if is_proved(scenario):
+    if scenario.model.is_proved:
         return PROVED
     from jaxseir.analyses.thresholds.conditions import broken_condition
 
@@ -77,18 +77,13 @@ def guarantee(scenario: Scenario, *, solver: "Solver | str | None" = None) -> Gu
     return Guarantee("holds", "For your own model this rests on a numerical check of the conditions of the proof.")
 
 
-def is_proved(scenario: Scenario) -> bool:
-    """Return whether the conditions are known to hold without a test."""
-    return scenario.model.is_built_in
-
-
 def leaves_no_attractor(scenario: Scenario) -> bool:
     """Return whether infection dies out from every start that is tried, or is proved to."""
     from jaxseir.analyses.thresholds.persistence import fates
 
     if not thresholds(scenario).r0 < 1:
         return False
-    if is_proved(scenario):
+    if scenario.model.is_proved:
         return True
     return bool(fates(scenario).extinct[0]) if scenario.periodic else not endemic_search(scenario)[0].equilibria()
 

@@ -13,6 +13,7 @@ from jaxseir.periodic import adjoint
 from jaxseir.periodic.thresholds import Roots, Solved, for_thresholds, from_roots, r0_from_roots, solved
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.paths import indexed
+from jaxseir.scenario.reading import value_at
 from jaxseir.xla import compiled
 
 
@@ -48,7 +49,7 @@ def elasticities(scenario: Scenario, *, solver: "Solver | str | None" = None) ->
     else:
         gradient = _forward_gradient(scenario, roots, tolerance)
     for path, slope in _by_path(gradient).items():
-        value = scenario.get(path)
+        value = value_at(scenario, path)
         if resolve(scenario, path).is_period and len(scenario.periodic) > 1:
             continue
         if not value.any() or (path == "pulse.reach" and not scenario.groups):

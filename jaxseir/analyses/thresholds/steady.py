@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxseir.arrays import Scalar, Value
-from jaxseir.models.model import balance
+from jaxseir.models.flows import balance
 from jaxseir.periodic import monodromy
 from jaxseir.periodic.forcing import row_units
 from jaxseir.scenario import Scenario

@@ -1,108 +1,20 @@
-"""Parameters that change with time, and pulses of vaccination.
+"""The schedules that a few numbers describe, and pulses of vaccination."""
 
-The constructors, their fields, and calling a schedule at some times are public. The other methods serve the solver.
-
-A solver never asks a schedule for its value at a jump, where rounding would pick the side. It counts the jumps that
-it has crossed, asks once for the smooth `piece` that follows, and evaluates that piece. Counting also keeps the
-derivative in the time of a jump right where two jumps coincide.
-"""
-
-import abc
-import dataclasses
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import PyTree
 
 from jaxseir.arrays import PerGroup, Scalar, Value
 from jaxseir.dates import undated
 from jaxseir.errors import InputError
-from jaxseir.units import Unit, shown
+from jaxseir.schedules.base import Crossed, Fields, Given, JumpSeries, Periodic, Schedule
 from jaxseir.xla import cos_turns
-
-__all__ = ["Cosine", "Pulse", "Spline", "Steps", "Table", "TermTime", "Window"]
-
-#: A field holds whatever the user wrote, such as "2 / day", until a scenario turns it into a checked array.
-Given: TypeAlias = Any
-#: For each of a schedule's series of jumps, how many have been crossed.
-Crossed: TypeAlias = Int[Array, " series"]
-
-
-class JumpSeries(NamedTuple):
-    """The jumps of something periodic. Each series begins at `first`, and has evenly spaced jumps after it."""
-
-    first: Float[Array, " series"]
-    count_per_period: int
-
-
-class Fields(eqx.Module):
-    """Values that PATHs can name."""
-
-    #: Each field's unit and number of axes. "level" is the unit of the parameter that is scheduled.
-    fields: ClassVar[dict[str, tuple[Unit | Literal["level"], int]]]
-
-    def __repr__(self) -> str:
-        given = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
-        values = (f"{name}={shown(value)}" for name, value in given if value is not None)
-        return f"{type(self).__name__}({', '.join(values)})"
-
-
-class Schedule(Fields):
-    """A function of time that is smooth between jumps. Calling it gives its values at any times."""
-
-    kind: ClassVar[str]
-
-    @abc.abstractmethod
-    def crossed(self, t: Scalar) -> Crossed:
-        """Count the jumps of each series that lie at or before `t`."""
-
-    @abc.abstractmethod
-    def piece(self, crossed: Crossed) -> PyTree:
-        """Return the arrays that `value` needs until the next jump."""
-
-    @staticmethod
-    def value(t: Scalar, piece: PyTree) -> PerGroup:
-        """Return the value at `t` on a piece. The piece of a piecewise-constant schedule is its value."""
-        return piece
-
-    @abc.abstractmethod
-    def highest(self) -> float:
-        """Return the largest value that the schedule ever takes."""
-
-    def check(self, place: str) -> None:
-        """Raise `InputError` if the fields, each valid alone, do not make a schedule."""
-
-    def __call__(self, t: ArrayLike | list[float]) -> Array:
-        return _values_at(self, jnp.asarray(t, dtype=float))
-
-
-@jax.jit
-def _values_at(schedule: Schedule, times: Array) -> Array:
-    values = jax.vmap(lambda t: schedule.value(t, schedule.piece(schedule.crossed(t))))(times.ravel())
-    return values.reshape(times.shape + values.shape[1:])
-
-
-class Periodic(Schedule):
-    """A schedule that repeats every `period`."""
-
-    if TYPE_CHECKING:  # Each kind declares it as its last field.
-
-        @property
-        def period(self) -> Given: ...
-
-    def jumps(self) -> JumpSeries:
-        """Return the times at which the schedule, or one of its first three derivatives, jumps."""
-        return JumpSeries(jnp.zeros(0), 1)
-
-    def crossed(self, t: Scalar) -> Crossed:
-        first, count = self.jumps()
-        return jnp.floor((t - first) / self.period * count + 1e-12).astype(int) + 1
 
 
 class Cosine(Periodic):
@@ -170,7 +82,7 @@ class TermTime(Periodic):
         share = xp.sum(end - start) / self.period
         return self.mean * (1 + self.amplitude * share / (1 - share))
 
-    def jumps(self) -> JumpSeries:
+    def jump_series(self) -> JumpSeries:
         return JumpSeries(jnp.concatenate(self._edges()), 1)
 
     def piece(self, crossed: Crossed) -> PyTree:
@@ -218,7 +130,7 @@ class Window(Periodic):
     baseline: Given = 0.0
     period: Given = 1.0
 
-    def jumps(self) -> JumpSeries:
+    def jump_series(self) -> JumpSeries:
         end = self.end + self.period * (self.end < self.start)
         return JumpSeries(jnp.array([self.start, end], dtype=float), 1)
 
@@ -239,7 +151,7 @@ class _Knots(Periodic):
     values: Given
     period: Given = 1.0
 
-    def jumps(self) -> JumpSeries:
+    def jump_series(self) -> JumpSeries:
         # Even a spline jumps at each knot, in its third derivative, which would cost a solver its order.
         return JumpSeries(jnp.zeros(1), len(self.values))
 
@@ -365,14 +277,6 @@ class Pulse(Fields):
     period: Given = 1.0
     at: Given = 0.0
     reach: Given = 1.0
-
-
-KINDS: dict[str, type[Schedule]] = {kind.kind: kind for kind in (Cosine, TermTime, Window, Steps, Spline, Table)}
-
-
-def highest(value: Value | Schedule) -> float:
-    """Return the largest that a constant or a schedule ever is."""
-    return value.highest() if isinstance(value, Schedule) else float(np.max(value))
 
 
 def _check_amplitude(amplitude: Value, place: str) -> None:

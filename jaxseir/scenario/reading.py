@@ -1,0 +1,53 @@
+"""The value at a PATH."""
+
+import numpy as np
+
+from jaxseir.errors import InputError
+from jaxseir.scenario.chance import chance_at
+from jaxseir.scenario.data import ScenarioData
+from jaxseir.scenario.initial import completed
+from jaxseir.scenario.paths import ScenarioPath, check_index, resolve
+from jaxseir.schedules import Given, Schedule
+
+
+def value_at(scenario: ScenarioData, path: str) -> Given:
+    """Return the schedule or the array at a PATH, without copying it. A pytree is the array of its weights."""
+    place = resolve(scenario, path)
+    head, key = place.head, str(place.key)
+    value: Given
+    if place.is_initial:
+        value = scenario.initial[key] if key in scenario.initial else completed(scenario)[key]
+    elif place.is_chance:
+        value = chance_at(scenario.chance, key)
+    elif place.key is not None:
+        value = getattr(scenario.with_fields[head], key)
+    else:
+        value = scenario.parameters.get(head, scenario.parameters.get(str(scenario.model.parameters[head].default)))
+    check_index(value, place)
+    return value[place.index] if place.index else value
+
+
+def resolve_number(
+    scenario: ScenarioData, text: str, place: str, *, continuous: bool = True, is_stochastic: bool = False
+) -> ScenarioPath:
+    """Resolve a PATH that must name one number. `place` is where the user gave it, for messages.
+
+    A number that is to vary `continuous`ly cannot be one period among several, since they need a common multiple.
+    """
+    if (path := resolve(scenario, text)).is_chance:
+        if not is_stochastic:
+            raise InputError(f"{place}: {text} has no effect on a deterministic model. Vary it under [risk.vary].")
+        return path
+    value = value_at(scenario, text)
+    if isinstance(value, Schedule):
+        part = f"{text}.{next(iter(value.fields))}"
+        raise InputError(f"{place}: {text} is a schedule, not one number. Name a part of it, such as {part}.")
+    if np.ndim(value):
+        part = text + "[0]" * np.ndim(value)
+        raise InputError(f"{place}: {text} holds several values, not one number. Name a part of it, such as {part}.")
+    if continuous and path.is_period and len(scenario.periodic) > 1:
+        raise InputError(
+            f"{place}: {text} cannot vary continuously: the periods of {', '.join(scenario.periodic)} need a common "
+            "multiple. Sweep a list of its values, or make the other schedules constant."
+        )
+    return path
