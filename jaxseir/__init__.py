@@ -1,6 +1,6 @@
 """Seasonal epidemic models with periodic vaccination, in JAX.
 
-The public interface is the names in `__all__`, here and in `jaxseir.models` and `jaxseir.schedules`.
+The public interface is the names in `__all__`, here and in `jaxseir.core`, `jaxseir.models` and `jaxseir.schedules`.
 Importing the package turns on float64 in JAX. Import it before JAX computes anything.
 """
 
@@ -14,10 +14,12 @@ startup.configure_jax()
 
 # Names load on first use, so that `jaxseir --help` does not wait for JAX.
 if TYPE_CHECKING:
-    from jaxseir import models, schedules
+    from jaxseir import core, models, schedules
     from jaxseir.analyses.compare.driver import compare
     from jaxseir.analyses.design.driver import design
     from jaxseir.analyses.fit.driver import fit, log_likelihood
+    from jaxseir.analyses.measures.attractor import attractor
+    from jaxseir.analyses.measures.measure import critical_value, measure
     from jaxseir.analyses.orbits.driver import orbits
     from jaxseir.analyses.risk.driver import risk
     from jaxseir.analyses.simulate.driver import simulate
@@ -56,9 +58,12 @@ __all__ = [
     "Thresholds",
     "Trajectory",
     "Values",
+    "attractor",
     "cases",
     "compare",
+    "core",
     "critical",
+    "critical_value",
     "design",
     "elasticities",
     "equilibria",
@@ -67,6 +72,7 @@ __all__ = [
     "jump_times",
     "load",
     "log_likelihood",
+    "measure",
     "models",
     "orbits",
     "outbreak_probability",
@@ -87,6 +93,8 @@ _HOMES = {
     "analyses.compare.driver": ("compare",),
     "analyses.design.driver": ("design",),
     "analyses.fit.driver": ("fit", "log_likelihood"),
+    "analyses.measures.attractor": ("attractor",),
+    "analyses.measures.measure": ("critical_value", "measure"),
     "analyses.orbits.driver": ("orbits",),
     "analyses.risk.driver": ("risk",),
     "analyses.simulate.driver": ("simulate",),
@@ -114,7 +122,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    if name in ("models", "schedules"):
+    if name in ("core", "models", "schedules"):
         return importlib.import_module(f"jaxseir.{name}")
     for home, names in _HOMES.items():
         if name in names:

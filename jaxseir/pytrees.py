@@ -4,12 +4,14 @@ As a vector it is a value like any other of a scenario: a PATH names it, a file 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import PyTree
 
 from jaxseir.arrays import Value, traced
@@ -69,3 +71,17 @@ class Skeleton:
                     np.array(leaf.items, leaf.dtype).reshape(leaf.shape) if isinstance(leaf, _Fixed) else leaf
                 )
         return self.structure.unflatten(leaves)
+
+
+def closure_as_pytree(function: Callable[..., Array], *examples: PyTree) -> jax.tree_util.Partial:
+    """Return a function of such arguments as a pytree, whose leaves are the arrays that it closes over.
+
+    A rule for a derivative sees only its arguments, so a traced value must not stay hidden in a closure.
+    """
+    program = jax.make_jaxpr(function)(*examples)
+    jaxpr = program.jaxpr
+
+    def evaluate(constants: list[Array], *arguments: Array) -> Array:
+        return jax.core.eval_jaxpr(jaxpr, constants, *arguments)[0]
+
+    return jax.tree_util.Partial(evaluate, list(program.consts))

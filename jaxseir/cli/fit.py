@@ -74,6 +74,7 @@ def _compute(options: dict[str, object], scenario: "Scenario", folder: Path, rep
 
 
 def _lines(scenarios: dict[str, "Scenario"], result: "xarray.Dataset", summary: Summary) -> list[str]:
+    from jaxseir.analyses.fit.result import is_listed
     from jaxseir.scenario import resolve
     from jaxseir.units import DAYS_PER_YEAR
 
@@ -88,15 +89,16 @@ def _lines(scenarios: dict[str, "Scenario"], result: "xarray.Dataset", summary: 
     table, methods = [("", "estimate", "95% interval", "")], summary["interval_methods"]
     columns = (result[key].values for key in ("parameter", "path", "estimate", "low", "high"))
     for name, path, *numbers in zip(*columns, strict=True):
+        if not is_listed(name, numbers[1]):
+            continue
         scenario = scenarios.get(name.removesuffix(path)[:-1], scenarios[""])
         unit = "" if path in ("reporting", "dispersion") else resolve(scenario, path).unit
         value, low, high = (number * (DAYS_PER_YEAR if unit == "time" else 1) for number in numbers)
         remarks = [{"time": "days", "rate": "per year", "people": "people"}.get(unit, "")]
         remarks += [words for key, words in DOUBTS.items() if name in summary[key]]
         remarks += [_METHODS.get(methods[name], "")]
-        table.append(
-            (name, amount(value, 6), f"{amount(low, 4)} to {amount(high, 4)}", ", ".join(filter(None, remarks)))
-        )
+        interval = "" if methods[name] == "none" else f"{amount(low, 4)} to {amount(high, 4)}"
+        table.append((name, amount(value, 6), interval, ", ".join(filter(None, remarks))))
     sites = summary.get("sites", {})
     for site, numbers in (({"": summary} if "" in result["site"].values else {}) | sites).items():
         for name in (name for name in DERIVED if numbers.get(name) is not None):

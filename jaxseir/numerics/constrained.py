@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxseir.arrays import Scalar
-from jaxseir.numerics.descent import Box, Height, Landscape, PerStart, Points, StartMask, Stopping, descend
+from jaxseir.numerics.descent import Box, Loss, PerStart, Points, StartMask, Stopping, ValueAndGradient, descend
 
 if TYPE_CHECKING:
     import optax
@@ -44,16 +44,16 @@ class Search(NamedTuple):
 
     x: Points
     weights: Weights
-    height: Height[Parts]
+    evaluation: ValueAndGradient[Parts]
     converged: StartMask
 
     @property
     def objective(self) -> PerStart:
-        return self.height.details.objective
+        return self.evaluation.details.objective
 
     @property
     def violation(self) -> PerStart:
-        return np.nan_to_num(np.max(self.height.details.constraints, axis=1), nan=np.inf)
+        return np.nan_to_num(np.max(self.evaluation.details.constraints, axis=1), nan=np.inf)
 
     @property
     def best(self) -> int:
@@ -73,7 +73,7 @@ def lagrangian(
 
 
 def minimise(
-    landscape: Callable[[Weights], Landscape[Parts]],
+    loss: Callable[[Weights], Loss[Parts]],
     box: Box,
     x: Points,
     weights: Weights,
@@ -81,24 +81,22 @@ def minimise(
 ) -> Search:
     """Minimise from each row of `x`, until the most promising start has converged or proved infeasible.
 
-    `landscape` gives the `lagrangian` under some weights.
+    `loss` gives the `lagrangian` under some weights.
     """
     active, (multipliers, penalty) = np.ones(len(x), bool), weights
     objective, error = np.full((2, len(x)), np.inf)
     for count in range(_MAX_ROUNDS):
         flat = max(1e-5 * 0.1**count, 1e-8) if penalty.max() < 100 else 1e-8
-        x, height, settled = descend(
-            landscape(Weights(multipliers, penalty)), box, x, active, Stopping(flat), optimiser
-        )
-        parts = height.details
+        x, evaluation, settled = descend(loss(Weights(multipliers, penalty)), box, x, active, Stopping(flat), optimiser)
+        parts = evaluation.details
         updated = np.maximum(multipliers + penalty[:, None] * np.nan_to_num(parts.constraints, neginf=-1.0), 0)
         # This measures violation, and also slack under a multiplier that is not zero.
         before, error = error, np.max(np.abs(updated - multipliers), axis=1) / penalty
         converged = settled & (error < _TOLERANCE) & (np.abs(parts.objective - objective) < 5 * _TOLERANCE)
         stuck = (count >= 4) & (error > 1e-4) & (error > 0.95 * before)
         multipliers, objective = np.where(active[:, None], updated, multipliers), parts.objective
-        search = Search(x, Weights(multipliers, penalty), height, converged)
-        value = np.where(stuck | ~np.isfinite(height.value), np.inf, height.value)
+        search = Search(x, Weights(multipliers, penalty), evaluation, converged)
+        value = np.where(stuck | ~np.isfinite(evaluation.value), np.inf, evaluation.value)
         if converged[np.argmin(value)] or np.isinf(value).all():
             break
         active = np.isfinite(value) & ((count < 2) | (value < value.min() + _BEHIND))

@@ -60,7 +60,7 @@ class Box(NamedTuple):
         return (self.high - self.low) * np.where(self.circular, 1 / np.pi, np.sin(2 * angle))
 
 
-class Height(NamedTuple, Generic[Tree]):
+class ValueAndGradient(NamedTuple, Generic[Tree]):
     """The function and its gradient at each start's point. Each array of the `details` has the starts first."""
 
     value: PerStart
@@ -68,7 +68,7 @@ class Height(NamedTuple, Generic[Tree]):
     details: Tree
 
 
-class Landscape(NamedTuple, Generic[Tree]):
+class Loss(NamedTuple, Generic[Tree]):
     """A function to minimise, in two forms.
 
     Attributes:
@@ -77,7 +77,7 @@ class Landscape(NamedTuple, Generic[Tree]):
             an Equinox module. Only an optimiser with a line search of its own calls it.
     """
 
-    evaluate: Callable[[Points, StartMask], Height[Tree]]
+    evaluate: Callable[[Points, StartMask], ValueAndGradient[Tree]]
     value: Callable[[Float[Array, " variable"], Int[Array, ""]], Scalar]
 
 
@@ -99,7 +99,7 @@ class Descent(NamedTuple, Generic[Tree]):
     """Where each start ended, and whether it `settled` at a minimum."""
 
     x: Points
-    height: Height[Tree]
+    evaluation: ValueAndGradient[Tree]
     settled: StartMask
 
 
@@ -109,7 +109,7 @@ class _Place(NamedTuple):
     z: Points
     slope: Points
     x: Points
-    height: Height
+    evaluation: ValueAndGradient
 
 
 class _Chart(NamedTuple):
@@ -122,15 +122,15 @@ class _Chart(NamedTuple):
     def turn(self, z: ArrayT) -> ArrayT:
         return z if self.axes is None else (self.axes @ z[..., None])[..., 0]
 
-    def place(self, landscape: Landscape, z: Points, wanted: StartMask) -> _Place:
+    def place(self, loss: Loss, z: Points, wanted: StartMask) -> _Place:
         angle = self.origin + self.turn(z)
-        height = landscape.evaluate(x := self.box.at(angle), wanted)
-        slope = height.gradient * self.box.slope(angle)
-        return _Place(z, slope if self.axes is None else (slope[:, None] @ self.axes)[:, 0], x, height)
+        evaluation = loss.evaluate(x := self.box.at(angle), wanted)
+        slope = evaluation.gradient * self.box.slope(angle)
+        return _Place(z, slope if self.axes is None else (slope[:, None] @ self.axes)[:, 0], x, evaluation)
 
 
 def descend(
-    landscape: Landscape[Tree],
+    loss: Loss[Tree],
     box: Box,
     x: Points,
     active: StartMask,
@@ -139,7 +139,7 @@ def descend(
     curvature: Curvatures | None = None,
 ) -> Descent[Tree]:
     """Minimise from each `active` row of `x`. An estimate of the `curvature` there is used to precondition it."""
-    span, pull = box.high - box.low, -landscape.evaluate(x, active).gradient * active[:, None]
+    span, pull = box.high - box.low, -loss.evaluate(x, active).gradient * active[:, None]
     share = (x - box.low) / np.where(span > 0, span, 1)
     # The slope in the angle vanishes on a bound, so a variable that should leave one is first moved off it.
     inside = np.clip(share, np.where(pull > 0, 1e-6, 0), np.where(pull < 0, 1 - 1e-6, 1))
@@ -148,13 +148,13 @@ def descend(
         slope, bend = box.slope(angle), np.abs(2 * pull * span * np.cos(2 * angle)) * ~box.circular
         axes = whitening(slope[:, None] * curvature * slope[..., None] + bend[..., None] * np.eye(x.shape[1]), 1.0)
     chart = _Chart(box, angle, axes)
-    first = chart.place(landscape, np.zeros_like(x), active)
-    going = active & np.isfinite(first.height.value)
+    first = chart.place(loss, np.zeros_like(x), active)
+    going = active & np.isfinite(first.evaluation.value)
     if optimiser is None:
-        last, unsettled = _by_lbfgs(landscape, chart, first, going, stopping)
+        last, unsettled = _by_lbfgs(loss, chart, first, going, stopping)
     else:
-        last, unsettled = _by_optimiser(optimiser, landscape, chart, first, going, stopping)
-    return Descent(last.x, last.height, ~unsettled & np.isfinite(last.height.value))
+        last, unsettled = _by_optimiser(optimiser, loss, chart, first, going, stopping)
+    return Descent(last.x, last.evaluation, ~unsettled & np.isfinite(last.evaluation.value))
 
 
 def whitening(curvature: Float[np.ndarray, "*batch n n"], least: float) -> Float[np.ndarray, "*batch n n"]:
@@ -164,11 +164,11 @@ def whitening(curvature: Float[np.ndarray, "*batch n n"], least: float) -> Float
 
 
 def _by_lbfgs(
-    landscape: Landscape, chart: _Chart, here: _Place, going: StartMask, stopping: Stopping
+    loss: Loss, chart: _Chart, here: _Place, going: StartMask, stopping: Stopping
 ) -> tuple[_Place, StartMask]:
     memory, moved, direction = _begin(None, here.z), going.copy(), np.zeros_like(here.z)
     (step, shortest, longest, cuts), stalled = np.zeros((4, len(going))), np.zeros(len(going), bool)
-    history = [here.height.value]
+    history = [here.evaluation.value]
     for _ in range(stopping.trials):
         if moved.any():
             proposed, memory = _direction(here.slope, memory, here.z, moved)
@@ -180,8 +180,8 @@ def _by_lbfgs(
         going = going & (slope < -stopping.promise) & (cuts < _MAX_CUTS)
         if not going.any():
             break
-        there = chart.place(landscape, here.z + np.where(going[:, None], step[:, None] * direction, 0), going)
-        lower = there.height.value <= here.height.value + _SUFFICIENT_DECREASE * step * slope
+        there = chart.place(loss, here.z + np.where(going[:, None], step[:, None] * direction, 0), going)
+        lower = there.evaluation.value <= here.evaluation.value + _SUFFICIENT_DECREASE * step * slope
         lower &= np.isfinite(there.slope).all(axis=1)
         flatter = np.sum(there.slope * direction, axis=1) >= _FLATTER * slope
         moved = going & lower & flatter
@@ -193,34 +193,34 @@ def _by_lbfgs(
         shortest, longest = np.where(lower, step, shortest), np.where(lower, longest, step)
         step = np.where(np.isinf(longest), 4 * step, np.where(shortest > 0, (shortest + longest) / 2, step / 4))
         cuts += 1
-        history.append(here.height.value)
+        history.append(here.evaluation.value)
         if len(history) > _WINDOW:
-            going &= ~moved | (history[-_WINDOW] - here.height.value > stopping.flat)
+            going &= ~moved | (history[-_WINDOW] - here.evaluation.value > stopping.flat)
     return here, going | stalled
 
 
 def _by_optimiser(
     optimiser: optax.GradientTransformation,
-    landscape: Landscape,
+    loss: Loss,
     chart: _Chart,
     here: _Place,
     going: StartMask,
     stopping: Stopping,
 ) -> tuple[_Place, StartMask]:
     """Take the optimiser's steps as it gives them, and keep the lowest point that each start passes."""
-    state, best, history = _begin(optimiser, here.z), here, [here.height.value]
+    state, best, history = _begin(optimiser, here.z), here, [here.evaluation.value]
     for _ in range(stopping.trials):
         going = going & np.isfinite(here.slope).all(axis=1) & (np.sum(here.slope**2, axis=1) > stopping.promise)
         if len(history) > _OPTIMISER_WINDOW:
-            going &= history[-_OPTIMISER_WINDOW] - best.height.value > stopping.flat
+            going &= history[-_OPTIMISER_WINDOW] - best.evaluation.value > stopping.flat
         if not going.any():
             break
         update, state = _update(
-            optimiser, landscape.value, chart, here.z, here.height.value, here.slope * going[:, None], state
+            optimiser, loss.value, chart, here.z, here.evaluation.value, here.slope * going[:, None], state
         )
-        here = _choose(going, chart.place(landscape, here.z + np.where(going[:, None], update, 0), going), here)
-        best = _choose(here.height.value < best.height.value, here, best)
-        history.append(best.height.value)
+        here = _choose(going, chart.place(loss, here.z + np.where(going[:, None], update, 0), going), here)
+        best = _choose(here.evaluation.value < best.evaluation.value, here, best)
+        history.append(best.evaluation.value)
     return best, ~(np.abs(best.slope).max(axis=1) < _LEVEL)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxseir.numerics.constrained import Parts, Search, Weights
-from jaxseir.numerics.descent import Box, Height, Points
+from jaxseir.numerics.descent import Box, Points, ValueAndGradient
 from jaxseir.numerics.newton import Vector
 
 _ITERATIONS = 300
@@ -50,8 +50,8 @@ def minimise_smooth(slopes: Callable[[Vector], Slopes], box: Box, x: Points, wei
             return None
         found[key] = optimum
     x, values, multipliers, gradient = map(np.array, zip(*map(found.__getitem__, keys), strict=True))
-    height = Height(values[:, 0], gradient, Parts(values[:, 0], values[:, 1:]))
-    return Search(x, weights._replace(multipliers=multipliers), height, np.ones(len(x), bool))
+    evaluation = ValueAndGradient(values[:, 0], gradient, Parts(values[:, 0], values[:, 1:]))
+    return Search(x, weights._replace(multipliers=multipliers), evaluation, np.ones(len(x), bool))
 
 
 def _from_start(slopes: Callable[[Vector], Slopes], x: Vector, low: Vector, high: Vector) -> _Optimum | None:

@@ -17,7 +17,8 @@ from jaxseir.arrays import Scalar, Value
 from jaxseir.core.control import EqualSteps
 from jaxseir.core.integrate import State, integrate
 from jaxseir.errors import ComputationError
-from jaxseir.periodic.disease_free import following_totals, holding_totals
+from jaxseir.numerics.implicit import holding_totals
+from jaxseir.periodic.disease_free import following_totals
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.invasion import InvasionEquations
 from jaxseir.periodic.linearised import Linearised

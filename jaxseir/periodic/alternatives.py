@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxseir.arrays import HostRows, RowMask, Rows, Value
 from jaxseir.errors import InputWarning
 from jaxseir.models.survey import rates, rates_per_head
+from jaxseir.numerics.implicit import holding_totals
 from jaxseir.periodic import disease_free
 from jaxseir.periodic.forcing import ForcingPeriod, disturbed, row_units, uninfected_start
 from jaxseir.periodic.linearised import Linearised
@@ -70,7 +71,7 @@ def other_orbits(scenario: Scenario) -> list[Alternative]:
     differences = found.x - found.x[:, :1]
     differs = np.abs(differences) > _DIFFERENT * np.maximum(found.x, found.x[:, :1]) + 1e-8
     # Another size of a total that the model conserves is another scenario, and not another orbit of this one.
-    same_totals = np.abs(disease_free.holding_totals(found.jacobian[..., 0], np) @ differences).max(axis=0) < 1e-6
+    same_totals = np.abs(holding_totals(found.jacobian[..., 0], np) @ differences).max(axis=0) < 1e-6
 
     def in_words(lane: int, shown: RowMask) -> str:
         state = system.unpack(np.round(found.x[:, lane], 9) * scale, names)

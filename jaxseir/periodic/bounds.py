@@ -81,7 +81,7 @@ class _Extremes(Observer):
     def after_step(self, before: State, after: State, t: PerLane, h: PerLane, segment: Segment) -> State:
         first, first_slope = self.equations.z_and_slope(t, before.y, segment)
         last, last_slope = self.equations.z_and_slope(t + h, after.y, segment)
-        high = low = _turning_value(first, last, h * first_slope, h * last_slope)
+        high = low = turning_value(first, last, h * first_slope, h * last_slope)
         if self.equations.linear.system.model.delay is not None:
             # R(t) jumps, so a step's start counts too. Between two jumps at one time it is not a value of R.
             high = jnp.where(h > TIE, jnp.maximum(first, high), -jnp.inf)
@@ -109,7 +109,7 @@ def _problem(linear: Linearised) -> RootProblem:
     return RootProblem(functools.partial(_run, linear), _judge, jnp.linalg.solve, nudge=2.0**-4)
 
 
-def _turning_value(z0: PerLane, z1: PerLane, d0: PerLane, d1: PerLane) -> PerLane:
+def turning_value(z0: PerLane, z1: PerLane, d0: PerLane, d1: PerLane) -> PerLane:
     """Return z where Hermite's cubic turns within a step, so that no peak is stepped over, or else at its end."""
     # The place needs little accuracy, since z is flat there. Slopes at the level of rounding give none.
     turns = (d0 * d1 < 0) & (jnp.abs(d0 - d1) > 1e-13 * jnp.abs(z0))

@@ -7,17 +7,17 @@ susceptible, and keeps each total that the model conserves. A model with feedbac
 
 import functools
 from dataclasses import dataclass
-from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxseir.arrays import ArrayT, Depth, PerLane, Rows, Scalar
+from jaxseir.arrays import Depth, PerLane, Rows, Scalar
 from jaxseir.core.integrate import Equations, Slopes, State
 from jaxseir.core.past import Channels
 from jaxseir.core.status import failing
 from jaxseir.core.timeline import Segment
+from jaxseir.numerics.implicit import holding_totals
 from jaxseir.periodic import chains
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised, cross_period
@@ -31,8 +31,6 @@ from jaxseir.xla import compiled, lanes
 _NOTHING = 1e-14
 #: A share further below 0 than this is a root that no population has, as when one grows without bound.
 _NEGATIVE = 1e-8
-#: A singular value below this share of the largest belongs to a conserved total. Differences leave about 1e-12.
-_CONSERVED = 1e-10
 #: The orbit is found this much more accurately than the thresholds, which inherit its error.
 _STEP_SHARE, _NEWTON_SHARE = 1e-2, 1e-3
 #: The search has a lane for each row. Past so many, the means of a trace are left to a run of their own.
@@ -135,17 +133,6 @@ def solve_keeping_totals(jacobian: Jacobian, residual: Unknowns) -> Unknowns:
     """Apply the inverse of the Jacobian of the period map's residual, changing no total that the map conserves."""
     frozen = jnp.nan_to_num(lax.stop_gradient(jacobian))
     return jnp.linalg.solve(jacobian + holding_totals(frozen), residual)
-
-
-def holding_totals(jacobian: ArrayT, xp: ModuleType = jnp) -> ArrayT:
-    """Return a term that makes a singular Jacobian invertible when it is added, by fixing each conserved total.
-
-    Each such total is a left null vector of the Jacobian. It may be a whole population, or a part that nothing moves,
-    such as the recovered where there are no births and no waning.
-    """
-    left, sizes, _ = xp.linalg.svd(jacobian)
-    totals = left * (sizes <= _CONSERVED * sizes[0])
-    return -xp.where(sizes[0] > 0, sizes[0], 1.0) * totals @ totals.T
 
 
 def _after_settling(linear: Linearised, problem: RootProblem, period: ForcingPeriod, means: int) -> Root:

@@ -1,6 +1,6 @@
 """A schedule that is the user's own function of time."""
 
-import functools
+import operator
 from collections.abc import Callable
 from typing import ClassVar, Self
 
@@ -14,7 +14,7 @@ from jaxtyping import Float, PyTree
 
 from jaxseir.arrays import PerGroup, Scalar, traced
 from jaxseir.errors import InputError
-from jaxseir.pytrees import Skeleton
+from jaxseir.pytrees import Skeleton, closure_as_pytree
 from jaxseir.schedules.base import Crossed, Given, JumpSeries, Periodic
 from jaxseir.units import LARGEST, shown
 
@@ -64,16 +64,14 @@ class Function(Periodic):
     def __init__(self, f: Callable[[Scalar], ArrayLike], period: Given = 1, jumps: Given = ()) -> None:
         skeleton, weights = Skeleton.of(f, numbers=False)
         try:
-            program = jax.make_jaxpr(lambda weights, t: _Callable(weights, skeleton)(t))(weights, 0.0)
+            closed = closure_as_pytree(lambda weights, t: _Callable(weights, skeleton)(t), weights, 0.0)
         except Exception as error:  # A user's function may raise anything.
             cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
             raise InputError(
                 f"Function's f must take one time and compute with jax.numpy, but it raises {cause}"
             ) from error
-        if traced(program.consts):  # It closes over values that are being traced, which must become weights too.
-            run = functools.partial(jax.core.eval_jaxpr, program.jaxpr)
-            closed = jax.tree_util.Partial(lambda given, weights, t: run(given, weights, t)[0], program.consts, weights)
-            skeleton, weights = Skeleton.of(closed, numbers=False)
+        if traced(closed):  # It closes over values that are being traced, which must become weights too.
+            skeleton, weights = Skeleton.of(jax.tree_util.Partial(operator.call, closed, weights), numbers=False)
         self.weights, self.skeleton, self.period = weights if len(weights) else None, skeleton, period
         self.jumps = None if isinstance(jumps, list | tuple) and not jumps else jumps
 

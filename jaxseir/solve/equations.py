@@ -1,6 +1,7 @@
 """The whole nonlinear model as `Equations`, with its events, its troughs, and the totals of its flows."""
 
 import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import jax
@@ -13,7 +14,7 @@ from jaxseir.arrays import Block, Depth, PerGroup, PerLane, Rows, Scalar
 from jaxseir.core.integrate import Equations, Slopes, State
 from jaxseir.core.past import Channels, of_history, still_waiting
 from jaxseir.core.timeline import Parameters, Segment, Timeline, present
-from jaxseir.models.flows import balance, dense
+from jaxseir.models.flows import Operand, balance, dense
 from jaxseir.models.transfers import DOSES_GIVEN
 from jaxseir.system import troughs
 from jaxseir.system.system import System
@@ -21,6 +22,8 @@ from jaxseir.xla import lanes
 
 #: Before a flow's name, this names the total of the people whom that flow moves while its rate is negative.
 BACKWARDS = "backwards "
+#: This names the total of the equations' `integrand`.
+INTEGRAND = "the integrand"
 #: The floors of an error's scale, as shares of the population or the strain. They only let a row start from 0.
 _COMPARTMENT_FLOOR, _TOTAL_FLOOR = 1e-30, 1e-12
 
@@ -38,6 +41,7 @@ class ModelEquations(Equations):
         counted: The flows, transfers and doses given whose totals are added up, in people.
         shared: The constants that are the same in every lane, which a stage then reads only once.
         recounts: Whether the number waiting out a delay must keep its relative accuracy in a trough.
+        integrand: A function of the system, one lane's compartments and its parameters, whose integral can be counted.
     """
 
     system: System
@@ -45,6 +49,7 @@ class ModelEquations(Equations):
     counted: tuple[str, ...] = ()
     shared: tuple[str, ...] = ()
     recounts: bool = True
+    integrand: Callable[[System, Mapping[str, PerGroup], Mapping[str, Operand]], PerGroup] | None = None
 
     @property
     def copies(self) -> int:
@@ -219,6 +224,8 @@ def _lane_field(
         )
 
         def counted(key: str) -> PerGroup:
+            if key == INTEGRAND and equations.integrand is not None:
+                return equations.integrand(system, point[0], present(t, parameters))
             if (flow := flows.get(name := key.removeprefix(BACKWARDS))) is None:
                 return given.get(name, jnp.zeros(system.shape))
             if name != key:

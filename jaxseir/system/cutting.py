@@ -18,6 +18,7 @@ from jaxseir.scenario import Scenario
 from jaxseir.scenario.data import all_events, repeats, replaced, tables, trends
 from jaxseir.scenario.timing import power_of_two
 from jaxseir.schedules import Function, Periodic, Schedule
+from jaxseir.tracing import known_values
 from jaxseir.units import TIE, check_time
 
 MAX_SEGMENTS = 2_000_000
@@ -142,7 +143,9 @@ def jump_times(scenario: Scenario, duration: float) -> np.ndarray:
     Raises:
         InputError: There are more than about two million jumps in that time.
     """
-    cut = through(scenario, np.array([float(duration)]), Extent.of(scenario, float(duration)))
+    known = known_values(scenario, "jump_times", "jaxseir.simulate")
+    with jax.core.eval_context():
+        cut = through(known, np.array([float(duration)]), Extent.of(known, float(duration)))
     times = np.sort(cut.timeline.segments.start)
     return times[(np.diff(times, prepend=scenario.start) > TIE) & (times < scenario.start + duration - TIE)]
 

@@ -8,8 +8,9 @@ from jaxseir.arrays import traced
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.data import repeats, replaced
 from jaxseir.scenario.settings import Settings
+from jaxseir.scenario.solvers import solver_of
 from jaxseir.scenario.timing import PeriodScale
-from jaxseir.schedules import Schedule
+from jaxseir.schedules import Function, Schedule
 from jaxseir.xla import Zero, known_zero
 
 
@@ -37,6 +38,12 @@ def without_zeros(scenario: Scenario, varied: Iterable[str] = ()) -> Scenario:
     """Drop the settings, and the terms of each parameter that is 0 and is not among the `varied` PATHs."""
     unused = zero_parameters(scenario) - {resolve(scenario, path).head for path in varied}
     return replaced(without_settings(scenario), parameters=scenario.parameters | dict.fromkeys(unused, known_zero()))
+
+
+def is_fusable(scenario: Scenario) -> bool:
+    """Return whether a step may be one loop over the lanes, as it cannot with a Diffrax solver or a network."""
+    networks = (isinstance(value, Function) and value.weights is not None for value in scenario.parameters.values())
+    return solver_of(scenario) is None and not any(networks)
 
 
 def without_imports(scenario: Scenario) -> Scenario:

@@ -105,7 +105,7 @@ def test_two_pulses_with_a_delay_and_school_terms():
     # R(t) jumps as term begins, so one pulse must come just before, and the other when R(t) is back at the limit.
     terms = {"kind": "term_time", "amplitude": 0.4, "holidays": [["1/3", "2/3"]]}
     scenario = js.Scenario(js.models.delay_seir, disease="measles", parameters={"beta": terms})
-    with lowering((merit, "heights", ())):
+    with lowering((merit, "values_and_gradients", ())):
         found = js.design(scenario, pulses=2, starts=6)
     most = 0.99 * (100 + M) * np.exp(M * 9.49 / 365) / (1800 * 1.2)
 

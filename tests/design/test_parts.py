@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from jaxseir.analyses.design.choices import barred_within
 from jaxseir.numerics.constrained import Parts, Weights, lagrangian, minimise
-from jaxseir.numerics.descent import Box, Height, Landscape
+from jaxseir.numerics.descent import Box, Loss, ValueAndGradient
 from jaxseir.periodic import multiple_shooting
 from jaxseir.xla import compiled
 
@@ -72,7 +72,7 @@ def nearest(target, x, multipliers, penalty):
         return lagrangian(*parts, multipliers, penalty), parts
 
     (value, parts), gradient = jax.vmap(jax.value_and_grad(one, has_aux=True))(x, multipliers, penalty)
-    return Height(value, gradient, Parts(*parts))
+    return ValueAndGradient(value, gradient, Parts(*parts))
 
 
 @given(st.lists(st.floats(-1, 2), min_size=4, max_size=4))
@@ -80,10 +80,10 @@ def test_the_optimiser_projects_onto_a_simplex(target):
     target = np.array(target)
     box = Box(np.zeros((1, 4)), np.full((1, 4), 2.0), np.zeros(4, bool))
 
-    def landscape(weights):
-        return Landscape(lambda x, _: jax.device_get(nearest(target, x, *weights)), None)
+    def loss(weights):
+        return Loss(lambda x, _: jax.device_get(nearest(target, x, *weights)), None)
 
-    search = minimise(landscape, box, np.full((1, 4), 0.3), Weights(np.zeros((1, 1)), np.full(1, 10.0)))
+    search = minimise(loss, box, np.full((1, 4), 0.3), Weights(np.zeros((1, 1)), np.full(1, 10.0)))
     shift = max(0, np.max((np.cumsum(np.sort(target)[::-1]) - 1) / np.arange(1, 5)))
     assert search.converged[0]
     np.testing.assert_allclose(search.x[0], np.maximum(target - shift, 0), atol=1e-3)

@@ -49,7 +49,7 @@ def test_least_effort_under_cosine_contact_with_kernels_that_lower_for_cuda(cosi
 
 def test_where_quadratic_programming_gives_up_the_lagrangian_finds_the_same_cost(cosine, monkeypatch):
     monkeypatch.setattr(sqp, "_ITERATIONS", 1)
-    with lowering((merit, "heights", ()), (descent, "_begin", 0), (descent, "_direction", ())):
+    with lowering((merit, "values_and_gradients", ()), (descent, "_begin", 0), (descent, "_direction", ())):
         found = js.design(MEASLES)
     assert found.converged
     assert found.cost == pytest.approx(cosine.cost, rel=1e-5)

@@ -32,6 +32,7 @@ from jaxseir.system.alike import dated_alike
 from jaxseir.system.hosts import death_flows, warn_of_uncounted
 from jaxseir.system.pyramid import check_pyramid
 from jaxseir.system.system import System
+from jaxseir.tracing import untraceable
 from jaxseir.xla import lanes, on_every_core
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from jaxseir.analyses.draws import FitResult
 
 
+@untraceable("jaxseir.measure")
 @explained
 @CompareOptions.documents
 def compare(

@@ -11,15 +11,14 @@ from jaxtyping import Float
 
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.robust import for_grid
+from jaxseir.analyses.measures.events import effort_of_rounds, rounds_a_year
 from jaxseir.analyses.prices import Prices
 from jaxseir.analyses.thresholds.curves import curves
 from jaxseir.arrays import Scalar, Value
-from jaxseir.core.timeline import Segment, present
-from jaxseir.events import MassDosing
+from jaxseir.core.timeline import Segment, Timeline, present
 from jaxseir.models.flows import dense
 from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.data import all_events
 from jaxseir.scenario.reading import value_at
 from jaxseir.schedules import Schedule
 from jaxseir.system.cutting import one_period
@@ -65,16 +64,6 @@ class Costing(NamedTuple):
         return float(cost + self.extras(scenario))
 
 
-def rounds_a_year(scenario: Scenario) -> Scalar | float:
-    """Count the rounds of the pulse and the campaigns that reach anyone."""
-    total: Scalar | float = 0.0
-    for event in all_events(scenario):
-        if isinstance(event, MassDosing) and event.period is not None:
-            dosed = event.offered()[0]
-            total += jnp.sum(jnp.any(dosed.reshape(len(dosed), -1) > 0, axis=1)) / event.period
-    return total
-
-
 def group_shares(scenario: Scenario) -> Float[np.ndarray, " *group"]:
     """Return each group's mean share of the population without infection. Ageing may take it far from the start."""
     if not scenario.groups:
@@ -85,15 +74,14 @@ def group_shares(scenario: Scenario) -> Float[np.ndarray, " *group"]:
 
 
 def effort(scenario: Scenario, segments: Segment, shares: Value, rate: str) -> Scalar:
-    """Return the mean vaccination rate over time and people.
-
-    A pulse of fraction f is the limit of a short campaign, whose rate adds up to -log(1 - f).
-    """
+    """Return the mean vaccination rate over time and people."""
     level = scenario.parameters.get(rate, scenario.get(rate) if rate else 0.0)
     if isinstance(level, Schedule):
+        shared = {} if level.shared() is None else {rate: level.shared()}
 
         def at(t: Scalar, segment: Segment) -> Scalar:
-            return jnp.sum(shares * present(t, segment.parameters)[rate])
+            piece = Timeline(segments, shared).with_constants(segment).parameters[rate]
+            return jnp.sum(shares * present(t, {rate: piece})[rate])
 
         def simpson(segment: Segment) -> Scalar:
             first, middle, last = (at(segment.start + u * segment.length, segment) for u in (0, 0.5, 1))
@@ -102,10 +90,7 @@ def effort(scenario: Scenario, segments: Segment, shares: Value, rate: str) -> S
         total = jnp.sum(jax.vmap(simpson)(segments)) / scenario.forcing_period
     else:
         total = jnp.sum(shares * dense(level, scenario.shape))
-    for event in all_events(scenario):
-        if isinstance(event, MassDosing) and event.period is not None:
-            total -= jnp.sum(jnp.log1p(-jnp.minimum(event.offered()[0], 1 - 1e-15)) * shares[None]) / event.period
-    return total
+    return total + effort_of_rounds(scenario, shares)
 
 
 @functools.partial(compiled, static=(2,))

@@ -30,6 +30,7 @@ from jaxseir.scenario.intervals import intervals_between, is_among_periods
 from jaxseir.scenario.settings import warn_of_caveats
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.system.system import System
+from jaxseir.tracing import untraceable
 from jaxseir.xla import while_waiting
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 _MOST_INTERVALS = 12
 
 
+@untraceable("jaxseir.measure")
 @explained
 @DesignOptions.documents
 def design(

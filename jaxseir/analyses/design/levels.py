@@ -12,5 +12,5 @@ LEAST_CHANCE = 1e-5
 def level_of(scenario: Scenario, constraint: str, tolerance: float = DEFAULT_TOLERANCE) -> float:
     """Compute the quantity that a design constrains, accurately and without the optimiser's grid."""
     if constraint == OUTBREAKS:
-        return mean_outbreak_probability(scenario)
+        return float(mean_outbreak_probability(scenario))
     return float(getattr(without_multiplier(scenario, tolerance), constraint))

@@ -15,7 +15,7 @@ from jaxseir.analyses.design.levels import LEAST_CHANCE, OUTBREAKS
 from jaxseir.analyses.thresholds.outbreak import of_any_group
 from jaxseir.arrays import Scalar, Value
 from jaxseir.numerics.constrained import Parts, Weights, lagrangian
-from jaxseir.numerics.descent import Height
+from jaxseir.numerics.descent import ValueAndGradient
 from jaxseir.periodic import on_grid
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.scenario import Scenario
@@ -90,10 +90,10 @@ def slopes(outline: Outline, members: Members, goal: Goal, x: Variables) -> Floa
 
 
 @compiled
-def heights(merit: Merit, x: Float[Array, "start variable"]) -> Height[Parts]:
+def values_and_gradients(merit: Merit, x: Float[Array, "start variable"]) -> ValueAndGradient[Parts]:
     """Evaluate the Lagrangian and its gradient at each start's point."""
     (value, parts), gradient = jax.vmap(jax.value_and_grad(merit.with_parts, has_aux=True))(x, jnp.arange(len(x)))
-    return Height(value, gradient, Parts(*parts))
+    return ValueAndGradient(value, gradient, Parts(*parts))
 
 
 def _measure(outline: Outline, x: Variables, member: Members) -> tuple[Scalar, Float[Array, " *constraint"]]:

@@ -20,7 +20,7 @@ from jaxseir.analyses.thresholds.basic import basic_reproduction_number
 from jaxseir.errors import InputError
 from jaxseir.models.survey import rates_per_head
 from jaxseir.numerics.constrained import Parts, Weights
-from jaxseir.numerics.descent import Landscape
+from jaxseir.numerics.descent import Loss
 from jaxseir.numerics.newton import Vector
 from jaxseir.numerics.sqp import Slopes
 from jaxseir.periodic import on_grid
@@ -86,11 +86,11 @@ class Problem:
         """The weight of each group in each scenario's effort."""
         return np.stack([group_shares(scenario) for scenario in self.scenarios])
 
-    def landscape(self, goal: Goal, weights: Weights) -> Landscape[Parts]:
+    def loss(self, goal: Goal, weights: Weights) -> Loss[Parts]:
         """Return the Lagrangian that the optimiser descends."""
         members = Members(self._batch, self.shares, self._generation)
         function = Merit(self._outline, members, jax.tree.map(np.float64, goal), weights)
-        return Landscape(lambda x, _: jax.device_get(merit.heights(function, x)), function)
+        return Loss(lambda x, _: jax.device_get(merit.values_and_gradients(function, x)), function)
 
     def slopes(self, goal: Goal) -> Callable[[Vector], Slopes]:
         """Return the objective and the constraints of a `smooth` problem, as a function with its Jacobian."""

@@ -35,7 +35,7 @@ class _Campaign(NamedTuple):
     """The number of a placing, and the rate as a share of the highest."""
 
     placing: int
-    height: float
+    evaluation: float
 
 
 class _Tried(NamedTuple):
@@ -123,7 +123,7 @@ class _Family:
             near = near[(np.minimum(apart, self.steps - apart) <= reach).all(axis=1)]
         effects, choices = self.covers[near] @ now.linear.jacobian.T, []
         for factor in _FACTORS if kept else (1,):
-            others = tuple(each._replace(height=min(factor * each.height, 1)) for each in kept)
+            others = tuple(each._replace(evaluation=min(factor * each.evaluation, 1)) for each in kept)
             scores = self._needed(now, others, near, effects)[1]
             choices.append((scores.min(), others, int(near[scores.argmin()])))
         score, others, placing = min(choices)
@@ -135,10 +135,10 @@ class _Family:
         cover = self.covers[[placing]]
         near = near or self._at((_Campaign(placing, min(self.optimum.sum() / cover.sum(), 1)),))
         for _ in range(_CORRECTIONS):
-            height, score = self._needed(near, others, np.array([placing]), cover @ near.linear.jacobian.T)
+            evaluation, score = self._needed(near, others, np.array([placing]), cover @ near.linear.jacobian.T)
             if not np.isfinite(score[0]):
                 return None
-            near = self._at((*others, _Campaign(placing, float(height[0]))))
+            near = self._at((*others, _Campaign(placing, float(evaluation[0]))))
             values = near.linear.values
             if abs(values[1:].max() if self.budget is None else values[0] - self.budget) < _GAIN / 2:
                 return near
@@ -160,8 +160,8 @@ class _Family:
         step = float(problem.scenarios[0].get(f"{self.options.rate}.period")) / self.steps
         campaigns = [
             {"start": first * step, "length": (end - first) * step}
-            | {"rate": (min(scale * height, 1) * self.highest).reshape(self.options.max_rate.shape).tolist()}
-            for (first, end), height in sorted((self.edges[placing].tolist(), h) for placing, h in plan.campaigns)
+            | {"rate": (min(scale * evaluation, 1) * self.highest).reshape(self.options.max_rate.shape).tolist()}
+            for (first, end), evaluation in sorted((self.edges[placing].tolist(), h) for placing, h in plan.campaigns)
         ]
         scenarios = problem.applied(point(scale))
         return {
@@ -172,7 +172,7 @@ class _Family:
         }
 
     def _profile(self, campaigns: tuple[_Campaign, ...]) -> Float[np.ndarray, " step"]:
-        return sum((height * self.covers[placing] for placing, height in campaigns), np.zeros(self.steps))
+        return sum((evaluation * self.covers[placing] for placing, evaluation in campaigns), np.zeros(self.steps))
 
     def _point(self, profile: Float[np.ndarray, " step"]) -> Vector:
         return np.append(np.outer(profile, self.highest), self.others)
@@ -192,19 +192,19 @@ class _Family:
         placings: Int[np.ndarray, " placing"],
         effects: Float[np.ndarray, "placing part"],
     ) -> tuple[Vector, Vector]:
-        """Return the height that each placing needs beside the `others`, and its score, by the linearisation."""
+        """Return the evaluation that each placing needs beside the `others`, and its score, by the linearisation."""
         base = self._profile(others)
         without = now.linear.values + now.linear.jacobian @ (base - now.profile)
         room = 1 - (self.covers[placings] * base).max(axis=1)
         with np.errstate(all="ignore"):
             if self.budget is None:
-                heights = np.max(np.where(effects[:, 1:] < 0, -without[1:] / effects[:, 1:], 0), axis=1)
+                values_and_gradients = np.max(np.where(effects[:, 1:] < 0, -without[1:] / effects[:, 1:], 0), axis=1)
             else:
-                heights = (self.budget - without[0]) / effects[:, 0]
-            values = without + heights[:, None] * effects
+                values_and_gradients = (self.budget - without[0]) / effects[:, 0]
+            values = without + values_and_gradients[:, None] * effects
         excess = values[:, 1:].max(axis=1)
-        valid = (heights > 0) & (heights <= room) & (self.budget is not None or excess < 1e-9)
-        return heights, np.where(valid, values[:, 0] if self.budget is None else excess, np.inf)
+        valid = (values_and_gradients > 0) & (values_and_gradients <= room) & (self.budget is not None or excess < 1e-9)
+        return values_and_gradients, np.where(valid, values[:, 0] if self.budget is None else excess, np.inf)
 
 
 def _just_within(excess: Callable[[float], float], step: float) -> float | None:

@@ -105,9 +105,7 @@ def _scale(problem: Problem) -> float:
         values, jacobians = map(np.array, zip(*map(problem.slopes(Goal(False, np.inf, 1)), x), strict=True))
         value, cost, gradient = values.max(axis=1), values[:, 0], jacobians[:, 0]
     else:
-        value, gradient, (cost, _) = problem.landscape(Goal(False, np.inf, 1), weights).evaluate(
-            x, np.ones(len(x), bool)
-        )
+        value, gradient, (cost, _) = problem.loss(Goal(False, np.inf, 1), weights).evaluate(x, np.ones(len(x), bool))
     usable = np.isfinite(value + gradient.sum(axis=1))
     if not usable.any():
         raise ComputationError(
@@ -167,7 +165,7 @@ def _resume(problem: Problem, run: _Attempt) -> _Attempt:
 
 def _search(problem: Problem, goal: Goal, box: Box, x: np.ndarray, weights: Weights) -> _Attempt:
     search = minimise_smooth(problem.slopes(goal), box, x, weights) if problem.smooth else None
-    search = search or minimise(functools.partial(problem.landscape, goal), box, x, weights, problem.optimiser)
+    search = search or minimise(functools.partial(problem.loss, goal), box, x, weights, problem.optimiser)
     return _Attempt(goal, box, search)
 
 
@@ -199,7 +197,7 @@ def _restore(
 def _solution(problem: Problem, run: _Attempt, x: np.ndarray, *, optimal: bool = True) -> Solution:
     search, best, box = run.search, run.search.best, problem.choices.box
     same = (np.abs(search.objective - search.objective[best]) < 1e-3) & (search.violation < 1e-3)
-    low, high, slope = box.low[best], box.high[best], search.height.gradient[best, :-1]
+    low, high, slope = box.low[best], box.high[best], search.evaluation.gradient[best, :-1]
     near, chosen = 1e-3 * (high - low), x[:-1]
     # Starts lie inside the bounds, so a value that ends on one was pressed there. Only a fixed value needs its slope.
     sides = (

@@ -17,7 +17,7 @@ from jaxseir.analyses.fit.uncertainty import Spread
 from jaxseir.errors import InputError
 from jaxseir.numerics.descent import Points
 from jaxseir.periodic.critical import COVERAGE, critical_coverage, held_constant
-from jaxseir.periodic.thresholds import without_multiplier
+from jaxseir.periodic.thresholds import check_infections_are_known, without_multiplier
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.data import tables
 from jaxseir.summaries import Summary
@@ -51,6 +51,15 @@ class Limits(abc.ABC):
     @abc.abstractmethod
     def __call__(self, function: Function, u: Point) -> tuple[np.ndarray, Points | None]:
         """Return the two limits, and the points at which the function takes them if there are such points."""
+
+
+class NoLimits(Limits):
+    """No intervals, for a fit that has too many values for any."""
+
+    name = "none"
+
+    def __call__(self, function: Function, u: Point) -> tuple[np.ndarray, None]:
+        return np.full(2, np.nan), None
 
 
 @dataclass(frozen=True)
@@ -137,6 +146,7 @@ def _of_thresholds(
         )
 
     try:
+        check_infections_are_known(scenario)
         solved = without_multiplier(frozen(u))
     except InputError as refusal:
         return found, [*notes, f"This scenario has no r0. {refusal}"]

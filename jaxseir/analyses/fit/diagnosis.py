@@ -46,6 +46,16 @@ def of_search(found: Found, solver_error: float) -> list[str]:
     return notes
 
 
+def of_bounds(space: Space, u: np.ndarray) -> tuple[Summary, list[str]]:
+    """Return what `of_estimates` does for a large space, of which only the values on a bound are known."""
+    names = space.names
+    sides = {names[i]: "upper" if u[i] > 0.5 else "lower" for i in np.flatnonzero(np.minimum(u, 1 - u) <= 1e-6)}
+    notes = (
+        [f"{len(sides)} of the values sit on a bound, such as {next(iter(sides))}. Widen the bounds."] if sides else []
+    )
+    return {"on_bound": sides, "unidentified": [], "ridges": []}, notes
+
+
 def of_estimates(space: Space, found: Findings) -> tuple[Summary, list[str]]:
     """Find the values that sit on a bound or are not identified. Each ridge is described once, with all its values."""
     u, spread, names, values = found.u, found.spread, space.names, space.values(found.u)

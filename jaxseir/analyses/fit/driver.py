@@ -14,6 +14,7 @@ from jaxseir.analyses.fit.estimate import estimate
 from jaxseir.analyses.fit.evidence import Evidence
 from jaxseir.analyses.fit.filtering import of_one_filter
 from jaxseir.analyses.fit.gathering import gathered
+from jaxseir.analyses.fit.large import estimate_large
 from jaxseir.analyses.fit.likelihood import of_site
 from jaxseir.analyses.fit.objective import Objective
 from jaxseir.analyses.fit.options import FitOptions
@@ -31,6 +32,7 @@ from jaxseir.scenario.data import replaced
 from jaxseir.scenario.settings import Settings
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.system.system import System
+from jaxseir.tracing import untraceable
 from jaxseir.xla import Describer
 
 if TYPE_CHECKING:
@@ -42,6 +44,7 @@ if TYPE_CHECKING:
 _PARTS, _LAST_PARTS = 1000, 150
 
 
+@untraceable("log_likelihood")
 @FitOptions.documents
 def fit(
     scenario: Scenario,
@@ -78,8 +81,6 @@ def fit(
             `vmap` or `grad`.
         ComputationError: The model could not be solved within the bounds.
     """
-    if traced(scenario):
-        raise InputError("fit cannot run under jit, vmap or grad. Use log_likelihood, which can.")
     asked = _asked(scenario, data, options | {"free": free, "observe": observe, "likelihood": likelihood})
     checked = FitOptions.read(asked)
     _check_together(checked)
@@ -98,6 +99,8 @@ def fit(
     with open_journal(checkpoints, "fit", lambda: _key(evidence, asked)) as journal, np.errstate(all="ignore"):
         if checked.is_stochastic:
             findings = estimate_stochastic(evidence, checked, profile, journal, report)
+        elif evidence.space.is_large:
+            findings = estimate_large(Objective(evidence), checked, journal, report)
         else:
             findings = estimate(Objective(evidence), checked, priors, profile, journal, report)
         found = as_fit(evidence, checked, findings)

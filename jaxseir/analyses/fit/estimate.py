@@ -82,7 +82,7 @@ def estimate(
     with while_waiting([lambda: prepare(first.freeze(first.start))] * options.thresholds):
         found = journal.step("search", Found, lambda: search(objective, evidence.guess(), options, report))
     objective.refinement = int(found.refinement)
-    peak = _accurately(objective, found.u)
+    peak = accurately(objective, found.u)
     scatters = diagnosis.residuals(evidence, peak.u, peak.mean)[1]
     spread = uncertainty.spread(objective, peak.u)
     spread = spread._replace(widening=options.widen or widening(objective, peak.u, scatters))
@@ -178,7 +178,7 @@ def _by_posterior(
             "estimates": dict(zip(space.names, space.values(peak.u).tolist(), strict=True)),
         }
         objective.refinement = int(found.refinement)
-        best = _accurately(objective, chains.mode)
+        best = accurately(objective, chains.mode)
     limits = np.quantile(chains.pooled, [0.025, 0.975], axis=0)
     intervals = _Intervals(limits, ["posterior"] * space.size, ByDraws(draws), {})
     covariance = np.atleast_2d(np.cov(chains.pooled.T)) / spread.widening**2 + 1e-18 * np.eye(space.size)
@@ -220,7 +220,7 @@ def _intervals(
     return _Intervals(limits, methods, ByProfile(region), found), poor
 
 
-def _accurately(objective: Objective, u: np.ndarray) -> _Best:
+def accurately(objective: Objective, u: np.ndarray) -> _Best:
     """Solve the model at `u` in steps that are two and four times shorter. Their difference bounds the error."""
     refine, evidence, totals = objective.refinement, objective.evidence, []
     for factor in (2, 4):

@@ -10,7 +10,7 @@ from jaxseir.analyses.fit.inputs import at_site, observations
 from jaxseir.analyses.fit.observations import Observations
 from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.analyses.fit.series import Section
-from jaxseir.analyses.fit.space import MAX_FREE, OBSERVATION, Free, Space
+from jaxseir.analyses.fit.space import MAX_FREE, MOST_WITH_INTERVALS, OBSERVATION, Free, Space
 from jaxseir.arrays import Value, traced
 from jaxseir.errors import InputError, InputWarning, within
 from jaxseir.scenario import Scenario, resolve
@@ -64,6 +64,11 @@ def _space(
     space = Space(tuple(free for each in spaces for free in each.free))
     if space.size > MAX_FREE:
         raise InputError(f"fit.free holds {space.size} values, past the limit of {MAX_FREE}. Free fewer.")
+    if space.is_large and (options.is_stochastic or options.samples_posterior or options.profile or options.widen):
+        raise InputError(
+            f"fit.free holds {space.size} values, past the limit of {MOST_WITH_INTERVALS} for a stochastic process, a "
+            "posterior, a profile or a widening. Free fewer, or leave those out."
+        )
     return space
 
 
@@ -109,7 +114,7 @@ def _fixed(
 def _check(evidence: Evidence, options: FitOptions) -> None:
     """Refuse a fit that could not tell anything about one of its free values."""
     space, counts = evidence.space, evidence.counts
-    if len(counts.y) <= space.size:
+    if len(counts.y) <= space.size and (not space.is_large or counts.family.name == "least_squares"):
         raise InputError(
             f"fit.data has {len(counts.y)} counts to fit, for {space.size} free values. Give more rows, or free fewer."
         )

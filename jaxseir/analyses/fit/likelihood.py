@@ -143,7 +143,7 @@ class Likelihood(eqx.Module):
         return jnp.asarray(jax.vmap(self.score, (0, -1))(u, self.true_counts(u)))
 
     def __call__(self, u: Float[Array, " coordinate"], start: Int[Array, ""]) -> Scalar:
-        """Return minus the log-likelihood at one point, as a `Landscape` takes it."""
+        """Return minus the log-likelihood at one point, as a `Loss` takes it."""
         if isinstance(self.runs[0].control, FixedSteps):
             return -self.on_lanes(u[None])[0]
 

@@ -16,14 +16,14 @@ from jaxseir.analyses.fit.evidence import Evidence, Site
 from jaxseir.analyses.fit.families import PerRow
 from jaxseir.analyses.fit.likelihood import Likelihood, Scoring, SiteRun
 from jaxseir.core.control import SHORT_CHUNK, EqualSteps, FixedSteps
-from jaxseir.numerics.descent import Height, Landscape, PerStart, Points, StartMask
+from jaxseir.numerics.descent import Loss, PerStart, Points, StartMask, ValueAndGradient
 from jaxseir.numerics.least_squares import Quadratic
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
 from jaxseir.scenario.data import tables
 from jaxseir.solve.observed import Timetable
 from jaxseir.system.cutting import ECHOES, Extent, repeating
-from jaxseir.system.lean import without_zeros
+from jaxseir.system.lean import is_fusable, without_zeros
 from jaxseir.system.system import System
 from jaxseir.xla import (
     FEW_BATCHES,
@@ -117,14 +117,17 @@ class Objective:
             ]
         )
         system, delay = System.of(evidence.sites[0].scenario), evidence.scenario.model.delay
-        self._width = lanes.CPU_WIDTH if delay is None else _DELAY_WIDTH
+        # Idle lanes cost a delay or a network as much as busy ones.
+        self._width = 1 if self.space.is_large else lanes.CPU_WIDTH if delay is None else _DELAY_WIDTH
         self._built: dict[tuple[int, bool, bool], Likelihood] = {}
         self._dynamic = np.array([not free.observes for free in self.space.each])
         #: Whether whole gradients are taken in reverse. A delay's ring has no reverse derivative.
         self.many = self._dynamic.sum() > MANY and delay is None
         # Fused steps skip empty segments, which carry the derivative in a date.
         moves_jumps = any(site.space.moves_jumps(site.scenario) for site in evidence.sites)
-        self._fused = system.size <= MOST_FUSED_ROWS // 2 and delay is None and not (moves_jumps or system.solver)
+        self._fused = (
+            system.size <= MOST_FUSED_ROWS // 2 and delay is None and is_fusable(evidence.scenario) and not moves_jumps
+        )
         field = system.field, 0.0, np.ones(system.size), highest_values(self._steps[0].lean)
         self.effort: Effort = fused_effort(*field, brief=True) if self._fused else "full"
 
@@ -204,19 +207,19 @@ class Objective:
         gradient[~sound], curvature[~sound] = 0, 0
         return Quadratic(np.where(sound, value, -np.inf), gradient, curvature)
 
-    def landscape(self) -> Landscape[None]:
+    def loss(self) -> Loss[None]:
         """Return minus the log-likelihood, for `descend`."""
         function = self.function
 
-        def evaluate(u: Points, wanted: StartMask) -> Height[None]:
+        def evaluate(u: Points, wanted: StartMask) -> ValueAndGradient[None]:
             value, gradient = np.full(len(u), -np.inf), np.zeros_like(u)
             if self.many:
                 value, gradient = jax.device_get(likelihood.in_reverse(function, u))
             elif wanted.any():
                 value[wanted], gradient[wanted], _ = self.about(u[wanted])
-            return Height(np.where(np.isnan(value), np.inf, -value), -gradient, None)
+            return ValueAndGradient(np.where(np.isnan(value), np.inf, -value), -gradient, None)
 
-        return Landscape(evaluate, function)
+        return Loss(evaluate, function)
 
     @property
     def _directions(self) -> Bool[np.ndarray, " own"]:

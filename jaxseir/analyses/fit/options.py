@@ -169,7 +169,10 @@ class FitOptions(Options):
     )
     thresholds: bool = option(True, Switch(), "Whether to report r0 and the critical coverage, with their intervals.")
     optimiser: "optax.GradientTransformation | None" = option(
-        None, OPTIMISER, "An Optax optimiser, or its name and settings, to finish the search in place of L-BFGS."
+        None,
+        OPTIMISER,
+        "An Optax optimiser, or its name and settings, which then makes the whole search. By default that is Levenberg "
+        "and Marquardt's method, or past 64 free values Optax's L-BFGS.",
     )
     solver: "Solver | None" = solver_option()
 

@@ -14,6 +14,7 @@ from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.analyses.fit.result import Fit, at_site, filled_in
 from jaxseir.analyses.fit.space import Space
 from jaxseir.errors import ComputationError, InputError
+from jaxseir.models.flows import TIME
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.paths import indexed
 from jaxseir.scenario.record import record_at
@@ -33,7 +34,7 @@ def as_fit(evidence: Evidence, options: FitOptions, found: Findings) -> Fit:
     """Add the derived numbers, the notes and the scores of any forecast, and label everything."""
     space, counts = evidence.space, evidence.counts
     values, lowered = _held_values(evidence, space.values(found.u))
-    fields, doubts = diagnosis.of_estimates(space, found)
+    fields, doubts = diagnosis.of_bounds(space, found.u) if space.is_large else diagnosis.of_estimates(space, found)
     doubts, remarks = found.doubts + doubts, lowered + found.remarks
     if "upper" in (side for name, side in fields["on_bound"].items() if name.endswith("dispersion")):
         remarks.append('The counts scatter no more than Poisson counts would: try likelihood = "poisson".')
@@ -46,7 +47,6 @@ def as_fit(evidence: Evidence, options: FitOptions, found: Findings) -> Fit:
     first = by_site[evidence.sites[0].name]
     method = "rough" if "rough" in found.methods and found.of_functions.name == "normal" else found.of_functions.name
     methods = dict(zip(space.names, found.methods, strict=True))
-    independent = space.values(found.spread._replace(widening=1).intervals(found.u))
     details = {
         "likelihood": counts.family.name,
         "observations": len(counts.y),
@@ -55,7 +55,11 @@ def as_fit(evidence: Evidence, options: FitOptions, found: Findings) -> Fit:
         "interval_methods": methods | {name: method for name in first if first.get(f"{name}_interval")},
         "widened_by": found.spread.widening,
         **(
-            {"independent_intervals": _by_path(space, independent.T)}
+            {
+                "independent_intervals": _by_path(
+                    space, space.values(found.spread._replace(widening=1).intervals(found.u)).T
+                )
+            }
             if found.sample and found.spread.widening > 1
             else {}
         ),
@@ -144,7 +148,7 @@ def _dataset(evidence: Evidence, found: Findings, values: np.ndarray, rows: dict
         "estimate": ("parameter", values),
         "low": ("parameter", low),
         "high": ("parameter", high),
-        "correlation": (("parameter", "other_parameter"), found.spread.correlation),
+        **({} if space.is_large else {"correlation": (("parameter", "other_parameter"), found.spread.correlation)}),
         "draws": ((draw, "parameter"), space.values(found.draws)),
         "final_state": ((draw, "site", "compartment", *["group"] * len(scenario.shape)), np.maximum(states, 0)),
         "final_time": ("site", [site.end for site in evidence.sites]),
@@ -181,7 +185,7 @@ def _dataset(evidence: Evidence, found: Findings, values: np.ndarray, rows: dict
         "likelihood": evidence.counts.family.name,
         "calendar": int(series[0].calendar),
         "process": found.details.get("process", "deterministic"),
-        "draws_from": "posterior" if found.sample is None else "likelihood",
+        "draws_from": "none" if space.is_large else "posterior" if found.sample is None else "likelihood",
         "widened_by": found.spread.widening,
     }
     return xarray.Dataset(variables, coordinates, attrs)
@@ -196,7 +200,7 @@ def _last_records(site: Site, draws: np.ndarray, names: list[str]) -> np.ndarray
 def _seasons(site: Site, draws: np.ndarray) -> dict[str, Variable]:
     """Return one period of each periodic schedule, as a mean over groups, with the limits of 95% of the draws."""
     scenario = site.scenario
-    schedules = {name: item for name, item in scenario.periodic.items() if isinstance(item, Periodic)}
+    schedules = {name: item for name, item in scenario.periodic.items() if isinstance(item, Periodic) and name != TIME}
     free = {resolve(scenario, path).head for path in site.space.paths}
     names = [name for name in schedules if name in free] or list(schedules)
     if not names:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxseir.analyses.draws import check_has_draws
 from jaxseir.analyses.fit.evidence import Evidence, Site
 from jaxseir.analyses.glossary import Glossary
 from jaxseir.display import Card, describe_values, span
@@ -69,6 +70,7 @@ class Fit:
                 self._doubts(name),
             ]
             for name, path, value, *ends in zip(*columns, strict=True)
+            if is_listed(name, ends[0])
         ]
         derived = [
             [name, describe_values(found[name], digits=6), span(found.get(f"{name}_interval")), words]
@@ -108,6 +110,7 @@ class Fit:
             InputError: The fit holds fewer draws than `count`, or `widen` is given for a posterior.
         """
         values = self._dataset["draws"].values
+        check_has_draws(self._dataset)
         if isinstance(count, bool) or not isinstance(count, int | np.integer) or not 0 < count <= len(values):
             raise InputError(f"count = {count!r}. Give a whole number from 1 to {len(values)}, or raise fit.draws.")
         if widen is not None and (factor := scalar(widen, "number", "widen")) != self._details["widened_by"]:
@@ -136,6 +139,11 @@ class Fit:
     def posterior(self) -> dict[str, "xarray.Dataset"]:
         """ArviZ's groups `posterior` and `sample_stats`, by name. It is empty unless a posterior was sampled."""
         return {name: group.copy(deep=True) for name, group in self._groups.items()}
+
+
+def is_listed(name: str, low: float) -> bool:
+    """Return whether a table shows an estimate. It leaves out the entries of a list that has no intervals."""
+    return not (name.endswith("]") and np.isnan(low))
 
 
 def filled_in(evidence: Evidence, values: np.ndarray, caveats: Sequence[str]) -> Scenario:

@@ -35,6 +35,10 @@ FINALISTS = 4
 _KNOTS, _FREED = 8, 8
 #: Work past which no further round begins: about a minute's. It is counted, not timed, so that results repeat.
 _BUDGET = 3e9
+#: The steps of an Optax optimiser from each start, and those in a large space, where no whitened steps follow.
+_TRIALS, _LARGE_TRIALS = 400, 2000
+#: The spread of the starts about the guess in a large space, as a share of the bounds.
+_NEAR = 0.01
 
 
 class Found(NamedTuple):
@@ -52,13 +56,16 @@ class _Optima(NamedTuple):
     points: Points
     values: PerStart
     ends: PerStart
+    still_rising: bool = False
 
 
 def search(objective: Objective, guess: np.ndarray, options: FitOptions, progress: Callable[[int, int], None]) -> Found:
     """Find the best optimum, and leave `objective` on the steps that its accuracy needs."""
     random = np.random.default_rng(options.seed)
     _choose_steps(objective, guess, random)
-    if objective.many and len(basis := objective.space.smooth_basis(_KNOTS)) < len(guess):
+    if options.optimiser is not None or objective.space.is_large:
+        optima = _by_optax(objective, guess, options, random)
+    elif objective.many and len(basis := objective.space.smooth_basis(_KNOTS)) < len(guess):
         smooth = _in_rounds(objective.restricted(basis), basis @ guess / basis.sum(1), options.starts, random, progress)
         best = smooth.points[np.resize(_distinct(smooth.values, _FREED - 1, np.inf), _FREED - 1)] @ basis
         points, values = _free(objective, np.vstack([guess, best]), options)
@@ -69,9 +76,12 @@ def search(objective: Objective, guess: np.ndarray, options: FitOptions, progres
     u, winners = _settle(objective, optima.points[finalists], options)
     progress(1, 1)
     agree = np.abs(optima.ends[:, None] - optima.values[finalists[winners]]) < AGREEMENT / 2
-    further = levenberg_marquardt(objective.about, u[None], steps=10, gain=1e-3)[1] - objective.values(u[None])
+    if objective.space.is_large:
+        further = optima.still_rising
+    else:
+        further = (levenberg_marquardt(objective.about, u[None], steps=10, gain=1e-3)[1] - objective.values(u[None]))[0]
     return Found(
-        u, optima.ends, int(agree.any(axis=1).sum()), float(further[0]), optima.points[finalists], objective.refinement
+        u, optima.ends, int(agree.any(axis=1).sum()), float(further), optima.points[finalists], objective.refinement
     )
 
 
@@ -81,6 +91,31 @@ def rough_optimum(objective: Objective, guess: np.ndarray, starts: int, seed: in
     _choose_steps(objective, guess, random)
     optima = _in_rounds(objective, guess, starts, random, lambda done, total: None)
     return optima.points[np.argmax(optima.values)]
+
+
+def _by_optax(objective: Objective, guess: np.ndarray, options: FitOptions, random: np.random.Generator) -> _Optima:
+    """Climb by an Optax optimiser alone, from the guess and from the best of many random points.
+
+    Random weights make no useful network, so in a large space the other starts lie near the guess.
+    """
+    is_large = objective.space.is_large
+    others = (options.starts or (1 if is_large else FINALISTS if objective.many else _ROUND // 4)) - 1
+    if is_large or not others:
+        tried = np.clip(guess + _NEAR * random.normal(size=(others, len(guess))), 0, 1)
+    else:
+        tried = random.random((others * _SCREENED, len(guess)))
+        tried = tried[np.argsort(-objective.values(tried))[:others]]
+    u, stopping = np.vstack([guess, tried]), Stopping(0.01, 1e-9, _LARGE_TRIALS if is_large else _TRIALS)
+    found = descend(objective.loss(), _box(u), u, np.ones(len(u), bool), stopping, options.optimiser)
+    if not np.isfinite(values := -found.evaluation.value).any():
+        cause = why_unsolved(objective.evidence, guess, objective.steps_per_year)
+        raise ComputationError(f"The model could not be solved from any of {len(u)} starts. {cause}")
+    u, values = (found.x, values) if is_large else _free(objective, found.x, options)
+    return _Optima(u, values, values, not found.settled[np.argmax(values)])
+
+
+def _box(u: Points) -> Box:
+    return Box(np.zeros_like(u), np.ones_like(u), np.zeros(u.shape[1], bool))
 
 
 def _round_size(objective: Objective) -> int:
@@ -134,7 +169,7 @@ def _climb(
 
 
 def _free(objective: Objective, u: Points, options: FitOptions) -> tuple[Points, PerStart]:
-    """Optimise all of many coordinates by L-BFGS, restarting now and then with the information at the new point."""
+    """Optimise all the coordinates by Optax, restarting now and then with the information at the new point."""
     values = np.full(len(u), -np.inf)
     for _ in range(8):
         before, (u, values) = values, _descend(objective, u, Stopping(0.01, 1e-3, 60), options)
@@ -149,19 +184,19 @@ def _descend(objective: Objective, u: Points, stopping: Stopping, options: FitOp
     Scoring converges slowly where the model is wrong, as on all real data, because it leaves out the curvature that
     the residuals add. L-BFGS learns that part.
     """
+    if objective.space.is_large:
+        found = descend(objective.loss(), _box(u), u, np.ones(len(u), bool), stopping, options.optimiser)
+        return found.x, -found.evaluation.value
     count, width = len(u), max(len(u), FINALISTS)  # One compiled width serves any number of finalists.
     chosen, active = np.minimum(np.arange(width), count - 1), np.arange(width) < count
-    curvature, box = (
-        objective.about(u, information=True).curvature[chosen],
-        Box(np.zeros_like(u[chosen]), np.ones_like(u[chosen]), np.zeros(u.shape[1], bool)),
-    )
-    found = descend(objective.landscape(), box, u[chosen], active, stopping, options.optimiser, curvature)
-    return found.x[:count], -found.height.value[:count]
+    curvature = objective.about(u, information=True).curvature[chosen]
+    found = descend(objective.loss(), _box(u[chosen]), u[chosen], active, stopping, options.optimiser, curvature)
+    return found.x[:count], -found.evaluation.value[:count]
 
 
 def _choose_steps(objective: Objective, guess: np.ndarray, random: np.random.Generator) -> None:
     """Choose the longest steps that get the first year right, to a few percent, nearly everywhere within the bounds."""
-    u = np.vstack([guess, random.random((_TRIED_FOR_STEPS, len(guess)))])
+    u = np.vstack([guess, random.random((0 if objective.space.is_large else _TRIED_FOR_STEPS, len(guess)))])
     rows = objective.counts.rows[objective.in_order]
     elapsed = objective.evidence.elapsed[rows]
     rows = rows[: max(np.sum(elapsed < elapsed[0] + 1), 2)]
@@ -231,7 +266,10 @@ def _settle(objective: Objective, u: Points, options: FitOptions) -> tuple[np.nd
     """
     winners, searched = None, objective.refinement
     while True:
-        u, values = levenberg_marquardt(objective.about, u, steps=15, gain=1e-3)
+        if options.optimiser is None and not objective.space.is_large:
+            u, values = levenberg_marquardt(objective.about, u, steps=15, gain=1e-3)
+        else:
+            u, values = _descend(objective, u, Stopping(1e-3, 1e-6, 100), options)
         if not np.isfinite(values).any():
             cause = why_unsolved(objective.evidence, u[0], objective.steps_per_year)
             raise ComputationError(f"The best fit on the search's long steps fails on shorter ones. {cause}")
@@ -247,5 +285,7 @@ def _settle(objective: Objective, u: Points, options: FitOptions) -> tuple[np.nd
             winners = np.flatnonzero(values > values.max() - AGREEMENT / 2) if winners is None else winners
             u = u[_distinct(values, FINALISTS, 3)]
             if last:
-                u, values = _descend(objective, u, Stopping(1e-9, 1e-9, 300), options)
+                u, values = _descend(
+                    objective, u, Stopping(0.01 if objective.space.is_large else 1e-9, 1e-9, 300), options
+                )
                 return u[np.argmax(values)], winners

@@ -22,7 +22,8 @@ from jaxseir.units import MOST_PEOPLE, Unit, check_range, quantity
 
 #: Values of the observation process, which are no part of a scenario.
 OBSERVATION: dict[str, Unit] = {"reporting": "fraction", "dispersion": "number"}
-MAX_FREE = 64
+#: The most free values of a fit that gives intervals, and of any fit.
+MOST_WITH_INTERVALS, MAX_FREE = 64, 4096
 #: A search is even in the logarithm, so a bound below this would leave it almost no points of any use.
 _LOWEST_BOUND = 1e-50
 
@@ -75,6 +76,11 @@ class Space:
     @property
     def size(self) -> int:
         return len(self.each)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether there are too many coordinates for second derivatives, and so for intervals."""
+        return self.size > MOST_WITH_INTERVALS
 
     @property
     def each(self) -> list[Free]:
@@ -189,7 +195,8 @@ def _free(scenario: Scenario, path: str, pair: object, section: str) -> Free:
         return Free(path, shape, unit, low, high, 0.0 if low else high / 1e4)
     resolved = resolve(scenario, path)
     if not resolved.counts_people_at_start:
-        for bound in (low, high):
+        # A network may overflow if all its weights are at a bound at once, where no search goes.
+        for bound in () if resolved.key == "weights" else (low, high):
             with within(f"{place} = {pair!r} reaches a value that is not allowed"):
                 # Each bound alone must be valid, but dates are valid only in relation to one another.
                 scenario.set({} if resolved.is_holiday else {path: np.full(shape, bound)})
@@ -197,7 +204,7 @@ def _free(scenario: Scenario, path: str, pair: object, section: str) -> Free:
         check_range(high, f"The upper bound of {place}", 0, MOST_PEOPLE, "people", "Give a bound near the population.")
     if unit == "people":
         return Free(path, shape, unit, low, high, 0.0 if low else min(0.1, high / 1e3))
-    even = low == 0 or unit == "fraction" or resolved.is_date or resolved.is_holiday
+    even = low <= 0 or resolved.key == "weights" or unit == "fraction" or resolved.is_date or resolved.is_holiday
     even |= resolved.key == "amplitude" and unit == "number"
     return Free(path, shape, unit, low, high, None if even else 0.0)
 
@@ -209,7 +216,9 @@ def _unit_and_shape(scenario: Scenario, path: str, place: str) -> tuple[Unit, tu
         near = suggest(path, OBSERVATION)
         raise InputError(f"{place}: {f'Unknown PATH. {near}' if near.endswith('?') else error}") from None
     if isinstance(value, Schedule):
-        fields = ", ".join(f"{path}.{name}" for name in value.fields if name != "period")
+        fields = ", ".join(
+            f"{path}.{name}" for name in value.fields if name != "period" and getattr(value, name) is not None
+        )
         raise InputError(f"{place}: {path} is a schedule. Free its fields: {fields}.")
     field = resolved.key
     if resolved.is_chance and not str(field).startswith("noise."):

@@ -19,6 +19,7 @@ from jaxseir.scenario.data import repeats
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.system.cutting import repeating
+from jaxseir.tracing import untraceable
 from jaxseir.units import TIE
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 MAX_UNKNOWNS = 4096
 
 
+@untraceable("jaxseir.attractor or jaxseir.core.cycle")
 @explained
 @OrbitsOptions.documents
 def orbits(

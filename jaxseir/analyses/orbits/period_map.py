@@ -25,7 +25,7 @@ from jaxseir.solve.equations import ModelEquations
 from jaxseir.system import troughs
 from jaxseir.system.cutting import one_period
 from jaxseir.system.fractions import with_totals_of
-from jaxseir.system.lean import for_one_period, without_zeros
+from jaxseir.system.lean import for_one_period, is_fusable, without_zeros
 from jaxseir.system.system import System
 from jaxseir.xla import compiled, fused_effort, jitted, lanes, on_device
 
@@ -84,7 +84,7 @@ class PeriodMap:
         # The kernel mixes the two ends, so one compilation serves every PATH.
         self._ends = on_device((self.lean(0), self.lean(1)))
         # Fused steps skip empty segments, which carry the derivative in a date.
-        fusable = self.system.size + 1 < _LANES // 2 and self.system.solver is None
+        fusable = self.system.size + 1 < _LANES // 2 and is_fusable(scenario)
         self._fused = fusable and not resolve(scenario, path).moves_jumps
         field = self.system.field, 0.0, np.ones(self.system.size), highest_values(self.lean(0))
         self._effort = fused_effort(*field, brief=True) if self._fused else "full"

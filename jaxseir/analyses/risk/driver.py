@@ -20,7 +20,6 @@ from jaxseir.analyses.risk.options import RiskOptions
 from jaxseir.analyses.risk.points import checked_points, report_times, started
 from jaxseir.analyses.risk.result import assemble, statistics
 from jaxseir.analyses.risk.runs import Runs
-from jaxseir.arrays import traced
 from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError, suggest
 from jaxseir.scenario import Scenario, resolve
@@ -28,6 +27,7 @@ from jaxseir.scenario.checks import check_tables
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.system.hosts import warn_of_uncounted
 from jaxseir.system.system import System
+from jaxseir.tracing import untraceable
 from jaxseir.xla import MOST_FUSED_ROWS, tuned_for_gpu
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ _WIDTH, _NARROW, _GPU_WIDTH = 500, 125, 16_000
 _SMALLER = "risk.runs or the points in risk.vary"
 
 
+@untraceable("jaxseir.outbreak_probability")
 @explained
 @RiskOptions.documents
 def risk(
@@ -94,8 +95,6 @@ def risk(
         ComputationError: A run could not go on, as when a rate is negative, or the cluster was lost.
     """
     options = RiskOptions.of(RiskOptions.asked(scenario, locals()))
-    if traced(scenario):
-        raise InputError("risk cannot run under jit, vmap or grad. For a gradient, use outbreak_probability.")
     scenario = with_solver(scenario, options.solver)
     system, axes = System.of(scenario), axes_of(scenario, options.vary, "risk", 0)
     if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:

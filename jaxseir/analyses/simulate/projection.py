@@ -15,6 +15,7 @@ from jaxseir.errors import InputError
 from jaxseir.scenario import Scenario
 from jaxseir.summaries import Summary
 from jaxseir.system.system import System
+from jaxseir.tracing import untraceable
 from jaxseir.units import DAYS_PER_YEAR
 from jaxseir.xla import on_every_core
 
@@ -30,6 +31,7 @@ _TOLERANCE = 1e-7
 _WITH_INTERVALS = ("infections", "doses_given", "immunised", "peak_infected", "peak_time")
 
 
+@untraceable("jaxseir.simulate")
 def project(scenario: Scenario, draws: "FitResult", **options: object) -> "xarray.Dataset":
     """Project a fitted scenario forward from the end of its data, with bands that show the fit's uncertainty.
 

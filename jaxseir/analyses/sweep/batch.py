@@ -22,6 +22,7 @@ from jaxseir.schedules import Schedule
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.system import troughs
 from jaxseir.system.layout import TINY
+from jaxseir.system.lean import is_fusable
 from jaxseir.system.system import System
 from jaxseir.xla import MOST_FUSED_ROWS, Effort, fused_effort
 
@@ -53,7 +54,7 @@ class Batch:
         self.system = system = System.of(scenario)
         constants = {name for name, value in scenario.parameters.items() if not isinstance(value, Schedule)}
         shared = constants - {resolve(scenario, path).head for path in block.values}
-        self.fused = system.size <= MOST_FUSED_ROWS and system.solver is None
+        self.fused = system.size <= MOST_FUSED_ROWS and is_fusable(block.scenario)
         self.plain = ModelEquations(system, shared=tuple(sorted(shared)))
         self.with_tangent = replace(self.plain, tangent=True, counted=system.infection_flows if incidence else ())
         self.all = np.arange(len(block.runs))

@@ -19,6 +19,7 @@ from jaxseir.scenario.data import repeats
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.system.system import System
+from jaxseir.tracing import untraceable
 
 if TYPE_CHECKING:
     import distributed
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _SMALLER = "sweep.samples or the points in sweep.vary"
 
 
+@untraceable("jaxseir.attractor or jaxseir.measure")
 @SweepOptions.documents
 def sweep(
     scenario: Scenario,

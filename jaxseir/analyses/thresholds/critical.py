@@ -4,12 +4,15 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise, takewhile
 
+import jax
 import numpy as np
 
+from jaxseir.analyses.thresholds.derivatives import crossing, without_derivative
 from jaxseir.analyses.thresholds.elimination import elimination
+from jaxseir.arrays import traced, under_transformation
 from jaxseir.core.solvers import Solver
 from jaxseir.display import Card
 from jaxseir.errors import InputError, InputWarning
@@ -19,6 +22,7 @@ from jaxseir.periodic.thresholds import for_thresholds, without_multiplier
 from jaxseir.scenario import Scenario, resolve, resolve_number
 from jaxseir.scenario.intervals import intervals_between, is_among_periods
 from jaxseir.system.alike import periodic_alike
+from jaxseir.tracing import known_values
 
 # Times from nine hours to a century, rates up to 27 a day. Faster ones take long to solve, and are rarely meant.
 _RANGES = {
@@ -78,7 +82,8 @@ class Critical:
 def critical(scenario: Scenario, path: str, *, solver: "Solver | str | None" = None) -> Critical:
     """Find the values of one PATH at which r0 and r0_sup are 1, such as the least vaccination that is enough.
 
-    Every valid value is scanned, and each crossing of 1 that the scan brackets is then solved.
+    Every valid value is scanned, and each crossing of 1 that the scan brackets is then solved. The values can be
+    differentiated by `grad` and `jvp`. Under `jit` or `vmap`, use `critical_value`.
 
     Args:
         scenario: A scenario in which everything is constant or repeats.
@@ -92,6 +97,11 @@ def critical(scenario: Scenario, path: str, *, solver: "Solver | str | None" = N
         InputError: The PATH does not name one number, or the scenario is not periodic.
     """
     scenario = for_thresholds(scenario, solver)
+    if under_transformation(scenario):
+        known = known_values(scenario, "critical", "jaxseir.critical_value")
+        with jax.core.eval_context():
+            found = critical(known, path)
+        return found if is_among_periods(known, path) or not traced(scenario) else _with_derivatives(found, scenario)
     if is_among_periods(scenario, path):
         return _longest_interval(scenario, path)
     resolve_number(scenario, path, "critical")
@@ -99,6 +109,19 @@ def critical(scenario: Scenario, path: str, *, solver: "Solver | str | None" = N
         action="ignore", category=InputWarning
     ):  # The values that are tried are not the user's.
         return _scanned(scenario, path)
+
+
+def _with_derivatives(found: Critical, scenario: Scenario) -> Critical:
+    """Differentiate each crossing. A fold, at which an established infection is lost, has the derivative NaN."""
+    roots = {name: {v: crossing(scenario, found.path, name, v) for v in each} for name, each in found.crossings.items()}
+    last = found.elimination
+    return replace(
+        found,
+        r0=None if found.r0 is None else roots["r0"][found.r0],
+        r0_sup=None if found.r0_sup is None else roots["r0_sup"][found.r0_sup],
+        crossings={name: list(each.values()) for name, each in roots.items()},
+        elimination=None if last is None else roots["r0"].get(last, without_derivative(scenario, last)),
+    )
 
 
 def _scanned(scenario: Scenario, path: str) -> Critical:

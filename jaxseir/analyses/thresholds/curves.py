@@ -29,6 +29,7 @@ from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import rounds_between
 from jaxseir.scenario.data import repeats, replaced
 from jaxseir.system.labels import compartment_units
+from jaxseir.tracing import untraceable
 from jaxseir.units import LABELS, TIE
 from jaxseir.xla import compiled, lanes
 
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     import xarray
 
 
+@untraceable("jaxseir.thresholds")
 @explained
 def threshold_curves(scenario: Scenario, *, solver: "Solver | str | None" = None) -> "xarray.Dataset":
     """Return the thresholds, with each schedule, the orbit, `R_t`, `z_t` and `outbreak_probability` over one period.

@@ -4,16 +4,20 @@ import contextlib
 import warnings
 from dataclasses import dataclass, field
 
+import jax
 import numpy as np
 from jaxtyping import Complex
 
+from jaxseir.analyses.thresholds import derivatives
 from jaxseir.analyses.thresholds.endemic import EndemicSearch, next_generation
 from jaxseir.analyses.thresholds.steady import Shares, SteadyEquations
+from jaxseir.arrays import traced, under_transformation
 from jaxseir.display import Card, Rows, describe_values
 from jaxseir.errors import ComputationError, InputError, InputWarning
-from jaxseir.periodic.critical import critical_coverage
+from jaxseir.periodic.critical import COVERAGE, critical_coverage
 from jaxseir.periodic.thresholds import Thresholds, for_thresholds, from_roots, solved
 from jaxseir.scenario import Scenario
+from jaxseir.tracing import known_values
 
 #: A real part, per year, that is nearer to 0 than this is rounding.
 _NEUTRAL = 1e-10
@@ -109,6 +113,9 @@ def _states(points: dict[str, Equilibrium]) -> Rows:
 def equilibria(scenario: Scenario) -> Equilibria:
     """Return the equilibria, without imports. A population that grows or shrinks is followed in fractions.
 
+    The numbers can be differentiated once by `grad` and `jvp`, except `critical_susceptibles`, whose derivative is NaN.
+    Under `jit` or `vmap`, use `attractor`.
+
     Args:
         scenario: A scenario whose parameters are all constant.
 
@@ -123,6 +130,11 @@ def equilibria(scenario: Scenario) -> Equilibria:
         raise InputError(
             f"Equilibria need constant parameters, but {', '.join(scenario.periodic)} varies. Use thresholds."
         )
+    if under_transformation(scenario):
+        known = known_values(scenario, "equilibria", "jaxseir.attractor")
+        with jax.core.eval_context():
+            found, equations = equilibria(known), SteadyEquations(known)
+        return _with_derivatives(found, scenario, equations) if traced(scenario) else found
     search, numbers = endemic_search(scenario := for_thresholds(scenario, None))
     disease_free, points = describe(search.equations, search.disease_free), endemic_equilibria(search)
     chosen = max(reversed(points), key=lambda point: point.stable, default=None)
@@ -135,6 +147,21 @@ def equilibria(scenario: Scenario) -> Equilibria:
         critical_coverage([scenario]),
         [disease_free, *points],
     )
+
+
+def _with_derivatives(found: Equilibria, scenario: Scenario, known: SteadyEquations) -> Equilibria:
+    def differentiated(point: Equilibrium) -> Equilibrium:
+        state, values = derivatives.equilibrium(scenario, known, point.state, point.eigenvalues)
+        return Equilibrium(state, values, values[0].real if len(values) else point.leading_real_part, point.stable)  # type: ignore[arg-type]
+
+    points = list(map(differentiated, found.all))
+    chosen = next((new for old, new in zip(found.all, points, strict=True) if old is found.endemic), None)
+    period, susceptibles, coverage = found.inter_epidemic_period, found.critical_susceptibles, found.critical_coverage
+    if period is not None and chosen is not None and found.endemic is not None:
+        period = 2 * np.pi / chosen.eigenvalues[np.argmax(found.endemic.eigenvalues.imag > 1e-9)].imag
+    susceptibles = susceptibles and derivatives.without_derivative(scenario, susceptibles)
+    coverage = coverage and derivatives.crossing(scenario, COVERAGE, "r0", coverage)
+    return Equilibria(points[0], chosen, period, susceptibles, coverage, points)
 
 
 def endemic_search(scenario: Scenario) -> tuple[EndemicSearch, Thresholds]:
@@ -190,8 +217,8 @@ def _critical_susceptibles(search: EndemicSearch, numbers: Thresholds) -> float 
         return None
     # In most models r0 is in proportion to the susceptibles, and the answer may then exceed the population.
     if np.isclose(2 * reproduction(0.5), reproduction(1), rtol=1e-9):
-        return equations.population * float(np.sum(shape)) / whole
+        return float(equations.population * np.sum(shape)) / whole
     with contextlib.suppress(ValueError):
         factor = brentq(lambda factor: reproduction(factor) - 1, 0, np.sum(pool) / np.sum(shape), xtol=1e-13)
-        return equations.population * float(np.sum(shape)) * factor
+        return float(equations.population * np.sum(shape)) * factor
     return None

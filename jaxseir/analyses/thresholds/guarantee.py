@@ -14,6 +14,7 @@ from jaxseir.periodic.thresholds import for_thresholds, thresholds
 from jaxseir.scenario import Scenario
 from jaxseir.system.labels import in_fractions
 from jaxseir.system.system import System
+from jaxseir.tracing import untraceable
 from jaxseir.units import people
 
 Standing = Literal["holds", "unknown", "refuted"]
@@ -41,6 +42,7 @@ class Guarantee:
 PROVED = Guarantee("holds", "The model is known to meet the conditions of the proof.")
 
 
+@untraceable("jaxseir.thresholds")
 def guarantee(scenario: Scenario, *, solver: "Solver | str | None" = None) -> Guarantee:
     """Test the conditions of the proof on a periodic scenario. If it breaks one, look for an endemic attractor.
 

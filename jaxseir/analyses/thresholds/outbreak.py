@@ -3,12 +3,13 @@
 import functools
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxseir.arrays import Value, traced, under_transformation
+from jaxseir.arrays import Scalar, Value, traced, under_transformation
 from jaxseir.core.solvers import Solver
 from jaxseir.dates import undated
 from jaxseir.errors import InputError, InputWarning
@@ -49,10 +50,7 @@ def outbreak_probability(
     Raises:
         InputError: The scenario is not periodic, or its model has a fixed delay or an infected reservoir.
     """
-    scenario = for_thresholds(scenario, solver)
-    if reason := branching.why_undefined(Linearised.of(scenario)):
-        raise InputError(f"Model {scenario.model.name!r} has no outbreak probability: {reason}.")
-    warn_of_units(scenario)
+    warn_of_units(scenario := _checked(scenario, solver))
     at = quantity(undated(times), "time", "times")
     found = solved(scenario, multiplier=False)
     chances, ends = by_segment(*found, (jnp if traced(at) else np).ravel(at))
@@ -74,12 +72,20 @@ def warn_of_units(scenario: Scenario) -> None:
         warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def mean_outbreak_probability(scenario: Scenario) -> float:
+def mean_outbreak_probability(scenario: Scenario) -> Scalar:
     """Return the mean of `outbreak_probability` over the forcing period, by the trapezoidal rule on its parts."""
-    found = solved(scenario, multiplier=False)
-    chances = of_any_group(scenario, np.asarray(by_segment(*found, np.zeros(0))[0]))
-    lengths = np.asarray(_lengths(found.scenario))
-    return float(lengths @ chances.mean(axis=1) / lengths.sum())
+    found = solved(scenario := _checked(scenario, None), multiplier=False)
+    chances, lengths = by_segment(*found, np.zeros(0))[0], _lengths(found.scenario)
+    if not traced((chances, lengths)):  # NumPy compiles nothing.
+        chances, lengths = jax.device_get((chances, lengths))
+    return lengths @ of_any_group(scenario, chances).mean(axis=1) / lengths.sum()
+
+
+def _checked(scenario: Scenario, solver: "Solver | str | None") -> Scenario:
+    scenario = for_thresholds(scenario, solver)
+    if reason := branching.why_undefined(Linearised.of(scenario)):
+        raise InputError(f"Model {scenario.model.name!r} has no outbreak probability: {reason}.")
+    return scenario
 
 
 @functools.partial(compiled, effort="least")

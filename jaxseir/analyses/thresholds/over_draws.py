@@ -13,6 +13,7 @@ from jaxseir.periodic.screening import r0_of_each
 from jaxseir.periodic.thresholds import for_thresholds, without_multiplier
 from jaxseir.scenario import Scenario
 from jaxseir.summaries import Summary
+from jaxseir.tracing import untraceable
 from jaxseir.xla import on_every_core
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _AT_ONCE = 20
 
 
+@untraceable("jaxseir.thresholds")
 def threshold_draws(
     scenario: Scenario, draws: "FitResult", *, solver: "Solver | str | None" = None
 ) -> "xarray.Dataset":

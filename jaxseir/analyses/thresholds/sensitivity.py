@@ -14,9 +14,11 @@ from jaxseir.periodic.thresholds import Roots, Solved, for_thresholds, from_root
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.paths import indexed
 from jaxseir.scenario.reading import value_at
+from jaxseir.tracing import untraceable
 from jaxseir.xla import compiled
 
 
+@untraceable("jax.grad of jaxseir.thresholds")
 def elasticities(scenario: Scenario, *, solver: "Solver | str | None" = None) -> dict[str, float]:
     """Return the elasticity of r0 to each value of a scenario, which shows the values that matter most.
 

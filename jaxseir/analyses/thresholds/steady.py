@@ -5,7 +5,7 @@ the units of a reservoir. A population that grows or shrinks is followed in frac
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,10 +48,10 @@ class _Rates(NamedTuple):
 class SteadyEquations:
     """The equations of one scenario, for Newton's method on the host."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, units: Value | None = None) -> None:
         self.system, imports = System.of(scenario), scenario.model.import_parameters
-        self.population = float(np.sum(scenario.parameters["population"]))
-        self.scale = self.population * row_units(scenario)
+        self.population: Any = scenario.parameters["population"].sum()
+        self.scale: Any = self.population * (row_units(scenario) if units is None else units)
         parameters = {name: value * (name not in imports) for name, value in scenario.parameters.items()}
         self._values = _Values(parameters, self.scale)
 
@@ -60,6 +60,18 @@ class SteadyEquations:
     ) -> tuple[Shares, Float[np.ndarray, "row row_and_transmission"]]:
         """Return the rate of change with new infections multiplied by `transmission`, and its Jacobian in both."""
         return jax.device_get(_at_rest(self.system, np.append(x, transmission), self._values))
+
+    def with_values_of(self, scenario: Scenario) -> "SteadyEquations":
+        """Return these equations with the values of a scenario that is being traced."""
+        return SteadyEquations(scenario, self.scale / self.population)
+
+    def change(self, x: _Shares) -> _Shares:
+        """Return the rate of change, as a JAX function."""
+        return _at_rest(self.system, jnp.append(x, 1.0), self._values)[0]
+
+    def jacobian(self, x: _Shares) -> Float[Array, "mode mode"]:
+        """Return the matrix that has the `eigenvalues`, and one more for each tally and neutral total."""
+        return _linearised(self.system, x, self._values)[0]
 
     def lasts(self, x: Shares) -> bool:
         """Return whether constant fractions stay an equilibrium: each population is steady, or its size is free."""
