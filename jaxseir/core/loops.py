@@ -1,9 +1,10 @@
 """Loops whose length is not known while tracing, with derivatives in both modes and of any order.
 
 JAX differentiates its own `while_loop` forwards only. Equinox's checkpointed loop has a reverse mode but no forward
-mode, and its bounded loop costs as much memory as the longest run that it allows. The derivative of this loop is a
-`LinearMap`. Applied, it carries a tangent through the passes. Transposed, it goes through them backwards, so a
-gradient costs a few times the loop itself however many values the loop reads.
+mode, and its bounded loop costs as much memory as the longest run that it allows.
+
+The derivative of this loop is a `LinearMap`. Applied, it carries a tangent through the passes. Transposed, it goes
+through them backwards, so a gradient costs a few times the loop itself however many values the loop reads.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""Runs by chance: bands for the cases, fade-out and outbreak size, or else the chances over what was varied."""
+"""Stochastic runs: bands for the cases, fade-out and outbreak size, or else the chances over what was varied."""
 
 import numpy as np
 from matplotlib.axes import Axes

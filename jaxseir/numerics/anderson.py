@@ -1,7 +1,8 @@
 """The fixed point of a map that is dear to evaluate, by Anderson's acceleration, which needs no Jacobian.
 
 For a linear map it takes the steps of GMRES. The differences are kept orthogonal as they arrive, so no lane factorises
-a matrix. Optimistix's fixed-point iteration is not accelerated, and would wait centuries for the oldest age group.
+a matrix. Optimistix's fixed-point iteration is not accelerated, and waits centuries for the oldest age group: with 50
+groups it takes 16 ms, against 2 ms (benchmarks/mechanisms.py).
 """
 
 from collections.abc import Callable

@@ -3,7 +3,7 @@
 By default Optax's L-BFGS gives the directions and the line search below gives the steps. Optax's own line search is
 not the default for two reasons. It is compiled together with the function, so the solver's gradient is compiled
 again within it. And under `vmap` every start waits for the longest search of any. Here the loop runs on the host, and
-asks for one trial point of each start at a time. docs/performance.md compares the two.
+asks for one trial point of each start at a time. A design then takes a fifth of the time; see docs/performance.md.
 
 Bounds are met by x = low + (high - low) sin^2(angle), under which a minimum on a bound is an ordinary one.
 """

@@ -2,7 +2,8 @@
 
 `step(y, arguments)` advances each column of `y` across its own step of the period. So the steps are lanes, the
 model's function sits in no time loop, and only small linear recurrences join them. A reverse-mode gradient is then
-about as cheap as a value, however many inputs there are. `design` needs that; all else steps through time instead.
+about as cheap as a value, however many inputs there are; `on_grid` has the times. Optimistix's Newton solver would
+factorise one dense matrix of all the steps. Only `design` solves in this way, and all else steps through time.
 """
 
 from collections.abc import Callable

@@ -65,7 +65,7 @@ class Scenario(ScenarioData):
         initial: The compartments that were given. `initial_state` returns them all.
         pulse: The pulse vaccination, or None.
         campaigns: The campaigns, in the order in which they were given.
-        chance: The settings of runs by chance.
+        chance: The settings of stochastic runs.
         groups: The labels of the groups. It is empty for a model without groups.
         start: The calendar time of the initial state, in years.
         settings: The section of each command, which is read-only.

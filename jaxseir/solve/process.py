@@ -67,7 +67,7 @@ def begin(equations: ModelEquations, initial: Rows, keys: Keys, status: Int[Arra
 
 
 def check_process(scenario: Scenario, years: float, observed: Sequence[str]) -> None:
-    """Refuse a scenario that cannot be run by chance for so many `years`, with these series `observed`."""
+    """Refuse a scenario that cannot be run stochastically for so many `years`, with these series `observed`."""
     model, structure = scenario.model, System.of(scenario).structure
     if model.as_field is not None:
         raise InputError(
@@ -76,12 +76,12 @@ def check_process(scenario: Scenario, years: float, observed: Sequence[str]) -> 
         )
     if model.delay is not None:
         raise InputError(
-            f"Model {model.name!r} cannot be run by chance, because {model.delay.by} is a fixed delay and no random "
-            "event. Use a model in which that stay is one or more compartments, such as seir."
+            f"Model {model.name!r} cannot be run stochastically, because {model.delay.by} is a fixed delay and no "
+            "random event. Use a model in which that stay is one or more compartments, such as seir."
         )
     for name in structure.not_people:
         raise InputError(
-            f"Model {model.name!r} cannot be run by chance, because {name} is not people and has no whole units. "
+            f"Model {model.name!r} cannot be run stochastically, because {name} is not people and has no whole units. "
             "Use simulate, or a model without it."
         )
     for name, flow in structure.flows.items():

@@ -1,4 +1,4 @@
-"""Steps by chance, in whole people, over the same flows and events as the deterministic steppers.
+"""Stochastic steps, in whole people, over the same flows and events as the deterministic steppers.
 
 Each flow is read as a random event at its rate. The state must hold whole numbers, a `key` and a `status`. A value of
 the timeline that all lanes share may have just one lane.

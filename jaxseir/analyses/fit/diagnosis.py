@@ -51,7 +51,12 @@ def of_bounds(space: Space, u: np.ndarray) -> tuple[Summary, list[str]]:
     names = space.names
     sides = {names[i]: "upper" if u[i] > 0.5 else "lower" for i in np.flatnonzero(np.minimum(u, 1 - u) <= 1e-6)}
     notes = (
-        [f"{len(sides)} of the values sit on a bound, such as {next(iter(sides))}. Widen the bounds."] if sides else []
+        [
+            f"{len(sides)} of the values sit on a bound, such as {next(iter(sides))}. Widen any that is not meant to "
+            "hold."
+        ]
+        if sides
+        else []
     )
     return {"on_bound": sides, "unidentified": [], "ridges": []}, notes
 

@@ -1,4 +1,4 @@
-"""The particle filter, which gives the likelihood of a model that runs by chance.
+"""The particle filter, which gives the likelihood of a stochastic model.
 
 Each particle is a lane of the engine. Where a row of the data ends, the particles are weighed by how well they explain
 its count, and resampled systematically (Kitagawa 1996). For iterated filtering each particle also carries its own

@@ -1,4 +1,4 @@
-"""A whole fit of a model that runs by chance: from the deterministic fit, by iterated filtering, to intervals."""
+"""A whole fit of a stochastic model: from the deterministic fit, by iterated filtering, to intervals."""
 
 import contextlib
 import dataclasses

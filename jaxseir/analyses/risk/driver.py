@@ -1,4 +1,4 @@
-"""`risk`: many runs of a scenario by chance, in whole people."""
+"""`risk`: many stochastic runs of a scenario, in whole people."""
 
 import collections
 import contextlib

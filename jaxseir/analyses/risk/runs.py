@@ -1,4 +1,4 @@
-"""One block of runs by chance, all at one point."""
+"""One block of stochastic runs, all at one point."""
 
 import functools
 import threading

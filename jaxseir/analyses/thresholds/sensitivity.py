@@ -14,6 +14,7 @@ from jaxseir.periodic.thresholds import Roots, Solved, for_thresholds, from_root
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.paths import indexed
 from jaxseir.scenario.reading import value_at
+from jaxseir.schedules import Function
 from jaxseir.tracing import untraceable
 from jaxseir.xla import compiled
 
@@ -33,6 +34,7 @@ def elasticities(scenario: Scenario, *, solver: "Solver | str | None" = None) ->
         A dict of elasticities by PATH, from the largest in size to the smallest. It is empty if r0 is 0. Values that
             are 0 are left out. A list of more than eight values has one entry, for scaling all of them together. A
             period is left out unless it is the scenario's only one, since several periods must keep a common multiple.
+            So is a `Function`.
 
     Raises:
         InputError: The scenario is not periodic.
@@ -81,6 +83,8 @@ def _forward_gradient(scenario: Scenario, roots: Roots, tolerance: Value) -> Sce
 def _by_path(scenario: Scenario) -> dict[str, Value]:
     found = {name: value for name, value in scenario.parameters.items() if name not in scenario.with_fields}
     for name, item in scenario.with_fields.items():
+        if isinstance(item, Function):  # A per cent of a weight means nothing, and the period does not stretch it.
+            continue
         # A per cent of a calendar date means nothing.
         keys = (key for key in item.fields if key != "first" and getattr(item, key) is not None)
         found |= {f"{name}.{key}": getattr(item, key) for key in keys}
