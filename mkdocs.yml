@@ -27,6 +27,8 @@ nav:
       - questions/cases.md
       - questions/chaos.md
       - questions/model.md
+      - questions/network.md
+      - questions/own.md
   - Reference:
       - reference/scenarios.md
       - reference/models.md

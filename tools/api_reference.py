@@ -21,7 +21,7 @@ PAGE = DOCS / "reference" / "api.md"
 SECTIONS = {
     "Scenarios": ["load", "save", "Scenario"],
     "Schedules": [f"schedules.{name}" for name in js.schedules.__all__],
-    "Writing a model": ["Model", "Flow", "Parameter", "Delay", "Values"],
+    "Writing a model": ["Model", "Flow", "Parameter", "Delay", "Values", "models.proved"],
     "Simulation": ["simulate", "Trajectory", "project", "risk", "vector_field", "jump_times"],
     "Elimination": [
         "thresholds",
@@ -34,7 +34,9 @@ SECTIONS = {
         "outbreak_probability",
         "threshold_draws",
     ],
-    "The long run": ["sweep", "orbits"],
+    "The long run": ["sweep", "orbits", "attractor"],
+    "Measures": ["measure", "critical_value"],
+    "The core": [f"core.{name}" for name in js.core.__all__],
     "Data": ["cases", "fit", "log_likelihood"],
     "Decisions": ["design", "compare"],
     "Figures": ["plot"],
@@ -44,6 +46,7 @@ SECTIONS = {
 #: The methods and properties that are public, by class. Others serve jaxseir itself.
 MEMBERS = {
     "Scenario": ["get", "set", "freeze", "initial_state", "forcing_period", "periodic", "shape"],
+    "Model": ["from_field"],
     "Trajectory": ["to_xarray", "why_not_ok"],
     "Thresholds": ["floquet_multiplier", "to_xarray", "why_not_ok"],
     "Cases": ["to_dataframe", "summary"],
@@ -52,10 +55,10 @@ MEMBERS = {
 }
 
 #: These classes are made by jaxseir, so their arguments are not public.
-_MADE_BY_JAXSEIR = {"Trajectory", "Thresholds", "Values", *SECTIONS["Errors"]}
+_MADE_BY_JAXSEIR = {"Trajectory", "Thresholds", "Values", "core.Cycle", "core.Solution", *SECTIONS["Errors"]}
 
 #: These arguments serve jaxseir itself.
-_NOT_PUBLIC = {"self", "cohorts"}
+_NOT_PUBLIC = {"self", "cohorts", "as_field", "skeleton"}
 
 _HEADINGS = {"Args:": "Arguments:", "Other Parameters:": "Options:"}
 
@@ -65,7 +68,7 @@ _OPENING = f"""<!-- tools/api_reference.py writes this page from the docstrings.
 
 These are the public names of `jaxseir`, which is imported as `js`. What is not listed here may change in a later
 release. [Using the library](library.md) has examples. The [built-in models](models.md) are
-{", ".join(f"`js.models.{name}`" for name in js.models.__all__)}.
+{", ".join(f"`js.models.{name}`" for name in js.models.__all__ if name != "proved")}.
 
 Calling a schedule that a scenario holds gives its values at calendar times. You cannot subclass a schedule.
 """
@@ -104,7 +107,7 @@ def describe(name: str, item: object, heading: str, is_called: bool) -> str:
     parts.append(markdown(inspect.getdoc(item)))
     for member in MEMBERS.get(name, []):
         value = getattr(item, member)
-        form = call(f"{name}.{member}", value) if inspect.isfunction(value) else f"`{name}.{member}`"
+        form = call(f"{name}.{member}", value) if inspect.isroutine(value) else f"`{name}.{member}`"
         parts += [f"**{form}**", markdown(inspect.getdoc(value))]
     return "\n\n".join(parts)
 
@@ -116,7 +119,7 @@ def entries(name: str) -> list[str]:
         item = getattr(item, part)
     found = [describe(name, item, f"`{name}`", name not in _MADE_BY_JAXSEIR)]
     result = inspect.signature(item).return_annotation if inspect.isfunction(item) else None
-    if getattr(result, "__module__", "").startswith("jaxseir.") and result.__name__ not in js.__all__:
+    if getattr(result, "__module__", "").startswith("jaxseir.") and result.__name__ not in js.__all__ + js.core.__all__:
         found.append(describe(result.__name__, result, f"The result of `{name}`", is_called=False))
     return found
 

@@ -19,6 +19,7 @@ from jaxseir.scenario.settings import warn_of_caveats
 from jaxseir.summaries import Summary
 from jaxseir.system.system import System
 from jaxseir.words import listed
+from jaxseir.words.draws import NO_DRAWS
 
 if TYPE_CHECKING:
     import xarray
@@ -67,7 +68,8 @@ class Draws:
             raise InputError(
                 "draws is not the result of a fit. Give what jaxseir.fit returned, or the result.nc of one."
             )
-        check_has_draws(result)
+        if result.attrs.get("draws_from") == "none":
+            raise InputError(NO_DRAWS)
         warn_of_caveats(filter(None, result.attrs.get("caveats", "").split("\n")))
         if "site" in result.dims:
             result = _at_site(result, scenario)
@@ -192,9 +194,3 @@ def _origin(attrs: Mapping[str, object]) -> str:
 def _some(names: list[str] | tuple[str, ...]) -> str:
     wholes = list(dict.fromkeys(name.partition("[")[0] for name in names)) if len(names) > _MOST_NAMED else names
     return listed(wholes)
-
-
-def check_has_draws(result: "xarray.Dataset") -> None:
-    """Refuse the result of a fit that had too many free values to say how uncertain they are."""
-    if result.attrs.get("draws_from") == "none":
-        raise InputError("This fit has too many free values to have draws. Use its fitted scenario, or free fewer.")

@@ -48,7 +48,7 @@ def period_map(ode: ODE, y: PyTree, args: PyTree = None, *, periods: int = 1, st
     if ode.period is None:
         raise InputError("A period map needs an ODE that has a period. If the field does not depend on t, give any.")
     end = jnp.reshape(start + whole(periods, "periods", 1, _MOST_PERIODS) * ode.period, 1)
-    return jax.tree.map(lambda ys: ys[0], solve_repeating(*as_arrays((ode, y, end, args, start)), periods).ys)
+    return jax.tree.map(lambda ys: ys[0], solve_repeating(*as_arrays((ode, y, end, args, start, periods))).ys)
 
 
 def cycle(ode: ODE, guess: PyTree, args: PyTree = None, *, periods: int = 1, start: ArrayLike = 0.0) -> Cycle:
@@ -67,7 +67,7 @@ def cycle(ode: ODE, guess: PyTree, args: PyTree = None, *, periods: int = 1, sta
     Raises:
         InputError: The equation has no period.
     """
-    return _cycle(*as_arrays((ode, guess, args, start)), periods)
+    return _cycle(*as_arrays((ode, guess, args, start, periods)))
 
 
 def floquet_multipliers(
@@ -89,7 +89,7 @@ def floquet_multipliers(
     Raises:
         InputError: The equation has no period.
     """
-    return _multipliers(*as_arrays((ode, y, args, start)), periods)
+    return _multipliers(*as_arrays((ode, y, args, start, periods)))
 
 
 @eqx.filter_jit

@@ -127,7 +127,7 @@ def solve(ode: ODE, y0: PyTree, times: ArrayLike, args: PyTree = None, *, start:
         repeats = max(math.ceil(float(times[-1] - start) / ode.period), 1)
         if repeats * (len(ode.jumps) + sum(len(event.times) for event in ode.events)) > _MOST_SEGMENTS:
             raise InputError(f"The run holds more than the limit of {_MOST_SEGMENTS:,} jumps and events. Shorten it.")
-    return solve_repeating(*as_arrays((ode, y0, times, args, start)), repeats)
+    return solve_repeating(*as_arrays((ode, y0, times, args, start, repeats)))
 
 
 def as_arrays(tree: PyTree) -> PyTree:

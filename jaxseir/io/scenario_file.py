@@ -31,7 +31,7 @@ from jaxseir.scenario.data import default_start
 from jaxseir.scenario.initial import starts_as_given
 from jaxseir.scenario.record import RECORD
 from jaxseir.scenario.scenario import with_past
-from jaxseir.scenario.settings import SECTIONS
+from jaxseir.scenario.settings import SECTIONS, checked_settings
 from jaxseir.scenario.values import fields_of
 from jaxseir.schedules import Fields, Function, Given, Schedule, Table
 
@@ -39,7 +39,7 @@ FORMAT = 1
 MAX_BYTES = 4_000_000
 _SINGLE_KEYS = ("format", "model", "disease", "groups", "start", "freeze", *AGE_KEYS)
 _TABLES = ("parameters", "initial", "pulse", "campaign", "chance")
-_NOT_RESERVED = ("campaign", "chance", "compare", "costs", "risk", *AGE_KEYS)
+_NOT_RESERVED = ("campaign", "chance", "compare", "costs", "risk", "thresholds", *AGE_KEYS)
 
 Meanwhile = Callable[[Scenario], object] | None
 
@@ -210,8 +210,12 @@ def from_python(model: Model, arguments: Mapping[str, Given]) -> Scenario:
             "ages, R0, initial.from and files are worked out from known values, and not under jit, vmap or grad. Make "
             "the scenario outside, and change it with Scenario.set."
         )
-    document = {key: as_in_a_file(value) for key, value in arguments.items() if value is not None}
-    return _completed(model, document.pop("settings", {}) | document, Path(), {}, None).scenario
+    document = {key: as_in_a_file(value) for key, value in arguments.items() if value is not None and key != "settings"}
+    for name, value in (arguments["parameters"] or {}).items():
+        if getattr(model.parameters.get(name), "skeleton", None) is not None:
+            document["parameters"][name] = value
+    settings = {name: dict(section) for name, section in checked_settings(arguments["settings"] or {}).items()}
+    return _completed(model, settings | document, Path(), {}, None).scenario
 
 
 def _completed(

@@ -136,7 +136,7 @@ def _changing_loss(scenario: ScenarioData) -> Iterator[str]:
         change = np.max(np.abs(np.diff(loss.scale * loss.values)), initial=0)
     elif isinstance(loss, Periodic):
         with jax.ensure_compile_time_eval():
-            times = np.linspace(0, float(loss.period), 400)
+            times = scenario.start + np.linspace(0, float(loss.period or 1), 400)
             change = np.max(np.abs(loss(times) - loss(times - delay)))
     else:
         return

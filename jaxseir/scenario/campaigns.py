@@ -4,7 +4,6 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,13 +13,11 @@ from jaxseir.campaigns import NARROW, NARROW_UNTIL, Campaign, campaign_name
 from jaxseir.dates import date_of, describe_time, is_calendar
 from jaxseir.errors import InputError, InputWarning, suggest, within
 from jaxseir.models.model import Model
+from jaxseir.scenario.data import ScenarioData
 from jaxseir.scenario.values import check_shape, fields_of, read_fields
 from jaxseir.schedules import Given, Pulse
 from jaxseir.summaries import Summary
 from jaxseir.units import TIE
-
-if TYPE_CHECKING:
-    from jaxseir.scenario.scenario import Scenario
 
 MAX_CAMPAIGNS, MAX_ROUNDS = 200, 2000
 
@@ -115,7 +112,7 @@ def _check_ages(fields: Mapping[str, Given], groups: tuple[str, ...], place: str
         )
 
 
-def check_campaigns(scenario: "Scenario") -> None:
+def check_campaigns(scenario: ScenarioData) -> None:
     """Refuse a round before the start, and coverage of more people than can be reached."""
     model = scenario.model
     for number, campaign in enumerate(scenario.campaigns):
@@ -169,7 +166,7 @@ def doubts_about_pulse(pulse: Pulse | None, given: object) -> Iterator[str]:
         )
 
 
-def rounds_between(scenario: "Scenario", first: float, end: float, *, settled: bool = False) -> list[Summary]:
+def rounds_between(scenario: ScenarioData, first: float, end: float, *, settled: bool = False) -> list[Summary]:
     """List the rounds of the pulse and the campaigns from the calendar time `first` until `end`, in order.
 
     If they have `settled`, those that repeat for ever count as having always done so.
@@ -191,7 +188,7 @@ def rounds_between(scenario: "Scenario", first: float, end: float, *, settled: b
     return sorted(found, key=lambda each: round(each["time"] / TIE / 10))
 
 
-def _series(scenario: "Scenario") -> Iterator[tuple[str, Campaign, Sequence[float], Sequence[float]]]:
+def _series(scenario: ScenarioData) -> Iterator[tuple[str, Campaign, Sequence[float], Sequence[float]]]:
     if (pulse := scenario.pulse) is not None:
         times, fractions = np.broadcast_arrays(np.atleast_1d(pulse.at), pulse.fraction)
         yield "pulse", Campaign(pulse.fraction, every=pulse.period), times.tolist(), fractions.tolist()

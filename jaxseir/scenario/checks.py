@@ -124,7 +124,7 @@ def check_cohorts(scenario: ScenarioData) -> None:
     fractions = {name: v for name, v in parameters.items() if model.parameters[name].unit == "fraction"}
     for value in fractions.values():
         if isinstance(value, Table | Periodic):
-            times.update(value.times if isinstance(value, Table) else np.linspace(0, value.period, 49))
+            times.update(value.times if isinstance(value, Table) else np.linspace(0, value.period or 1, 49))
     stops = np.array(sorted(times))
     with jax.ensure_compile_time_eval():
         series = {name: np.asarray(value(stops + TIE)) for name, value in fractions.items() if callable(value)}

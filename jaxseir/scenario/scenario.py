@@ -110,7 +110,8 @@ class Scenario(ScenarioData):
         initial, given = dict(initial or {}), dict(parameters or {})
         record = initial.pop(RECORD, None) if model.cohorts else None
         self.initial, self.record = initial_values(model, initial, self.shape), None
-        if model.as_field and initial and "population" not in given and model.parameters["population"].default is None:
+        has_population = "population" in given or disease or model.parameters["population"].default is not None
+        if model.as_field and initial and not has_population:
             self.initial, self.exact_start = {model.remainder: np.zeros(())} | self.initial, True
             given["population"] = sum(self.initial[name] for name in structure(model, ()).populations[0].compartments)
         given = _with_defaults(model, given, disease)

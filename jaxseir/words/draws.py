@@ -4,6 +4,8 @@ from jaxseir.dates import describe_time
 from jaxseir.summaries import Summary
 from jaxseir.words.text import amount, chance
 
+NO_DRAWS = "This fit has too many free values to have draws. Use its fitted scenario, or free fewer."
+
 
 def describe_draws(summary: Summary) -> list[str]:
     """Put in sentences what a command found over the draws of a fit, and what those draws leave out."""

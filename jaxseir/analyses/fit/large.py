@@ -33,8 +33,8 @@ def estimate_large(
     objective.refinement = int(found.refinement)
     best, draws = accurately(objective, found.u), found.u[None]
     true, last_states = objective.whole_runs(draws)
-    copies = (np.repeat(each, options.draws, axis=0) for each in (draws, true))
-    low, high = forecast.band(evidence, *copies, best.mean, np.random.default_rng([options.seed, 2]))
+    points, curves = (np.repeat(each, options.draws, axis=0) for each in (draws, true))
+    low, high = forecast.band(evidence, points, curves, best.mean, np.random.default_rng([options.seed, 2]))
     residual = diagnosis.residuals(evidence, best.u, best.mean)[0]
     doubts = [
         f"With {size:,} free values, past {MOST_WITH_INTERVALS}, the fit has no intervals and no draws, and its band "

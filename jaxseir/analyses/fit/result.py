@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxseir.analyses.draws import check_has_draws
 from jaxseir.analyses.fit.evidence import Evidence, Site
 from jaxseir.analyses.glossary import Glossary
 from jaxseir.display import Card, describe_values, span
@@ -19,6 +18,7 @@ from jaxseir.scenario.settings import Settings
 from jaxseir.summaries import Summary
 from jaxseir.units import scalar
 from jaxseir.words import DERIVED, DOUBTS
+from jaxseir.words.draws import NO_DRAWS
 
 if TYPE_CHECKING:
     import xarray
@@ -110,7 +110,8 @@ class Fit:
             InputError: The fit holds fewer draws than `count`, or `widen` is given for a posterior.
         """
         values = self._dataset["draws"].values
-        check_has_draws(self._dataset)
+        if self._evidence.space.is_large:
+            raise InputError(NO_DRAWS)
         if isinstance(count, bool) or not isinstance(count, int | np.integer) or not 0 < count <= len(values):
             raise InputError(f"count = {count!r}. Give a whole number from 1 to {len(values)}, or raise fit.draws.")
         if widen is not None and (factor := scalar(widen, "number", "widen")) != self._details["widened_by"]:

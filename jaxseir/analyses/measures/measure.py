@@ -163,7 +163,8 @@ def _threshold(scenario: Scenario, name: str) -> Scalar:
     return value
 
 
-class _Mean(NamedTuple):
+@dataclass(frozen=True)
+class _Mean:
     """The integrand of a compartment or an output, or with a `power` that of a rate over the people who have it."""
 
     name: str
