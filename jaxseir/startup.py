@@ -17,7 +17,7 @@ from jaxseir.errors import InputWarning
 LIBRARY_OPTION = "xla_cpu_experimental_ynn_fusion_type"
 _FLAG = f"--{LIBRARY_OPTION}="
 #: The newest jaxlib that is known to have the flag. Asking a newer one takes a fifth of a second.
-_KNOWN_TO_HAVE_IT = (0, 12, 1)
+_KNOWN_TO_HAVE_IT = (0, 12, 2)
 
 
 def configure_jax() -> None:

@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,7 +21,8 @@ Outputs = TypeVar("Outputs")
 Arrays = list[Array]
 
 
-class LinearMap(NamedTuple):
+@dataclass(frozen=True, eq=False)  # JAX refers weakly to a callable parameter of a primitive, so this is no tuple.
+class LinearMap:
     """A linear map that is given with its transpose. JAX's `linear_call` is the same, but cannot be batched.
 
     Attributes:
