@@ -21,7 +21,7 @@ def counts(outbreak):
 @pytest.mark.parametrize(
     ("changes", "options", "said"),
     [
-        ({"waning_rate": 1e7}, {}, "With waning_rate = 10000000, the flow 'waning' .* too fast"),
+        ({"waning_rate": 1e7}, {"solver": "Tsit5"}, "With waning_rate = 10000000, the flow 'waning' .* too fast"),
         ({}, {"free": {"infectious_period": [1e-9, 1e-8]}}, "With infectious_period = .* too fast"),
         ({}, {"free": {"initial.I": [60_000, 90_000]}}, "initial.I = 60000.0 people, more than population"),
         ({}, {"free": {"population": [2, 10]}}, "more than population = 10"),
@@ -39,10 +39,16 @@ def test_a_fit_that_could_only_fail_is_refused_at_once(outbreak, counts, compila
     assert not any("forwards" in name or "_whole" in name for name in compiled)
 
 
-def test_a_rate_that_is_too_fast_for_the_search_is_named(outbreak, counts):
-    scenario = outbreak.scenario.set({"waning_rate": 2e5})
-    with pytest.raises(js.ComputationError, match=r"With waning_rate = 200000, .* too fast for the fit's"):
-        js.fit(scenario, counts, free=BETA, starts=1)
+def test_a_stochastic_fit_has_no_implicit_steps_to_turn_to(outbreak, counts):
+    with pytest.raises(js.InputError, match=r"With waning_rate = 10000000, the flow 'waning' .* too fast"):
+        js.fit(outbreak.scenario.set({"waning_rate": 1e7}), counts, free=BETA, process="stochastic")
+
+
+def test_bounds_that_are_too_fast_for_the_search_are_named(outbreak, counts):
+    """The scenario itself is not stiff, so the search takes explicit steps."""
+    scenario = outbreak.scenario.set({"waning_rate": 1})
+    with pytest.raises(js.ComputationError, match=r"With waning_rate = 2.*, .* too fast for the fit's .*Kvaerno5"):
+        js.fit(scenario, counts, free=BETA | {"waning_rate": [2e5, 2.1e5]}, starts=1)
 
 
 def _flows(y, p):

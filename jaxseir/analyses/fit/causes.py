@@ -27,7 +27,7 @@ MAX_STEPS = 400_000
 _TRIED = 16
 
 
-def check_solvable(evidence: Evidence) -> None:
+def check_solvable(evidence: Evidence, *, stochastic: bool) -> None:
     """Refuse at once a fit that would fail at every point within its bounds."""
     space, guess = evidence.space, evidence.guess()
     # Most fits pass at their guess. The second point has the most people, and the fewest of them in [initial].
@@ -39,14 +39,14 @@ def check_solvable(evidence: Evidence) -> None:
     for site in evidence.sites:
         faults = []
         for values in points:
-            if not (fault := _fault_at(site, values)):
+            if not (fault := _fault_at(site, values, stochastic)):
                 break
             faults.append(fault)
         else:
             raise InputError(f"{_whose(site)}No point within the bounds of fit.free can be fitted. {faults[1]}")
 
 
-def _fault_at(site: Site, values: np.ndarray) -> str | None:
+def _fault_at(site: Site, values: np.ndarray, stochastic: bool = False) -> str | None:
     """Say what rules out one point, as far as that is known without solving the model."""
     years = site.end - site.scenario.start
     try:
@@ -55,7 +55,7 @@ def _fault_at(site: Site, values: np.ndarray) -> str | None:
         check_motion(scenario, years, explicit=False)
     except InputError as error:
         return str(error)
-    is_explicit = scenario.chance.step is None and not has_implicit_solver(scenario)
+    is_explicit = scenario.chance.step is None if stochastic else not has_implicit_solver(scenario)
     if is_explicit and fastest_exit(scenario).rate * years > MAX_STEPS:
         return _too_fast(scenario, f"the limit of {MAX_STEPS:,} steps in {years:.4g} years")
     return next(filter(None, (_never_runs(scenario, data) for data in site.series)), None)

@@ -89,7 +89,7 @@ def fit(
     evidence = gathered(recorded, sections(scenario, asked, data, checked), checked, frees=True)
     profile = _profiled(evidence, checked.profile)
     priors = Priors.of(evidence.space, checked.priors)
-    check_solvable(evidence)
+    check_solvable(evidence, stochastic=checked.is_stochastic)
 
     def report(share: float) -> None:
         if progress is not None:
