@@ -50,14 +50,10 @@ def of_bounds(space: Space, u: np.ndarray) -> tuple[Summary, list[str]]:
     """Return what `of_estimates` does for a large space, of which only the values on a bound are known."""
     names = space.names
     sides = {names[i]: "upper" if u[i] > 0.5 else "lower" for i in np.flatnonzero(np.minimum(u, 1 - u) <= 1e-6)}
-    notes = (
-        [
-            f"{len(sides)} of the values sit on a bound, such as {next(iter(sides))}. Widen any that is not meant to "
-            "hold."
-        ]
-        if sides
-        else []
-    )
+    notes = []
+    if sides:
+        others = f", and so do {len(sides) - 1} more" if len(sides) > 1 else ""
+        notes.append(f"{next(iter(sides))} sits on a bound{others}. Widen any bound that is not meant to hold.")
     return {"on_bound": sides, "unidentified": [], "ridges": []}, notes
 
 
