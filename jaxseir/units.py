@@ -148,7 +148,7 @@ def _is_vast(value: object) -> bool:
 
 
 def _magnitude(value: Any) -> str:  # noqa: ANN401 (it is any number that `_is_vast`)
-    return f"about {'-' * (value < 0)}1e+{math.log10(abs(int(value))):.0f}"
+    return f"about {'-' if value < 0 else ''}1e+{math.log10(abs(int(value))):.0f}"
 
 
 def _convert(value: object, unit: Unit, place: str) -> Value:

@@ -151,14 +151,13 @@ class Draws:
         """Say which sources of uncertainty a result over these draws includes, and which it leaves out."""
         fitted = [
             *([_some(self.paths)] if self.paths else []),
-            *["the state at the end of the data"] * (self.states is not None),
+            *(["the state at the end of the data"] if self.states is not None else []),
         ]
-        chance = ["chance in the epidemic itself"]
-        included = [
-            f"the fit's uncertainty in {' and in '.join(fitted) or 'nothing that matters here'}",
-            *chance * is_stochastic,
-        ]
-        excluded = [*chance * (not is_stochastic), *["the noise of reporting"] * (self.states is not None)]
+        included = [f"the fit's uncertainty in {' and in '.join(fitted) or 'nothing that matters here'}"]
+        excluded: list[str] = []
+        (included if is_stochastic else excluded).append("chance in the epidemic itself")
+        if self.states is not None:
+            excluded.append("the noise of reporting")
         excluded += ["error in the values that were held fixed", "error in the model's form"]
         sentence = f"The {len(self):,} draws are from {self.origin}. They cover {', and '.join(included)}."
         sentence += f" They leave out {listed(excluded)}."
@@ -187,7 +186,7 @@ def _at_site(result: "xarray.Dataset", scenario: Scenario) -> "xarray.Dataset":
 def _origin(attrs: Mapping[str, object]) -> str:
     if "draws_from" not in attrs:
         return "the likelihood, with every count taken as independent, so they may be far too close together"
-    widened = f", widened {attrs['widened_by']:.2g} times" * bool(attrs["widened_by"] != 1)
+    widened = f", widened {attrs['widened_by']:.2g} times" if attrs["widened_by"] != 1 else ""
     return f"the {attrs['draws_from']}{widened}"
 
 

@@ -52,7 +52,7 @@ _CAMPAIGN = {
     "first": "date of the first campaign", "every": "time between campaigns", "last": "date of the last campaign",
     "ages": "age limit of the campaign",
 }  # fmt: skip
-_CHANCE = {"step": "time step of a run by chance", "refinement": "refinement of the time steps"}
+_CHANCE = {"step": "time step of a stochastic run", "refinement": "refinement of the time steps"}
 #: What a fit estimates that is no part of a scenario.
 _OBSERVATION = {"reporting": "share of cases reported", "dispersion": "dispersion of the counts"}
 #: The variables of results whose names do not explain themselves.

@@ -42,7 +42,7 @@ def _compute(draws: Path | None, scenario: "Scenario", folder: Path, report: Rep
 
 def _lines(summary: Summary) -> list[str]:
     lines = [
-        f"The options over {summary['duration']} year{'s' * (summary['duration'] != 1)} from "
+        f"The options over {summary['duration']} year{'s' if summary['duration'] != 1 else ''} from "
         f"{describe_time(summary['start'])}, each measured against the first:",
         *aligned(comparison_rows(summary)),
     ]

@@ -99,7 +99,7 @@ def _course(branch: Summary) -> str:
 def _lines(summary: Summary) -> list[str]:
     def some(lines: list[str]) -> list[str]:
         more = len(lines) - _MOST_LINES
-        return lines[:_MOST_LINES] + [f"  and {more} more, in summary.json"] * (more > 0)
+        return lines[:_MOST_LINES] + ([f"  and {more} more, in summary.json"] if more > 0 else [])
 
     found = [
         f"  {_words(item):<16}{item['value']:<14.8g}period {item['period']}, branch {item['branch']}"

@@ -28,7 +28,7 @@ def _bar(command: str, is_compiling: Callable[[], bool]) -> Iterator[Report]:
 
     class Activity(bars.ProgressColumn):
         def render(self, task: bars.Task) -> Text:
-            return Text("compiling" * is_compiling())
+            return Text("compiling" if is_compiling() else "")
 
     columns = command, bars.BarColumn(), bars.TaskProgressColumn(), bars.TimeElapsedColumn(), Activity()
     with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:

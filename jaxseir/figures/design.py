@@ -110,7 +110,7 @@ def _reproduction(axes: Axes, result: Dataset) -> None:
         over = "the hardest draws" if "unseen_levels" in result else f"{result.sizes['scenario']} scenarios"
         label = f"range of z(t) over {over}"
         axes.fill_between(time, result["lowest_t"], result["highest_t"], color=RED, alpha=0.2, linewidth=0, label=label)
-    label = f"{'highest ' * ('highest_t' in result)}r0 = {float(result['r0']):.4g}"
+    label = f"{'highest ' if 'highest_t' in result else ''}r0 = {float(result['r0']):.4g}"
     axes.axhline(float(result["r0"]), color=BLUE, linestyle="--", linewidth=0.8, label=label)
     if "limit" in result and "outbreak_t" not in result:
         label = f"limit on {result.attrs['constraint']}, {float(result['limit']):g}"

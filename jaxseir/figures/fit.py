@@ -29,8 +29,8 @@ def draw(result: Dataset, figure: Figure) -> None:
     first = 0.4 + 1.7 * -(-len(names) // across) if names else 3.9 + 0.9 * ("effective_sample_size" in result)
     heights = (
         [first]
-        + [1.7 * -(-len(schedules) // _ACROSS)] * bool(schedules)
-        + [1.75 * -(-len(small) // _ACROSS)] * bool(small)
+        + ([1.7 * -(-len(schedules) // _ACROSS)] if schedules else [])
+        + ([1.75 * -(-len(small) // _ACROSS)] if small else [])
     )
     figure.set_figheight(sum(heights))
     if result.attrs.get("caveats"):
@@ -44,7 +44,7 @@ def draw(result: Dataset, figure: Figure) -> None:
         part, across = next(parts), min(len(schedules), _ACROSS)
         for i, name in enumerate(schedules):
             _season(result.sel(schedule=name), part.add_subplot(-(-len(schedules) // across), across, i + 1))
-    height = "Log-likelihood, less the best" + ", after widening" * bool(result.attrs.get("widened_by", 1) != 1)
+    height = "Log-likelihood, less the best" + (", after widening" if result.attrs.get("widened_by", 1) != 1 else "")
     for part in parts:
         for i, name in enumerate(small):
             axes = part.add_subplot(-(-len(small) // _ACROSS), _ACROSS, i + 1)
@@ -74,7 +74,9 @@ def _clock(result: Dataset) -> tuple[np.ndarray, str]:
 
 def _one(result: Dataset, figure: SubFigure) -> None:
     (time, words), is_stochastic = _clock(result), "effective_sample_size" in result
-    top, bottom, *rest = figure.subplots(2 + is_stochastic, sharex=True, height_ratios=[2.4, 1, *[0.9] * is_stochastic])
+    top, bottom, *rest = figure.subplots(
+        2 + is_stochastic, sharex=True, height_ratios=[2.4, 1, *([0.9] if is_stochastic else [])]
+    )
     name = (
         "predicted from the rows before"
         if is_stochastic

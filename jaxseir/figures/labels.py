@@ -49,7 +49,7 @@ def series_label(result: Dataset, name: str, when: str = "") -> str:
     """Label a compartment, its logarithm, a flow or an output. `when` says at which times it is read."""
     attrs, plain = result[name].attrs, _unlogged(name)
     units = attrs.get("units", "").removeprefix("log10 ")
-    units = ", ".join(filter(None, [_UNITS.get(units, units), when, "log scale" * is_log10(name)]))
+    units = ", ".join(filter(None, [_UNITS.get(units, units), when, ("log scale" if is_log10(name) else "")]))
     if attrs.get("role") in ("flow", "output"):
         return composed(name.replace("_", " "), units, name if "_" in name else f"the model's {attrs['role']}")
     return composed(series_words(result, name) or f"compartment {plain}", units, plain)

@@ -46,8 +46,8 @@ def draw(result: Dataset, figure: Figure) -> None:
     first, second, *rest = reading.varied(result)
     slices = list(itertools.product(*(range(result.sizes[path]) for path in rest)))
     unit = "years" if is_yearly(result) else "forcing periods"
-    note = f"The period is the number of {unit} after which epidemics repeat." * bool((result["period"] > 0).any())
-    note += f" The panels differ in {listed(rest)}." * bool(rest)
+    note = f"The period is the number of {unit} after which epidemics repeat." if (result["period"] > 0).any() else ""
+    note += f" The panels differ in {listed(rest)}." if rest else ""
     if len(slices) > _MOST_PANELS:
         note += f" These are {_MOST_PANELS} of the {len(slices)} that the result holds."
         slices = [slices[i] for i in evenly_spread(len(slices), _MOST_PANELS)]

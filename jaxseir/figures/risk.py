@@ -77,7 +77,7 @@ def _sizes(result: Dataset, axes: Axes) -> None:
     axes.step(sizes, above, where="post", color=BLUE)
     asked = result["large_outbreak_probability"].where(result["size"] <= sizes[-1], drop=True)
     axes.plot(asked["size"], asked, "o", color=ORANGE, markersize=4, label="size asked about")
-    legend_above(axes, axes.lines[-1:] * bool(asked.size), share=0.5)
+    legend_above(axes, axes.lines[-1:] if asked.size else [], share=0.5)
     axes.set(xlabel="Infections in a whole run", ylabel="Chance of more infections than this")
     _as_chances(axes)
 
@@ -99,12 +99,12 @@ def _over_values(result: Dataset, paths: list[str], figure: Figure) -> None:
         size.plot(line[along], middle, color=colour, marker=".")
     if others:
         title = "; ".join(path_label(result, path) for path in others)
-        title += f". These are {len(chosen)} of {len(combinations)} lines" * (len(chosen) < len(combinations))
+        title += f". These are {len(chosen)} of {len(combinations)} lines" if len(chosen) < len(combinations) else ""
         legend_on_top(figure, fade.get_legend_handles_labels()[0], f"{title}:")
     elif even := even_chance(result):
         fade.axvline(even["value"], color=GREY, linestyle=":", linewidth=0.8, label="fade-out is as likely as not")
         legend_above(fade, fade.lines[-1:])
-    fade.set_ylabel(f"Chance of fade-out in {years:.4g} year{'s' * (years != 1)}")
+    fade.set_ylabel(f"Chance of fade-out in {years:.4g} year{'s' if years != 1 else ''}")
     outbreak.set_ylabel(f"Chance of over {float(end['size']):,.10g} infections")
     size.set(xlabel=path_label(result, along), ylabel="Infections: median and 95% of runs", ylim=(0, None))
     _scale(size, result[along])

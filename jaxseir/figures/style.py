@@ -113,7 +113,7 @@ def plot_rounds(axes: Axes, result: Dataset) -> None:
 
 def panels_over_draws(figure: Figure, count: int, draws: DataArray | None, name: str) -> list[Axes]:
     """Return so many panels that share a time axis. Under them goes a histogram of a threshold's `draws`, if any."""
-    heights = [1.2 + 1.5 * count, *[1.7] * (draws is not None)]
+    heights = [1.2 + 1.5 * count, *([1.7] if draws is not None else [])]
     figure.set_figheight(sum(heights))
     if draws is None:
         return list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])

@@ -68,7 +68,7 @@ class _Labels(Formatter):
         ticks = ticks / 10.0 ** max(power, -307)
         slack = 1e-3 * (np.abs(np.diff(ticks)).min() if len(ticks) > 1 else np.abs(ticks).sum())
         places = next((n for n in range(_MOST_DIGITS) if (np.abs(ticks.round(n) - ticks) <= slack).all()), _MOST_DIGITS)
-        comma, scale = "," * bool(largest >= _COMMAS_FROM), f"{_TIMES}{_ten_to(power)}" * bool(power)
+        comma, scale = ("," if largest >= _COMMAS_FROM else ""), (f"{_TIMES}{_ten_to(power)}" if power else "")
         return [
             f"{tick:{comma}.{places}f}".replace("-", _MINUS) + scale if tick else "0" for tick in ticks.round(places)
         ]
@@ -90,7 +90,7 @@ class _PowerLabels(Formatter):
             return [f"{10**log:,.8g}" for log in logs]
         factors = (f"{10 ** (log - power):.6g}" for log, power in zip(logs, powers, strict=True))
         return [
-            _ten_to(power) if factor == "1" and power else factor + f"{_TIMES}{_ten_to(power)}" * bool(power)
+            _ten_to(power) if factor == "1" and power else factor + (f"{_TIMES}{_ten_to(power)}" if power else "")
             for factor, power in zip(factors, powers, strict=True)
         ]
 

@@ -117,7 +117,7 @@ class Demography:
         if not isinstance(value, Mapping):
             return value
         if "kind" in value:
-            levels = dict.fromkeys(("mean", "baseline", *(["amplitude"] * (value["kind"] == "window"))), unit)
+            levels = dict.fromkeys(("mean", "baseline", *(["amplitude"] if value["kind"] == "window" else [])), unit)
             return {**value, **{k: self._by_band(value[k], u, f"{place}.{k}") for k, u in levels.items() if k in value}}
         if not any(map(read_label, value)):  # It names fields of a schedule, or the scenario will refuse it.
             return value

@@ -83,7 +83,7 @@ def _too_fast(name: str, keys: Mapping[str, Given], values: Value) -> list[str]:
     highest = _scale(name, keys) * np.max(values, initial=0)
     if not re.search("birth|death", name) or highest <= 1 or keys.get("scale") == 1:
         return []
-    count = ", or `per` to the column of the population for a count" * ("file" in keys)
+    count = ", or `per` to the column of the population for a count" if "file" in keys else ""
     return [
         f"it reaches {highest:.4g} a year for each individual. Set `scale` to 0.001 for a rate per 1,000{count}. "
         "Set `scale` to 1 if it is right."

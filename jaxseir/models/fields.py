@@ -82,7 +82,7 @@ class FieldFlows:
     @property
     def infections(self) -> dict[str, tuple[str, str | None]]:
         """The target and the source of each flow of new infections, by name."""
-        return {"infection" + f"_{ends[0]}" * (len(self.sources) > 1): ends for ends in self.sources}
+        return {"infection" + (f"_{ends[0]}" if len(self.sources) > 1 else ""): ends for ends in self.sources}
 
     def parts(self, t: Operand, state: Array, args: Mapping[str, Operand]) -> tuple[Array, Array]:
         """Return the field and its new infections, each with an entry for every compartment."""

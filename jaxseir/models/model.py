@@ -169,7 +169,7 @@ class Model:
             ]
             for name, each in self.parameters.items()
         ]
-        sentences = ["Each compartment has a value for each group."] * self.grouped
+        sentences = ["Each compartment has a value for each group."] if self.grouped else []
         sentences += [f"The flow {self.delay.flow} is delayed by {self.delay.by}."] if self.delay else []
         sentences += [f"Its outputs are: {', '.join(self.outputs)}."] if self.outputs else []
         tables = {

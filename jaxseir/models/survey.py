@@ -191,7 +191,7 @@ def _check_outputs(
             raise InputError(f"{place} {describe_fault(error)} It must be a JAX function of (y, p).") from error
         if found not in ((), shape):
             raise InputError(
-                f"{place} has the shape {found}. Give one number{', or one for each group' * bool(shape)}."
+                f"{place} has the shape {found}. Give one number{', or one for each group' if shape else ''}."
             )
 
 

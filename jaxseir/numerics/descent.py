@@ -163,39 +163,57 @@ def whitening(curvature: Float[np.ndarray, "*batch n n"], least: float) -> Float
     return vectors / np.sqrt(np.maximum(values, least))[..., None, :]
 
 
+class _Bracket(NamedTuple):
+    """Each start's line search: the `step` to try, the steps known to be too short and too long, and the cuts made."""
+
+    step: PerStart
+    too_short: PerStart
+    too_long: PerStart
+    cuts: PerStart
+
+    @classmethod
+    def begun(cls, step: PerStart) -> _Bracket:
+        return cls(step, np.zeros_like(step), np.full_like(step, np.inf), np.zeros_like(step))
+
+    def narrowed(self, lowered: StartMask) -> _Bracket:
+        """Go on from a step that `lowered` the value enough, and so was too short, or that was too long."""
+        short, long = np.where(lowered, self.step, self.too_short), np.where(lowered, self.too_long, self.step)
+        within = np.where(short > 0, (short + long) / 2, self.step / 4)
+        return _Bracket(np.where(np.isinf(long), 4 * self.step, within), short, long, self.cuts + 1)
+
+
 def _by_lbfgs(
     loss: Loss, chart: _Chart, here: _Place, going: StartMask, stopping: Stopping
 ) -> tuple[_Place, StartMask]:
-    memory, moved, direction = _begin(None, here.z), going.copy(), np.zeros_like(here.z)
-    (step, shortest, longest, cuts), stalled = np.zeros((4, len(going))), np.zeros(len(going), bool)
-    history = [here.evaluation.value]
+    """Return where each start ends, and which of them have not settled. Each trial is one step of a line search."""
+    memory, direction, search = _begin(None, here.z), np.zeros_like(here.z), _Bracket.begun(np.zeros(len(going)))
+    accepted, stalled, history = going.copy(), np.zeros(len(going), bool), [here.evaluation.value]
     for _ in range(stopping.trials):
-        if moved.any():
-            proposed, memory = _direction(here.slope, memory, here.z, moved)
-            direction = np.where(moved[:, None], proposed, direction)
+        if accepted.any():  # These starts begin a new line search, while the others go on with theirs.
+            proposed, memory = _direction(here.slope, memory, here.z, accepted)
+            direction = np.where(accepted[:, None], proposed, direction)
             turn = np.max(np.abs(chart.turn(direction)), axis=1)
-            step = np.where(moved, _LONGEST_TURN / np.maximum(turn, _LONGEST_TURN), step)
-            shortest, longest, cuts = np.where(moved, [[0.0], [np.inf], [0.0]], [shortest, longest, cuts])
+            search = _choose(accepted, _Bracket.begun(_LONGEST_TURN / np.maximum(turn, _LONGEST_TURN)), search)
         slope = np.sum(here.slope * direction, axis=1)
-        going = going & (slope < -stopping.promise) & (cuts < _MAX_CUTS)
+        going = going & (slope < -stopping.promise) & (search.cuts < _MAX_CUTS)
         if not going.any():
             break
-        there = chart.place(loss, here.z + np.where(going[:, None], step[:, None] * direction, 0), going)
-        lower = there.evaluation.value <= here.evaluation.value + _SUFFICIENT_DECREASE * step * slope
-        lower &= np.isfinite(there.slope).all(axis=1)
-        flatter = np.sum(there.slope * direction, axis=1) >= _FLATTER * slope
-        moved = going & lower & flatter
+
+        there = chart.place(loss, here.z + np.where(going[:, None], search.step[:, None] * direction, 0), going)
+        lowered = there.evaluation.value <= here.evaluation.value + _SUFFICIENT_DECREASE * search.step * slope
+        lowered &= np.isfinite(there.slope).all(axis=1)
+        flattened = np.sum(there.slope * direction, axis=1) >= _FLATTER * slope
+        accepted = going & lowered & flattened
         # At a discontinuity no step flattens the slope, so the start goes up to it and stops.
-        blocked = going & lower & ~flatter & (cuts >= _MAX_CUTS - _LAST_CUTS)
+        blocked = going & lowered & ~flattened & (search.cuts >= _MAX_CUTS - _LAST_CUTS)
         going &= ~blocked
-        stalled |= (blocked | (going & ~moved & (cuts == _MAX_CUTS - 1))) & (slope < -1e-5)
-        here = _choose(moved | blocked, there, here)
-        shortest, longest = np.where(lower, step, shortest), np.where(lower, longest, step)
-        step = np.where(np.isinf(longest), 4 * step, np.where(shortest > 0, (shortest + longest) / 2, step / 4))
-        cuts += 1
+        out_of_cuts = going & ~accepted & (search.cuts == _MAX_CUTS - 1)
+        stalled |= (blocked | out_of_cuts) & (slope < -1e-5)
+        here, search = _choose(accepted | blocked, there, here), search.narrowed(lowered)
+
         history.append(here.evaluation.value)
         if len(history) > _WINDOW:
-            going &= ~moved | (history[-_WINDOW] - here.evaluation.value > stopping.flat)
+            going &= ~accepted | (history[-_WINDOW] - here.evaluation.value > stopping.flat)
     return here, going | stalled
 
 

@@ -144,7 +144,7 @@ def _workbook(data: bytes, name: str, sheet: str | None) -> TextTable:
         for title, rows in sheets.items()
     }
     tables = [title for title in sheets if size[title] >= min(3, max(size.values()))]
-    doubts = [f"Read sheet {tables[0]!r}, the first of {tables}. Set `sheet` to choose."] * (len(tables) > 1)
+    doubts = [f"Read sheet {tables[0]!r}, the first of {tables}. Set `sheet` to choose."] if len(tables) > 1 else []
     return TextTable(name, [], sheets[tables[0]], doubts=tuple(doubts), day_zero=day_zero)
 
 
@@ -205,7 +205,7 @@ def _separator(lines: list[str]) -> str:
         short = separator in (*_SPACED, "\t") and any(len(row) == width - 1 > 1 for row in rows[:1])
         return count + short  # R writes no name above its row names.
 
-    aligned = ["  "] * (2 * sum("  " in line.strip() for line in sample) > len(sample))
+    aligned = ["  "] if 2 * sum("  " in line.strip() for line in sample) > len(sample) else []
     return max(["\t", ";", "|", ",", *aligned, " "], key=agreement)
 
 

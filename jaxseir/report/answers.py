@@ -112,7 +112,7 @@ def _compare(summary: Summary, glossary: Glossary) -> Answer:
         ]
         extra = option["extra_cost"]
         text = f'"{option["name"]}" has {" and ".join(changes) or "no infections either"}, and '
-        text += f"{'costs' if extra >= 0 else 'saves'} {amount(abs(extra))}{' more' * (extra >= 0)}."
+        text += f"costs {amount(abs(extra))} more." if extra >= 0 else f"saves {amount(-extra)}."
         if extra > 0 and option.get("cost_per_death_averted") is not None:
             text += f" That is {amount(option['cost_per_death_averted'])} for each death averted."
         sentences.append(text)
@@ -147,7 +147,8 @@ def _design(summary: Summary, glossary: Glossary) -> Answer:
         for plan in summary.get("simple_plans", ())
     ]
     sentences += [
-        _R0 + " r0_sup is the peak of that number through the seasons, and so is stricter." * (name == "r0_sup")
+        _R0
+        + (" r0_sup is the peak of that number through the seasons, and so is stricter." if name == "r0_sup" else "")
     ]
     if not summary["converged"]:
         sentences.append("The search did not converge, so a better plan may exist.")
@@ -211,7 +212,7 @@ def _orbits(summary: Summary, glossary: Glossary) -> Answer:
     found, varied = summary["bifurcations"], glossary.distinct(summary["vary"])
     sentence = (
         f"As the {varied} goes from {summary['start']:.5g} to {summary['stop']:.5g}, the cycles that were "
-        f"followed change their nature at {len(found) or 'no'} point{'s' * (len(found) > 1)}."
+        f"followed change their nature at {len(found) or 'no'} point{'s' if len(found) > 1 else ''}."
     )
     rows = [
         [each.get("name", each["kind"].replace("_", " ")), f"{each['value']:.7g}", str(each["period"])]

@@ -118,4 +118,4 @@ def _value(value: Given, unit: str) -> str:
     if unit == "time":
         per_year, name = next((count, name) for below, count, name in _TIMES if np.max(value) < below)
         return describe_values((per_year * np.asarray(value)).tolist(), f" {name}")
-    return describe_values(value, " a year" * (unit == "rate"))
+    return describe_values(value, " a year" if unit == "rate" else "")

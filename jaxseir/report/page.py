@@ -59,7 +59,7 @@ def page(results: Sequence[Stored], title: str) -> str:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{escape(title)}</h1>",
-        f"<nav><ol>{''.join(links)}</ol></nav>" * (len(results) > 1),
+        (f"<nav><ol>{''.join(links)}</ol></nav>" if len(results) > 1 else ""),
         "<main>",
         *(_section(number, results[:number], answer) for number, answer in enumerate(answers, 1)),
         f"</main>\n<footer>Computed with jaxseir {escape(versions)}.</footer>\n</body>\n</html>\n",
@@ -103,6 +103,6 @@ def _assumptions(so_far: Sequence[Stored]) -> str:
         return html_table(rows, "")
     absent = [name for name, _ in first if name not in dict(rows)]
     words = "As in the first result" + (f", leaving aside: {'; '.join(absent)}" if absent else "")
-    return f"<p>{escape(words)}.{' These differ:' * bool(differing)}</p>" + html_table(
-        [rows[0], *differing], ""
-    ) * bool(differing)
+    if not differing:
+        return f"<p>{escape(words)}.</p>"
+    return f"<p>{escape(words)}. These differ:</p>" + html_table([rows[0], *differing], "")

@@ -40,7 +40,7 @@ def scenario_card(scenario: ScenarioData) -> Card:
         f"Groups: {describe_names(scenario.groups)}.": scenario.groups,
         f"It starts at {describe_time(scenario.start)}.": scenario.start,
         f"It has settings for: {', '.join(scenario.settings)}.": scenario.settings,
-        f"Runs by chance use {scenario.chance!r}.": scenario.chance.section(),
+        f"Stochastic runs use {scenario.chance!r}.": scenario.chance.section(),
     }
     tables = {
         "Parameters": [["name", "value", "unit", "meaning"], *parameters],

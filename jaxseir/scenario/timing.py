@@ -96,7 +96,6 @@ def _repeats(periods: dict[str, float]) -> dict[str, int]:
         raise InputError(
             f"{listed} have no common multiple within {MAX_FORCING_PERIOD} years and {MAX_REPEATS} repeats. "
             'Give periods in a simple ratio, and write thirds and the like exactly, as "1/3".'
-            + " A campaign that has a last date may have any interval."
-            * (".every" in listed)
+            + (" A campaign that has a last date may have any interval." if ".every" in listed else "")
         )
     return {name: int(cycles / ratio) for name, ratio in ratios.items()}

@@ -87,8 +87,8 @@ def check_process(scenario: Scenario, years: float, observed: Sequence[str]) -> 
     for name, flow in structure.flows.items():
         if flow.source is None and flow.target in structure.tallies and {name, flow.target} & set(observed):
             raise InputError(
-                f"The flow {name!r} fills the tally {flow.target} from outside, so by chance it would be drawn apart "
-                "from the events that it counts. Observe the flow of those events instead."
+                f"The flow {name!r} fills the tally {flow.target} from outside, so a stochastic run would draw it "
+                "apart from the events that it counts. Observe the flow of those events instead."
             )
     if traced((scenario.parameters["population"], scenario.chance.step)):
         return

@@ -28,10 +28,10 @@ def describe_outbreaks(chances: Summary) -> str:
 
 def describe_risk(summary: Summary) -> list[str]:
     """Put the result of `risk` in sentences."""
-    each = " at each point" * bool(summary["vary"])
-    begun = ", starting on the deterministic attractor" * bool(summary["transient"])
-    begun += ", going on from the end of the data" * ("draws" in summary)
-    years = f"{summary['duration']:.4g} year{'s' * bool(summary['duration'] != 1)}"
+    each = " at each point" if summary["vary"] else ""
+    begun = ", starting on the deterministic attractor" if summary["transient"] else ""
+    begun += ", going on from the end of the data" if "draws" in summary else ""
+    years = f"{summary['duration']:.4g} year{'s' if summary['duration'] != 1 else ''}"
     lines = [f"There were {summary['runs']:,} runs of {years}{each}{begun}. Brackets hold the 95% sampling interval."]
     if summary["scheme"] == "second_order" and summary.get("refinement", 1) < _FINE:  # Older summaries have none.
         lines[0] += f" The time steps can move infections by a further 1%, which chance.refinement = {_FINE} reduces."

@@ -16,9 +16,9 @@ def _named_changes(given: object, place: str) -> dict[str, dict[str, object]]:
         raise InputError(f'{place} = {given!r}. Give each option a section, as in [{place}."A second dose"].')
     if not 2 <= len(given) <= MAX_OPTIONS:
         raise InputError(
-            f"{place} names {len(given)} option{'s' * (len(given) != 1)}. Give the scenario 2 to {MAX_OPTIONS}, each "
-            f'as a section like [{place}."A second dose"] with the values that it changes. The first is what the '
-            "others are compared with, and may be empty."
+            f"{place} names {len(given)} option{'s' if len(given) != 1 else ''}. Give the scenario 2 to "
+            f'{MAX_OPTIONS}, each as a section like [{place}."A second dose"] with the values that it changes. The '
+            "first is what the others are compared with, and may be empty."
         )
     return {str(name): dict(flattened(changes, kinds=True)) for name, changes in given.items()}
 

@@ -37,8 +37,8 @@ def assured(
     """Return the design that `search` finds for the estimates and the draws that bind, with the record of its check."""
     chosen = [
         *options.free,
-        *[options.rate] * bool(options.steps),
-        *["pulse.fraction"] * bool(options.pulses and scenario.pulse),
+        *([options.rate] if options.steps else []),
+        *(["pulse.fraction"] if options.pulses and scenario.pulse else []),
     ]
     for path in set(draws.paths) - set(draws.without(scenario, [*chosen, *options.robust]).paths):
         raise InputError(f"{path} was fitted, so the draws set it, but design chooses or varies it too. Remove one.")

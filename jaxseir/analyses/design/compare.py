@@ -65,6 +65,6 @@ def coverage(problem: Problem, options: DesignOptions, measure: str, level: floa
 
 
 def _without_pulses(scenario: Scenario) -> Scenario:
-    paths = ["pulse.fraction"] * (scenario.pulse is not None)
+    paths = ["pulse.fraction"] if scenario.pulse is not None else []
     paths += [f"{campaign_name(number)}.coverage" for number in range(len(scenario.campaigns))]
     return scenario.set({path: np.zeros_like(value_at(scenario, path)) for path in paths})

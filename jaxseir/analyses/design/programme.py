@@ -48,7 +48,7 @@ def design_programme(scenarios: list[Scenario], options: DesignOptions, progress
     answers = search.applied(best.plan, best.x)
     values = dict(values_of(search.slots, best.x[1:]))
     if best.plan is not None:
-        keys = ["every", "first", "coverage", *["ages"] * (best.plan.from_age is not None)]
+        keys = ["every", "first", "coverage", *(["ages"] if best.plan.from_age is not None else [])]
         values |= {f"campaign[0].{key}": answers[0].get(f"campaign[0].{key}") for key in keys}
     found = checked_fields(answers, "r0", DEFAULT_TOLERANCE)
     return Design(
@@ -107,8 +107,8 @@ def _blocking(search: PlanSearch, best: Trial) -> list[str]:
     found = []
     for number, (name, value, low, high) in enumerate(zip(names, best.x, search.low, search.high, strict=True)):
         if high > low and (number or best.plan is not None):
-            found += [f"the upper bound of {name}, {high:g}"] * bool(value > high - 1e-3 * (high - low))
-            found += [f"the lower bound of {name}, {low:g}"] * bool(low and value < low + 1e-3 * (high - low))
+            found += [f"the upper bound of {name}, {high:g}"] if value > high - 1e-3 * (high - low) else []
+            found += [f"the lower bound of {name}, {low:g}"] if low and value < low + 1e-3 * (high - low) else []
     for key in ("until_age", "every") if best.plan is not None else ():
         if len(allowed := getattr(search.plans, key)) > 1 and getattr(best.plan, key) == allowed[-1]:
             found.append(f"the largest design.campaign.{key}, {allowed[-1]:g}")

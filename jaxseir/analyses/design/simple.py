@@ -60,7 +60,7 @@ def simple_plans(problem: Problem, options: DesignOptions, optimum: Vector, cost
         )
 
     one = best([family.tried((), placing) for placing in family.first_placings()])
-    halves = [family.peak_of_optimum()] * bool(len(family.edges)) + ([one] if one else [])
+    halves = ([family.peak_of_optimum()] if len(family.edges) else []) + ([one] if one else [])
     two = best([family.moved(half, 1, family.steps) for half in halves])
     plans = list(filter(None, [one, None if one and two and two.score > one.score - _WORTH_IT else two]))
     return [plan | {"extra_cost": plan["cost"] / cost - 1} for plan in filter(None, map(family.checked, plans))]

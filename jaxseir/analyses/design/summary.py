@@ -86,7 +86,9 @@ def _chosen(found: "Design") -> Rows:
 
 
 def _search(found: "Design") -> list[str]:
-    lines = [f"Guarantee: {found.guarantee}. {found.guarantee_reason}"] * (found.guarantee_reason != PROVED.reason)
+    lines = (
+        [f"Guarantee: {found.guarantee}. {found.guarantee_reason}"] if found.guarantee_reason != PROVED.reason else []
+    )
     agreement = f"; {found.agreeing_starts} of {found.starts} starts agree" if found.starts > 1 else ""
     lines.append(f"The search {'converged' if found.converged else 'did not converge'}{agreement}.")
     if found.feasible and found.blocking_bounds:

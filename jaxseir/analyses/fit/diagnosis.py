@@ -85,8 +85,8 @@ def of_estimates(space: Space, found: Findings) -> tuple[Summary, list[str]]:
             notes.append(
                 f"{listed(own)} {'cannot be identified' if lost else 'are only weakly identified'} apart: they trade "
                 "off along a ridge, so the data fix a combination of them far better than any one."
-                + f" The estimates are just where that ridge meets {ends}." * bool(ends)
-                + " Fix one from other evidence, give it a prior, or add a survey." * bool(lost)
+                + (f" The estimates are just where that ridge meets {ends}." if ends else "")
+                + (" Fix one from other evidence, give it a prior, or add a survey." if lost else "")
             )
         elif lost:
             cause = "it trades off against the others" if traded[members[0]] else "they say too little about it"
@@ -132,10 +132,13 @@ def of_scatter(evidence: Evidence, scatters: Sequence[Scatter], widening: float)
     if runs := [(data, scatter) for data, scatter in pairs if scatter.is_autocorrelated]:
         lag, whose = max(scatter.lag for _, scatter in runs), listed([data.name for data, _ in runs if data.name])
         notes.append(
-            f"The residuals{f' of {whose}' * bool(whose)} are autocorrelated ({lag:.2f} at lag 1), {outcome}: the "
+            f"The residuals{f' of {whose}' if whose else ''} are autocorrelated ({lag:.2f} at lag 1), {outcome}: the "
             'likelihood takes every count as independent evidence. process = "stochastic" models the cause instead.'
-            + " The summary's independent_intervals are the unwidened ones, and fit.widen sets the factor."
-            * (widening > 1)
+            + (
+                " The summary's independent_intervals are the unwidened ones, and fit.widen sets the factor."
+                if widening > 1
+                else ""
+            )
         )
     for data, scatter in pairs:
         if scatter.is_overdispersed:

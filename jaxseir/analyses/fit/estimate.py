@@ -79,7 +79,7 @@ def estimate(
     def later(done: float) -> None:
         progress(share + (1 - share) * done)
 
-    with while_waiting([lambda: prepare(first.freeze(first.start))] * options.thresholds):
+    with while_waiting([lambda: prepare(first.freeze(first.start))] if options.thresholds else []):
         found = journal.step("search", Found, lambda: search(objective, evidence.guess(), options, report))
     objective.refinement = int(found.refinement)
     peak = accurately(objective, found.u)

@@ -89,7 +89,7 @@ def unexplained(
 
 def describe_unexplained(evidence: Evidence, rows: Int[np.ndarray, " row"]) -> str:
     labels = list(dict.fromkeys(evidence.joined("labels")[rows]))
-    shown = ", ".join(labels[:_MOST_LISTED]) + ", ..." * (len(labels) > _MOST_LISTED)
+    shown = ", ".join(labels[:_MOST_LISTED]) + (", ..." if len(labels) > _MOST_LISTED else "")
     return (
         f"The filter could not explain {len(rows)} of {len(evidence.counts.y)} rows ({shown}), so its log-likelihood "
         "is noisy and may be too low. Check those counts, allow more noise or imports, or use more particles."

@@ -165,7 +165,7 @@ def diagnosed(posterior: Posterior, space: Space) -> tuple[Summary, list[str]]:
         "at_depth_limit": int(np.sum(statistics["tree_depth"] >= nuts.MOST_DOUBLINGS)),
         "trusted": not faults,
     }
-    return summary, [f"Do not trust this posterior: {'; '.join(faults)}."] * bool(faults)
+    return summary, ([f"Do not trust this posterior: {'; '.join(faults)}."] if faults else [])
 
 
 @functools.partial(compiled, effort="least")

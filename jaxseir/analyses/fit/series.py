@@ -71,7 +71,8 @@ def sections(scenario: Scenario, asked: Mapping[str, object], data: object, opti
         section = Section(
             name, FitOptions.read({**(asked if inherits else common), **own}), data if inherits else None, given, ""
         )
-        found.append(section._replace(site=name * bool(section.changes or section.free.keys() - OBSERVATION.keys())))
+        has_own_run = section.changes or section.free.keys() - OBSERVATION.keys()
+        found.append(section._replace(site=name if has_own_run else ""))
     sites = [each.site for each in found if each.site]
     for number, each in enumerate(found):
         if (other := each.given.get("alongside")) is None:

@@ -114,7 +114,7 @@ def estimate_stochastic(
         "agreeing_starts": int(np.sum(ends > ends.max() - _AGREEMENT - 2 * noise)),
     }
     doubts = diagnosis.of_size(evidence, u, rows["fitted"])
-    doubts += [filtering.describe_unexplained(evidence, unexplained)] * bool(len(unexplained) and not doubts)
+    doubts += [filtering.describe_unexplained(evidence, unexplained)] if len(unexplained) and not doubts else []
     doubts += _doubts(noise, max(ends.max() - log_likelihood - 2 * noise, shape.shortfall), last)
     if "rough" in methods:
         doubts.append(

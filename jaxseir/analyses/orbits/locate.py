@@ -44,7 +44,7 @@ def bifurcations(period_map: PeriodMap, a: Orbit, b: Orbit) -> list[Orbit]:
     if abs(a.unstable - b.unstable) == 2 and not found:
         # The pair that crosses comes next in modulus after those that stay outside.
         outside = min(a.unstable, b.unstable)
-        edge = 1 + 1e-6 * bool(a.kind or b.kind)
+        edge = 1 + 1e-6 if a.kind or b.kind else 1
         orbit = _root(orbit_at, lambda o: abs(o.multipliers[outside + 1]) - edge)
         if abs((pair := orbit.multipliers[outside + 1]).imag) > 1e-6:
             found.append(replace(orbit, kind="torus" if period_map.is_forced(orbit.position) else "hopf"))

@@ -44,7 +44,7 @@ _LANES = 24
 Points = Float[Array, "coordinate_and_position lane"]
 
 
-class Images(NamedTuple):
+class MappedSections(NamedTuple):
     """Where some sections are one forcing period later.
 
     The last column of the `jacobian` is the derivative in the position. `excess` is the error of the time steps over
@@ -71,7 +71,7 @@ class PeriodMap:
 
     `held` marks those of the system's totals that are put back to their initial values after every period, which
     turns their neutral multipliers into 0. Tallies are emptied after every period, for the same reason. `rough`
-    says whether any orbit has been accepted with `Images` that are.
+    says whether any orbit was excused part of its error because a rate has a kink.
     """
 
     def __init__(self, scenario: Scenario, path: str, start: float, stop: float, tolerance: float) -> None:
@@ -123,24 +123,27 @@ class PeriodMap:
 
     def __call__(
         self, sections: ConsecutiveSections, position: float, steps_per_year: float, elapsed: float = np.inf
-    ) -> Images:
+    ) -> MappedSections:
         """Return the images of `sections`. Events that begin after `elapsed` periods are left out."""
         count, rows = sections.shape
-        together = max(_LANES // (rows + 1), 1)
-        directions, chosen = np.tile(np.eye(rows + 1), together), np.minimum(np.arange(count + together), count - 1)
-        points = np.column_stack([sections, np.full(count, position)])[chosen]
-        parts = [
-            self._run(np.repeat(points[i : i + together].T, rows + 1, axis=1), directions, steps_per_year, elapsed)
-            for i in range(0, count, together)
+        # Each lane carries one section and the derivative along one of its coordinates, or along the position.
+        lanes_of_section = rows + 1
+        sections_in_run = max(_LANES // lanes_of_section, 1)
+        directions = np.tile(np.eye(lanes_of_section), sections_in_run)
+        points = np.column_stack([sections, np.full(count, position)])
+        padded = np.pad(points, ((0, -count % sections_in_run), (0, 0)), "edge")  # Every run has the same shape.
+        runs = [
+            self._run(np.repeat(batch.T, lanes_of_section, axis=1), directions, steps_per_year, elapsed)
+            for batch in padded.reshape(-1, sections_in_run, rows + 1)
         ]
-        # The axes are: value or error, image or derivative, section, row and direction.
-        both = np.concatenate(parts, axis=-1).reshape(2, 2, rows, -1, rows + 1).swapaxes(2, 3)[:, :, :count]
-        (value, jacobian), (value_error, jacobian_error) = both[0], np.abs(both[1])
+        # The axes become: estimate or error, image or derivative, section, row, and direction.
+        found = np.concatenate(runs, axis=-1).reshape(2, 2, rows, -1, lanes_of_section).swapaxes(2, 3)[:, :, :count]
+        (value, jacobian), (value_error, jacobian_error) = found[0], np.abs(found[1])
         with np.errstate(all="ignore"):
             # At an equilibrium only the derivatives show the error of the steps.
             slopes = jacobian_error[..., :-1].max() / (1 + np.abs(jacobian[..., :-1]).max())
             excess = self._excess(value_error.max(), slopes, steps_per_year)
-            return Images(value[..., 0], jacobian, excess, max(value_error.max(), slopes) > self.tolerance)
+            return MappedSections(value[..., 0], jacobian, excess, max(value_error.max(), slopes) > self.tolerance)
 
     def advance(
         self, section: Section, position: float, steps_per_year: float, elapsed: float

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxseir.analyses.orbits.period_map import MAX_STEPS_PER_YEAR, Images, PeriodMap, next_steps
+from jaxseir.analyses.orbits.period_map import MAX_STEPS_PER_YEAR, MappedSections, PeriodMap, next_steps
 from jaxseir.analyses.orbits.sections import NO_INFECTION, ConsecutiveSections
 from jaxseir.numerics.newton import Correction, NoConvergenceError, newton_on_host
 from jaxseir.periodic.monodromy import eigenvalues, monodromy
@@ -66,7 +66,7 @@ class Orbit:
     @property
     def unstable(self) -> int:
         """How many multipliers lie outside the unit circle."""
-        return int(np.sum(np.abs(self.multipliers) > 1 + 1e-6 * bool(self.kind)))
+        return int(np.sum(np.abs(self.multipliers) > (1 + 1e-6 if self.kind else 1)))
 
     def crossing(self, multiplier: int) -> float:
         """Evaluate a smooth test function, whose sign changes along a branch as a real multiplier passes 1 or -1."""
@@ -124,7 +124,7 @@ def correct(
     if disease_free:
         z[rows - 1 : -1 : rows] = NO_INFECTION
 
-    def correction(z: Point) -> Correction[tuple[Point, Images]]:
+    def correction(z: Point) -> Correction[tuple[Point, MappedSections]]:
         nonlocal steps_per_year, refinements
         sections = z[:-1].reshape(-1, rows)
         while not (images := period_map(sections, z[-1], steps_per_year)).excess < 2 and refinements:
@@ -191,7 +191,9 @@ def zero_near(period_map: PeriodMap, orbit: Orbit, test: Callable[[Orbit], float
     raise Lost("a bifurcation could not be located")
 
 
-def _linearise(sections: ConsecutiveSections, images: Images, disease_free: bool) -> tuple[np.ndarray, np.ndarray]:
+def _linearise(
+    sections: ConsecutiveSections, images: MappedSections, disease_free: bool
+) -> tuple[np.ndarray, np.ndarray]:
     period, rows = sections.shape
     residual, jacobian = images.value - np.roll(sections, -1, axis=0), images.jacobian.copy()
     if disease_free:
@@ -203,7 +205,7 @@ def _linearise(sections: ConsecutiveSections, images: Images, disease_free: bool
 
 
 def _orbit(
-    period_map: PeriodMap, z: Point, tangent: Point, images: Images, steps_per_year: float, disease_free: bool
+    period_map: PeriodMap, z: Point, tangent: Point, images: MappedSections, steps_per_year: float, disease_free: bool
 ) -> Orbit:
     jacobians = images.jacobian[..., :-1]
     matrix, growth = monodromy(jacobians), None

@@ -168,7 +168,7 @@ def risk(
 def _drawn(scenario: Scenario, fit: "FitResult", options: RiskOptions, varied: list[str]) -> Draws:
     """Return a fit's draws, less the values that are varied."""
     for key in [
-        *["transient"] * bool(options.transient),
+        *(["transient"] if options.transient else []),
         *(f"vary.{p}" for p in varied if resolve(scenario, p).counts_people_at_start),
     ]:
         raise InputError(f"risk.{key} sets where the runs start, but so do the draws. Leave out one of the two.")

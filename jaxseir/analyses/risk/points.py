@@ -35,7 +35,7 @@ def checked_points(
     found = []
     for values in itertools.product(*(axis.tolist() for axis in axes.values())):
         changes = dict(zip(axes, values, strict=True))
-        place = " at " * bool(axes) + ", ".join(f"{path} = {value:.10g}" for path, value in changes.items())
+        place = (" at " if axes else "") + ", ".join(f"{path} = {value:.10g}" for path, value in changes.items())
         with within(f"risk.vary{place}" if axes else ""):
             point = scenario.set(with_same_shares(scenario, changes) if options.same_shares else changes)
             check_process(point, options.duration, observed)

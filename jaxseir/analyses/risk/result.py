@@ -58,7 +58,7 @@ def statistics(system: System, runs: Results, stops: np.ndarray, sizes: Sequence
         for side in (-NORMAL_QUANTILE, 0, NORMAL_QUANTILE)
     )
     found |= {"cases": middle.T.astype(float), "cases_error": (high - low).T.astype(float) / (2 * NORMAL_QUANTILE)}
-    for name, values in [("mean_cases", cases), *[("mean_infections_by_group", by_group)] * bool(system.shape)]:
+    for name, values in [("mean_cases", cases), *([("mean_infections_by_group", by_group)] if system.shape else [])]:
         found[name] = values.mean(axis=-1, dtype=float)
         found[f"{name}_error"] = np.array([row.std(ddof=1, dtype=float) for row in values]) / math.sqrt(count)
     for name, people in system.unpack(runs["final"]).items():

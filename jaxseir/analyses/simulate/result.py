@@ -68,7 +68,7 @@ class Trajectory(eqx.Module):
         return self._card().html()
 
     def _card(self) -> Card:
-        sentences = [f"Groups, which the table adds up: {describe_names(self._groups)}."] * bool(self._groups)
+        sentences = [f"Groups, which the table adds up: {describe_names(self._groups)}."] if self._groups else []
         sentences += [f"Its series are: {', '.join(self._names)}."]
         if not all(map(is_known, (self.time, self.ok, *self.compartments.values()))):
             return Card("Trajectory, whose values are traced", sentences=sentences[-1:])

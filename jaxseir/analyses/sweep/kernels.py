@@ -134,13 +134,23 @@ def too_fast(least_steps_per_year: PerLane) -> LaneMask:
 
 
 def _varied_start(system: System, own: Float[Array, " row"], factors: Float[Array, " row"]) -> Float[Array, " row"]:
-    """Multiply an initial state by `factors`, and keep the size of each population."""
-    counted, remainder = 1.0 * system.totals.counted, system.remainder
-    others = own * factors * ~remainder
-    others *= 1 - jnp.maximum(1 - counted @ own / (counted @ others + TINY), 0) @ counted
-    weights = jnp.where((counted @ (own * remainder)) @ counted > 0, own, 1.0) * remainder
-    shares = weights / jnp.where(remainder, (counted @ weights) @ counted, 1.0)
-    return jnp.maximum(others + shares * ((counted @ (own - others)) @ counted), 0)
+    """Multiply an initial state by `factors`, and keep the size of each population.
+
+    The remainder of a population takes up the difference. If it has too few people, the other rows are scaled down.
+    """
+    members, is_remainder = 1.0 * system.totals.counted, system.remainder
+
+    def total(rows: Float[Array, " row"]) -> Float[Array, " row"]:
+        """Give each row the sum over its own population."""
+        return (members @ rows) @ members
+
+    varied = own * factors * ~is_remainder
+    surplus = jnp.maximum(1 - members @ own / (members @ varied + TINY), 0) @ members
+    varied *= 1 - surplus
+    # The groups of a remainder share what is left as they did before, or equally if they were all empty.
+    weights = jnp.where(total(own * is_remainder) > 0, own, 1.0) * is_remainder
+    shares = weights / jnp.where(is_remainder, total(weights), 1.0)
+    return jnp.maximum(varied + shares * total(own - varied), 0)
 
 
 def thresholds(linear: Linearised, period: ForcingPeriod, infected: LaneMask) -> LaneThresholds:

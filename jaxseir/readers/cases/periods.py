@@ -110,7 +110,7 @@ def from_weeks(
     skipped = {system: sum(lengths[system, year] == 53 for year in straight_on) for system in possible}
     system = min(named or possible, key=skipped.__getitem__)
     if len(possible) > 1 and len(named) != 1:
-        reason = ", since the others would lack a week 53" * (skipped[system] < max(skipped.values()))
+        reason = ", since the others would lack a week 53" if skipped[system] < max(skipped.values()) else ""
         reading.doubts.append(
             f"The file does not say how its weeks are counted; {_NAMES[system]}, were taken{reason}. "
             "Set `week_system` to 'iso' or 'mmwr'."

@@ -63,7 +63,7 @@ class Cases:
         found = self.summary()
         title = f"Cases in the column {self.column}: {found['total']:,} in {len(self):,} rows"
         gaps = [f"{found[name]:,} {name}" for name in ("missing", "absent", "repeated", "negative") if found[name]]
-        sentences = [f"Of the rows, there are {', '.join(gaps)}."] * bool(gaps)
+        sentences = [f"Of the rows, there are {', '.join(gaps)}."] if gaps else []
         sentences += [*self.notes, *(f"Warning: {text}" for text in self.warnings)]
         return Card(title, {"The first and last rows": end_rows(self)}, sentences)
 
@@ -108,7 +108,7 @@ def end_rows(series: Cases) -> Rows:
         ]
         for i in (range(size) if size <= 2 * _ENDS + 1 else (*range(_ENDS), *range(size - _ENDS, size)))
     ]
-    rows[_ENDS:_ENDS] = [["...", "", "", ""]] * (len(rows) < size)
+    rows[_ENDS:_ENDS] = [["...", "", "", ""]] if len(rows) < size else []
     return [["row", "start (years)", "end (years)", "count"], *rows]
 
 

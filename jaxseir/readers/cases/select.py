@@ -179,7 +179,7 @@ def _count_column(table: TextTable, reading: Reading) -> int:
     counts = [i for i in named if not says_cumulative(table.header[i])] or named
     numeric = numeric or [i for i in free if any(map(is_number, table.cells(i)))]
     choices = counts if len(counts) == 1 else numeric
-    advice = f" {ADVICE}" * (bool(of_cases) or not choices)
+    advice = f" {ADVICE}" if of_cases or not choices else ""
     if set(choices) <= set(of_cases):
         raise InputError(
             f"{table.name}: none of the columns {table.header[:20]} seems to hold counts beside the time.{advice} "

@@ -115,7 +115,7 @@ def settle_repeats(series: Series, table: TextTable, column: int, clock: Clock, 
     splitter, sizes = _splitter(series, table, {column, *clock.columns}), np.diff(heads, append=len(again))
     # Series share their times evenly, and the cases of a line list do not.
     may_be_listed = bool(np.ptp(sizes)) and not reading.covariate and reading.options.line_list is None
-    advice = f" {ADVICE}" * (may_be_listed and not names_counts(table.header[column]))
+    advice = f" {ADVICE}" if may_be_listed and not names_counts(table.header[column]) else ""
     if how == "sum":
         if advice and again.mean() > 0.1:
             reading.doubts.append(f"The values of {table.header[column]!r} were added up as counts.{advice}")
