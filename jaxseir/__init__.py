@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from jaxseir.figures import plot
     from jaxseir.io.scenario_file import load, save
     from jaxseir.models.flows import Flow, Values
-    from jaxseir.models.model import Delay, Model
+    from jaxseir.models.model import Delay, Model, proved
     from jaxseir.models.parameters import Parameter
     from jaxseir.periodic.thresholds import Thresholds, thresholds
     from jaxseir.readers.cases import cases
@@ -78,6 +78,7 @@ __all__ = [
     "outbreak_probability",
     "plot",
     "project",
+    "proved",
     "risk",
     "save",
     "schedules",
@@ -111,7 +112,7 @@ _HOMES = {
     "figures": ("plot",),
     "io.scenario_file": ("load", "save"),
     "models.flows": ("Flow", "Values"),
-    "models.model": ("Delay", "Model"),
+    "models.model": ("Delay", "Model", "proved"),
     "models.parameters": ("Parameter",),
     "periodic.thresholds": ("Thresholds", "thresholds"),
     "readers.cases": ("cases",),

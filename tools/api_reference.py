@@ -21,7 +21,7 @@ PAGE = DOCS / "reference" / "api.md"
 SECTIONS = {
     "Scenarios": ["load", "save", "Scenario"],
     "Schedules": [f"schedules.{name}" for name in js.schedules.__all__],
-    "Writing a model": ["Model", "Flow", "Parameter", "Delay", "Values", "models.proved"],
+    "Writing a model": ["Model", "Flow", "Parameter", "Delay", "Values", "proved"],
     "Simulation": ["simulate", "Trajectory", "project", "risk", "vector_field", "jump_times"],
     "Elimination": [
         "thresholds",
@@ -68,7 +68,7 @@ _OPENING = f"""<!-- tools/api_reference.py writes this page from the docstrings.
 
 These are the public names of `jaxseir`, which is imported as `js`. What is not listed here may change in a later
 release. [Using the library](library.md) has examples. The [built-in models](models.md) are
-{", ".join(f"`js.models.{name}`" for name in js.models.__all__ if name != "proved")}.
+{", ".join(f"`js.models.{name}`" for name in js.models.__all__)}.
 
 Calling a schedule that a scenario holds gives its values at calendar times. You cannot subclass a schedule.
 """
@@ -119,7 +119,8 @@ def entries(name: str) -> list[str]:
         item = getattr(item, part)
     found = [describe(name, item, f"`{name}`", name not in _MADE_BY_JAXSEIR)]
     result = inspect.signature(item).return_annotation if inspect.isfunction(item) else None
-    if getattr(result, "__module__", "").startswith("jaxseir.") and result.__name__ not in js.__all__ + js.core.__all__:
+    is_ours = isinstance(result, type) and result.__module__.startswith("jaxseir.")
+    if is_ours and result.__name__ not in js.__all__ + js.core.__all__:
         found.append(describe(result.__name__, result, f"The result of `{name}`", is_called=False))
     return found
 

@@ -1,5 +1,7 @@
 """Models in which r0 < 1 does not end an established infection."""
 
+import dataclasses
+import functools
 import json
 from pathlib import Path
 
@@ -101,3 +103,17 @@ def test_the_guarantee_of_a_users_model_is_said_to_rest_on_a_numerical_check():
     found = js.guarantee(js.load(CONFIGS / "maternal.toml"))
     assert found.status == "holds"
     assert "numerical check" in found.reason
+
+
+def test_a_users_proof_spares_the_check_but_does_not_pass_to_a_wrapper():
+    scenario = js.load(CONFIGS / "maternal.toml")
+
+    def with_flows(flows):
+        model = dataclasses.replace(scenario.model, flows=flows)
+        return js.Scenario(model, parameters=scenario.parameters, initial=scenario.initial)
+
+    marked = js.proved(lambda y, p: scenario.model.flows(y, p))
+    found = js.guarantee(with_flows(marked))
+    assert found.status == "holds"
+    assert "numerical check" not in found.reason
+    assert "numerical check" in js.guarantee(with_flows(functools.wraps(marked)(lambda y, p: marked(y, p)))).reason

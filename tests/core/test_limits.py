@@ -114,7 +114,7 @@ def test_a_users_model_is_judged_by_what_its_flows_do(name, value):
 @pytest.mark.parametrize(
     ("changes", "years", "said"),
     [
-        ({"decay": 1e6}, 20, "With decay = 1000000, the flow 'decay' .* too fast .*Kvaerno5"),
+        ({"decay": 1e6}, 20, "With decay = 1000000, the flow 'decay' .* too fast for explicit steps"),
         ({"a": 30}, 20, "With a = 30, the population in S, I, R grows at 30 a year"),
         ({"a": 0.5}, 1000, "With a = 0.5, the population in S, I, R grows at 0.48 a year"),
         ({"d": 30}, 20, "With d = 30, the population in S, I, R shrinks"),
@@ -122,8 +122,8 @@ def test_a_users_model_is_judged_by_what_its_flows_do(name, value):
 )
 def test_a_run_that_would_crawl_or_overflow_is_refused(changes, years, said):
     with pytest.raises(js.InputError, match=said):
-        check_motion(water(**changes), years)
-    check_motion(water(**changes), years / 100)
+        check_motion(water(**changes), years, explicit=True)
+    check_motion(water(**changes), years / 100, explicit=True)
 
 
 @pytest.mark.parametrize(
@@ -152,4 +152,4 @@ def test_a_population_that_starts_empty_is_not_taken_to_grow_without_end():
 def test_the_checks_take_a_run_of_no_length_and_a_trace_around_them():
     check_motion(water(), 0.0)
     with pytest.raises(js.InputError, match="With decay = 1000000"):
-        jax.eval_shape(lambda: check_motion(water(decay=1e6), 20))
+        jax.eval_shape(lambda: check_motion(water(decay=1e6), 20, explicit=True))

@@ -28,7 +28,8 @@ def test_an_implicit_solver_takes_rates_of_minutes():
     expected = solve_ivp(field, (0, 3), [9e5, 0, 10], "Radau", times, rtol=1e-11, atol=1e-40).y
     run = js.simulate(scenario, times=times, solver="Kvaerno5", tolerance=1e-9)
     np.testing.assert_allclose([run.S, run.P, run.I], expected, rtol=1e-6)
-    assert "Kvaerno5" in js.simulate(scenario, times=times).why_not_ok()
+    unasked = js.simulate(scenario, times=times, tolerance=1e-9)
+    np.testing.assert_allclose([unasked.S, unasked.P, unasked.I], expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("solver", [diffrax.Tsit5(), diffrax.Heun()])
@@ -42,7 +43,6 @@ def test_an_explicit_solver_agrees_with_the_default(solver):
     [
         (constant(), "Kvaerno", "Did you mean"),
         (constant(), diffrax.KenCarp3(), "several terms"),
-        (constant(js.models.delay_seir), "Tsit5", "has a delay"),
     ],
 )
 def test_a_solver_that_cannot_serve_is_refused(scenario, solver, message):

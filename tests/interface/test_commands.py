@@ -103,8 +103,11 @@ def test_a_solver_that_gives_up_exits_1(command):
 
 
 def test_a_run_that_would_crawl_is_refused_by_name(command):
-    status, _, error = command("simulate", MAIN, *TEN_YEARS, "--set", "latent_period=1e-7")
-    assert (status, "latent_period = 1e-07" in error, "Kvaerno5" in error, os.listdir()) == (2, True, True, [])
+    fast = ("simulate", MAIN, *TEN_YEARS, "--set", "latent_period=1e-7")
+    status, _, error = command(*fast, "--set", "simulate.solver=Tsit5")
+    assert (status, os.listdir()) == (2, [])
+    assert "latent_period = 1e-07" in error
+    assert "leave the choice of a solver" in error
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from samples import CONFIGS
 import jaxseir as js
 from jaxseir.analyses.sweep import kernels
 from jaxseir.analyses.sweep.grid import make_grid
-from jaxseir.core.steppers import rk4
+from jaxseir.core.steppers import ordinary_step
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.system.system import System
@@ -43,7 +43,7 @@ UNFUSABLE = {
 def stepping(field):
     def step(carry, h):
         y, least, idle = carry
-        after = rk4(lambda t, y: field(y), y, 0.0, h)
+        after = ordinary_step(None, lambda t, y: field(y), y, 0.0, h)
         return after, jnp.minimum(least, after[1]), idle
 
     return step
