@@ -13,7 +13,7 @@ def terms(t, mean=1800, amplitude=0.4):
     return mean * (1 - amplitude if 1 / 3 <= t % 1 < 2 / 3 else 1 + amplitude / 2)
 
 
-def seir(p, y0, times, jumps=(), pulses=()):
+def seir(p, y0, times, jumps=(), pulses=(), **options):
     """Rows of (S, ln E, ln I, R) at `times`. A callable in `p` takes the time and its segment's middle."""
 
     def field(t, y, middle):
@@ -37,7 +37,7 @@ def seir(p, y0, times, jumps=(), pulses=()):
     for start, end in pairwise(sorted({0.0, *times, *(t for t in (*jumps, *dict(pulses)) if t < times[-1])})):
         found[start] = y
         y = y + dict(pulses).get(start, 0) * y[0] * np.array([-1, 0, 0, 1])
-        y = found[end] = solve_ivp(field, (start, end), y, args=((start + end) / 2,), **TIGHT).y[:, -1]
+        y = found[end] = solve_ivp(field, (start, end), y, args=((start + end) / 2,), **TIGHT | options).y[:, -1]
     return np.array([found[t] for t in times])
 
 

@@ -31,6 +31,8 @@ _FEWEST, _LEAST_MORE, _MOST_MORE, _AFTER_INSTABILITY = 0.25, 1.25, 8, 4
 _MARGIN = 1.2
 #: The steps in a chunk unless a caller asks for more. So few compile quickly, which suits a few periods.
 SHORT_CHUNK = 4
+#: Graded steps grow over about this share of their number.
+_GRADED = 0.25
 
 
 class EqualSteps(Control):
@@ -39,7 +41,8 @@ class EqualSteps(Control):
     A lane has its own number of steps, so its result does not depend on its neighbours. One that has finished takes
     steps of length 0. Derivatives are taken forwards, and if it is `reversible` in either mode. `fused` steps are
     several times faster when they are compiled with that effort, and are not for derivatives in time. Unless `chunk`
-    is 0, as on a CPU, the same steps are taken so many at a time; see `Chunks`.
+    is 0, as on a CPU, the same steps are taken so many at a time; see `Chunks`. A stepper that is `graded` takes steps
+    that are equal in a stretched time; see `graded_share`.
     """
 
     steps_per_year: PerLane | Scalar
@@ -51,8 +54,8 @@ class EqualSteps(Control):
     def traverse(
         self, integrator: Integrator, state: State, timeline: Timeline, until: Int[Array, ""] | None
     ) -> tuple[State, PyTree]:
-        # Each step of a delay model searches its past in a loop of its own, so chunks would spare it no waits.
-        if self.reversible or state.past is not None or not self.chunk:
+        # A delay's step and an implicit one have loops of their own, so chunks would spare them no waits.
+        if self.reversible or state.past is not None or integrator.stepper.graded or not self.chunk:
             return super().traverse(integrator, state, timeline, until)
         return Chunks(integrator, timeline, self.count_in, self.chunk, self.fused).traverse(state, until)
 
@@ -67,13 +70,18 @@ class EqualSteps(Control):
         needed = segment.length != 0 if self.fused and state.past is None else True
         h, most = segment.length / count, jnp.max(count * needed).astype(int)
 
+        def elapsed(steps: Int[Array, ""]) -> PerLane:
+            taken = jnp.minimum(steps, count)
+            return segment.length * graded_share(taken / count) if integrator.stepper.graded else taken * h
+
         def one(i: Int[Array, ""], state: State) -> State:
-            return step(state, segment.start + jnp.minimum(i, count) * h, jnp.where(i < count, h, 0.0), segment)
+            length = elapsed(i + 1) - elapsed(i) if integrator.stepper.graded else jnp.where(i < count, h, 0.0)
+            return step(state, segment.start + elapsed(i), length, segment)
 
         def until_rescaling(j: Int[Array, ""], state: State) -> State:
             last = jnp.minimum((j + 1) * interval, most)
             state = loop(j * interval, last, one, state)
-            return integrator.rescale(state, segment.start + jnp.minimum(last, count) * h, segment)
+            return integrator.rescale(state, segment.start + elapsed(last), segment)
 
         if integrator.equations.rescales(state):
             return loop(0, -(-most // interval), until_rescaling, state)
@@ -107,6 +115,17 @@ class FixedSteps(Control):
 def steps_in(length: Array, steps_per_year: Array | float) -> Array:
     """Count the equal steps that a segment of this length takes before any refinement."""
     return jnp.maximum(jnp.ceil(lax.stop_gradient(length * steps_per_year) - 1e-9), 1)
+
+
+def graded_share(share_of_steps: Array) -> Array:
+    """Return the share of a segment that is crossed by so many of its steps, when the first steps are very short.
+
+    A jump sets off the fast modes of a stiff model. A step across their decay is stable, but errs in proportion to its
+    length. Time that begins as the fourth power of the steps keeps the fourth order, however fast the decay is. No step
+    is longer than 1.36 equal ones.
+    """
+    cube = share_of_steps**3
+    return share_of_steps * cube * (1 + _GRADED**3) / (cube + _GRADED**3)
 
 
 def coarse_and_fine(run: Callable[[Scalar], Tree]) -> tuple[Tree, Tree]:

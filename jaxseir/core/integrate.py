@@ -99,6 +99,11 @@ class Stepper(abc.ABC):
     #: so this many cannot underflow.
     rescale_interval: ClassVar[int] = 128
 
+    @property
+    def graded(self) -> bool:
+        """Whether a segment should begin with short steps, because the others are longer than its fastest decay."""
+        return False
+
     @abc.abstractmethod
     def step(self, equations: Equations, state: State, t: PerLane, h: PerLane, segment: Segment) -> State:
         """Return the state at t + h. A step of length 0 must change nothing."""

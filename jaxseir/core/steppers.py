@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxseir.arrays import PerLane, Rows
 from jaxseir.core.integrate import KEEP_NOTHING, Equations, Integrator, State, Step, Stepper
 from jaxseir.core.past import NODES, Channels, Cubic, Pieces, cubic_through, remember, steps_at
-from jaxseir.core.solvers import Solver, solver_step
+from jaxseir.core.solvers import Solver, is_implicit, solver_step
 from jaxseir.core.timeline import Segment
 from jaxseir.units import TIE
 from jaxseir.xla import fuse
@@ -41,6 +41,10 @@ class OrdinaryStepper(Stepper):
 
     solver: "Solver | None" = None
     rolled: bool = False
+
+    @property
+    def graded(self) -> bool:
+        return is_implicit(self.solver)
 
     def step(self, equations: Equations, state: State, t: PerLane, h: PerLane, segment: Segment) -> State:
         def field(t: PerLane, y: Rows) -> Rows:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxseir.arrays import ArrayT, Value
+from jaxseir.core.solvers import is_implicit
 from jaxseir.core.timeline import Timeline
 from jaxseir.periodic import own_units
 from jaxseir.scenario import Scenario
@@ -18,8 +19,8 @@ from jaxseir.system.lean import for_one_period
 from jaxseir.system.system import System
 from jaxseir.xla import compiled
 
-#: The steps in one forcing period, past which a scenario is too stiff for an explicit method.
-MAX_STEPS = 2_000_000
+#: The steps in one forcing period past which an analysis gives up. An implicit step costs about 100 explicit ones.
+_MOST_STEPS, _MOST_IMPLICIT_STEPS = 2_000_000, 50_000
 
 
 class ForcingPeriod(NamedTuple):
@@ -32,6 +33,7 @@ class ForcingPeriod(NamedTuple):
         start: The uninfected rows from which the disease-free orbit is sought; see `uninfected_start`.
         units: What a row is multiplied by to give a share of the population, where that is not 1; see `own_units`.
         least_steps_per_year: The steps that resolve the smooth schedules.
+        most_steps_per_year: The steps past which an analysis gives up.
         tolerance: The relative error that is allowed.
     """
 
@@ -41,6 +43,7 @@ class ForcingPeriod(NamedTuple):
     start: Float[Array, " row *lane"]
     units: dict[str, Float[Array, " *lane"]]
     least_steps_per_year: Float[Array, " *lane"]
+    most_steps_per_year: Float[Array, " *lane"]
     tolerance: Float[Array, " *lane"]
 
     @classmethod
@@ -58,20 +61,18 @@ class ForcingPeriod(NamedTuple):
         everyone = jax.tree.map(jnp.asarray, without_infection(scenario))
         units = lax.stop_gradient(own_units.units(scenario, everyone, cut.timeline))
         start = system.pack(people[name] / units.get(name, 1.0) for name in system.uninfected_names) / population
+        length = jnp.asarray(scenario.forcing_period)
         period = cls(
             timeline=cut.timeline,
-            length=jnp.asarray(scenario.forcing_period),
+            length=length,
             population=population,
             start=disturbed(start) if system.structure.feedback else start,
             units=units,
             least_steps_per_year=2 / longest_step(scenario),
+            most_steps_per_year=(_MOST_IMPLICIT_STEPS if is_implicit(system.solver) else _MOST_STEPS) / length,
             tolerance=jnp.asarray(tolerance),
         )
         return period, cut.stops
-
-    @property
-    def most_steps_per_year(self) -> Float[Array, " *lane"]:
-        return MAX_STEPS / self.length
 
 
 def uninfected_start(scenario: Scenario) -> dict[str, Value]:

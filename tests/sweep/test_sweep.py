@@ -115,9 +115,20 @@ def test_a_first_epidemic_and_a_trough_below_underflow():
     assert list(result["regime"].values == "extinct") == [False, False, True]
 
 
-def test_a_rate_too_fast_fails_alone():
+def test_a_rate_that_empties_a_compartment_just_after_a_jump():
+    rates = [0.45, 1e4, 1e6, 1e9]
+    result = js.sweep(measles(), {AMPLITUDE: rates}, transient=0, samples=2, tolerance=1e-6)
+    for i, rate in enumerate(rates):
+        p = {"birth_rate": 0.02, "latent_period": 9.49 / 365, "infectious_period": 0.01}
+        p |= {"beta": lambda t, m: oracle.terms(m), "vaccination_rate": lambda t, m, v=rate: v * (m % 1 < 2 / 3)}
+        S, _, ln_I, _ = oracle.seir(p, [6e4, 1e3, 1e3, 938e3], [1], [1 / 3, 2 / 3], method="LSODA", rtol=1e-10)[0]
+        assert result["S"][i, 0] == pytest.approx(S, rel=2e-6)
+        assert result["I"][i, 0] == pytest.approx(np.exp(ln_I), rel=2e-6, abs=0)
+
+
+def test_a_rate_too_fast_for_the_solver_fails_alone():
     vary = {AMPLITUDE: [0.45, 1e9]}
-    result = js.sweep(measles(), vary, transient=0, samples=3)
+    result = js.sweep(measles(), vary, transient=0, samples=3, solver="Bosh3")
     assert list(result["regime"].values == "failed") == [False, True]
     assert np.isnan(result["S"][1]).all()
     assert np.isfinite(result["S"][0]).all()
