@@ -19,8 +19,8 @@ from jaxseir.system.lean import for_one_period
 from jaxseir.system.system import System
 from jaxseir.xla import compiled
 
-#: The steps in one forcing period past which an analysis gives up. An implicit step costs about 100 explicit ones.
-_MOST_STEPS, _MOST_IMPLICIT_STEPS = 2_000_000, 50_000
+#: The steps in one forcing period past which an analysis gives up. An implicit step costs tens of explicit ones.
+_MOST_STEPS, _MOST_IMPLICIT_STEPS = 2_000_000, 400_000
 
 
 class ForcingPeriod(NamedTuple):

@@ -101,7 +101,7 @@ def find(
     """
     means = Means(*orbit.outputs)
     transmits = means.infections > 0
-    guess = jnp.log(means.infections / jnp.maximum(means.removals, 1e-3 * means.turnover))
+    guess = jnp.log(means.infections / jnp.maximum(means.removals, 1e-3 * linear.system.resolved(means.turnover)))
     turnover = linear.system.resolved(means.turnover / linear.system.groups)
     steps_per_year, most = jnp.maximum(orbit.steps_per_year, turnover), period.most_steps_per_year
     if (delay := linear.system.model.delay) is not None:

@@ -33,8 +33,8 @@ class Status(enum.IntEnum):
 _EXPLANATIONS = {
     Status.OK: "nothing went wrong.",
     Status.TOO_FAST: (
-        "a rate is too fast for the time steps. Check the units of the periods and rates. If they are meant, give an "
-        'implicit solver, as in solver = "Kvaerno5".'
+        "a rate is too fast for the time steps. Check the units of the periods and rates. If they are meant, and the "
+        'solver is not yet an implicit one, give one, as in solver = "Kvaerno5".'
     ),
     Status.TOO_MANY_STEPS: "the tolerance takes too many steps. Loosen it, or choose a solver of higher order.",
     Status.NOT_FINITE: (

@@ -108,13 +108,17 @@ def test_a_multiplier_beyond_floating_point_keeps_its_logarithm():
     assert found.floquet_multiplier == np.inf
 
 
+def test_a_latent_period_of_a_moment_has_its_closed_form():
+    assert js.thresholds(constant(latent_period=1e-9)).r0 == pytest.approx(1800 / (G + M), rel=1e-7)
+
+
 def test_rates_too_fast_to_step_are_reported():
     scenario = constant(latent_period=1e-9)
-    assert not js.thresholds(scenario).ok
+    assert not js.thresholds(scenario, solver="Bosh3").ok
     with pytest.raises(js.ComputationError, match="too fast"):
-        js.threshold_curves(scenario)
+        js.threshold_curves(scenario, solver="Bosh3")
     with pytest.raises(js.ComputationError, match="no elasticities"):
-        js.elasticities(scenario)
+        js.elasticities(scenario, solver="Bosh3")
 
 
 def test_the_orbit_under_pulses_has_its_closed_form():

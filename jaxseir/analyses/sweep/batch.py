@@ -192,9 +192,10 @@ class Batch:
 
     def _solving_thresholds(self) -> Call[kernels.LaneThresholds]:
         linear = replace(Linearised.of(self.block.scenario), fused=self.fused)
-        # A run that is too fast to start would only hold the others up. With an endless period it gives up at once.
-        length = np.where(kernels.too_fast(self.run.least_steps_per_year), np.inf, self.period.length)
-        inputs = functools.partial(take, (self.period._replace(length=length), self.infected))  # type: ignore[arg-type]
+        # A run that is too fast to start would only hold the others up. With no steps allowed, it gives up at once.
+        most = np.where(kernels.too_fast(self.run.least_steps_per_year), 0, self.period.most_steps_per_year)
+        period = self.period._replace(most_steps_per_year=most)  # type: ignore[arg-type]
+        inputs = functools.partial(take, (period, self.infected))
         return Call(kernels.thresholds, (linear,), inputs, self._brief_effort)
 
     def _advancing(
