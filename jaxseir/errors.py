@@ -2,11 +2,17 @@
 
 import contextlib
 import difflib
+import inspect
+import itertools
+import traceback
+import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 #: Names that people try, with the keys that they mean but that are spelt quite differently.
 _SYNONYMS = {"file": ("data",), "cases": ("data",), "years": ("duration",), "incubation_period": ("latent_period",)}
+#: The packages whose frames may lie between a user's call and a warning.
+_NOT_THE_USERS = ("jaxseir", "jax", "equinox", "contextlib", "importlib")
 
 
 class InputError(ValueError):
@@ -26,6 +32,13 @@ class ComputationError(RuntimeError):
 
 class InputWarning(UserWarning):
     """The input is valid, but it is probably not what was meant, or something had to be assumed about it."""
+
+
+def warn(message: str) -> None:
+    """Give an `InputWarning` that points at the user's own line, however deep within jaxseir it arises."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    level = 1 + len(list(itertools.takewhile(lambda name: name.partition(".")[0] in _NOT_THE_USERS, modules)))
+    warnings.warn(message, InputWarning, stacklevel=level)
 
 
 @contextlib.contextmanager

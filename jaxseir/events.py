@@ -4,7 +4,6 @@ The engine takes any number of them. Those that fall at the same time act one af
 """
 
 import abc
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -16,7 +15,7 @@ from jaxtyping import Float
 from jaxseir.ages import Bands
 from jaxseir.arrays import Scalar, Value
 from jaxseir.campaigns import Campaign
-from jaxseir.errors import InputWarning
+from jaxseir.errors import warn
 from jaxseir.models.flows import Operand, dense
 from jaxseir.models.model import Model
 from jaxseir.models.structure import structure
@@ -96,11 +95,10 @@ class MassDosing(Event):
 def _check_populations(model: Model, shape: tuple[int, ...], moves: Mapping[str, str]) -> None:
     """Warn if the default for a model's `campaigns` merges populations, as by turning men into immune women."""
     if not model.campaigns and len(set(map(structure(model, shape).population_of, moves))) > 1:
-        message = (
+        warn(
             f"Model {model.name!r}: doses move people from {' and '.join(moves)}, which are in different populations, "
             f"all to {model.immune}. Give the model campaigns=, to say where those from each should go."
         )
-        warnings.warn(message, InputWarning, stacklevel=1)
 
 
 @dataclass(frozen=True, eq=False)

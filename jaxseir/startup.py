@@ -8,10 +8,9 @@ from that library: by an option in jaxseir's own programs, and by a flag in what
 import os
 import re
 import sys
-import warnings
 from pathlib import Path
 
-from jaxseir.errors import InputWarning
+from jaxseir.errors import warn
 
 #: The option of XLA that lists the operations which a CPU hands to that library.
 LIBRARY_OPTION = "xla_cpu_experimental_ynn_fusion_type"
@@ -27,11 +26,9 @@ def configure_jax() -> None:
     else:
         os.environ["JAX_ENABLE_X64"] = "1"
     if obstacle := _set_flag():
-        warnings.warn(
+        warn(
             "Large sums under your own jax.jit, vmap or grad may be wrong on a CPU, because jaxseir cannot keep XLA "
-            f"from a faulty library. {obstacle}",
-            InputWarning,
-            stacklevel=3,
+            f"from a faulty library. {obstacle}"
         )
 
 

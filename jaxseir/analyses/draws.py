@@ -1,6 +1,5 @@
 """The draws of a fit, as the other commands take them: values for some PATHs, and a state at the end of the data."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxseir.checksums import check_source
-from jaxseir.errors import InputError, InputWarning, suggest
+from jaxseir.errors import InputError, suggest, warn
 from jaxseir.numerics.sampling_error import wilson
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.data import replaced
@@ -87,11 +86,10 @@ class Draws:
                 f"The draws do not fit this scenario. Use the scenario.toml that the fit wrote. {error}"
             ) from None
         if changed:
-            message = (
+            warn(
                 f"The draws replace the scenario's {_some(changed)}, where it differs from the fit's estimate. To be "
                 "rid of this warning, use the scenario.toml that the fit wrote."
             )
-            warnings.warn(message, InputWarning, stacklevel=3)
         estimates, values = result["estimate"].values[chosen], result["draws"].values[:, chosen]
         found = cls(tuple(names[i] for i in chosen), estimates, values, None, np.nan, _origin(result.attrs))
         return found._with_states(result, scenario) if projects else found

@@ -17,7 +17,7 @@ from cyclopts import Parameter
 from jaxseir.cli import process
 from jaxseir.cli.progress import Report, progress
 from jaxseir.dates import describe_time
-from jaxseir.errors import ComputationError, InputError, InputWarning, within
+from jaxseir.errors import ComputationError, InputError, warn, within
 from jaxseir.io.atomic import Content, discard_drafts
 from jaxseir.io.outputs import Outputs, watched
 from jaxseir.locks import exclusively
@@ -227,8 +227,7 @@ def _campaigns(scenario: "Scenario", years: float | None) -> tuple[list[Summary]
     rounds = rounds_between(scenario, first, first + span, settled=years is None)
     for number, campaign in enumerate(scenario.campaigns if years else ()):
         if (earliest := campaign.times.min()) >= first + span:
-            message = f"campaign[{number}] begins on {describe_time(earliest)}, after the run ends. Check start."
-            warnings.warn(message, InputWarning, stacklevel=1)
+            warn(f"campaign[{number}] begins on {describe_time(earliest)}, after the run ends. Check start.")
     title = (
         "Campaigns that took place"
         if years

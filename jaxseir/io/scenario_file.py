@@ -273,6 +273,8 @@ def _edit(document: dict[str, Given], path: str, value: Given, own_names: Collec
     The `own_names` of the model's parameters go before keys of the file that they share.
     """
     keys = path.removeprefix("parameters.").split(".", 4 if path.startswith("fit.series.") else 2)
+    if keys[:2] == ["compare", "options"] and len(keys) == 3:
+        keys[2:] = _within_option(document, keys[2], value)
     head = keys[0].partition("[")[0]
     if head == "campaign" and head not in own_names and path != head:
         return _edit_campaign(document.get("campaign", []), path, value)
@@ -289,6 +291,15 @@ def _edit(document: dict[str, Given], path: str, value: Given, own_names: Collec
             raise InputError(f"Cannot set {path}: {key} = {document!r} has no keys. Set {key} as a whole.")
     document[keys[-1]] = value
     return True
+
+
+def _within_option(document: dict[str, Given], path: str, value: Given) -> list[str]:
+    """Split a path into the name of an option to compare and a PATH in it, if it has one. Both may contain dots."""
+    section = document.get("compare")
+    options = section.get("options") if isinstance(section, dict) else None
+    names = [name for name in options if f"{path}.".startswith(f"{name}.")] if isinstance(options, dict) else []
+    name = max(names, key=len, default=path if isinstance(value, dict) else path.partition(".")[0])
+    return [name] if name == path else [name, path.removeprefix(f"{name}.")]
 
 
 def _edit_campaign(campaigns: Given, path: str, value: Given) -> bool:

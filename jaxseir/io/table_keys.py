@@ -1,7 +1,6 @@
 """A `table` in a scenario file: its keys, and the units of what its file holds."""
 
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from jaxseir.arrays import Value
 from jaxseir.dates import undated
-from jaxseir.errors import InputError, InputWarning, check_keys, within
+from jaxseir.errors import InputError, check_keys, warn, within
 from jaxseir.schedules import Given
 from jaxseir.units import Unit, quantity, scalar
 
@@ -35,7 +34,7 @@ def table_fields(name: str, keys: Mapping[str, Given], unit: Unit, folder: Path)
 
 def warn_of(name: str, doubts: Iterable[str]) -> None:
     for doubt in doubts:
-        warnings.warn(f"{name}: {doubt}", InputWarning, stacklevel=1)
+        warn(f"{name}: {doubt}")
 
 
 def _from_file(name: str, keys: Mapping[str, Given], unit: Unit, folder: Path) -> tuple[np.ndarray, np.ndarray]:

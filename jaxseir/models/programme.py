@@ -9,7 +9,6 @@ after a dose that failed or has waned; U, susceptible and out of reach of any do
 by a dose; and R, immune for life after infection.
 """
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -19,7 +18,7 @@ import numpy as np
 
 from jaxseir.ages import Bands
 from jaxseir.arrays import PerGroup, Value
-from jaxseir.errors import InputError, InputWarning
+from jaxseir.errors import InputError, warn
 from jaxseir.models.flows import Flow, Values
 from jaxseir.models.model import Model, proved
 from jaxseir.models.parameters import Parameter, described
@@ -138,8 +137,7 @@ class _Childhood(Cohorts):
                 "at all. Coverage is a share of all children: lower one of the two."
             )
         if p.dose2_coverage > p.dose1_coverage + 1e-12:
-            message = "dose2_coverage is above dose1_coverage, but only children who had the first dose get the second."
-            warnings.warn(message, InputWarning, stacklevel=1)
+            warn("dose2_coverage is above dose1_coverage, but only children who had the first dose get the second.")
 
 
 class _Dose(NamedTuple):

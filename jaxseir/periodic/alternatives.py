@@ -1,6 +1,5 @@
 """The search for other disease-free orbits than the one that a scenario's initial state leads to."""
 
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxseir.arrays import HostRows, RowMask, Rows, Value
-from jaxseir.errors import InputWarning
+from jaxseir.errors import warn
 from jaxseir.models.survey import rates, rates_per_head
 from jaxseir.numerics.implicit import holding_totals
 from jaxseir.periodic import disease_free
@@ -51,11 +50,10 @@ def warn_of_other_orbits(scenario: Scenario) -> None:
             else f"[initial] leads exactly to an unstable one, with {other}, where a simulation without infection "
             "stays. If a compartment is not meant to be empty, give it under [initial]."
         )
-        message = (
+        warn(
             f"Model {scenario.model.name!r} has several states without infection. The thresholds are those of the "
             f"stable one that it goes to, with {own}. {remedy}"
         )
-        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def other_orbits(scenario: Scenario) -> list[Alternative]:

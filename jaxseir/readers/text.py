@@ -4,10 +4,9 @@ import codecs
 import re
 import stat
 import unicodedata
-import warnings
 from pathlib import Path
 
-from jaxseir.errors import InputError, InputWarning
+from jaxseir.errors import InputError, warn
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -78,11 +77,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
     if _CONTROL.search(text):
         raise InputError(f"{name} holds binary data, not text. Save its content as plain text.")
     if guess:
-        warnings.warn(
-            f"{name} is not UTF-8 and was read as {guess}. If names look wrong, save it as UTF-8.",
-            InputWarning,
-            stacklevel=2,
-        )
+        warn(f"{name} is not UTF-8 and was read as {guess}. If names look wrong, save it as UTF-8.")
     return re.sub(r"\r+\n?", "\n", text) if "\r\r\n" in text else re.sub(r"\r\n?", "\n", text)
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -11,7 +10,7 @@ from jaxseir.ages import Bands, describe_ages
 from jaxseir.arrays import Value, traced
 from jaxseir.campaigns import NARROW, NARROW_UNTIL, Campaign, campaign_name
 from jaxseir.dates import date_of, describe_time, is_calendar
-from jaxseir.errors import InputError, InputWarning, suggest, within
+from jaxseir.errors import InputError, suggest, warn, within
 from jaxseir.models.model import Model
 from jaxseir.scenario.data import ScenarioData
 from jaxseir.scenario.values import check_shape, fields_of, read_fields
@@ -147,11 +146,10 @@ def _check_narrow(campaign: Campaign, groups: tuple[str, ...], place: str) -> No
     assert bands is not None
     wide = (bands.widths > NARROW + 1 / 12 + TIE) & (bands.low < NARROW_UNTIL) & (campaign.reach(groups) > 0)
     if len(campaign.ages) > 1 and wide.any():
-        message = (
+        warn(
             f"{place}.ages takes in the band {groups[wide.argmax()]}, which children leave at the right age only on "
             f"average. That can put r0 out by a tenth. Set cohorts_until = {min(campaign.ages[1], NARROW_UNTIL):g}."
         )
-        warnings.warn(message, InputWarning, stacklevel=1)
 
 
 def doubts_about_pulse(pulse: Pulse | None, given: object) -> Iterator[str]:

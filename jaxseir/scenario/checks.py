@@ -1,6 +1,5 @@
 """Checks that span several values of a scenario. Traced values are passed over."""
 
-import warnings
 from collections.abc import Mapping
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jaxseir.ages import Bands
 from jaxseir.arrays import Value, traced
 from jaxseir.dates import describe_time
-from jaxseir.errors import InputError, InputWarning
+from jaxseir.errors import InputError, warn
 from jaxseir.models.flows import TIME
 from jaxseir.models.survey import rates
 from jaxseir.scenario.data import ScenarioData
@@ -41,12 +40,11 @@ def check_repeating(scenario: ScenarioData, changed: Mapping[str, Given]) -> Non
             and not traced(value)
             and not value.repeats_itself()
         ):
-            message = (
+            warn(
                 f"The function of {name} does not repeat after its period of {value.period:g}, so it is read from 0 to "
                 "that time, again and again. If it is meant to go on, give Function period=None. If it is meant to "
                 "repeat, write it in terms of t % period."
             )
-            warnings.warn(message, InputWarning, stacklevel=4)
     model, form = scenario.model, scenario.model.as_field
     if not (changed and form and form.reads_time and form.period) or traced((scenario.parameters, scenario.initial)):
         return
@@ -144,5 +142,4 @@ def check_tables(scenario: ScenarioData, years: float) -> None:
         if scenario.start < first - TIE:
             raise InputError(f"start = {scenario.start:g} is before {name}'s table. Start at {first:g} or later.")
         if len(table.times) > 1 and end > 2 * last - table.times[-2] + TIE:
-            message = f"{name}'s table ends at {last:g}; its last value is held until {end:g}."
-            warnings.warn(message, InputWarning, stacklevel=3)
+            warn(f"{name}'s table ends at {last:g}; its last value is held until {end:g}.")

@@ -5,14 +5,13 @@ populations, it counts only the hosts, or failing that the population of the fir
 is as large as [initial] makes it. What is not people is never counted.
 """
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxseir.arrays import Value, traced
-from jaxseir.errors import InputError, InputWarning, suggest
+from jaxseir.errors import InputError, suggest, warn
 from jaxseir.models.model import Model
 from jaxseir.models.structure import structure
 from jaxseir.scenario.data import ScenarioData
@@ -134,7 +133,7 @@ def warn_if_nobody_is_susceptible(scenario: ScenarioData) -> None:
         )
     else:
         return
-    warnings.warn(message, InputWarning, stacklevel=3)
+    warn(message)
 
 
 def check_initial(scenario: ScenarioData) -> None:

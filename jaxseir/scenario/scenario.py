@@ -1,14 +1,13 @@
 """The `Scenario` pytree."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from jaxseir.arrays import Value
 from jaxseir.dates import describe_time
-from jaxseir.errors import InputError, InputWarning, suggest
+from jaxseir.errors import InputError, suggest, warn
 from jaxseir.models.builtin import PRESETS
 from jaxseir.models.fingerprint import lasting_fingerprint, up_to_date
 from jaxseir.models.model import Model
@@ -144,7 +143,7 @@ class Scenario(ScenarioData):
                 f"start is not set, so the initial state is taken to be on {describe_time(self.start)}. Set it."
             )
         for doubt in doubts:
-            warnings.warn(doubt, InputWarning, stacklevel=3)
+            warn(doubt)
 
     def __repr__(self) -> str:
         def table(key: str, values: Mapping[str, Given], order: Iterable[str]) -> list[str]:

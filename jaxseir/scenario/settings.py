@@ -1,10 +1,9 @@
 """The sections of a scenario that belong to its commands."""
 
 import copy
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 
-from jaxseir.errors import InputError, InputWarning, suggest
+from jaxseir.errors import InputError, suggest, warn
 from jaxseir.schedules import Given
 
 #: The commands that have a section. Each declares its keys in `jaxseir.analyses.COMMAND.options`.
@@ -48,8 +47,7 @@ def checked_settings(sections: Mapping[str, Mapping[str, Given]]) -> Settings:
     """Return the settings that a user gave, with a warning for any section that no command would read."""
     for command, section in sections.items():
         if command not in SECTIONS:
-            message = f"No command reads the settings under {command!r}. {suggest(command, SECTIONS)}"
-            warnings.warn(message, InputWarning, stacklevel=4)
+            warn(f"No command reads the settings under {command!r}. {suggest(command, SECTIONS)}")
         elif not isinstance(section, Mapping):
             raise InputError(f"settings[{command!r}] = {section!r}. Give a dict of that command's options.")
     return Settings({name: dict(section) if name in SECTIONS else section for name, section in sections.items()})
@@ -58,4 +56,4 @@ def checked_settings(sections: Mapping[str, Mapping[str, Given]]) -> Settings:
 def warn_of_caveats(caveats: Iterable[str]) -> None:
     """Repeat what limits a fit, since it limits whatever is made from that fit too."""
     for caveat in caveats:
-        warnings.warn(f"These values come from a fit. {caveat}", InputWarning, stacklevel=3)
+        warn(f"These values come from a fit. {caveat}")

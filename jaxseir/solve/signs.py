@@ -5,7 +5,6 @@ deaths or doses then have those people subtracted, and the target can fall below
 """
 
 import functools
-import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from jaxseir.arrays import Value, under_transformation
 from jaxseir.core.integrate import State
 from jaxseir.core.timeline import Segment
 from jaxseir.dates import describe_time, is_calendar
-from jaxseir.errors import InputWarning
+from jaxseir.errors import warn
 from jaxseir.scenario import Scenario
 from jaxseir.solve.equations import BACKWARDS, ModelEquations
 from jaxseir.solve.runs import accurate_run
@@ -52,12 +51,11 @@ def warn_of_negative_flows(scenario: Scenario, years: float = LONG_RUN, place: s
                 if is_calendar(scenario.start)
                 else f"within {first:.3g} years"
             )
-            message = (
+            warn(
                 f"Model {system.model.name!r}: flow {name!r} is negative {when}{place}, so it runs backwards, from "
                 f"{flow.target or 'outside'} to {flow.source or 'outside'}, and its totals are net of that. If this is "
                 "meant, write it as two flows, one in each direction. Otherwise check the values in its rate."
             )
-            warnings.warn(message, InputWarning, stacklevel=3)
 
 
 @functools.partial(compiled, static=(2,))

@@ -1,8 +1,6 @@
 """Which flows a total of infections or of deaths adds up, in a model that may have several populations."""
 
-import warnings
-
-from jaxseir.errors import InputWarning
+from jaxseir.errors import warn
 from jaxseir.models.structure import Names
 from jaxseir.system.system import System
 
@@ -35,12 +33,11 @@ def warn_of_uncounted(system: System) -> None:
 
     for names, susceptible, _ in system.structure.populations:
         if names in _others_infected(system) and (recover(names) or not recover(system.hosts)):
-            message = (
+            warn(
                 f"Model {system.model.name!r}: the totals of infections and deaths are those of "
                 f"{', '.join(system.hosts)}, and leave out {', '.join(names)}. If those are people too, give the model "
                 f"susceptible={[*system.susceptibles, susceptible]}. If they are not, list them under not_people."
             )
-            warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _others_infected(system: System) -> list[Names]:

@@ -1,12 +1,11 @@
 """Whether a population that ages keeps the pyramid that it was given."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
 from jaxseir.arrays import Value
-from jaxseir.errors import InputWarning
+from jaxseir.errors import warn
 from jaxseir.models.model import Model
 from jaxseir.scenario import Scenario
 from jaxseir.system.system import System
@@ -35,8 +34,7 @@ def check_pyramid(scenario: Scenario, state: Mapping[str, Value], subject: str) 
     if np.abs(found - given).sum() / 2 > _FAR:
         worst = int(np.argmax(np.abs(found - given)))
         remedy = _HOLD if can_hold(model) else "Match them"
-        message = (
+        warn(
             f"{subject} a pyramid far from the one given: group {scenario.groups[worst]} has {found[worst]:.1%} of the "
             f"people, and not {given[worst]:.1%}. The rates of birth, ageing and death lead there. {remedy}."
         )
-        warnings.warn(message, InputWarning, stacklevel=1)

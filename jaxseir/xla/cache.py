@@ -10,12 +10,11 @@ import hashlib
 import os
 import stat
 import tempfile
-import warnings
 from pathlib import Path
 
 import jax
 
-from jaxseir.errors import InputWarning
+from jaxseir.errors import warn
 from jaxseir.locks import has_flock
 from jaxseir.xla.switches import PLAIN
 
@@ -39,11 +38,10 @@ def _checked(name: str) -> Path | None:
         Path(name).mkdir(parents=True, exist_ok=True, mode=0o700)
         if _is_private(os.stat(name)):
             return Path(name).resolve()
-        message = (
+        warn(
             f"Others can write to {name}, so no compiled program is kept there, and every run is as slow as the first. "
             "Make it yours alone (chmod 700), or name another folder in JAXSEIR_CACHE."
         )
-        warnings.warn(message, InputWarning, stacklevel=1)
     return None
 
 

@@ -8,12 +8,11 @@ import contextlib
 import functools
 import logging
 import os
-import warnings
 
 import jax
 
 from jaxseir.arrays import Tree, under_transformation
-from jaxseir.errors import InputError, InputWarning, suggest
+from jaxseir.errors import InputError, suggest, warn
 from jaxseir.xla.switches import AS_GPU
 
 _CHOICES = ("auto", "cpu", "gpu", "cuda")
@@ -35,7 +34,7 @@ def find_devices(choice: str = "auto", *, wide: bool = False) -> list[jax.Device
     check_choice(choice)
     trouble = start_devices()
     if choice == "auto" and wide and trouble and jax.default_backend() == "cpu":
-        warnings.warn(f"The GPU did not start, so the CPU does the work. JAX says: {trouble}", InputWarning, 2)
+        warn(f"The GPU did not start, so the CPU does the work. JAX says: {trouble}")
     try:
         return list(jax.local_devices(backend=choice if choice != "auto" else None if wide else _host().platform))
     except RuntimeError as error:

@@ -1,12 +1,11 @@
 """How hard XLA works on a function. For one scenario, compiling takes far longer than running."""
 
 import functools
-import warnings
 from typing import Literal
 
 import jax
 
-from jaxseir.errors import InputWarning
+from jaxseir.errors import warn
 from jaxseir.startup import LIBRARY_OPTION, jaxlib_version
 from jaxseir.xla.switches import PLAIN
 
@@ -49,7 +48,6 @@ def _is_known(name: str, value: bool | int | str) -> bool:
         jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
     except (jax.errors.JaxRuntimeError, ValueError):
         harm = "large sums may be wrong. Run `jaxseir doctor`" if name in _ALWAYS else "runs may be slower"
-        message = f"JAX {jax.__version__} refuses the compiler option {name}, which jaxseir relies on, so {harm}."
-        warnings.warn(message, InputWarning, stacklevel=1)
+        warn(f"JAX {jax.__version__} refuses the compiler option {name}, which jaxseir relies on, so {harm}.")
         return False
     return True

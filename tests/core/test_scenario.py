@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from samples import AMPLITUDE, constant, measles
+from samples import AMPLITUDE, CONFIGS, constant, measles
 
 import jaxseir as js
 
@@ -95,8 +95,21 @@ def test_bad_values_name_their_place(changes, message):
 
 
 def test_a_mass_action_beta_is_warned_of():
-    with pytest.warns(js.InputWarning, match="mass action"):
+    with pytest.warns(js.InputWarning, match="mass action") as caught:
         constant(beta=0.0018)
+    assert caught[0].filename.endswith("samples.py")  # That is where the scenario is made.
+
+
+def test_a_change_reaches_into_an_option_whose_name_or_path_has_dots():
+    changes = {
+        "compare.options.at 0.9": {"newborn_coverage": 0.9},
+        "compare.options.at 0.9.beta.mean": 900,
+        "compare.options.new.beta.amplitude": 0.1,
+    }
+    assert js.load(CONFIGS / "measles_step.toml", changes=changes).settings["compare"]["options"] == {
+        "at 0.9": {"newborn_coverage": 0.9, "beta.mean": 900},
+        "new": {"beta.amplitude": 0.1},
+    }
 
 
 def test_tables_must_be_frozen_for_a_periodic_analysis():

@@ -4,7 +4,6 @@ import functools
 import pickle
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
@@ -16,7 +15,7 @@ import jaxlib.version
 
 import jaxseir
 from jaxseir.analyses.blocks.local import Finished, Job, Results, is_wide
-from jaxseir.errors import ComputationError, InputError, InputWarning
+from jaxseir.errors import ComputationError, InputError, warn
 from jaxseir.models.fingerprint import model_digest
 from jaxseir.models.model import Model
 from jaxseir.scenario.data import replaced
@@ -97,8 +96,7 @@ class Cluster:
         """Count the workers' threads. Say so if there are none, and refuse a new worker that differs from us."""
         threads = self.client.nthreads(callback_timeout=_PATIENCE)
         if not threads and not self._waiting:
-            message = f"The scheduler at {self.address} has no workers. Waiting for one: dask worker {self.address}"
-            warnings.warn(message, InputWarning, stacklevel=1)
+            warn(f"The scheduler at {self.address} has no workers. Waiting for one: dask worker {self.address}")
         self._waiting = not threads
         for worker, theirs in self._ask(list(threads.keys() - self._checked), installation).items():
             if not isinstance(theirs, OSError):  # One that has just left is no fault.

@@ -14,7 +14,7 @@ from jaxseir.analyses.compare.result import TOLERANCE, Outcomes, assemble
 from jaxseir.analyses.draws import Draws
 from jaxseir.analyses.prices import Prices
 from jaxseir.core.solvers import Solver
-from jaxseir.errors import InputError, InputWarning, suggest, within
+from jaxseir.errors import InputError, InputWarning, suggest, warn, within
 from jaxseir.models.transfers import CAMPAIGN_DOSES, DOSES_GIVEN, ROUTINE_DOSES
 from jaxseir.periodic.alternatives import warn_of_other_orbits
 from jaxseir.periodic.screening import prepare_r0, r0_of_each
@@ -106,11 +106,10 @@ def compare(
         outcomes = _over_draws(scenario, drawn, asked, series, progress or (lambda done, total: None))
     for name, error in zip(scenarios, np.median(outcomes.error.reshape(-1, len(scenarios)), axis=0), strict=True):
         if error > TOLERANCE:
-            message = (
+            warn(
                 f"Option {name!r} is so sensitive, as under chaos, that its yearly numbers may be out by "
                 f"{min(error, 1):.2g} of their mean. Rely on its totals at most."
             )
-            warnings.warn(message, InputWarning, stacklevel=2)
     for each in filter(is_periodic, scenarios.values()):
         warn_of_other_orbits(each)
     check_pyramid(scenario, outcomes.final, "The run ends with")

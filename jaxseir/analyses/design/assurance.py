@@ -5,7 +5,6 @@ and is made again with any that its answer turns out to fail.
 """
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -16,7 +15,7 @@ from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.result import Design
 from jaxseir.analyses.draws import Draws, share_of, spread_of
 from jaxseir.analyses.thresholds.over_draws import thresholds_of
-from jaxseir.errors import InputError, InputWarning
+from jaxseir.errors import InputError, warn
 from jaxseir.scenario import Scenario
 
 #: The draws that one search serves at first, and the most searches.
@@ -69,11 +68,10 @@ def assured(
     progress(1, 1)
     safe = share_of(checked <= limit)
     if design.feasible and safe["interval"][1] < share:
-        message = (
+        warn(
             f"The design is safe for only {safe['share']:.1%} of the draws that it was not designed for, and not the "
             f"{share:.1%} that was asked for. Raise design.safe_share, or fit.draws."
         )
-        warnings.warn(message, InputWarning, stacklevel=3)
     record = {
         "safe_share": share,
         "designed_on": half,

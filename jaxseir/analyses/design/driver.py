@@ -1,7 +1,6 @@
 """`design`: the cheapest vaccination that keeps infection out, or the best that a budget buys."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -23,7 +22,7 @@ from jaxseir.analyses.design.solution import Solution, cheapest, lowest
 from jaxseir.analyses.draws import Draws
 from jaxseir.arrays import Scalar
 from jaxseir.core.solvers import Solver
-from jaxseir.errors import ComputationError, InputError, InputWarning
+from jaxseir.errors import ComputationError, InputError, warn
 from jaxseir.periodic.thresholds import check_infections_are_known, prepare, thresholds
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.intervals import intervals_between, is_among_periods
@@ -122,8 +121,7 @@ def design(
 
         result = assured(scenarios[0], Draws.of(draws, scenarios[0]), options, search, report)
     if result.feasible and result.guarantee == "refuted":
-        message = f"The design is not safe. {result.guarantee_reason} Set design.eliminate = true for one that is."
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"The design is not safe. {result.guarantee_reason} Set design.eliminate = true for one that is.")
     if result.feasible:
         return result
     error = InfeasibleError(_shortfall(result))
@@ -198,8 +196,7 @@ def _check_purpose(scenario: Scenario, options: DesignOptions, paths: list[str])
         if any(resolve(scenario, path).overlaps(resolve(scenario, other)) for other in paths[:index]):
             raise InputError(f"design.free.{path} is chosen twice. Name each value once.")
     if options.budget is None and options.limit >= 1:
-        message = f"design.limit = {options.limit:g} is not below 1, so the design need not keep infection out."
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warn(f"design.limit = {options.limit:g} is not below 1, so the design need not keep infection out.")
     if callable(options.objective):
         shape = getattr(jax.eval_shape(options.objective, scenario), "shape", "none")
         if shape != ():
@@ -224,8 +221,7 @@ def _check_purpose(scenario: Scenario, options: DesignOptions, paths: list[str])
                 and place.unit != "time"
                 and path not in options.prices
             ):
-                message = f"{path} takes no effort, so it is free of charge. Give it a price under [design.prices]."
-                warnings.warn(message, InputWarning, stacklevel=3)
+                warn(f"{path} takes no effort, so it is free of charge. Give it a price under [design.prices].")
 
 
 def _report(problem: Problem, options: DesignOptions, solution: Solution, safe: bool) -> Design:

@@ -1,7 +1,6 @@
 """A filter's log-likelihood, and what its weights say about the data."""
 
 import functools
-import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -15,7 +14,7 @@ from jaxseir.analyses.fit.evidence import Evidence
 from jaxseir.analyses.fit.particles import Filtered, filtered
 from jaxseir.analyses.fit.site_filter import Filter
 from jaxseir.arrays import Scalar, Value, under_transformation
-from jaxseir.errors import InputError, InputWarning
+from jaxseir.errors import InputError, warn
 from jaxseir.solve.status import Status
 
 #: A row is unexplained if its weight falls on fewer particles than this, or if its likelihood is below the second.
@@ -34,9 +33,9 @@ def of_one_filter(evidence: Evidence, particles: int, seed: int | Int[Array, ""]
         [filtered(each, particles, np.array([seed, i]), np.zeros(0)) for i, each in enumerate(sites)]
     )
     if status := max(int(each.status) for each in found):
-        warnings.warn(describe_failures(status), InputWarning, stacklevel=3)
+        warn(describe_failures(status))
     elif len(rows := unexplained(evidence, *by_row(sites, found)[:2])):
-        warnings.warn(describe_unexplained(evidence, rows), InputWarning, stacklevel=3)
+        warn(describe_unexplained(evidence, rows))
     return jnp.asarray(sum(each.log_likelihoods.sum() for each in found))
 
 

@@ -1,6 +1,5 @@
 """From the sections of a fit to its `Evidence`: the sites, the observation process and the free values."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -12,7 +11,7 @@ from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.analyses.fit.series import Section
 from jaxseir.analyses.fit.space import MAX_FREE, MOST_WITH_INTERVALS, OBSERVATION, Free, Space
 from jaxseir.arrays import Value, traced
-from jaxseir.errors import InputError, InputWarning, within
+from jaxseir.errors import InputError, warn, within
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.units import quantity, scalar
 
@@ -57,7 +56,7 @@ def _space(
         if data.family.name == "negative_binomial" and given is None:
             bounds[owner].setdefault("dispersion", DISPERSION)
         if f"{owner}.dispersion".lstrip(".") not in dispersed and bounds[owner].pop("dispersion", None) is not None:
-            warnings.warn(f"{data.family.name} has no dispersion, so it is not fitted.", InputWarning, stacklevel=4)
+            warn(f"{data.family.name} has no dispersion, so it is not fitted.")
     if not any(bounds.values()):
         raise InputError("Nothing else is free to fit. Add PATH = [low, high] under [fit.free].")
     spaces = (Space.of(scenarios.get(owner, scenario), own, owner) for owner, own in bounds.items())

@@ -9,7 +9,7 @@ from jaxseir.analyses.fit.families import FAMILIES, Family, OwnDensity
 from jaxseir.analyses.fit.observations import Observations, observed_in
 from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.analyses.fit.series import Section
-from jaxseir.errors import InputError, InputWarning
+from jaxseir.errors import InputError, InputWarning, warn
 from jaxseir.options import Choice
 from jaxseir.readers.cases import Cases, cases
 from jaxseir.scenario import Scenario
@@ -187,11 +187,9 @@ def _read(data: object, options: FitOptions, family: Family) -> Cases:
     if not len(known):
         raise InputError(f"Every count in {series.column!r} is missing. Choose another `column`, or set `empty`.")
     if family.name in ("poisson", "negative_binomial", "binomial") and np.any(np.abs(known - np.round(known)) > 1e-6):
-        warnings.warn(
+        warn(
             f"{series.column!r} holds values that are not whole, but {family.name} is for counts. If they are "
-            'rates or percentages, convert them to people, or use likelihood = "least_squares".',
-            InputWarning,
-            stacklevel=4,
+            'rates or percentages, convert them to people, or use likelihood = "least_squares".'
         )
     return series
 
@@ -214,5 +212,5 @@ def _start(scenario: Scenario, options: FitOptions, first: float) -> float:
         )
     if options.start is None and start < first - TIE:
         message = f"The initial state is at start = {start:.10g}, before the data begin at {first:.10g}."
-        warnings.warn(f"{message} Set fit.start to the one you mean.", InputWarning, stacklevel=4)
+        warn(f"{message} Set fit.start to the one you mean.")
     return start

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,7 +20,7 @@ from jaxseir.core import loops
 from jaxseir.core.integrate import Observer, State
 from jaxseir.core.solvers import Solver
 from jaxseir.core.timeline import Segment
-from jaxseir.errors import InputError, InputWarning, suggest
+from jaxseir.errors import InputError, suggest, warn
 from jaxseir.models.flows import Operand, dense
 from jaxseir.models.transfers import DOSES_GIVEN
 from jaxseir.numerics.implicit import as_root, bracketed_root
@@ -100,8 +99,7 @@ def measure(
         cause = (
             f"does not settle on a stable cycle of up to {LONGEST_CYCLE} forcing periods. Give a horizon, or use sweep"
         )
-        message = f"{name} is NaN: the model {cause if years is None else 'could not be solved. simulate says why'}."
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"{name} is NaN: the model {cause if years is None else 'could not be solved. simulate says why'}.")
     if name == "cost":
         return jnp.asarray(Prices.of_scenario(scenario).cost(totals[0], totals[1], rounds_a_year(scenario, years)))
     if name == "effort":

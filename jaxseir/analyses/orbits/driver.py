@@ -1,6 +1,5 @@
 """`orbits`: periodic orbits along a PATH, stable or not, and their bifurcations."""
 
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -13,7 +12,7 @@ from jaxseir.analyses.orbits.options import OrbitsOptions
 from jaxseir.analyses.orbits.period_map import PeriodMap
 from jaxseir.analyses.orbits.result import assemble
 from jaxseir.core.solvers import Solver
-from jaxseir.errors import InputError, InputWarning, within
+from jaxseir.errors import InputError, warn, within
 from jaxseir.scenario import Scenario, resolve, resolve_number
 from jaxseir.scenario.data import repeats
 from jaxseir.scenario.solvers import with_solver
@@ -114,11 +113,10 @@ def orbits(
         )
     result = assemble(period_map, *explore(period_map, firsts, limits, progress or (lambda done, known: None)))
     if period_map.rough:
-        message = (
+        warn(
             f"Some orbits cross a kink in a rate of model {scenario.model.name!r}, where the time steps lose their "
             "order. Their sections may be wrong by about 1e-5, and their multipliers by about 1e-3."
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
     return result if sweep is None else result.merge(from_sweep.dots(runs), combine_attrs="override")
 
 

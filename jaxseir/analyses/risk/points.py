@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -12,7 +11,7 @@ from jaxseir.analyses.draws import Draws
 from jaxseir.analyses.risk.options import RiskOptions
 from jaxseir.analyses.risk.runs import Point
 from jaxseir.analyses.simulate.driver import simulate
-from jaxseir.errors import ComputationError, InputError, InputWarning, within
+from jaxseir.errors import ComputationError, InputError, warn, within
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.data import repeats, replaced
 from jaxseir.scenario.initial import warn_if_nobody_is_susceptible, with_same_shares
@@ -45,11 +44,10 @@ def checked_points(
     for point, _ in (found[0], found[-1]):  # The ends of the ranges stand for all that lies between them.
         check_motion(point, options.duration, explicit=point.chance.step is None)
     if not options.same_shares and any(resolve(scenario, path).head == "population" for path in axes):
-        message = (
+        warn(
             "risk.vary changes the population, but [initial] keeps its numbers of people, so each size starts with "
             "other shares. Set risk.same_shares = true to keep the shares."
         )
-        warnings.warn(message, InputWarning, stacklevel=3)
     return found
 
 

@@ -1,12 +1,11 @@
 """An initial state that need not be typed: the endemic one, or the one that a history of coverage leaves."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxseir.analyses.thresholds.basic import basic_reproduction_number
-from jaxseir.errors import InputError, InputWarning, within
+from jaxseir.errors import InputError, warn, within
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import remaining
 from jaxseir.scenario.checks import check_tables, highest_values
@@ -63,11 +62,10 @@ def from_history(scenario: Scenario, start: float) -> Scenario:
         )
     for name, table in tables(scenario).items():
         if "coverage" in name and np.any(first := table.scale * table.values[0]):
-            message = (
+            warn(
                 f"{name} is {np.max(first):.3g} in its first row, at {table.times[0]:g}, and is taken to have been so "
                 "for a century before. Begin its table with a row of 0 if it was not."
             )
-            warnings.warn(message, InputWarning, stacklevel=2)
     check_tables(replaced(scenario, start=start), 0.0)
     state = _run_until(scenario, float(min(past)), start)
     return _starting_from(after_history(scenario, start), state)
@@ -129,9 +127,6 @@ def _starting_from(scenario: Scenario, y: np.ndarray) -> Scenario:
     infected = float(sum(np.sum(state[name]) for name in system.infected_people))
     if infected < 1e-6 or (infected < 1 and not in_fractions(scenario)):
         count = people(np.log10(infected), fractions=in_fractions(scenario)) if infected else "nobody"
-        message = (
-            f"The initial state that was worked out has {count} infected. Give imports, so that infection can return."
-        )
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warn(f"The initial state that was worked out has {count} infected. Give imports, so that infection can return.")
     left_out = scenario.model.remainder, system.structure.waiting
     return scenario.set({f"initial.{name}": value for name, value in state.items() if name not in left_out})

@@ -1,7 +1,6 @@
 """The equilibria of a scenario whose parameters are constant."""
 
 import contextlib
-import warnings
 from dataclasses import dataclass, field
 
 import jax
@@ -13,7 +12,7 @@ from jaxseir.analyses.thresholds.endemic import EndemicSearch, next_generation
 from jaxseir.analyses.thresholds.steady import Shares, SteadyEquations
 from jaxseir.arrays import traced, under_transformation
 from jaxseir.display import Card, Rows, describe_values
-from jaxseir.errors import ComputationError, InputError, InputWarning
+from jaxseir.errors import ComputationError, InputError, warn
 from jaxseir.periodic.critical import COVERAGE, critical_coverage
 from jaxseir.periodic.thresholds import Thresholds, for_thresholds, from_roots, solved
 from jaxseir.scenario import Scenario
@@ -180,11 +179,10 @@ def endemic_equilibria(search: EndemicSearch) -> list[Equilibrium]:
     found = search.equilibria()
     lasting = list(filter(search.equations.lasts, found))
     if len(lasting) < len(found):
-        message = (
+        warn(
             f"Model {search.system.model.name!r} has no endemic equilibrium at this population: its size would change, "
             "and the flows are not in proportion to it. Other sizes were not searched; simulate shows where it goes."
         )
-        warnings.warn(message, InputWarning, stacklevel=3)
     return [describe(search.equations, x) for x in lasting]
 
 

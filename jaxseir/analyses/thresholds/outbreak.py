@@ -1,7 +1,6 @@
 """`outbreak_probability`: the chance that one imported case starts an outbreak, by the date on which it arrives."""
 
 import functools
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jaxtyping import Float, Int
 from jaxseir.arrays import Scalar, Value, traced, under_transformation
 from jaxseir.core.solvers import Solver
 from jaxseir.dates import undated
-from jaxseir.errors import InputError, InputWarning
+from jaxseir.errors import InputError, warn
 from jaxseir.periodic import branching, disease_free
 from jaxseir.periodic.forcing import ForcingPeriod, row_units
 from jaxseir.periodic.linearised import Linearised
@@ -64,12 +63,11 @@ def warn_of_units(scenario: Scenario) -> None:
         return
     for_each_host = System.of(scenario).unpack(row_units(scenario))
     if odd := [name for name in names if not _FEWEST_VECTORS < np.mean(for_each_host[name]) < _MOST_VECTORS]:
-        message = (
+        warn(
             f"The outbreak probability takes {' and '.join(odd)} to be counted in the same unit as the population, "
             f"which makes about {np.mean(for_each_host[odd[0]]):.0g} of their kind for each host. If that is not so, "
             "it is wrong: count them in that unit."
         )
-        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def mean_outbreak_probability(scenario: Scenario) -> Scalar:

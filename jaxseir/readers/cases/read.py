@@ -2,13 +2,12 @@
 
 import datetime
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxseir.errors import InputError, InputWarning
+from jaxseir.errors import InputError, warn
 from jaxseir.readers.cases.checks import check_spacing, check_span, check_total
 from jaxseir.readers.cases.clock import choose_clock
 from jaxseir.readers.cases.cumulative import differences, is_cumulative
@@ -72,7 +71,7 @@ def cases(
         table = frame_table(source)
     result = read_series(table, Reading(checked, doubts=list(table.doubts)))
     for doubt in result.warnings:
-        warnings.warn(doubt, InputWarning, stacklevel=2)
+        warn(doubt)
     return result
 
 
