@@ -51,7 +51,8 @@ def ensure_plugin(folder: Path | None) -> None:
         print(f"Installing XLA's GPU compiler in {folder}.", file=sys.stderr)
         packages = f"jax-cuda12-plugin=={version}", f"jax-cuda12-pjrt=={version}", "nvidia-cuda-nvcc-cu12"
         install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", folder, *packages]
-        subprocess.run(install, check=True, stdout=sys.stderr)
+        if subprocess.run(install, check=False, stdout=sys.stderr).returncode:
+            sys.exit(f'No GPU compiler for jaxlib {version} was found. Use an environment with "jax[cuda12-local]".')
     path = os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
     os.execve(sys.executable, [sys.executable, *sys.argv], os.environ | {"PYTHONPATH": path})
 
