@@ -89,7 +89,7 @@ class EqualSteps(Control):
 
 
 class FixedSteps(Control):
-    """Every segment takes the same number of equal steps, which lets JAX differentiate them in reverse.
+    """Every segment takes the same number of equal or graded steps, which lets JAX differentiate them in reverse.
 
     The reverse pass computes each segment's steps again, so its memory does not grow with their number.
     """
@@ -101,9 +101,14 @@ class FixedSteps(Control):
 
         def steps(state: State, segment: Segment) -> State:
             h = segment.length / self.count
-            return lax.fori_loop(
-                0, self.count, lambda i, at: integrator.step(at, segment.start + i * h, h, segment), state
-            )
+
+            def one(i: Int[Array, ""], state: State) -> State:
+                if not integrator.stepper.graded:
+                    return integrator.step(state, segment.start + i * h, h, segment)
+                before, after = (segment.length * graded_share(taken / self.count) for taken in (i, i + 1))
+                return integrator.step(state, segment.start + before, after - before, segment)
+
+            return lax.fori_loop(0, self.count, one, state)
 
         if self.count == 1:
             state = integrator.step(state, segment.start, segment.length, segment)
