@@ -64,6 +64,12 @@ def test_each_option_is_its_own_simulation(small, tmp_path, compilations):
     assert np.isnan(result["r0"].sel(option="=rising")) and first["r0"] > option["r0"]
 
 
+def test_options_that_give_the_same_doses_cost_exactly_the_same():
+    result = js.compare(constant(vaccination_rate=0.3), {"a": {}, "b": {"beta": 900}}, duration=3)
+    assert not result["extra_cost"].any()
+    assert result["infections_averted"].sel(option="b").all()
+
+
 def test_a_bad_option_is_named():
     with pytest.raises(js.InputError, match=r'compare.options."b": Unknown PATH .*newborn_coverage'):
         js.compare(constant(), {"a": {}, "b": {"newborn_coverge": 0.5}})

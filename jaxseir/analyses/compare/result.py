@@ -61,10 +61,9 @@ def assemble(
     each_draw = {key: values.reshape(-1, *held.shape) for key, values in outcomes.yearly.items()}
     routine, campaign = each_draw["routine_doses"], each_draw["campaign_doses"]
     each_draw |= {"doses_given": routine + campaign, "cost": np.asarray(prices.cost(routine, campaign, held[None]))}
-    each_draw |= {
-        f"{key}_averted": each_draw[key][:, :1] - each_draw[key] for key in ("infections", "deaths") if key in each_draw
-    }
-    each_draw["extra_cost"] = each_draw["cost"] - each_draw["cost"][:, :1]
+    harms = [key for key in ("infections", "deaths") if key in each_draw]
+    each_draw |= {f"{key}_averted": _difference(each_draw[key][:, :1], each_draw[key]) for key in harms}
+    each_draw["extra_cost"] = _difference(each_draw["cost"], each_draw["cost"][:, :1])
     yearly = {key: values.mean(axis=0) for key, values in each_draw.items()} | {"rounds": held}
 
     r0, fewest = (each.reshape(-1, len(names)) for each in (outcomes.r0, outcomes.fewest))
@@ -160,3 +159,8 @@ def _over_draws(option: "xarray.Dataset") -> dict[str, Any]:
         "intervals": {name: spread_of(values)["interval"] for name, values in totals.items()},
         "probability_r0_below_1": None if np.isnan(totals["r0"]).any() else float(np.mean(totals["r0"] < 1)),
     }
+
+
+def _difference(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Subtract the second totals from the first, and give 0 where they differ only by rounding."""
+    return np.where(np.isclose(first, second, rtol=1e-12, atol=0), 0.0, first - second)
