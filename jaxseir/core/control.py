@@ -68,20 +68,15 @@ class EqualSteps(Control):
         count, loop = self.count_in(segment), loops.fori_loop if self.reversible else lax.fori_loop
         # An empty segment's step carries the derivative in its two ends, and is filed in a delay's past.
         needed = segment.length != 0 if self.fused and state.past is None else True
-        h, most = segment.length / count, jnp.max(count * needed).astype(int)
-
-        def elapsed(steps: Int[Array, ""]) -> PerLane:
-            taken = jnp.minimum(steps, count)
-            return segment.length * graded_share(taken / count) if integrator.stepper.graded else taken * h
+        span, most = _spans(segment, count, graded=integrator.stepper.graded), jnp.max(count * needed).astype(int)
 
         def one(i: Int[Array, ""], state: State) -> State:
-            length = elapsed(i + 1) - elapsed(i) if integrator.stepper.graded else jnp.where(i < count, h, 0.0)
-            return step(state, segment.start + elapsed(i), length, segment)
+            return step(state, *span(i), segment)
 
         def until_rescaling(j: Int[Array, ""], state: State) -> State:
             last = jnp.minimum((j + 1) * interval, most)
             state = loop(j * interval, last, one, state)
-            return integrator.rescale(state, segment.start + elapsed(last), segment)
+            return integrator.rescale(state, span(last)[0], segment)
 
         if integrator.equations.rescales(state):
             return loop(0, -(-most // interval), until_rescaling, state)
@@ -100,15 +95,8 @@ class FixedSteps(Control):
         assert self.count <= integrator.stepper.rescale_interval or not integrator.equations.rescales(state)
 
         def steps(state: State, segment: Segment) -> State:
-            h = segment.length / self.count
-
-            def one(i: Int[Array, ""], state: State) -> State:
-                if not integrator.stepper.graded:
-                    return integrator.step(state, segment.start + i * h, h, segment)
-                before, after = (segment.length * graded_share(taken / self.count) for taken in (i, i + 1))
-                return integrator.step(state, segment.start + before, after - before, segment)
-
-            return lax.fori_loop(0, self.count, one, state)
+            span = _spans(segment, self.count, graded=integrator.stepper.graded)
+            return lax.fori_loop(0, self.count, lambda i, at: integrator.step(at, *span(i), segment), state)
 
         if self.count == 1:
             state = integrator.step(state, segment.start, segment.length, segment)
@@ -120,6 +108,19 @@ class FixedSteps(Control):
 def steps_in(length: Array, steps_per_year: Array | float) -> Array:
     """Count the equal steps that a segment of this length takes before any refinement."""
     return jnp.maximum(jnp.ceil(lax.stop_gradient(length * steps_per_year) - 1e-9), 1)
+
+
+def _spans(segment: Segment, count: PerLane | int, *, graded: bool) -> Callable[[Array], tuple[PerLane, PerLane]]:
+    """Return a function that gives the start and length of each of `count` steps. Any later step has length 0."""
+    h = segment.length / count
+
+    def span(i: Int[Array, ""]) -> tuple[PerLane, PerLane]:
+        if not graded:
+            return segment.start + jnp.minimum(i, count) * h, jnp.where(i < count, h, 0.0)
+        before, after = (segment.length * graded_share(jnp.minimum(taken, count) / count) for taken in (i, i + 1))
+        return segment.start + before, after - before
+
+    return span
 
 
 def graded_share(share_of_steps: Array) -> Array:

@@ -27,6 +27,7 @@ BACK_ENDS = {
     "rolled, in chunks": (OrdinaryStepper(rolled=True), functools.partial(EqualSteps, 200.0, chunk=4)),
     "fused": (OrdinaryStepper(), functools.partial(EqualSteps, 200.0, fused=True, chunk=0)),
     "fixed": (OrdinaryStepper(), lambda _: FixedSteps(1600)),
+    "fixed and graded": (OrdinaryStepper(read_solver("Kvaerno5", "solver")), lambda _: FixedSteps(400)),
     **{
         name: (OrdinaryStepper(read_solver(name, "solver")), functools.partial(EqualSteps, 300.0, reversible=True))
         for name in ("Tsit5", "Heun", "LeapfrogMidpoint", "Kvaerno5", "ImplicitEuler")
