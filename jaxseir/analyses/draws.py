@@ -43,6 +43,7 @@ class Draws:
         states: Each draw's compartments at the `end` of the data, if they are for a projection.
         origin: Where the draws come from, in words.
         records: What each draw's cohorts have been through by that `end`, by name, if the fit kept that.
+        stated: The PATHs among these whose values come from stated ranges, and not from a fit.
     """
 
     paths: tuple[str, ...]
@@ -52,6 +53,24 @@ class Draws:
     end: float
     origin: str
     records: Mapping[str, Float[np.ndarray, "draw group"]] | None = None
+    stated: tuple[str, ...] = ()
+
+    @classmethod
+    def over_ranges(
+        cls, scenario: Scenario, ranges: Mapping[str, tuple[float, float]], count: int, seed: int, fit: "Draws | None"
+    ) -> "Draws":
+        """Spread `count` draws evenly over some ranges, by a Halton sequence, or add such values to those of a fit."""
+        from scipy.stats import qmc
+
+        low, high = np.array(list(ranges.values())).T
+        values = low + (high - low) * qmc.Halton(len(ranges), seed=seed).random(count if fit is None else len(fit))
+        estimates = np.clip([float(scenario.get(path)) for path in ranges], low, high)
+        if fit is None:
+            return cls(tuple(ranges), estimates, values, None, np.nan, "the stated ranges", stated=tuple(ranges))
+        fit = fit.without(scenario, ranges)
+        joined = {"estimates": np.append(fit.estimates, estimates), "values": np.hstack([fit.values, values])}
+        origin = f"{fit.origin} and the stated ranges"
+        return replace(fit, paths=(*fit.paths, *ranges), origin=origin, stated=tuple(ranges), **joined)
 
     @classmethod
     def of(cls, fit: "FitResult", scenario: Scenario, *, projects: bool = False) -> "Draws":
@@ -146,11 +165,14 @@ class Draws:
 
     def describe(self, *, is_stochastic: bool = False) -> Summary:
         """Say which sources of uncertainty a result over these draws includes, and which it leaves out."""
+        paths = [path for path in self.paths if path not in self.stated]
         fitted = [
-            *([_some(self.paths)] if self.paths else []),
+            *([_some(paths)] if paths else []),
             *(["the state at the end of the data"] if self.states is not None else []),
         ]
         included = [f"the fit's uncertainty in {' and in '.join(fitted) or 'nothing that matters here'}"]
+        if self.stated:
+            included = [*(included if fitted else []), f"the stated ranges of {_some(self.stated)}"]
         excluded: list[str] = []
         (included if is_stochastic else excluded).append("chance in the epidemic itself")
         if self.states is not None:

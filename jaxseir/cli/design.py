@@ -13,16 +13,16 @@ if TYPE_CHECKING:
 
 
 def design(scenario: Path, /, *, draws: File = None, flags: Flags = DEFAULT_FLAGS) -> None:
-    """Find the cheapest vaccination that keeps infection out.
+    """Find the best plan: the least harm for a budget, or the least cost that keeps infection out.
 
-    Given a budget, it finds the best that the budget buys instead. By default it chooses a vaccination rate for each
-    week of the year, and holds r0_sup, the peak of the reproduction number averaged over the recent past, at 0.99 or
-    less. The cost is by default the effort, which is the mean vaccination rate.
+    It minimises any measure, such as deaths, within limits on any others, such as doses. By default it chooses a
+    vaccination rate for each week of the year, for the least effort that holds r0_sup at 0.99 or less. The effort is
+    the mean vaccination rate, and r0_sup is the peak of the reproduction number averaged over the recent past.
 
     Args:
-        scenario: A scenario file. Its [design] section says what may be chosen, and what it costs.
-        draws: The result.nc of a fit. The schedule must then be enough in most of its draws: the share is
-            design.safe_share, or 95%.
+        scenario: A scenario file. Its [design] section says what may be chosen, what to minimise, and the limits.
+        draws: The result.nc of a fit. Each limit on a threshold or a harm must then hold in most of its draws: the
+            share is design.safe_share, or 95%.
     """
     run("design", scenario, flags, functools.partial(_compute, draws), writes_scenario=True)
 

@@ -60,6 +60,7 @@ def _compute(path: str | None, file: Path | None, scenario: "Scenario", folder: 
     from jaxseir.analyses.thresholds import over_draws
     from jaxseir.periodic.branching import why_undefined
     from jaxseir.periodic.linearised import Linearised
+    from jaxseir.periodic.thresholds import what_is_undefined
     from jaxseir.scenario import resolve_number
     from jaxseir.scenario.intervals import is_among_periods
     from jaxseir.system.lean import without_zeros
@@ -82,7 +83,7 @@ def _compute(path: str | None, file: Path | None, scenario: "Scenario", folder: 
     if not scenario.model.is_proved:
         lines.append(f"Guarantee: {guarantee.status}. {guarantee.reason}")
 
-    notes = [f"r0_mean, r0_sup and r0_inf are not defined: {numbers.no_bounds}."] if numbers.no_bounds else []
+    notes = what_is_undefined(numbers)
     if abs(log10_multiplier) > 308:
         notes.append("The multiplier is beyond floating point: see log_floquet_multiplier, its natural logarithm.")
     summary["outbreak_probability"] = _outbreaks(result)

@@ -106,3 +106,18 @@ def through_jacobian(function: Callable[[Inputs], Outputs]) -> Callable[[Inputs]
         return outputs, jax.tree.map(lambda block: jnp.tensordot(block, direction, 1), jacobian)
 
     return wrapped
+
+
+@jax.custom_jvp
+def first_order_only(value: Array) -> Array:
+    """Return a value of which only the first derivative is right. Its second is NaN, and not a plausible number."""
+    return value
+
+
+@jax.custom_jvp
+def _one_without_slope(value: Array) -> Array:
+    return jnp.ones_like(value)
+
+
+first_order_only.defjvps(lambda tangent, _, value: tangent * _one_without_slope(value))
+_one_without_slope.defjvps(lambda tangent, _, value: tangent * jnp.nan)

@@ -1,4 +1,4 @@
-"""A designed schedule against contact, and the curve that it holds at the limit."""
+"""A designed schedule against contact, with the infection that it leads to or the threshold that it holds down."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +13,7 @@ from jaxseir.figures.labels import (
     SHARE_SUSCEPTIBLE,
     THRESHOLDS,
     Z_T,
+    composed,
     path_label,
 )
 from jaxseir.figures.style import (
@@ -22,14 +23,17 @@ from jaxseir.figures.style import (
     ORANGE,
     PURPLE,
     RED,
+    clock,
     from_zero,
     has_rounds,
-    panels_over_draws,
+    panels_and_feet,
+    plot_draws,
     plot_groups,
     plot_rounds,
     with_role,
 )
 from jaxseir.words import amount, capitalised
+from jaxseir.words.designs import measure_words
 
 #: What each objective counts. Prices on chosen values are added to it.
 _COSTS = {
@@ -37,17 +41,24 @@ _COSTS = {
     "doses": " (people immunised a year)",
     "doses_given": " (doses given a year)",
     "cost": " a year",
-    "custom": "",
 }
 
 
 def draw(result: Dataset, figure: Figure) -> None:
+    axis_words = CYCLE_TIME
+    if "horizon" in result:
+        result, axis_words = _on_clock(result)
     time, rate = result["time"].values, result.attrs["rate"]
     schedules = with_role(result, "schedule")
     others, pulsed = [name for name in schedules if name != rate], has_rounds(result)
     count = len(schedules) + pulsed + 1 + ("R_t" in result) + ("outbreak_t" in result)
-    unseen = f"{capitalised(THRESHOLDS[result.attrs['constraint']])}, in the draws that the design had not seen"
-    every = panels_over_draws(figure, count, result.get("unseen_levels"), unseen)
+    every, feet = panels_and_feet(figure, count, ("curve_budget" in result) + ("unseen_levels" in result))
+    if "curve_budget" in result:
+        _curve(feet[0], result)
+    if "unseen_levels" in result:
+        name = result.attrs.get("unseen_measure") or result.attrs["constraint"]
+        words = f"{capitalised(THRESHOLDS.get(name, measure_words(name)))}, in the draws that the design had not seen"
+        plot_draws(feet[-1], result["unseen_levels"], words, is_threshold=name in THRESHOLDS)
     panels = iter(every)
     for name in others:
         _schedule(next(panels), result, name, GREY)
@@ -64,8 +75,14 @@ def draw(result: Dataset, figure: Figure) -> None:
         plot_rounds(axes := next(panels), result)
         _barred(axes, result)
     axes = next(panels)
-    axes.plot(time, result["s_t"], color=BLUE)
-    axes.set_ylabel(SHARE_SUSCEPTIBLE)
+    if "infected" in result:
+        axes.plot(time, result["infected_without"], color=GREY, linestyle="--", label="without the plan")
+        axes.plot(time, result["infected"], color=RED, linewidth=1.6, label="under the plan")
+        axes.set_ylabel(composed("infected", result["infected"].attrs["units"]))
+        from_zero(axes)
+    else:
+        axes.plot(time, result["s_t"], color=BLUE)
+        axes.set_ylabel(SHARE_SUSCEPTIBLE)
     if "R_t" in result:
         _reproduction(next(panels), result)
     if "outbreak_t" in result:
@@ -73,13 +90,34 @@ def draw(result: Dataset, figure: Figure) -> None:
         axes.set(ylabel=OUTBREAK_CHANCE, ylim=(0, None))
     for axes in every:
         legend_above(axes)
-    axes.set(xlabel=CYCLE_TIME, xlim=(0, time[-1]))
+    axes.set(xlabel=axis_words, xlim=(time[0], time[-1]))
     figure.suptitle(_title(result))
 
 
+def _on_clock(result: Dataset) -> tuple[Dataset, str]:
+    """Count a horizon's times in days or in calendar years, and return the words for their axis too."""
+    years = result["time"].values
+    time, words = clock(years, result.attrs["start"])
+    if "campaign_time" in result:
+        result = result.assign(campaign_time=("round", np.interp(result["campaign_time"], years, time)))
+    return result.assign_coords(time=time), words
+
+
+def _curve(axes: Axes, result: Dataset) -> None:
+    budgets = result["curve_budget"]
+    axes.plot(budgets, result["curve_minimised"], color=BLUE, marker="o", markersize=3, label="the best at each limit")
+    axes.plot(result["curve_own_budget"], result["minimised"], "o", color=GREEN, label="the plan above")
+    axes.set(xlabel=capitalised(budgets.attrs["long_name"]), ylabel=capitalised(result.attrs["minimised_words"]))
+    legend_above(axes)
+
+
 def _title(result: Dataset) -> str:
-    name, cost = result.attrs["constraint"], amount(float(result["cost"]), 4)
-    title = f"Cost {cost}{_COSTS[result.attrs['objective']]}. The {THRESHOLDS[name]} is {float(result[name]):.4g}."
+    if "goal" in result.attrs:
+        title = f"{capitalised(result.attrs['goal'])}: {amount(float(result['minimised']), 4)}."
+    else:
+        name, cost = result.attrs["constraint"], amount(float(result["cost"]), 4)
+        words = _COSTS.get(result.attrs["objective"], "")
+        title = f"Cost {cost}{words}. The {THRESHOLDS[name]} is {float(result[name]):.4g}."
     if result.attrs.get("guarantee") == "refuted":
         title = f"Not safe: an established infection lasts. {title}"
     return title if result["feasible"] else f"Not feasible. {title}"

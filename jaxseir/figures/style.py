@@ -107,19 +107,20 @@ def plot_rounds(axes: Axes, result: Dataset) -> None:
     axes.set(ylabel=f"{words}, as a fraction", ylim=(0, None))
 
 
-def panels_over_draws(figure: Figure, count: int, draws: DataArray | None, name: str) -> list[Axes]:
-    """Return so many panels that share a time axis. Under them goes a histogram of a threshold's `draws`, if any."""
-    heights = [1.2 + 1.5 * count, *([1.7] if draws is not None else [])]
+def panels_and_feet(figure: Figure, count: int, feet: int) -> tuple[list[Axes], list[Axes]]:
+    """Return so many panels that share a time axis, and so many `feet` under them, with axes of their own."""
+    heights = [1.2 + 1.5 * count, *[1.9] * feet]
     figure.set_figheight(sum(heights))
-    if draws is None:
-        return list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
-    top, bottom = figure.subfigures(2, height_ratios=heights, squeeze=False)[:, 0]
-    axes = bottom.subplots()
+    top, *bottom = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0] if feet else [figure]
+    return list(top.subplots(count, sharex=True, squeeze=False)[:, 0]), [part.subplots() for part in bottom]
+
+
+def plot_draws(axes: Axes, draws: DataArray, name: str, *, is_threshold: bool = True) -> None:
+    """Draw the histogram of a measure over some draws."""
     axes.hist(draws.values, 30, range=(0.999 * float(draws.min()), 1.001 * float(draws.max())), color=BLUE, alpha=0.6)
-    if 0.5 < float(draws.median()) < 2:
+    if is_threshold and 0.5 < float(draws.median()) < 2:
         axes.axvline(1, color="black", linestyle=":")
-    axes.set(xlabel=name, ylabel="Draws of the fit")
-    return list(top.subplots(count, sharex=True, squeeze=False)[:, 0])
+    axes.set(xlabel=name, ylabel="Draws")
 
 
 def has_rounds(result: Dataset) -> bool:

@@ -15,7 +15,8 @@ from jaxseir.figures.style import (
     RED,
     from_zero,
     has_rounds,
-    panels_over_draws,
+    panels_and_feet,
+    plot_draws,
     plot_groups,
     plot_rounds,
     with_role,
@@ -31,7 +32,10 @@ def draw(result: Dataset, figure: Figure) -> None:
     time, schedules = result["time"].values, with_role(result, "schedule")
     outbreaks = "outbreak_probability" in result and bool((result["outbreak_probability"] > 0).any())
     count = len(schedules) + has_rounds(result) + 1 + ("z_t" in result) + outbreaks
-    panels = iter(panels_over_draws(figure, count, result.get("r0_by_draw"), "Reproduction number (r0)"))
+    every, feet = panels_and_feet(figure, count, "r0_by_draw" in result)
+    for foot in feet:
+        plot_draws(foot, result["r0_by_draw"], "Reproduction number (r0)")
+    panels = iter(every)
     for name in schedules:
         axes, values = next(panels), result[name]
         if "group" in values.dims:

@@ -57,8 +57,9 @@ class Search(NamedTuple):
 
     @property
     def best(self) -> int:
-        """The start with the least objective, once what is left of its violation is paid for."""
-        return int(np.argmin(np.nan_to_num(self.objective + 100 * np.maximum(self.violation, 0), nan=np.inf)))
+        """The start with the least objective, once its violation is paid for. One that has converged wins a tie."""
+        paid = self.objective + 100 * np.maximum(self.violation, 0) + np.where(self.converged, 0, _TOLERANCE)
+        return int(np.argmin(np.nan_to_num(paid, nan=np.inf)))
 
 
 def lagrangian(

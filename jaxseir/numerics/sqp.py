@@ -26,6 +26,8 @@ _BOLDNESS = (25, 1, 0.2)
 _PRECISION, _VIOLATION = 1e-10, 1e-7
 #: A constraint or a bound is active within this distance, and the Lagrangian is level within this share of the slope.
 _ACTIVE, _LEVEL = 1e-6, 2e-3
+#: At a minimum where nothing is active the slope itself vanishes, and must be below this.
+_FLAT = 1e-5
 
 
 class Slopes(NamedTuple):
@@ -35,34 +37,38 @@ class Slopes(NamedTuple):
     jacobian: Float[np.ndarray, "part variable"]
 
 
-class _Optimum(NamedTuple):
+class _End(NamedTuple):
+    """Where one start ended, with the gradient of its Lagrangian."""
+
     x: Vector
     values: Float[np.ndarray, " part"]
     multipliers: Float[np.ndarray, " constraint"]
     gradient: Vector
+    is_optimum: bool
 
 
-def minimise_smooth(slopes: Callable[[Vector], Slopes], box: Box, x: Points, weights: Weights) -> Search | None:
-    """Minimise from each row of `x`, or return None unless every start reaches a local minimum."""
-    found: dict[bytes, _Optimum] = {}
-    keys = [start.tobytes() for start in np.hstack([x, box.low, box.high])]
-    for key, *start in zip(keys, x, box.low, box.high, strict=True):
-        if (optimum := found.get(key) or _from_start(slopes, *start)) is None:
-            return None
-        found[key] = optimum
-    x, values, multipliers, gradient = map(np.array, zip(*map(found.__getitem__, keys), strict=True))
+def minimise_smooth(slopes: Callable[[Vector], Slopes], box: Box, x: Points, weights: Weights) -> Search:
+    """Minimise from each row of `x`. A start has converged if it has reached a local minimum."""
+    found: dict[bytes, _End] = {}
+    # A variable that goes round may move by a whole turn either way.
+    turn = np.where(box.circular, box.high - box.low, 0)
+    low, high = np.where(turn > 0, x - turn, box.low), np.where(turn > 0, x + turn, box.high)
+    keys = [start.tobytes() for start in np.hstack([x, low, high])]
+    for key, *start in zip(keys, x, low, high, strict=True):
+        found[key] = found.get(key) or _from_start(slopes, *start)
+    x, values, multipliers, gradient, converged = map(np.array, zip(*map(found.__getitem__, keys), strict=True))
     evaluation = ValueAndGradient(values[:, 0], gradient, Parts(values[:, 0], values[:, 1:]))
-    return Search(x, weights._replace(multipliers=multipliers), evaluation, np.ones(len(x), bool))
+    return Search(x, weights._replace(multipliers=multipliers), evaluation, converged)
 
 
-def _from_start(slopes: Callable[[Vector], Slopes], x: Vector, low: Vector, high: Vector) -> _Optimum | None:
+def _from_start(slopes: Callable[[Vector], Slopes], x: Vector, low: Vector, high: Vector) -> _End:
     problem = _Scaled(slopes, np.clip(x, low, high), low, high)
     z = problem.first[problem.free] / problem.unit
     with contextlib.suppress(FloatingPointError, RuntimeError):
-        for boldness in _BOLDNESS:
-            if optimum := problem.optimum_at(z := problem.descend(z, boldness)):
-                return optimum
-    return None
+        for boldness in _BOLDNESS if len(z) else ():
+            if (end := problem.end_at(z := problem.descend(z, boldness))).is_optimum:
+                return end
+    return problem.end_at(z)
 
 
 class _Scaled:
@@ -102,17 +108,22 @@ class _Scaled:
                 options={"maxiter": _ITERATIONS, "ftol": weight * _PRECISION},
             ).x
 
-    def optimum_at(self, z: Vector) -> _Optimum | None:
-        """Return the point with its multipliers, if it is feasible and no feasible direction leads down from it."""
+    def end_at(self, z: Vector) -> _End:
+        """Return a point with its multipliers. It is an optimum if it is feasible, and no feasible way leads down."""
         from scipy.optimize import nnls
 
         x, (values, jacobian), one = self.point(z), self._slopes(z.tobytes()), np.eye(len(z))
-        active, scaled = values[1:] > -_ACTIVE, jacobian[:, self.free] * self.unit
+        active, scaled, multipliers = (
+            values[1:] > -_ACTIVE,
+            jacobian[:, self.free] * self.unit,
+            np.zeros(len(values) - 1),
+        )
+        if np.isnan(values).any() or not np.isfinite(scaled).all():
+            return _End(x, np.full_like(values, np.nan), multipliers, np.full_like(x, np.nan), is_optimum=False)
         on_low, on_high = (np.abs(x[self.free] - bound) < _ACTIVE * self.unit for bound in (self.low, self.high))
-        # SciPy needs at least one column.
-        shares, residual = nnls(np.vstack([scaled[1:][active], -one[on_low], one[on_high], 0 * z]).T, -scaled[0])
-        if not (values[1:].max() <= _VIOLATION and residual <= _LEVEL * np.linalg.norm(scaled[0])):
-            return None
-        multipliers = np.zeros(len(active))
+        # SciPy needs at least one row and one column.
+        normals = np.pad(np.vstack([scaled[1:][active], -one[on_low], one[on_high]]), (0, 1)).T
+        shares, residual = nnls(normals, -np.append(scaled[0], 0), maxiter=50 * normals.shape[1])
         multipliers[active] = shares[: active.sum()]
-        return _Optimum(x, values, multipliers, jacobian[0] + multipliers[active] @ jacobian[1:][active])
+        is_optimum = values[1:].max() <= _VIOLATION and residual <= _LEVEL * np.linalg.norm(scaled[0]) + _FLAT
+        return _End(x, values, multipliers, jacobian[0] + multipliers[active] @ jacobian[1:][active], is_optimum)

@@ -10,7 +10,7 @@ In a delay model z is R(t) itself, and w is the response to a unit rate of infec
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -74,18 +74,24 @@ class BoundsEquations(AlongOrbit):
         return [*change, *moves, new[entry] / exit_rate]
 
 
-@dataclass(frozen=True)
-class _Extremes(Observer):
-    """Keeps the highest and the lowest value of z."""
+class Curves(Protocol):
+    """Equations that have one or more curves z(t)."""
 
-    equations: BoundsEquations
+    def z_and_slope(self, t: PerLane, y: Rows, segment: Segment) -> tuple[Block, Block]: ...
+
+
+@dataclass(frozen=True)
+class Extremes(Observer):
+    """Keeps the highest and the lowest value of z, which may have `jumps`."""
+
+    equations: Curves
+    jumps: bool
 
     def after_step(self, before: State, after: State, t: PerLane, h: PerLane, segment: Segment) -> State:
         first, first_slope = self.equations.z_and_slope(t, before.y, segment)
         last, last_slope = self.equations.z_and_slope(t + h, after.y, segment)
         high = low = turning_value(first, last, h * first_slope, h * last_slope)
-        if not self.equations.linear.system.model.memory.is_empty:
-            # R(t) jumps, so a step's start counts too. Between two jumps at one time it is not a value of R.
+        if self.jumps:  # A step's start counts too. Between two jumps at one time it is not a value of z.
             high = jnp.where(h > TIE, jnp.maximum(first, high), -jnp.inf)
             low = jnp.where(h > TIE, jnp.minimum(first, low), jnp.inf)
         highest, lowest = before.watched
@@ -127,7 +133,8 @@ def _run(
         BoundsEquations(linear, period),
         State(jnp.vstack([x, w, zeros]), watched=(zeros - jnp.inf, zeros + jnp.inf)),
     )
-    end = cross_period(equations, linear, period, first, steps_per_year, refinement, _Extremes(equations))
+    extremes = Extremes(equations, jumps=not linear.system.model.memory.is_empty)
+    end = cross_period(equations, linear, period, first, steps_per_year, refinement, extremes)
     return end.y[linear.size : -1] - w, jnp.stack(Bounds(end.y[-1] / period.length, *end.watched))
 
 

@@ -23,7 +23,8 @@ def critical_coverage(scenarios: Sequence[Scenario], measure: str = "r0", level:
         return None
 
     def excess(scenario: Scenario, coverage: float) -> float:
-        return float(getattr(without_multiplier(held_constant(scenario, COVERAGE, coverage)), measure)) - level
+        found = without_multiplier(held_constant(scenario, COVERAGE, coverage), by_group=measure == "r0_sup")
+        return float(getattr(found, measure)) - level
 
     return least_value([functools.partial(excess, scenario) for scenario in scenarios], tops=[1])
 

@@ -117,20 +117,29 @@ class Linearised:
     def control(self, steps_per_year: PerLane, refinement: Scalar | float) -> EqualSteps:
         return EqualSteps(steps_per_year, refinement, self.fused, self.reversible)
 
-    def no_bounds(self) -> str | None:
-        """Say why R(t), and with it r0_mean, r0_sup and r0_inf, is not defined for this model, if it is not."""
-        model, entries = self.system.model, self.entries
-        if not entries:
-            return "it is not known what is a new infection"
+    def no_curve(self) -> str | None:
+        """Say why this model has no one curve R(t), and so no z(t) and no r0_mean, if it has none."""
+        entries = self.entries
         if len(entries) > 1:
             return f"new infections enter several compartments ({', '.join(entries)})"
-        if self.system.shape:
+        if entries and self.system.shape:
             return f"new infections enter several compartments ({entries[0]} in each group)"
+        return self.no_bounds()
+
+    def no_bounds(self) -> str | None:
+        """Say why r0_sup and r0_inf are not defined for this model, if they are not."""
+        model, entries = self.system.model, self.entries
+        several = len(entries) > 1 or bool(self.system.shape)
+        if not entries:
+            return "it is not known what is a new infection"
+        if several and not model.memory.is_empty:
+            return "new infections enter several compartments, and some wait out a fixed delay"
         if self.system.structure.waiting_transmit:
             return f"people transmit while the delay holds them in {entries[0]}"
         for name, flow in self.system.structure.flows.items():
-            if flow.target == entries[0] != flow.source and not model.is_infection(flow):
-                return f"flow {name!r} leads back into {entries[0]}, which new infections enter"
+            is_immigration = several and flow.source is None
+            if flow.target in entries and not (flow.source in entries or model.is_infection(flow) or is_immigration):
+                return f"flow {name!r} leads back into {flow.target}, which new infections enter"
         for name in self.system.moving_infected:
             return f"{name} moves infected people"
         return None

@@ -21,6 +21,7 @@ from jaxseir.periodic.bounds import BoundsEquations
 from jaxseir.periodic.disease_free import DiseaseFreeEquations, solve_keeping_totals
 from jaxseir.periodic.doses import DoseEquations
 from jaxseir.periodic.forcing import ForcingPeriod
+from jaxseir.periodic.group_bounds import ResponseEquations, entry_rows
 from jaxseir.periodic.invasion import InvasionEquations
 from jaxseir.periodic.linearised import AlongOrbit, Linearised
 from jaxseir.periodic.multiple_shooting import OnGrid
@@ -53,10 +54,8 @@ def grid(scenario: Scenario, points: int, *, peaks: bool) -> tuple[ForcingPeriod
     """
     length, jumps = scenario.forcing_period, [jnp.zeros(0)]
     for name, cycles in repeats(scenario).items() if peaks else ():
-        first, count = repeating(scenario)[name].jump_series()
-        jumps.append(
-            ((first[:, None] + jnp.arange(cycles * count)[None] * (length / (cycles * count))) % length).ravel()
-        )
+        first, count = (item := repeating(scenario)[name]).jump_series()
+        jumps.append(((first[:, None] + jnp.arange(cycles * count)[None] * (item.period / count)) % length).ravel())
     at = jnp.concatenate(jumps)
     after = [] if scenario.model.memory.is_empty else [(at + 8 * TIE) % length]  # R(t) has two sides.
     stops = jnp.concatenate([(jnp.arange(points) + 0.5) * (length / points), at, *after])
@@ -114,6 +113,18 @@ def upper_curve(linear: Linearised, found: GridOrbit) -> Float[Array, " step"]:
         return y[equations.z_row]
     # A stop's own piece of each schedule is that of the step that ends there.
     return jnp.roll(equations.instantaneous(found.steps.end, jnp.roll(y, -1, axis=1), found.steps), 1)
+
+
+def upper_curves(linear: Linearised, found: GridOrbit, held: Float[Array, " entry"]) -> Float[Array, "entry step"]:
+    """Return z(t) of each entry at the start of each step, when the entries are `held`; see `group_bounds`."""
+
+    def step(response: OnGrid, arguments: tuple[GridOrbit, Array]) -> OnGrid:
+        found, held = arguments
+        equations = ResponseEquations(linear, found.period, lanes.tile(held[:, None], found.x.shape[1]))
+        return _one_step(equations, jnp.vstack([found.x, response]), found)[linear.size :]
+
+    guess = jnp.zeros((linear.infected_size, found.x.shape[1]))
+    return multiple_shooting.periodic(step, guess, (found, held), affine=True)[entry_rows(linear)]
 
 
 def growth_rate(linear: Linearised, found: GridOrbit, divisor: Scalar) -> Scalar:

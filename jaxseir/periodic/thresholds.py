@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from jaxseir.core.solvers import Solver
 from jaxseir.display import Card, describe_failures, describe_values, is_known
 from jaxseir.errors import InputError
 from jaxseir.options import TOLERANCE
-from jaxseir.periodic import bounds, disease_free, doses, invasion
+from jaxseir.periodic import bounds, disease_free, doses, group_bounds, invasion
 from jaxseir.periodic.alternatives import warn_of_other_orbits
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
@@ -54,7 +54,8 @@ class Thresholds(eqx.Module):
         r0: The reproduction number over the whole cycle. Infection invades if and only if it is above 1.
         r0_mean: The mean of R(t), which under seasons is no threshold. It is None where the model does not define it.
         r0_sup: The peak of z(t), which is an upper bound on r0, or None. If it is below 1 and the `guarantee` holds,
-            infection dies out from any start.
+            infection dies out from any start. With groups or vectors it comes from the peak of each one's z(t), and
+            has a first derivative but no second.
         r0_inf: The lowest z(t), which is a lower bound on r0, or None.
         log_floquet_multiplier: The natural logarithm of `floquet_multiplier`. It is finite where that overflows.
         mean_susceptible: The people who are susceptible, on average over the cycle.
@@ -63,7 +64,7 @@ class Thresholds(eqx.Module):
         routine_doses_per_year: The part of those doses that is given at birth or at a set age.
         ok: Whether the computation succeeded. If not, the numbers or the multiplier alone are NaN, and `why_not_ok`
             gives the cause.
-        no_bounds: Why `r0_mean`, `r0_sup` and `r0_inf` are None, if they are.
+        no_bounds: Why `r0_mean` is None, and `r0_sup` and `r0_inf` if they are too.
     """
 
     r0: Number
@@ -87,7 +88,7 @@ class Thresholds(eqx.Module):
 
     def _card(self) -> Card:
         title = "Thresholds"
-        sentences = [f"r0_mean, r0_sup and r0_inf are not defined: {self.no_bounds}."] if self.no_bounds else []
+        sentences = what_is_undefined(self)
         # The multiplier itself may overflow, so its logarithm is shown.
         words = {name.replace("floquet", "log_floquet"): text for name, text in meanings().items()}
         words["log_floquet_multiplier"] = f"the natural logarithm of {words['log_floquet_multiplier']}"
@@ -128,6 +129,12 @@ class Thresholds(eqx.Module):
         return xarray.Dataset({k: (dims, np.asarray(v), attrs.get(k)) for k, v in values.items() if v is not None})
 
 
+def what_is_undefined(found: Thresholds) -> list[str]:
+    """Return a sentence on the thresholds that a model does not have, if there are any."""
+    subject = "r0_mean, r0_sup and r0_inf are" if found.r0_sup is None else "r0_mean is"
+    return [f"{subject} not defined: {found.no_bounds}."] if found.no_bounds else []
+
+
 def thresholds(
     scenario: Scenario, *, tolerance: float = DEFAULT_TOLERANCE, solver: "Solver | str | None" = None
 ) -> Thresholds:
@@ -147,7 +154,7 @@ def thresholds(
     found = solved(scenario := for_thresholds(scenario, solver), tolerance)
     check_orbit(found)
     warn_of_negative_flows(scenario)
-    return from_roots(*found)
+    return from_roots(*with_group_bounds(found))
 
 
 def for_thresholds(scenario: Scenario, solver: "Solver | str | None") -> Scenario:
@@ -179,18 +186,25 @@ def check_orbit(found: "Solved") -> None:
         check_pyramid(found.scenario, shares, "The thresholds refer to")
 
 
-def without_multiplier(scenario: Scenario, tolerance: float = DEFAULT_TOLERANCE) -> Thresholds:
-    """Return the thresholds in half the time, for a caller that reads neither the multiplier nor `ok`."""
-    return from_roots(*solved(scenario, tolerance, multiplier=False))
+def without_multiplier(
+    scenario: Scenario, tolerance: float = DEFAULT_TOLERANCE, *, by_group: bool = False
+) -> Thresholds:
+    """Return the thresholds in half the time, for a caller that reads neither the multiplier nor `ok`.
+
+    Where new infections enter several compartments, r0_sup and r0_inf are left out unless `by_group` is set.
+    """
+    found = solved(scenario, tolerance, multiplier=False)
+    return from_roots(*(with_group_bounds(found) if by_group else found))
 
 
 class Roots(NamedTuple):
-    """The searches behind the thresholds. `z` is None where the model has no bounds."""
+    """The searches behind the thresholds. `z` is None where the model has no such curve; see `with_group_bounds`."""
 
     orbit: Root
     multiplier: Root
     r0: Root
     z: Root | None
+    by_group: group_bounds.GroupRoot | None = None
 
 
 class Solved(NamedTuple):
@@ -202,7 +216,7 @@ class Solved(NamedTuple):
 
 
 #: The curves, the guarantee and the elasticities of a scenario are asked for in turn, and all need the same roots.
-_last_solved: dict[Hashable, Roots] = {}
+_last_solved: dict[Callable[..., object], tuple[Hashable, Any]] = {}
 
 
 def find_all(
@@ -210,7 +224,7 @@ def find_all(
 ) -> Roots:
     """Solve for everything in a batch, without derivatives. The options are those of `invasion.find`."""
     orbit = disease_free.find(linear, period)
-    z = None if linear.no_bounds() else bounds.find(linear, orbit, period)
+    z = None if linear.no_curve() else bounds.find(linear, orbit, period)
     return Roots(orbit, *invasion.find(linear, orbit, period, apart=apart, skip_above=skip_above), z)
 
 
@@ -232,12 +246,18 @@ def measure(linear: Linearised, roots: Roots, period: ForcingPeriod, *, with_dos
         "mean_susceptible": means.susceptible * period.population,
         "doses_per_year": means.doses * period.population,
     }
+    if roots.by_group is not None:
+        both = group_bounds.measured(linear, roots.by_group, x, period) * jnp.where(roots.by_group.root.ok, 1, jnp.nan)
+        values |= {"r0_sup": both[0], "r0_inf": both[1]}
     if with_doses:
         routine, campaign = doses.measured(linear, x, period, roots.orbit.steps_per_year)
         values |= {"doses_given_per_year": routine + campaign, "routine_doses_per_year": routine}
     values = jax.tree.map(lambda value: value * jnp.where(status == Status.OK.value, 1.0, jnp.nan), values)
     status = jnp.where(status == Status.OK.value, roots.multiplier.status, status)
-    return Thresholds(**values, ok=status == Status.OK.value, no_bounds=linear.no_bounds(), _status=status)
+    if roots.by_group is not None:
+        status = jnp.where(status == Status.OK.value, roots.by_group.root.status, status)
+    reason = linear.no_bounds() or linear.no_curve()
+    return Thresholds(**values, ok=status == Status.OK.value, no_bounds=reason, _status=status)
 
 
 def solved(scenario: Scenario, tolerance: float = DEFAULT_TOLERANCE, *, multiplier: bool = True) -> Solved:
@@ -246,22 +266,42 @@ def solved(scenario: Scenario, tolerance: float = DEFAULT_TOLERANCE, *, multipli
     skip_above = np.asarray(np.inf if multiplier else -1.0)
     if under_transformation(scenario):
         return Solved(scenario, _search(lax.stop_gradient(scenario), accuracy, skip_above), accuracy)
-    leaves, structure = jax.tree.flatten((scenario, accuracy, skip_above))
-    key = structure, tuple((np.shape(leaf), np.asarray(leaf).tobytes()) for leaf in leaves)
-    if (roots := _last_solved.get(key)) is None:
-        roots = _search(scenario, accuracy, skip_above)
-        _last_solved.clear()
-        _last_solved[key] = roots
-    return Solved(scenario, roots, accuracy)
+    return Solved(scenario, _remembered(_search, scenario, accuracy, skip_above), accuracy)
 
 
-def prepare(scenario: Scenario) -> Solved | None:
+def with_group_bounds(found: Solved) -> Solved:
+    """Add r0_sup and r0_inf to a model that has them without a curve z(t). They cost as much as all the rest."""
+    scenario, roots, tolerance = found
+    if not _has_group_bounds(scenario):
+        return found
+    given = scenario, roots.orbit, tolerance
+    if under_transformation(given):
+        return found._replace(roots=roots._replace(by_group=_search_by_group(*lax.stop_gradient(given))))
+    return found._replace(roots=roots._replace(by_group=_remembered(_search_by_group, *given)))
+
+
+def prepare(scenario: Scenario, *, by_group: bool = True) -> Solved | None:
     """Get the programs of `thresholds` ready in the background. Return `solved` with shapes for its roots."""
     scenario, accuracy = _as_kernels_take(scenario, DEFAULT_TOLERANCE)
     if (roots := _search.prepare(scenario, accuracy, np.zeros(()))) is None:
         return None
-    from_roots.prepare(scenario, roots, accuracy)
+    wanted = by_group and _has_group_bounds(scenario)
+    shapes = _search_by_group.prepare(scenario, roots.orbit, accuracy) if wanted else None
+    from_roots.prepare(scenario, roots._replace(by_group=shapes), accuracy)
     return Solved(scenario, roots, accuracy)
+
+
+def _has_group_bounds(scenario: Scenario) -> bool:
+    linear = Linearised.of(scenario)
+    return bool(linear.no_curve()) and not linear.no_bounds()
+
+
+def _remembered(search: Callable[..., Result], *arguments: object) -> Result:
+    leaves, structure = jax.tree.flatten(arguments)
+    key = structure, tuple((np.shape(leaf), np.asarray(leaf).tobytes()) for leaf in leaves)
+    if (last := _last_solved.get(search)) is None or last[0] != key:
+        last = _last_solved[search] = key, search(*arguments)
+    return last[1]
 
 
 def _as_kernels_take(scenario: Scenario, tolerance: float) -> tuple[Scenario, np.ndarray]:
@@ -277,6 +317,11 @@ def _search(scenario: Scenario, tolerance: Value, skip_above: Value) -> Roots:
         return find_all(replace(linear, batched=batched), given[0], apart=batched, skip_above=given[1])
 
     return lanes.as_single(of_lanes)((period, jnp.asarray(skip_above)))
+
+
+@compiled
+def _search_by_group(scenario: Scenario, orbit: Root, tolerance: Scalar) -> group_bounds.GroupRoot:
+    return group_bounds.find(Linearised.of(scenario), scenario, orbit, tolerance)
 
 
 @compiled

@@ -9,7 +9,6 @@ from jaxseir.dates import describe_time
 from jaxseir.display import Rows, describe_values, span
 from jaxseir.summaries import Summary
 from jaxseir.words import (
-    alternative_rows,
     amount,
     comparison_rows,
     describe_campaign,
@@ -18,6 +17,7 @@ from jaxseir.words import (
     describe_simple_plan,
     risk_rows,
 )
+from jaxseir.words.designs import describe_conflicts, describe_optimum, design_tables, measure_rows, minimised_words
 
 _R0 = "r0 is the number of further cases that one case leads to, under the programme and over its whole cycle."
 _DEMOGRAPHIC = re.compile("death_|immigration_|ageing|end_of_protection")
@@ -26,7 +26,6 @@ _OBJECTIVES = {
     "doses": "{} people immunised a year",
     "doses_given": "{} doses a year",
     "cost": "a cost of {} a year",
-    "custom": "a cost of {}",
 }
 
 
@@ -129,8 +128,10 @@ def _compare(summary: Summary, glossary: Glossary) -> Answer:
 
 
 def _design(summary: Summary, glossary: Glossary) -> Answer:
+    if summary.get("goal"):
+        return _least_harm(summary, glossary)
     name, budgeted = summary["constraint"], summary["budget"] is not None
-    price = _OBJECTIVES[summary["objective"]].format(amount(summary["cost"], 4))
+    price = _OBJECTIVES.get(summary["objective"], "a cost of {}").format(amount(summary["cost"], 4))
     if not summary["feasible"]:
         opening = f"No plan within the bounds will do. The closest has {name} = {amount(summary[name])}, for {price}."
     else:
@@ -150,25 +151,37 @@ def _design(summary: Summary, glossary: Glossary) -> Answer:
         _R0
         + (" r0_sup is the peak of that number through the seasons, and so is stricter." if name == "r0_sup" else "")
     ]
-    if not summary["converged"]:
-        sentences.append("The search did not converge, so a better plan may exist.")
+    question = (
+        "What is the best plan for this budget?" if budgeted else "What is the cheapest plan that keeps infection out?"
+    )
+    figure = "The plan over one cycle, against the seasons, and the share left susceptible."
+    return Answer(question, sentences + _of_search(summary), figure, _plan_tables(summary, glossary))
+
+
+def _least_harm(summary: Summary, glossary: Glossary) -> Answer:
+    reached = f"The best plan that was found brings {minimised_words(summary['minimise'])} to"
+    sentences = [f"{reached} {amount(summary['minimised'], 4)}."]
+    if not summary["feasible"]:
+        sentences = [describe_conflicts(summary) if summary["conflicts"] else "No plan ends the infection."]
+    if summary["campaign"]:
+        sentences.append(f"It holds {describe_campaign(summary['campaign'])}.")
+    tables = {"The measures": measure_rows(summary)} | _plan_tables(summary, glossary)
+    figure = "The plan through time, and what it leads to."
+    return Answer(f"Which plan gives {summary['goal']}?", sentences + _of_search(summary), figure, tables)
+
+
+def _of_search(summary: Summary) -> list[str]:
+    unfinished = [] if summary["converged"] else ["The search did not converge, so a better plan may exist."]
+    return (describe_optimum(summary) if "shadow_prices" in summary else []) + unfinished
+
+
+def _plan_tables(summary: Summary, glossary: Glossary) -> dict[str, Rows]:
     chosen = [
         [glossary.distinct(path), describe_values(values)]
         for path, values in summary["values"].items()
         if not (summary.get("campaign") and path.startswith("campaign"))
     ]
-    tables = {"What was chosen": [["", "value"], *chosen]} if chosen else {}
-    tables |= (
-        {"The best plan at each interval": alternative_rows(summary["alternatives"])}
-        if summary.get("alternatives")
-        else {}
-    )
-    question = (
-        "What is the best plan for this budget?" if budgeted else "What is the cheapest plan that keeps infection out?"
-    )
-    return Answer(
-        question, sentences, "The plan over one cycle, against the seasons, and the share left susceptible.", tables
-    )
+    return ({"What was chosen": [["", "value"], *chosen]} if chosen else {}) | design_tables(summary)
 
 
 def _fit(summary: Summary, glossary: Glossary) -> Answer:

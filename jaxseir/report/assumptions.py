@@ -84,10 +84,10 @@ def caveats(summary: Summary) -> list[str]:
     """Return the run's own warnings and notes, and what holds of any result of its kind."""
     found = [*summary.get("warnings", ()), *summary.get("notes", ())]
     found = [text for text in found if text not in summary.get("caveats", ())]  # A fit's answer has these.
-    found = [text for text in found if not text.startswith("r0_mean, r0_sup and r0_inf are not defined")]
+    found = [text for text in found if not text.startswith("r0_mean")]
     if summary.get("guarantee") in ("unknown", "refuted"):
         found.append(summary["guarantee_reason"])
-    if summary["command"] in ("thresholds", "design"):
+    if summary["command"] in ("thresholds", "design") and not summary.get("horizon"):
         found.append("This is about the long run, once the programme has reached every age. It may take decades.")
     if summary["command"] != "fit" and "draws" not in summary:  # The answer itself says what draws leave out.
         chance = "." if summary["command"] == "risk" else ", and chance is left out. Real outbreaks vary more."

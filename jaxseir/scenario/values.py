@@ -131,7 +131,7 @@ def _schedule(given: Mapping[str, Given], declared: Parameter, shape: tuple[int,
             raise InputError(f"{place}.{key} holds {array.size} values. Give {form}, of 1 to {MAX_SCHEDULE_VALUES}.")
         lead = array.shape[:axes]
         by_value = [lead, *(lead + each for each in _shapes(declared, shape))]
-        check_shape(array, by_value if unit == "level" or key == "scale" else [lead], f"{place}.{key}")
+        check_shape(array, by_value if unit == "level" or key in ("scale", "values") else [lead], f"{place}.{key}")
     if kind is Table:
         fields["times"] = np.ravel(quantity(undated(fields["times"]), "time", f"{place}.times"))
         check_time(fields["times"], f"{place}.times")

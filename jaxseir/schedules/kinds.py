@@ -213,7 +213,7 @@ class Table(Schedule):
 
     Attributes:
         times: The calendar time of each value, in increasing order. Each is given in years or as a date.
-        values: The value at each of those times. The last holds for ever after.
+        values: The value at each of those times, which may be a list by group. The last holds for ever after.
         scale: The factor by which every value is multiplied.
         interpolation: By default, or with "step", each value holds until the next time. With "linear" it runs straight
             to the next value.

@@ -22,13 +22,13 @@ from jaxseir.xla import lanes
 
 #: Before a flow's name, this names the total of the people whom that flow moves while its rate is negative.
 BACKWARDS = "backwards "
-#: This names the total of the equations' `integrand`.
-INTEGRAND = "the integrand"
 #: The floors of an error's scale, as shares of the population or the strain. They only let a row start from 0.
 _COMPARTMENT_FLOOR, _TOTAL_FLOOR = 1e-30, 1e-12
 
 #: One lane's compartments, and its delayed flow if the model has one.
 _Point = tuple[dict[str, PerGroup], Scalar | None]
+#: A function of the system, one lane's compartments and its parameters.
+Integrand = Callable[[System, Mapping[str, PerGroup], Mapping[str, Operand]], PerGroup]
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class ModelEquations(Equations):
         counted: The flows, transfers and doses given whose totals are added up, in people.
         shared: The constants that are the same in every lane, which a stage then reads only once.
         recounts: Whether the number waiting out a delay must keep its relative accuracy in a trough.
-        integrand: A function of the system, one lane's compartments and its parameters, whose integral can be counted.
+        integrands: Functions whose integrals can be counted too, each with its name.
     """
 
     system: System
@@ -49,7 +49,7 @@ class ModelEquations(Equations):
     counted: tuple[str, ...] = ()
     shared: tuple[str, ...] = ()
     recounts: bool = True
-    integrand: Callable[[System, Mapping[str, PerGroup], Mapping[str, Operand]], PerGroup] | None = None
+    integrands: tuple[tuple[str, Integrand], ...] = ()
 
     @property
     def copies(self) -> int:
@@ -219,8 +219,8 @@ def _lane_field(
         )
 
         def counted(key: str) -> PerGroup:
-            if key == INTEGRAND and equations.integrand is not None:
-                return equations.integrand(system, point[0], present(t, parameters))
+            if integrand := dict(equations.integrands).get(key):
+                return integrand(system, point[0], present(t, parameters))
             if (flow := flows.get(name := key.removeprefix(BACKWARDS))) is None:
                 return given.get(name, jnp.zeros(system.shape))
             if name != key:

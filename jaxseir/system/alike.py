@@ -95,7 +95,8 @@ def _with_tables(scenarios: list[Scenario]) -> list[Scenario]:
         numbers = [
             value for value in values if value is not None and not isinstance(value, Schedule) and not np.ndim(value)
         ]
-        if not stepped or len(stepped) + len(numbers) < len(values) or any(np.ndim(table.scale) for table in stepped):
+        by_group = any(np.ndim(table.scale * table.values[0]) for table in stepped)
+        if not stepped or len(stepped) + len(numbers) < len(values) or by_group:
             continue
         times = np.unique(np.concatenate([table.times for table in stepped]))
         for index, (scenario, value) in enumerate(zip(scenarios, values, strict=True)):

@@ -2,7 +2,7 @@
 
 from jaxseir.dates import describe_time
 from jaxseir.summaries import Summary
-from jaxseir.words.text import amount, chance
+from jaxseir.words.text import amount, chance, listed
 
 NO_DRAWS = "This fit has too many free values to have draws. Use its fitted scenario, or free fewer."
 
@@ -30,9 +30,14 @@ def describe_draws(summary: Summary) -> list[str]:
         lines.append(f"In 95% of the draws, r0 is 1 where {summary['critical_search']['path']} is from {ends}.")
     if "share_safe" in draws:
         lines.append(
-            f"The design was made to serve {draws['safe_share']:.1%} of the fit's draws. "
+            f"The design was made to serve {draws['safe_share']:.1%} of the draws. "
             f"Of {draws['checked_on']} that it had not seen, it serves "
             f"{chance(draws['share_safe'], draws['share_safe_interval'])}. "
-            f"Their {summary['constraint']} is {spread(draws['level'])}."
+            f"Their {draws.get('level_of', summary['constraint'])} is {spread(draws['level'])}."
+        )
+    if summary.get("goal") and (unseen := draws["unseen_measures"]):
+        figures = listed([f"{name} = {amount(value, 5)}" for name, value in unseen.items()])
+        lines.append(
+            f"The plan was shaped by {draws['designed_on']} draws. In {draws['checked_on']} others, {figures}."
         )
     return [*lines, draws["statement"]]

@@ -65,18 +65,19 @@ def describe_campaign(plan: Summary) -> str:
     return f"a campaign for {plan['coverage']:.1%} of {whom}, {_every(plan['every'])}, {month}"
 
 
-def alternative_rows(alternatives: Sequence[Summary]) -> list[list[str]]:
-    """Return the table of the best plan at each interval."""
-    cheapest = min((each["cost"] for each in alternatives if each["feasible"]), default=0.0)
+def alternative_rows(alternatives: Sequence[Summary], minimised: str | None = None) -> list[list[str]]:
+    """Return the table of the best plan at each interval. It has their cost, unless something else is `minimised`."""
+    figure = "minimised" if minimised else "cost"
+    cheapest = min((each[figure] for each in alternatives if each["feasible"]), default=0.0)
     columns = [key for key in ("ages", "month", "coverage") if any(each.get(key) for each in alternatives)]
     paths = [path for path, value in alternatives[0]["values"].items() if not isinstance(value, list)]
-    rows = [["campaign", *columns, *(path.replace("_", " ") for path in paths), "cost a year", "extra"]]
+    rows = [["campaign", *columns, *(path.replace("_", " ") for path in paths), minimised or "cost a year", "extra"]]
     for each in alternatives:
         cells = [amount(each[key]) if isinstance(each[key], float) else each[key] or "-" for key in columns]
-        extra = "not enough" if not each["feasible"] else f"{each['cost'] / cheapest - 1:+.1%}" if cheapest else "-"
+        extra = "not enough" if not each["feasible"] else f"{each[figure] / cheapest - 1:+.1%}" if cheapest else "-"
         name = "none" if each["every"] is None else _every(each["every"])
         rows.append(
-            [name, *cells, *(amount(each["values"].get(path)) for path in paths), amount(each["cost"], 4), extra]
+            [name, *cells, *(amount(each["values"].get(path)) for path in paths), amount(each[figure], 4), extra]
         )
     return rows
 

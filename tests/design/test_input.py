@@ -48,13 +48,6 @@ def test_scenarios_of_different_structure_are_refused():
         js.design([MEASLES, MEASLES.set({"beta": {"kind": "cosine", "mean": 1800, "amplitude": 0.1}})])
 
 
-def test_age_groups_have_no_r0_sup():
-    parameters = {"population": [1, 1], "ageing_rate": 0.1, "contact_matrix": [[1, 1], [1, 1]]}
-    scenario = js.Scenario(js.models.age_seir, disease="measles", groups="ab", parameters=parameters)
-    with pytest.raises(js.InputError, match='Give constraint = "r0"'):
-        js.design(scenario, constraint="r0_sup")
-
-
 def test_the_command_suggests_the_nearest_key(command, tmp_path):
     (tmp_path / "plan.toml").write_text('model = "seir"\ndisease = "measles"\n[design]\nmaxrate = 3\n')
     status, _, err = command("design", "plan.toml")

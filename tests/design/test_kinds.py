@@ -93,7 +93,7 @@ def test_rates_by_age_group_and_priced_newborn_coverage():
     prices, bounds = np.append(sizes, 0.02), [(0, 5), (0, 5), (0, 0.6)]
     best = minimize(lambda x: prices @ x, [1, 0.1, 0.3], bounds=bounds, constraints=constraint, tol=1e-11)
     chosen = np.append(*found.values.values())
-    assert (found.constraint, found.r0_sup) == ("r0", None)
+    assert found.constraint == "r0" and found.r0_sup == pytest.approx(found.r0, rel=1e-7)
     assert r0(chosen) <= 0.99
     assert found.cost == pytest.approx(best.fun, rel=1e-5)
     assert found.cost == pytest.approx(prices @ chosen, rel=1e-8)

@@ -10,7 +10,7 @@ from design.independent import least_effort, z_of_steps
 from lowering import check_lowers, lowering
 
 import jaxseir as js
-from jaxseir.analyses.design import costs, merit
+from jaxseir.analyses.design import judge, merit
 from jaxseir.analyses.design.summary import design_lines
 from jaxseir.numerics import descent, sqp
 
@@ -35,7 +35,7 @@ def rates(found):
 
 @pytest.fixture(scope="module")
 def cosine():
-    with lowering((merit, "slopes", 0), (costs, "_effort", 2)):
+    with lowering((merit, "slopes", (0, 1)), (judge, "accurate_effort", (2, 3))):
         return js.design(MEASLES)
 
 
@@ -56,7 +56,7 @@ def test_where_quadratic_programming_gives_up_the_lagrangian_finds_the_same_cost
 
 
 def test_least_doses_which_serve_a_lower_contact_rate_too():
-    with lowering((merit, "slopes", 0)):
+    with lowering((merit, "slopes", (0, 1))):
         found = js.design([MEASLES.set({"beta.mean": 1500}), MEASLES], objective="doses")
     np.testing.assert_allclose(found.levels, [0.99 * 1500 / 1800, 0.99], rtol=1e-5)
     assert DOSES[0] <= found.cost <= DOSES[0] * 1.0002
@@ -66,7 +66,7 @@ def test_least_doses_which_serve_a_lower_contact_rate_too():
 
 def test_the_kernel_of_the_exact_r0_lowers_for_cuda(monkeypatch):
     def lower(*arguments, kernel=merit.slopes):
-        check_lowers(kernel, *arguments, static=0)
+        check_lowers(kernel, *arguments, static=(0, 1))
         raise InterruptedError
 
     monkeypatch.setattr(merit, "slopes", lower)

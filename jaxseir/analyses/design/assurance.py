@@ -1,21 +1,28 @@
-"""A design that is safe for a stated share of a fit's draws, and its check on draws that it has not seen.
+"""A design over the draws of a fit or of stated ranges, and its check on draws that it has not seen.
 
-Half of the draws shape it. Only the hardest of those that it must serve can bind, so the search is over a few of them,
-and is made again with any that its answer turns out to fail.
+Half of the draws shape it. A quantile is the highest of the draws that are served, and those are chosen again under
+each answer. A mean needs every draw in the search, and so does the course of the infection, for which the draws cannot
+be ranked beforehand. For thresholds alone only the hardest draws can bind. The search is then over a few of them, and
+is made again with any that its answer turns out to fail.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from jaxseir.analyses.design.levels import OUTBREAKS, level_of
+from jaxseir.analyses.design.goal import HIGHEST, MEAN, Term
+from jaxseir.analyses.design.judge import Judge, PerScenario, Served
 from jaxseir.analyses.design.options import DesignOptions
-from jaxseir.analyses.design.result import Design
+from jaxseir.analyses.design.robust import varied
+from jaxseir.analyses.design.solution import Solution
 from jaxseir.analyses.draws import Draws, share_of, spread_of
 from jaxseir.analyses.thresholds.over_draws import thresholds_of
 from jaxseir.errors import InputError, warn
 from jaxseir.scenario import Scenario
+from jaxseir.summaries import Summary
 
 #: The draws that one search serves at first, and the most searches.
 _HARDEST, _MOST_SEARCHES = 3, 4
@@ -23,64 +30,154 @@ _HARDEST, _MOST_SEARCHES = 3, 4
 _CONFIDENCE = 0.9
 #: A level may pass the limit by this share, since `thresholds` checks a design at a tighter tolerance.
 _ROUNDING = 1e-6
+#: The draws from stated ranges that shape a design of thresholds alone.
+_FROM_RANGES = 256
+
+
+class Searched(Protocol):
+    @property
+    def solution(self) -> Solution: ...
+
+
+Found = TypeVar("Found", bound=Searched)
+
+
+class Assurance(NamedTuple):
+    """What a summary says of the draws, and the first limited or minimised level in each that was not seen."""
+
+    record: Summary
+    unseen: np.ndarray
+
+
+def with_ranges(scenario: Scenario, draws: Draws | None, options: DesignOptions) -> Draws | None:
+    """Return the draws of a fit, or of `design.ranges`, or of both together."""
+    if not options.ranges:
+        return draws
+    count = 2 * (options.samples if _needs_every_draw(options) else _FROM_RANGES)
+    return Draws.over_ranges(scenario, options.ranges, count, options.seed, draws)
 
 
 def assured(
     scenario: Scenario,
     draws: Draws,
     options: DesignOptions,
-    search: Callable[[list[Scenario]], Design],
+    search: Callable[[list[Scenario], Served], Found],
     progress: Callable[[int, int], None],
-) -> Design:
-    """Return the design that `search` finds for the estimates and the draws that bind, with the record of its check."""
+) -> tuple[Found, Assurance]:
+    """Return what `search` finds for the estimates and the draws that matter, with the record of its check."""
+    _check_overlap(scenario, draws, options)
+    is_whole, half = _needs_every_draw(options), len(draws) // 2
+    parts = (part[: options.samples if is_whole else None] for part in np.split(draws.values, [half]))
+    seen, unseen = (dataclasses.replace(draws, values=part) for part in parts)
+    counts = {term: _served_count(term, len(seen), options) for term in options.terms if term.statistic != MEAN}
+    served = {term: set(range(len(seen))) if is_whole else set() for term in counts}
+    values = {} if is_whole else dict.fromkeys((term.name for term in counts), thresholds_of(scenario, seen)["r0"])
+
+    def lowest(term: Term) -> list[int]:
+        return np.argsort(values[term.name])[: counts[term]].tolist()
+
+    def level(term: Term) -> float:
+        reached = found.solution.figures[term.name]
+        return (max(term.limit, reached) if term.is_limited else reached) * (1 + _ROUNDING)
+
+    for number in range(_MOST_SEARCHES):
+        for term in () if is_whole else counts:
+            served[term] |= set([i for i in lowest(term)[::-1] if i not in served[term]][:_HARDEST])
+        members = list(range(len(seen))) if is_whole else sorted(set().union(*served.values()))
+        found = search(*_members(scenario, seen, members, served, options))
+        values = _measured(found.solution, seen, options)
+        progress(number + 1, _MOST_SEARCHES + 1)
+        if is_whole:
+            before, served = served, {term: set(lowest(term)) for term in counts}
+            if served == before:
+                break
+        elif not found.solution.feasible or all(np.sum(values[t.name] <= level(t)) >= counts[t] for t in counts):
+            break
+    checked = _measured(found.solution, unseen, options)
+    progress(1, 1)
+    record = draws.describe() | {"designed_on": len(seen), "checked_on": len(unseen)}
+    record["unseen_measures"] = {
+        term.name: _statistic(term, checked[term.name], options) for term in options.terms if term.name in checked
+    }
+    held = [term for term in counts if term.is_limited] or list(counts)
+    if held:
+        is_safe, was_safe = (np.all([each[t.name] <= level(t) for t in held], axis=0) for each in (checked, values))
+        share, safe = min(_share(term, options) for term in held), share_of(is_safe)
+        record |= {"safe_share": share, "share_safe_designed_on": float(was_safe.mean()), "share_safe": safe["share"]}
+        record |= {"share_safe_interval": safe["interval"], "level_of": held[0].name}
+        record |= {"level": spread_of(checked[held[0].name])}
+        record |= {"share_below_1": float(np.mean(checked[held[0].name] < 1))} if held[0].is_threshold else {}
+        if found.solution.feasible and safe["interval"][1] < share < 1:
+            warn(
+                f"The design is safe for only {safe['share']:.1%} of the draws that it was not designed for, and not "
+                f"the {share:.1%} that was asked for. Raise design.safe_share, and fit.draws or design.samples."
+            )
+    return found, Assurance(record, checked[(held or options.terms)[0].name])
+
+
+def _needs_every_draw(options: DesignOptions) -> bool:
+    is_plain = (term.is_threshold != (term.statistic == MEAN) for term in options.terms)
+    return options.follows_course or not all(is_plain)
+
+
+def _check_overlap(scenario: Scenario, draws: Draws, options: DesignOptions) -> None:
     chosen = [
         *options.free,
         *([options.rate] if options.steps else []),
         *(["pulse.fraction"] if options.pulses and scenario.pulse else []),
     ]
     for path in set(draws.paths) - set(draws.without(scenario, [*chosen, *options.robust]).paths):
-        raise InputError(f"{path} was fitted, so the draws set it, but design chooses or varies it too. Remove one.")
-    half, share = len(draws) // 2, options.safe_share
-    if half / (half + 1) < share:
-        raise InputError(
-            f"design.safe_share = {share:g} needs at least {2 * np.ceil(share / (1 - share)):,.0f} draws, and the fit "
-            f"has {len(draws)}. Raise fit.draws, or lower the share."
-        )
-    seen, unseen = (dataclasses.replace(draws, values=part) for part in np.split(draws.values, [half]))
+        cause = "has a range" if path in options.ranges else "was fitted"
+        raise InputError(f"{path} {cause}, so the draws set it, but design chooses or varies it too. Remove one.")
+
+
+def _share(term: Term, options: DesignOptions) -> float:
+    """Return the quantile that stands for a term which is no mean."""
+    if term.name not in options.statistics:
+        return options.safe_share
+    return 1.0 if term.statistic == HIGHEST else float(term.statistic)
+
+
+def _served_count(term: Term, count: int, options: DesignOptions) -> int:
+    """Count the draws at or below a quantile. For `safe_share` they are enough to bound it with confidence."""
     from scipy import special
 
-    # This many of a sample bound the share with that confidence (Wilks 1941).
-    served = min(int(np.searchsorted(special.bdtr(np.arange(half + 1), half, share), _CONFIDENCE)) + 1, half)
-
-    def levels(planned: Scenario, some: Draws) -> np.ndarray:
-        if options.constraint == OUTBREAKS:
-            return np.array([level_of(some.applied(planned, number), OUTBREAKS) for number in range(len(some))])
-        return thresholds_of(planned, some)[options.constraint]
-
-    found, binding = thresholds_of(scenario, seen)["r0"], list[int]()
-    for number in range(_MOST_SEARCHES):
-        binding += [i for i in np.argsort(found)[:served][::-1].tolist() if i not in binding][:_HARDEST]
-        design = search([draws.applied(scenario), *(seen.applied(scenario, i) for i in binding)])
-        found, limit = levels(design.scenario, seen), max(design.limit or 0, design.levels.max()) * (1 + _ROUNDING)
-        progress(number + 1, _MOST_SEARCHES + 1)
-        if not design.feasible or np.sum(found <= limit) >= served:
-            break
-    checked = levels(design.scenario, unseen)
-    progress(1, 1)
-    safe = share_of(checked <= limit)
-    if design.feasible and safe["interval"][1] < share:
-        warn(
-            f"The design is safe for only {safe['share']:.1%} of the draws that it was not designed for, and not the "
-            f"{share:.1%} that was asked for. Raise design.safe_share, or fit.draws."
+    share = _share(term, options)
+    if term.name in options.statistics:
+        return max(math.ceil(share * count - 1e-9), 1)
+    if count / (count + 1) < share:
+        raise InputError(
+            f"design.safe_share = {share:g} needs at least {2 * np.ceil(share / (1 - share)):,.0f} draws, and there "
+            f"are {2 * count}. Raise fit.draws and design.samples, or lower the share."
         )
-    record = {
-        "safe_share": share,
-        "designed_on": half,
-        "share_safe_designed_on": float(np.mean(found <= limit)),
-        "checked_on": len(unseen),
-        "share_safe": safe["share"],
-        "share_safe_interval": safe["interval"],
-        "share_below_1": float(np.mean(checked < 1)),
-        "level": spread_of(checked),
-    }
-    return dataclasses.replace(design, draws=draws.describe() | record, unseen_levels=checked)
+    # This many of a sample bound the share with that confidence (Wilks 1941).
+    return min(int(np.searchsorted(special.bdtr(np.arange(count + 1), count, share), _CONFIDENCE)) + 1, count)
+
+
+def _statistic(term: Term, values: np.ndarray, options: DesignOptions) -> float:
+    if term.statistic == MEAN:
+        return float(values.mean())
+    return float(np.quantile(values, _share(term, options), method="inverted_cdf"))
+
+
+def _members(
+    scenario: Scenario, seen: Draws, numbers: list[int], served: dict[Term, set[int]], options: DesignOptions
+) -> tuple[list[Scenario], Served]:
+    """Return the estimates and some draws as scenarios. The estimates count in each limit that `safe_share` sets."""
+    each = [varied([seen.applied(scenario, number)], options.robust) for number in (None, *numbers)]
+    marks = {}
+    for term in options.terms:
+        is_usual = term.name not in options.statistics and term.statistic != MEAN
+        own = [is_usual or not _needs_every_draw(options), *(n in served.get(term, numbers) for n in numbers)]
+        marks[term.name] = np.repeat(own, list(map(len, each)))
+    return [member for members in each for member in members], marks
+
+
+def _measured(solution: Solution, some: Draws, options: DesignOptions) -> dict[str, PerScenario]:
+    """Measure a plan in each of some draws. Spending is left out where it is not averaged over them."""
+    planned = solution.run.problem.applied(solution.x)[0]
+    terms = [term for term in options.terms if term.is_threshold or _needs_every_draw(options)]
+    if [term.name for term in terms] == ["r0"] and planned.model.cohorts:
+        return thresholds_of(planned, some)
+    scenarios = [some.applied(planned, number) for number in range(len(some))]
+    return Judge(scenarios, options).each(scenarios, terms)

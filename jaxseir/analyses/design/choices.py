@@ -1,24 +1,27 @@
 """What a design chooses: PATHs laid end to end in one vector, with bounds and starting points."""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.arrays import ArrayT
-from jaxseir.errors import InputError
+from jaxseir.errors import InputError, InputWarning
 from jaxseir.numerics.descent import Box
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.data import repeats
+from jaxseir.scenario.data import is_periodic, repeats
 from jaxseir.scenario.reading import value_at
 from jaxseir.scenario.scenario import with_events
-from jaxseir.schedules import Pulse, Steps, TermTime, Window
+from jaxseir.schedules import Pulse, Schedule, Steps, Table, TermTime, Window
 from jaxseir.units import TIE
 
-MAX_VARIABLES = 2000
+MAX_VARIABLES = 20_000
+#: The PATH of the coverage of a campaign that `design.campaign` chooses.
+COVERAGE = "campaign[0].coverage"
 
 
 class Slot(NamedTuple):
@@ -47,6 +50,8 @@ class Choices:
         bounds: For each variable, words for its lower and upper bound. They are empty if a user cannot move it.
         walls: For each date, the times at which other schedules jump, over some periods on either side of its range.
         starts: The points that the search begins from.
+        constant: The plans among these that are constant in time, if others are not.
+        spare: How many of the last slots only those constant plans use.
     """
 
     slots: tuple[Slot, ...]
@@ -55,6 +60,28 @@ class Choices:
     bounds: list[tuple[str, str]]
     walls: list[np.ndarray]
     starts: np.ndarray
+    constant: "Constant | None" = None
+    spare: int = 0
+
+    def values(self, x: np.ndarray, *, spare: bool = False) -> dict[str, np.ndarray]:
+        """Return what was chosen, by PATH."""
+        return values_of(self.slots if spare else self.slots[: len(self.slots) - self.spare], x)
+
+    def uncovered(self) -> "Choices":
+        """Return these choices with the chosen campaign's coverage held at 0."""
+        is_coverage = np.repeat(
+            [slot.path == COVERAGE for slot in self.slots], [math.prod(s.shape) for s in self.slots]
+        )
+        low, high = (np.where(is_coverage, 0, ends) for ends in self.box[:2])
+        bounds = [("", "") if held else names for held, names in zip(is_coverage, self.bounds, strict=True)]
+        return replace(self, box=Box(low, high, self.box.circular), bounds=bounds)
+
+
+class Constant(NamedTuple):
+    """Each variable copies the one numbered in `source`, and those that are their own source lie within the `box`."""
+
+    source: np.ndarray
+    box: Box
 
 
 def prepared(scenario: Scenario, options: DesignOptions) -> Scenario:
@@ -64,9 +91,13 @@ def prepared(scenario: Scenario, options: DesignOptions) -> Scenario:
         scenario = scenario.set({options.rate: 0})
     if options.pulses:
         scenario = with_events(scenario, None, scenario.campaigns)
-    period = options.period or float(scenario.forcing_period)
-    if options.steps:
-        scenario = scenario.set({options.rate: Steps(np.zeros((options.steps, *scenario.shape)), period)})
+    period, rates = options.period or float(scenario.forcing_period if is_periodic(scenario) else 1), options.steps
+    if rates and options.horizon and not (options.period or options.has_threshold):
+        times = scenario.start + np.arange(rates) / rates * options.horizon
+        scenario = scenario.set({options.rate: Table(tuple(times), np.zeros((rates, *scenario.shape)))})
+    elif rates:  # A threshold is that of the plan repeated for ever.
+        repeat = options.period or options.horizon or period
+        scenario = scenario.set({options.rate: Steps(np.zeros((rates, *scenario.shape)), repeat)})
     if options.pulses:
         nothing = np.zeros(options.pulses)
         scenario = with_events(
@@ -83,16 +114,23 @@ class _Part(NamedTuple):
     first: np.ndarray | float  # The first start.
 
 
-def choices(scenario: Scenario, options: DesignOptions) -> Choices:
-    """Lay out the choices in a `prepared` scenario."""
-    if len(options.barred) and not (options.steps or options.pulses):
+def choices(scenario: Scenario, options: DesignOptions, coverage: tuple[float, float] | None = None) -> Choices:
+    """Lay out the choices in a `prepared` scenario. `coverage` gives any bounds of its first campaign's."""
+    if len(options.barred) and not (options.steps or options.pulses or coverage):
         raise InputError("design.barred acts on steps and pulses. Limit a free start or end by its own bounds.")
     dated = options.pulses or any(resolve(scenario, path).unit == "time" for path in options.free)
     # Steps alone make a convex problem, unless fluctuation itself pays, as it can in doses under r0.
-    convex = not options.free and (options.objective != "doses" or options.constraint == "r0_sup")
-    count = options.starts or (16 if dated else 1 if convex and not callable(options.objective) else 4)
+    is_convex = options.trades_with_threshold and not options.free and not callable(options.objective)
+    is_convex = is_convex and (options.objective != "doses" or options.constraint == "r0_sup")
+    is_dear = coverage is not None or scenario.model.cohorts is not None
+    count = options.starts or (4 if dated and is_dear else 16 if dated else 1 if is_convex or is_dear else 4)
     random = np.random.default_rng(options.seed)
     parts = [*_steps(scenario, options), *_pulses(scenario, options, count, random), *_free(scenario, options)]
+    if coverage is not None:
+        names = _names("design.campaign.coverage", *coverage) if coverage[0] < coverage[1] else ("", "")
+        parts.append(_Part(Slot(COVERAGE, (), 0.0), *coverage, names, coverage[1]))
+    spare = list(_steady_rate(scenario, options, parts))
+    parts += spare
     sizes = [math.prod(part.slot.shape) for part in parts]
     if sum(sizes) > MAX_VARIABLES:
         raise InputError(f"The design has {sum(sizes):,} values, past the limit of {MAX_VARIABLES:,}. Use fewer steps.")
@@ -115,12 +153,53 @@ def choices(scenario: Scenario, options: DesignOptions) -> Choices:
         for each in [_walls(scenario, options, part.slot.path)] * size
     ]
     bounds = [(lower, upper) for lower, upper in np.vstack(names).tolist()]
-    return Choices(tuple(part.slot for part in parts), box, timing, bounds, walls, starts)
+    found = Choices(tuple(part.slot for part in parts), box, timing, bounds, walls, starts, spare=len(spare))
+    return replace(found, constant=None if options.trades_with_threshold else _constant(scenario, options, found))
+
+
+def _vaccinates(scenario: Scenario, options: DesignOptions, path: str) -> bool:
+    return (place := resolve(scenario, path)).is_event or place.head == options.rate
+
+
+def _steady_rate(scenario: Scenario, options: DesignOptions, parts: list[_Part]) -> Iterator[_Part]:
+    """Add a rate that is held as it is, for a constant plan to use in place of chosen pulses, campaigns or windows."""
+    paths = [part.slot.path for part in parts]
+    if options.trades_with_threshold or options.steps or not options.rate:
+        return
+    rate = value_at(scenario, options.rate)
+    path = f"{options.rate}.baseline" if isinstance(rate, Window) else options.rate
+    is_number = isinstance(rate, Window) or not isinstance(rate, Schedule)
+    is_chosen = any(resolve(scenario, path).overlaps(resolve(scenario, other)) for other in paths)
+    if is_number and not is_chosen and any(_vaccinates(scenario, options, other) for other in paths):
+        present = value_at(scenario, path)
+        yield _Part(Slot(path, np.shape(present), 0.0), present, present, ("", ""), present)
+
+
+def _constant(scenario: Scenario, options: DesignOptions, found: Choices) -> Constant | None:
+    """Tie each schedule's values to its first that may be above 0, and put any spare rate in place of the rounds."""
+    low, high, source = found.box.low.copy(), found.box.high.copy(), np.arange(len(found.timing))
+    places = values_of(tuple(slot._replace(turn=0.0) for slot in found.slots), source.copy())
+    for number, (path, own) in enumerate(places.items()):
+        place = resolve(scenario, path)
+        if place.key == "values" and not place.index:
+            by_time = own.reshape(len(own), -1)
+            is_open = high[0, by_time] > low[0, by_time]
+            first = by_time[is_open.argmax(axis=0), np.arange(by_time.shape[1])]
+            source[by_time] = np.where(is_open, first, by_time)
+        elif number >= len(places) - found.spare:
+            low[:, own], high[:, own] = 0, options.max_rate if own.ndim else options.max_rate.max()
+        elif (found.spare or options.steps) and _vaccinates(scenario, options, path):
+            is_time = found.timing[own]
+            low[:, own] = high[:, own] = np.where(is_time, found.starts[:, own], 0)
+    follows = source != np.arange(len(source))
+    if not (follows.any() or found.spare):
+        return None
+    return Constant(source, Box(low, np.where(follows, low, high), found.box.circular & (high > low)[0]))
 
 
 def _walls(scenario: Scenario, options: DesignOptions, path: str) -> np.ndarray:
     head = resolve(scenario, path).head
-    if not resolve(scenario, path).is_date or _period_is_chosen(scenario, options, head):
+    if not (resolve(scenario, path).is_date and is_periodic(scenario)) or _period_is_chosen(scenario, options, head):
         return np.zeros(0)
     jumps, period = [np.zeros(0)], float(scenario.periodic[head].period)
     turns_before = options.free[path][0] // period if resolve(scenario, path).campaign is not None else 0
@@ -158,8 +237,13 @@ def barred_within(intervals: np.ndarray, period: float) -> np.ndarray:
 def _steps(scenario: Scenario, options: DesignOptions) -> Iterator[_Part]:
     if not options.steps:
         return
-    period = float(scenario.get(f"{options.rate}.period"))
-    edges, (start, end) = np.linspace(0, period, options.steps + 1)[:, None], barred_within(options.barred, period).T
+    if isinstance(schedule := scenario.get(options.rate), Table):
+        assert options.horizon is not None
+        edges = np.append(schedule.times, scenario.start + options.horizon)[:, None] - math.floor(scenario.start)
+        start, end = barred_within(options.barred, math.ceil(edges[-1, 0])).T
+    else:
+        edges = np.linspace(0, float(schedule.period), options.steps + 1)[:, None]
+        start, end = barred_within(options.barred, float(schedule.period)).T
     allowed = ~np.any((edges[:-1] < end - TIE) & (edges[1:] > start + TIE), axis=1)
     if not allowed.any():
         raise InputError(f"design.barred touches all {options.steps} steps. Bar less, or use more steps.")
@@ -177,6 +261,10 @@ def _pulses(scenario: Scenario, options: DesignOptions, count: int, random: np.r
     names = "", f"max_fraction = {options.max_fraction:g}"
     yield _Part(Slot("pulse.fraction", (number,), 0.0), 0, options.max_fraction, names, 0.4 / number)
     barred, even = barred_within(options.barred, period), (np.arange(number) + 0.5) / number * period
+    if not len(barred) and (horizon := options.horizon or math.inf) < period:
+        opens, closes = scenario.start, scenario.start + horizon - 100 * TIE
+        yield _Part(Slot("pulse.at", (number,), 0.0), opens, closes, ("", ""), opens + even / period * horizon)
+        return
     if not len(barred):
         yield _Part(Slot("pulse.at", (number,), period), 0, period, ("", ""), even)
         return
@@ -191,14 +279,23 @@ def _pulses(scenario: Scenario, options: DesignOptions, count: int, random: np.r
     yield _Part(Slot("pulse.at", (number,), 0.0), low, high, ("barred", "barred"), low + (high - low) * even / period)
 
 
-def check_bounds(scenario: Scenario, path: str, bounds: tuple[float, float], others: Mapping[str, float]) -> None:
-    """Refuse a bound of a free PATH at which the scenario is not valid, with the `others` at the given values."""
-    for bound in bounds:
-        values = {**others, path: bound}
+def _check_bounds(scenario: Scenario, options: DesignOptions, path: str) -> None:
+    """Refuse a bound of a free PATH at which the scenario is not valid.
+
+    The doses of a programme are valid only in relation to one another, so there the others are at their highest.
+    """
+    others = {other: high for other, (_, high) in options.free.items()} if scenario.model.cohorts else {}
+    for bound in options.free[path]:
+        values = {each: np.full(np.shape(value_at(scenario, each)), v) for each, v in (others | {path: bound}).items()}
         try:
-            scenario.set({each: np.full(np.shape(value_at(scenario, each)), value) for each, value in values.items()})
+            with warnings.catch_warnings(action="ignore", category=InputWarning):
+                scenario.set(values)
         except InputError as error:
             raise InputError(f"design.free.{path} reaches {bound:g}, where {error}") from None
+
+
+def _names(path: str, low: float, high: float) -> tuple[str, str]:
+    return f"the lower bound of {path}, {low:g}" if low else "", f"the upper bound of {path}, {high:g}"
 
 
 def _free(scenario: Scenario, options: DesignOptions) -> Iterator[_Part]:
@@ -208,9 +305,9 @@ def _free(scenario: Scenario, options: DesignOptions) -> Iterator[_Part]:
             raise InputError(f"design.free.{path}: a period can be chosen only if nothing else repeats. Fix it.")
         present = value_at(scenario, path)
         if not place.is_holiday:  # The edges of holidays are valid only in relation to one another.
-            check_bounds(scenario, path, (low, high), {})
+            _check_bounds(scenario, options, path)
         # A campaign's first date must stay after the start, so it cannot wrap round.
         period = float(scenario.get(f"{place.head}.period")) if place.is_date and place.campaign is None else math.inf
         turn = period if high - low >= period - TIE and not _period_is_chosen(scenario, options, place.head) else 0.0
-        names = f"the lower bound of {path}, {low:g}" if low else "", f"the upper bound of {path}, {high:g}"
+        names = _names(path, low, high)
         yield _Part(Slot(path, np.shape(present), turn), low, low + turn if turn else high, names, present)

@@ -5,9 +5,10 @@ import functools
 import numpy as np
 
 from jaxseir.analyses.design.elimination import is_safe, least_safe
-from jaxseir.analyses.design.levels import OUTBREAKS, level_of
+from jaxseir.analyses.design.judge import level_of
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.problem import Problem
+from jaxseir.analyses.measures.counting import OUTBREAKS
 from jaxseir.campaigns import campaign_name
 from jaxseir.periodic.critical import critical_coverage, held_constant, least_value
 from jaxseir.scenario import Scenario, resolve
@@ -37,10 +38,12 @@ def constant_rate(problem: Problem, options: DesignOptions) -> float | None:
     if not options.rate:
         return None
     if (budget := options.budget) is not None:
-        return least_value(
-            [lambda rate: budget - problem.cost([with_constant_rate(s, options, rate) for s in problem.scenarios])],
-            _RATES,
-        )
+
+        def unspent(rate: float) -> float:
+            steady = [with_constant_rate(scenario, options, rate) for scenario in problem.scenarios]
+            return budget - problem.judge.figure(steady, options.objective)
+
+        return least_value([unspent], _RATES)
 
     def safe(rate: float) -> bool:
         return is_safe([with_constant_rate(scenario, options, rate) for scenario in problem.scenarios])

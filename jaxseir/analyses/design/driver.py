@@ -1,44 +1,38 @@
-"""`design`: the cheapest vaccination that keeps infection out, or the best that a budget buys."""
+"""`design`: the plan that makes one measure least, within limits on others."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import jax
-import numpy as np
 
 from jaxseir.analyses.causes import explained
-from jaxseir.analyses.design import compare
-from jaxseir.analyses.design.assurance import assured
-from jaxseir.analyses.design.choices import barred_within, choices, prepared, values_of
-from jaxseir.analyses.design.elimination import eliminating
+from jaxseir.analyses.design.findings import Searched, design_of
+from jaxseir.analyses.design.goal import HIGHEST, MEAN, Measure
+from jaxseir.analyses.design.judge import Served
+from jaxseir.analyses.design.optimality import budget_of
 from jaxseir.analyses.design.options import DesignOptions
-from jaxseir.analyses.design.problem import CHECK_TOLERANCE, Problem
-from jaxseir.analyses.design.programme import design_programme
-from jaxseir.analyses.design.result import Design, InfeasibleError, checked_fields
-from jaxseir.analyses.design.robust import as_list, check_alike, varied
-from jaxseir.analyses.design.simple import simple_plans
-from jaxseir.analyses.design.solution import Solution, cheapest, lowest
-from jaxseir.analyses.draws import Draws
-from jaxseir.arrays import Scalar
+from jaxseir.analyses.design.plan_search import PlanSearch
+from jaxseir.analyses.design.result import Design, InfeasibleError
+from jaxseir.analyses.design.robust import as_list, varied
+from jaxseir.analyses.design.solution import solve
+from jaxseir.analyses.measures.counting import check_has_no_rounds
 from jaxseir.core.solvers import Solver
 from jaxseir.errors import ComputationError, InputError, warn
 from jaxseir.periodic.thresholds import check_infections_are_known, prepare, thresholds
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.intervals import intervals_between, is_among_periods
 from jaxseir.scenario.settings import warn_of_caveats
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.system.system import System
 from jaxseir.tracing import untraceable
+from jaxseir.words.designs import describe_conflicts
 from jaxseir.xla import while_waiting
 
 if TYPE_CHECKING:
     import optax
 
     from jaxseir.analyses.draws import FitResult
-
-#: Each interval is a design of its own, with its own kernels.
-_MOST_INTERVALS = 12
 
 
 @untraceable("jaxseir.measure")
@@ -47,7 +41,11 @@ _MOST_INTERVALS = 12
 def design(
     scenario: Scenario | Sequence[Scenario],
     *,
-    objective: str | Callable[[Scenario], Scalar] | None = None,
+    minimise: Measure | Mapping[Measure, float] | None = None,
+    subject_to: Mapping[Measure, float] | None = None,
+    horizon: float | str | None = None,
+    curve: int | Sequence[float] | None = None,
+    objective: Measure | None = None,
     constraint: str | None = None,
     limit: float | None = None,
     budget: float | None = None,
@@ -68,59 +66,67 @@ def design(
     campaign: Mapping[str, object] | None = None,
     simple: bool | None = None,
     draws: "FitResult | None" = None,
+    ranges: Mapping[str, Sequence[float | str]] | None = None,
+    statistics: Mapping[str, str | float] | None = None,
     safe_share: float | None = None,
+    samples: int | None = None,
     solver: "Solver | str | None" = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Design:
-    """Find the cheapest periodic vaccination schedule that keeps a reproduction number at or below a limit.
+    """Find the plan that makes a measure least, such as deaths or cost, within limits on any others.
 
-    With a `budget`, it finds instead the schedule that brings the reproduction number lowest at that cost. By default
-    it chooses a vaccination rate for each of 52 equal parts of the forcing period. It can also choose pulses, a
-    campaign, or any other values of the scenario. The answer is checked with `thresholds` before it is returned.
+    By default it finds the least effort that keeps r0_sup at or below 0.99, by choosing a vaccination rate for each of
+    52 equal parts of the forcing period. `minimise` and `subject_to` ask any other question, over a `horizon` or in
+    the long run. It can also choose pulses, a campaign and any other values of the scenario, all together. The answer
+    is checked by a separate and more accurate calculation before it is returned.
 
     Args:
-        scenario: A periodic scenario, or a list of scenarios that differ only in their values. One schedule must then
-            meet the limit in all of them, and the `[design]` section is that of the first.
-        draws: What `jaxseir.fit` returned, or the dataset in the `result.nc` of a fit. The schedule is then made to
-            meet the limit in the share `safe_share` of half of the fit's draws, and is checked on the other half.
+        scenario: A scenario, which must be periodic unless there is a horizon. It may be a list of scenarios that
+            differ only in their values. One plan must then serve them all, and the `[design]` section is the first's.
+        draws: What `jaxseir.fit` returned, or the dataset in the `result.nc` of a fit. The plan is then shaped by half
+            of the fit's draws, as `statistics` and `safe_share` say, and is checked on the other half.
         progress: A function that is called with the work that is done and its total. It is called only by searches that
             try several intervals or several sets of draws in turn.
 
     Returns:
-        The design. Its `values` are what was chosen, by PATH, and its `scenario` has them filled in. It also holds the
-            `cost`, the `r0` that is reached, and the `guarantee`, which says whether the schedule eliminates an
-            infection that is already established.
+        The design. Its `values` are what was chosen, by PATH, and its `scenario` has them filled in. It also holds what
+            was `minimised`, all the `measures` that were named, and the `shadow_prices` of their limits. Under a limit
+            on r0, the `guarantee` says whether the plan eliminates an infection that is already established.
 
     Raises:
-        InputError: An option is not valid or contradicts another, or the scenario is not periodic.
-        ComputationError: No schedule within the bounds meets the limit or the budget, in which case the error's
-            attribute `closest` is the design that comes nearest. It is also raised if the thresholds cannot be
-            computed.
+        InputError: An option is not valid or contradicts another, or the scenario is not periodic and must be.
+        ComputationError: No plan within the bounds meets the limits, in which case the error's attribute `closest` is
+            the design that comes nearest. It is also raised if the measures cannot be computed.
     """
     call, scenarios = dict(locals()), as_list(scenario)
-    if limit is not None and budget is not None:
-        raise InputError(f"design is given both limit = {limit} and budget = {budget}. Give one.")
+    if limit is not None and budget is not None and minimise is None:
+        raise InputError(
+            f"design is given both limit = {limit} and budget = {budget}. Give one, or say what to minimise."
+        )
     warn_of_caveats(scenarios[0].settings["fit"].get("caveats", ()))
     asked = DesignOptions.asked(scenarios[0], call)
-    if limit is not None:
+    if limit is not None and "minimise" not in asked:
         asked.pop("budget", None)
     options = DesignOptions.for_scenario(scenarios[0], asked)
-    scenarios = [with_solver(each, options.solver, others=varied(scenarios, options.robust)) for each in scenarios]
-    check_infections_are_known(scenarios[0])
+    others = varied(scenarios, options.robust)
+    others += [scenarios[0].set({path: end}) for path, ends in options.ranges.items() for end in ends]
+    scenarios = [
+        with_solver(each, options.solver, years=options.horizon or math.inf, others=others) for each in scenarios
+    ]
+    if options.has_threshold or not options.follows_course:
+        check_infections_are_known(scenarios[0])
+    if options.curve:
+        budget_of(options.terms)
     report = progress or (lambda done, total: None)
-    if draws is None:
-        if safe_share is not None:
-            raise InputError("design is given a safe_share, but no draws for it to be a share of. Give draws too.")
-        result = _search(varied(scenarios, options.robust), options, report)
-    elif scenarios[1:]:
-        raise InputError("design is given both draws and a list of scenarios. Give the fitted scenario alone.")
+    if draws is not None or options.ranges:
+        result = _over_draws(scenarios, draws, options, report)
+    elif safe_share is not None or any(term.statistic not in (MEAN, HIGHEST) for term in options.terms):
+        raise InputError(
+            "design is given a safe_share or a quantile, but no draws for it to be a share of. Give draws or ranges."
+        )
     else:
-
-        def search(some: list[Scenario]) -> Design:
-            return _search(varied(some, options.robust), options, lambda done, total: None)
-
-        result = assured(scenarios[0], Draws.of(draws, scenarios[0]), options, search, report)
-    if result.feasible and result.guarantee == "refuted":
+        result = design_of(_search(varied(scenarios, options.robust), options, None, report))
+    if result.feasible and result.guarantee == "refuted" and (options.trades_with_threshold or result.limit):
         warn(f"The design is not safe. {result.guarantee_reason} Set design.eliminate = true for one that is.")
     if result.feasible:
         return result
@@ -129,62 +135,45 @@ def design(
     raise error
 
 
-def _search(scenarios: list[Scenario], options: DesignOptions, progress: Callable[[int, int], None]) -> Design:
-    """Return the best design, or the one that comes closest."""
-    for path in options.free:
-        if is_among_periods(scenarios[0], path):
-            return _at_best_interval(scenarios, options, path, progress)
-    if options.for_programme(scenarios[0]):
-        check_alike(scenarios if options.campaign is None else [each.set({"campaign": []}) for each in scenarios])
-        _check_purpose(scenarios[0], options, list(options.free))
-        return design_programme(scenarios, options, progress)
-    scenarios = [prepared(each, options) for each in scenarios]
-    check_alike(scenarios)
-    chosen = choices(scenarios[0], options)
-    _check_purpose(scenarios[0], options, [slot.path for slot in chosen.slots])
-
-    problem = Problem(scenarios, chosen, options)
-    if not scenarios[0].model.is_proved and (cause := thresholds(scenarios[0]).why_not_ok()):
-        raise ComputationError(f"The thresholds could not be computed: {cause}")
-    with while_waiting([lambda: prepare(problem.applied(chosen.starts[0])[0])]):
-        solution, feasible = (
-            cheapest(problem, options.limit) if options.budget is None else lowest(problem, options.budget)
-        )
-    safe = True
-    if options.eliminate and feasible:
-        solution, safe = eliminating(problem, solution, options.limit)
-    result = _report(problem, options, solution, safe)
-    if feasible and safe and not result.feasible:
-        raise ComputationError("The design did not pass its last check. Try another design.seed.")
-    return result
-
-
-def _at_best_interval(
-    scenarios: list[Scenario], options: DesignOptions, path: str, progress: Callable[[int, int], None]
+def _over_draws(
+    scenarios: list[Scenario], fit: "FitResult | None", options: DesignOptions, progress: Callable[[int, int], None]
 ) -> Design:
-    """Design at each interval that keeps its place in the seasons, and return the best."""
-    intervals, others = intervals_between(scenarios[0], path, *options.free[path]), dict(options.free)
-    del others[path]
-    if not 0 < len(intervals) <= _MOST_INTERVALS or not (others or options.steps):
-        raise InputError(
-            f"design.free.{path} holds {len(intervals)} intervals that fit the other periods. Give 1 to "
-            f"{_MOST_INTERVALS}, and free the coverage too, or choose the campaign with [design.campaign]."
-        )
-    found, rest = [], dataclasses.replace(options, free=others, simple=False)
-    for interval in intervals:
-        each = _search([scenario.set({path: interval}) for scenario in scenarios], rest, lambda done, total: None)
-        found.append(dataclasses.replace(each, values=each.values | {path: np.asarray(interval)}))
-        progress(len(found), len(intervals))
-    alternatives = [
-        {"every": every, "values": {key: each.values[key].tolist() for key in others}}
-        | {"cost": each.cost, "level": float(each.levels.max()), "feasible": each.feasible}
-        for every, each in zip(intervals, found, strict=True)
-    ]
+    from jaxseir.analyses.design.assurance import assured, with_ranges
+    from jaxseir.analyses.draws import Draws
 
-    def rank(each: Design) -> tuple[bool, float]:
-        return not each.feasible, each.cost if each.feasible == (options.budget is None) else each.levels.max()
+    if scenarios[1:]:
+        raise InputError("design is given both draws and a list of scenarios. Give one scenario alone.")
+    draws = with_ranges(scenarios[0], None if fit is None else Draws.of(fit, scenarios[0]), options)
+    assert draws is not None
 
-    return dataclasses.replace(min(found, key=rank), alternatives=alternatives)
+    def search(members: list[Scenario], served: Served) -> Searched:
+        return _search(members, options, served, lambda done, total: None)
+
+    searched, (record, unseen) = assured(scenarios[0], draws, options, search, progress)
+    return dataclasses.replace(design_of(searched), draws=record, unseen_levels=unseen)
+
+
+def _search(
+    scenarios: list[Scenario], options: DesignOptions, served: Served | None, progress: Callable[[int, int], None]
+) -> Searched:
+    """Return the best plan, or the one that comes closest. One start is the best constant plan, if that is sought."""
+    search = PlanSearch(scenarios, options, served)
+    problem, constant = search.problem(search.intervals[0], None), None
+    _check_purpose(problem.scenarios[0], options, [slot.path for slot in problem.choices.slots])
+    first = problem.applied(problem.choices.starts[0])[0]
+    if options.has_threshold and not first.model.is_proved and (cause := thresholds(problem.scenarios[0]).why_not_ok()):
+        raise ComputationError(f"The thresholds could not be computed: {cause}")
+    with while_waiting([lambda: prepare(first, by_group=not first.model.cohorts)] if options.has_threshold else []):
+        if problem.choices.constant:
+            constant = solve(problem, options.terms, constant=True)
+        is_a_start = constant and constant.feasible and not (problem.choices.spare or search.plans)
+        answer = search.answer(options.terms, constant.x if constant and is_a_start else None, progress)
+    if not (options.eliminate and answer.solution.feasible):
+        return Searched(search, answer, constant, is_safe=True)
+    from jaxseir.analyses.design.elimination import eliminating
+
+    answer, is_safe = eliminating(search, answer)
+    return Searched(search, answer, None, is_safe)
 
 
 def _check_purpose(scenario: Scenario, options: DesignOptions, paths: list[str]) -> None:
@@ -195,91 +184,59 @@ def _check_purpose(scenario: Scenario, options: DesignOptions, paths: list[str])
     for index, path in enumerate(paths):
         if any(resolve(scenario, path).overlaps(resolve(scenario, other)) for other in paths[:index]):
             raise InputError(f"design.free.{path} is chosen twice. Name each value once.")
-    if options.budget is None and options.limit >= 1:
+    if options.trades_with_threshold and options.budget is None and options.limit >= 1:
         warn(f"design.limit = {options.limit:g} is not below 1, so the design need not keep infection out.")
-    if callable(options.objective):
-        shape = getattr(jax.eval_shape(options.objective, scenario), "shape", "none")
-        if shape != ():
-            raise InputError(f"design.objective returns a value of shape {shape}. Return one number.")
-    elif options.objective != "effort":
-        if options.campaign is None and not System.of(scenario).immunising:
+    for term in options.terms:
+        if callable(term.measure):
+            if (shape := getattr(jax.eval_shape(term.measure, scenario), "shape", "none")) != ():
+                raise InputError(
+                    f"The design's function {term.name} returns a value of shape {shape}. Return one number."
+                )
+        elif term.name in ("doses", "doses_given", "cost") and not (
+            System.of(scenario).immunising or options.follows_course
+        ):
             raise InputError(
-                f'design.objective = "{options.objective}", but model {scenario.model.name!r} counts no doses. '
+                f'The design counts "{term.name}", but model {scenario.model.name!r} counts no doses. '
                 "Give its vaccination flows doses=True."
             )
-    elif not (options.rate or options.prices or scenario.pulse or scenario.campaigns or options.campaign is not None):
+        elif term.name.startswith("effort"):
+            _check_effort(scenario, options, is_only_cost=sum(each.is_spending for each in options.terms) == 1)
+        if term.name == "effort_squared":
+            check_has_no_rounds(scenario)
+
+
+def _check_effort(scenario: Scenario, options: DesignOptions, *, is_only_cost: bool) -> None:
+    if not (options.rate or options.prices or scenario.pulse or scenario.campaigns):
         raise InputError(
             f"Model {scenario.model.name!r} has no vaccination_rate, so nothing takes effort. "
             "Set design.rate to the parameter that is the vaccination rate."
         )
-    else:
-        for path in options.free:
-            place = resolve(scenario, path)
-            if (
-                place.head != options.rate
-                and not place.is_event
-                and place.unit != "time"
-                and path not in options.prices
-            ):
-                warn(f"{path} takes no effort, so it is free of charge. Give it a price under [design.prices].")
-
-
-def _report(problem: Problem, options: DesignOptions, solution: Solution, safe: bool) -> Design:
-    values, first = values_of(problem.choices.slots, solution.x), problem.scenarios[0]
-    if options.pulses:
-        dates = values["pulse.at"] % first.get("pulse.period")
-        values |= {"pulse.fraction": values["pulse.fraction"][np.argsort(dates)], "pulse.at": np.sort(dates)}
-    values = {path: np.asarray(value) for path, value in values.items()}
-    scenarios = [scenario.set(values) for scenario in problem.scenarios]
-    found, cost = checked_fields(scenarios, options.constraint, CHECK_TOLERANCE), problem.cost(scenarios)
-    level = options.limit if options.budget is None else float(found["levels"].max())
-    feasible = bool(safe and found["levels"].max() <= level and cost <= (options.budget or np.inf))
-    rate = compare.constant_rate(problem, options)
-    steady = [] if rate is None else [compare.with_constant_rate(s, options, rate) for s in problem.scenarios]
-    # Two steps are a simple plan already. A plan that only meets the limit is no answer to `eliminate`.
-    simplify = options.simple and options.steps > 2 and problem.smooth and feasible and not options.eliminate
-    simplify = simplify and level > 0 and values[f"{options.rate}.values"].any()
-    return Design(
-        **found,
-        objective=options.objective if isinstance(options.objective, str) else "custom",
-        constraint=options.constraint,
-        limit=options.limit if options.budget is None else None,
-        budget=options.budget,
-        feasible=feasible,
-        converged=solution.converged,
-        eliminate=options.eliminate,
-        cost=cost,
-        constant_rate=rate,
-        constant_rate_cost=problem.cost(steady) if steady else None,
-        constant_rate_level=float(problem.levels(steady).max()) if steady else None,
-        critical_coverage=compare.coverage(problem, options, "r0", 1.0),
-        matching_coverage=compare.coverage(problem, options, options.constraint, level),
-        starts=len(problem.choices.starts),
-        agreeing_starts=solution.agreeing,
-        blocking_bounds=solution.blocks,
-        simple_plans=simple_plans(problem, options, solution.x, cost, level) if simplify else [],
-        values=values,
-        rate=options.rate,
-        _barred=barred_within(options.barred, float(scenarios[0].forcing_period)),
-    )
+    for path in options.free if is_only_cost else ():
+        place = resolve(scenario, path)
+        if place.head != options.rate and not place.is_event and place.unit != "time" and path not in options.prices:
+            warn(f"{path} takes no effort, so it is free of charge. Give it a price under [design.prices].")
 
 
 def _shortfall(closest: Design) -> str:
     """Say by how much the closest design fails, and what might help."""
     blocks = f"It is blocked by: {'; '.join(closest.blocking_bounds)}." if closest.blocking_bounds else ""
     reached = "that can be reached" if closest.converged else "found (the search did not converge)"
-    if closest.budget is not None:
-        found = f"costs {closest.budget:,.7g} or less. The lowest cost {reached} is {closest.cost:,.7g}."
-        remedy = "Widen the bounds, or raise the budget."
-    elif closest.eliminate and closest.levels.max() <= (closest.limit or 0):
+    remedy = "Widen the bounds, or raise the limit." if blocks else "No bound blocks it: choose something stronger."
+    if closest.eliminate and not closest.conflicts:
         found = (
-            f"was found that leaves no endemic attractor, even at {closest.constraint} = {closest.levels.max():.7g}."
+            f"No schedule within the bounds was found that leaves no endemic attractor, even at {closest.constraint}"
         )
-        remedy = "Widen the bounds, or choose something stronger."
+        found, remedy = f"{found} = {closest.levels.max():.7g}.", "Widen the bounds, or choose something stronger."
+    elif closest.goal:
+        found = describe_conflicts(closest.summary())
+        remedy = "Raise one of these limits" + (", or widen the bounds." if blocks else ".")
+    elif closest.budget is not None:
+        found = f"No schedule within the bounds costs {closest.budget:,.7g} or less."
+        found, remedy = (
+            f"{found} The lowest cost {reached} is {closest.cost:,.7g}.",
+            "Widen the bounds, or raise the budget.",
+        )
     else:
-        found = (
-            f"keeps {closest.constraint} at or below {closest.limit:g}. "
-            f"The lowest {closest.constraint} {reached} is {closest.levels.max():.7g}."
-        )
-        remedy = "Widen the bounds, or raise the limit." if blocks else "No bound blocks it: choose something stronger."
-    return " ".join(filter(None, ["No schedule within the bounds", found, blocks, remedy]))
+        found = f"No schedule within the bounds keeps {closest.constraint} at or below {closest.limit:g}."
+        found += f" The lowest {closest.constraint} {reached} is {closest.levels.max():.7g}."
+    return " ".join(filter(None, [found, blocks, remedy]))

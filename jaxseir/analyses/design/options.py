@@ -1,16 +1,25 @@
 """The options of `design`."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxseir.analyses.design.goal import (
+    Measure,
+    Term,
+    Terms,
+    name_of,
+    read_limits,
+    read_statistics,
+    read_weights,
+    terms_of,
+)
 from jaxseir.analyses.optimisers import OPTIMISER
-from jaxseir.arrays import Scalar
 from jaxseir.core.solvers import Solver
-from jaxseir.errors import InputError, suggest
+from jaxseir.errors import InputError, suggest, within
 from jaxseir.options import (
     Choice,
     Custom,
@@ -24,7 +33,7 @@ from jaxseir.options import (
     option,
     solver_option,
 )
-from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario import Scenario, resolve, resolve_number
 from jaxseir.schedules import Schedule
 from jaxseir.units import known_quantity, scalar
 
@@ -33,6 +42,7 @@ if TYPE_CHECKING:
 
 #: The steps that are chosen when nothing else is.
 _WEEKS = 52
+_MOST_BUDGETS = 40
 
 Intervals = Float[np.ndarray, "interval 2"]
 
@@ -46,16 +56,46 @@ def _barred(given: object, place: str) -> Intervals:
     return intervals.reshape(-1, 2)
 
 
+def _budgets(given: object, place: str) -> int | list[float]:
+    if not isinstance(given, list | tuple | np.ndarray):
+        return Whole(2, _MOST_BUDGETS).read(given, place)
+    if not 0 < len(given) <= _MOST_BUDGETS:
+        raise InputError(f"{place} has {len(given)} budgets. Give 1 to {_MOST_BUDGETS}, or only their number.")
+    return sorted({scalar(each, "number", place, positive=True) for each in given})
+
+
 @dataclasses.dataclass(frozen=True)
 class DesignOptions(Options):
-    """The defaults that depend on the scenario are filled in by `for_scenario`."""
+    """The defaults that depend on the scenario are filled in by `for_scenario`, and so are the `terms`."""
 
     command = "design"
 
-    objective: str | Callable[[Scenario], Scalar] = option(
+    minimise: dict[Measure, float] | None = option(
+        None,
+        Custom(read_weights, str, Mapping),
+        'The measure to make least, such as "infections" or "deaths", or a dict of weights on several. Any name that '
+        "`measure` takes will do, and in Python a differentiable function of the scenario.",
+    )
+    subject_to: dict[Measure, float] = option(
+        {}, Custom(read_limits, Mapping), "The most that each of some measures may be, as a dict."
+    )
+    horizon: float | None = option(
+        None,
+        Quantity("time"),
+        "The years from the scenario's start over which the measures are taken, and which `steps` divide. Without it "
+        "they are taken in the long run, on the attractor.",
+    )
+    curve: int | list[float] | None = option(
+        None,
+        Custom(_budgets, int, list, tuple),
+        "Further budgets at which to solve the design, for a curve of what is minimised against the budget. Give a "
+        "list of them, or how many to spread up to twice the budget.",
+    )
+    objective: Measure = option(
         "effort",
         Choice("effort", "doses", "doses_given", "cost", or_function=True),
-        'The cost to minimise. "effort" is the mean vaccination rate over time and people, "doses" is the people '
+        'The cost to minimise. This key and the next three are shorthand for `minimise` and `subject_to`. "effort" '
+        'is the mean vaccination rate over time and people, "doses" is the people '
         'who are immunised a year, "doses_given" is the doses given a year, to the immune too, and "cost" prices '
         "those doses by the `[costs]` section. In Python it may also be a differentiable function of the scenario. "
         'When a campaign is chosen, or the model is `programme`, "cost" takes the place of the default.',
@@ -64,8 +104,8 @@ class DesignOptions(Options):
         None,
         Choice("r0_sup", "r0", "outbreak_probability"),
         'The quantity to keep below the limit: "r0", its upper bound "r0_sup", or "outbreak_probability", which is '
-        'the mean chance that one imported case starts an outbreak. By default it is "r0_sup" if that is defined '
-        'for the model, and otherwise "r0".',
+        'the mean chance that one imported case starts an outbreak. By default it is "r0_sup" if new infections '
+        'enter one compartment, and otherwise "r0".',
     )
     limit: float = option(0.99, Quantity("number"), "The highest value that the constraint may have.")
     budget: float | None = option(
@@ -129,7 +169,10 @@ class DesignOptions(Options):
         "Further values of the scenario to choose, as a dict that gives the bounds `[low, high]` of each PATH.",
     )
     prices: dict[str, float] = option(
-        {}, PathTable(), "The amount that each unit of a PATH in `free` adds to the cost, as a dict by PATH."
+        {},
+        PathTable(),
+        "The amount that each unit of a PATH in `free` adds to the cost, as a dict by PATH. A negative price is paid "
+        "for each unit below the upper bound, as for a cut in contacts.",
     )
     robust: dict[str, object] = option(
         {},
@@ -137,8 +180,23 @@ class DesignOptions(Options):
         "Values that are uncertain, as a dict that gives a list of them for each PATH. The schedule must meet the "
         "limit in the scenario as it is written, and at every combination of these values.",
     )
-    safe_share: float = option(
-        0.95, Number(0.5, 0.999), "The share of a fit's `draws` in which the schedule must meet the limit."
+    ranges: dict[str, tuple[float, float]] = option(
+        {},
+        PathTable(),
+        "Values that are uncertain, as a dict that gives `[low, high]` for each PATH. Draws are spread evenly over "
+        "these ranges, and serve as those of a fit do.",
+    )
+    statistics: dict[str, str | float] = option(
+        {},
+        Custom(read_statistics, Mapping),
+        'What stands for each measure over the draws, as a dict whose values are "mean", "highest" or a quantile such '
+        "as 0.9. By default costs and whatever harm is minimised are means, and other limits hold in `safe_share`.",
+    )
+    safe_share: float = option(0.95, Number(0.5, 0.999), "The share of the draws in which a limit must hold.")
+    samples: int = option(
+        64,
+        Whole(2, 255),
+        "The number of draws that shape a design which needs each one's course or mean. As many others check it.",
     )
     rate: str = option(
         None,
@@ -149,7 +207,7 @@ class DesignOptions(Options):
         None,
         Whole(1, 128),
         "The number of starting points of the search. By default there are 16 if dates are chosen, usually 1 for "
-        "steps alone, and otherwise 4.",
+        "steps alone under a threshold, and otherwise 4.",
     )
     seed: int = option(0, Whole(0, 2**32 - 1), "The seed of the random starting points.")
     optimiser: "optax.GradientTransformation | None" = option(
@@ -157,24 +215,42 @@ class DesignOptions(Options):
     )
     solver: "Solver | None" = solver_option()
 
-    def for_programme(self, scenario: Scenario) -> bool:
-        """Return whether plans are to be tried one by one, and not moved along a gradient."""
-        return self.campaign is not None or scenario.model.cohorts is not None
+    #: All that is minimised or limited, with the shorthand written out.
+    terms: Terms = ()
+
+    @property
+    def follows_course(self) -> bool:
+        """Whether the infection is solved for. If not, doses and effort are those of the orbit without it."""
+        return self.horizon is not None or any(term.is_harm for term in self.terms)
+
+    @property
+    def has_threshold(self) -> bool:
+        return any(term.is_threshold for term in self.terms)
+
+    @property
+    def trades_with_threshold(self) -> bool:
+        """Whether one cost is set against one threshold, which `objective`, `constraint` and their limit then say."""
+        first, *others = self.terms
+        if len(others) != 1 or self.follows_course or first.is_limited or others[0].weight or first.weight != 1:
+            return False
+        return first.is_threshold != others[0].is_threshold and not self.statistics
+
+    def term(self, measure: Measure) -> Term:
+        """Return the term of a measure, or one that neither weighs nor limits it."""
+        return next((term for term in self.terms if term.measure == measure), Term(measure))
 
     @classmethod
     def for_scenario(cls, scenario: Scenario, asked: Mapping[str, object]) -> "DesignOptions":
         """Check the options against each other and against a scenario."""
         given = cls.of(asked)
-        free = {path: _bounds(scenario, path, pair) for path, pair in given.free.items()}
-        if scenario.model.cohorts and given.campaign is None and not free:
+        free = {path: _bounds(scenario, path, pair, "free") for path, pair in given.free.items()}
+        if scenario.model.cohorts and given.campaign is None and not (free or given.steps or given.pulses):
             given = dataclasses.replace(given, campaign={})
-        if planned := given.for_programme(scenario):
-            defaults = {"objective": "cost", "constraint": "r0"}
-            given = dataclasses.replace(given, **{key: value for key, value in defaults.items() if key not in asked})  # type: ignore[arg-type]
+        planned = given.campaign is not None or scenario.model.cohorts is not None
         steps = given.steps if "steps" in asked else 0 if free or given.pulses or planned else _WEEKS
         if not (steps or free or given.pulses or planned):
             raise InputError("design.steps = 0 leaves nothing to choose. Give steps, pulses or [design.free].")
-        rate = _rate(scenario, given.rate, needed=steps > 0 and not planned)
+        rate = _rate(scenario, given.rate, needed=steps > 0)
         for path in (resolve(scenario, text) for text in free):
             if (path.head == rate and steps) or (path.head == "pulse" and given.pulses and path.key != "reach"):
                 key = "pulses" if path.head == "pulse" else "steps"
@@ -184,34 +260,72 @@ class DesignOptions(Options):
         if given.max_rate.shape not in ((), scenario.shape) or not given.max_rate.any():
             each = f", or one for each of the {len(scenario.groups)} groups" if scenario.groups else ""
             raise InputError(f"design.max_rate = {given.max_rate.tolist()}. Give one rate above 0{each}.")
-        if given.max_fraction == 1 and given.objective == "effort":
+        given = _with_terms(scenario, given, asked, planned=planned)
+        if given.max_fraction == 1 and given.term("effort") in given.terms:
             raise InputError("design.max_fraction = 1, but reaching everyone takes endless effort. Give less than 1.")
-        if given.constraint == "outbreak_probability" and (given.eliminate or not {"budget", "limit"} & set(asked)):
-            raise InputError('design.constraint = "outbreak_probability" needs a budget or a limit, and no eliminate.')
-        if given.eliminate and given.budget is not None:
-            raise InputError("design.eliminate asks for the cheapest schedule that is safe. Leave out design.budget.")
         return dataclasses.replace(
             given,
-            constraint=_constraint(scenario, given.constraint),
             steps=steps,
             max_rate=np.broadcast_to(given.max_rate, scenario.shape),
             free=free,
             prices=_prices(scenario, given.prices, free),
+            ranges={path: _bounds(scenario, path, pair, "ranges") for path, pair in given.ranges.items()},
             rate=rate,
         )
 
 
-def _constraint(scenario: Scenario, name: str | None) -> str:
-    # A file with a [design] section should load without these.
+def _with_terms(
+    scenario: Scenario, given: DesignOptions, asked: Mapping[str, object], *, planned: bool
+) -> DesignOptions:
+    """Write out `objective`, `constraint`, `limit` and `budget` as terms, and then make them agree with the terms."""
+    from jaxseir.periodic.linearised import Linearised  # A file with a [design] section should load without it.
+
+    weights, limits = dict(given.minimise or {}), dict(given.subject_to)
+    named = [Term(measure) for measure in (*weights, *limits)]
+    costs = sorted((term.measure for term in named if term.is_spending), key=lambda measure: measure != "cost")
+    objective = given.objective if "objective" in asked else [*costs, "cost" if planned else "effort"][0]
+    usual = "r0" if planned or Linearised.of(scenario).no_curve() else "r0_sup"
+    constraint = given.constraint or str([*(term.measure for term in named if term.is_threshold), usual][0])
+    if given.budget is not None:
+        limits = {objective: given.budget} | limits
+    weights = weights or {constraint if objective in limits else objective: 1.0}
+    has_purpose = not all(Term(measure).is_spending for measure in (*weights, *limits))
+    is_asked = given.eliminate or bool({"limit", "constraint"} & set(asked))
+    if (is_asked or not has_purpose) and constraint not in (*weights, *limits):
+        if constraint == "outbreak_probability" and "limit" not in asked:
+            raise InputError('design.constraint = "outbreak_probability" needs a budget or a limit.')
+        limits[constraint] = given.limit
+    if given.eliminate and (constraint not in limits or constraint == "outbreak_probability"):
+        raise InputError(
+            "design.eliminate lowers a limit on r0 or r0_sup until the plan is safe, and there is no such limit. "
+            "Give one, and leave out design.budget."
+        )
+    terms = terms_of(weights, limits, given.statistics)
+    for term in terms:
+        _check_measure(scenario, term, asked)
+    if "objective" in asked and objective not in (*weights, *limits):
+        raise InputError(f"design.objective = {name_of(objective)!r} is not used beside design.minimise. Remove it.")
+    if given.prices and objective not in (*weights, *limits):
+        raise InputError("design.prices adds to a cost, but none is minimised or limited. Name effort or cost there.")
+    limit, budget = limits.get(constraint, given.limit), limits.get(objective)
+    return dataclasses.replace(
+        given, terms=terms, objective=objective, constraint=constraint, limit=limit, budget=budget
+    )
+
+
+def _check_measure(scenario: Scenario, term: Term, asked: Mapping[str, object]) -> None:
+    from jaxseir.analyses.measures.counting import check_name
     from jaxseir.periodic.branching import why_undefined
     from jaxseir.periodic.linearised import Linearised
 
-    if name == "outbreak_probability" and (reason := why_undefined(Linearised.of(scenario))):
-        raise InputError(f'design.constraint = "{name}" is not defined here: {reason}. Give constraint = "r0".')
-    why_not = Linearised.of(scenario).no_bounds()
-    if name == "r0_sup" and why_not:
-        raise InputError(f'design.constraint = "r0_sup" is not defined here: {why_not}. Give constraint = "r0".')
-    return name or ("r0" if why_not else "r0_sup")
+    if callable(name := term.measure):
+        return
+    key = "constraint" if asked.get("constraint") == name else "minimise" if term.weight else "subject_to"
+    with within(f"design.{key}"):
+        check_name(scenario, name)
+    why_not = {"r0_sup": Linearised.no_bounds, "outbreak_probability": why_undefined}.get(name)
+    if why_not and (reason := why_not(Linearised.of(scenario))):
+        raise InputError(f'design.{key}: {name} is not defined here, since {reason}. Give "r0" in its place.')
 
 
 def _rate(scenario: Scenario, name: str | None, *, needed: bool) -> str:
@@ -228,9 +342,11 @@ def _rate(scenario: Scenario, name: str | None, *, needed: bool) -> str:
     return name
 
 
-def _bounds(scenario: Scenario, text: str, pair: object) -> tuple[float, float]:
-    path, place = resolve(scenario, text), f"design.free.{text}"
-    if path.counts_people_at_start:
+def _bounds(scenario: Scenario, text: str, pair: object, key: str) -> tuple[float, float]:
+    path, place = resolve(scenario, text), f"design.{key}.{text}"
+    if key == "ranges":
+        resolve_number(scenario, text, place)
+    elif path.counts_people_at_start:
         raise InputError(f"{place}: the people present at the start are not a choice of policy. Remove it.")
     if isinstance(present := scenario.get(text), Schedule):
         raise InputError(f"{place} is a schedule. Name a part of it, such as {text}.{next(iter(present.fields))}.")
@@ -246,5 +362,5 @@ def _prices(scenario: Scenario, given: Mapping[str, object], free: Mapping[str, 
     for text, price in given.items():
         if (path := resolve(scenario, text)) not in spelling:
             raise InputError(f"design.prices.{text} prices a PATH that is not chosen. Add it to [design.free].")
-        prices[spelling[path]] = scalar(price, "number", f"design.prices.{text}")
+        prices[spelling[path]] = scalar(price, "real", f"design.prices.{text}")
     return prices

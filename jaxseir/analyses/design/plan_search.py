@@ -1,248 +1,195 @@
-"""The search for the cheapest plan of a programme.
+"""The search for a design: whole-number choices are tried in turn, and the optimiser makes all the others.
 
-Ages, intervals and months come in whole steps, and the forcing period changes with the interval, so there is no
-gradient to follow among plans. For each interval they are tried one by one, and SciPy's SLSQP chooses the coverages of
-each. Every trial is `screen`ed in one compiled kernel, whatever its interval.
+Intervals, and a campaign's ages and month, have no gradient to follow. Without any such choice there is one trial.
 """
 
 import dataclasses
-import functools
+import itertools
 import math
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Float
 
-from jaxseir.analyses.design.choices import Slot, values_of
-from jaxseir.analyses.design.costs import Costing, rounds_a_year
+from jaxseir.analyses.design.attempt import Attempt, attempt
+from jaxseir.analyses.design.choices import choices, prepared
+from jaxseir.analyses.design.goal import Terms
+from jaxseir.analyses.design.judge import Served
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.plans import Plan, Plans
-from jaxseir.analyses.design.problem import generation_time
-from jaxseir.arrays import PerLane, Rows, Scalar, Value
-from jaxseir.campaigns import Campaign
-from jaxseir.errors import ComputationError
+from jaxseir.analyses.design.problem import Problem
+from jaxseir.analyses.design.robust import check_alike
+from jaxseir.analyses.design.solution import Solution, checked
+from jaxseir.errors import InputError
 from jaxseir.numerics.newton import Vector
-from jaxseir.numerics.sqp import Slopes
-from jaxseir.periodic.forcing import ForcingPeriod
-from jaxseir.periodic.linearised import Linearised
-from jaxseir.periodic.screening import Screened, screen
-from jaxseir.scenario import Scenario
-from jaxseir.scenario.data import replaced
-from jaxseir.system.alike import periodic_alike
-from jaxseir.system.lean import for_one_period
-from jaxseir.xla import compiled, lanes, on_every_core
+from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.intervals import intervals_between, is_among_periods
+from jaxseir.xla import on_every_core
 
 #: Up to so many ranges of age, every one is tried. Past that the search goes from neighbour to neighbour.
 EVERY_RANGE = 8
-#: The finite difference, as a share of each variable's range, and the excess that counts as none.
-_NUDGE, _FEASIBLE = 1e-5, 1e-7
-_ITERATIONS = 25
-#: A trial whose steps prove too long is screened again in so many times as many.
-_REFINEMENTS = (1.0, 3.0, 9.0)
+_MOST_INTERVALS = 12
+#: The share by which the grid may miss what is minimised, past which the search is made again with more care.
+_MISLED = 1e-3
+
+#: A value for each free PATH that is an interval among other periods.
+Intervals = tuple[tuple[str, float], ...]
 
 
 class Trial(NamedTuple):
-    """A plan, or None for no new campaign, with its best values: the campaign's coverage, and then the free PATHs.
+    """The whole-number choices, of which the `plan` is None for no new campaign, and the search under them."""
 
-    `excess` is about the logarithm of r0 over the limit. If that cannot be brought to 0, the values make it least.
-    """
-
+    intervals: Intervals
     plan: Plan | None
-    x: Vector
-    cost: float
-    excess: float
-    converged: bool
+    run: Attempt
 
-    @property
-    def feasible(self) -> bool:
-        return self.excess <= _FEASIBLE
 
-    @property
-    def rank(self) -> tuple[float, float]:
-        return (0.0 if self.feasible else self.excess), self.cost
+class Answer(NamedTuple):
+    """The accurate solution, the trial that it comes from, and the best trial at each interval."""
+
+    solution: Solution
+    best: Trial
+    trials: list[Trial]
 
 
 class PlanSearch:
-    """One answer for all the scenarios. Without `plans`, each keeps its own campaigns."""
+    """One answer for all the scenarios. `fineness` multiplies the steps in which the infection is followed."""
 
     def __init__(
-        self, scenarios: list[Scenario], plans: Plans | None, options: DesignOptions, costing: Costing
+        self, scenarios: list[Scenario], options: DesignOptions, served: Served | None = None, fineness: int = 1
     ) -> None:
-        self.scenarios, self.plans, self.costing, self.divisor = scenarios, plans, costing, options.limit
-        self.slots = tuple(Slot(path, np.shape(scenarios[0].get(path)), 0.0) for path in options.free)
-        bounds = [options.free[slot.path] for slot in self.slots for _ in range(math.prod(slot.shape))]
-        self.low, self.high = np.array([plans.coverage if plans else (0, 0), *bounds], float).T
-        self._generation = generation_time(scenarios[0])
-        self._width = 1 + int(np.sum(self.high > self.low))
-        self._members: dict[float | None, list[Scenario]] = {None: list(map(for_one_period, scenarios))}
-        if plans is not None:
-            ages = next(plans.age_ranges())
-            each = [s for every in plans.every for s in self.applied(Plan(every, *ages, 1), self.low)]
-            alike, count = periodic_alike(each), len(scenarios)
-            self._members = {every: alike[i * count : (i + 1) * count] for i, every in enumerate(plans.every)}
+        self._given, first = (scenarios, options, served), scenarios[0]
+        self.plans = None if options.campaign is None else Plans.read(first, options.campaign, options.barred)
+        self.intervals = _intervals(first, options)
+        free = {path: bounds for path, bounds in options.free.items() if path not in dict(self.intervals[0])}
+        self.options, self._fineness = dataclasses.replace(options, free=free), fineness
+        self._scenarios = scenarios if self.plans is None else [each.set({"campaign": []}) for each in scenarios]
+        check_alike(under := self._under(self.intervals[0], None), options)
+        plans = [self.plans.first(every) for every in self.plans.every] if self.plans else [None]
+        variants = [self._under(*each)[0] for each in itertools.product(self.intervals, plans)]
+        coverage = self.plans.coverage if self.plans else None
+        self._choices = {each: choices(self._under(each, None)[0], self.options, coverage) for each in self.intervals}
+        #: The problem under the first whole-number choices, whose kernel serves all the others.
+        self.first = Problem(under, self._choices[self.intervals[0]], self.options, served, variants, fineness)
 
-    def applied(self, plan: Plan | None, x: Vector) -> list[Scenario]:
-        """Return the scenarios with a plan and its values filled in."""
-        changes: dict[str, object] = {**values_of(self.slots, x[1:])}
-        if self.plans is not None:
-            changes["campaign"] = [] if plan is None else [self.plans.campaign(plan, x[0], self.scenarios[0].start)]
-        return [scenario.set(changes) for scenario in self.scenarios]
+    def problem(self, intervals: Intervals, plan: Plan | None) -> Problem:
+        """Return the problem under some whole-number choices. No new campaign is one that covers nobody."""
+        if self.plans is None and not intervals:
+            return self.first
+        found = self._choices[intervals]
+        return self.first.under(self._under(intervals, plan), found if plan or not self.plans else found.uncovered())
 
-    def best_of_each_interval(self, report: Callable[[int, int], None]) -> list[Trial]:
-        """Return the best trial without a new campaign, and then that of each interval."""
-        found = [self.solve(None)]
-        intervals, done = self.plans.every if self.plans else (), iter(range(1, 10**6))
+    def answer(
+        self, terms: Terms, first: Vector | None = None, progress: Callable[[int, int], None] = lambda done, total: None
+    ) -> Answer:
+        """Return the best plan within the limits, or else the closest. One start is at the `first` choices, if given.
 
-        def best(every: float) -> Trial:
-            trial = self._best_at(every)
-            report(next(done), len(intervals) + 1)
+        The grid can mislead by steps that are too long, or by a cycle that the initial state does not lead to. The
+        search is then made again, from the initial state at every plan, and then in finer steps.
+        """
+        found = self._answer(terms, first, progress)
+        if self.options.follows_course and _is_misled(found) and not self.options.horizon and self.first.follows_cycle:
+            self.first.follows_cycle = False
+            found = min(found, self._answer(terms, first, progress), key=lambda each: each.solution.rank)
+        if self.options.follows_course and _is_misled(found) and self._fineness < 16 and _has_settled(found.solution):
+            finer = PlanSearch(*self._given, 4 * self._fineness)
+            finer.first.follows_cycle = self.first.follows_cycle
+            return min(finer.answer(terms, found.solution.x, progress), found, key=lambda each: each.solution.rank)
+        return found
+
+    def _answer(self, terms: Terms, first: Vector | None, progress: Callable[[int, int], None]) -> Answer:
+        everies = (None, *self.plans.every) if self.plans else (None,)
+        tasks, done = list(itertools.product(self.intervals, everies)), itertools.count(1)
+
+        def best(task: tuple[Intervals, float | None]) -> Trial:
+            intervals, every = task
+            if every is None:
+                trial = Trial(intervals, None, attempt(self.problem(intervals, None), terms, first))
+            else:
+                trial = self._best_campaign(terms, intervals, every)
+            if tasks[1:]:
+                progress(next(done), len(tasks) + 1)
             return trial
 
-        return found + on_every_core(best, intervals[::-1])[::-1]
+        # The first trial compiles the kernel. The longest intervals take longest, and so begin next.
+        trials = [best(tasks[0]), *on_every_core(best, tasks[:0:-1])[::-1]]
+        # A campaign that has come down to no coverage is none.
+        chosen = min(trials, key=lambda each: (each.run.rank[0], each.run.rank[1] * (1 + 1e-7 * bool(each.plan))))
+        return Answer(checked(chosen.run), chosen, trials)
 
-    def _best_at(self, every: float) -> Trial:
-        assert self.plans is not None
-        ranges, months, solve = list(self.plans.age_ranges()), self.plans.months, functools.cache(self.solve)
-        plans = [Plan(every, *ages, months[len(months) // 2]) for ages in ranges]
-        if len(ranges) > EVERY_RANGE:  # Begin with the cheapest that is enough at full strength, or else the strongest.
-            values = self._evaluate([(plan, self._strongest) for plan in plans])
-            plans = [plans[np.lexsort((values[:, 0], np.maximum(values[:, 1:].max(axis=1), 0)))[0]]]
-        best = min(map(solve, plans), key=lambda trial: trial.rank)
-        while True:
-            assert best.plan is not None
-            # The month changes the cost next to nothing, so the best is the one that leaves least excess.
-            dated = [best.plan._replace(month=month) for month in months]
-            plan = dated[int(np.argmin(self._evaluate([(each, best.x) for each in dated])[:, 1:].max(axis=1)))]
-            near = (
-                self.plans.neighbours(plan)
-                if len(ranges) > EVERY_RANGE
-                else [Plan(every, *ages, plan.month) for ages in ranges]
+    def _best_campaign(self, terms: Terms, intervals: Intervals, every: float) -> Trial:
+        """Go from plan to plan at one interval, by turns in the month and in the ages, until none is better."""
+        plans = self.plans
+        assert plans is not None
+        ranges, solved = list(plans.age_ranges()), dict[Plan, Attempt]()
+
+        def rank(plan: Plan) -> tuple[float, float]:
+            if plan not in solved:
+                nearest = min(solved.values(), key=lambda run: run.rank).x if solved else None
+                solved[plan] = attempt(self.problem(intervals, plan), terms, nearest)
+            return solved[plan].rank
+
+        def most_promising(others: list[Plan], run: Attempt) -> Plan:
+            return (
+                min(others, key=lambda plan: _promise(self.problem(intervals, plan), run)) if others[1:] else others[0]
             )
-            better = min(map(solve, near), key=lambda trial: trial.rank)
-            if not better.rank < best.rank:
-                return best
+
+        near = [Plan(every, *ages, plans.months[len(plans.months) // 2]) for ages in ranges]
+        if len(ranges) > EVERY_RANGE:
+            rank(middle := near[len(near) // 2])
+            near = [middle, most_promising(near, solved[middle])]
+        best = min(near, key=rank)
+        while True:
+            dated = most_promising([best._replace(month=month) for month in plans.months], solved[best])
+            near = [Plan(every, *ages, dated.month) for ages in ranges]
+            better = min(plans.neighbours(dated) if len(ranges) > EVERY_RANGE else near, key=rank)
+            if not rank(better) < rank(best):
+                return Trial(intervals, best, solved[best])
             best = better
 
-    @functools.cached_property
-    def _strongest(self) -> Vector:
-        """The corner of the bounds towards which r0 falls from their centre."""
-        slope = self._slopes(None, (self.low + self.high) / 2, self.high > self.low).jacobian[1:].sum(axis=0)
-        corner = self.high.copy()
-        corner[self.high > self.low] = np.where(slope > 0, self.low[self.high > self.low], corner[self.high > self.low])
-        return corner
-
-    def solve(self, plan: Plan | None) -> Trial:
-        """Return the cheapest values with which a plan keeps r0 within the `divisor`, or else the closest."""
-        from scipy import optimize
-
-        moving, x = (
-            (self.high > self.low) & ((np.arange(len(self.low)) > 0) | (plan is not None)),
-            self._strongest.copy(),
-        )
-        low, span = self.low[moving], (self.high - self.low)[moving]
-
-        def point(z: Vector) -> Vector:
-            x[moving] = low + span * np.clip(z, 0, 1)
-            return x.copy()
-
-        slopes = functools.cache(lambda z: self._slopes(plan, point(np.frombuffer(z)), moving))
-
-        def at(z: Vector) -> Slopes:
-            return slopes(np.asarray(z, float).tobytes())
-
-        def worst(z: Vector) -> tuple[float, Vector]:
-            row = 1 + int(np.argmax(at(z).values[1:]))
-            return float(at(z).values[row]), at(z).jacobian[row]
-
-        z, converged, box = (x[moving] - low) / span, True, [(0, 1)] * len(low)
-        if len(z) and worst(z)[0] > 0:  # It ends at once where the strongest values are at that corner.
-            z = optimize.minimize(worst, z, jac=True, bounds=box, method="L-BFGS-B", options={"maxfun": _ITERATIONS}).x
-        if len(z) and worst(z)[0] <= 0:
-            unit = np.abs(at(z).jacobian[0]).sum() or 1.0
-            with warnings.catch_warnings(
-                action="ignore", category=RuntimeWarning
-            ):  # It clips its own steps to the bounds.
-                found = optimize.minimize(
-                    lambda z: (at(z).values[0] / unit, at(z).jacobian[0] / unit),
-                    z,
-                    jac=True,
-                    bounds=box,
-                    constraints={
-                        "type": "ineq",
-                        "fun": lambda z: -at(z).values[1:],
-                        "jac": lambda z: -at(z).jacobian[1:],
-                    },
-                    method="SLSQP",
-                    options={"maxiter": _ITERATIONS, "ftol": _FEASIBLE / 2},
-                )
-            converged, z = bool(found.success), found.x if worst(found.x)[0] <= _FEASIBLE else z
-        return Trial(
-            plan,
-            point(np.where(np.abs(z - z.round()) < 1e-9, z.round(), z)),
-            float(at(z).values[0]),
-            worst(z)[0],
-            converged,
-        )
-
-    def _slopes(self, plan: Plan | None, x: Vector, moving: np.ndarray) -> Slopes:
-        """Return the cost and each scenario's excess, with their slopes in the `moving` values over their ranges."""
-        steps = np.where(x > (self.low + self.high) / 2, -_NUDGE, _NUDGE)
-        points = [x, *(x + steps * (self.high - self.low) * row for row in np.eye(len(x))[moving])]
-        values = self._evaluate([(plan, each) for each in points])
-        return Slopes(values[0], (values[1:] - values[0]).T / steps[moving])
-
-    def _evaluate(self, trials: Sequence[tuple[Plan | None, Vector]]) -> Float[np.ndarray, "trial part"]:
-        """Return the mean cost of each trial, followed by its excess in each scenario."""
-        padded = [*trials, *[trials[-1]] * (-len(trials) % self._width)]
-        found = np.zeros((len(padded), 1 + len(self.scenarios)))
-        for first in range(0, len(padded), self._width):
-            chunk, rows = padded[first : first + self._width], slice(first, first + self._width)
-            x = np.stack([values[1:] for _, values in chunk], axis=-1)
-            for number in range(len(self.scenarios)):
-                stacked = jax.tree.map(
-                    lambda *leaves: np.stack(leaves, -1), *(self._member(*each, number) for each in chunk)
-                )
-                for refinement in _REFINEMENTS:
-                    given = stacked, x, np.full(self._width, self.divisor), np.asarray(refinement)
-                    growth, cost = jax.device_get(_screened(self.slots, self.costing, *given))
-                    if np.isfinite(growth).all():
-                        break
-                found[rows, 0] += cost / len(self.scenarios)
-                found[rows, 1 + number] = growth * self._generation
-        if not np.isfinite(found).all():
-            raise ComputationError(
-                "The disease-free state of a plan could not be found. Check that `thresholds` can solve the scenario "
-                "at the bounds of design.free."
-            )
-        return found[: len(trials)]
-
-    def _member(self, plan: Plan | None, x: Vector, number: int) -> Scenario:
-        """Return one scenario as the kernel takes it, with a plan's campaign in place."""
+    def _under(self, intervals: Intervals, plan: Plan | None) -> list[Scenario]:
+        found = [prepared(each.set(dict(intervals)) if intervals else each, self.options) for each in self._scenarios]
         if self.plans is None:
-            return replaced(self._members[None][number], start=0.0)
-        member = self._members[self.plans.every[0] if plan is None else plan.every][number]
-        own, clock = member.campaigns
-        if plan is not None:
-            given = self.plans.campaign(plan, x[0], 0.0)
-            share = Campaign(x[0], ages=given["ages"]).reach(member.groups)
-            own = dataclasses.replace(own, first=np.asarray(given["first"]), share=np.asarray(share))
-        coverage = np.asarray(0.0 if plan is None else x[0])
-        return replaced(member, start=0.0, campaigns=(dataclasses.replace(own, coverage=coverage), clock))
+            return found
+        campaign = self.plans.campaign(plan or self.plans.first(self.plans.every[0]), 0.0, found[0].start)
+        return [each.set({"campaign": [campaign]}) for each in found]
 
 
-@functools.partial(compiled, static=(0, 1), effort="full")
-def _screened(
-    slots: tuple[Slot, ...], costing: Costing, scenarios: Scenario, x: Rows, divisor: PerLane, refinement: Scalar
-) -> tuple[PerLane, Value]:
-    """Return the growth of a trace and the cost, for a scenario and the values of the free PATHs in each lane."""
-    scenarios = lanes.across(lambda scenario, x: scenario.set(values_of(slots, x)))(scenarios, x)
-    period = lanes.across(lambda scenario: ForcingPeriod.of(scenario, 0.0)[0])(scenarios)
-    found = screen(Linearised.of(scenarios), period, divisor, refinement)
+def _intervals(scenario: Scenario, options: DesignOptions) -> list[Intervals]:
+    """List the combinations of free intervals that keep their place in the seasons. Without any there is one."""
+    for path in options.free:
+        if options.campaign is not None and resolve(scenario, path).campaign is not None:
+            raise InputError(
+                f"design.free.{path}: design.campaign replaces the scenario's campaigns. Remove one of the two."
+            )
+    paths = [path for path in options.free if is_among_periods(scenario, path)]
+    values = [intervals_between(scenario, path, *options.free[path]) for path in paths]
+    has_others = len(paths) < len(options.free) or options.steps or options.pulses or options.campaign is not None
+    if not 0 < (count := math.prod(map(len, values))) <= _MOST_INTERVALS or not has_others:
+        raise InputError(
+            f"design.free.{paths[0]} holds {count} intervals that fit the other periods. Give 1 to "
+            f"{_MOST_INTERVALS}, and free the coverage too, or choose the campaign with [design.campaign]."
+        )
+    return [tuple(zip(paths, each, strict=True)) for each in itertools.product(*values)]
 
-    def cost(scenario: Scenario, found: Screened) -> Value:
-        return costing.of_doses(found.immunised, found.given, rounds_a_year(scenario)) + costing.extras(scenario)
 
-    return found.growth, lanes.across(cost)(scenarios, found)
+def _promise(problem: Problem, run: Attempt) -> float:
+    """Return the Lagrangian of another problem at the end of a search, which estimates the best that it can give."""
+    objective, constraints = (values[0] for values in problem.evaluate(run.goal, run.point[None]).details)
+    is_used = constraints > -np.inf
+    pressed = run.search.weights.multipliers[run.search.best, is_used] @ constraints[is_used]
+    # Where no limit binds, the plan that leaves most room is the best.
+    return float(np.nan_to_num(objective + pressed + 1e-9 * constraints.max(initial=-1), nan=np.inf))
+
+
+def _is_misled(found: Answer) -> bool:
+    run, solution = found.best.run, found.solution
+    if run.closest or not solution.feasible:
+        return run.closest == solution.feasible
+    return not abs(solution.minimised - run.value) <= _MISLED * max(abs(solution.minimised), run.scale)
+
+
+def _has_settled(solution: Solution) -> bool:
+    """Return whether every scenario is followed over a horizon or on a cycle, so that the grid ought to agree."""
+    problem = solution.run.problem
+    return all(problem.judge.course(each).periods != 0 for each in problem.applied(solution.x))

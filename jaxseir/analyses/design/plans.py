@@ -49,17 +49,19 @@ class Plans:
     kind: str | None
 
     @classmethod
-    def read(cls, scenario: Scenario, given: Mapping[str, object]) -> "Plans":
-        """Check [design.campaign] against a scenario, and fill in what it leaves out."""
+    def read(cls, scenario: Scenario, given: Mapping[str, object], barred: np.ndarray) -> "Plans":
+        """Check [design.campaign] against a scenario, and fill in what it leaves out. Some months may be `barred`."""
         check_keys(_PLACE, given, KEYS)
         months = given.get("months", list(range(1, 13)))
         months = sorted(
             {whole(m, f"{_PLACE}.months", 1, 12) for m in (months if isinstance(months, list) else [months])}
         )
+        months = [m for m in months if not any(((m - 0.5) / 12 - a) % 1 <= (b - a) % (1 + TIE) for a, b in barred)]
         every = _times(given.get("every", _EVERY), "every")
         if not months or every[0] < 1 / 12 - TIE or every[-1] > _LONGEST:
             raise InputError(
-                f"{_PLACE} needs a month, and intervals from a month to {_LONGEST} years. Mend months or every."
+                f"{_PLACE} needs a month that is not barred, and intervals from a month to {_LONGEST} years. Mend "
+                "months or every."
             )
         unreached = 0 if scenario.model.unreached is None else np.max(scenario.get(scenario.model.unreached))
         coverage = known_quantity(
@@ -88,6 +90,10 @@ class Plans:
             except InputError as error:
                 raise InputError(str(error).replace("campaign[0]", _PLACE)) from None
         return found
+
+    def first(self, every: float) -> Plan:
+        """Return one of the plans at an interval."""
+        return Plan(every, *next(self.age_ranges()), self.months[0])
 
     def age_ranges(self) -> Iterator[tuple[float | None, float | None]]:
         for low, high in itertools.product(self.from_age, self.until_age):

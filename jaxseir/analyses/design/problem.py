@@ -1,165 +1,263 @@
-"""A design as a function of one vector: on the grid for the optimiser, and exactly for the check."""
+"""A design as a function of one vector, with its derivatives, which is all that an optimiser needs of it."""
 
+import copy
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from jaxseir.analyses.design import merit
-from jaxseir.analyses.design.choices import Choices, values_of
-from jaxseir.analyses.design.costs import Costing, group_shares
-from jaxseir.analyses.design.levels import OUTBREAKS, level_of
+from jaxseir.analyses.design.choices import Choices
+from jaxseir.analyses.design.costs import Costing
+from jaxseir.analyses.design.goal import MEAN
+from jaxseir.analyses.design.judge import Judge, Served
 from jaxseir.analyses.design.merit import Goal, Members, Merit, Outline
+from jaxseir.analyses.design.on_course import CourseGrid, Followed, course_grid
 from jaxseir.analyses.design.options import DesignOptions
-from jaxseir.analyses.design.robust import for_grid
+from jaxseir.analyses.design.resolution import extreme, fastest_rate, generation_time, in_whole_steps, steps_needed
+from jaxseir.analyses.design.robust import for_kernel
+from jaxseir.analyses.measures.attractor import for_long_run
+from jaxseir.analyses.measures.counting import OUTBREAKS
+from jaxseir.analyses.measures.course import check_horizon
 from jaxseir.analyses.thresholds.basic import basic_reproduction_number
 from jaxseir.errors import InputError
-from jaxseir.models.survey import rates_per_head
 from jaxseir.numerics.constrained import Parts, Weights
-from jaxseir.numerics.descent import Loss
+from jaxseir.numerics.descent import Loss, Points, StartMask, ValueAndGradient
 from jaxseir.numerics.newton import Vector
 from jaxseir.numerics.sqp import Slopes
 from jaxseir.periodic import on_grid
-from jaxseir.periodic.forcing import row_units
-from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.checks import highest_values
-from jaxseir.scenario.data import repeats
-from jaxseir.scenario.limits import cause_of_speed, fastest_exit, has_implicit_solver
+from jaxseir.periodic.group_bounds import entry_rows
+from jaxseir.periodic.linearised import Linearised
+from jaxseir.periodic.thresholds import solved, with_group_bounds
+from jaxseir.scenario import Scenario
+from jaxseir.scenario.data import replaced
+from jaxseir.schedules import Steps
+from jaxseir.system.alike import periodic_alike
+from jaxseir.system.cutting import Extent
 from jaxseir.system.lean import without_zeros, zero_parameters
-from jaxseir.system.system import FASTEST_RESOLVED, System
+from jaxseir.system.system import System
 from jaxseir.xla import on_device
 
-#: The tolerance of the fresh check.
-CHECK_TOLERANCE = 1e-9
-MAX_POINTS = 20_000
 # Steps times scenarios times starts times the square of the state's size: about 2 GB of Jacobians and residuals.
 _MAX_WORK = 2e7
 #: The arithmetic of one quadratic programme, past which many cheap steps are quicker than a few of those.
 _MAX_SQP_WORK = 5e7
+#: The most variables of which a screening takes differences.
+_MOST_SCREENED = 64
+#: Differentiating forwards in one variable costs about as much as a reverse pass for this share of a constraint.
+_FORWARD_COST = 1 / 8
 
 
 class Problem:
-    """One schedule for all the scenarios. The optimiser's vector ends with the logarithm of the level to keep below."""
+    """One plan for all the scenarios, under whole-number choices that are already made.
 
-    def __init__(self, scenarios: list[Scenario], choices: Choices, options: DesignOptions) -> None:
-        self.scenarios, self.choices, self.constraint = scenarios, choices, options.constraint
-        self.optimiser = options.optimiser
-        self.costing = Costing.of(scenarios[0], options)
-        first, highest = scenarios[0], self._highest()
-        exits = [_exit_rates(scenario) for scenario in highest]
-        fastest = max(np.max(rate) for each in exits for rate in each.values())
-        if has_implicit_solver(first):
-            fastest = min(fastest, FASTEST_RESOLVED)
-        if self.constraint == OUTBREAKS:  # The chance settles as fast as a case infects others, if all are susceptible.
-            fastest *= max(1, *map(basic_reproduction_number, highest)) / 2 + 1 / 2
-        points = _points(highest[0], fastest, options.steps)
-        size = len(first.model.compartments) * math.prod(first.shape)
-        if points * len(scenarios) * len(choices.starts) * size**2 > _MAX_WORK:
-            raise InputError(
-                f"{len(scenarios)} scenarios of {size} states, from {len(choices.starts)} starts on {points} time "
-                "steps, would not fit in memory. Give fewer scenarios, or lower design.starts."
-            )
-        self._outline = Outline(choices.slots, self.costing, self.constraint, points)
-        self._generation = np.array(list(map(generation_time, highest)))
-        lean = list(map(for_grid, scenarios))
-        if not callable(options.objective):  # A user's function may do more than arithmetic with a zero.
-            used = set(first.parameters) - set.intersection(*map(zero_parameters, lean))
-            lean = [without_zeros(scenario, [*used, *(slot.path for slot in choices.slots)]) for scenario in lean]
-        self._batch = on_device(jax.tree.map(lambda *leaves: np.stack(leaves), *lean))
-        peaks = jax.eval_shape(lambda scenario: on_grid.grid(scenario, points, peaks=True)[1], lean[0]).size
-        #: The budget is a constraint too.
-        self.constraints = 1 + len(scenarios) * (peaks if self.constraint == "r0_sup" else 1)
-        directions = self.constraints + 1 if self.constraint != "r0_sup" else choices.starts.shape[1] + 1
+    `variants` are the first scenario under each interval that is to be tried. One compiled kernel then serves them
+    all; see `under`. `fineness` multiplies the steps in which the infection is followed.
+    """
+
+    def __init__(
+        self,
+        scenarios: list[Scenario],
+        choices: Choices,
+        options: DesignOptions,
+        served: Served | None = None,
+        variants: Sequence[Scenario] = (),
+        fineness: int = 1,
+    ) -> None:
+        self.scenarios, self.choices, self.options, self._served = scenarios, choices, options, served
+        first, measures = scenarios[0], tuple(term.measure for term in options.terms)
+        #: Whether a plan's cycle is sought near that of the plan before, and not always from the initial state.
+        self.follows_cycle = True
+        self._used = set(first.parameters)
+        if not any(map(callable, measures)):  # A user's function may do more than arithmetic with a zero.
+            self._used -= set.intersection(*map(zero_parameters, scenarios))
+        self._variants = [for_kernel(each, options) for each in variants] if variants[1:] else []
+        highest = [extreme(each, choices) for each in (*scenarios, *variants[1:])]
+        self._generation = np.array(list(map(generation_time, highest[: len(scenarios)])))
+        ranges, points = self._ranges(), 0
+        if ranges is None and (options.has_threshold or not options.follows_course):
+            points = self._points(highest)
+        has_entries = points and "r0_sup" in measures and (linear := Linearised.of(first)).no_curve()
+        self.outline = Outline(
+            slots=choices.slots,
+            measures=measures,
+            means=tuple(
+                t.statistic == MEAN and not (t.measure in merit.BY_LEVEL and not scenarios[1:]) for t in options.terms
+            ),
+            costing=Costing.of(first, options),
+            points=points,
+            ranges=ranges,
+            entries=len(entry_rows(linear)) if has_entries else 0,
+            course=self._course(highest, fineness) if options.follows_course else None,
+        )
+        self._near = self._unknown_cycles()
+        own = self.outline.entries + len(self.outline.averaged_levels)
+        self.variables = len(choices.timing) + len(scenarios) * own + len(measures) + 1
+        self.constraints = sum(self.rows)
+        self._forwards = self.constraints + 1 > max(_FORWARD_COST * self.variables, 3) or ranges is not None
+        directions = self.variables if self._forwards else self.constraints + 1
+        has_kinks = choices.timing.any() and not (options.follows_course or ranges is not None)
         #: Whether the search may use the constraints' whole Jacobian. A date has kinks, and a user's function may.
         self.smooth = (
-            not (options.optimiser or callable(options.objective) or choices.timing.any())
-            and choices.starts.shape[1] ** 2 * (choices.starts.shape[1] + self.constraints) <= _MAX_SQP_WORK
-            and points * len(scenarios) * size * directions <= _MAX_WORK / 10
+            not (options.optimiser or any(map(callable, measures)) or has_kinks)
+            and self.variables**2 * (self.variables + self.constraints) <= _MAX_SQP_WORK
+            and points * len(scenarios) * System.of(first).size * directions <= _MAX_WORK / 10
         )
 
-    @functools.cached_property
-    def shares(self) -> Float[np.ndarray, " scenario *group"]:
-        """The weight of each group in each scenario's effort."""
-        return np.stack([group_shares(scenario) for scenario in self.scenarios])
+    def under(self, scenarios: list[Scenario], choices: Choices) -> "Problem":
+        """Return the same problem under other whole-number choices."""
+        other = copy.copy(self)
+        vars(other).update(scenarios=scenarios, choices=choices, _near=self._unknown_cycles())
+        vars(other).pop("judge", None)
+        vars(other).pop("_members", None)
+        return other
 
-    def loss(self, goal: Goal, weights: Weights) -> Loss[Parts]:
-        """Return the Lagrangian that the optimiser descends."""
-        members = Members(self._batch, self.shares, self._generation)
-        function = Merit(self._outline, members, jax.tree.map(np.float64, goal), weights)
-        return Loss(lambda x, _: jax.device_get(merit.values_and_gradients(function, x)), function)
+    @functools.cached_property
+    def judge(self) -> Judge:
+        return Judge(self.scenarios, self.options, self._served)
+
+    def applied(self, x: Vector) -> list[Scenario]:
+        """Return the scenarios with the choices in `x` filled in."""
+        values = self.choices.values(x, spare=True)
+        return [scenario.set(values) for scenario in self.scenarios]
+
+    @functools.cached_property
+    def rows(self) -> list[int]:
+        """The number of constraints that each term gives."""
+        outline, lean, each = self.outline, self._lean(self.scenarios[0]), {}
+        if outline.points and "r0_sup" in outline.measures:
+            stops = jax.eval_shape(lambda scenario: on_grid.grid(scenario, outline.points, peaks=True)[1], lean)
+            each["r0_sup"] = stops.size * max(outline.entries, 1)
+        if outline.course and outline.course.counting.has_peak:
+            each[merit.PEAK] = outline.course.stretches
+        return [
+            is_mean + (measure in merit.BY_LEVEL or not is_mean) * len(self.scenarios) * each.get(str(measure), 1)
+            for measure, is_mean in zip(outline.measures, outline.means, strict=True)
+        ]
 
     def slopes(self, goal: Goal) -> Callable[[Vector], Slopes]:
         """Return the objective and the constraints of a `smooth` problem, as a function with its Jacobian."""
-        members = Members(self._batch, self.shares, self._generation)
-        given = on_device((members, jax.tree.map(np.float64, goal)))
+        kernel = merit.slopes if self.outline.ranges is None else merit.screened_slopes
+        given = self.outline, self._forwards, self._members, on_device(goal)
 
         def at(x: Vector) -> Slopes:
-            table = np.asarray(merit.slopes(self._outline, *given, x))
+            table, found = kernel(*given, jax.tree.map(lambda a: a[0], self._near), x)
+            self._follow(found)
+            table = np.asarray(table)
             return Slopes(table[:, 0], table[:, 1:])
 
         return at
 
-    def applied(self, x: np.ndarray) -> list[Scenario]:
-        """Return the scenarios with the choices in `x` filled in."""
-        values = values_of(self.choices.slots, x)
-        return [scenario.set(values) for scenario in self.scenarios]
+    def loss(self, goal: Goal, weights: Weights) -> Loss[Parts]:
+        """Return the Lagrangian that the optimiser descends, for all the starts in one batch."""
 
-    def levels(self, scenarios: list[Scenario]) -> Float[np.ndarray, " scenario"]:
-        """Compute each scenario's constrained quantity accurately, without the grid."""
-        return np.array([level_of(scenario, self.constraint, CHECK_TOLERANCE) for scenario in scenarios])
+        def evaluate(x: Points, _: StartMask) -> ValueAndGradient[Parts]:
+            function = Merit(self.outline, self._members, goal, weights, self._near)
+            evaluation, found = merit.values_and_gradients(function, x)
+            self._follow(found)
+            return jax.device_get(evaluation)
 
-    def cost(self, scenarios: list[Scenario]) -> float:
-        """Compute the mean cost accurately, without the grid."""
-        pairs = zip(scenarios, self.shares, strict=True)
-        return float(np.mean([self.costing.exact(scenario, shares, CHECK_TOLERANCE) for scenario, shares in pairs]))
+        return Loss(evaluate, Merit(self.outline, self._members, goal, weights, self._near))
 
-    def _highest(self) -> list[Scenario]:
-        """Return the scenarios with the choices that need the finest grid: high rates, long periods and short stays."""
-        box, first = self.choices.box, self.scenarios[0]
-        low, high = (values_of(self.choices.slots, x) for x in (box.low[0], box.high[0]))
-        places = {path: resolve(first, path) for path in high}
-        changes = {
-            path: low[path] if place.unit == "time" and place.key is None else high[path]
-            for path, place in places.items()
-            if place.unit != "time" or place.key is None or place.is_period
-        }
-        return [scenario.set(changes) for scenario in self.scenarios]
+    def evaluate(self, goal: Goal, x: Points) -> ValueAndGradient[Parts]:
+        """Return the objective with its gradient, and the constraints, at a point for each of some starts."""
+        if self.smooth:
+            values, jacobians = map(np.array, zip(*map(self.slopes(goal), x), strict=True))
+            return ValueAndGradient(values[:, 0], jacobians[:, 0], Parts(values[:, 0], values[:, 1:]))
+        count = len(self.choices.starts)
+        no_weights = Weights(np.zeros((count, self.constraints)), np.full(count, 1e-30))
+        found = self.loss(goal, no_weights).evaluate(np.resize(x, (count, x.shape[1])), np.ones(count, bool))
+        return jax.tree.map(lambda a: a[: len(x)], found)
 
+    def figures(self, goal: Goal, x: Vector) -> dict[str, float]:
+        """Return each term as the grid has it. For a peak or a threshold that is the level which it is within."""
+        self.evaluate(goal, x[None])
+        figures = np.asarray(self._last.figures).reshape(-1, len(self.options.terms))[0]
+        return {term.name: float(figure) for term, figure in zip(self.options.terms, figures, strict=True)}
 
-def generation_time(scenario: Scenario) -> float:
-    """Estimate the years for which someone stays infected. It turns a growth rate into about the logarithm of r0."""
-    exits = _exit_rates(scenario)
-    return float(sum(1 / max(np.mean(exits[name]), 0.01) for name in scenario.model.infected))
+    def _follow(self, found: merit.Found) -> None:
+        self._last, unknown = found, self._unknown_cycles()
+        if unknown is None or not self.follows_cycle:
+            self._near = unknown
+        else:
+            self._near = jax.tree.map(lambda new, old: np.broadcast_to(new, old.shape), found.followed, unknown)
 
+    def _unknown_cycles(self) -> Followed | None:
+        course = self.outline.course
+        return course.unknown_cycles(len(self.choices.starts), len(self.scenarios)) if course else None
 
-def _exit_rates(scenario: Scenario) -> dict[str, np.ndarray]:
-    """Estimate the fastest rate at which people leave each compartment, other than by infection."""
-    model = scenario.model
-    p = highest_values(scenario)
-    system, units = System.of(scenario), row_units(scenario)
-    people = {name: unit * p["population"] / len(model.compartments) for name, unit in system.unpack(units).items()}
-    found = {name: np.zeros(scenario.shape) for name in model.compartments}
-    flows = system.structure.flows
-    for name, rate in rates_per_head(model, people, p).items():
-        if not model.is_infection(flows[name]):
-            found[str(flows[name].source)] = found[str(flows[name].source)] + rate
-    if (waiting := system.structure.waiting) is not None:
-        found[waiting] = np.asarray(1 / model.memory.length(p))
-    return found
+    @functools.cached_property
+    def _members(self) -> Members:
+        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *map(self._lean, self.scenarios))
+        held = np.ones((len(self.scenarios), 0))
+        if self.outline.entries:
+            found = (with_group_bounds(solved(each, multiplier=False)) for each in self.applied(self.choices.starts[0]))
+            held = np.nan_to_num([np.asarray(each.roots.by_group.modes.right)[:, 0] for each in found]).clip(1e-4)  # type: ignore[union-attr]
+        served = np.stack([self.judge.served[term.name] for term in self.options.terms], axis=1)
+        return on_device(Members(batch, self.judge.shares, self._generation, held, served))
 
+    def _lean(self, scenario: Scenario) -> Scenario:
+        """Return a scenario as the kernel takes it, with room for the jumps of every variant."""
+        lean = for_kernel(scenario, self.options)
+        if self._variants and (self.options.has_threshold or not self.options.horizon):
+            padded = periodic_alike([lean, *self._variants])[0]
+            lean = replaced(padded, campaigns=(*lean.campaigns, padded.campaigns[-1]), record=lean.record)
+        elif self._variants:
+            lean = replaced(lean, time_scales=self._variants[0].time_scales)
+        return without_zeros(lean, [*self._used, *(slot.path for slot in self.choices.slots)])
 
-def _points(scenario: Scenario, fastest: float, steps: int) -> int:
-    """Count enough steps for the fastest rate, for each schedule's shape, and to see z's peaks between jumps."""
-    period, cycles = float(scenario.forcing_period), max(repeats(scenario).values(), default=1)
-    needed = max(2 * fastest * period, 208, 24 * cycles, 2 * steps)
-    if needed > MAX_POINTS:
-        raise InputError(
-            f"Rates up to {fastest:.4g} a year over a forcing period of {period:.4g} years need {needed:,.0f} time "
-            f"steps, past the limit of {MAX_POINTS:,}. Lower design.max_rate, or shorten the periods. With "
-            f"{cause_of_speed(scenario)}, {fastest_exit(scenario)}."
+    def _ranges(self) -> tuple[tuple[int, float, float], ...] | None:
+        """Return the variables that can move, if the orbit is to be screened."""
+        first, boxes = self.scenarios[0], [self.choices.box, *(self.choices.constant or ())[1:]]
+        low, high = (
+            np.vstack([box.low for box in boxes]).min(axis=0),
+            np.vstack([box.high for box in boxes]).max(axis=0),
         )
-    unit = steps or 52  # Every step of the schedule is then treated alike.
-    return math.ceil(needed / unit - 0.01) * unit
+        is_large = first.model.cohorts is not None or (
+            self.options.campaign is not None and first.model.memory.is_empty
+        )
+        needs_more = any(term.is_threshold and term.measure != "r0" for term in self.options.terms)
+        if not is_large or needs_more or np.sum(high > low) > _MOST_SCREENED:
+            return None
+        return tuple((int(i), float(low[i]), float(high[i])) for i in np.flatnonzero(high > low))
+
+    def _points(self, highest: list[Scenario]) -> int:
+        """Count the steps of multiple shooting, or return 0 if one scenario's matrices would be too large for it."""
+        fastest = max(map(fastest_rate, highest))
+        if self.options.term(OUTBREAKS) in self.options.terms:
+            # The chance settles as fast as a case infects others, if all are susceptible.
+            fastest *= max(1, *map(basic_reproduction_number, highest)) / 2 + 1 / 2
+        points = in_whole_steps(max(steps_needed(each, fastest) for each in highest), self.options.steps)
+        size, count, starts = System.of(highest[0]).size, len(self.scenarios), len(self.choices.starts)
+        if points * size**2 > _MAX_WORK:
+            return 0
+        if points * size**2 * count * starts > _MAX_WORK:
+            raise InputError(
+                f"{count} scenarios of {size} states, from {starts} starts on {points} time steps, would not fit in "
+                "memory. Give fewer scenarios, or lower design.starts."
+            )
+        return points
+
+    def _course(self, highest: list[Scenario], fineness: int) -> CourseGrid:
+        options, counting, first, extent = self.options, self.judge.counting, self.scenarios[0], None
+        assert counting is not None
+        if options.horizon:
+            check_horizon(first, options.horizon)
+        else:
+            for_long_run(first)
+        equations = dataclasses.replace(counting.equations, system=System.of(self._lean(first)))
+        fastest = max(fastest_rate(each, by_infection=options.horizon is not None) for each in highest)
+        steps = fineness * max(steps_needed(each, fastest, options.horizon) for each in highest)
+        span = options.horizon or max(float(each.forcing_period) for each in highest)
+        if options.horizon:
+            shortest = (self._lean(extreme(each, self.choices, longest=False)) for each in highest)
+            cycles = [dict(Extent.of(each, span).cycles) for each in shortest]
+            extent = Extent(span, tuple((name, max(each[name] for each in cycles)) for name in cycles[0]))
+        pieces = [1.0, 12 * span if first.model.cohorts else 1.0]
+        if options.steps:
+            rates = [each.get(options.rate) for each in highest]
+            pieces.append(min(options.steps * (span / each.period if isinstance(each, Steps) else 1) for each in rates))
+        return course_grid(counting._replace(equations=equations), extent, steps, math.floor(max(pieces) + 1e-9))

@@ -5,29 +5,43 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxseir.analyses.design.levels import OUTBREAKS, level_of
 from jaxseir.analyses.design.summary import design_card
+from jaxseir.analyses.measures.counting import OUTBREAKS
 from jaxseir.analyses.thresholds.curves import curves
-from jaxseir.analyses.thresholds.guarantee import guarantee
 from jaxseir.errors import ComputationError
-from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.data import replaced
 from jaxseir.scenario.paths import indexed
 from jaxseir.summaries import Summary
+from jaxseir.words.designs import measure_words, minimised_words
 
 if TYPE_CHECKING:
     import xarray
 
+    from jaxseir.analyses.design.outlook import Outlook
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Design:
-    """A schedule, with its cost and thresholds computed afresh.
+    """A plan, with its measures computed afresh.
 
-    Over several scenarios, the thresholds are the highest of any, and costs and doses are means. A comparison that does
-    not exist is None.
+    Over several scenarios, the thresholds are the highest of any, and costs and doses are means. What does not exist is
+    None, as the thresholds and the guarantee are unless a threshold was minimised or limited.
 
     Attributes:
+        minimised: The value that was reached of what was minimised.
+        measures: Each measure that was minimised or limited, by name.
+        measures_without: The measures of harm among those, with nothing chosen and the scenario as it was given.
+        minimise: The weight of each measure in what was minimised.
+        subject_to: The limit of each measure that had one.
+        horizon: The years over which the measures were taken, or None for the long run.
+        goal: The question in words. It is None where one cost was set against one threshold.
+        optimality: The residual of the conditions for an optimum, as a share of the slopes that must cancel in them.
+        shadow_prices: By how much the minimum falls for each unit by which each limit is raised.
+        constant_plan: The `values`, the `measures` and the `minimised` of the best plan that is constant in time.
+        curve: The best plan at each budget, if `curve` was given.
+        conflicts: If the limits cannot be met, those that conflict, each with the least that the others allow it.
+        cycle_periods: The forcing periods in the cycle that the infection settles on, or 0 if it settles on none.
+        postponed: The share of the infection that the plan prevents within its horizon which comes afterwards.
         objective: What the cost counts: "effort" (the mean vaccination rate per year), "doses", "doses_given", "cost",
             or "custom" for a function of your own.
         constraint: The threshold that was held down: "r0_sup", "r0" or "outbreak_probability".
@@ -64,21 +78,35 @@ class Design:
         rate: The name of the parameter that is the vaccination rate. It is empty if there is none.
     """
 
+    minimised: float | None = None
+    measures: dict[str, float] = field(default_factory=dict)
+    measures_without: dict[str, float] = field(default_factory=dict)
+    minimise: dict[str, float] = field(default_factory=dict)
+    subject_to: dict[str, float] = field(default_factory=dict)
+    horizon: float | None = None
+    goal: str | None = None
+    optimality: float | None = None
+    shadow_prices: dict[str, float] = field(default_factory=dict)
+    constant_plan: Summary | None = None
+    curve: list[Summary] = field(default_factory=list, repr=False)
+    conflicts: dict[str, float | None] = field(default_factory=dict)
+    cycle_periods: int | None = None
+    postponed: float | None = None
     objective: str
-    constraint: str
+    constraint: str | None
     limit: float | None
     budget: float | None = None
     feasible: bool
     converged: bool
     eliminate: bool = False
-    guarantee: str
-    guarantee_reason: str
-    cost: float
+    guarantee: str | None
+    guarantee_reason: str | None
+    cost: float | None
     r0_sup: float | None
-    r0: float
+    r0: float | None
     outbreak_probability: float | None
-    doses_per_year: float
-    doses_given_per_year: float
+    doses_per_year: float | None
+    doses_given_per_year: float | None
     constant_rate: float | None = None
     constant_rate_cost: float | None = None
     constant_rate_level: float | None = None
@@ -97,6 +125,7 @@ class Design:
     scenarios: list[Scenario] = field(repr=False)
     rate: str = field(default="", repr=False)
     _barred: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)), repr=False)
+    _outlook: "Outlook | None" = field(default=None, repr=False)
 
     def __repr__(self) -> str:
         return design_card(self).text()
@@ -109,34 +138,60 @@ class Design:
         """The first scenario, with the answer filled in."""
         return self.scenarios[0]
 
+    @property
+    def gain_over_constant(self) -> float | None:
+        """The share by which what is minimised is below that of the best constant plan, if there is one."""
+        if not (self.feasible and self.constant_plan) or self.minimised is None:
+            return None
+        return 1 - self.minimised / self.constant_plan["minimised"] if self.constant_plan["minimised"] else 0.0
+
     def summary(self) -> Summary:
         """Return the fields of summary.json."""
         values = {path: value.tolist() for path, value in self.values.items()}
-        plans = {name: getattr(self, name) for name in ("simple_plans", "alternatives", "campaign")}
+        plans = {
+            name: getattr(self, name)
+            for name in ("gain_over_constant", "curve", "simple_plans", "alternatives", "campaign")
+        }
         plans |= {"draws": self.draws} if self.draws else {}
         return self._numbers() | plans | {"values": values, "levels": self.levels.tolist()}
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Return the numbers, each chosen value over `choice`, and the first scenario's `threshold_curves`."""
-        result = curves(self.scenario, with_outbreaks=self.constraint == OUTBREAKS)
-        result = result.rename({OUTBREAKS: "outbreak_t"}) if OUTBREAKS in result else result
-        result = result.drop_vars([name for name, variable in result.data_vars.items() if not variable.dims])
+        """Return the numbers, each chosen value over `choice`, and the first scenario's course or its orbit.
+
+        The course has the `infected` with the plan and without it. The orbit has the `threshold_curves`.
+        """
+        if self._outlook is not None:
+            result = self._outlook.to_xarray({resolve(self.scenario, path).head for path in self.values})
+        else:
+            result = curves(self.scenario, with_outbreaks=self.constraint == OUTBREAKS, by_group=False)
+            result = result.rename({OUTBREAKS: "outbreak_t"}) if OUTBREAKS in result else result
+            result = result.drop_vars([name for name, variable in result.data_vars.items() if not variable.dims])
         attrs: Summary = {"kind": "design", "rate": self.rate}
         for name, value in self._numbers().items():
             if isinstance(value, str | list):
                 attrs[name] = value if isinstance(value, str) else "; ".join(value)
-            elif value is not None:
+            elif value is not None and not isinstance(value, dict):
                 result[name] = value
-        result["levels"] = ("scenario", self.levels, {"long_name": f"{self.constraint} of each scenario"})
+        if self.measures:
+            result["measures"] = ("measure", list(self.measures.values()))
+            result = result.assign_coords(measure=list(self.measures))
+            attrs["minimised_words"] = minimised_words(self.minimise)
+        if self.curve:
+            words = {"long_name": f"limit on {measure_words(self.curve[0]['measure'])}"}
+            result["curve_budget"] = ("curve_point", [each["budget"] for each in self.curve], words)
+            result["curve_minimised"] = (
+                "curve_point",
+                [e["minimised"] if e["feasible"] else np.nan for e in self.curve],
+            )
+            result["curve_own_budget"] = self.subject_to[self.curve[0]["measure"]]
+        if self.constraint:
+            result["levels"] = ("scenario", self.levels, {"long_name": f"{self.constraint} of each scenario"})
         if len(self.scenarios) > 1 and "z_t" in result:
             each = [np.interp(result["time"], c["time"], c["z_t"]) for c in map(curves, self.scenarios)]
             result["lowest_t"], result["highest_t"] = ("time", np.min(each, axis=0)), ("time", np.max(each, axis=0))
-        if self.unseen_levels is not None:
-            result["unseen_levels"] = (
-                "draw",
-                self.unseen_levels,
-                {"long_name": f"{self.constraint} of each unseen draw"},
-            )
+        if self.unseen_levels is not None and self.draws:
+            attrs["unseen_measure"] = name = self.draws.get("level_of", next(iter(self.measures)))
+            result["unseen_levels"] = ("draw", self.unseen_levels, {"long_name": f"{name} of each unseen draw"})
         if len(self._barred):
             result["barred"] = (("interval", "edge"), self._barred, {"units": "year"})
         if self.simple_plans:
@@ -160,7 +215,7 @@ class Design:
         for path, values in self.values.items():
             place = resolve(scenario, path)
             head, key, unit = place.head, place.key, place.unit
-            stepped = key == "values" and not place.index and scenario.get(head).kind == "steps"
+            edges = self._edges(head) if key == "values" and not place.index else None
             by_group = (
                 scenario.groups
                 and unit != "time"
@@ -169,45 +224,23 @@ class Design:
                 and values.ndim > (key == "values")
             )
             for index in np.ndindex(values.shape):
-                span = (np.nan, np.nan)
-                if stepped:
-                    width = float(scenario.get(f"{head}.period")) / len(values)
-                    span = (index[0] * width, (index[0] + 1) * width)
+                span = (np.nan, np.nan) if edges is None else (float(edges[index[0]]), float(edges[index[0] + 1]))
                 rows.append(
                     (indexed(path, index), scenario.groups[index[-1]] if by_group else "", *span, float(values[index]))
                 )
         return rows
 
-
-def checked_fields(scenarios: list[Scenario], constraint: str, tolerance: float) -> Summary:
-    """Return the fields of a `Design` that `thresholds` and the guarantee give, for scenarios that hold an answer."""
-    found = [without_multiplier(scenario, tolerance) for scenario in scenarios]
-    chances = [level_of(scenario, OUTBREAKS) for scenario in scenarios if constraint == OUTBREAKS]
-    levels = np.array(chances or [getattr(each, constraint) for each in found], float)
-    if not np.isfinite(levels).all():
-        cause = next(filter(None, (each.why_not_ok() for each in found)), "its level did not converge.")
-        raise ComputationError(f"The design could not be checked: {cause}")
-    standings = []
-    for scenario in scenarios:
-        standings.append(guarantee(scenario))
-        if standings[-1].status == "refuted":
-            break
-    worst = max(standings, key=lambda each: ("holds", "unknown", "refuted").index(each.status))
-    return {
-        "guarantee": worst.status,
-        "guarantee_reason": worst.reason,
-        "r0_sup": None if found[0].r0_sup is None else float(np.max(np.array([each.r0_sup for each in found]))),
-        "r0": float(np.max([each.r0 for each in found])),
-        "doses_per_year": float(np.mean([each.doses_per_year for each in found])),
-        "doses_given_per_year": float(np.mean(np.array([each.doses_given_per_year for each in found]))),
-        "outbreak_probability": float(levels.max()) if constraint == OUTBREAKS else None,
-        "levels": levels,
-        "scenarios": [replaced(scenario, solver=None) for scenario in scenarios],
-    }
+    def _edges(self, name: str) -> np.ndarray | None:
+        """Return the times between the values of a schedule that holds each of them for a while."""
+        schedule = self.scenario.get(name)
+        if schedule.kind == "steps":
+            return np.linspace(0, float(schedule.period), len(schedule.values) + 1)
+        is_stepped = schedule.kind == "table" and schedule.interpolation != "linear"
+        return np.append(schedule.times, self.scenario.start + (self.horizon or np.nan)) if is_stepped else None
 
 
 class InfeasibleError(ComputationError):
-    """Nothing within the bounds meets the limit or the budget.
+    """Nothing within the bounds meets the limits.
 
     Attributes:
         closest: The design that comes nearest.

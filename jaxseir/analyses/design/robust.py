@@ -7,12 +7,13 @@ from collections.abc import Mapping, Sequence
 import jax
 import numpy as np
 
+from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.arrays import traced
 from jaxseir.errors import InputError
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.data import replaced
 from jaxseir.scenario.reading import value_at
-from jaxseir.system.lean import for_one_period
+from jaxseir.system.lean import for_one_period, without_settings
 from jaxseir.units import quantity
 
 MAX_SCENARIOS = 256
@@ -48,18 +49,27 @@ def varied(scenarios: list[Scenario], robust: Mapping[str, object]) -> list[Scen
     return found
 
 
-def for_grid(scenario: Scenario) -> Scenario:
-    """Drop all that neither a cost nor the optimiser's grid depends on, so that scenarios can be stacked."""
+def for_kernel(scenario: Scenario, options: DesignOptions | None = None) -> Scenario:
+    """Drop all that the measures of these options, or else the thresholds, do not depend on.
+
+    Scenarios can then be stacked, and share compiled kernels.
+    """
+    if options and options.horizon:
+        lean = for_one_period(scenario) if options.has_threshold else without_settings(scenario)
+        return replaced(lean, record=scenario.record)
     lean = for_one_period(scenario)
+    if options and options.follows_course:
+        return lean
     return replaced(lean, start=0.0, time_scales=lean.time_scales._replace(delay=0.0))
 
 
-def check_alike(scenarios: list[Scenario]) -> None:
+def check_alike(scenarios: list[Scenario], options: DesignOptions) -> None:
     """Refuse scenarios that differ in more than their values."""
 
     def outline(scenario: Scenario) -> tuple[object, ...]:
-        leaves, structure = jax.tree.flatten(for_grid(scenario))
-        return structure, [np.shape(leaf) for leaf in leaves], round(float(scenario.forcing_period), 9)
+        leaves, structure = jax.tree.flatten(for_kernel(scenario, options))
+        periods = [round(float(item.period), 9) for item in scenario.periodic.values()]
+        return structure, [np.shape(leaf) for leaf in leaves], periods
 
     for index, scenario in enumerate(scenarios):
         if outline(scenario) != outline(scenarios[0]):

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxseir.analyses.design.attempt import MARGIN
 from jaxseir.analyses.design.choices import values_of
 from jaxseir.analyses.design.merit import Goal
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.problem import Problem
-from jaxseir.analyses.design.solution import MARGIN
 from jaxseir.numerics.newton import Vector
 from jaxseir.numerics.sqp import Slopes
 from jaxseir.summaries import Summary
@@ -35,7 +35,7 @@ class _Campaign(NamedTuple):
     """The number of a placing, and the rate as a share of the highest."""
 
     placing: int
-    evaluation: float
+    height: float
 
 
 class _Tried(NamedTuple):
@@ -74,8 +74,13 @@ class _Family:
         size = self.steps * options.max_rate.size
         rates = optimum[:size].reshape(self.steps, -1)
         self.highest = rates.sum(axis=0) / np.max(rates.sum(axis=0) / np.maximum(options.max_rate.ravel(), 1e-300))
-        self.optimum, self.others = rates.sum(axis=1) / self.highest.sum(), np.append(optimum[size:], np.log(level))
-        self.slopes = problem.slopes(Goal(False, np.inf, cost))
+        self.optimum, self.others = rates.sum(axis=1) / self.highest.sum(), optimum[size:]
+        # The objective is the cost as a share of the optimum's, and the only constraints hold the threshold's level.
+        is_cost = np.array([not term.is_threshold for term in options.terms])
+        sizes, no_slope = np.where(is_cost, cost, level), np.zeros(problem.variables)
+        self.slopes = problem.slopes(
+            Goal(is_cost / cost, no_slope, sizes, sizes, np.zeros(2, bool), np.arange(len(optimum)))
+        )
         self.budget = None if options.budget is None else options.budget / cost
 
         places = int(min(self.steps, _PLACES, max((_MOST_WORK / problem.constraints) ** 0.5, 4)))
@@ -123,7 +128,7 @@ class _Family:
             near = near[(np.minimum(apart, self.steps - apart) <= reach).all(axis=1)]
         effects, choices = self.covers[near] @ now.linear.jacobian.T, []
         for factor in _FACTORS if kept else (1,):
-            others = tuple(each._replace(evaluation=min(factor * each.evaluation, 1)) for each in kept)
+            others = tuple(each._replace(height=min(factor * each.height, 1)) for each in kept)
             scores = self._needed(now, others, near, effects)[1]
             choices.append((scores.min(), others, int(near[scores.argmin()])))
         score, others, placing = min(choices)
@@ -135,10 +140,10 @@ class _Family:
         cover = self.covers[[placing]]
         near = near or self._at((_Campaign(placing, min(self.optimum.sum() / cover.sum(), 1)),))
         for _ in range(_CORRECTIONS):
-            evaluation, score = self._needed(near, others, np.array([placing]), cover @ near.linear.jacobian.T)
+            height, score = self._needed(near, others, np.array([placing]), cover @ near.linear.jacobian.T)
             if not np.isfinite(score[0]):
                 return None
-            near = self._at((*others, _Campaign(placing, float(evaluation[0]))))
+            near = self._at((*others, _Campaign(placing, float(height[0]))))
             values = near.linear.values
             if abs(values[1:].max() if self.budget is None else values[0] - self.budget) < _GAIN / 2:
                 return near
@@ -146,41 +151,43 @@ class _Family:
 
     def checked(self, plan: _Tried) -> Summary | None:
         """Scale the rates until `thresholds` finds the limit or the budget just met, and describe the plan."""
-        problem, limit, budget = self.problem, self.options.limit, self.options.budget
+        problem, budget = self.problem, self.options.budget
 
         def point(scale: float) -> Vector:
-            return self._point(np.minimum(scale * self._profile(plan.campaigns), 1))[:-1]
+            return self._point(np.minimum(scale * self._profile(plan.campaigns), 1))
 
         def excess(scale: float) -> float:
             each = problem.applied(point(scale))
-            return float(problem.levels(each).max() / limit if budget is None else problem.cost(each) / budget) - 1
+            return problem.judge.figure(each, self.options.terms[1].measure) / self.options.terms[1].limit - 1
 
         if (scale := _just_within(excess, 1e-3 if budget is None else -1e-3)) is None:
             return None
         step = float(problem.scenarios[0].get(f"{self.options.rate}.period")) / self.steps
         campaigns = [
             {"start": first * step, "length": (end - first) * step}
-            | {"rate": (min(scale * evaluation, 1) * self.highest).reshape(self.options.max_rate.shape).tolist()}
-            for (first, end), evaluation in sorted((self.edges[placing].tolist(), h) for placing, h in plan.campaigns)
+            | {"rate": (min(scale * height, 1) * self.highest).reshape(self.options.max_rate.shape).tolist()}
+            for (first, end), height in sorted((self.edges[placing].tolist(), h) for placing, h in plan.campaigns)
         ]
         scenarios = problem.applied(point(scale))
         return {
             "campaigns": campaigns,
-            "cost": problem.cost(scenarios),
-            "level": float(problem.levels(scenarios).max()),
+            "cost": problem.judge.figure(scenarios, self.options.objective),
+            "level": problem.judge.figure(scenarios, self.options.constraint),
             "values": {path: v.tolist() for path, v in values_of(problem.choices.slots, point(scale)).items()},
         }
 
     def _profile(self, campaigns: tuple[_Campaign, ...]) -> Float[np.ndarray, " step"]:
-        return sum((evaluation * self.covers[placing] for placing, evaluation in campaigns), np.zeros(self.steps))
+        return sum((height * self.covers[placing] for placing, height in campaigns), np.zeros(self.steps))
 
     def _point(self, profile: Float[np.ndarray, " step"]) -> Vector:
         return np.append(np.outer(profile, self.highest), self.others)
 
     def _at(self, campaigns: tuple[_Campaign, ...], profile: Float[np.ndarray, " step"] | None = None) -> _Tried:
         profile = self._profile(campaigns) if profile is None else profile
-        values, jacobian = (part[:-1] for part in self.slopes(self._point(profile)))
-        by_step = jacobian[:, : -len(self.others)].reshape(len(values), self.steps, -1) @ self.highest
+        x = self._point(profile)
+        values, jacobian = self.slopes(np.append(x, np.zeros(self.problem.variables - len(x))))
+        values, jacobian = values[values > -np.inf], jacobian[values > -np.inf, : len(x) - len(self.others)]
+        by_step = jacobian.reshape(len(values), self.steps, -1) @ self.highest
         return _Tried(
             campaigns, float(values[0] if self.budget is None else values[1:].max()), Slopes(values, by_step), profile
         )
@@ -192,19 +199,19 @@ class _Family:
         placings: Int[np.ndarray, " placing"],
         effects: Float[np.ndarray, "placing part"],
     ) -> tuple[Vector, Vector]:
-        """Return the evaluation that each placing needs beside the `others`, and its score, by the linearisation."""
+        """Return the height that each placing needs beside the `others`, and its score, by the linearisation."""
         base = self._profile(others)
         without = now.linear.values + now.linear.jacobian @ (base - now.profile)
         room = 1 - (self.covers[placings] * base).max(axis=1)
         with np.errstate(all="ignore"):
             if self.budget is None:
-                values_and_gradients = np.max(np.where(effects[:, 1:] < 0, -without[1:] / effects[:, 1:], 0), axis=1)
+                heights = np.max(np.where(effects[:, 1:] < 0, -without[1:] / effects[:, 1:], 0), axis=1)
             else:
-                values_and_gradients = (self.budget - without[0]) / effects[:, 0]
-            values = without + values_and_gradients[:, None] * effects
+                heights = (self.budget - without[0]) / effects[:, 0]
+            values = without + heights[:, None] * effects
         excess = values[:, 1:].max(axis=1)
-        valid = (values_and_gradients > 0) & (values_and_gradients <= room) & (self.budget is not None or excess < 1e-9)
-        return values_and_gradients, np.where(valid, values[:, 0] if self.budget is None else excess, np.inf)
+        valid = (heights > 0) & (heights <= room) & (self.budget is not None or excess < 1e-9)
+        return heights, np.where(valid, values[:, 0] if self.budget is None else excess, np.inf)
 
 
 def _just_within(excess: Callable[[float], float], step: float) -> float | None:

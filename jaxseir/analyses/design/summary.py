@@ -7,7 +7,8 @@ from jaxseir.analyses.thresholds.guarantee import PROVED
 from jaxseir.display import Card, Rows
 from jaxseir.periodic.meanings import meanings
 from jaxseir.scenario import resolve
-from jaxseir.words import aligned, alternative_rows, describe_campaign, describe_simple_plan
+from jaxseir.words import aligned, capitalised, describe_campaign, describe_simple_plan
+from jaxseir.words.designs import describe_optimum, design_tables, measure_rows
 
 if TYPE_CHECKING:
     from jaxseir.analyses.design.result import Design
@@ -25,11 +26,12 @@ _MOST_LISTED = 8
 
 def design_lines(found: "Design") -> list[str]:
     """Return what the terminal prints."""
-    lines = [f"{_title(found)}:", *(f"  {key:20} {value:>12}  {note}" for key, value, note in _numbers(found))]
+    lines = [f"{_title(found)}:", *(aligned(measure_rows(found.summary())) if found.goal else [])]
+    lines += [f"  {key:20} {value:>12}  {note}" for key, value, note in _numbers(found)]
     lines += [f"  Hold {describe_campaign(found.campaign)}."] if found.campaign else []
     lines += [f"  {path} = {value}  ({words})" for path, value, _, words in _chosen(found)] + _search(found)
-    if found.alternatives:
-        lines += ["The best plan at each interval:", *aligned(alternative_rows(found.alternatives))]
+    for caption, rows in _tables(found).items():
+        lines += [f"{caption}:", *aligned(rows)]
     if plans := _simple_plans(found):
         lines += ["The best simple plans that were found:", *(f"  {plan}" for plan in plans)]
     return lines + _comparisons(found)
@@ -37,13 +39,16 @@ def design_lines(found: "Design") -> list[str]:
 
 def design_card(found: "Design") -> Card:
     """Return what a notebook shows."""
-    tables = {
-        "The numbers": [["name", "value", "meaning"], *_numbers(found)],
-        "What was chosen": [["PATH", "value", "unit", "meaning"], *_chosen(found)],
-    } | ({"The best plan at each interval": alternative_rows(found.alternatives)} if found.alternatives else {})
+    tables = {"The measures": measure_rows(found.summary())} if found.goal else {}
+    tables |= {"The numbers": [["name", "value", "meaning"], *numbers]} if (numbers := _numbers(found)) else {}
+    tables |= {"What was chosen": [["PATH", "value", "unit", "meaning"], *_chosen(found)]} | _tables(found)
     sentences = [f"Hold {describe_campaign(found.campaign)}."] if found.campaign else []
     sentences += [*_search(found), *(f"A simpler plan. {plan}" for plan in _simple_plans(found)), *_comparisons(found)]
     return Card(_title(found), tables, sentences)
+
+
+def _tables(found: "Design") -> dict[str, Rows]:
+    return design_tables(found.summary()) if found.alternatives or found.curve else {}
 
 
 def _title(found: "Design") -> str:
@@ -52,6 +57,8 @@ def _title(found: "Design") -> str:
         return "NOT FEASIBLE. The schedule that comes closest"
     if found.guarantee == "refuted":
         return f"NOT SAFE. This schedule keeps {name} at {found.levels.max():.4g}, but an established infection lasts"
+    if found.goal:
+        return capitalised(found.goal)
     if found.eliminate:
         return f"The cheapest schedule found with {name} <= {found.limit:g} under which no infection lasts"
     if found.budget is None:
@@ -60,16 +67,18 @@ def _title(found: "Design") -> str:
 
 
 def _numbers(found: "Design") -> Rows:
-    words, count = meanings(found.guarantee), len(found.scenarios)
+    words, count = meanings(found.guarantee or "unknown"), len(found.scenarios)
     worst = f" (the highest of {count} scenarios)" if count > 1 else ""
     notes = {
-        "cost": f"{_COSTS[found.objective]}, plus any of [design.prices]",
+        "cost": f"{_COSTS.get(found.objective, found.objective)}, plus any of [design.prices]",
         "r0_sup": words["r0_sup"] + worst,
         "r0": words["r0"] + worst,
         "outbreak_probability": f"the mean chance that one case starts an outbreak{worst}",
         "doses_per_year": words["doses_per_year"],
         "doses_given_per_year": words["doses_given_per_year"],
     }
+    if found.goal:  # The table of measures has these, and takes the doses on the course of the infection.
+        notes = {key: note for key, note in notes.items() if key.startswith("r0") and key not in found.measures}
     return [[key, f"{value:,.7g}", note] for key, note in notes.items() if (value := getattr(found, key)) is not None]
 
 
@@ -86,11 +95,13 @@ def _chosen(found: "Design") -> Rows:
 
 
 def _search(found: "Design") -> list[str]:
-    lines = (
-        [f"Guarantee: {found.guarantee}. {found.guarantee_reason}"] if found.guarantee_reason != PROVED.reason else []
-    )
-    agreement = f"; {found.agreeing_starts} of {found.starts} starts agree" if found.starts > 1 else ""
-    lines.append(f"The search {'converged' if found.converged else 'did not converge'}{agreement}.")
+    is_usual = found.guarantee_reason in (None, PROVED.reason)
+    lines = [] if is_usual else [f"Guarantee: {found.guarantee}. {found.guarantee_reason}"]
+    text = f"The search {'converged' if found.converged else 'did not converge'}"
+    text += f"; {found.agreeing_starts} of {found.starts} starts agree." if found.starts > 1 else "."
+    if found.optimality is not None and not found.eliminate:
+        text += f" The conditions for an optimum hold to {max(found.optimality, 1e-12):.0e}."
+    lines += [text, *describe_optimum(found.summary())]
     if found.feasible and found.blocking_bounds:
         lines.append(f"Looser bounds would give a better plan. It is held back by: {'; '.join(found.blocking_bounds)}.")
     return lines
@@ -98,12 +109,15 @@ def _search(found: "Design") -> list[str]:
 
 def _simple_plans(found: "Design") -> list[str]:
     return [
-        describe_simple_plan(plan, found.constraint, budgeted=found.budget is not None) for plan in found.simple_plans
+        describe_simple_plan(plan, str(found.constraint), budgeted=found.budget is not None)
+        for plan in found.simple_plans
     ]
 
 
 def _comparisons(found: "Design") -> list[str]:
-    lines = [_beside_constant(found)] if found.rate else []
+    if found.goal or found.scenario.model.cohorts:
+        return []
+    lines = [_beside_constant(found)] if found.rate and not found.campaign else []
     if "newborn_coverage" in found.scenario.model.parameters and (found.rate or not found.alternatives):
         lines.append(_beside_coverage(found))
     return lines
@@ -122,7 +136,7 @@ def _beside_constant(found: "Design") -> str:
     if found.budget is not None:
         return f"{start}, with {found.constraint} = {found.constant_rate_level:.7g}."
     start += f", at a cost of {found.constant_rate_cost:,.7g}."
-    if not found.feasible or not found.constant_rate_cost:
+    if not found.feasible or not found.constant_rate_cost or found.cost is None:
         return start
     saving = 100 * (1 - found.cost / found.constant_rate_cost)
     if abs(saving) < 0.005:

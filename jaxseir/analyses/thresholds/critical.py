@@ -34,6 +34,8 @@ _RANGES = {
 }
 #: The ranges, in years, in which an interval among other periods is sought.
 _INTERVALS = (0, 6, 20, 60)
+#: Below this r0, a search has gone far enough.
+_NEGLIGIBLE = 0.02
 _MEANINGS = {
     "r0": "where the reproduction number is 1",
     "r0_sup": "where its upper bound, the peak through the seasons, is 1",
@@ -132,34 +134,35 @@ def _with_derivatives(found: Critical, scenario: Scenario, known: Scenario) -> C
 
 
 def _scanned(scenario: Scenario, path: str) -> Critical:
-    present, no_bounds = float(scenario.get(path)), Linearised.of(scenario).no_bounds()
+    present, linear, not_sought = float(scenario.get(path)), Linearised.of(scenario), _why_not_sought(scenario)
 
     @functools.cache
-    def at(value: float) -> dict[str, float]:
+    def at(value: float, by_group: bool = False) -> dict[str, float]:
         try:
             changed = scenario.set({path: value})
             if scenario.model.cohorts:  # Its many bands make the usual search too slow to repeat.
-                return {"r0": r0_of_each([changed])[0], "r0_sup": np.nan}
-            found = without_multiplier(changed)
+                return {"r0": r0_of_each([changed])[0]}
+            found = without_multiplier(changed, by_group=by_group)
         except InputError:  # Valid values may have gaps, as where one holiday would overlap another.
             return {"r0": np.nan, "r0_sup": np.nan}
         return {"r0": float(found.r0), "r0_sup": np.nan if found.r0_sup is None else float(found.r0_sup)}
 
-    grid, crossings = _valid_values(scenario, path, present), {}
-    if len(Linearised.of(scenario).entries) > 1:
+    grid = _valid_values(scenario, path, present)
+    if len(linear.entries) > 1:
         grid = _until_negligible(grid, present, lambda value: at(value)["r0"])
-    statements: dict[str, str] = {}
-    for name in ("r0", "r0_sup"):
+    crossings: dict[str, list[float]] = {"r0": [], "r0_sup": []}
+    statements = {"r0": "", "r0_sup": not_sought}
+    for name in ("r0",) if not_sought else ("r0", "r0_sup"):
 
         def excess(value: float, name: str = name) -> float:
-            return at(value)[name] - 1
+            return (at(value, True) if name == "r0_sup" and linear.no_curve() else at(value))[name] - 1
 
-        known = _with_extremes([value for value in grid if np.isfinite(excess(value))], excess)
+        tried = grid
+        if name == "r0_sup" and linear.no_curve():
+            tried = _next_to_threshold(grid, lambda value: at(value)["r0"])
+        known = _with_extremes([value for value in tried if np.isfinite(excess(value))], excess)
         crossings[name] = _roots(known, excess)
-        if name == "r0_sup" and no_bounds:
-            statements[name] = f"r0_sup is not defined: {no_bounds}."
-        else:
-            statements[name] = _statement(name, path, crossings[name], known, excess)
+        statements[name] = _statement(name, path, crossings[name], known, excess)
     nearest = [min(found, key=lambda root: abs(root - present), default=None) for found in crossings.values()]
     usable = [value for value in grid if np.isfinite(at(value)["r0"])]
     last, statements["elimination"] = elimination(scenario, path, nearest[0], usable, lambda value: at(value)["r0"])
@@ -168,7 +171,7 @@ def _scanned(scenario: Scenario, path: str) -> Critical:
 
 def _longest_interval(scenario: Scenario, path: str) -> Critical:
     """Find the longest interval with r0 below 1, and with r0_sup below 1, among those that fit the seasons."""
-    no_bounds, levels = Linearised.of(scenario).no_bounds(), dict[float, dict[str, float]]()
+    no_bounds, levels = _why_not_sought(scenario), dict[float, dict[str, float]]()
     for low, high in pairwise(_INTERVALS):  # The intervals of one range share a kernel.
         intervals = [value for value in intervals_between(scenario, path, low, high) if value not in levels]
         scenarios = [scenario.set({path: value}) for value in intervals]
@@ -177,12 +180,12 @@ def _longest_interval(scenario: Scenario, path: str) -> Critical:
         for value, each in zip(
             intervals, periodic_alike(scenarios) if scenarios and not no_bounds else (), strict=False
         ):
-            found = without_multiplier(each)
+            found = without_multiplier(each, by_group=True)
             levels[value] = {"r0": float(found.r0), "r0_sup": float(np.asarray(found.r0_sup))}
         if not all(each["r0"] < 1 for each in levels.values()):
             break
     longest: dict[str, float | None] = dict.fromkeys(("r0", "r0_sup"))
-    statements = {"r0_sup": f"r0_sup is not defined: {no_bounds}."}
+    statements = {"r0_sup": no_bounds}
     for name in ("r0",) if no_bounds else ("r0", "r0_sup"):
         enough = list(takewhile(lambda value, name=name: levels[value][name] < 1, levels))  # type: ignore[misc]
         tried = ", ".join(f"{levels[v][name]:.4g} at {v:.4g}" for v in list(levels)[max(len(enough) - 1, 0) :][:2])
@@ -196,6 +199,26 @@ def _longest_interval(scenario: Scenario, path: str) -> Critical:
     return Critical(
         path, longest["r0"], longest["r0_sup"], crossings, ordered, longest["r0"] if scenario.model.is_proved else None
     )
+
+
+def _why_not_sought(scenario: Scenario) -> str:
+    """Say why no value is sought for r0_sup, or return "" if one is."""
+    if reason := Linearised.of(scenario).no_bounds():
+        return f"r0_sup is not defined: {reason}."
+    if scenario.model.cohorts:
+        return "r0_sup was not searched, since with cohorts each trial takes seconds. thresholds gives it at any value."
+    return ""
+
+
+def _next_to_threshold(values: list[float], r0: Callable[[float], float]) -> list[float]:
+    """Keep the values at which r0_sup may be 1, and their neighbours, since with groups each trial of it is dear.
+
+    It is never below r0. The value with the lowest r0 is kept in any case.
+    """
+    levels = np.nan_to_num(np.array(list(map(r0, values))), nan=np.inf)
+    possible = (levels <= max(1, levels.min())) & (levels >= min(_NEGLIGIBLE, levels.max()))
+    possible |= np.diff(levels > 1, append=levels[-1] > 1)
+    return np.array(values)[np.convolve(possible, np.ones(3))[1:-1] > 0].tolist()
 
 
 def _valid_values(scenario: Scenario, path: str, present: float) -> list[float]:
@@ -239,7 +262,7 @@ def _until_negligible(values: list[float], present: float, r0: Callable[[float],
     for side in ([v for v in values if v > present], [v for v in reversed(values) if v < present]):
         for before, value in pairwise([present, *side]):
             kept.append(value)
-            if 0 < r0(value) < min(0.02, r0(before)):
+            if 0 < r0(value) < min(_NEGLIGIBLE, r0(before)):
                 break
     return sorted(kept)
 

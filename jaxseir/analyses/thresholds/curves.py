@@ -24,7 +24,15 @@ from jaxseir.periodic.branching import why_undefined
 from jaxseir.periodic.disease_free import DiseaseFreeEquations, Means
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
-from jaxseir.periodic.thresholds import Roots, Solved, check_orbit, for_thresholds, from_roots, solved
+from jaxseir.periodic.thresholds import (
+    Roots,
+    Solved,
+    check_orbit,
+    for_thresholds,
+    from_roots,
+    solved,
+    with_group_bounds,
+)
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import rounds_between
 from jaxseir.scenario.data import repeats, replaced
@@ -60,13 +68,16 @@ def threshold_curves(scenario: Scenario, *, solver: "Solver | str | None" = None
     return curves(scenario, with_outbreaks=True)
 
 
-def curves(scenario: Scenario, *, with_outbreaks: bool = False) -> "xarray.Dataset":
-    """Return `threshold_curves`, by default without the outbreak probability, which has a kernel of its own."""
+def curves(scenario: Scenario, *, with_outbreaks: bool = False, by_group: bool = True) -> "xarray.Dataset":
+    """Return `threshold_curves`, by default without the outbreak probability, which has a kernel of its own.
+
+    So has r0_sup where it is found `by_group`.
+    """
     import xarray
 
     scenario, roots, tolerance = found = solved(scenario)
     check_orbit(found)
-    numbers = from_roots(scenario, roots, tolerance)
+    numbers = from_roots(*(with_group_bounds(found) if by_group else found))
     if not numbers.ok:
         raise ComputationError(f"The thresholds could not be computed: {numbers.why_not_ok()}")
     starts, lengths, sides = jax.device_get(_curves(scenario, roots, tolerance))

@@ -23,7 +23,11 @@ _SINGULAR = 1e-5
 
 def crossing(scenario: Scenario, path: str, name: str, value: float) -> Any:  # noqa: ANN401 (it stands for a float)
     """Return a value of a PATH at which the threshold of this name is 1, with its derivatives in the scenario."""
-    return as_root(lambda v: getattr(without_multiplier(scenario.set({path: v})), name) - 1, jnp.asarray(value))
+
+    def excess(value: Array) -> Array:
+        return getattr(without_multiplier(scenario.set({path: value}), by_group=name == "r0_sup"), name) - 1
+
+    return as_root(excess, jnp.asarray(value))
 
 
 def fold(scenario: Scenario, known: Scenario, path: str, value: float) -> Any:  # noqa: ANN401 (it stands for a float)

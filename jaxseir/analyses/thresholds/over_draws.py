@@ -59,7 +59,7 @@ def thresholds_of(
     rows: list[dict[str, float]] = []
 
     def both(each: Scenario) -> dict[str, float]:
-        found = without_multiplier(each)
+        found = without_multiplier(each, by_group=True)
         return {"r0": float(found.r0)} | ({} if found.r0_sup is None else {"r0_sup": float(found.r0_sup)})
 
     for first in range(0, len(draws), _AT_ONCE):

@@ -1,0 +1,127 @@
+"""The measures that the optimiser takes on the orbit without infection: the thresholds, and doses.
+
+A threshold is held to a level by constraints that are smooth, and each near the logarithm of the threshold over that
+level. There are three ways to them, all with the same two methods. `OnGrid` is the quickest wherever its matrices fit.
+A programme's hundreds of rows do not, and are `Screened`. Whatever that cannot give comes `FromThresholds`.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxseir.analyses.measures.counting import OUTBREAKS
+from jaxseir.analyses.thresholds.outbreak import mean_outbreak_probability, of_any_group
+from jaxseir.arrays import Scalar, Value
+from jaxseir.periodic import on_grid
+from jaxseir.periodic.forcing import ForcingPeriod
+from jaxseir.periodic.linearised import Linearised
+from jaxseir.periodic.screening import screen
+from jaxseir.periodic.thresholds import without_multiplier
+from jaxseir.scenario import Scenario
+from jaxseir.xla import lanes
+
+Excess = Float[Array, " constraint"]
+#: The people who are immunised a year, the routine doses and those of campaigns.
+Doses = Sequence[Value] | Value
+
+#: The optimiser works on the logarithm of a level, so it takes a smaller chance than this to be none.
+_LEAST_CHANCE = 1e-5
+#: The finite difference, as a share of each variable's range.
+_NUDGE = 1e-5
+#: Where the steps of a screening prove too long, it is made again in three times as many, up to this many times.
+_MOST_REFINEMENT = 9
+
+
+class OnGrid:
+    """Multiple shooting on so many `points`. `generation` turns a growth rate into about the logarithm of r0.
+
+    With groups, r0_sup is within a level if each entry's z(t) is within that multiple of the level at which the entry
+    is `held`. The optimiser chooses those too.
+    """
+
+    def __init__(self, scenario: Scenario, points: int, generation: Value, held: Array, *, peaks: bool) -> None:
+        self.scenario, self.linear, self.generation, self.held = scenario, Linearised.of(scenario), generation, held
+        period, self.stops = on_grid.grid(scenario, points, peaks=peaks)
+        self.segments, self.orbit = period.timeline.segments, on_grid.orbit(self.linear, period)
+
+    def doses(self) -> Doses:
+        return on_grid.doses(self.linear, self.orbit), *on_grid.doses_given(self.linear, self.orbit)
+
+    def excess(self, threshold: str, log_level: Scalar) -> Excess:
+        linear, orbit = self.linear, self.orbit
+        if threshold == "r0":
+            return self.generation * on_grid.growth_rate(linear, orbit, jnp.exp(log_level))[None]
+        if threshold == OUTBREAKS:
+            chance = of_any_group(self.scenario, on_grid.outbreak_probability(linear, orbit))
+            return jnp.log(jnp.maximum(chance, _LEAST_CHANCE))[None] - log_level
+        if self.held.size:
+            z = on_grid.upper_curves(linear, orbit, self.held) / self.held[:, None]
+        else:
+            z = on_grid.upper_curve(linear, orbit)
+        return jnp.log(jnp.maximum(z[..., self.stops], 1e-12)).ravel() - log_level
+
+
+class Screened:
+    """r0 and the doses by `screen`, at one `log_level`. `applied` gives the scenario under a plan.
+
+    A screening has no derivative of its own. Differences in the variables that have a range take a lane each, which
+    for a few of them costs less than one reverse pass would.
+    """
+
+    def __init__(
+        self,
+        applied: Callable[[Array], Scenario],
+        x: Array,
+        ranges: Sequence[tuple[int, float, float]],
+        generation: Value,
+        log_level: Scalar,
+    ) -> None:
+        numbers, low, high = np.array([*ranges, (len(x), -1, 1)]).T
+        point, numbers = jnp.append(x, log_level), numbers.astype(int)
+        frozen = lax.stop_gradient(point)
+        nudges = _NUDGE * (high - low) * jnp.where(frozen[numbers] > (low + high) / 2, -1, 1)
+        points = frozen[:, None] + jnp.zeros((len(point), 1 + len(numbers))).at[numbers, 1:].set(jnp.diag(nudges))
+        found = _screened(lanes.across(applied)(points[:-1]), jnp.exp(points[-1]))
+        self._found = found[:, 0] + (found[:, 1:] - found[:, :1]) / nudges @ (point - frozen)[numbers]
+        self.generation = generation
+
+    def doses(self) -> Doses:
+        return self._found[1:]
+
+    def excess(self, threshold: str, log_level: Scalar) -> Excess:
+        return self.generation * self._found[:1]
+
+
+def _screened(scenarios: Scenario, divisor: Array) -> Float[Array, "4 lane"]:
+    period = lanes.across(lambda scenario: ForcingPeriod.of(scenario, 0.0)[0])(scenarios)
+
+    def finer(last: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+        return jnp.vstack(screen(Linearised.of(scenarios), period, divisor, last[1])), 3 * last[1]
+
+    def has_failed(last: tuple[Array, Scalar]) -> Array:
+        return ~jnp.all(jnp.isfinite(last[0])) & (last[1] <= _MOST_REFINEMENT)
+
+    return lax.while_loop(has_failed, finer, (jnp.full((4, len(divisor)), jnp.nan), jnp.ones(())))[0]
+
+
+@dataclass(frozen=True)
+class FromThresholds:
+    """`thresholds` itself and its derivatives, which serve any model. r0_sup then has kinks."""
+
+    scenario: Scenario
+
+    def doses(self) -> Doses:
+        found = without_multiplier(self.scenario)
+        routine = jnp.asarray(found.routine_doses_per_year)
+        return found.doses_per_year, routine, found.doses_given_per_year - routine
+
+    def excess(self, threshold: str, log_level: Scalar) -> Excess:
+        if threshold == OUTBREAKS:
+            level = mean_outbreak_probability(self.scenario)
+        else:
+            level = getattr(without_multiplier(self.scenario, by_group=threshold == "r0_sup"), threshold)
+        return jnp.log(jnp.maximum(level, _LEAST_CHANCE))[None] - log_level

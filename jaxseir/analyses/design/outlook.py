@@ -1,0 +1,106 @@
+"""The infection under a plan and without it, for the figure and to see what follows the horizon."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxseir.analyses.design.judge import Judge
+from jaxseir.analyses.glossary import Glossary
+from jaxseir.analyses.simulate.driver import trajectory
+from jaxseir.analyses.simulate.result import Trajectory
+from jaxseir.scenario import Scenario
+from jaxseir.scenario.campaigns import rounds_between
+from jaxseir.scenario.cohorts import record_at
+from jaxseir.scenario.data import all_events, replaced
+from jaxseir.schedules import Periodic, Schedule
+from jaxseir.system.cutting import Extent
+from jaxseir.system.labels import compartment_units
+from jaxseir.system.lean import without_settings
+from jaxseir.system.system import System
+from jaxseir.units import LABELS, TIE
+
+if TYPE_CHECKING:
+    import xarray
+
+_TIMES, _TOLERANCE = 1200, 1e-8
+#: The forcing periods that are shown of an attractor that is no cycle.
+_WITHOUT_CYCLE = 12
+
+
+class Outlook(NamedTuple):
+    """The scenario with the `plan` and `without` it, each at the state from which so many `years` are shown."""
+
+    plan: Scenario
+    without: Scenario
+    years: float
+
+    @classmethod
+    def of(cls, judge: Judge, plan: Scenario, without: Scenario) -> "Outlook":
+        """Show the horizon, or else one whole cycle of the attractor."""
+        if judge.options.horizon:
+            return cls(plan, without, judge.options.horizon)
+        period, system = float(plan.forcing_period), System.of(plan)
+        last_to_begin = max((float(np.max(each.jump_series().first)) for each in all_events(plan)), default=0.0)
+        start = plan.start + period * max(math.ceil((last_to_begin - plan.start) / period), 0)
+        courses = judge.course(plan), judge.course(without)
+        plan, without = (
+            replaced(each, start=start, initial=system.unpack(course.state), exact_start=True, record=None)
+            for each, course in zip((plan, without), courses, strict=True)
+        )
+        return cls(plan, without, period * (int(courses[0].periods or 0) or _WITHOUT_CYCLE))
+
+    def postponed(self) -> tuple[float, float]:
+        """Return the share of the infection which the plan prevents that comes later, and within how many years.
+
+        Once the horizon is past, the scenario goes on as it was written. Infection is counted in years spent infected.
+        """
+        later, within, after = 2 * max(self.years, 1), [], []
+        for each in (self.plan, self.without):
+            run, start = _run(each, self.years), each.start + self.years
+            state = {name: np.asarray(series)[-1] for name, series in run.compartments.items()}
+            lifted = replaced(self.without, start=start, initial=state, exact_start=True, record=record_at(each, start))
+            within.append(_infected(each, run).mean() * self.years)
+            after.append(_infected(each, _run(lifted, later)).mean() * later)
+        prevented = within[1] - within[0]
+        return float((after[0] - after[1]) / prevented) if prevented > 0.01 * within[1] else 0.0, later
+
+    def to_xarray(self, chosen: set[str]) -> "xarray.Dataset":
+        """Return the infected with and without the plan, the rounds, and the schedules that repeat or are `chosen`."""
+        import xarray
+
+        plan, time = self.plan, _times(self.years)
+        result = xarray.Dataset(coords={"time": ("time", time, {"units": "year"})}, attrs={"start": plan.start})
+        units = {"units": compartment_units(plan)[_infected_names(plan)[0]]}
+        for name, each, words in (("infected", plan, "under"), ("infected_without", self.without, "without")):
+            series = _infected(each, _run(each, self.years))
+            result[name] = "time", series, units | {"long_name": f"the infected {words} the plan"}
+        for name, value in plan.parameters.items():
+            if isinstance(value, Periodic) or (name in chosen and isinstance(value, Schedule)):
+                values = np.asarray(value(plan.start + np.minimum(time + TIE, self.years - TIE)))
+                attrs = {"units": LABELS[plan.model.parameters[name].unit], "role": "schedule"}
+                if values.shape[1:] in ((), plan.shape):
+                    words = Glossary.of(plan).parameter(name)
+                    result[name] = ("time", "group")[: values.ndim], values, attrs | {"long_name": words}
+        if rounds := rounds_between(plan, plan.start, plan.start + self.years):
+            result["campaign_time"] = "round", [each["time"] - plan.start for each in rounds], {"units": "year"}
+            result["campaign_coverage"] = "round", [each["coverage"] for each in rounds]
+        return result.assign_coords(group=list(plan.groups)) if plan.groups else result
+
+
+def _times(years: float) -> np.ndarray:
+    return np.linspace(0, years, _TIMES + 1)
+
+
+def _run(scenario: Scenario, years: float) -> Trajectory:
+    return trajectory(without_settings(scenario), _times(years), np.asarray(_TOLERANCE), Extent.of(scenario, years))
+
+
+def _infected_names(scenario: Scenario) -> list[str]:
+    system = System.of(scenario)
+    return [name for name in system.infected_people if name in system.hosts] or list(system.infected_people)
+
+
+def _infected(scenario: Scenario, run: Trajectory) -> np.ndarray:
+    series = (np.asarray(run[name]).reshape(_TIMES + 1, -1).sum(axis=1) for name in _infected_names(scenario))
+    return sum(series, np.zeros(_TIMES + 1))
