@@ -5,7 +5,6 @@ thousands: a design of 52 rates takes 0.2 s against 1.9 s (benchmarks/mechanisms
 answer counts only if it meets the Karush-Kuhn-Tucker conditions. Otherwise `constrained` takes over.
 """
 
-import contextlib
 import functools
 import warnings
 from collections.abc import Callable
@@ -47,38 +46,51 @@ class _End(NamedTuple):
     is_optimum: bool
 
 
-def minimise_smooth(slopes: Callable[[Vector], Slopes], box: Box, x: Points, weights: Weights) -> Search:
-    """Minimise from each row of `x`. A start has converged if it has reached a local minimum."""
+def minimise_smooth(
+    slopes: Callable[[Vector], Slopes], box: Box, x: Points, weights: Weights, *, is_noisy: bool = False
+) -> Search:
+    """Minimise from each row of `x`. A start has converged if it has reached a local minimum.
+
+    A function that `is_noisy` is left at the first point that counts as one, since more steps would only chase noise.
+    """
     found: dict[bytes, _End] = {}
     # A variable that goes round may move by a whole turn either way.
     turn = np.where(box.circular, box.high - box.low, 0)
     low, high = np.where(turn > 0, x - turn, box.low), np.where(turn > 0, x + turn, box.high)
     keys = [start.tobytes() for start in np.hstack([x, low, high])]
     for key, *start in zip(keys, x, low, high, strict=True):
-        found[key] = found.get(key) or _from_start(slopes, *start)
+        found[key] = found.get(key) or _Scaled(slopes, *start, is_noisy=is_noisy).minimised()
     x, values, multipliers, gradient, converged = map(np.array, zip(*map(found.__getitem__, keys), strict=True))
     evaluation = ValueAndGradient(values[:, 0], gradient, Parts(values[:, 0], values[:, 1:]))
     return Search(x, weights._replace(multipliers=multipliers), evaluation, converged)
 
 
-def _from_start(slopes: Callable[[Vector], Slopes], x: Vector, low: Vector, high: Vector) -> _End:
-    problem = _Scaled(slopes, np.clip(x, low, high), low, high)
-    z = problem.first[problem.free] / problem.unit
-    with contextlib.suppress(FloatingPointError, RuntimeError):
-        for boldness in _BOLDNESS if len(z) else ():
-            if (end := problem.end_at(z := problem.descend(z, boldness))).is_optimum:
-                return end
-    return problem.end_at(z)
+class _ArrivedError(Exception):
+    """Carries an optimum out of SciPy's loop."""
 
 
 class _Scaled:
     """The problem in the variables that are `free` to move, each in a `unit` of about its own size."""
 
-    def __init__(self, slopes: Callable[[Vector], Slopes], first: Vector, low: Vector, high: Vector) -> None:
-        self.first, self.free = first, high > low
+    def __init__(
+        self, slopes: Callable[[Vector], Slopes], first: Vector, low: Vector, high: Vector, *, is_noisy: bool
+    ) -> None:
+        self.first, self.free, self.is_noisy = np.clip(first, low, high), high > low, is_noisy
         self.low, self.high = low[self.free], high[self.free]
-        self.unit = np.clip(np.abs(first[self.free]), 0.1 * (self.high - self.low), self.high - self.low)
+        self.unit = np.clip(np.abs(self.first[self.free]), 0.1 * (self.high - self.low), self.high - self.low)
         self._slopes = functools.lru_cache(2)(lambda z: slopes(self.point(np.frombuffer(z))))
+
+    def minimised(self) -> _End:
+        z = self.first[self.free] / self.unit
+        try:
+            for boldness in _BOLDNESS if len(z) else ():
+                if (end := self.end_at(z := self.descend(z, boldness))).is_optimum:
+                    return end
+        except _ArrivedError as arrival:
+            return arrival.args[0]
+        except FloatingPointError:
+            pass
+        return self.end_at(z)
 
     def point(self, z: Vector) -> Vector:
         x = self.first.copy()
@@ -97,9 +109,15 @@ class _Scaled:
         from scipy import optimize
 
         weight, at = boldness * len(z), self.at
+
+        def objective(z: Vector) -> float:
+            if self.is_noisy and (end := self.end_at(z)).is_optimum:
+                raise _ArrivedError(end)
+            return weight * at(z).values[0]
+
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # It clips its own steps to the bounds.
             return optimize.minimize(
-                lambda z: weight * at(z).values[0],
+                objective,
                 z,
                 jac=lambda z: weight * at(z).jacobian[0],
                 bounds=optimize.Bounds(self.low / self.unit, self.high / self.unit),

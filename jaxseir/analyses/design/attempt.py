@@ -125,6 +125,15 @@ def tightened(run: Attempt, by: Vector) -> Attempt:
     return run._replace(box=box, search=_minimised(run.problem, run.goal, box, search.x[rows], weights))
 
 
+def lagrangian_at(problem: Problem, run: Attempt) -> float:
+    """Return a problem's Lagrangian at the end of a search. For a problem near its own, that estimates the minimum."""
+    objective, constraints = (values[0] for values in problem.evaluate(run.goal, run.point[None]).details)
+    is_used = constraints > -np.inf
+    pressed = run.search.weights.multipliers[run.search.best, is_used] @ constraints[is_used]
+    # Where no limit binds, the plan that leaves most room is the best.
+    return float(np.nan_to_num(objective + pressed + 1e-9 * constraints.max(initial=-1), nan=np.inf))
+
+
 def margins(terms: Terms) -> Vector:
     """Return the share by which each limit is kept. Spending is known a hundred times more exactly."""
     return np.array([MARGIN / 100 if term.is_spending else MARGIN for term in terms])
@@ -231,7 +240,7 @@ def _walled(box: Box, x: Points, walls: list[np.ndarray]) -> Box:
 def _minimised(problem: Problem, goal: Goal, box: Box, x: Points, weights: Weights) -> Search:
     """Minimise by quadratic programming if that arrives, and otherwise by the augmented Lagrangian."""
     if problem.smooth:
-        search = minimise_smooth(problem.slopes(goal), box, x, weights)
+        search = minimise_smooth(problem.slopes(goal), box, x, weights, is_noisy=problem.outline.ranges is not None)
         # On an attractor the best plan is often at a bifurcation, where no method finds a slope of 0.
         is_at_kink = problem.options.follows_course and search.violation[search.best] <= _AS_GOOD_AS_MET
         if search.converged[search.best] or is_at_kink:

@@ -146,7 +146,7 @@ def parts(outline: Outline, members: Members, goal: Goal, near: Followed | None,
     by_scenario = jnp.tile(log_levels, (count, 1))
     for column, term in enumerate(outline.averaged_levels, outline.entries):
         by_scenario = by_scenario.at[:, term].set(jnp.log(goal.sizes[term]) + own[:, column])
-    measured = functools.partial(_measured, outline, choices[goal.source])
+    measured = functools.partial(_measured, outline, goal.sizes, choices[goal.source])
     given = members, near, members.held * jnp.exp(own[:, : outline.entries]), by_scenario
     if count > 1:
         each, followed = jax.vmap(measured)(*given)
@@ -192,7 +192,13 @@ def values_and_gradients(merit: Merit, x: Float[Array, "start variable"]) -> tup
 
 
 def _measured(
-    outline: Outline, x: Variables, member: Members, near: Followed | None, held: Array, log_levels: Array
+    outline: Outline,
+    sizes: PerTerm,
+    x: Variables,
+    member: Members,
+    near: Followed | None,
+    held: Array,
+    log_levels: Array,
 ) -> tuple[list[Array], Followed | None]:
     """Return each term in one scenario: its value, or if it is known `BY_LEVEL` its constraints."""
     measures, costing, course = outline.measures, outline.costing, outline.course
@@ -209,8 +215,10 @@ def _measured(
             return from_zero.set(values_of(outline.slots, x))
 
         if outline.ranges is not None:
-            log_level = log_levels[measures.index("r0")] if "r0" in measures else jnp.zeros(())
-            return Screened(applied, x, outline.ranges, member.generation, log_level)
+            r0 = measures.index("r0") if "r0" in measures else 0
+            return Screened(
+                applied, jnp.append(x, log_levels[r0]), outline.ranges, member.generation, jnp.log(sizes[r0])
+            )
         if outline.points:
             return OnGrid(applied(x), outline.points, member.generation, held, peaks="r0_sup" in measures)
         return FromThresholds(applied(x))

@@ -66,10 +66,11 @@ class OnGrid:
 
 
 class Screened:
-    """r0 and the doses by `screen`, at one `log_level`. `applied` gives the scenario under a plan.
+    """r0 and the doses by `screen`. `applied` gives the scenario under a plan, and `x` ends with r0's log level.
 
     A screening has no derivative of its own. Differences in the variables that have a range take a lane each, which
-    for a few of them costs less than one reverse pass would.
+    for a few of them costs less than one reverse pass would. A level that only limits r0 stays near its `usual` value,
+    so it has no lane, and its logarithm is taken from the excess there.
     """
 
     def __init__(
@@ -78,22 +79,22 @@ class Screened:
         x: Array,
         ranges: Sequence[tuple[int, float, float]],
         generation: Value,
-        log_level: Scalar,
+        usual: Scalar,
     ) -> None:
-        numbers, low, high = np.array([*ranges, (len(x), -1, 1)]).T
-        point, numbers = jnp.append(x, log_level), numbers.astype(int)
-        frozen = lax.stop_gradient(point)
+        (numbers, low, high), self.generation = np.array(ranges).reshape(-1, 3).T, generation
+        numbers = numbers.astype(int)
+        x = x if len(x) - 1 in numbers else x.at[-1].set(usual)
+        frozen, self._log_level = lax.stop_gradient(x), x[-1]
         nudges = _NUDGE * (high - low) * jnp.where(frozen[numbers] > (low + high) / 2, -1, 1)
-        points = frozen[:, None] + jnp.zeros((len(point), 1 + len(numbers))).at[numbers, 1:].set(jnp.diag(nudges))
+        points = frozen[:, None] + jnp.zeros((len(x), 1 + len(numbers))).at[numbers, 1:].set(jnp.diag(nudges))
         found = _screened(lanes.across(applied)(points[:-1]), jnp.exp(points[-1]))
-        self._found = found[:, 0] + (found[:, 1:] - found[:, :1]) / nudges @ (point - frozen)[numbers]
-        self.generation = generation
+        self._found = found[:, 0] + (found[:, 1:] - found[:, :1]) / nudges @ (x - frozen)[numbers]
 
     def doses(self) -> Doses:
         return self._found[1:]
 
     def excess(self, threshold: str, log_level: Scalar) -> Excess:
-        return self.generation * self._found[:1]
+        return self.generation * self._found[:1] + self._log_level - log_level
 
 
 def _screened(scenarios: Scenario, divisor: Array) -> Float[Array, "4 lane"]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxseir.analyses.design.attempt import Attempt
+from jaxseir.analyses.design.attempt import Attempt, lagrangian_at
 from jaxseir.analyses.design.goal import Term, Terms, minimising, with_limit
 from jaxseir.analyses.design.plan_search import Answer, PlanSearch
 from jaxseir.analyses.design.solution import Solution
@@ -11,6 +11,7 @@ from jaxseir.summaries import Summary
 
 #: A limit binds if relaxing it by a factor of e would gain more than this share of the objective's scale.
 _BINDS = 1e-7
+_NUDGE = 1e-4
 
 
 def residual(run: Attempt) -> float:
@@ -34,6 +35,11 @@ def shadow_prices(solution: Solution) -> dict[str, float]:
     if run.closest or not solution.feasible:
         return {}
     worth = np.where(run.pressure > _BINDS, run.pressure, 0) * (run.scale or solution.minimised)
+    if run.problem.outline.ranges is not None:  # A screening has only a rough slope in a limit on r0.
+        is_r0 = np.array([term.measure == "r0" for term in run.terms])
+        goals = run.goal, run.goal._replace(sizes=run.goal.sizes * np.exp(_NUDGE * is_r0))
+        before, after = (lagrangian_at(run.problem, run._replace(goal=goal)) for goal in goals)
+        worth = np.where(is_r0 & (worth > 0), (before - after) / _NUDGE * (run.scale or solution.minimised), worth)
     return {term.name: float(each / term.limit) for term, each in zip(run.terms, worth, strict=True) if term.is_limited}
 
 

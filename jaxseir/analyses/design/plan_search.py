@@ -9,9 +9,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
-from jaxseir.analyses.design.attempt import Attempt, attempt
+from jaxseir.analyses.design.attempt import Attempt, attempt, lagrangian_at
 from jaxseir.analyses.design.choices import choices, prepared
 from jaxseir.analyses.design.goal import Terms
 from jaxseir.analyses.design.judge import Served
@@ -26,7 +24,7 @@ from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.intervals import intervals_between, is_among_periods
 from jaxseir.xla import on_every_core
 
-#: Up to so many ranges of age, every one is tried. Past that the search goes from neighbour to neighbour.
+#: Up to so many ranges of age, every one is tried in one month. From there the search goes from neighbour to neighbour.
 EVERY_RANGE = 8
 _MOST_INTERVALS = 12
 #: The share by which the grid may miss what is minimised, past which the search is made again with more care.
@@ -121,7 +119,7 @@ class PlanSearch:
         """Go from plan to plan at one interval, by turns in the month and in the ages, until none is better."""
         plans = self.plans
         assert plans is not None
-        ranges, solved = list(plans.age_ranges()), dict[Plan, Attempt]()
+        ranges, solved, promised = list(plans.age_ranges()), dict[Plan, Attempt](), dict[tuple[Plan, Plan], float]()
 
         def rank(plan: Plan) -> tuple[float, float]:
             if plan not in solved:
@@ -129,20 +127,31 @@ class PlanSearch:
                 solved[plan] = attempt(self.problem(intervals, plan), terms, nearest)
             return solved[plan].rank
 
-        def most_promising(others: list[Plan], run: Attempt) -> Plan:
-            return (
-                min(others, key=lambda plan: _promise(self.problem(intervals, plan), run)) if others[1:] else others[0]
-            )
+        def promise(plan: Plan, known: Plan) -> float:
+            if (plan, known) not in promised:
+                promised[plan, known] = lagrangian_at(self.problem(intervals, plan), solved[known])
+            return promised[plan, known]
+
+        def best_month(known: Plan, months: tuple[int, ...]) -> Plan:
+            """Take the most promising of some months, and go on from there to a neighbour while that is more so."""
+            dated = known
+            while True:
+                others = [dated, *(known._replace(month=month) for month in months)]
+                before, dated = dated, min(others, key=lambda plan: promise(plan, known))
+                at = plans.months.index(dated.month)
+                near = plans.months[at - 1], plans.months[(at + 1) % len(plans.months)]
+                if dated == before and months == near:
+                    return dated
+                months = near
 
         near = [Plan(every, *ages, plans.months[len(plans.months) // 2]) for ages in ranges]
         if len(ranges) > EVERY_RANGE:
             rank(middle := near[len(near) // 2])
-            near = [middle, most_promising(near, solved[middle])]
-        best = min(near, key=rank)
+            near = [middle, min(near, key=lambda plan: promise(plan, middle))]
+        best, months = min(near, key=rank), plans.months[:: max(len(plans.months) // 4, 1)]
         while True:
-            dated = most_promising([best._replace(month=month) for month in plans.months], solved[best])
-            near = [Plan(every, *ages, dated.month) for ages in ranges]
-            better = min(plans.neighbours(dated) if len(ranges) > EVERY_RANGE else near, key=rank)
+            dated, months = best_month(best, months) if plans.months[1:] else best, ()
+            better = min(plans.neighbours(dated), key=rank)
             if not rank(better) < rank(best):
                 return Trial(intervals, best, solved[best])
             best = better
@@ -171,15 +180,6 @@ def _intervals(scenario: Scenario, options: DesignOptions) -> list[Intervals]:
             f"{_MOST_INTERVALS}, and free the coverage too, or choose the campaign with [design.campaign]."
         )
     return [tuple(zip(paths, each, strict=True)) for each in itertools.product(*values)]
-
-
-def _promise(problem: Problem, run: Attempt) -> float:
-    """Return the Lagrangian of another problem at the end of a search, which estimates the best that it can give."""
-    objective, constraints = (values[0] for values in problem.evaluate(run.goal, run.point[None]).details)
-    is_used = constraints > -np.inf
-    pressed = run.search.weights.multipliers[run.search.best, is_used] @ constraints[is_used]
-    # Where no limit binds, the plan that leaves most room is the best.
-    return float(np.nan_to_num(objective + pressed + 1e-9 * constraints.max(initial=-1), nan=np.inf))
 
 
 def _is_misled(found: Answer) -> bool:

@@ -222,7 +222,8 @@ class Problem:
         needs_more = any(term.is_threshold and term.measure != "r0" for term in self.options.terms)
         if not is_large or needs_more or np.sum(high > low) > _MOST_SCREENED:
             return None
-        return tuple((int(i), float(low[i]), float(high[i])) for i in np.flatnonzero(high > low))
+        level = [(len(low), -1.0, 1.0)] if self.options.term("r0").weight else []
+        return *((int(i), float(low[i]), float(high[i])) for i in np.flatnonzero(high > low)), *level
 
     def _points(self, highest: list[Scenario]) -> int:
         """Count the steps of multiple shooting, or return 0 if one scenario's matrices would be too large for it."""
