@@ -76,9 +76,10 @@ def draw(result: Dataset, figure: Figure) -> None:
         _barred(axes, result)
     axes = next(panels)
     if "infected" in result:
-        axes.plot(time, result["infected_without"], color=GREY, linestyle="--", label="without the plan")
-        axes.plot(time, result["infected"], color=RED, linewidth=1.6, label="under the plan")
-        axes.set_ylabel(composed("infected", result["infected"].attrs["units"]))
+        name = "harm" if "harm" in result else "infected"
+        axes.plot(time, result[f"{name}_without"], color=GREY, linestyle="--", label="without the plan")
+        axes.plot(time, result[name], color=RED, linewidth=1.6, label="under the plan")
+        axes.set_ylabel(composed(result[name].attrs.get("measure", name), result[name].attrs.get("units", "")))
         from_zero(axes)
     else:
         axes.plot(time, result["s_t"], color=BLUE)
@@ -113,7 +114,7 @@ def _curve(axes: Axes, result: Dataset) -> None:
 
 def _title(result: Dataset) -> str:
     if "goal" in result.attrs:
-        title = f"{capitalised(result.attrs['goal'])}: {amount(float(result['minimised']), 4)}."
+        title = f"{capitalised(result.attrs['goal'])}. The plan gives {amount(float(result['minimised']), 4)}."
     else:
         name, cost = result.attrs["constraint"], amount(float(result["cost"]), 4)
         words = _COSTS.get(result.attrs["objective"], "")

@@ -1,6 +1,7 @@
 """What a design sought and why its plan is the best, in words, from its summary."""
 
 import math
+from collections.abc import Sequence
 
 from jaxseir.summaries import Summary
 from jaxseir.words.plans import alternative_rows
@@ -16,6 +17,7 @@ _WORDS = {
 #: The measures that are yearly counts, and so can be prevented.
 _COUNTS = ("infections", "deaths")
 _YEARLY = (*_COUNTS, "doses", "doses_given", "cost")
+_MOST_STRETCHES = 8
 
 
 def measure_words(name: str) -> str:
@@ -52,14 +54,41 @@ def measure_rows(summary: Summary) -> list[list[str]]:
     columns |= {"no plan": summary["measures_without"]}
     columns = {title: figures for title, figures in columns.items() if figures}
     rows = [
-        [measure_words(name), *(amount(each.get(name), 6) for each in columns.values())] for name in summary["measures"]
+        [measure_words(name), *(_figure(each.get(name)) for each in columns.values())] for name in summary["measures"]
     ]
     return [["", *columns], *rows]
 
 
+def _figure(value: float | None) -> str:
+    return amount(None if value is None else float(f"{value:.6g}"), 6)
+
+
+def describe_timing(edges: Sequence[float], rates: Sequence[Sequence[float]], groups: Sequence[str]) -> list[str]:
+    """Say on which days each group is vaccinated, given the years between the steps and a rate for each step and group.
+
+    Nothing is said of a plan that has too many stretches to read, or that vaccinates all the time.
+    """
+    least, parts = 0.01 * max(map(max, rates)), []
+    for group, own in zip(groups or ["everyone"], zip(*rates, strict=True), strict=True):
+        turns = [
+            edge
+            for edge, *pair in zip(edges, [0, *own], [*own, 0], strict=True)
+            if (pair[0] > least) != (pair[1] > least)
+        ]
+        days = [round(365 * (edge - edges[0])) for edge in turns]
+        parts += (
+            [(group, [f"{first + 1} to {last}" for first, last in zip(days[::2], days[1::2], strict=True)])]
+            if days
+            else []
+        )
+    if not 0 < sum(len(days) for _, days in parts) <= _MOST_STRETCHES or min(map(min, rates)) > least:
+        return []
+    return [f"Vaccinate {'; '.join(f'{group} on days {listed(days)}' for group, days in parts)}."]
+
+
 def describe_optimum(summary: Summary) -> list[str]:
-    """Say what the plan gains over a constant one, what each limit costs, and what the infection settles on."""
-    lines, what = [], minimised_words(summary["minimise"])
+    """Say when the plan acts, what it gains over a constant one, what each limit costs, and what it leads to."""
+    lines, what = list(filter(None, [summary.get("timing")])), minimised_words(summary["minimise"])
     if (gain := summary["gain_over_constant"]) is not None and summary["goal"]:
         change = f"lowers {what} by {gain:.2%}" if gain > 0 else f"raises {what} by {-gain:.2%}"
         lines.append(f"Against the best constant plan, it {change if abs(gain) >= 5e-5 else 'gains nothing'}.")

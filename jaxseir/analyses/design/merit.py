@@ -191,6 +191,13 @@ def values_and_gradients(merit: Merit, x: Float[Array, "start variable"]) -> tup
     return ValueAndGradient(value, gradient, Parts(found.objective, found.constraints)), found
 
 
+def _under_plan(scenario: Scenario, slots: tuple[Slot, ...], x: Variables) -> tuple[Scenario, Scenario]:
+    """Fill in the choices. Return the scenario as PATHs know it, and with any idle campaign of `periodic_alike`."""
+    count = len(scenario.campaigns) - scenario.time_scales.padded
+    own = replaced(scenario, campaigns=scenario.campaigns[:count]).set(values_of(slots, x))
+    return own, replaced(own, campaigns=(*own.campaigns, *scenario.campaigns[count:]))
+
+
 def _measured(
     outline: Outline,
     sizes: PerTerm,
@@ -202,7 +209,7 @@ def _measured(
 ) -> tuple[list[Array], Followed | None]:
     """Return each term in one scenario: its value, or if it is known `BY_LEVEL` its constraints."""
     measures, costing, course = outline.measures, outline.costing, outline.course
-    scenario, on_course, run = member.scenario.set(values_of(outline.slots, x)), {}, None
+    (own, scenario), on_course, run = _under_plan(member.scenario, outline.slots, x), {}, None
     if course:
         run, years = course.run(scenario, near), course.extent and course.extent.years
         on_course = course.counting.measures(scenario, run.totals, run.peaks, costing.dose_prices, years)
@@ -212,7 +219,7 @@ def _measured(
         from_zero = replaced(member.scenario, start=0.0, record=None)
 
         def applied(x: Variables) -> Scenario:
-            return from_zero.set(values_of(outline.slots, x))
+            return _under_plan(from_zero, outline.slots, x)[1]
 
         if outline.ranges is not None:
             r0 = measures.index("r0") if "r0" in measures else 0
@@ -225,7 +232,7 @@ def _measured(
 
     def term(measure: Measure, log_level: Scalar) -> Value:
         if callable(measure):
-            return measure(scenario)
+            return measure(own)
         if measure == PEAK:
             return jnp.log(on_course[PEAK] + 1e-9 * jnp.max(on_course[PEAK])) - log_level
         if measure in on_course or measure in THRESHOLDS:
@@ -239,7 +246,6 @@ def _measured(
         return immunised if measure == "doses" else costing.of_doses(measure, scenario, given)
 
     found = [
-        term(measure, level) + costing.extras(measure, scenario)
-        for measure, level in zip(measures, log_levels, strict=True)
+        term(measure, level) + costing.extras(measure, own) for measure, level in zip(measures, log_levels, strict=True)
     ]
     return list(map(jnp.asarray, found)), run and run.followed

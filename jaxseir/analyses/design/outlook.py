@@ -1,6 +1,7 @@
 """The infection under a plan and without it, for the figure and to see what follows the horizon."""
 
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -65,16 +66,26 @@ class Outlook(NamedTuple):
         prevented = within[1] - within[0]
         return float((after[0] - after[1]) / prevented) if prevented > 0.01 * within[1] else 0.0, later
 
-    def to_xarray(self, chosen: set[str]) -> "xarray.Dataset":
-        """Return the infected with and without the plan, the rounds, and the schedules that repeat or are `chosen`."""
+    def to_xarray(self, chosen: set[str], harms: Iterable[str]) -> "xarray.Dataset":
+        """Return the rounds, the schedules that repeat or are `chosen`, and the infected with and without the plan.
+
+        So too for the first of the `harms` that is an output or a compartment.
+        """
         import xarray
 
         plan, time = self.plan, _times(self.years)
         result = xarray.Dataset(coords={"time": ("time", time, {"units": "year"})}, attrs={"start": plan.start})
         units = {"units": compartment_units(plan)[_infected_names(plan)[0]]}
-        for name, each, words in (("infected", plan, "under"), ("infected_without", self.without, "without")):
-            series = _infected(each, _run(each, self.years))
-            result[name] = "time", series, units | {"long_name": f"the infected {words} the plan"}
+        for suffix, each, words in (("", plan, "under"), ("_without", self.without, "without")):
+            run = _run(each, self.years)
+            result[f"infected{suffix}"] = (
+                "time",
+                _infected(each, run),
+                units | {"long_name": f"the infected {words} the plan"},
+            )
+            for name in [name for name in harms if name in run.outputs | run.compartments][:1]:
+                series = np.asarray(run[name]).reshape(len(time), -1).sum(axis=1)
+                result[f"harm{suffix}"] = "time", series, {"long_name": f"{name} {words} the plan", "measure": name}
         for name, value in plan.parameters.items():
             if isinstance(value, Periodic) or (name in chosen and isinstance(value, Schedule)):
                 values = np.asarray(value(plan.start + np.minimum(time + TIE, self.years - TIE)))

@@ -201,13 +201,15 @@ class Problem:
 
     def _lean(self, scenario: Scenario) -> Scenario:
         """Return a scenario as the kernel takes it, with room for the jumps of every variant."""
-        lean = for_kernel(scenario, self.options)
+        lean = without_zeros(
+            for_kernel(scenario, self.options), [*self._used, *(each.path for each in self.choices.slots)]
+        )
         if self._variants and (self.options.has_threshold or not self.options.horizon):
             padded = periodic_alike([lean, *self._variants])[0]
             lean = replaced(padded, campaigns=(*lean.campaigns, padded.campaigns[-1]), record=lean.record)
         elif self._variants:
             lean = replaced(lean, time_scales=self._variants[0].time_scales)
-        return without_zeros(lean, [*self._used, *(slot.path for slot in self.choices.slots)])
+        return lean
 
     def _ranges(self) -> tuple[tuple[int, float, float], ...] | None:
         """Return the variables that can move, if the orbit is to be screened."""

@@ -12,7 +12,7 @@ from jaxseir.errors import ComputationError
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.paths import indexed
 from jaxseir.summaries import Summary
-from jaxseir.words.designs import measure_words, minimised_words
+from jaxseir.words.designs import describe_timing, measure_words, minimised_words
 
 if TYPE_CHECKING:
     import xarray
@@ -152,6 +152,7 @@ class Design:
             name: getattr(self, name)
             for name in ("gain_over_constant", "curve", "simple_plans", "alternatives", "campaign")
         }
+        plans |= {"timing": " ".join(self._timing()) or None} if self.goal else {}
         plans |= {"draws": self.draws} if self.draws else {}
         return self._numbers() | plans | {"values": values, "levels": self.levels.tolist()}
 
@@ -161,7 +162,9 @@ class Design:
         The course has the `infected` with the plan and without it. The orbit has the `threshold_curves`.
         """
         if self._outlook is not None:
-            result = self._outlook.to_xarray({resolve(self.scenario, path).head for path in self.values})
+            result = self._outlook.to_xarray(
+                {resolve(self.scenario, path).head for path in self.values}, self.measures_without
+            )
         else:
             result = curves(self.scenario, with_outbreaks=self.constraint == OUTBREAKS, by_group=False)
             result = result.rename({OUTBREAKS: "outbreak_t"}) if OUTBREAKS in result else result
@@ -229,6 +232,14 @@ class Design:
                     (indexed(path, index), scenario.groups[index[-1]] if by_group else "", *span, float(values[index]))
                 )
         return rows
+
+    def _timing(self) -> list[str]:
+        """Say in a sentence when a schedule of steps vaccinates whom, if that can be said briefly."""
+        rates = self.values.get(f"{self.rate}.values")
+        if rates is None or (edges := self._edges(self.rate)) is None or not np.isfinite(edges).all():
+            return []
+        groups = self.scenario.groups if rates.ndim > 1 else ()
+        return describe_timing(edges.tolist(), rates.reshape(len(rates), -1).tolist(), groups)
 
     def _edges(self, name: str) -> np.ndarray | None:
         """Return the times between the values of a schedule that holds each of them for a while."""
