@@ -3,7 +3,7 @@
     python benchmarks/design.py
 
 The problem is the least effort in 52 steps that keeps r0_sup at 0.99 for measles under cosine contact. The target
-is 30 s from an empty compilation cache. Needs the `bench` extra.
+is 30 s from an empty compilation cache. `control.py` has problems of the least harm. Needs the `bench` extra.
 """
 
 import json
@@ -86,7 +86,7 @@ def main() -> int:
         rival = timed("CasADi with IPOPT", [__file__, "--casadi"], folder / "cache")
         import jaxseir as js
 
-        once_compiled(lambda: js.design(js.load(folder / "plan.toml")), with_casadi)
+        once_compiled(lambda: js.design(js.load(folder / "plan.toml"), simple=False), with_casadi)
     print(f"Time over CasADi's: {cold / rival:.1f} with an empty cache, {warm / rival:.1f} with a full one.")
     print(f"The target of {TARGET_SECONDS} s is {'met' if cold <= TARGET_SECONDS else 'missed'}.")
     return int(cold > TARGET_SECONDS)

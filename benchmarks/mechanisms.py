@@ -14,7 +14,7 @@ import optimistix
 from gradients import measles, timed
 
 import jaxseir as js
-from jaxseir.analyses.design import solution
+from jaxseir.analyses.design import problem
 from jaxseir.numerics.anderson import fixed_point
 from jaxseir.periodic import adjoint, disease_free, on_grid
 from jaxseir.periodic.forcing import ForcingPeriod
@@ -51,7 +51,7 @@ def of_a_search() -> None:
     scenario = js.load(CONFIGS / "measles_design.toml")
 
     def without_sqp() -> object:
-        with mock.patch.object(solution, "minimise_smooth", return_value=None):
+        with mock.patch.object(problem, "_MAX_SQP_WORK", 0):
             return js.design(scenario, simple=False).cost
 
     show("A design of 52 rates", sqp=lambda: js.design(scenario, simple=False).cost, augmented_lagrangian=without_sqp)

@@ -47,11 +47,11 @@ class _End(NamedTuple):
 
 
 def minimise_smooth(
-    slopes: Callable[[Vector], Slopes], box: Box, x: Points, weights: Weights, *, is_noisy: bool = False
+    slopes: Callable[[Vector], Slopes], box: Box, x: Points, weights: Weights, *, polish: bool = True
 ) -> Search:
     """Minimise from each row of `x`. A start has converged if it has reached a local minimum.
 
-    A function that `is_noisy` is left at the first point that counts as one, since more steps would only chase noise.
+    Unless it is to `polish` that, it stops at the first point which counts as one.
     """
     found: dict[bytes, _End] = {}
     # A variable that goes round may move by a whole turn either way.
@@ -59,7 +59,7 @@ def minimise_smooth(
     low, high = np.where(turn > 0, x - turn, box.low), np.where(turn > 0, x + turn, box.high)
     keys = [start.tobytes() for start in np.hstack([x, low, high])]
     for key, *start in zip(keys, x, low, high, strict=True):
-        found[key] = found.get(key) or _Scaled(slopes, *start, is_noisy=is_noisy).minimised()
+        found[key] = found.get(key) or _Scaled(slopes, *start, polish=polish).minimised()
     x, values, multipliers, gradient, converged = map(np.array, zip(*map(found.__getitem__, keys), strict=True))
     evaluation = ValueAndGradient(values[:, 0], gradient, Parts(values[:, 0], values[:, 1:]))
     return Search(x, weights._replace(multipliers=multipliers), evaluation, converged)
@@ -73,9 +73,9 @@ class _Scaled:
     """The problem in the variables that are `free` to move, each in a `unit` of about its own size."""
 
     def __init__(
-        self, slopes: Callable[[Vector], Slopes], first: Vector, low: Vector, high: Vector, *, is_noisy: bool
+        self, slopes: Callable[[Vector], Slopes], first: Vector, low: Vector, high: Vector, *, polish: bool
     ) -> None:
-        self.first, self.free, self.is_noisy = np.clip(first, low, high), high > low, is_noisy
+        self.first, self.free, self.polish = np.clip(first, low, high), high > low, polish
         self.low, self.high = low[self.free], high[self.free]
         self.unit = np.clip(np.abs(self.first[self.free]), 0.1 * (self.high - self.low), self.high - self.low)
         self._slopes = functools.lru_cache(2)(lambda z: slopes(self.point(np.frombuffer(z))))
@@ -111,7 +111,7 @@ class _Scaled:
         weight, at = boldness * len(z), self.at
 
         def objective(z: Vector) -> float:
-            if self.is_noisy and (end := self.end_at(z)).is_optimum:
+            if not self.polish and (end := self.end_at(z)).is_optimum:
                 raise _ArrivedError(end)
             return weight * at(z).values[0]
 

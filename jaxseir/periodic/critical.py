@@ -43,10 +43,15 @@ def least_value(excesses: Sequence[Callable[[float], float]], tops: Sequence[flo
         top = next((top for top in tops if top > value and excess(top) <= 0), None)
         if top is None or np.isnan(above):
             return None
-        value = brentq(excess, value, top, xtol=1e-11, rtol=1e-10, disp=False)
+        # These functions are nearly linear, so the first trial is often the root, and needs no others to confirm it.
+        value = brentq(_rounded, value, top, (excess, 1e-10 * above), xtol=1e-11, rtol=1e-10, disp=False)
         if not abs(excess(value)) <= 1e-4 * above + 1e-6:  # The sign changes at a jump, as where nobody is born.
             return None
     return value
+
+
+def _rounded(value: float, function: Callable[[float], float], nothing: float) -> float:
+    return 0.0 if abs(function(value)) <= nothing else function(value)
 
 
 def held_constant(scenario: Scenario, name: str, value: float | np.ndarray) -> Scenario:

@@ -52,15 +52,23 @@ def grid(scenario: Scenario, points: int, *, peaks: bool) -> tuple[ForcingPeriod
     With `peaks`, each jump is a stop too, since z(t) peaks at jumps. The constraint at such a peak then keeps its
     index, and so its Lagrange multiplier, when the date of the jump moves.
     """
+    period, ends = ForcingPeriod.of(scenario, 0.0, _stops(scenario, points, peaks=peaks), echoes=False)
+    return period, ends + 1
+
+
+def count_stops(scenario: Scenario, points: int) -> int:
+    """Count the stops of a `grid` with peaks."""
+    return jax.eval_shape(lambda scenario: _stops(scenario, points, peaks=True), scenario).size
+
+
+def _stops(scenario: Scenario, points: int, *, peaks: bool) -> Float[Array, " stop"]:
     length, jumps = scenario.forcing_period, [jnp.zeros(0)]
     for name, cycles in repeats(scenario).items() if peaks else ():
         first, count = (item := repeating(scenario)[name]).jump_series()
         jumps.append(((first[:, None] + jnp.arange(cycles * count)[None] * (item.period / count)) % length).ravel())
     at = jnp.concatenate(jumps)
     after = [] if scenario.model.memory.is_empty else [(at + 8 * TIE) % length]  # R(t) has two sides.
-    stops = jnp.concatenate([(jnp.arange(points) + 0.5) * (length / points), at, *after])
-    period, ends = ForcingPeriod.of(scenario, 0.0, stops, echoes=False)
-    return period, ends + 1
+    return jnp.concatenate([(jnp.arange(points) + 0.5) * (length / points), at, *after])
 
 
 def orbit(linear: Linearised, period: ForcingPeriod) -> GridOrbit:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 from jaxseir.summaries import Summary
 from jaxseir.words.plans import alternative_rows
@@ -68,22 +69,19 @@ def describe_timing(edges: Sequence[float], rates: Sequence[Sequence[float]], gr
 
     Nothing is said of a plan that has too many stretches to read, or that vaccinates all the time.
     """
-    least, parts = 0.01 * max(map(max, rates)), []
+    least, groups_by_days = 0.01 * max(map(max, rates)), dict[tuple[int, ...], list[str]]()
     for group, own in zip(groups or ["everyone"], zip(*rates, strict=True), strict=True):
-        turns = [
-            edge
-            for edge, *pair in zip(edges, [0, *own], [*own, 0], strict=True)
-            if (pair[0] > least) != (pair[1] > least)
-        ]
-        days = [round(365 * (edge - edges[0])) for edge in turns]
-        parts += (
-            [(group, [f"{first + 1} to {last}" for first, last in zip(days[::2], days[1::2], strict=True)])]
-            if days
-            else []
-        )
-    if not 0 < sum(len(days) for _, days in parts) <= _MOST_STRETCHES or min(map(min, rates)) > least:
+        is_on = [False, *(rate > least for rate in own), False]
+        turns = (edge for edge, (before, after) in zip(edges, pairwise(is_on), strict=True) if before != after)
+        if days := tuple(round(365 * (edge - edges[0])) for edge in turns):
+            groups_by_days.setdefault(days, []).append(group)
+    if not 0 < sum(map(len, groups_by_days)) <= 2 * _MOST_STRETCHES or min(map(min, rates)) > least:
         return []
-    return [f"Vaccinate {'; '.join(f'{group} on days {listed(days)}' for group, days in parts)}."]
+    parts = []
+    for days, names in groups_by_days.items():
+        stretches = [f"{first + 1} to {last}" for first, last in zip(days[::2], days[1::2], strict=True)]
+        parts.append(f"{listed(names)} on days {listed(stretches)}")
+    return [f"Vaccinate {'; '.join(parts)}."]
 
 
 def describe_optimum(summary: Summary) -> list[str]:
@@ -94,10 +92,18 @@ def describe_optimum(summary: Summary) -> list[str]:
         lines.append(f"Against the best constant plan, it {change if abs(gain) >= 5e-5 else 'gains nothing'}.")
     for name, price in summary["shadow_prices"].items():
         lines.append(_describe_price(summary, name, price))
-    if (periods := summary["cycle_periods"]) is not None:
+    if summary["cycle_periods"] and summary["measures_without"] and _is_eliminated(summary):
+        lines.append(
+            "Under this plan the infection dies out. Others may end it too: minimise a cost to find the cheapest."
+        )
+    elif (periods := summary["cycle_periods"]) is not None:
         cycle = f"a cycle of {periods} forcing periods" if periods > 1 else "the same course in every forcing period"
         lines.append(f"The infection settles on {cycle if periods else 'no stable cycle, and is averaged'}.")
     return lines
+
+
+def _is_eliminated(summary: Summary) -> bool:
+    return all(abs(summary["measures"][name]) < 1e-9 * without for name, without in summary["measures_without"].items())
 
 
 def _describe_price(summary: Summary, name: str, price: float) -> str:

@@ -122,7 +122,7 @@ def tightened(run: Attempt, by: Vector) -> Attempt:
         Box(np.where(is_held, high, low), high, run.box.circular),
         Weights(*(v[rows] for v in search.weights)),
     )
-    return run._replace(box=box, search=_minimised(run.problem, run.goal, box, search.x[rows], weights))
+    return run._replace(box=box, search=_minimised(run.problem, run.goal, box, search.x[rows], weights, is_near=True))
 
 
 def lagrangian_at(problem: Problem, run: Attempt) -> float:
@@ -237,10 +237,15 @@ def _walled(box: Box, x: Points, walls: list[np.ndarray]) -> Box:
     return Box(low, high, circular)
 
 
-def _minimised(problem: Problem, goal: Goal, box: Box, x: Points, weights: Weights) -> Search:
-    """Minimise by quadratic programming if that arrives, and otherwise by the augmented Lagrangian."""
+def _minimised(problem: Problem, goal: Goal, box: Box, x: Points, weights: Weights, *, is_near: bool = False) -> Search:
+    """Minimise by quadratic programming if that arrives, and otherwise by the augmented Lagrangian.
+
+    A start that `is_near` its optimum needs no polishing, and a screening is too noisy for it.
+    """
     if problem.smooth:
-        search = minimise_smooth(problem.slopes(goal), box, x, weights, is_noisy=problem.outline.ranges is not None)
+        search = minimise_smooth(
+            problem.slopes(goal), box, x, weights, polish=not is_near and problem.outline.ranges is None
+        )
         # On an attractor the best plan is often at a bifurcation, where no method finds a slope of 0.
         is_at_kink = problem.options.follows_course and search.violation[search.best] <= _AS_GOOD_AS_MET
         if search.converged[search.best] or is_at_kink:

@@ -157,6 +157,13 @@ def choices(scenario: Scenario, options: DesignOptions, coverage: tuple[float, f
     return replace(found, constant=None if options.trades_with_threshold else _constant(scenario, options, found))
 
 
+def without_plan(scenario: Scenario, options: DesignOptions, found: Choices) -> Scenario:
+    """Return a `prepared` scenario with the least of all chosen vaccination, and its other values as given."""
+    least = found.values(found.box.low[0])
+    amounts = (path for path in least if resolve(scenario, path).unit != "time")
+    return scenario.set({path: least[path] for path in amounts if _vaccinates(scenario, options, path)})
+
+
 def _vaccinates(scenario: Scenario, options: DesignOptions, path: str) -> bool:
     return (place := resolve(scenario, path)).is_event or place.head == options.rate
 

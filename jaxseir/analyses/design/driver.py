@@ -166,8 +166,13 @@ def _search(
     with while_waiting([lambda: prepare(first, by_group=not first.model.cohorts)] if options.has_threshold else []):
         if problem.choices.constant:
             constant = solve(problem, options.terms, constant=True)
-        is_a_start = constant and constant.feasible and not (problem.choices.spare or search.plans)
+        is_a_start = (
+            constant and constant.feasible and not (problem.choices.spare or search.plans or search.intervals[1:])
+        )
         answer = search.answer(options.terms, constant.x if constant and is_a_start else None, progress)
+    if constant and is_a_start and constant.minimised < answer.solution.minimised - 1e-5 * abs(constant.minimised):
+        # Only a search that followed an unstable cycle can end above its own start.
+        answer = answer._replace(solution=constant._replace(converged=False))
     if not (options.eliminate and answer.solution.feasible):
         return Searched(search, answer, constant, is_safe=True)
     from jaxseir.analyses.design.elimination import eliminating

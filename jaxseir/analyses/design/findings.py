@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxseir.analyses.design import compare, optimality
-from jaxseir.analyses.design.choices import COVERAGE, barred_within
+from jaxseir.analyses.design.choices import COVERAGE, barred_within, without_plan
 from jaxseir.analyses.design.goal import name_of
 from jaxseir.analyses.design.judge import Judge, level_of
 from jaxseir.analyses.design.options import DesignOptions
@@ -137,8 +137,10 @@ def _course(solution: Solution, shown: Scenario) -> Summary:
 
     problem, judge, terms = solution.run.problem, solution.run.problem.judge, solution.run.terms
     planned, harms = problem.applied(solution.x)[0], [term for term in terms if term.is_harm]
-    course, outlook = judge.course(planned), Outlook.of(judge, planned, problem.scenarios[0])
-    fields: Summary = {"measures_without": judge.figures(problem.scenarios, harms), "_outlook": outlook}
+    choices = problem.choices if judge.options.campaign is None else problem.choices.uncovered()
+    without = [without_plan(each, judge.options, choices) for each in problem.scenarios]
+    course, outlook = judge.course(planned), Outlook.of(judge, planned, without[0])
+    fields: Summary = {"measures_without": judge.figures(without, harms), "_outlook": outlook}
     if judge.options.horizon:
         share, years = outlook.postponed() if harms else (0.0, 0.0)
         if share > _POSTPONES:
@@ -174,15 +176,15 @@ def _beside_simpler(searched: Searched, values: dict[str, np.ndarray], *, feasib
         return {"rate": options.rate if options.steps else ""}
     cost, reached = (solution.figures[name_of(each)] for each in (options.objective, options.constraint))
     level = options.limit if options.budget is None else reached
+    fields["critical_coverage"] = compare.coverage(problem, options, "r0", 1.0)
+    fields["matching_coverage"] = compare.coverage(problem, options, options.constraint, level)
     if (rate := compare.constant_rate(problem, options)) is not None:
         steady = [compare.with_constant_rate(each, options, rate) for each in problem.scenarios]
         figures = problem.judge.figures(steady, options.terms)
-        fields = {"constant_rate": rate, "constant_rate_cost": figures[name_of(options.objective)]}
+        fields |= {"constant_rate": rate, "constant_rate_cost": figures[name_of(options.objective)]}
         fields["constant_rate_level"] = figures[options.constraint]
         fields["constant_plan"] = {"minimised": figures[options.terms[0].name], "measures": figures}
         fields["constant_plan"]["values"] = {options.rate: rate}
-    fields["critical_coverage"] = compare.coverage(problem, options, "r0", 1.0)
-    fields["matching_coverage"] = compare.coverage(problem, options, options.constraint, level)
     # Two steps are a simple plan already. A plan that only meets the limit is no answer to `eliminate`.
     simplify = options.simple and options.steps > 2 and problem.smooth and feasible and not options.eliminate
     simplify = simplify and not (problem.outline.entries or searched.answer.best.intervals)

@@ -234,7 +234,7 @@ def _measured(
         if callable(measure):
             return measure(own)
         if measure == PEAK:
-            return jnp.log(on_course[PEAK] + 1e-9 * jnp.max(on_course[PEAK])) - log_level
+            return jnp.log(on_course[PEAK] * jnp.exp(-log_level) + 1e-12)
         if measure in on_course or measure in THRESHOLDS:
             return on_course[measure] if measure in on_course else orbit().excess(measure, log_level)
         if measure.startswith("effort"):

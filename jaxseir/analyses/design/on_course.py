@@ -18,6 +18,7 @@ from jaxseir.analyses.measures.attractor import Cycle, PeriodMap, Point, across_
 from jaxseir.analyses.measures.counting import Counting, Infected, InfectedAtEnds
 from jaxseir.core import loops
 from jaxseir.core.control import FixedSteps
+from jaxseir.core.derivatives import through_jacobian
 from jaxseir.core.integrate import KEEP_NOTHING, Observer, integrate
 from jaxseir.scenario import Scenario
 from jaxseir.solve.runs import Problem
@@ -58,7 +59,11 @@ class CourseGrid(NamedTuple):
 
     def run(self, scenario: Scenario, near: Followed | None) -> Run:
         """Follow one scenario."""
-        return self._in_the_long_run(scenario, near) if near else self._over_horizon(scenario)
+        if near:
+            return self._in_the_long_run(scenario, near)
+        return (self._over_horizon if scenario.model.memory.is_empty else through_jacobian(self._over_horizon))(
+            scenario
+        )
 
     def unknown_cycles(self, *shape: int) -> Followed | None:
         """Return what `run` first takes, for a batch of this shape."""

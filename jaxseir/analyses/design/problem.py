@@ -127,10 +127,11 @@ class Problem:
     @functools.cached_property
     def rows(self) -> list[int]:
         """The number of constraints that each term gives."""
-        outline, lean, each = self.outline, self._lean(self.scenarios[0]), {}
+        outline, each = self.outline, {}
         if outline.points and "r0_sup" in outline.measures:
-            stops = jax.eval_shape(lambda scenario: on_grid.grid(scenario, outline.points, peaks=True)[1], lean)
-            each["r0_sup"] = stops.size * max(outline.entries, 1)
+            each["r0_sup"] = on_grid.count_stops(self._lean(self.scenarios[0]), outline.points) * max(
+                outline.entries, 1
+            )
         if outline.course and outline.course.counting.has_peak:
             each[merit.PEAK] = outline.course.stretches
         return [

@@ -30,7 +30,7 @@ class Design:
     Attributes:
         minimised: The value that was reached of what was minimised.
         measures: Each measure that was minimised or limited, by name.
-        measures_without: The measures of harm among those, with nothing chosen and the scenario as it was given.
+        measures_without: The harms among those, without the chosen vaccination and with other values as given.
         minimise: The weight of each measure in what was minimised.
         subject_to: The limit of each measure that had one.
         horizon: The years over which the measures were taken, or None for the long run.

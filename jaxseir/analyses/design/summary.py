@@ -115,10 +115,10 @@ def _simple_plans(found: "Design") -> list[str]:
 
 
 def _comparisons(found: "Design") -> list[str]:
-    if found.goal or found.scenario.model.cohorts:
+    if found.goal or found.scenario.model.cohorts or any("coverage" in row for row in found.alternatives):
         return []
-    lines = [_beside_constant(found)] if found.rate and not found.campaign else []
-    if "newborn_coverage" in found.scenario.model.parameters and (found.rate or not found.alternatives):
+    lines = [_beside_constant(found)] if found.rate else []
+    if "newborn_coverage" in found.scenario.model.parameters:
         lines.append(_beside_coverage(found))
     return lines
 
