@@ -28,7 +28,7 @@ def test_uniform_mixing_reproduces_seir():
     found = js.thresholds(grouped)
     assert found.r0 == pytest.approx(float(js.thresholds(plain).r0), rel=1e-7)
     assert found.r0_mean is None
-    assert (found.r0_inf, found.r0_sup) == pytest.approx((found.r0, found.r0), rel=1e-7)
+    np.testing.assert_allclose([found.r0_inf, found.r0_sup], found.r0, rtol=1e-7)
     assert "several compartments" in found.no_bounds
 
 

@@ -1,6 +1,7 @@
 import pytest
 
 import jaxseir as js
+from jaxseir.analyses.design.options import DesignOptions
 
 WINDOW = {"kind": "window", "amplitude": 1, "start": 0, "end": 0.5}
 MEASLES = js.Scenario(js.models.seir, disease="measles", parameters={"vaccination_rate": WINDOW})
@@ -35,12 +36,46 @@ AMPLITUDE = {"vaccination_rate.amplitude": [0, 5]}
         ({"robust": {"beta": 1800}}, "Give a list"),
         ({"robust": {"beta": range(100, 1000)}}, "limit of 256"),
         ({"robust": {"vaccination_rate.amplitude": [1, 2]}, "free": AMPLITUDE}, "that the design chooses"),
+        ({"minimise": "infection_s"}, "design.minimise: .* Did you mean 'infections'"),
+        ({"minimise": {}}, "Give a measure"),
+        ({"minimise": {"deaths": 0}}, "design.minimise.deaths = 0"),
+        ({"subject_to": {"efort": 1}}, "design.subject_to: .* Did you mean 'effort'"),
+        ({"subject_to": 3}, "a number for each measure"),
+        ({"minimise": "deaths", "objective": "doses"}, "not used"),
+        ({"minimise": "deaths", "curve": 5}, "nothing is limited"),
+        ({"minimise": "deaths", "free": AMPLITUDE, "prices": {"vaccination_rate.amplitude": 1}}, "none is minimised"),
+        ({"minimise": "effort_squared", "pulses": 1}, "infinite"),
+        ({"minimise": "deaths", "horizon": 5000}, "past the limit"),
+        ({"budget": 1, "eliminate": True}, "no such limit"),
+        ({"statistics": {"deaths": "mean"}}, "neither minimised nor limited"),
+        ({"statistics": {"r0_sup": "median"}}, "or a quantile"),
+        ({"statistics": {"r0_sup": 0.9}}, "Give draws or ranges"),
+        ({"ranges": {"vaccination_rate": [0, 1]}}, "Name a part"),
+        ({"ranges": {"newborn_coverage": [0, 1]}, "free": {"newborn_coverage": [0, 1]}}, "has a range"),
+        ({"curve": 400}, "from 2 to 40"),
+        ({"campaign": {"months": [6]}, "barred": [[0.4, 0.6]]}, "not barred"),
         ({"rate": "vaccination"}, "Did you mean 'vaccination_rate'"),
     ],
 )
 def test_bad_options_are_refused_with_a_remedy(options, message):
     with pytest.raises(js.InputError, match=message):
         js.design(MEASLES, **options)
+
+
+@pytest.mark.parametrize(
+    ("short", "written_out"),
+    [
+        ({}, {"minimise": "effort", "subject_to": {"r0_sup": 0.99}}),
+        ({"objective": "doses", "constraint": "r0", "limit": 0.9}, {"minimise": "doses", "subject_to": {"r0": 0.9}}),
+        ({"budget": 0.3}, {"minimise": "r0_sup", "subject_to": {"effort": 0.3}}),
+        ({"campaign": {}}, {"campaign": {}, "minimise": "cost", "subject_to": {"r0": 0.99}}),
+        ({"minimise": "deaths", "budget": 0.3}, {"minimise": "deaths", "subject_to": {"effort": 0.3}}),
+    ],
+)
+def test_the_older_keys_are_shorthand(short, written_out):
+    one, other = (DesignOptions.for_scenario(MEASLES, asked) for asked in (short, written_out))
+    for name in ("terms", "objective", "constraint", "limit", "budget", "trades_with_threshold"):
+        assert getattr(one, name) == getattr(other, name)
 
 
 def test_scenarios_of_different_structure_are_refused():

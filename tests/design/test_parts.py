@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from jaxseir.analyses.design.choices import barred_within
 from jaxseir.numerics.constrained import Parts, Weights, lagrangian, minimise
 from jaxseir.numerics.descent import Box, Loss, ValueAndGradient
+from jaxseir.numerics.sqp import Slopes, minimise_smooth
 from jaxseir.periodic import delays, multiple_shooting
 from jaxseir.xla import compiled
 
@@ -87,6 +88,14 @@ def test_the_optimiser_projects_onto_a_simplex(target):
     shift = max(0, np.max((np.cumsum(np.sort(target)[::-1]) - 1) / np.arange(1, 5)))
     assert search.converged[0]
     np.testing.assert_allclose(search.x[0], np.maximum(target - shift, 0), atol=1e-3)
+
+    def slopes(x):
+        return Slopes(np.array([np.sum((x - target) ** 2), x.sum() - 1]), np.stack([2 * (x - target), np.ones(4)]))
+
+    search = minimise_smooth(slopes, box, np.full((1, 4), 0.3), search.weights)
+    assert search.converged[0]
+    np.testing.assert_allclose(search.x[0], np.maximum(target - shift, 0), atol=1e-4)
+    assert search.weights.multipliers[0, 0] == pytest.approx(2 * shift, abs=1e-3)
 
 
 @pytest.mark.parametrize(
