@@ -22,6 +22,7 @@ nav:
       - questions/elimination.md
       - questions/interval.md
       - questions/timing.md
+      - questions/supply.md
       - questions/programme.md
       - questions/outbreak.md
       - questions/cases.md

@@ -68,9 +68,10 @@ class Draws:
         if fit is None:
             return cls(tuple(ranges), estimates, values, None, np.nan, "the stated ranges", stated=tuple(ranges))
         fit = fit.without(scenario, ranges)
-        joined = {"estimates": np.append(fit.estimates, estimates), "values": np.hstack([fit.values, values])}
-        origin = f"{fit.origin} and the stated ranges"
-        return replace(fit, paths=(*fit.paths, *ranges), origin=origin, stated=tuple(ranges), **joined)
+        fit = replace(fit, estimates=np.append(fit.estimates, estimates), values=np.hstack([fit.values, values]))
+        return replace(
+            fit, paths=(*fit.paths, *ranges), origin=f"{fit.origin} and the stated ranges", stated=tuple(ranges)
+        )
 
     @classmethod
     def of(cls, fit: "FitResult", scenario: Scenario, *, projects: bool = False) -> "Draws":

@@ -26,7 +26,7 @@ from jaxseir.periodic.invasion import InvasionEquations
 from jaxseir.periodic.linearised import AlongOrbit, Linearised
 from jaxseir.periodic.multiple_shooting import OnGrid
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.data import repeats
+from jaxseir.scenario.data import periods, repeats
 from jaxseir.system.cutting import repeating
 from jaxseir.units import TIE
 from jaxseir.xla import lanes
@@ -64,8 +64,10 @@ def count_stops(scenario: Scenario, points: int) -> int:
 def _stops(scenario: Scenario, points: int, *, peaks: bool) -> Float[Array, " stop"]:
     length, jumps = scenario.forcing_period, [jnp.zeros(0)]
     for name, cycles in repeats(scenario).items() if peaks else ():
-        first, count = (item := repeating(scenario)[name]).jump_series()
-        jumps.append(((first[:, None] + jnp.arange(cycles * count)[None] * (item.period / count)) % length).ravel())
+        first, count = repeating(scenario)[name].jump_series()
+        jumps.append(
+            ((first[:, None] + jnp.arange(cycles * count)[None] * (periods(scenario)[name] / count)) % length).ravel()
+        )
     at = jnp.concatenate(jumps)
     after = [] if scenario.model.memory.is_empty else [(at + 8 * TIE) % length]  # R(t) has two sides.
     return jnp.concatenate([(jnp.arange(points) + 0.5) * (length / points), at, *after])

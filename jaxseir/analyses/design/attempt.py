@@ -108,7 +108,8 @@ def closest(problem: Problem, terms: Terms, goal: Goal, box: Box, x: Points, lea
 def from_within(near: Attempt) -> Attempt:
     """Search for the best plan from where a search for the `closest` has met the limits."""
     problem, terms, x = near.problem, near.terms, near.search.x
-    box = Box(*(np.column_stack([ends[:, :-1], np.zeros(len(x))]) for ends in near.box[:2]), near.box.circular)
+    low, high = (np.column_stack([ends[:, :-1], np.zeros(len(x))]) for ends in near.box[:2])
+    box = Box(low, high, near.box.circular)
     goal, scale = _weighted(problem, terms, near.goal, np.clip(x, box.low, box.high))
     return Attempt(problem, terms, goal, *_search(problem, goal, box, x, 100 * _PENALTY), scale)
 

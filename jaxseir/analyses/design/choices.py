@@ -127,8 +127,8 @@ def choices(scenario: Scenario, options: DesignOptions, coverage: tuple[float, f
     random = np.random.default_rng(options.seed)
     parts = [*_steps(scenario, options), *_pulses(scenario, options, count, random), *_free(scenario, options)]
     if coverage is not None:
-        names = _names("design.campaign.coverage", *coverage) if coverage[0] < coverage[1] else ("", "")
-        parts.append(_Part(Slot(COVERAGE, (), 0.0), *coverage, names, coverage[1]))
+        ends = _names("design.campaign.coverage", *coverage) if coverage[0] < coverage[1] else ("", "")
+        parts.append(_Part(Slot(COVERAGE, (), 0.0), *coverage, ends, coverage[1]))
     spare = list(_steady_rate(scenario, options, parts))
     parts += spare
     sizes = [math.prod(part.slot.shape) for part in parts]
@@ -145,6 +145,8 @@ def choices(scenario: Scenario, options: DesignOptions, coverage: tuple[float, f
     share = (random.permuted(np.indices(low.shape)[0], axis=0) + random.uniform(size=low.shape)) / count
     starts = low + (high - low) * np.where(timing, share, 0.02 + 0.9 * share**2)
     starts[0] = np.clip(joined("first")[0], (0.99 * low + 0.01 * high)[0], (0.01 * low + 0.99 * high)[0])
+    if options.horizon and count > 1:  # A date after the peak has no slope towards it, so one start acts at once.
+        starts[-1] = np.where(timing, (0.999 * low + 0.001 * high)[-1], starts[-1])
     names = [np.broadcast_to(part.bounds, (*part.slot.shape, 2)).reshape(-1, 2) for part in parts]
     box = Box(low, high, np.repeat([part.slot.turn > 0 for part in parts], sizes))
     walls = [
@@ -268,9 +270,9 @@ def _pulses(scenario: Scenario, options: DesignOptions, count: int, random: np.r
     names = "", f"max_fraction = {options.max_fraction:g}"
     yield _Part(Slot("pulse.fraction", (number,), 0.0), 0, options.max_fraction, names, 0.4 / number)
     barred, even = barred_within(options.barred, period), (np.arange(number) + 0.5) / number * period
-    if not len(barred) and (horizon := options.horizon or math.inf) < period:
-        opens, closes = scenario.start, scenario.start + horizon - 100 * TIE
-        yield _Part(Slot("pulse.at", (number,), 0.0), opens, closes, ("", ""), opens + even / period * horizon)
+    if not len(barred) and options.horizon:  # A date cannot go round from the start to the end.
+        first, span = scenario.start, min(options.horizon, period) - 100 * TIE
+        yield _Part(Slot("pulse.at", (number,), 0.0), first, first + span, ("", ""), first + even / period * span)
         return
     if not len(barred):
         yield _Part(Slot("pulse.at", (number,), period), 0, period, ("", ""), even)

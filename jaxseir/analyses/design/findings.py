@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxseir.analyses.design import compare, optimality
 from jaxseir.analyses.design.choices import COVERAGE, barred_within, without_plan
-from jaxseir.analyses.design.goal import name_of
+from jaxseir.analyses.design.goal import minimised, name_of
 from jaxseir.analyses.design.judge import Judge, level_of
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.plan_search import Answer, PlanSearch, Trial
@@ -48,12 +48,12 @@ def design_of(searched: Searched) -> Design:
         raise ComputationError(f"The design could not be checked: {cause or 'simulate cannot solve its plan.'}")
     values, scenarios = _plan(answer, options)
     feasible = searched.is_safe and all(figures[term.name] <= term.limit for term in terms)
-    asked = {
+    asked: Summary = {
         "minimise": {term.name: term.weight for term in terms if term.weight},
         "subject_to": {term.name: term.limit for term in terms if term.is_limited},
         "horizon": options.horizon,
     }
-    fields = {"guarantee": None, "guarantee_reason": None, "levels": np.zeros(0), "rate": options.rate}
+    fields: Summary = {"guarantee": None, "guarantee_reason": None, "levels": np.zeros(0), "rate": options.rate}
     fields |= dict.fromkeys(("r0", "r0_sup", "outbreak_probability", "doses_per_year", "doses_given_per_year"))
     fields |= _thresholds(problem.judge, problem.applied(solution.x)) if options.has_threshold else {}
     fields |= _course(solution, scenarios[0]) if options.follows_course else {}
@@ -141,6 +141,11 @@ def _course(solution: Solution, shown: Scenario) -> Summary:
     without = [without_plan(each, judge.options, choices) for each in problem.scenarios]
     course, outlook = judge.course(planned), Outlook.of(judge, planned, without[0])
     fields: Summary = {"measures_without": judge.figures(without, harms), "_outlook": outlook}
+    aims = [term for term in terms if term.weight]
+    if solution.feasible and all(term.is_harm for term in aims):
+        unplanned = minimised(aims, fields["measures_without"])
+        if 0 < unplanned * (1 - 1e-6) <= solution.minimised:
+            warn("The plan does no better than none. Either nothing chosen can help, or design.starts is too low.")
     if judge.options.horizon:
         share, years = outlook.postponed() if harms else (0.0, 0.0)
         if share > _POSTPONES:
@@ -205,7 +210,7 @@ def _row(answer: Answer, trial: Trial) -> Summary:
         coverage = values.pop(COVERAGE)
         row["coverage"], values = None if trial.plan is None else coverage, values | dict(trial.intervals)
     else:
-        row = {"every": trial.intervals[0][1]}
+        row = Summary(every=trial.intervals[0][1])
         row["level"] = problem.judge.figure(problem.applied(x), options.constraint) if options.has_threshold else None
     least = sum(term.weight * figures[term.name] for term in options.terms)
     return row | {

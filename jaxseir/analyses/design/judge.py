@@ -14,6 +14,7 @@ from jaxseir.analyses.design.robust import for_kernel
 from jaxseir.analyses.measures.counting import OUTBREAKS, Counting
 from jaxseir.analyses.measures.course import Course, accurate_course
 from jaxseir.analyses.thresholds.outbreak import mean_outbreak_probability
+from jaxseir.arrays import Value
 from jaxseir.periodic.thresholds import DEFAULT_TOLERANCE, without_multiplier
 from jaxseir.scenario import Scenario
 from jaxseir.xla import on_every_core
@@ -79,16 +80,18 @@ class Judge:
 
     def statistic(self, term: Term, values: PerScenario) -> float:
         """Return what stands for a measure. A quantile is the highest of the scenarios that are served."""
-        return float((np.mean if term.statistic == MEAN else np.max)(values[self.served[term.name]]))
+        served = values[self.served[term.name]]
+        return float(served.mean() if term.statistic == MEAN else served.max())
 
     def _of_one(self, scenario: Scenario, number: int, terms: list[Term]) -> list[float]:
-        costing, found = self.costing, {}
+        costing, found = self.costing, dict[str, Value]()
         if self.counting and any(term.name in dict(self.counting.parts) for term in terms):
             course, horizon = self.course(scenario), self.options.horizon
             found = self.counting.measures(scenario, course.totals, course.peak, costing.dose_prices, horizon)
 
         def value(term: Term) -> object:
-            if callable(measure := term.measure):
+            measure = term.measure
+            if not isinstance(measure, str):
                 return measure(scenario)
             if measure in found or term.is_threshold:
                 return found[measure] if measure in found else level_of(scenario, measure, self.tolerance)

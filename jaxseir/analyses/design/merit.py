@@ -147,7 +147,7 @@ def parts(outline: Outline, members: Members, goal: Goal, near: Followed | None,
     for column, term in enumerate(outline.averaged_levels, outline.entries):
         by_scenario = by_scenario.at[:, term].set(jnp.log(goal.sizes[term]) + own[:, column])
     measured = functools.partial(_measured, outline, goal.sizes, choices[goal.source])
-    given = members, near, members.held * jnp.exp(own[:, : outline.entries]), by_scenario
+    given = members, near, jnp.exp(own[:, : outline.entries]) * members.held, by_scenario
     if count > 1:
         each, followed = jax.vmap(measured)(*given)
     else:  # A batch of one would only compile and run more slowly.

@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from jaxseir.analyses.measures.attractor import Cycle, PeriodMap, Point, across_period
 from jaxseir.analyses.measures.counting import Counting, Infected, InfectedAtEnds
+from jaxseir.arrays import Value
 from jaxseir.core import loops
 from jaxseir.core.control import FixedSteps
 from jaxseir.core.derivatives import through_jacobian
@@ -37,8 +38,8 @@ _ROUGHLY = 0.2
 class Followed(NamedTuple):
     """A state that comes back after so many `periods`, or 0 for none. The next plan's cycle is sought near it."""
 
-    y: Point
-    periods: Array
+    y: Value
+    periods: Value
 
 
 class Run(NamedTuple):
@@ -134,7 +135,13 @@ def _cycle(period_map: PeriodMap, near: Followed) -> Cycle:
         return number + 1, jax.tree.map(lambda new, old: jnp.where(is_better, new, old), cycle, before)
 
     rows = len(near.y)
-    none = Cycle(near.y * jnp.nan, near.periods, jnp.zeros(rows, complex), jnp.zeros((rows, rows)), jnp.array(False))
+    none = Cycle(
+        jnp.full(rows, jnp.nan),
+        jnp.asarray(near.periods),
+        jnp.zeros(rows, complex),
+        jnp.zeros((rows, rows)),
+        jnp.array(False),
+    )
     first = jnp.where(near.periods > 0, 0, 1), none
     return lax.while_loop(lambda state: (state[0] < 2) & ~state[1].ok, attempt, first)[1]
 

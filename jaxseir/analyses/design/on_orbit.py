@@ -54,7 +54,7 @@ class OnGrid:
     def excess(self, threshold: str, log_level: Scalar) -> Excess:
         linear, orbit = self.linear, self.orbit
         if threshold == "r0":
-            return self.generation * on_grid.growth_rate(linear, orbit, jnp.exp(log_level))[None]
+            return on_grid.growth_rate(linear, orbit, jnp.exp(log_level))[None] * self.generation
         if threshold == OUTBREAKS:
             chance = of_any_group(self.scenario, on_grid.outbreak_probability(linear, orbit))
             return jnp.log(jnp.maximum(chance, _LEAST_CHANCE))[None] - log_level
@@ -118,7 +118,7 @@ class FromThresholds:
     def doses(self) -> Doses:
         found = without_multiplier(self.scenario)
         routine = jnp.asarray(found.routine_doses_per_year)
-        return found.doses_per_year, routine, found.doses_given_per_year - routine
+        return found.doses_per_year, routine, jnp.asarray(found.doses_given_per_year) - routine
 
     def excess(self, threshold: str, log_level: Scalar) -> Excess:
         if threshold == OUTBREAKS:

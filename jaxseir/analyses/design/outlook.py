@@ -46,7 +46,7 @@ class Outlook(NamedTuple):
         start = plan.start + period * max(math.ceil((last_to_begin - plan.start) / period), 0)
         courses = judge.course(plan), judge.course(without)
         plan, without = (
-            replaced(each, start=start, initial=system.unpack(course.state), exact_start=True, record=None)
+            replaced(each, start=start, initial=system.unpack(np.asarray(course.state)), exact_start=True, record=None)
             for each, course in zip((plan, without), courses, strict=True)
         )
         return cls(plan, without, period * (int(courses[0].periods or 0) or _WITHOUT_CYCLE))

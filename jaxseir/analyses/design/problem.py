@@ -147,8 +147,7 @@ class Problem:
         def at(x: Vector) -> Slopes:
             table, found = kernel(*given, jax.tree.map(lambda a: a[0], self._near), x)
             self._follow(found)
-            table = np.asarray(table)
-            return Slopes(table[:, 0], table[:, 1:])
+            return Slopes(np.asarray(table)[:, 0], np.asarray(table)[:, 1:])
 
         return at
 

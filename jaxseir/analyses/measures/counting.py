@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -83,7 +84,7 @@ class Counting(NamedTuple):
             elif name == "effort" and not _is_the_models_own(self.equations.system, name):
                 people = scenario.parameters["population"]
                 own.append(effort_of_rounds(scenario, people / people.sum(), years))
-            found[name] = peak if (name, parts) == (PEAK, ()) else sum(own)
+            found[name] = peak if (name, parts) == (PEAK, ()) else sum(own, np.zeros(()))
         return found
 
 
