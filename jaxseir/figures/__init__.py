@@ -3,6 +3,7 @@
 import importlib
 import io
 import os
+import warnings
 from typing import TYPE_CHECKING
 
 from jaxseir.checksums import check_source
@@ -31,6 +32,7 @@ def plot(result: "xarray.Dataset | str | os.PathLike[str]", *, variable: str | N
     import matplotlib
 
     from jaxseir.figures.finish import ResultFigure, finish
+    from jaxseir.figures.fonts import cover_scripts
     from jaxseir.figures.style import STYLE
     from jaxseir.io.results import open_result
 
@@ -46,9 +48,12 @@ def plot(result: "xarray.Dataset | str | os.PathLike[str]", *, variable: str | N
     if kind not in KINDS:
         raise InputError(f"This dataset's kind is {kind!r}. Give a result of one of: {', '.join(KINDS)}.")
     with matplotlib.rc_context(STYLE):
+        # One warning names the font that is needed, in place of one for each letter.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         figure = ResultFigure(figsize=(7.2, 5.6), dpi=200, layout="constrained")
         draw = importlib.import_module(f"jaxseir.figures.{'projection' if 'all_infected_low' in result else kind}").draw
         draw(result if variable is None else result.assign_attrs(variable=variable), figure)
+        cover_scripts(figure)
         finish(figure)
     return figure
 
