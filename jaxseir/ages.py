@@ -23,7 +23,9 @@ _AGE = r"(\d{1,9}(?:\.\d+)?) ?(y(?:ears?|rs?)?|m(?:onths?|os?|ths?)?|w(?:eeks?|k
 _FILLER = re.compile(r"^'|^(?:age[ds]?|x)[ _:]*|\b(?:of age|olds?)\b")
 _UNDER = re.compile(rf"(?:<|under|less than) ?{_AGE}")
 _OVER = re.compile(rf"(?:>=|≥) ?{_AGE}|{_AGE} ?(?:\+|_?plus|(?:and|or) (?:over|older|more|above)) ?(?:y(?:ears?)?)?")
-_RANGE = re.compile(rf"{_AGE} ?(?:[-_\u2013\u2014]|to) ?{_AGE}|\[{_AGE}, ?{_AGE}\)")
+_RANGE = re.compile(rf"{_AGE} ?(?:[-_\u2013\u2014]|to) ?{_AGE}|[\[(]{_AGE}, ?{_AGE}[)\]]")
+#: An open band as R and Python write an interval.
+_TO_INFINITY = re.compile(r"^[\[(]?([^,]+?) ?[-,] ?\+?(?:inf|infinity|∞)[)\]]?$")
 
 
 class AgeLabel(NamedTuple):
@@ -99,6 +101,7 @@ class Bands:
 def read_label(label: str) -> AgeLabel | None:
     """Read the label of one band, or return None if it is no age."""
     text = " ".join(_FILLER.sub("", str(label).strip().casefold()).split())
+    text = _TO_INFINITY.sub(r"\1+", text)
     for pattern in (_RANGE, _UNDER, _OVER, re.compile(_AGE)):
         if match := pattern.fullmatch(text):
             parts = [pair for pair in zip(match.groups()[::2], match.groups()[1::2], strict=True) if pair[0]]
@@ -107,7 +110,8 @@ def read_label(label: str) -> AgeLabel | None:
             if pattern is _UNDER:
                 return AgeLabel(0.0, ages[0], unit, True)
             high = ages[1] if pattern is _RANGE else math.inf if pattern is _OVER else None
-            return AgeLabel(ages[0], high, unit, text.startswith("[")) if high is None or high >= ages[0] else None
+            is_half_open = text[0] + text[-1] in ("[)", "(]")
+            return AgeLabel(ages[0], high, unit, is_half_open) if high is None or high >= ages[0] else None
     return None
 
 

@@ -30,6 +30,7 @@ def cases(
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     week_system: Literal["iso", "mmwr"] | None = None,
     year: int | None = None,
+    year_starts: str | None = None,
     cumulative: Annotated[bool | None, Parameter(negative="--no-cumulative")] = None,
     line_list: Annotated[bool | None, Parameter(negative="--no-line-list")] = None,
     repeats: Literal["first", "last", "sum"] | None = None,
@@ -39,6 +40,7 @@ def cases(
     missing: _Repeatable = None,
     decimal: Literal[".", ","] | None = None,
     sheet: str | None = None,
+    hidden: Literal["read", "skip"] | None = None,
     encoding: str | None = None,
     json: Annotated[bool, Parameter(negative=())] = False,
 ) -> None:
@@ -72,6 +74,8 @@ def cases(
         ISO weeks start on Monday, MMWR weeks on Sunday.
     year
         The first year, where the file gives none or only two digits.
+    year_starts
+        The month, by name or number, in which a year such as 2017-18 begins.
     cumulative
         Whether the counts are running totals.
     line_list
@@ -81,7 +85,7 @@ def cases(
     negative
         What to make of a negative count, or of a running total that falls.
     empty
-        What an empty cell means.
+        What an empty cell means, and a day or week that has no row.
     dash
         What a dash means.
     missing
@@ -90,6 +94,8 @@ def cases(
         The decimal mark.
     sheet
         The sheet of a workbook.
+    hidden
+        What to do with the rows of a workbook that are hidden, as by a filter.
     encoding
         The encoding of a text file, such as cp1250.
     json

@@ -11,33 +11,39 @@ import numpy as np
 from jaxseir.ages import Bands, PerBand, read_label
 from jaxseir.errors import InputError, check_keys, within
 from jaxseir.io.cohorts import COHORT_KEYS, MAX_BANDS, check_cohort_keys, with_cohorts
-from jaxseir.io.table_keys import warn_of
+from jaxseir.io.table_keys import before_scale, scale_of, too_fast_for, warn_of
 from jaxseir.models.model import Model
 from jaxseir.schedules import Given
 from jaxseir.system.pyramid import HELD_RATES, can_hold
 from jaxseir.units import TIE, Unit, check_range, known_quantity, scalar
 
 if TYPE_CHECKING:
-    from jaxseir.readers.pyramids import Pyramid
+    from jaxseir.readers.pyramids import ByAge, Pyramid
 
 #: The keys at the top of a scenario file that this module reads.
 KEYS = ("ages", *COHORT_KEYS)
 _POPULATION_KEYS = ("file", "values", "scale", "total", "hold", "growth_rate")
 #: A birth rate may differ by this share from the one that a pyramid implies before it draws a warning.
 _BIRTHS_DIFFER = 0.1
+#: The other columns of a life table.
+_NOT_A_DEATH_RATE = re.compile(r"(?<![a-z])n?[qpldeat](?:x(?![a-z])|\(x)", re.IGNORECASE)
+#: A file of values that ends at this age or later holds its last value for all who are older.
+_OLD = 80
 
 
 @dataclass(frozen=True)
 class Demography:
     """The `given` bands, the `bands` into which the model divides them, and the pyramid as it was supplied.
 
-    `regroups` says whether the file gave `ages`, which asks for matrices to be regrouped too.
+    `regroups` says whether the file gave `ages`, which asks for matrices to be regrouped too. Files of values by age
+    are sought in the `folder`.
     """
 
     given: Bands
     bands: Bands
     pyramid: "Pyramid"
     regroups: bool
+    folder: Path
 
     @classmethod
     def read(cls, model: Model, document: Mapping[str, Given], folder: Path) -> "Demography | None":
@@ -59,7 +65,7 @@ class Demography:
             raise InputError(
                 f"ages and cohorts_until make {len(bands)} bands, past the limit of {MAX_BANDS}. Give fewer."
             )
-        return cls(given, bands, _pyramid(parameters.get("population"), given, folder), "ages" in document)
+        return cls(given, bands, _pyramid(parameters.get("population"), given, folder), "ages" in document, folder)
 
     @property
     def people(self) -> PerBand:
@@ -111,6 +117,8 @@ class Demography:
         if "kind" in value:
             levels = dict.fromkeys(("mean", "baseline", *(["amplitude"] if value["kind"] == "window" else [])), unit)
             return {**value, **{k: self._by_band(value[k], u, f"{place}.{k}") for k, u in levels.items() if k in value}}
+        if "file" in value:
+            return self._from_file(value, place)
         if not any(map(read_label, value)):  # It names fields of a schedule, or the scenario will refuse it.
             return value
         own = Bands.labelled(list(value))
@@ -120,6 +128,33 @@ class Demography:
                 'order, as in { "0" = 0.05, "1-4" = 0.02, "5+" = 0.005 }.'
             )
         return self.weights(own, place) @ known_quantity(list(value.values()), unit, place)
+
+    def _from_file(self, keys: Mapping[str, Given], place: str) -> PerBand:
+        """Regroup a file of values by age, such as the death rates of a life table."""
+        from jaxseir.readers.cases import CaseOptions
+
+        check_keys(place, keys, ["file", "scale", *CaseOptions.of_any_table()])
+        try:
+            found = _read_by_age(place, keys, self.folder, are_people=False)
+        except InputError as error:
+            over_time = ' For values over time, add kind = "table".' if "no column of ages" in str(error) else ""
+            raise InputError(f"{error}{over_time}") from None
+        if place == "death_rate" and (other := _NOT_A_DEATH_RATE.search(found.description)):
+            raise InputError(
+                f"death_rate: {other[0]} in {keys['file']} is not a rate of death. Choose that, which life tables call "
+                "mx, with `column` or `where`."
+            )
+        scale = scale_of(place, keys)
+        own, values = found.bands, before_scale(found.values, scale, in_percent=found.in_percent)
+        warn_of(place, found.doubts + too_fast_for(place, keys, values[:-1] / 2))
+        if own.edges[0] > self.bands.edges[0] or own.edges[-1] < min(self.bands.edges[-1], _OLD):
+            raise InputError(
+                f"{place}: {keys['file']} has only the ages {own.labels()[0]} to {own.labels()[-1]}. Give all."
+            )
+        own, values = Bands((*own.edges[:-1], np.inf)), scale * values
+        if place == "death_rate":
+            own, values = _closed_at(own, values, max(edge for edge in self.pyramid.bands.edges if edge < np.inf))
+        return self.weights(own, place) @ values
 
     def weights(self, other: Bands, place: str) -> np.ndarray:
         """Return, for each of the model's bands, the share of its people who are in each of the `other` bands."""
@@ -164,6 +199,31 @@ class Demography:
         return {"birth_rate": rate, "death_rate": np.maximum(net, 0), "immigration_rate": np.maximum(-net, 0)}
 
 
+def _closed_at(bands: Bands, rates: PerBand, age: float) -> tuple[Bands, PerBand]:
+    """Join the death rates from an age on into one, the reciprocal of the life that is then left.
+
+    A pyramid does not say how the people of its last band are spread over the ages of a life table.
+    """
+    if bands.low[-1] <= age + TIE:
+        return bands, rates
+    fine = bands.cut_at([age])
+    rates, is_older = np.maximum(rates[bands.holding(fine)], 1e-12), fine.low > age - TIE
+    alive = np.exp(-np.append(0, np.cumsum((rates * fine.widths)[is_older])))
+    left = np.sum(-np.diff(alive) / rates[is_older])
+    return Bands((*fine.low[~is_older], age, np.inf)), np.append(rates[~is_older], 1 / left)
+
+
+def _read_by_age(place: str, keys: Mapping[str, Given], folder: Path, *, are_people: bool) -> "ByAge":
+    from jaxseir.readers.cases import CaseOptions
+    from jaxseir.readers.pyramids import read_by_age
+
+    if not isinstance(keys["file"], str):
+        raise InputError(f"{place}.file = {keys['file']!r}. Give the name of a file, in quotes.")
+    with within(place):
+        options = CaseOptions.checked({key: keys[key] for key in CaseOptions.of_any_table() if key in keys})
+        return read_by_age(folder / keys["file"], options, are_people=are_people)
+
+
 def bands_from(given: object, place: str) -> Bands:
     """Read the ages at which bands begin. The last band is open."""
     edges = known_quantity(given, "time", place)
@@ -174,10 +234,10 @@ def bands_from(given: object, place: str) -> Bands:
 
 def _pyramid(given: Given, bands: Bands, folder: Path) -> "Pyramid":
     from jaxseir.readers.cases import CaseOptions
-    from jaxseir.readers.pyramids import OPTIONS, Pyramid, read_pyramid
+    from jaxseir.readers.pyramids import Pyramid
 
     keys = given if isinstance(given, Mapping) else {"file" if isinstance(given, str) else "values": given}
-    check_keys("population", keys, [*_POPULATION_KEYS, *OPTIONS])
+    check_keys("population", keys, [*_POPULATION_KEYS, *CaseOptions.of_any_table()])
     if given is None or isinstance(keys.get("file"), str) == ("values" in keys):
         raise InputError('population needs a number for each band, or { file = "..." } for a pyramid.')
     if not isinstance(keys.get("hold", False), bool) or ("growth_rate" in keys and not keys.get("hold")):
@@ -189,13 +249,13 @@ def _pyramid(given: Given, bands: Bands, folder: Path) -> "Pyramid":
                 f"population holds {pyramid.people.size} values for {len(bands)} bands. Give one for each."
             )
     else:
-        with within("population"):
-            options = CaseOptions.checked({key: keys[key] for key in OPTIONS if key in keys})
-            pyramid, description, doubts = read_pyramid(folder / keys["file"], options)
-        said = re.search(r"thousand|million|'000|%|per ?cent", description, re.IGNORECASE)
-        if not {"scale", "total"} & set(keys) and (said or not np.all(pyramid.people == pyramid.people.round())):
+        found = _read_by_age("population", keys, folder, are_people=True)
+        pyramid, doubts = Pyramid(found.bands, found.values), found.doubts
+        said = re.search(r"thousand|million|'000|%|per ?cent", found.description, re.IGNORECASE)
+        if not {"scale", "total"} & set(keys) and (said or found.two_ways or np.any(found.values % 1)):
             sign = f"says {said[0]!r}" if said else "has parts of people"
-            doubts.append(f"{keys['file']} {sign}, but was taken to count people. Set `scale` or `total`.")
+            point = f", or `decimal` to ',' if {found.two_ways} has a point between thousands" if found.two_ways else ""
+            doubts.append(f"{keys['file']} {sign}, but was taken to count people. Set `scale` or `total`{point}.")
         warn_of("population", doubts)
     if not pyramid.people.sum() > 0:
         raise InputError("population has nobody in it. Give the people in each band.")

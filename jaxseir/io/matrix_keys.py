@@ -22,13 +22,15 @@ from jaxseir.scenario.checks import highest_values
 from jaxseir.scenario.initial import without_infection
 from jaxseir.schedules import Given
 from jaxseir.system.system import System
-from jaxseir.units import quantity
+from jaxseir.units import quantity, scalar
 
 Square = Float[np.ndarray, "group group"]
 
-_OWN_KEYS = ("file", "values", "kind", "reciprocal", "transpose", "ages")
+_OWN_KEYS = ("file", "values", "kind", "reciprocal", "transpose", "ages", "scale")
 #: The most `_asymmetry` that sampling leaves in a survey, and the difference in it that chance alone can make.
 _NEARLY, _BY_CHANCE = 0.25, 0.05
+#: Making a survey reciprocal may multiply the contacts of a group by this without a warning.
+_MOST_CHANGE = 3
 #: So small a share of the population may be older than a matrix's last group, and is then counted in it.
 _LEFT_OUT = 0.05
 
@@ -55,7 +57,7 @@ class GivenMatrix:
     ) -> "GivenMatrix":
         """Read a file's name, rows, or a table of keys. Without `groups`, they are the file's own."""
         from jaxseir.readers.cases import CaseOptions
-        from jaxseir.readers.matrices import OPTIONS, read_matrix
+        from jaxseir.readers.matrices import read_matrix
 
         keys: Mapping[str, Given] = (
             {"file": given}
@@ -64,14 +66,15 @@ class GivenMatrix:
             if isinstance(given, list)
             else given
         )
-        _check(name, keys, OPTIONS)
+        _check(name, keys, CaseOptions.of_any_table())
         if "values" in keys:
             labels, values = None, np.asarray(quantity(keys["values"], "number", f"{name}.values"))
         else:
             with within(name):
-                options = CaseOptions.checked({key: keys[key] for key in OPTIONS if key in keys})
+                options = CaseOptions.checked({key: keys[key] for key in CaseOptions.of_any_table() if key in keys})
                 labels, values, doubts = read_matrix(folder / keys["file"], options)
             warn_of(name, doubts)
+        values = values * scalar(keys.get("scale", 1), "number", f"{name}.scale", positive=True)
         source, groups = keys.get("file", "values"), groups or list(labels or ())
         if demography is not None and demography.regroups:
             bands, order = _bands(name, keys, labels, values, demography)
@@ -110,7 +113,7 @@ class GivenMatrix:
             if turned < as_survey / 2 - _BY_CHANCE / 2:
                 warn_of(self.name, [_LOOKS_TRANSPOSED])
             if self.reciprocal:
-                values = (values + values.T * sizes[None] / sizes[:, None]) / 2
+                values = self._made_reciprocal(sizes)
         elif self.weights is None:
             return values
         if divisor() is None:
@@ -121,6 +124,20 @@ class GivenMatrix:
         if self.kind == "survey" and divisor() == "population":
             values = values * sizes.sum() / sizes[None]
         return self._regrouped(values, scenario, by_population=divisor() == "population")
+
+    def _made_reciprocal(self, sizes: Float[np.ndarray, " group"]) -> Square:
+        """Average the contacts that two groups report with each other. Warn if that makes a group unrecognisable."""
+        values = (self.values + self.values.T * sizes[None] / sizes[:, None]) / 2
+        before, after = self.values.sum(axis=1), values.sum(axis=1)
+        if after[row := int(np.argmax(after / (before + 1e-300)))] > _MOST_CHANGE * before[row]:
+            group = repr(self.groups[row]) if self.sizes is None else f"{row + 1} of the matrix"
+            doubt = (
+                f"`reciprocal` takes the contacts of each person in group {group} from {before[row]:.3g} to "
+                f"{after[row]:.3g}, since larger groups report many with so few people. Check the population and "
+                "`transpose`. If they are right, join that group to its neighbour, or leave out `reciprocal`."
+            )
+            warn_of(self.name, [doubt])
+        return values
 
     def _regrouped(self, values: Square, scenario: Scenario, *, by_population: bool) -> Square:
         """Average the rate at which two given people meet over the model's groups, which keeps every contact."""

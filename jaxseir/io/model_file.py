@@ -28,7 +28,7 @@ def find_model(reference: object, folder: Path) -> Model:
         raise InputError(f'model is missing. Begin the file with model = "seir", or another of: {", ".join(BUILT_IN)}.')
     file, colon, name = str(reference).rpartition(":")
     if not colon:
-        if name not in BUILT_IN:
+        if (name := name.strip().lower()) not in BUILT_IN:
             raise InputError(
                 f"model = {reference!r} is unknown. Choose from: {', '.join(BUILT_IN)}. Each has a waning_rate, for "
                 'immunity that is lost. Your own is "file.py:name".'

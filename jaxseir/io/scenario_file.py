@@ -14,6 +14,7 @@ import tomli_w
 from jaxseir.arrays import traced
 from jaxseir.errors import InputError, suggest, within
 from jaxseir.io.atomic import write_whole
+from jaxseir.io.campaign_keys import Setting, names_a_list, read_lists, written_out
 from jaxseir.io.demography import KEYS as AGE_KEYS
 from jaxseir.io.demography import Demography
 from jaxseir.io.matrix_keys import GivenMatrix
@@ -22,7 +23,7 @@ from jaxseir.io.outputs import Outputs
 from jaxseir.io.sections import check_section, options_of
 from jaxseir.io.table_keys import table_fields
 from jaxseir.io.worked_out import Wanted
-from jaxseir.models.builtin import BUILT_IN
+from jaxseir.models.builtin import BUILT_IN, PRESETS
 from jaxseir.models.model import Model
 from jaxseir.readers.documents import check_digits, check_value, read_toml
 from jaxseir.readers.text import read_text
@@ -227,12 +228,27 @@ def _completed(
         for command in SECTIONS
         if command in document
     }
-    wanted, demography = Wanted.taken_from(model, document), Demography.read(model, document, folder)
+    holders = {"": document} | {f"{place}.": changes for place, changes in _sets_of_changes(settings)}
+    lists = {
+        place: read_lists(holder["campaign"], f"{place}campaign", folder)
+        for place, holder in holders.items()
+        if names_a_list(holder.get("campaign"))
+    }
+    for place, campaigns in lists.items():
+        holders[place]["campaign"] = written_out(campaigns, None)
+    wanted, demography = Wanted.taken_from(model, document), Demography.read(model, document | settings, folder)
+    population = document["parameters"].get("population")
     groups = document.get("groups", [] if demography is None else demography.bands.labels())
     if demography is not None:
         document["parameters"] = demography.parameters(model, document["parameters"])
         document["initial"] = demography.initial(document["initial"])
     parameters, groups, matrices = _read_files(model, document["parameters"], groups, folder, demography)
+    for place, campaigns in lists.items():
+        growth = population.get("growth_rate", 0) if isinstance(population, Mapping) else 0
+        setting = Setting.of(model, PRESETS.get(str(document.get("disease")), {}) | parameters, groups, growth, wanted)
+        holders[place]["campaign"] = written_out(
+            campaigns, setting._replace(has_history=setting.has_history and not place)
+        )
     for place, changes in _sets_of_changes(settings):
         with within(place):
             changes |= _read_files(

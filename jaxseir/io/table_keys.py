@@ -12,8 +12,10 @@ from jaxseir.errors import InputError, check_keys, warn, within
 from jaxseir.schedules import Given
 from jaxseir.units import Unit, quantity, scalar
 
-_OWN_KEYS = ("kind", "file", "per", "counts", "scale", "interpolation", "lag")
+_OWN_KEYS = ("kind", "file", "per", "counts", "scale", "interpolation", "lag", "at_most")
 _COUNTS = ("per row", "per year")
+#: A share that reaches this was written in percent.
+_SURELY_PERCENT = 3
 _NAMES_A_SCALE = re.compile(r"%|per ?cent|per (?:1[ ,.]?0+[ ,.0]*\b|thousand|million)", re.IGNORECASE)
 
 
@@ -24,12 +26,17 @@ def table_fields(name: str, keys: Mapping[str, Given], unit: Unit, folder: Path)
         fields = {key: keys[key] for key in ("kind", "scale", "interpolation") if key in keys}
         fields["times"], fields["values"] = _from_file(name, keys, unit, folder)
     elif "values" in keys:
-        warn_of(name, _too_fast(name, keys, quantity(keys["values"], "number", f"{name}.values")))
+        warn_of(name, too_fast_for(name, keys, quantity(keys["values"], "number", f"{name}.values")))
     if "lag" in keys:
         fields["times"] = quantity(undated(fields["times"]), "time", f"{name}.times") + scalar(
             keys["lag"], "time", f"{name}.lag"
         )
     return fields
+
+
+def before_scale(values: np.ndarray, scale: float, *, in_percent: bool) -> np.ndarray:
+    """Undo the reading of percentages as shares, where a `scale` is plainly meant to do the same."""
+    return np.round(100 * values, 12) if in_percent and scale < 0.1 else values
 
 
 def warn_of(name: str, doubts: Iterable[str]) -> None:
@@ -55,8 +62,18 @@ def _from_file(name: str, keys: Mapping[str, Given], unit: Unit, folder: Path) -
         options = CaseOptions.checked({key: value for key, value in keys.items() if key not in _OWN_KEYS})
         found = read_covariate(folder / keys["file"], options, per, per_row=counts == "per row")
 
-    scale, doubts, each_year = _scale(name, keys), list(found.doubts), found.values / found.lengths
-    values = each_year if counts == "per row" else found.values
+    scale, doubts = scale_of(name, keys), list(found.doubts)
+    values = before_scale(found.values, scale, in_percent=found.in_percent)
+    each_year = values / found.lengths
+    values = each_year if counts == "per row" else values
+    if "at_most" in keys:
+        values = np.minimum(values, scalar(keys["at_most"], "number", f"{name}.at_most") / max(scale, 1e-300))
+    if unit == "fraction" and 1 + 1e-12 < scale * values.max() < _SURELY_PERCENT:
+        raise InputError(
+            f"{name} is a share, but {keys['file']} gives {scale * values.max():.4g}, which is above 100%, for "
+            f"{found.labels[values.argmax()]}. Coverage is reported so where the population was underestimated. Set "
+            "`at_most` to 1 or less, to cut such values down."
+        )
     if counts == "per row":
         doubts += found.doubts_about_lengths
     elif counts is None and unit == "rate" and len(values) > 1 and abs(np.median(found.lengths) - 1) > 0.02:
@@ -65,21 +82,26 @@ def _from_file(name: str, keys: Mapping[str, Given], unit: Unit, folder: Path) -
             f"was taken as a rate for a year: {_span(scale * values)} a year. If each counts only its row, the rate "
             f'is {_span(scale * each_year)} a year. Set `counts` to "per year" or "per row".'
         )
-    if too_fast := _too_fast(name, keys, values):
+    if too_fast := too_fast_for(name, keys, values):
         doubts += too_fast
-    elif "scale" not in keys and per is None and (said := _NAMES_A_SCALE.search(found.description)):
+    elif (
+        "scale" not in keys
+        and per is None
+        and not found.in_percent
+        and (said := _NAMES_A_SCALE.search(found.description))
+    ):
         doubts.append(f"{keys['file']} says {said[0].strip()!r}, but its values were taken as they stand. Set `scale`.")
     warn_of(name, doubts)
     return found.times, values
 
 
-def _scale(name: str, keys: Mapping[str, Given]) -> float:
+def scale_of(name: str, keys: Mapping[str, Given]) -> float:
     return float(np.max(quantity(keys.get("scale", 1), "number", f"{name}.scale"), initial=0))
 
 
-def _too_fast(name: str, keys: Mapping[str, Given], values: Value) -> list[str]:
+def too_fast_for(name: str, keys: Mapping[str, Given], values: Value) -> list[str]:
     """Doubt a rate of birth or death that looks like one for each 1,000 people, or like a count."""
-    highest = _scale(name, keys) * np.max(values, initial=0)
+    highest = scale_of(name, keys) * np.max(values, initial=0)
     if not re.search("birth|death", name) or highest <= 1 or keys.get("scale") == 1:
         return []
     count = ", or `per` to the column of the population for a count" if "file" in keys else ""

@@ -23,6 +23,8 @@ class Covariate(NamedTuple):
         times: The decimal years from which each holds.
         lengths: The years that each covers.
         values: The numbers, divided by those of `per` if that was given.
+        labels: The time of each, as text.
+        in_percent: Whether the file wrote percentages, which have become shares.
         description: The name of their column, and any words that all their rows share.
         doubts: What had to be assumed.
         doubts_about_lengths: What had to be assumed of the `lengths` alone.
@@ -31,6 +33,8 @@ class Covariate(NamedTuple):
     times: PerRow
     lengths: PerRow
     values: PerRow
+    labels: list[str]
+    in_percent: bool
     description: str
     doubts: list[str]
     doubts_about_lengths: list[str]
@@ -41,7 +45,7 @@ def read_covariate(path: Path, options: CaseOptions, per: str | None, *, per_row
 
     With `per_row`, each value counts what happened within its row.
     """
-    table = read_table(path, sheet=options.sheet, encoding=options.encoding)
+    table = read_table(path, options)
     reading = Reading(options, doubts=list(table.doubts), covariate=True, per_row=per_row)
     series = read_series(table, reading)
     known = np.flatnonzero(~np.isnan(series.count))
@@ -57,7 +61,8 @@ def read_covariate(path: Path, options: CaseOptions, per: str | None, *, per_row
         values = values / _divisors(table, reading, per, times, doubts)
     about_lengths = [doubt for doubt in doubts if "Set `interval`" in doubt]
     others = [doubt for doubt in dict.fromkeys(doubts) if doubt not in about_lengths]
-    return Covariate(times, (series.end - series.start)[known], values, reading.description, others, about_lengths)
+    lengths, labels = (series.end - series.start)[known], [series.labels[row] for row in known]
+    return Covariate(times, lengths, values, labels, reading.in_percent, reading.description, others, about_lengths)
 
 
 def _divisors(table: TextTable, reading: Reading, per: str, times: PerRow, doubts: list[str]) -> PerRow:

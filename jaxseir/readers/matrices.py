@@ -13,15 +13,15 @@ from jaxtyping import Float
 from jaxseir.errors import InputError
 from jaxseir.readers.cases.clock import mostly
 from jaxseir.readers.cases.intervals import Reading
-from jaxseir.readers.cases.numbers import is_missing, is_number, plain, read_numbers, whole_number
+from jaxseir.readers.cases.numbers import is_missing, is_number, whole_number
 from jaxseir.readers.cases.options import CaseOptions
 from jaxseir.readers.cases.select import filtered
+from jaxseir.readers.cases.values import column_values, joined, read_values
 from jaxseir.readers.cases.words import words
 from jaxseir.readers.tables import TextTable, read_grid, table_in
 from jaxseir.readers.text import fold, printable
+from jaxseir.readers.workbooks import cell_text
 
-#: The options of the case reader that do not concern time.
-OPTIONS = ("column", "where", "empty", "dash", "decimal", "sheet", "encoding")
 #: In a list, a column whose name has one of these words gives the matrix's column, even if it comes first.
 _CONTACTED = {"to", "contact", "contactee", "contacted", "cnt", "column", "col", "alter"}
 
@@ -43,24 +43,24 @@ class _Cells(NamedTuple):
 
 
 def read_matrix(path: Path, options: CaseOptions) -> Matrix:
-    grid = read_grid(path, sheet=options.sheet, encoding=options.encoding)
-    reading = Reading(options, doubts=list(grid.doubts))
+    grid = read_grid(path, options)
+    reading = Reading(options, doubts=list(grid.doubts), covariate=True)
     if options.where:
         table = filtered(table_in(grid), options.where, reading)
-        kept = [i for i, name in enumerate(table.header) if fold(name) not in map(fold, options.where)]
-        rows = [(line, [cells[i] for i in kept]) for line, cells in [(0, table.header), *table.rows]]
-        grid = replace(grid, rows=rows)
-    if (cells := _listed(grid, options)) is None:
+        # A column from which several values are kept still tells rows apart.
+        chosen = [fold(name) for name, values in options.where.items() if len(values) == 1]
+        table = table.only([i for i, name in enumerate(table.header) if fold(name) not in chosen])
+        grid = replace(grid, rows=[(0, table.header), *table.rows])
+    if (cells := _listed(grid, reading)) is None:
         grid = _without_totals(grid)
         cells = _unlabelled_rows(grid) or _labelled(grid)
-    zeros = {"": options.empty, "-": options.dash}
-    texts = ["0" if zeros.get(plain(text)) == "zero" else text for text in cells.texts]
-    values = read_numbers(texts, cells.place, separator=grid.separator, doubts=reading.doubts, decimal=options.decimal)
+    texts = cells.texts
+    values = read_values(texts, cells.place, grid, reading, adds_up=False)
     if not np.all(values >= 0):
         cell = int(np.argmin(values >= 0))
         raise InputError(
             f"{cells.place(cell)}: {texts[cell]!r} is not a contact rate. Write a number, 0 or more, or set `empty` "
-            "to 'zero' if that is what no value means."
+            "or `dash` to 'zero' if that is what such a cell means."
         )
     labels = None if cells.labels is None or _are_counted(cells.labels) else tuple(map(printable, cells.labels))
     return Matrix(labels, values.reshape(2 * [round(len(values) ** 0.5)]), reading.doubts)
@@ -71,7 +71,7 @@ def _are_counted(labels: list[str]) -> bool:
     return all(re.fullmatch(rf"[VX]\.?{i}", label) for i, label in enumerate(labels, 1))
 
 
-def _listed(grid: TextTable, options: CaseOptions) -> _Cells | None:
+def _listed(grid: TextTable, reading: Reading) -> _Cells | None:
     """Read a list with a row for each pair of groups, or return None if the file is not one."""
     try:
         table = table_in(grid)
@@ -85,14 +85,14 @@ def _listed(grid: TextTable, options: CaseOptions) -> _Cells | None:
     first, second = sorted(pair, key=lambda i: bool(words(table.header[i]) & _CONTACTED))
     pairs = list(zip(columns[first], columns[second], strict=True))
     numeric = [i for i in range(len(columns)) if i not in pair and mostly(table, i, is_number)]
-    if len(set(pairs)) < len(pairs):
-        labels = [i for i, cells in enumerate(columns) if i not in (*pair, *numeric) and len(set(cells)) > 1]
-        remedy = f"Choose one {table.header[labels[0]]!r} with `where`." if labels else "Keep one row for each pair."
-        raise InputError(f"{table.name} gives some pairs of groups more than once. {remedy}")
+    options = reading.options
     numeric = [i for i in numeric if i > 0] or numeric  # A first column may only number the rows.
     if options.column is None and len(numeric) != 1:
         raise InputError(f"{table.name}: set `column` to the one with the contacts, among {table.header[:20]}.")
     column = numeric[0] if options.column is None else table.find(options.column)
+    if len(set(pairs)) < len(pairs):
+        sums = joined(table, pairs, column_values(table, column, reading, adds_up=False), [*pair, *numeric], reading)
+        columns[column] = [cell_text(sums[each]).replace(".", options.decimal or ".") for each in pairs]
     groups, rows = list(dict.fromkeys(columns[first])), {pair: row for row, pair in enumerate(pairs)}
     wanted = [(a, b) for a in groups for b in groups]
 

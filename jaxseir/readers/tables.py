@@ -9,10 +9,14 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from jaxseir.errors import InputError, suggest
 from jaxseir.readers.text import decode, fold, printable, read_bytes
 from jaxseir.readers.workbooks import DAY_ZERO, is_workbook, read_workbook
+
+if TYPE_CHECKING:
+    from jaxseir.readers.cases.options import CaseOptions
 
 MAX_BYTES = 32_000_000
 MAX_CELLS = 5_000_000
@@ -22,7 +26,9 @@ Row = tuple[int, list[str]]  # The line number, and the cells.
 
 _VALUE = re.compile(r"[-+<>]?\s*[.,]?\d|=[^=\"]|(?:[-.?*]+|#?n/?a|nan|null)$", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|##+\s*(?:[,;\t]|$))|//|%)")
-_FOOTNOTE = re.compile(r"[*†‡©(\[]|(?:sources?|(?:foot)?notes?|quelle|fuente|fonte)\b|[^\d:]+:( |$)", re.I)
+_FOOTNOTE = re.compile(
+    r"[*†‡©]|[(\[](?![\d.]+ ?,)|(?:sources?|(?:foot)?notes?|quelle|fuente|fonte)\b|[^\d:]+:( |$)", re.IGNORECASE
+)
 _SPACED = {" ": re.compile(r'"([^"]*)"|(\S+)'), "  ": re.compile(r'"([^"]*)"|(\S+(?: \S+)*)')}
 
 
@@ -49,6 +55,13 @@ class TextTable:
     def take(self, rows: Iterable[int]) -> "TextTable":
         return replace(self, rows=[self.rows[row] for row in rows])
 
+    def with_rows(self, header: list[str], rows: list[Row]) -> "TextTable":
+        return replace(self, header=header, rows=rows)
+
+    def only(self, columns: list[int]) -> "TextTable":
+        rows = [(line, [cells[i] for i in columns]) for line, cells in self.rows]
+        return self.with_rows([self.header[i] for i in columns], rows)
+
     def find(self, name: str) -> int:
         """Return the one column of that name."""
         if len(found := self.find_all(name)) > 1:
@@ -63,9 +76,9 @@ class TextTable:
         return found
 
 
-def read_table(path: Path, *, sheet: str | None = None, encoding: str | None = None) -> TextTable:
+def read_table(path: Path, options: "CaseOptions") -> TextTable:
     """Read the table in a file, without its titles, comments, empty rows and footnotes."""
-    return table_in(read_grid(path, sheet=sheet, encoding=encoding))
+    return table_in(read_grid(path, options))
 
 
 def table_in(grid: TextTable) -> TextTable:
@@ -104,15 +117,15 @@ def table_in(grid: TextTable) -> TextTable:
     )
 
 
-def read_grid(path: Path, *, sheet: str | None = None, encoding: str | None = None) -> TextTable:
+def read_grid(path: Path, options: "CaseOptions") -> TextTable:
     """Read a file's rows, ragged and with titles and header still among them. `header` is its last comment."""
     data, name = read_bytes(path, limit=MAX_BYTES), printable(str(path))
     if is_workbook(data):
-        grid = _workbook(data, name, sheet)
-    elif sheet is not None:
-        raise InputError(f"{name} is not a workbook, so it has no sheet {sheet!r}. Remove `sheet`.")
+        grid = _workbook(data, name, options)
+    elif options.sheet is not None:
+        raise InputError(f"{name} is not a workbook, so it has no sheet {options.sheet!r}. Remove `sheet`.")
     else:
-        grid = _delimited(decode(data, name, encoding), name)
+        grid = _delimited(decode(data, name, options.encoding), name)
     rows, comments = [], []
     for line, cells in grid.rows:
         if any(cells) and not _COMMENT.match(cells[0]):
@@ -122,8 +135,7 @@ def read_grid(path: Path, *, sheet: str | None = None, encoding: str | None = No
     if not any(_VALUE.match(cell) for _, cells in rows for cell in cells):
         raise InputError(f"{name} holds no rows of numbers. It should have a header with data below it.")
     width = _usual_width(rows)
-    while len(rows) > 2 and _is_footnote(rows[-1][1], width, grid.separator):
-        rows.pop()
+    del rows[_first_footnote(rows, width, grid.separator) :]
     last = comments[-1] if comments else []
     title = " ".join(cell for cells in comments for cell in cells)
     return replace(grid, header=last[1:] if len(last) > width and not last[0] else last, rows=rows, title=title)
@@ -137,15 +149,28 @@ def check_size(name: str, rows: int, columns: int) -> None:
         )
 
 
-def _workbook(data: bytes, name: str, sheet: str | None) -> TextTable:
-    sheets, day_zero = read_workbook(data, name, sheet, MAX_BYTES, functools.partial(check_size, name))
+def _workbook(data: bytes, name: str, options: "CaseOptions") -> TextTable:
+    """Take the first sheet that holds a table, and a hidden one only if no other does."""
+    sheets, day_zero = read_workbook(data, name, options.sheet, MAX_BYTES, functools.partial(check_size, name))
     size = {
-        title: sum(sum(bool(_VALUE.match(cell)) for cell in cells) > 1 for _, cells in rows)
-        for title, rows in sheets.items()
+        title: sum(sum(bool(_VALUE.match(cell)) for cell in cells) > 1 for _, cells in sheet.rows)
+        for title, sheet in sheets.items()
     }
-    tables = [title for title in sheets if size[title] >= min(3, max(size.values()))]
-    doubts = [f"Read sheet {tables[0]!r}, the first of {tables}. Set `sheet` to choose."] if len(tables) > 1 else []
-    return TextTable(name, [], sheets[tables[0]], doubts=tuple(doubts), day_zero=day_zero)
+    shown = [title for title, sheet in sheets.items() if not sheet.is_hidden]
+    has_values = any(_VALUE.match(cell) for title in shown for _, cells in sheets[title].rows[2:] for cell in cells)
+    among = shown if has_values or (shown and not any(size.values())) else list(sheets)
+    tables = [title for title in among if size[title] >= min(3, max(map(size.__getitem__, among)))]
+    (rows, hidden, is_hidden), doubts = sheets[tables[0]], []
+    if options.sheet is None and (len(tables) > 1 or is_hidden):
+        sheet = "the hidden sheet" if is_hidden else "sheet"
+        doubts.append(f"Read {sheet} {tables[0]!r}, the first of {tables}. Set `sheet` to choose.")
+    if hidden and options.hidden is None:
+        doubts.append(
+            f"{len(hidden):,} row(s) are hidden, as by a filter, the first at row {min(hidden)}. They were read like "
+            "the rest. Set `hidden` to 'skip' or 'read'."
+        )
+    rows = [row for row in rows if options.hidden != "skip" or row[0] not in hidden]
+    return TextTable(name, [], rows, doubts=tuple(doubts), day_zero=day_zero)
 
 
 def _delimited(text: str, name: str) -> TextTable:
@@ -206,12 +231,32 @@ def _separator(lines: list[str]) -> str:
         return count + short  # R writes no name above its row names.
 
     aligned = ["  "] if 2 * sum("  " in line.strip() for line in sample) > len(sample) else []
-    return max(["\t", ";", "|", ",", *aligned, " "], key=agreement)
+    best = max(["\t", ";", "|", ",", *aligned, " "], key=agreement)
+    # Between tabs, spaces are part of the names and the dates, though a title may make more lines agree on them.
+    tabs = Counter(line.strip().count("\t") for line in sample)
+    first = next((line.strip() for line in sample if "\t" in line.strip()), "")
+    has_header = not all(map(_VALUE.match, first.split("\t")[1:])) and 2 * tabs[first.count("\t")] > len(sample)
+    return "\t" if best in _SPACED and has_header else best
 
 
 def _usual_width(rows: list[Row]) -> int:
     widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
     return max(widths, key=widths.__getitem__, default=1)
+
+
+def _first_footnote(rows: list[Row], width: int, separator: str) -> int:
+    """Return where the notes below a table begin. One may hold anything, the separator too, if no data follow it."""
+    first = len(rows)
+    for index in range(len(rows) - 1, 1, -1):
+        cells = rows[index][1]
+        values = sum(bool(_VALUE.match(cell)) for cell in cells)
+        is_prose = len(cells) != width and not values and len(" ".join(cells).split()) > 3
+        is_data = values > 1 or (values and len(cells) >= width - 1)
+        if _is_footnote(cells, width, separator) or is_prose:
+            first = index
+        elif is_data or first < len(rows) or len(rows) - index > 20:
+            break
+    return first
 
 
 def _is_footnote(cells: list[str], width: int, separator: str) -> bool:
@@ -244,10 +289,12 @@ def _header_row(rows: list[Row]) -> int:
     for index in full:  # Every column of numbers may be headed by a number: a year, a week or a date.
         cells = [cell for cell in rows[index][1] if cell]
         values = [cell for cell in cells if _VALUE.match(cell)]
-        numbers = sorted(int(found[1]) for cell in values if (found := re.fullmatch(r"(\d{1,6})(?: \[\w+])?", cell)))
+        numbers = sorted(
+            int(found[1]) for cell in values if (found := re.fullmatch(r"(\d{1,6})(?: \[\w+]|[週月年])?", cell))
+        )
         counting = len(numbers) == len(values) > 1 and _count_off(numbers, labelled=len(cells) > len(values))
-        dated = len(values) > 2 and all(re.search(r"\d[-/W]+\d|\d\.\d+\.", cell) for cell in values)
-        if counting or dated or not values:
+        dated = len(values) > 2 and all(re.search(r"\d ?[-/W\u2013]+ ?\d|\d\.\d+\.", cell) for cell in values)
+        if counting or dated or _are_ages(values) or not values:
             return index
         if len(values) > 1:
             break
@@ -259,6 +306,12 @@ def _count_off(numbers: list[int], *, labelled: bool) -> bool:
     weeks = {1, 52} <= set(numbers) and numbers[-1] <= 53
     times = labelled and len(set(numbers)) == len(numbers) and (weeks or 1800 <= numbers[0] <= numbers[-1] <= 2100)
     return times or numbers[-1] - numbers[0] <= len(set(numbers))
+
+
+def _are_ages(cells: list[str]) -> bool:
+    """Return whether cells are bands of age from birth, as ranges or as every fifth year."""
+    are_ranges = sum(bool(re.fullmatch(r"\d\d? ?(?:[-\u2013]|to) ?\d\d?\D*", cell)) for cell in cells[:4]) > 1
+    return len(cells) > 2 and (are_ranges or cells[:4] == ["0", "5", "10", "15"])
 
 
 def _heads_values(cells: list[str], below: list[list[str]], column: int) -> bool:

@@ -94,7 +94,14 @@ class Scenario(ScenarioData):
         if not isinstance(model, Model):
             raise InputError(f"model = {model!r} is not a Model. Give one such as jaxseir.models.seir.")
         bands = {"ages": ages, "cohorts_until": cohorts_until, "cohorts_per_year": cohorts_per_year}
-        if any(value is not None for value in bands.values()) or _leaves_work(model, parameters or {}, initial or {}):
+        is_listed = isinstance(campaigns, list | tuple) and any(
+            isinstance(c, Mapping) and "file" in c for c in campaigns
+        )
+        if (
+            is_listed
+            or any(value is not None for value in bands.values())
+            or _leaves_work(model, parameters or {}, initial or {})
+        ):
             from jaxseir.io.scenario_file import from_python
 
             keys = {"parameters": parameters, "initial": initial, "disease": disease, "pulse": pulse, "start": start}

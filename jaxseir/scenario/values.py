@@ -119,6 +119,11 @@ def read_fields(kind: type[Fields], given: Mapping[str, Given], level: Unit, pla
 def _schedule(given: Mapping[str, Given], declared: Parameter, shape: tuple[int, ...], place: str) -> Schedule:
     name = given.get("kind")
     if not isinstance(name, str) or name not in KINDS:
+        if name is None and "file" in given:
+            raise InputError(
+                f'{place} names a file. For values over time, add kind = "table". For values by age, give the '
+                "scenario ages = [0, 5, 15], or the like."
+            )
         found = "is missing" if name is None else f"= {name!r} is unknown"
         raise InputError(f"{place}.kind {found}. {suggest(name, KINDS)}")
     if (kind := KINDS[name]) is Function:
@@ -139,7 +144,8 @@ def _schedule(given: Mapping[str, Given], declared: Parameter, shape: tuple[int,
     if not traced(schedule):
         schedule.check(place)
         if declared.unit == "fraction" and (highest := schedule.highest()) > 1 + 1e-12:
-            remedy = f"For percentages, set {place}.scale = 0.01." if kind is Table else "Keep it at 1 or below."
+            is_unscaled = kind is Table and np.all(fields["scale"] == 1)
+            remedy = f"For percentages, set {place}.scale = 0.01." if is_unscaled else "Keep it at 1 or below."
             raise InputError(f"{place} is a fraction, but its schedule reaches {highest:.6g}. {remedy}")
     return schedule
 

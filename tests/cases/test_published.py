@@ -50,19 +50,14 @@ def test_london(read):
 
 
 FILES = DATA.with_name("files")
-#: That folder also has files of layouts that the readers do not take yet. These are the ones that they do.
-SUPPORTED = """
-    births_per_1000.toml counts_first.csv daily_then_weekly.csv day_numbers.csv fortnightly_births.toml
-    fortnightly_births_settled.toml indicator_rows.csv line_list_age.csv line_list_id.csv many_countries.toml
-    matrix_bare.toml matrix_header_only.toml matrix_long.toml matrix_survey.toml matrix_survey_settled.toml
-    mmwr_no_week_53.csv overlapping.csv season_columns.csv season_skipped.csv twin_headers.xlsx two_digit_years.csv
-    undated_row.csv week_with_day.csv years_as_columns.toml
-"""
 LISTED = tomllib.loads((FILES / "expected.toml").read_text())["case"] if FILES.is_dir() else []
-EXPECTED = [case for case in LISTED if case["run"][1] in SUPPORTED.split()]
+#: A series cannot yet observe a range of ages that a programme divides.
+EXPECTED = [case for case in LISTED if case["run"][1] != "survey_by_age.toml"]
 for _case in EXPECTED:
     if _case["run"] == ["cases", "undated_row.csv"]:  # Its listed total is not the sum of its rows, dated or not.
         _case["summary"]["total"] = pd.read_csv(FILES / "undated_row.csv").dropna()["cases"].sum()
+    if _case["run"] == ["simulate", "life_table.toml"]:  # It is read, so nothing is said of it.
+        del _case["says"]
 
 
 @pytest.mark.parametrize("case", EXPECTED, ids=lambda case: " ".join(case["run"]))

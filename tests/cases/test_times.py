@@ -133,7 +133,6 @@ def test_assumptions_name_their_option(read, header, times, remedy, first):
         ("year,month", ["2016,12", "2016,13"], "line 3.*no month 13"),
         ("year,week", [f"2016,{week}" for week in (50, 51, 52, 1, 2, 3)], "line 5.*season"),
         ("week", [51, 52, 1, 2], "line 4.*`year`"),
-        ("period", ["2015/16", "2016/17"], "season"),
         ("year,week", ["2016,0", "2016,1"], "line 2.*no week 0"),
         ("year,day", ["2020,365", "2020,366", "2021,1"], "starts again"),
         ("date", ["1020-01-06", "2020-01-13"], "century"),

@@ -11,7 +11,7 @@ from samples import CONFIGS
 import jaxseir as js
 from jaxseir.ages import Bands
 from jaxseir.readers.cases import CaseOptions
-from jaxseir.readers.pyramids import Pyramid, read_pyramid
+from jaxseir.readers.pyramids import Pyramid, read_by_age
 
 AGES = f"""
 model = "age_seir"
@@ -72,8 +72,8 @@ def test_bands_read_back_and_regrouping_keeps_every_total(cuts, people):
 )
 def test_layouts_of_a_pyramid(tmp_path, text, options):
     (tmp_path / "pyramid.csv").write_text(text)
-    found = read_pyramid(tmp_path / "pyramid.csv", CaseOptions.checked(options)).pyramid
-    assert (found.bands.edges, found.people.tolist()) == ((0, 5, 10, np.inf), [30, 20, 50])
+    found = read_by_age(tmp_path / "pyramid.csv", CaseOptions.checked(options), are_people=True)
+    assert (found.bands.edges, found.values.tolist()) == ((0, 5, 10, np.inf), [30, 20, 50])
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_layouts_of_a_pyramid(tmp_path, text, options):
 def test_a_pyramid_is_not_misread(tmp_path, text, said):
     (tmp_path / "pyramid.csv").write_text(text)
     with pytest.raises(js.InputError, match=said):
-        read_pyramid(tmp_path / "pyramid.csv", CaseOptions())
+        read_by_age(tmp_path / "pyramid.csv", CaseOptions(), are_people=True)
 
 
 def test_regrouping_keeps_the_people_and_their_contacts(ages):

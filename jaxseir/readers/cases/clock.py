@@ -12,6 +12,7 @@ from jaxseir.readers.cases.dates import date_parts, serial_date
 from jaxseir.readers.cases.numbers import formula_error, is_formula, is_missing, is_number, plain, whole_number
 from jaxseir.readers.cases.options import CaseOptions
 from jaxseir.readers.cases.periods import period_number, period_parts
+from jaxseir.readers.cases.spans import are_year_spans, date_span, year_span
 from jaxseir.readers.cases.words import is_total, marks, names_counts, names_day_of_year, names_season, role
 from jaxseir.readers.tables import TextTable
 from jaxseir.readers.text import fold
@@ -21,9 +22,9 @@ from jaxseir.readers.text import fold
 class Clock:
     """One way of telling the time of a row.
 
-    The forms, with their columns: `span` (first date, last date), `date`, `ymd` (year, month, day),
-    `yday` (year, day of the year), `period` (year and period in one cell), `weeks` and `months` (the year
-    first, if there is one) and `number`.
+    The forms, with their columns: `span` (first date, last date), `dates` and `years` (both ends in one cell), `date`,
+    `ymd` (year, month, day), `yday` (year, day of the year), `period` (year and period in one cell), `weeks` and
+    `months` (the year first, if there is one) and `number`.
     """
 
     form: str
@@ -48,6 +49,8 @@ def clocks(table: TextTable, skip: int | None = None) -> list[Clock]:
     # Counts can pass for 201501 or 20150101, so bare digits need the name of a time, or to come first.
     timely = [i for i in roles if roles[i] or (i == 0 and not names_counts(table.header[0]))]
     worded = [i for i in roles if i in timely or not mostly(table, i, is_number)]
+    ranges = {i: form for i in worded if (form := _form_of_ranges(table, i))}
+    timely, worded = ([i for i in each if i not in ranges] for each in (timely, worded))
     dates = [i for i in worded if mostly(table, i, date_parts)]
     dates += [i for i in timely if _holds_day_numbers(table, i)]
     periods = [i for i in worded if i not in dates and _holds_periods(table, i)]
@@ -63,6 +66,7 @@ def clocks(table: TextTable, skip: int | None = None) -> list[Clock]:
     starts, ends = ([i for i in dates if marks(table.header[i]) == side] for side in ("start", "end"))
 
     found = [Clock("span", (starts[0], ends[0]))] if starts and ends else []
+    found += [Clock(form, (i,)) for i, form in ranges.items() if form == "dates"]
     found += [Clock("date", (i,)) for i in dates if not (starts and ends and i in (starts[0], ends[0]))]
     if years and months and days:
         two_ways = dates and mostly(table, dates[0], lambda cell: "dmy" in date_parts(cell))
@@ -71,6 +75,7 @@ def clocks(table: TextTable, skip: int | None = None) -> list[Clock]:
     found += [Clock("period", (i,)) for i in periods]
     for form, columns in (("weeks", weeks), ("months", months)):
         found += [Clock(form, (*_year_for(table, years, i), i)) for i in columns]
+    found += [Clock(form, (i,)) for i, form in ranges.items() if form == "years"]
     taken = {column for clock in found for column in clock.columns}
     found += [Clock("number", (i,)) for i in numbers + years if i not in taken]
     if not found and table.header[-1:] == [f"column {len(table.header)}"]:  # There is no header to say.
@@ -109,6 +114,16 @@ def refuse_formulas(table: TextTable, columns: Iterable[int]) -> None:
         for row, cell in enumerate(table.cells(column)):
             if cell.startswith("=") and is_formula(cell):
                 raise formula_error(table.place(row, column), cell)
+
+
+def _form_of_ranges(table: TextTable, column: int) -> str | None:
+    """Return "dates" or "years" if each cell of a column holds both ends of a stretch of time."""
+    if mostly(table, column, date_span):
+        return "dates"
+    if not mostly(table, column, year_span):
+        return None
+    cells = (plain(cell) for cell in dict.fromkeys(table.cells(column)))
+    return "years" if are_year_spans(cell for cell in cells if cell[:1].isdigit()) else None
 
 
 def _is_decimal_year(cell: str) -> bool:

@@ -25,6 +25,8 @@ class Reading:
         per_row: Whether a covariate's values count their rows, so that a month's last day names that month.
         stated_totals: What the file says that the counts add up to. There may be several ways to read that.
         description: The name of the column, and the words that all the chosen rows share.
+        in_percent: Whether the values were written as percentages, and have become shares.
+        lacks_zeros: Whether no count is 0, as where a file lists only the times that have cases.
     """
 
     options: CaseOptions
@@ -35,6 +37,13 @@ class Reading:
     per_row: bool = False
     stated_totals: list[float] = field(default_factory=list)
     description: str = ""
+    in_percent: bool = False
+    lacks_zeros: bool = False
+
+    @property
+    def absent_are_zero(self) -> bool:
+        """Whether a time without a row had no cases."""
+        return self.lacks_zeros and self.options.empty == "zero" and not self.totals
 
 
 @dataclass(frozen=True)
@@ -166,6 +175,8 @@ def _step(times: np.ndarray, unit: str, reading: Reading) -> float:
     if not len(gaps):
         reading.doubts.append(f"A single time does not show its interval; 1 {unit[:-1]} was taken. {remedy}")
         return 1.0
+    if reading.absent_are_zero and not np.any(gaps % gaps.min()):
+        return float(gaps.min())
     # Decimal years are rounded, and years of 52 and 53 weeks differ, so near enough is equal.
     shortest = gaps[gaps < 1.3 * gaps.min()]
     step = float(np.median(shortest))

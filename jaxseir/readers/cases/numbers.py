@@ -40,7 +40,13 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(plain(cell)) for pattern in _NUMBER.values())
+    return any(pattern.fullmatch(plain(cell).removesuffix("%").rstrip()) for pattern in _NUMBER.values())
+
+
+def may_be_thousands(cells: Sequence[str]) -> str | None:
+    """Return a cell such as 892.100, if every point in some cells could stand between thousands."""
+    marked = [cell for cell in cells if "." in cell]
+    return marked[0] if marked and all(map(_TWO_WAYS.fullmatch, marked)) else None
 
 
 def is_formula(cell: str) -> bool:
@@ -57,6 +63,7 @@ def formula_error(place: str, cell: str) -> InputError:
 
 def whole_number(cell: str) -> int | None:
     """Read a year, a week or the like, however a spreadsheet has formatted it: 2015.0, 2,015, 2.015E+03."""
+    cell = cell.removesuffix("年")
     if re.fullmatch(r"[12][., '][0-9]{3}", cell) and not cell.endswith("000"):
         return int(cell[0] + cell[2:])
     if re.fullmatch(r"\+?[0-9]{1,5}(?:[.,][0-9]*)?(?:[eE]\+?0*[0-4])?", cell):
@@ -80,8 +87,10 @@ def read_numbers(
         if is_formula(text):
             raise formula_error(place(row), text)
         if text and not is_number(text):
-            remedy = ", or add it to `missing` if it stands for no data" if counts else ""
-            raise InputError(f"{place(row)}: {cells[row][:60]!r} is not a number. Correct it{remedy}.")
+            raise InputError(
+                f"{place(row)}: {cells[row][:60]!r} is not a number. Add it to `missing` if it stands for no data, or "
+                "else correct it."
+            )
     mark = decimal or _decimal_mark(texts, place, separator, doubts, counts)
     strip = str.maketrans({_OTHER[mark]: None, " ": None, "'": None, mark: "."})
     values = np.full(len(texts), np.nan)
@@ -91,7 +100,7 @@ def read_numbers(
         if not _NUMBER[mark].fullmatch(text):
             raise InputError(
                 f"{place(row)}: {text!r} is not a number where {mark!r} is the decimal mark. "
-                "Write all numbers of the column in one way."
+                "Check `decimal`, and write all numbers of the column in one way."
             )
         values[row] = float(text.translate(strip))
         if not math.fabs(values[row]) < 1e15:

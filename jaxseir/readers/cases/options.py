@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from jaxseir.errors import InputError, suggest
+from jaxseir.readers.cases.words import month_number
 
 _LENGTH = re.compile(r"\s*(\d{1,4}(?:\.\d+)?)?\s*(day|week|month|year)s?\s*", re.IGNORECASE)
 
@@ -35,6 +36,7 @@ class CaseOptions(BaseModel):
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     week_system: Literal["iso", "mmwr"] | None = None
     year: int | None = Field(default=None, ge=1000, le=2999)
+    year_starts: int | None = Field(default=None, ge=1, le=12)
     cumulative: bool | None = None
     line_list: bool | None = None
     repeats: Literal["first", "last", "sum"] | None = None
@@ -44,7 +46,13 @@ class CaseOptions(BaseModel):
     missing: list[str] | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
+    hidden: Literal["read", "skip"] | None = None
     encoding: str | None = None
+
+    @classmethod
+    def of_any_table(cls) -> tuple[str, ...]:
+        """Name the options that do not concern time, and so apply to pyramids, matrices and lists too."""
+        return "column", "where", "repeats", "empty", "dash", "missing", "decimal", "sheet", "hidden", "encoding"
 
     @classmethod
     def checked(cls, options: dict[str, Any]) -> Self:
@@ -73,6 +81,11 @@ class CaseOptions(BaseModel):
     @classmethod
     def _any_case(cls, value: object) -> object:
         return value.lower() if isinstance(value, str) else value
+
+    @field_validator("year_starts", mode="before")
+    @classmethod
+    def _month(cls, value: object) -> object:
+        return month_number(value) or value if isinstance(value, str) else value
 
     @field_validator("missing", mode="before")
     @classmethod

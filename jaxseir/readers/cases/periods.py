@@ -1,12 +1,13 @@
 """Numbered weeks, months and quarters as spans of days."""
 
+import calendar
 import datetime
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from epiweeks import Week, Year
 
 from jaxseir.errors import InputError
 from jaxseir.readers.cases.dates import month_start
@@ -16,8 +17,19 @@ from jaxseir.readers.cases.words import month_number
 
 Period = tuple[str, str, int]  # The unit ("" if the cell does not say), the year as written, the number.
 
-_SYSTEMS = {"iso": "iso", "mmwr": "cdc"}
-_NAMES = {"iso": "ISO weeks, Monday to Sunday", "mmwr": "MMWR weeks, Sunday to Saturday"}
+#: The day on which the weeks of each system begin. In all of them, week 1 is the one that holds 4 January.
+_DAYS = ("iso", "tue", "wed", "thu", "fri", "sat", "mmwr")
+_SYSTEMS = ("iso", "mmwr")
+_NAMES = {day: f"weeks from {calendar.day_name[i]}" for i, day in enumerate(_DAYS)}
+_NAMES |= {"iso": "ISO weeks, Monday to Sunday", "mmwr": "MMWR weeks, Sunday to Saturday"}
+_WEEKDAY = re.compile(r"(?<![a-z])(mon|tue|wed|thu|fri|sat|sun)(?=w|[^a-z]|$)", re.IGNORECASE)
+#: How a header or a title names each system, and how it names weeks that may be of either.
+_NAMED = {
+    "iso": r"(?<![a-z])iso(?![a-vxz0-9])",
+    "mmwr": r"(?<![a-z])(?:mmwr(?![a-vxz0-9])|cdc[ _.]?(?:epi[ _.]?)?(?:week|wk|year))"
+    r"|(?:start|beginn)ing sun|ending sat",
+}
+_EITHER = r"(?<![a-z])epi"
 _LETTERS = {
     "w": "weeks",
     "kw": "weeks",
@@ -39,6 +51,9 @@ def period_parts(cell: str) -> Period | None:
     """Read a year and a period from one cell: 2015-W01, 201501, 2015-01, 2015M01, 2015-Q1, Jan 2015."""
     if re.fullmatch(r"\d{5}", cell):
         return None
+    if _WEEKDAY.search(cell) and len(years := set(re.findall(r"\d{4}", cell))) == 1:  # As in 2022SunW1.
+        week = re.fullmatch(r"w(?:eek)? ?(\d\d?)", _WEEKDAY.sub("", re.sub(r"\d{4}", "", cell)).strip(" -"), re.I)
+        return ("weeks", years.pop(), int(week[1])) if week else None
     for shape in _SHAPES:
         if match := shape.fullmatch(cell):
             return _LETTERS[match["unit"].lower()], match["year"], int(match["number"])
@@ -51,8 +66,8 @@ def period_parts(cell: str) -> Period | None:
 
 def period_number(cell: str, unit: str) -> int | None:
     """Read a week or a month without its year: 7, W07, Week 7, July."""
-    letters = "w|kw|wk|week|semana|semaine|se" if unit == "weeks" else "m|month"
-    if match := re.fullmatch(rf"(?:{letters})?[ ._]?([0-9]{{1,2}})[週月]?", cell, re.IGNORECASE):
+    before, after = ("w|kw|wk|week|semana|semaine|se|第", "[週周]") if unit == "weeks" else ("m|month", "月")
+    if match := re.fullmatch(rf"(?:{before})?[ ._]?([0-9]{{1,2}}){after}?", cell, re.IGNORECASE):
         return int(match[1])
     if (number := whole_number(cell)) is not None:
         return number if number < 100 else None
@@ -60,7 +75,19 @@ def period_number(cell: str, unit: str) -> int | None:
 
 
 def weeks_in(year: int, system: str) -> int:
-    return Year(year, _SYSTEMS[system]).totalweeks()
+    return (_week_start(year + 1, 1, system) - _week_start(year, 1, system)) // 7
+
+
+def _week_start(year: int, week: int, system: str) -> int:
+    fourth = datetime.date(year, 1, 4)
+    return fourth.toordinal() - (fourth.weekday() - _DAYS.index(system)) % 7 + 7 * (week - 1)
+
+
+def system_of(cell: str, hint: str) -> str | None:
+    """Return the system that a week's own cell shows: by its first day, or by ISO's form unless `hint` casts doubt."""
+    if day := _WEEKDAY.search(cell):
+        return {"mon": "iso", "sun": "mmwr"}.get(day[1].lower(), day[1].lower())
+    return "iso" if "-w" in cell.lower() and not re.search(f"{_NAMED['mmwr']}|{_EITHER}", hint.lower()) else None
 
 
 def season_start(cell: str) -> int | None:
@@ -88,11 +115,16 @@ def from_months(years: Sequence[int], numbers: Sequence[int], place: Callable[[i
 
 
 def from_weeks(
-    years: Sequence[int], numbers: Sequence[int], place: Callable[[int], str], hint: str, reading: Reading
+    years: Sequence[int],
+    numbers: Sequence[int],
+    place: Callable[[int], str],
+    hint: str,
+    reading: Reading,
+    shown: str | None = None,
 ) -> Times:
-    """ISO or MMWR weeks. `hint` is text of the file that may name the system."""
+    """Numbered weeks. `hint` is text of the file that may name their system, which the cells may have `shown`."""
     pairs = list(zip(years, numbers, strict=True))
-    given = reading.options.week_system
+    given = reading.options.week_system or (None if shown in _SYSTEMS else shown)
     systems = [given] if given else list(_SYSTEMS)
     lengths = {(s, year): weeks_in(year, s) for s in systems for year in set(years)}
     misfits = {s: [i for i, (y, week) in enumerate(pairs) if not 1 <= week <= lengths[s, y]] for s in systems}
@@ -104,7 +136,7 @@ def from_weeks(
             f"{place(row)}: {years[row]} has no week {numbers[row]} in {_NAMES[system]}. Check the week and "
             "`week_system`; if the file counts weeks in another way, give it a column of dates."
         )
-    named = [system for system in possible if re.search(rf"(?<![a-z]){system}(?![a-vxz0-9])", hint.lower())]
+    named = [each for each in possible if (each == shown if shown else re.search(_NAMED.get(each, "$^"), hint.lower()))]
     present = set(pairs)
     straight_on = [year for year in set(years) if {(year, 52), (year + 1, 1)} <= present and (year, 53) not in present]
     skipped = {system: sum(lengths[system, year] == 53 for year in straight_on) for system in possible}
@@ -118,18 +150,18 @@ def from_weeks(
     else:
         reason = ", as the years with a week 53 show" if len(possible) < len(systems) else ""
         reading.notes.append(f"Weeks are {_NAMES[system]}{reason}.")
-    days = {pair: Week(*pair, _SYSTEMS[system]).startdate().toordinal() for pair in set(pairs)}
-    start = np.array([days[pair] for pair in pairs])
+    start = np.array([_week_start(*pair, system) for pair in pairs])
     return from_periods(start, start + 7, [f"{year}-W{week:02}" for year, week in pairs])
 
 
 def marks_from_weeks(days: np.ndarray, weeks: Sequence[int | None]) -> str | None:
     """Return whether dates start or end their weeks, where week numbers beside them settle it."""
-    dates = [datetime.date.fromordinal(day) for day in days]
     sides = set()
-    for system in _SYSTEMS.values():
-        found = [Week.fromdate(date, system) for date in dates]
-        if [week.week for week in found] == list(weeks):
-            sides |= {"start"} if [week.startdate() for week in found] == dates else set()
-            sides |= {"end"} if [week.enddate() for week in found] == dates else set()
+    for system, (side, since) in itertools.product(_SYSTEMS, (("start", 0), ("end", 6))):
+        years = [datetime.date.fromordinal(day - since + 3).year for day in days]
+        if all(
+            week and _week_start(year, week, system) == day - since
+            for year, week, day in zip(years, weeks, days, strict=True)
+        ):
+            sides.add(side)
     return sides.pop() if len(sides) == 1 else None

@@ -7,7 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from jaxseir.errors import InputError, warn
+from jaxseir.readers.cases.absent import with_absent_zeros
 from jaxseir.readers.cases.checks import check_spacing, check_span, check_total
 from jaxseir.readers.cases.clock import choose_clock
 from jaxseir.readers.cases.cumulative import differences, is_cumulative
@@ -17,7 +20,7 @@ from jaxseir.readers.cases.line_lists import counted
 from jaxseir.readers.cases.options import CaseOptions
 from jaxseir.readers.cases.result import Cases
 from jaxseir.readers.cases.rows import timed_rows
-from jaxseir.readers.cases.select import filtered, select
+from jaxseir.readers.cases.select import filtered, select, shared_words
 from jaxseir.readers.cases.series import in_order, read_counts, settle_negatives, settle_repeats, within
 from jaxseir.readers.cases.times import read_times
 from jaxseir.readers.cases.years import with_full_years
@@ -65,10 +68,7 @@ def cases(
     """
     options |= {"column": column, "time": time, "time_unit": time_unit, "where": where}
     checked = CaseOptions.checked(options | {"date_marks": date_marks, "first": first, "last": last})
-    if isinstance(source, str | os.PathLike):
-        table = read_table(Path(source), sheet=checked.sheet, encoding=checked.encoding)
-    else:
-        table = frame_table(source)
+    table = read_table(Path(source), checked) if isinstance(source, str | os.PathLike) else frame_table(source)
     result = read_series(table, Reading(checked, doubts=list(table.doubts)))
     for doubt in result.warnings:
         warn(doubt)
@@ -88,7 +88,8 @@ def read_series(table: TextTable, reading: Reading) -> Cases:
         raise InputError(f"{table.header[column]!r} cannot be both `column` and `time`. Change one of them.")
     table = timed_rows(table, clock, column, reading)
     count = read_counts(table, column, reading)
-    reading.description = _description(table, column)
+    reading.description = " ".join([table.header[column], *shared_words(table)])
+    reading.lacks_zeros = not (reading.covariate or np.any(count == 0))
     timing = replace(reading, notes=[], doubts=[])
     times = read_times(table, clock, timing)
     series = in_order(times, count)
@@ -112,6 +113,7 @@ def read_series(table: TextTable, reading: Reading) -> Cases:
     else:
         series = settle_repeats(series[within(series, times, reading)], table, column, clock, reading)
         series = settle_negatives(series, table, column, reading)
+        series = with_absent_zeros(series, times, reading)
         if reading.per_row or not reading.covariate:
             check_spacing(series, table, reading)
         check_total(count, table, reading)
@@ -130,10 +132,3 @@ def read_series(table: TextTable, reading: Reading) -> Cases:
         tuple(dict.fromkeys(reading.doubts)),
         opening,
     )
-
-
-def _description(table: TextTable, column: int) -> str:
-    """Join the name of a column to the words that every row has, such as the indicator that `where` chose."""
-    first = table.rows[0][1]
-    shared = [cell for i, cell in enumerate(first) if all(cells[i] == cell for _, cells in table.rows)]
-    return " ".join([table.header[column], *shared])

@@ -12,16 +12,27 @@ from jaxseir.readers.cases.clock import clocks, is_year, mostly
 from jaxseir.readers.cases.dates import date_parts
 from jaxseir.readers.cases.intervals import Reading
 from jaxseir.readers.cases.line_lists import ADVICE, describes_a_case
-from jaxseir.readers.cases.numbers import is_formula, is_missing, is_number
+from jaxseir.readers.cases.numbers import is_formula, is_missing, is_number, plain, whole_number
 from jaxseir.readers.cases.periods import period_number, period_parts, season_start
 from jaxseir.readers.cases.rows import stated_totals
+from jaxseir.readers.cases.spans import are_year_spans, date_span, year_span
 from jaxseir.readers.cases.words import is_total, month_number, names_counts, role, says_cumulative, words
 from jaxseir.readers.tables import TextTable
 from jaxseir.readers.text import fold, printable
 
-_WHOLE_YEARS = ("year", "season")
+_WHOLE_YEARS = ("year", "season", "span")
 #: A year as the World Bank's DataBank writes it in a header, or as R does.
 _DRESSED_YEAR = re.compile(r"^(?:X|YR)?((?:1[89]|2[01])\d\d)(?: \[YR\d{4}])?$")
+#: How to know each part of a time in a header, in the order in which they are tried.
+_TIMES: dict[str, Callable[[str], object]] = {
+    "span": lambda name: year_span(name) and not season_start(name),
+    "season": season_start,
+    "date": lambda name: date_parts(name) or date_span(name),
+    "period": period_parts,
+    "month": month_number,
+    "year": lambda name: name.removesuffix("年").isdigit() and is_year(name),
+    "week": lambda name: period_number(name, "weeks"),
+}
 
 
 def select(table: TextTable, reading: Reading) -> tuple[TextTable, int]:
@@ -29,7 +40,10 @@ def select(table: TextTable, reading: Reading) -> tuple[TextTable, int]:
     name, where = reading.options.column, reading.options.where or {}
     known, original = {fold(header) for header in table.header}, table
     table = replace(table, header=[_DRESSED_YEAR.sub(r"\1", header) for header in table.header])
+    if (paired := _one_measure(table, reading)) is not None:
+        table, name = paired, None
     part, across = _times_across(table, reading)
+    table = _with_years_named(table, part, across)
     named = [i for i, header in enumerate(table.header) if name and fold(header) == fold(name)]
     if not across or (named and named[0] not in across):
         table = filtered(original, where, reading)
@@ -65,24 +79,13 @@ def select(table: TextTable, reading: Reading) -> tuple[TextTable, int]:
 def _times_across(table: TextTable, reading: Reading) -> tuple[str, list[int]]:
     """Return the columns that are headed by a time, and which part of a time that is."""
     header = table.header
-    tests: dict[str, Callable[[str], object]] = {
-        "season": season_start,
-        "date": date_parts,
-        "period": period_parts,
-        "month": month_number,
-        "year": lambda name: name.isdigit() and is_year(name),
-        "week": lambda name: period_number(name, "weeks"),
-    }
-    for part, test in tests.items():
-        across = [i for i, name in enumerate(header) if test(name)]
+    for part, test in _TIMES.items():
+        across = [i for i, name in enumerate(header) if test(plain(name))]
         if len(across) < (2 if part in _WHOLE_YEARS else 3):
             continue
-        rest = [i for i in range(len(header)) if i not in across]
-        down = replace(
-            table,
-            header=[header[i] for i in rest],
-            rows=[(line, [cells[i] for i in rest]) for line, cells in table.rows[:200]],
-        )
+        if part == "span" and not are_year_spans(plain(header[i]) for i in across):
+            continue
+        down = table.take(range(min(len(table.rows), 200))).only([i for i in range(len(header)) if i not in across])
         found = clocks(down)
         if part in _WHOLE_YEARS:
             fits = all(clock.form in ("weeks", "months") and len(clock.columns) == 1 for clock in found)
@@ -101,6 +104,62 @@ def _times_across(table: TextTable, reading: Reading) -> tuple[str, list[int]]:
             part = unit[:-1]
         return part, across
     return "", []
+
+
+def _one_measure(table: TextTable, reading: Reading) -> TextTable | None:
+    """Where each time in the header has several columns, such as a count and a rate, keep those of one of them."""
+    wanted, measures = reading.options.column, dict[str, dict[int, str]]()
+    if wanted is not None and fold(wanted) in map(fold, table.header):
+        return None
+    for column, name in enumerate(table.header):
+        words = name.split(" ")
+        halves = ((" ".join(words[:cut]), " ".join(words[cut:])) for cut in range(1, min(len(words), 8)))
+        for time, measure in (pair for both in halves for pair in (both, both[::-1])):
+            if not _is_time(name) and not _is_time(measure) and (_is_time(time) or is_total(time)):
+                measures.setdefault(measure, {})[column] = time
+                break
+    # A few bare numbers are more likely doses or districts than weeks.
+    measures = {
+        measure: times
+        for measure, times in measures.items()
+        if len(times) >= (12 if any(time.isdigit() and len(time) < 3 for time in times.values()) else 2)
+    }
+    chosen = [each for each in measures if (fold(each) == fold(wanted) if wanted else names_counts(each))]
+    if not (first := (chosen or list(measures))[:1]):
+        return None
+    others = {column for measure, times in measures.items() if measure != first[0] for column in times}
+    named = replace(table, header=[measures[first[0]].get(i, name) for i, name in enumerate(table.header)])
+    named = named.only([i for i in range(len(table.header)) if i not in others])
+    if not _times_across(named, reading)[1]:
+        return None
+    if len(chosen) != 1 and (wanted or len(measures) > 1):
+        raise InputError(
+            f"{table.name} has several columns for each time. Set `column` to one of: {', '.join(measures)}."
+        )
+    reading.notes.append(f"Under each time, {first[0]!r} was read.")
+    return named
+
+
+def _is_time(name: str) -> bool:
+    return any(test(plain(name)) for test in _TIMES.values())
+
+
+def _with_years_named(table: TextTable, part: str, across: list[int]) -> TextTable:
+    """Name the first column of a grid of weeks or months, if it has no name and its numbers run on as years do."""
+    if not across or part in (*_WHOLE_YEARS, "date", "period") or table.header[0] != "column 1":
+        return table
+    cells = [plain(cell) for cell in table.cells(0) if not is_total(cell)]
+    years = np.array([-1 if (year := whole_number(cell)) is None else year for cell in cells])
+    run_on = np.all(years >= 0) and np.all(np.isin(np.diff(years) % 100, (1, 99)))
+    # Row numbers run on too, but they have one digit at first.
+    return (
+        replace(table, header=["year", *table.header[1:]]) if run_on and min(map(len, cells), default=0) > 1 else table
+    )
+
+
+def shared_words(table: TextTable) -> list[str]:
+    """Return the cells that every row has, such as the indicator that `where` chose."""
+    return [cell for i, cell in enumerate(table.rows[0][1]) if all(cells[i] == cell for _, cells in table.rows)]
 
 
 def filtered(table: TextTable, where: Mapping[str, Sequence[str]], reading: Reading) -> TextTable:
@@ -198,4 +257,4 @@ def _count_column(table: TextTable, reading: Reading) -> int:
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell.removesuffix("%")) or is_formula(cell)
+    return is_number(cell) or is_formula(cell)

@@ -2,7 +2,6 @@
 
 import datetime
 from dataclasses import dataclass, fields, replace
-from functools import partial
 
 import numpy as np
 
@@ -11,8 +10,9 @@ from jaxseir.errors import InputError
 from jaxseir.readers.cases.clock import Clock, mostly
 from jaxseir.readers.cases.intervals import Reading, Times
 from jaxseir.readers.cases.line_lists import ADVICE
-from jaxseir.readers.cases.numbers import is_number, plain, read_numbers
-from jaxseir.readers.cases.words import is_total, names_counts
+from jaxseir.readers.cases.numbers import is_number, plain
+from jaxseir.readers.cases.values import check_for_totals, column_values
+from jaxseir.readers.cases.words import names_counts
 from jaxseir.readers.tables import TextTable
 
 
@@ -39,23 +39,7 @@ class Series:
 
 def read_counts(table: TextTable, column: int, reading: Reading) -> np.ndarray:
     options, cells = reading.options, [plain(cell) for cell in table.cells(column)]
-    if reading.covariate:  # The table's `scale` deals with percentages.
-        cells = [cell.removesuffix("%").rstrip() for cell in cells]
-    zeros = {"": options.empty, "-": options.dash}
-    missing = {plain(text).casefold() for text in options.missing or ()}
-    texts = [
-        "0" if zeros.get(cell) == "zero" else "" if {cell.casefold(), cell.removesuffix(".0")} & missing else cell
-        for cell in cells
-    ]
-    place = partial(table.place, column=column)
-    count = read_numbers(
-        texts,
-        place,
-        separator=table.separator,
-        doubts=reading.doubts,
-        decimal=options.decimal,
-        counts=not reading.covariate,
-    )
+    count = column_values(table, column, reading, adds_up=reading.per_row or not reading.covariate)
     if np.isnan(count).all():
         raise InputError(
             f"{table.name}: every value of {table.header[column]!r} is missing. Check `column` and `where`, "
@@ -64,7 +48,7 @@ def read_counts(table: TextTable, column: int, reading: Reading) -> np.ndarray:
     # Some agencies never write a zero. Where counts come near zero and none is, that may be why.
     if not reading.covariate and np.any(count <= 2) and not np.any(count == 0):
         for mark, option, kind in (("", "empty", "empty"), ("-", "dash", "a dash")):
-            if zeros[mark] is None and (number := cells.count(mark)) > len(cells) / 20:
+            if getattr(options, option) is None and (number := cells.count(mark)) > len(cells) / 20:
                 reading.doubts.append(
                     f"{number} cells are {kind} and none is 0; they were taken as missing. "
                     f"Set `{option}` to 'zero' if they mean no cases, or else to 'missing'."
@@ -119,11 +103,8 @@ def settle_repeats(series: Series, table: TextTable, column: int, clock: Clock, 
     if how == "sum":
         if advice and again.mean() > 0.1:
             reading.doubts.append(f"The values of {table.header[column]!r} were added up as counts.{advice}")
-        if splitter is not None and any(is_total(table.rows[row][1][splitter]) for row in series.row):
-            raise InputError(
-                f"{table.name}: {table.header[splitter]!r} has rows of totals, which a sum would count "
-                "twice. Choose the rows with `where`."
-            )
+        others = sorted(set(range(len(table.header))) - {column, *clock.columns})
+        check_for_totals(table.take(series.row), series.start.tolist(), series.count, others, reading)
         if splitter is not None and sizes.min() < sizes.max():
             reading.doubts.append(
                 f"Each sum has from {sizes.min()} to {sizes.max()} rows, so some lack a value of "

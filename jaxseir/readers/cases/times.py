@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from jaxseir.errors import InputError
-from jaxseir.readers.cases import periods
+from jaxseir.readers.cases import periods, spans
 from jaxseir.readers.cases.clock import Clock, clocks, is_year
 from jaxseir.readers.cases.dates import century_doubt, decimal_years, full_year, read_dates, serial_date
 from jaxseir.readers.cases.intervals import Reading, Times, from_dates, from_numbers, from_periods
@@ -28,6 +28,7 @@ def read_times(table: TextTable, clock: Clock, reading: Reading) -> Times:
     """Return the interval of every row, in the order of the table."""
     reading.notes.append(f"Time comes from {' and '.join(repr(table.header[i]) for i in clock.columns)}.")
     read = {"span": _span, "date": _date, "ymd": _ymd, "yday": _yday, "period": _period, "number": _number}
+    read |= {"years": _year_spans, "dates": _date_spans}
     return read.get(clock.form, _numbered)(table, clock, reading)
 
 
@@ -72,6 +73,24 @@ def _years(table: TextTable, column: int) -> list[int]:
 
 def _span(table: TextTable, clock: Clock, reading: Reading) -> Times:
     first, last = (_days(table, column, reading) for column in clock.columns)
+    return _between(table, first, last, reading)
+
+
+def _year_spans(table: TextTable, clock: Clock, reading: Reading) -> Times:
+    found = _each(table, clock.columns[0], spans.year_span, "a span of years, such as 1990-1994")
+    return spans.from_year_spans(found, [plain(cell) for cell in table.cells(clock.columns[0])], reading)
+
+
+def _date_spans(table: TextTable, clock: Clock, reading: Reading) -> Times:
+    options, place = reading.options, partial(table.place, column=clock.columns[0])
+    found = _each(table, clock.columns[0], spans.date_span, "two dates, such as 2021-12-06/2021-12-12")
+    cells = [first for first, _ in found] + [last if isinstance(last, str) else first for first, last in found]
+    days = read_dates(cells, lambda i: place(i % len(found)), options.date_order, options.year, reading.doubts)
+    first, last = np.split(days, 2)
+    return _between(table, first, last + [0 if isinstance(end, str) else end - 1 for _, end in found], reading)
+
+
+def _between(table: TextTable, first: np.ndarray, last: np.ndarray, reading: Reading) -> Times:
     # Where one row ends on the date on which the next starts, that day belongs to the later row.
     exclusive = np.all(last > first) and np.isin(last, first).sum() > np.isin(last + 1, first).sum()
     end = last + (not exclusive)
@@ -126,10 +145,6 @@ def _period(table: TextTable, clock: Clock, reading: Reading) -> Times:
     if options.year is None and len(written[0]) == 2:
         reading.doubts.append(century_doubt(written[0]))
     name, example = table.header[column], table.cells(column)[0]
-    if len(set(years)) > 1 and all(n == (y + 1) % 100 for y, n in zip(years, numbers, strict=True)):
-        raise InputError(
-            f"{table.place(0, column)}: {example!r} is a season. Give the date on which each season starts."
-        )
     unit = units[0] or options.time_unit or f"{role(name)}s"
     if unit not in ("weeks", "months", "quarters"):
         unit = "weeks" if sum(number > 12 for number in numbers) > len(numbers) / 10 else "months"
@@ -138,8 +153,7 @@ def _period(table: TextTable, clock: Clock, reading: Reading) -> Times:
     place = partial(table.place, column=column)
     if unit == "weeks":
         hint = f"{name} {table.title}"
-        iso = "-w" in example.lower() and "mmwr" not in hint.lower()
-        return periods.from_weeks(years, numbers, place, "iso" if iso else hint, reading)
+        return periods.from_weeks(years, numbers, place, hint, reading, periods.system_of(example, hint))
     return periods.from_months(years, numbers, place, size=3 if unit == "quarters" else 1)
 
 

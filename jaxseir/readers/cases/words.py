@@ -30,7 +30,9 @@ _ROLES = {
     "time": r"times?|t|period|periode|periodo|quarter|zeit",
 }
 _PATTERNS = {role: re.compile(pattern) for role, pattern in _ROLES.items()}
-_COUNTS = re.compile(r"cases?|counts?|\w*falle|fallzahl|anzahl|casos|cas|casi|notifications|reports|incidence")
+_COUNTS = re.compile(
+    r"cases?|counts?|\w*falle|fallzahl|anzahl|casos|cas|casi|notifications|reports|incidence|件数|報告数|患者数|病例数"
+)
 _NOT_TIME = {"per", "age", "aged", "old", "olds", "under", "over", "cumulative", "deaths", "rate", "average", "total"}
 
 
@@ -72,12 +74,18 @@ def says_cumulative(text: str) -> bool:
 
 
 def is_total(cell: str) -> bool:
-    return bool(re.match(r"(?:(?:grand|sub) ?)?(?:total[es]?|sum|summe|gesamt|insgesamt|all)\b", fold(cell)))
+    return bool(
+        re.match(
+            r"(?:(?:grand|sub) ?)?(?:total[es]?|sum|summe|gesamt|insgesamt|all|合計|総数|総計|合计|总计)\b", fold(cell)
+        )
+    )
 
 
 @lru_cache(maxsize=4096)
 def month_number(name: str) -> int | None:
     """Return the month that a name or its abbreviation stands for."""
     stem = fold(name).rstrip(".")
+    if re.fullmatch(r"(?:0?[1-9]|1[0-2])月", stem):
+        return int(stem[:-1])
     found = [i for i, names in enumerate(_MONTHS, 1) if any(n.startswith(stem) for n in names.split())]
     return found[0] if len(stem) >= 3 and len(found) == 1 else None

@@ -19,7 +19,7 @@ from jaxseir.readers.text import fold
 
 #: The most weeks, and the months, in a year.
 SIZES = {"weeks": 53, "months": 12}
-_SHORT_YEAR = re.compile(r"(1?\d?\d)([.,]\d+)?")
+_SHORT_YEAR = re.compile(r"(1?\d?\d)([.,]\d+)?年?")
 
 
 def with_full_years(table: TextTable, skip: int | None, reading: Reading) -> TextTable:
