@@ -67,7 +67,7 @@ def read_campaigns(path: Path, options: CaseOptions) -> tuple[list[ListedRound],
     table = filtered(table, options.where or {}, reading)
     names, texts = [fold(name) for name in table.header], [list(map(fold, cells)) for _, cells in table.rows]
     for column in (i for i, name in enumerate(names) if _COUNTRY.search(name)):
-        if len(countries := list(dict.fromkeys(filter(None, table.cells(column))))) > 1:
+        if len(countries := list({fold(cell): cell for cell in table.cells(column) if cell}.values())) > 1:
             example = f"{table.header[column]}={countries[0]}"
             raise InputError(
                 f"{table.name} lists {len(countries)} countries. Choose one with `where`, as in {example!r}."

@@ -159,6 +159,8 @@ def _value_columns(table: TextTable, ages: int, options: CaseOptions, *, are_peo
         return men + women
     if not (are_people and (men or women)) and 1 in (len(names), len(wanted)):
         return list(names) if len(names) == 1 else wanted
+    if not names:
+        raise InputError(f"{table.name} has no column of numbers beside its ages. Check that it was saved whole.")
     raise InputError(f"{table.name}: set `column` to the one with everyone, among {table.header[:20]}.")
 
 
