@@ -115,6 +115,18 @@ def read_label(label: str) -> AgeLabel | None:
     return None
 
 
+def ages_in(label: str) -> tuple[float, float] | None:
+    """Return the ages from and until which a label goes, in completed units. One number needs its unit, as in 3y."""
+    if (read := read_label(label)) is None or (read.high is None and label.strip()[-1].isdigit()):
+        return None
+    return read.low, _exact_end(read)
+
+
+def _exact_end(label: AgeLabel) -> float:
+    end = (label.low if label.high is None else label.high) + (0 if label.excludes_high else label.unit)
+    return end if end == math.inf else _exact(end)
+
+
 def describe_ages(low: float, high: float) -> str:
     """Write the ages from `low` until `high` as a label, which counts completed months or years."""
     whole_years = all(abs(age - round(age)) < TIE for age in (low, high) if age < math.inf)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxseir.ages import read_label
+from jaxseir.ages import ages_in, read_label
 from jaxseir.dates import decimal_year
 from jaxseir.errors import InputError
 from jaxseir.readers.cases.clock import Clock, choose_clock, clocks, mostly
@@ -104,10 +104,9 @@ def read_campaigns(path: Path, options: CaseOptions) -> tuple[list[ListedRound],
 
 def _ages(cell: str) -> tuple[float, ...] | None:
     """Read ages in completed months or years, so that 9-59 M ends on the fifth birthday. One age alone is unclear."""
-    if (label := read_label(cell)) is None or label.high is None:
+    if (label := read_label(cell)) is None or label.high is None or (ages := ages_in(cell)) is None:
         return None
-    until = label.high + (0 if label.excludes_high else label.unit)
-    return (label.low,) if until == math.inf else (label.low, round(until, 9))
+    return ages[:1] if ages[1] == math.inf else ages
 
 
 def _times(table: TextTable, reading: Reading) -> np.ndarray:

@@ -24,14 +24,15 @@ Times = Float[np.ndarray, " time"]
 
 @dataclass(frozen=True)
 class Observed:
-    """What one series measures: the sum of some flows, or of some compartments and outputs, in one `group` or in all.
+    """What one series measures: the sum of some flows, or of some compartments and outputs, in some `groups` or in all.
 
     Flows are an `incidence`, which is counted over each row's interval. The others are read at its end. A
     survey reads its compartments as a share of those `among` which they lie.
+    The groups run from one number up to another.
     """
 
     names: tuple[str, ...]
-    group: int | None
+    groups: tuple[int, int] | None
     incidence: bool
     among: tuple[str, ...] = ()
 
@@ -62,7 +63,8 @@ class Readings:
 
         def one(observed: Observed) -> PerLane:
             def total(names: tuple[str, ...]) -> PerLane:
-                return lanes.add_up(blocks[n] if observed.group is None else blocks[n][observed.group] for n in names)
+                own = slice(None) if observed.groups is None else slice(*observed.groups)
+                return lanes.add_up(blocks[name][own] for name in names)
 
             return total(observed.names) / total(observed.among) if observed.among else total(observed.names)
 

@@ -50,9 +50,7 @@ def test_london(read):
 
 
 FILES = DATA.with_name("files")
-LISTED = tomllib.loads((FILES / "expected.toml").read_text())["case"] if FILES.is_dir() else []
-#: A series cannot yet observe a range of ages that a programme divides.
-EXPECTED = [case for case in LISTED if case["run"][1] != "survey_by_age.toml"]
+EXPECTED = tomllib.loads((FILES / "expected.toml").read_text())["case"] if FILES.is_dir() else []
 for _case in EXPECTED:
     if _case["run"] == ["cases", "undated_row.csv"]:  # Its listed total is not the sum of its rows, dated or not.
         _case["summary"]["total"] = pd.read_csv(FILES / "undated_row.csv").dropna()["cases"].sum()

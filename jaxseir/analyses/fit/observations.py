@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxseir.ages import Bands, ages_in
 from jaxseir.analyses.fit.families import Family
 from jaxseir.errors import InputError, suggest
 from jaxseir.scenario import Scenario
@@ -66,9 +67,28 @@ def observed_in(scenario: Scenario, observe: str | Sequence[str] | None, group: 
             )
     if len({name in flows for name in names}) > 1:
         raise InputError(f"fit.observe = {list(names)} mixes flows and compartments. List one kind only.")
-    if group is not None and group not in scenario.groups:
-        raise InputError(f"fit.group = {group!r} is not a group of this scenario. {suggest(group, scenario.groups)}")
-    if group is not None:
-        for name in set(names) & set(scenario.model.outputs) - set(grouped_outputs(scenario)):
+    groups = None if group is None else _groups_named(scenario, group)
+    for name in set(names) & set(scenario.model.outputs) if groups else ():
+        if name not in grouped_outputs(scenario):
             raise InputError(f"fit.group = {group!r}, but the output {name!r} is one number for all groups. Remove it.")
-    return Observed(names, None if group is None else scenario.groups.index(group), names[0] in flows)
+        if groups and groups[1] - groups[0] > 1:
+            raise InputError(
+                f"fit.group = {group!r} takes in several groups, and the output {name!r} may be a share, which cannot "
+                "be added up. Observe compartments or flows, or one group."
+            )
+    return Observed(names, groups, names[0] in flows)
+
+
+def _groups_named(scenario: Scenario, label: str) -> tuple[int, int]:
+    """Return the numbers from and until which the groups run that make up one label, or one range of ages."""
+    if label in scenario.groups:
+        return (number := scenario.groups.index(label)), number + 1
+    if (bands := Bands.labelled(scenario.groups)) is None or (ages := ages_in(label)) is None:
+        raise InputError(f"fit.group = {label!r} is not a group of this scenario. {suggest(label, scenario.groups)}")
+    first, end = (np.flatnonzero(np.isclose(bands.edges, age, rtol=0, atol=1e-6)) for age in ages)
+    if not (first.size and end.size):
+        raise InputError(
+            f"fit.group = {label!r} is not a group of this scenario, nor several: no band begins or ends at age "
+            f"{ages[bool(first.size)]:g}. Add that to `ages`."
+        )
+    return int(first[0]), int(end[0])

@@ -58,7 +58,7 @@ class FitOptions(Options):
     group: str | None = option(
         None,
         Custom(lambda value, _: str(value), str, int),
-        "The one group that the data count. By default they count all groups together.",
+        'The group that the data count, or a range of ages such as "1-4". By default they count all groups together.',
     )
     likelihood: object = option(
         "negative_binomial",
