@@ -8,7 +8,7 @@ from jaxseir.cli.common import DEFAULT_FLAGS, File, Flags, Outcome, draws_in, ru
 from jaxseir.cli.progress import Report
 from jaxseir.dates import describe_time
 from jaxseir.summaries import Summary
-from jaxseir.words import aligned, comparison_rows, describe_rounds
+from jaxseir.words import aligned, comparison_rows, describe_choice, describe_rounds
 
 if TYPE_CHECKING:
     from jaxseir.scenario import Scenario
@@ -46,8 +46,11 @@ def _lines(summary: Summary) -> list[str]:
         f"{describe_time(summary['start'])}, each measured against the first:",
         *aligned(comparison_rows(summary)),
     ]
-    if summary["discount_rate"]:
-        lines.append(f"The cost per death averted is discounted at {summary['discount_rate']:.2%} a year.")
+    if any(rates := (summary["discount_rate"], summary["value"]["health_discount_rate"])):
+        lines.append(
+            "In the ratios and the choice, costs are discounted at {:.2%} a year and harm at {:.2%}.".format(*rates)
+        )
+    lines += describe_choice(summary)
     for option in summary["options"]:
         lines += [f"{option['name']}: {line}" for line in describe_rounds(option["campaigns"])]
     return lines + summary["notes"]

@@ -6,14 +6,17 @@ import numpy as np
 from matplotlib.figure import Figure
 from xarray import Dataset
 
+from jaxseir.analyses.compare.result import outcomes_among, variable_of
 from jaxseir.analyses.draws import BAND
 from jaxseir.dates import is_calendar
 from jaxseir.figures.fitting import legend_above
 from jaxseir.figures.labels import told_apart
 from jaxseir.figures.style import from_zero, line_style
 from jaxseir.figures.ticks import as_whole_numbers
+from jaxseir.words import capitalised
 
-_SERIES = {"infections": "Infections a year", "deaths": "Deaths a year", "cost": "Cost so far"}
+_SERIES = {"infections": "Infections a year", "deaths": "Deaths a year"}
+_MOST_OUTCOMES = 2
 #: The most options that a legend names, and the most that get a row each.
 _MOST_NAMED, _MOST_ROWS = 15, 5
 #: The most letters of a name that has a row to itself, and of one that shares it.
@@ -21,7 +24,11 @@ _LONG, _SHORT = 90, 36
 
 
 def draw(result: Dataset, figure: Figure) -> None:
-    series = {name: words for name, words in _SERIES.items() if name in result and result[name].values.any()}
+    own = {
+        variable_of(name): f"{name.replace('_', ' ')} a year" for name in outcomes_among(list(result))[:_MOST_OUTCOMES]
+    }
+    known = _SERIES | own | {"dalys": "DALYs a year", "cost": "Cost so far"}
+    series = {name: capitalised(words) for name, words in known.items() if name in result and result[name].values.any()}
     series = series or {"infections": _SERIES["infections"]}
     edges, styles = np.append(result["year"], result["year"][-1] + 1), _styles(result)
     figure.set_figheight(1.4 + 1.7 * max(len(series), 2))

@@ -5,17 +5,24 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jaxseir.ages import Bands
+from jaxseir.ages import Bands, PerBand, ages_in
 from jaxseir.campaigns import NARROW, NARROW_UNTIL
 from jaxseir.errors import InputError
 from jaxseir.models.model import Model
 from jaxseir.schedules import Given
+from jaxseir.system.blur import Passage, excess
 from jaxseir.units import TIE, known_quantity, scalar, whole
 
 COHORT_KEYS = ("cohorts_until", "cohorts_per_year")
 MAX_BANDS = 200
 #: The bands are narrow up to this age even if no campaign needs that yet.
 _USUAL_CAMPAIGN_AGE = 5
+#: A harm rises past childhood if it grows by this factor. The bands are then narrow until it does, or up to this age.
+_RISE, _ADULT = 1.5, 15
+#: The widths that are tried in turn, before and after that age, until the estimated error is below the aim.
+_WIDTHS, _AIM = ((1 / 4, 1), (1 / 6, 1), (1 / 12, 2), (1 / 12, 5)), 0.015
+#: The force of infection that is planned for, a year, if the file gives no R0.
+_USUAL_FORCE = 0.15
 
 
 def check_cohort_keys(model: Model, document: Mapping[str, Given]) -> None:
@@ -55,7 +62,51 @@ def with_cohorts(given: Bands, model: Model, document: Mapping[str, Given]) -> B
         oldest = np.clip(max(_campaign_ages(document), default=0), _USUAL_CAMPAIGN_AGE, NARROW_UNTIL)
         narrow = np.arange(1, oldest / NARROW + 0.5) * NARROW
         kept += [age for age in narrow if np.min(np.abs(np.subtract(kept, age))) > 1 / per_year - TIE]
+    kept += [
+        age
+        for age in _observed_ages(document.get("fit", {}))
+        if np.min(np.abs(np.subtract(kept, age))) > 1 / per_year - TIE
+    ]
     return Bands((0.0, np.inf)).cut_at(kept)
+
+
+def for_later_harm(bands: Bands, harms: list[PerBand], births: float, r0: Given) -> Bands:
+    """Divide the bands until any harm that rises past childhood is close to that under continuous age.
+
+    Each of the `harms` has a share for each year of age. The force of infection that is planned for is
+    that without vaccination, the rate of `births` times `r0` - 1.
+    """
+    child = _USUAL_CAMPAIGN_AGE
+    harms = [harm for harm in harms if harm[child:].max(initial=0) > _RISE * harm[1:child].max(initial=0)]
+    if not harms:
+        return bands
+    step, force = bands.widths[0], _USUAL_FORCE if r0 is None else births * max(scalar(r0, "number", "R0") - 1, 0)
+    onset = min(max(child + int(np.argmax(harm[child:] >= harm[child:].max() / 2)) for harm in harms), _ADULT)
+    # Past its last change a harm is the same at all ages, so that a blur there does nothing.
+    last = max(int(np.flatnonzero(np.abs(np.diff(harm)) > 1e-9 * harm.max())[-1]) + 1 for harm in harms)
+    changes = [float(age) for harm in harms for age in 1 + np.flatnonzero(np.abs(np.diff(harm)) > harm.max() / 4)]
+    exact_until = bands.edges[int(np.argmax(bands.widths > step + TIE))]
+
+    def divided(narrow: float, wide: float) -> Bands:
+        early = np.arange(np.ceil(exact_until / narrow - TIE), onset / narrow + 0.5) * narrow
+        ages = [*early, *np.arange(onset, last, wide), *changes, last]
+        return bands.cut_at([age for age in ages if np.min(np.abs(bands.low - age)) > step - TIE])
+
+    def error(finer: Bands) -> float:
+        passage = Passage.through(finer, step, force, births)
+        infections, years = passage.infections(), np.minimum(finer.low + TIE, len(harms[0]) - 1).astype(int)
+        return max(abs(excess(infections * harm[years], passage.correction(infections))) for harm in harms)
+
+    choices = [each for widths in _WIDTHS if len(each := divided(*widths)) <= MAX_BANDS]
+    return next((each for each in choices if error(each) < _AIM), min(choices, key=error, default=bands))
+
+
+def _observed_ages(fit: Given) -> Iterator[float]:
+    """Yield the ages at which the group of any series begins or ends."""
+    series = fit.get("series")
+    for keys in (fit, *(series.values() if isinstance(series, Mapping) else ())):
+        if isinstance(keys, Mapping) and (ages := ages_in(str(keys.get("group")))):
+            yield from (age for age in ages if 0 < age < np.inf)
 
 
 def _campaign_ages(section: Given) -> Iterator[float]:

@@ -1,8 +1,10 @@
 """Age bands in a scenario file, and the values that are regrouped to them or follow from the pyramid."""
 
+import contextlib
 import re
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,10 +12,11 @@ import numpy as np
 
 from jaxseir.ages import Bands, PerBand, read_label
 from jaxseir.errors import InputError, check_keys, within
-from jaxseir.io.cohorts import COHORT_KEYS, MAX_BANDS, check_cohort_keys, with_cohorts
+from jaxseir.io.cohorts import COHORT_KEYS, MAX_BANDS, check_cohort_keys, for_later_harm, with_cohorts
 from jaxseir.io.table_keys import before_scale, scale_of, too_fast_for, warn_of
 from jaxseir.models.model import Model
 from jaxseir.schedules import Given
+from jaxseir.system.blur import turnover_of
 from jaxseir.system.pyramid import HELD_RATES, can_hold
 from jaxseir.units import TIE, Unit, check_range, known_quantity, scalar
 
@@ -60,12 +63,44 @@ class Demography:
             raise InputError("population is a table, which needs age bands. Give ages = [0, 5, 15], or the like.")
         else:
             given = labelled
-        bands = with_cohorts(given, model, document)
+        pyramid = _pyramid(parameters.get("population"), given, folder)
+        whole = cls(given, with_cohorts(given, model, document), pyramid, "ages" in document, folder)
+        bands = whole.bands
+        if model.cohorts and whole.regroups and "cohorts_until" not in document:
+            bands = for_later_harm(bands, whole.harms(document), turnover_of(*pyramid), parameters.get("R0"))
         if len(bands) > MAX_BANDS:
             raise InputError(
                 f"ages and cohorts_until make {len(bands)} bands, past the limit of {MAX_BANDS}. Give fewer."
             )
-        return cls(given, bands, _pyramid(parameters.get("population"), given, folder), "ages" in document, folder)
+        return replace(whole, bands=bands)
+
+    def harms(self, document: Mapping[str, Given]) -> list[PerBand]:
+        """Return the fatality, and the share of each outcome, in each year of age that the pyramid tells apart."""
+        oldest = min(self.pyramid.bands.low[-1], _OLD)
+        yearly = replace(self, bands=Bands((*np.arange(oldest // 1 + 1), np.inf)))
+        holders = [document.get("parameters", {}), *document.get("compare", {}).get("options", {}).values()]
+        given = [each.get("fatality") for each in holders if isinstance(each, Mapping)]
+        given += [keys.get("share") for keys in document.get("outcomes", {}).values() if isinstance(keys, Mapping)]
+        found = []
+        for each in given:  # Whatever is wrong with one is said where its place is known.
+            with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+                found.append(yearly._by_band(each, "fraction", "share"))  # noqa: SLF001
+        return [each for each in found if isinstance(each, np.ndarray)]
+
+    def outcomes(self, section: Mapping[str, Given]) -> dict[str, Given]:
+        """Regroup what the outcomes give by age."""
+
+        def regrouped(name: str, key: str, value: Given) -> Given:
+            unit: Unit = "fraction" if key == "share" else "number"
+            found = value if key == "flow" else self._by_band(value, unit, f"outcomes.{name}.{key}")
+            return found.tolist() if isinstance(found, np.ndarray) else found
+
+        return {
+            name: {key: regrouped(name, key, value) for key, value in keys.items()}
+            if isinstance(keys, Mapping)
+            else keys
+            for name, keys in section.items()
+        }
 
     @property
     def people(self) -> PerBand:

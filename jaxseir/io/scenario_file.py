@@ -40,7 +40,7 @@ FORMAT = 1
 MAX_BYTES = 4_000_000
 _SINGLE_KEYS = ("format", "model", "disease", "groups", "start", "freeze", *AGE_KEYS)
 _TABLES = ("parameters", "initial", "pulse", "campaign", "chance")
-_NOT_RESERVED = ("campaign", "chance", "compare", "costs", "risk", "thresholds", *AGE_KEYS)
+_NOT_RESERVED = ("campaign", "chance", "compare", "costs", "outcomes", "risk", "thresholds", *AGE_KEYS)
 
 Meanwhile = Callable[[Scenario], object] | None
 
@@ -242,6 +242,7 @@ def _completed(
     if demography is not None:
         document["parameters"] = demography.parameters(model, document["parameters"])
         document["initial"] = demography.initial(document["initial"])
+        settings |= {"outcomes": demography.outcomes(settings["outcomes"])} if "outcomes" in settings else {}
     parameters, groups, matrices = _read_files(model, document["parameters"], groups, folder, demography)
     for place, campaigns in lists.items():
         growth = population.get("growth_rate", 0) if isinstance(population, Mapping) else 0

@@ -11,6 +11,8 @@ def options_of(command: str) -> type[Options]:
     """Return a command's options. They are imported only when a file has that command's section."""
     if command == "costs":
         return importlib.import_module("jaxseir.analyses.prices").Prices
+    if command == "outcomes":
+        return importlib.import_module("jaxseir.analyses.outcomes").OutcomeSection
     package = "periodic" if command == "thresholds" else f"analyses.{command}"
     return getattr(importlib.import_module(f"jaxseir.{package}.options"), f"{command.title()}Options")
 

@@ -12,6 +12,7 @@ from jaxseir.words import (
     amount,
     comparison_rows,
     describe_campaign,
+    describe_choice,
     describe_outbreaks,
     describe_risk,
     describe_simple_plan,
@@ -100,8 +101,9 @@ def _compare(summary: Summary, glossary: Glossary) -> Answer:
     first, *others = summary["options"]
     deaths = f" and {amount(first['deaths'])} deaths" if first.get("deaths") else ""
     sentences = [
+        *describe_choice(summary),
         f'Under "{first["name"]}" there are {amount(first["infections"])} infections{deaths} in the '
-        f"{summary['duration']} years from {describe_time(summary['start'])}."
+        f"{summary['duration']} years from {describe_time(summary['start'])}.",
     ]
     for option in others:
         changes = [

@@ -64,6 +64,9 @@ def assumptions(stored: Stored) -> Rows:
     rows += [
         [f"price of a {name.replace('_', ' ')}", amount(price, 4)] for name, price in scenario.get("costs", {}).items()
     ]
+    for name, keys in scenario.get("outcomes", {}).items():
+        words = {"share": "share of cases", "dalys": "DALYs of each", "cost": "cost of each"}
+        rows += [[f"{name.replace('_', ' ')}, {words[key]}", _value(keys[key], "")] for key in words if key in keys]
     if summary["command"] == "compare":
         for option in summary["options"]:
             changes = dict(flattened(scenario["compare"]["options"][option["name"]], kinds=True))

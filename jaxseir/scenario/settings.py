@@ -9,7 +9,7 @@ from jaxseir.schedules import Given
 #: The commands that have a section. Each declares its keys in `jaxseir.analyses.COMMAND.options`.
 COMMANDS = ("simulate", "sweep", "orbits", "fit", "design", "compare", "risk")
 #: These, and the sections that several functions read.
-SECTIONS = (*COMMANDS, "thresholds", "costs")
+SECTIONS = (*COMMANDS, "thresholds", "costs", "outcomes")
 
 
 class Settings(Mapping[str, dict[str, Given]]):

@@ -11,6 +11,7 @@ from jaxseir.words.plans import (
 )
 from jaxseir.words.risk import describe_outbreaks, describe_risk, risk_rows
 from jaxseir.words.text import aligned, amount, capitalised, listed
+from jaxseir.words.value import describe_choice
 
 __all__ = [
     "DERIVED",
@@ -22,6 +23,7 @@ __all__ = [
     "capitalised",
     "comparison_rows",
     "describe_campaign",
+    "describe_choice",
     "describe_draws",
     "describe_outbreaks",
     "describe_risk",

@@ -10,8 +10,10 @@ import numpy as np
 
 from jaxseir.analyses.causes import explained
 from jaxseir.analyses.compare.options import CompareOptions
-from jaxseir.analyses.compare.result import TOLERANCE, Outcomes, assemble
+from jaxseir.analyses.compare.result import Outcomes, assemble, harms_among, variable_of
+from jaxseir.analyses.compare.value import TOLERANCE
 from jaxseir.analyses.draws import Draws
+from jaxseir.analyses.outcomes import Tally, tallies
 from jaxseir.analyses.prices import Prices
 from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError, InputWarning, suggest, warn, within
@@ -29,6 +31,7 @@ from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.batches import run_together
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.system.alike import dated_alike
+from jaxseir.system.blur import MOST_BLUR, correction_for, excess
 from jaxseir.system.hosts import death_flows, warn_of_uncounted
 from jaxseir.system.pyramid import check_pyramid
 from jaxseir.system.system import System
@@ -50,6 +53,9 @@ def compare(
     *,
     duration: int | None = None,
     discount_rate: float | str | None = None,
+    health_discount_rate: float | str | None = None,
+    harm: str | None = None,
+    willingness_to_pay: float | None = None,
     deaths: str | Sequence[str] | None = None,
     draws: "FitResult | None" = None,
     solver: "Solver | str | None" = None,
@@ -58,7 +64,8 @@ def compare(
     """Compare options for a vaccination programme by their infections, deaths, doses, cost and r0.
 
     Every option is run from the same initial state, and changes the scenario from its start onward. The first option is
-    the baseline against which the others are measured. Prices come from the scenario's `[costs]` section.
+    the baseline against which the others are measured. Prices come from the scenario's `[costs]` section, and
+    further harms from its `[outcomes]`.
 
     Args:
         scenario: The scenario that each option changes.
@@ -70,8 +77,10 @@ def compare(
     Returns:
         A dataset over `option` and `year`. It holds `infections`, `deaths` if the model has any, `doses_given` and
             `cost`, and their differences from the first option as `infections_averted`, `deaths_averted` and
-            `extra_cost`. Each option also has its `r0`, which is NaN if the option is not periodic or its r0 could not
-            be computed. With `draws`, each of these is a mean over the draws, and a variable such as
+            `extra_cost`. Outcomes add `outcome_NAME`, `dalys` and `outcome_cost`. Each option has its `standing` and
+            `incremental_ratio` on the frontier of cost and harm, and the attribute `choice` names the best. Each also
+            has its `r0`, which is NaN if the option is not periodic or its r0 could not be computed.
+            With `draws`, each of these is a mean over the draws, and a variable such as
             `infections_by_draw` holds the value in every draw.
 
     Raises:
@@ -92,14 +101,18 @@ def compare(
     }
     for name, each in zip(scenarios, dated_alike(list(scenarios.values()), years), strict=True):
         warn_of_negative_flows(each, years, f" in option {name!r}")
-    series = {
+    flows = {
         "infections": list(System.of(scenario).host_infection_flows),
         "deaths": _death_flows(System.of(scenario), asked.deaths),
         "immunised": list(dict.fromkeys(name for each in scenarios.values() for name in System.of(each).immunising)),
         "routine_doses": [ROUTINE_DOSES],
         "campaign_doses": [CAMPAIGN_DOSES],
     }
-    series = {key: names for key, names in series.items() if names or key != "deaths"}
+    ones = np.ones(System.of(scenario).groups)
+    series = {key: Tally.of(names, ones) for key, names in flows.items() if names or key != "deaths"}
+    series |= {variable_of(name): tally for name, tally in tallies(scenario).items()}
+    if asked.harm not in (None, *(known := harms_among(series))):
+        raise InputError(f"compare.harm = {asked.harm!r} is not a harm of this scenario. {suggest(asked.harm, known)}")
     if drawn is None:
         outcomes = _outcomes(list(scenarios.values()), series, years)
     else:
@@ -110,6 +123,7 @@ def compare(
                 f"Option {name!r} is so sensitive, as under chaos, that its yearly numbers may be out by "
                 f"{min(error, 1):.2g} of their mean. Rely on its totals at most."
             )
+    _warn_of_blur(scenario, list(scenarios), outcomes)
     for each in filter(is_periodic, scenarios.values()):
         warn_of_other_orbits(each)
     check_pyramid(scenario, outcomes.final, "The run ends with")
@@ -118,32 +132,64 @@ def compare(
     return assemble(begun, asked, prices, outcomes, rounds, periodic, drawn)
 
 
-def _outcomes(scenarios: list[Scenario], series: Mapping[str, list[str]], years: int) -> Outcomes:
+def _outcomes(scenarios: list[Scenario], series: Mapping[str, Tally], years: int) -> Outcomes:
     """Run some scenarios as one batch, and add up the flows of each of the `series` year by year."""
     system, periodic = System.of(scenarios[0]), list(filter(is_periodic, scenarios))
     if periodic:
         prepare_r0(periodic)
-    counted = tuple(dict.fromkeys([*(name for names in series.values() for name in names), *DOSES_GIVEN]))
+    counted = tuple(dict.fromkeys([*(name for tally in series.values() for name in tally.flows), *DOSES_GIVEN]))
     runs = run_together(dated_alike(scenarios, years), np.arange(1.0, years + 1), counted, TOLERANCE)
 
-    def yearly(totals: Mapping[str, np.ndarray], names: Sequence[str]) -> np.ndarray:
-        return sum((totals[name].reshape(years, -1).sum(axis=1) for name in names), np.zeros(years))
+    def people(state: Mapping[str, np.ndarray], names: Sequence[str]) -> np.ndarray:
+        return Tally.of(tuple(names), np.ones(system.groups)).by_group(state, years, system.groups)
 
+    found = [{key: each.by_group(run.totals, years, system.groups) for key, each in series.items()} for run in runs]
+    corrections = [
+        correction_for(
+            scenarios[0],
+            own["infections"].mean(axis=0),
+            *(people(run.compartments, names).mean(axis=0) for names in (system.susceptibles, system.hosts)),
+        )
+        for run, own in zip(runs, found, strict=True)
+    ]
     r0 = iter(r0_of_each(periodic) if periodic else ())
     return Outcomes(
-        yearly={key: np.array([yearly(run.totals, names) for run in runs]) for key, names in series.items()},
+        yearly={key: np.array([own[key].sum(axis=1) for own in found]) for key in series},
+        blur={
+            name: np.array(
+                [excess(own[variable_of(name)].sum(axis=0), c) for own, c in zip(found, corrections, strict=True)]
+            )
+            for name in harms_among(series)
+        },
         r0=np.array([next(r0) if is_periodic(each) else np.nan for each in scenarios]),
-        fewest=np.array([yearly(run.compartments, system.infected_people).min() for run in runs]),
+        fewest=np.array([people(run.compartments, system.infected_people).sum(axis=1).min() for run in runs]),
         error=np.array([run.error for run in runs]),
         final={name: values[-1] for name, values in runs[0].compartments.items()},
     )
+
+
+def _warn_of_blur(scenario: Scenario, names: list[str], outcomes: Outcomes) -> None:
+    """Name the harm and the option that the bands of age put out most, if that is by much."""
+    errors = {
+        (harm, name): error
+        for harm, each in outcomes.blur.items()
+        for name, error in zip(names, np.median(each.reshape(-1, len(names)), axis=0), strict=True)
+    }
+    (harm, name), error = max(errors.items(), key=lambda item: abs(item[1]))
+    if abs(error) > MOST_BLUR:
+        cohorts = ", and leave out cohorts_until or raise it" if scenario.model.cohorts else ""
+        warn(
+            f"The bands of age are too wide for {harm}: in option {name!r} the total is some "
+            f"{min(abs(error), 100):.0%} too {'high' if error > 0 else 'low'}, since people leave a wide band at the "
+            f"right age only on average. Give narrower `ages` before and where that harm falls{cohorts}."
+        )
 
 
 def _over_draws(
     scenario: Scenario,
     draws: Draws,
     asked: CompareOptions,
-    series: Mapping[str, list[str]],
+    series: Mapping[str, Tally],
     progress: Callable[[int, int], None],
 ) -> Outcomes:
     """Run every option in every draw. An option's own values replace those that were drawn."""

@@ -37,8 +37,23 @@ class CompareOptions(Options):
     discount_rate: float = option(
         0,
         Quantity("fraction", positive=False),
-        "The yearly rate at which later costs and deaths are discounted, such as 0.03. It affects only the cost "
-        "per death averted.",
+        "The yearly rate at which later costs are discounted, such as 0.03. It affects the ratios and the choice, "
+        "and not the totals.",
+    )
+    health_discount_rate: float | None = option(
+        None, Quantity("fraction", positive=False), "The same for later harm. By default it is `discount_rate`."
+    )
+    harm: str | None = option(
+        None,
+        Plain("the name of a harm", str),
+        'What the options are chosen to avert: "dalys", "deaths", an outcome or "infections". By default it is the '
+        "first of these that there is any of.",
+    )
+    willingness_to_pay: float | None = option(
+        None,
+        Quantity("number", positive=False),
+        "The most that is worth paying for each unit of that harm averted. Without it, the choice is the option "
+        "with the least harm.",
     )
     deaths: str | list[str] | None = option(
         None,

@@ -104,7 +104,7 @@ class CourseGrid(NamedTuple):
             counts = number >= cycle.periods
             return y, jnp.where(counts, so_far[1] + totals, 0), jnp.where(counts, jnp.maximum(so_far[2], peaks), 0)
 
-        first = cycle.y, jnp.zeros(len(counting.equations.counted)), jnp.zeros(self.stretches)
+        first = cycle.y, jnp.zeros(len(counting.totals)), jnp.zeros(self.stretches)
         _, totals, peaks = loops.fori_loop(0, 2 * cycle.periods, one_more, first)
         return Run(totals, peaks, Followed(cycle.y, jnp.where(jnp.all(jnp.isfinite(cycle.y)), cycle.periods, 0)))
 

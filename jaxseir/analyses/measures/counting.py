@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxseir.analyses.measures.events import effort_of_rounds, rounds_a_year
+from jaxseir.analyses.outcomes import DALYS, OUTCOME_COST, Tally, tallies
 from jaxseir.analyses.prices import Prices
 from jaxseir.arrays import PerGroup, PerLane, Value
 from jaxseir.core.integrate import Observer, State
@@ -50,19 +51,33 @@ class _Mean:
 
 
 class Counting(NamedTuple):
-    """The equations that count some measures, and for each of those the totals that it is made of."""
+    """The equations that count some measures, and for each of those the totals that it is made of.
+
+    The totals are those that the equations count, and then the `outcomes`, which weigh them by group.
+    """
 
     equations: ModelEquations
     parts: tuple[tuple[str, tuple[str, ...]], ...]
+    outcomes: tuple[tuple[str, Tally], ...] = ()
 
     @classmethod
     def of(cls, scenario: Scenario, names: Iterable[str], rate: str) -> "Counting":
         """Refuse a measure that the model does not have. `rate` names the vaccination rate, or is "" for none."""
-        parts = {name: _parts(scenario, name, rate) for name in names}
-        each = list(dict.fromkeys(part for own in parts.values() for part in own))
+        known, names = tallies(scenario), list(names)
+        outcomes = {name: known[name] for name in names if name in known}
+        parts = {name: _parts(scenario, name, rate) for name in names if name not in outcomes}
+        needed = (*parts.values(), *(tally.flows for tally in outcomes.values()))
+        each = list(dict.fromkeys(part for own in needed for part in own))
+        parts |= {name: (name,) for name in outcomes}
         integrands = tuple((str(part), part) for part in each if isinstance(part, _Mean))
         equations = ModelEquations(System.of(scenario), counted=tuple(map(str, each)), integrands=integrands)
-        return cls(equations, tuple((name, tuple(map(str, own))) for name, own in parts.items()))
+        return cls(
+            equations, tuple((name, tuple(map(str, own))) for name, own in parts.items()), tuple(outcomes.items())
+        )
+
+    @property
+    def totals(self) -> tuple[str, ...]:
+        return *self.equations.counted, *dict(self.outcomes)
 
     @property
     def has_peak(self) -> bool:
@@ -70,13 +85,18 @@ class Counting(NamedTuple):
 
     def over_groups(self, rows: Float[Array, " row"]) -> Float[Array, " total"]:
         """Add up the rows of each total."""
-        return rows.reshape(len(self.equations.counted), self.equations.system.groups).sum(axis=1)
+        blocks, number = (
+            rows.reshape(len(self.equations.counted), self.equations.system.groups),
+            self.equations.counted.index,
+        )
+        weighed = [sum(blocks[number(flow)] @ np.array(own) for flow, own in each.weights) for _, each in self.outcomes]
+        return jnp.append(blocks.sum(axis=1), jnp.stack(weighed)) if weighed else blocks.sum(axis=1)
 
     def measures(
         self, scenario: Scenario, totals: Value, peak: Value, prices: Prices, years: float | None
     ) -> dict[str, Value]:
         """Return each measure, from the `totals` of a mean year over so many `years`, or of the long run."""
-        by_name, found = dict(zip(self.equations.counted, totals, strict=True)), {}
+        by_name, found = dict(zip(self.totals, totals, strict=True)), {}
         for name, parts in self.parts:
             own = [by_name[part] for part in parts]
             if (name, parts) == ("cost", DOSES_GIVEN):
@@ -91,7 +111,10 @@ class Counting(NamedTuple):
 def check_name(scenario: Scenario, name: str) -> None:
     """Refuse a name that is none of the model's measures."""
     system, model = System.of(scenario), scenario.model
-    if name not in (known := [*_GENERAL, *system.total_names, *model.compartments, *model.outputs]):
+    if name not in (known := [*_GENERAL, *tallies(scenario), *system.total_names, *model.compartments, *model.outputs]):
+        if name in (DALYS, OUTCOME_COST):
+            key = name.removeprefix("outcome_")
+            raise InputError(f"{name} needs an outcome that has `{key}`. Add a section such as [outcomes.admission].")
         raise InputError(f"{name!r} is not a measure of model {model.name!r}. {suggest(name, known)}")
 
 

@@ -102,7 +102,7 @@ def _in_the_long_run(counting: Counting, or_average: bool, scenario: Scenario) -
         parts = parts.at[number * _PARTS // count].add(counting.over_groups(rows) / (count * period))
         return y, parts, jnp.maximum(peak, jnp.max(infected.highest())) if infected else peak
 
-    first = cycle.y, jnp.zeros((_PARTS, len(counting.equations.counted))), jnp.zeros(())
+    first = cycle.y, jnp.zeros((_PARTS, len(counting.totals))), jnp.zeros(())
     last, parts, peak = loops.fori_loop(0, count, one_more, first)
     solved = jnp.where((count > 0) & jnp.all(jnp.isfinite(last)), 1, jnp.nan)
     errors = jnp.where(cycle.ok, 0, jnp.std(lax.stop_gradient(parts), axis=0, ddof=1) * math.sqrt(_PARTS))

@@ -31,6 +31,7 @@ def measure(
     These are means for one year, over all groups:
 
     - `infections` and `deaths` of the hosts, or any flow, compartment or output by its name;
+    - each of the scenario's `[outcomes]` by its name, with their `dalys` and their `outcome_cost`;
     - `doses` that make someone immune, `doses_given` to the immune too, and their `cost` at the prices of `[costs]`;
     - `effort`, which is the vaccination rate over time and people, and `effort_squared`, that of its square. The
       rate is the parameter that `design.rate` names, by default `vaccination_rate`.

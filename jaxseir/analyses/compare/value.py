@@ -1,0 +1,57 @@
+"""Value for money: which options are on the frontier of cost and harm, and which to choose."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+#: The relative error allowed in each year's totals. A smaller difference between options is the error of the steps.
+TOLERANCE = 1e-5
+ON_FRONTIER, DOMINATED, BY_A_MIX = "on the frontier", "dominated", "dominated by a mix"
+
+PerOption = Float[np.ndarray, " option"]
+
+
+class Frontier(NamedTuple):
+    """Each option's `standing`. On the frontier, its `ratio` is the cost of each unit averted beyond the last."""
+
+    standing: list[str]
+    ratio: PerOption
+
+    @classmethod
+    def of(cls, cost: PerOption, harm: PerOption) -> "Frontier":
+        """Drop each option that costs more and averts no more than another, then each that a dearer one betters."""
+        standing, kept = [DOMINATED] * len(cost), list[int]()
+
+        def ratio(cheaper: int, dearer: int) -> float:
+            return float((cost[dearer] - cost[cheaper]) / (harm[cheaper] - harm[dearer]))
+
+        for option in np.lexsort((harm, np.round(cost / max(cost.max(), 1e-300), 12))).tolist():
+            if kept and harm[option] >= (1 - TOLERANCE) * harm[kept[-1]]:
+                continue
+            while len(kept) > 1 and ratio(kept[-2], kept[-1]) > ratio(kept[-1], option):
+                standing[kept.pop()] = BY_A_MIX
+            standing[option] = ON_FRONTIER
+            kept.append(option)
+        ratios = np.full(len(cost), np.nan)
+        ratios[kept[1:]] = [ratio(*pair) for pair in pairwise(kept)]
+        return cls(standing, ratios)
+
+    def choice(self, willingness: float | None) -> int:
+        """Return the last option whose ratio is within the willingness to pay. Without one it has the least harm."""
+        ratios = np.where(np.isnan(self.ratio), -1, self.ratio)
+        within = (np.array(self.standing) == ON_FRONTIER) & (ratios <= (np.inf if willingness is None else willingness))
+        return int(np.argmax(np.where(within, ratios, -np.inf)))
+
+
+def choices(
+    cost: Float[np.ndarray, "case option"], harm: Float[np.ndarray, "case option"], willingness: float | None
+) -> Int[np.ndarray, " case"]:
+    """Return the option to choose in each of several cases, such as draws or horizons."""
+    return np.array([Frontier.of(*each).choice(willingness) for each in zip(cost, harm, strict=True)])
+
+
+def discounted(yearly: Float[np.ndarray, "*run year"], rate: float) -> Float[np.ndarray, "*run year"]:
+    """Return the present value of everything up to the end of each year. The first year counts in full."""
+    return np.cumsum(yearly * (1 + rate) ** -np.arange(yearly.shape[-1], dtype=float), axis=-1)
