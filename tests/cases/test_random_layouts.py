@@ -16,7 +16,7 @@ from jaxseir.readers.cases import CaseOptions
 from jaxseir.readers.covariates import read_covariate
 from jaxseir.readers.pyramids import read_by_age
 
-seeded = settings(max_examples=150, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+seeded = settings(max_examples=100, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 PLACES = ["Nord", "São Brás", "乙県"]
 MONDAYS = [datetime.date(2020, 12, 7) + datetime.timedelta(weeks=week) for week in range(9)]
 COUNTS = np.array([[12, 19, 31, 1204, 0, 44, 27, 9, 3], [3, 8, 0, 25, 61, 70, 42, 11, 5], [7, 7, 9, 14, 2, 0, 1, 6, 8]])

@@ -60,4 +60,4 @@ def test_quadratic_programming_finds_the_optimum_and_its_multiplier():
 
 
 def test_quadratic_programming_claims_nothing_where_no_point_is_feasible():
-    assert within_a_circle(0.5) is None
+    assert not within_a_circle(0.5).converged.any()

@@ -45,7 +45,7 @@ def test_critical_ignores_a_jump_across_1():
 
 
 def test_critical_steps_over_a_gap_in_the_valid_values(monkeypatch):
-    def stand_in(scenario):
+    def stand_in(scenario, by_group):
         start = scenario.get("beta.holidays[0][0]")
         return SimpleNamespace(r0=1 + (start - 0.1) * (start - 0.55), r0_sup=2.0, no_bounds=None)
 
