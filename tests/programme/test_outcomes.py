@@ -173,6 +173,13 @@ def test_a_choice_that_depends_on_the_horizon_is_said_to():
     assert [(each["from"], each["choice"]) for each in value["by_horizon"]] == [(1, "none"), (2, "once")]
 
 
+def test_dalys_that_leave_out_the_deaths_are_doubted():
+    file = CONFIGS / "measles_step.toml"
+    scenario = js.load(file, changes={"disease_death_rate": 0.1, "outcomes.deafness": {"share": 0.001, "dalys": 5}})
+    with pytest.warns(js.InputWarning, match="leave out the deaths"):
+        js.compare(scenario, {"a": {}, "b": {"newborn_coverage": 0.5}}, duration=1)
+
+
 def test_a_series_may_observe_a_range_of_ages(small):
     scenario = small(**{"fit.group": "2-6"})
     edges = Bands.labelled(scenario.groups).edges

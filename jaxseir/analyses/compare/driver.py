@@ -13,7 +13,7 @@ from jaxseir.analyses.compare.options import CompareOptions
 from jaxseir.analyses.compare.result import Outcomes, assemble, harms_among, variable_of
 from jaxseir.analyses.compare.value import TOLERANCE
 from jaxseir.analyses.draws import Draws
-from jaxseir.analyses.outcomes import Tally, tallies
+from jaxseir.analyses.outcomes import DALYS, Tally, tallies
 from jaxseir.analyses.prices import Prices
 from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError, InputWarning, suggest, warn, within
@@ -124,6 +124,12 @@ def compare(
                 f"{min(error, 1):.2g} of their mean. Rely on its totals at most."
             )
     _warn_of_blur(scenario, list(scenarios), outcomes)
+    is_deadly = "deaths" in series and outcomes.yearly["deaths"].any()
+    if asked.harm is None and is_deadly and DALYS in series and not set(series[DALYS].flows) & set(flows["deaths"]):
+        warn(
+            "The choice goes by DALYs, which leave out the deaths. Add an outcome with flow = "
+            f'"{flows["deaths"][0]}", share = 1 and the dalys of a death, or else set compare.harm.'
+        )
     for each in filter(is_periodic, scenarios.values()):
         warn_of_other_orbits(each)
     check_pyramid(scenario, outcomes.final, "The run ends with")
