@@ -8,7 +8,7 @@ from jaxseir.cli.common import DEFAULT_FLAGS, File, Flags, Outcome, draws_in, ru
 from jaxseir.cli.progress import Report
 from jaxseir.dates import describe_time
 from jaxseir.summaries import Summary
-from jaxseir.words import aligned, comparison_rows, describe_choice, describe_rounds
+from jaxseir.words import aligned, describe_rounds
 
 if TYPE_CHECKING:
     from jaxseir.scenario import Scenario
@@ -41,6 +41,8 @@ def _compute(draws: Path | None, scenario: "Scenario", folder: Path, report: Rep
 
 
 def _lines(summary: Summary) -> list[str]:
+    from jaxseir.words.comparison import comparison_rows, describe_choice
+
     lines = [
         f"The options over {summary['duration']} year{'s' if summary['duration'] != 1 else ''} from "
         f"{describe_time(summary['start'])}, each measured against the first:",

@@ -3,6 +3,7 @@
 import importlib
 import io
 import os
+import re
 import warnings
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 KINDS = ("simulate", "thresholds", "sweep", "orbits", "fit", "design", "compare", "risk")
+#: Matplotlib's own font has the Latin, Greek and Cyrillic letters, and the usual signs.
+_OTHER_SCRIPTS = r"[^\x00-\u04ff\u2000-\u22ff]"
 
 
 def plot(result: "xarray.Dataset | str | os.PathLike[str]", *, variable: str | None = None) -> "Figure":
@@ -30,9 +33,9 @@ def plot(result: "xarray.Dataset | str | os.PathLike[str]", *, variable: str | N
         InputError: The result is not one that can be drawn, or does not hold the variable.
     """
     import matplotlib
+    from matplotlib.text import Text
 
     from jaxseir.figures.finish import ResultFigure, finish
-    from jaxseir.figures.fonts import cover_scripts
     from jaxseir.figures.style import STYLE
     from jaxseir.io.results import open_result
 
@@ -53,7 +56,10 @@ def plot(result: "xarray.Dataset | str | os.PathLike[str]", *, variable: str | N
         figure = ResultFigure(figsize=(7.2, 5.6), dpi=200, layout="constrained")
         draw = importlib.import_module(f"jaxseir.figures.{'projection' if 'all_infected_low' in result else kind}").draw
         draw(result if variable is None else result.assign_attrs(variable=variable), figure)
-        cover_scripts(figure)
+        if any(re.search(_OTHER_SCRIPTS, text.get_text()) for text in figure.findobj(Text)):
+            from jaxseir.figures.fonts import cover_scripts
+
+            cover_scripts(figure)
         finish(figure)
     return figure
 

@@ -220,13 +220,6 @@ def read_lists(given: Given, place: str, folder: Path) -> list[Given]:
     ]
 
 
-def names_a_list(given: Given) -> bool:
-    """Return whether any of some campaigns names a file."""
-    return any(
-        isinstance(each, Mapping) and "file" in each for each in (given if isinstance(given, list | tuple) else [given])
-    )
-
-
 def written_out(campaigns: list[Given], setting: Setting | None) -> list[Given]:
     """Put the campaigns of each list in its place, or without a `setting` their outlines."""
     parts = (

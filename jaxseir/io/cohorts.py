@@ -10,7 +10,6 @@ from jaxseir.campaigns import NARROW, NARROW_UNTIL
 from jaxseir.errors import InputError
 from jaxseir.models.model import Model
 from jaxseir.schedules import Given
-from jaxseir.system.blur import Passage, excess
 from jaxseir.units import TIE, known_quantity, scalar, whole
 
 COHORT_KEYS = ("cohorts_until", "cohorts_per_year")
@@ -70,16 +69,19 @@ def with_cohorts(given: Bands, model: Model, document: Mapping[str, Given]) -> B
     return Bands((0.0, np.inf)).cut_at(kept)
 
 
-def for_later_harm(bands: Bands, harms: list[PerBand], births: float, r0: Given) -> Bands:
+def for_later_harm(bands: Bands, harms: list[PerBand], pyramid: tuple[Bands, PerBand], r0: Given) -> Bands:
     """Divide the bands until any harm that rises past childhood is close to that under continuous age.
 
     Each of the `harms` has a share for each year of age. The force of infection that is planned for is
-    that without vaccination, the rate of `births` times `r0` - 1.
+    that without vaccination, the birth rate of the `pyramid` times `r0` - 1.
     """
     child = _USUAL_CAMPAIGN_AGE
     harms = [harm for harm in harms if harm[child:].max(initial=0) > _RISE * harm[1:child].max(initial=0)]
     if not harms:
         return bands
+    from jaxseir.system.blur import Passage, excess, turnover_of
+
+    births = turnover_of(*pyramid)
     step, force = bands.widths[0], _USUAL_FORCE if r0 is None else births * max(scalar(r0, "number", "R0") - 1, 0)
     onset = min(max(child + int(np.argmax(harm[child:] >= harm[child:].max() / 2)) for harm in harms), _ADULT)
     # Past its last change a harm is the same at all ages, so that a blur there does nothing.

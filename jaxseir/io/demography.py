@@ -16,7 +16,6 @@ from jaxseir.io.cohorts import COHORT_KEYS, MAX_BANDS, check_cohort_keys, for_la
 from jaxseir.io.table_keys import before_scale, scale_of, too_fast_for, warn_of
 from jaxseir.models.model import Model
 from jaxseir.schedules import Given
-from jaxseir.system.blur import turnover_of
 from jaxseir.system.pyramid import HELD_RATES, can_hold
 from jaxseir.units import TIE, Unit, check_range, known_quantity, scalar
 
@@ -67,7 +66,7 @@ class Demography:
         whole = cls(given, with_cohorts(given, model, document), pyramid, "ages" in document, folder)
         bands = whole.bands
         if model.cohorts and whole.regroups and "cohorts_until" not in document:
-            bands = for_later_harm(bands, whole.harms(document), turnover_of(*pyramid), parameters.get("R0"))
+            bands = for_later_harm(bands, whole.harms(document), pyramid, parameters.get("R0"))
         if len(bands) > MAX_BANDS:
             raise InputError(
                 f"ages and cohorts_until make {len(bands)} bands, past the limit of {MAX_BANDS}. Give fewer."

@@ -10,14 +10,13 @@ from jaxseir.display import Rows, describe_values, span
 from jaxseir.summaries import Summary
 from jaxseir.words import (
     amount,
-    comparison_rows,
     describe_campaign,
-    describe_choice,
     describe_outbreaks,
     describe_risk,
     describe_simple_plan,
     risk_rows,
 )
+from jaxseir.words.comparison import comparison_rows, describe_choice
 from jaxseir.words.designs import describe_conflicts, describe_optimum, design_tables, measure_rows, minimised_words
 
 _R0 = "r0 is the number of further cases that one case leads to, under the programme and over its whole cycle."

@@ -1,61 +1,12 @@
-"""Campaigns, plans and comparisons in words."""
+"""Campaigns and plans in words."""
 
 from collections.abc import Sequence
 
 from jaxseir.summaries import Summary
 from jaxseir.words.text import amount
-from jaxseir.words.value import harm_words
 
 #: A campaign's dates are all named if there are no more than this.
 _MOST_DATES = 8
-#: With more options than this, a comparison has a row for each, and not a column.
-_MOST_COLUMNS = 4
-
-
-def comparison_rows(summary: Summary) -> list[list[str]]:
-    """Return the table of a comparison, with a column for each option, or a row if there are many."""
-    options, years = list(map(_with_outcomes, summary["options"])), summary["duration"]
-    outcomes, one = options[0].get("outcomes", ()), harm_words(summary.get("value", {}).get("harm", ""))[0]
-    rows = [["", *(option["name"] for option in options)]]
-    for key, name, divisor in (
-        ("infections", "infections a year", years),
-        ("deaths", "deaths a year", years),
-        *((f"outcome_{name}", f"{name.replace('_', ' ')} a year", years) for name in outcomes),
-        ("dalys", "DALYs a year", years),
-        ("doses_given", "doses given a year", years),
-        ("immunised", "people immunised a year", years),
-        ("cost", "cost a year", years),
-        ("outcome_cost", "cost of outcomes a year", years),
-        ("infections_averted", "infections averted, in all", 1),
-        ("deaths_averted", "deaths averted, in all", 1),
-        ("dalys_averted", "DALYs averted, in all", 1),
-        ("extra_cost", "extra cost, in all", 1),
-        ("cost_per_death_averted", "cost per death averted", 1),
-        ("r0", "r0", 1),
-    ):
-        if "death" in key and outcomes and not any(each.get("deaths") for each in options):
-            continue
-        if key in options[0]:
-            rows.append([name, *(amount(None if each[key] is None else each[key] / divisor) for each in options)])
-        if key in options[0].get("intervals", ()):
-            spans = ([None if end is None else end / divisor for end in each["intervals"][key]] for each in options)
-            rows.append(["  in 95% of draws", *(" to ".join(dict.fromkeys(map(amount, span))) for span in spans)])
-    if "value" in summary:
-        cells = (amount(each["incremental_ratio"]) for each in options)
-        words = ("cheapest" if each["standing"] == "on the frontier" else each["standing"] for each in options)
-        rows.append(
-            [f"cost per further {one} averted", *(w if c == "-" else c for c, w in zip(cells, words, strict=True))]
-        )
-    if "chance_best" in options[0]:
-        rows.append(["probability that it is the best", *(f"{each['chance_best']:.1%}" for each in options)])
-    if "probability_r0_below_1" in options[0]:
-        shares = (each["probability_r0_below_1"] for each in options)
-        rows.append(["probability that r0 is below 1", *("-" if share is None else f"{share:.1%}" for share in shares)])
-    return rows if len(options) <= _MOST_COLUMNS else [list(column) for column in zip(*rows, strict=True)]
-
-
-def _with_outcomes(option: Summary) -> Summary:
-    return option | {f"outcome_{name}": total for name, total in option.get("outcomes", {}).items()}
 
 
 def describe_rounds(rounds: Sequence[Summary]) -> list[str]:

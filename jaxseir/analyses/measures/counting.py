@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,6 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxseir.analyses.measures.events import effort_of_rounds, rounds_a_year
-from jaxseir.analyses.outcomes import DALYS, OUTCOME_COST, Tally, tallies
 from jaxseir.analyses.prices import Prices
 from jaxseir.arrays import PerGroup, PerLane, Value
 from jaxseir.core.integrate import Observer, State
@@ -26,6 +25,9 @@ from jaxseir.system import troughs
 from jaxseir.system.hosts import death_flows, warn_of_uncounted
 from jaxseir.system.system import System
 from jaxseir.xla import lanes
+
+if TYPE_CHECKING:
+    from jaxseir.analyses.outcomes import Tally
 
 OUTBREAKS, PEAK = "outbreak_probability", "peak_infected"
 #: The measures of the orbit without infection, and those of what vaccination takes.
@@ -58,12 +60,12 @@ class Counting(NamedTuple):
 
     equations: ModelEquations
     parts: tuple[tuple[str, tuple[str, ...]], ...]
-    outcomes: tuple[tuple[str, Tally], ...] = ()
+    outcomes: tuple[tuple[str, "Tally"], ...] = ()
 
     @classmethod
     def of(cls, scenario: Scenario, names: Iterable[str], rate: str) -> "Counting":
         """Refuse a measure that the model does not have. `rate` names the vaccination rate, or is "" for none."""
-        known, names = tallies(scenario), list(names)
+        known, names = _tallies(scenario), list(names)
         outcomes = {name: known[name] for name in names if name in known}
         parts = {name: _parts(scenario, name, rate) for name in names if name not in outcomes}
         needed = (*parts.values(), *(tally.flows for tally in outcomes.values()))
@@ -111,11 +113,21 @@ class Counting(NamedTuple):
 def check_name(scenario: Scenario, name: str) -> None:
     """Refuse a name that is none of the model's measures."""
     system, model = System.of(scenario), scenario.model
-    if name not in (known := [*_GENERAL, *tallies(scenario), *system.total_names, *model.compartments, *model.outputs]):
-        if name in (DALYS, OUTCOME_COST):
+    if name not in (
+        known := [*_GENERAL, *_tallies(scenario), *system.total_names, *model.compartments, *model.outputs]
+    ):
+        if name in ("dalys", "outcome_cost"):
             key = name.removeprefix("outcome_")
             raise InputError(f"{name} needs an outcome that has `{key}`. Add a section such as [outcomes.admission].")
         raise InputError(f"{name!r} is not a measure of model {model.name!r}. {suggest(name, known)}")
+
+
+def _tallies(scenario: Scenario) -> "dict[str, Tally]":
+    if "outcomes" not in scenario.settings:
+        return {}
+    from jaxseir.analyses.outcomes import tallies
+
+    return tallies(scenario)
 
 
 def _is_the_models_own(system: System, name: str) -> bool:
