@@ -75,6 +75,11 @@ class Bands:
     def widths(self) -> PerBand:
         return np.diff(self.edges)
 
+    @property
+    def exact_until(self) -> float:
+        """The age up to which the bands are as narrow as the first, and so hold single cohorts."""
+        return self.edges[int(np.argmax(self.widths > self.widths[0] + TIE))]
+
     def labels(self) -> list[str]:
         """Return labels that `labelled` reads back. Each has a unit, so that no spreadsheet takes it for a date."""
         return [describe_ages(low, high) for low, high in pairwise(self.edges)]

@@ -1,5 +1,6 @@
 """A scenario's campaigns, as the user describes them."""
 
+from collections.abc import Mapping
 from typing import ClassVar
 
 import equinox as eqx
@@ -62,6 +63,12 @@ class Campaign(Fields):
             return np.ones((len(groups),) if groups else ())
         older = bands.share_from(self.ages[1]) if len(self.ages) > 1 else 0.0
         return (jnp if traced(self.ages) else np).maximum(bands.share_from(self.ages[0]) - older, 0.0)
+
+
+def names_a_list(given: object) -> bool:
+    """Return whether any of some campaigns, as a user gave them, names a file."""
+    campaigns = given if isinstance(given, list | tuple) else [given]
+    return any(isinstance(each, Mapping) and "file" in each for each in campaigns)
 
 
 def campaign_name(number: int) -> str:

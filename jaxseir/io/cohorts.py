@@ -87,10 +87,9 @@ def for_later_harm(bands: Bands, harms: list[PerBand], pyramid: tuple[Bands, Per
     # Past its last change a harm is the same at all ages, so that a blur there does nothing.
     last = max(int(np.flatnonzero(np.abs(np.diff(harm)) > 1e-9 * harm.max())[-1]) + 1 for harm in harms)
     changes = [float(age) for harm in harms for age in 1 + np.flatnonzero(np.abs(np.diff(harm)) > harm.max() / 4)]
-    exact_until = bands.edges[int(np.argmax(bands.widths > step + TIE))]
 
     def divided(narrow: float, wide: float) -> Bands:
-        early = np.arange(np.ceil(exact_until / narrow - TIE), onset / narrow + 0.5) * narrow
+        early = np.arange(np.ceil(bands.exact_until / narrow - TIE), onset / narrow + 0.5) * narrow
         ages = [*early, *np.arange(onset, last, wide), *changes, last]
         return bands.cut_at([age for age in ages if np.min(np.abs(bands.low - age)) > step - TIE])
 

@@ -12,6 +12,7 @@ import numpy as np
 import tomli_w
 
 from jaxseir.arrays import traced
+from jaxseir.campaigns import names_a_list
 from jaxseir.errors import InputError, suggest, within
 from jaxseir.io.atomic import write_whole
 from jaxseir.io.demography import KEYS as AGE_KEYS
@@ -228,7 +229,7 @@ def _completed(
         if command in document
     }
     holders = {"": document} | {f"{place}.": changes for place, changes in _sets_of_changes(settings)}
-    lists = {place: holder["campaign"] for place, holder in holders.items() if _names_a_list(holder.get("campaign"))}
+    lists = {place: holder["campaign"] for place, holder in holders.items() if names_a_list(holder.get("campaign"))}
     if lists:
         from jaxseir.io.campaign_keys import Setting, read_lists, written_out
     for place, given in lists.items():
@@ -268,13 +269,6 @@ def _completed(
     of_start = {path: later.pop(path) for path in list(later) if wanted.origin and path.startswith("initial")}
     scenario = wanted.with_initial_state(wanted.with_beta(scenario.set(later)), meanwhile).set(of_start)
     return Loaded(scenario.freeze(document["freeze"]) if "freeze" in document else scenario, scenario, wanted)
-
-
-def _names_a_list(given: Given) -> bool:
-    """Return whether any of some campaigns names a file."""
-    return any(
-        isinstance(each, Mapping) and "file" in each for each in (given if isinstance(given, list | tuple) else [given])
-    )
 
 
 def _sets_of_changes(settings: Mapping[str, Given]) -> list[tuple[str, dict[str, Given]]]:

@@ -115,7 +115,7 @@ class _Childhood(Cohorts):
         for name in _SINGLE:
             if np.ndim(p[name]):
                 raise InputError(f"{name} holds a value for each band. Give one number.")
-        exact_until = bands.edges[int(np.argmax(bands.widths > step + TIE))]
+        exact_until = bands.exact_until
         for name, share in zip(
             self.age_parameters, ("born_protected", "dose1_coverage", "dose2_coverage"), strict=True
         ):

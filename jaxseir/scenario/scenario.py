@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from jaxseir.arrays import Value
+from jaxseir.campaigns import names_a_list
 from jaxseir.dates import describe_time
 from jaxseir.errors import InputError, suggest, warn
 from jaxseir.models.builtin import PRESETS
@@ -94,9 +95,7 @@ class Scenario(ScenarioData):
         if not isinstance(model, Model):
             raise InputError(f"model = {model!r} is not a Model. Give one such as jaxseir.models.seir.")
         bands = {"ages": ages, "cohorts_until": cohorts_until, "cohorts_per_year": cohorts_per_year}
-        is_listed = isinstance(campaigns, list | tuple) and any(
-            isinstance(c, Mapping) and "file" in c for c in campaigns
-        )
+        is_listed = isinstance(campaigns, list | tuple) and names_a_list(campaigns)
         if (
             is_listed
             or any(value is not None for value in bands.values())

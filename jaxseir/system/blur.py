@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxseir.ages import Bands, PerBand
 from jaxseir.scenario import Scenario
-from jaxseir.system.system import System
+from jaxseir.system.pyramid import has_ageing
 
 #: A harm is within this share of that under continuous age, or else there is a warning.
 MOST_BLUR = 0.05
@@ -61,8 +61,7 @@ def turnover_of(bands: Bands, people: PerBand) -> float:
 
 def correction_for(scenario: Scenario, infections: PerBand, susceptible: PerBand, people: PerBand) -> PerBand:
     """Return `Passage.correction` from a run's yearly means. It is 1 unless people age through bands."""
-    ages = scenario.model.cohorts or any(flow.shift for flow in System.of(scenario).structure.flows.values())
-    if not ages or (bands := Bands.labelled(scenario.groups)) is None or not infections.any():
+    if not has_ageing(scenario) or (bands := Bands.labelled(scenario.groups)) is None or not infections.any():
         return np.ones(len(infections))
     step, force = bands.widths[0] if scenario.model.cohorts else 0.0, infections / np.maximum(susceptible, 1e-300)
     passage = Passage.through(bands, step, np.where(susceptible > 0, force, 0), turnover_of(bands, people))

@@ -24,10 +24,16 @@ def can_hold(model: Model) -> bool:
     return all(name in model.parameters and model.parameters[name].most is not None for name in HELD_RATES)
 
 
+def has_ageing(scenario: Scenario) -> bool:
+    """Return whether people pass from each group to the next, in cohorts or by a flow."""
+    flows = System.of(scenario).structure.flows.values()
+    return scenario.model.cohorts is not None or any(flow.shift for flow in flows)
+
+
 def check_pyramid(scenario: Scenario, state: Mapping[str, Value], subject: str) -> None:
     """Warn if the groups of a `state` are far from their given shares. `subject` begins the warning's sentence."""
     system, model = System.of(scenario), scenario.model
-    if model.cohorts is None and not any(flow.shift for flow in system.structure.flows.values()):
+    if not has_ageing(scenario):
         return
     people = np.sum([state[name] for name in system.hosts if name in state], axis=0)
     given, found = (each / each.sum() for each in (np.asarray(scenario.parameters["population"]), people))
