@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxseir.cli.common import CHECKPOINTS, DEFAULT_FLAGS, Flags, Outcome, run
-from jaxseir.cli.progress import Report
+from jaxseir.cli.progress import Report, tell
 from jaxseir.summaries import Summary
 from jaxseir.words import DERIVED, DOUBTS, aligned, amount
 
@@ -57,7 +57,10 @@ def _site_files(scenario: "Scenario") -> list[str]:
 def _compute(options: dict[str, object], scenario: "Scenario", folder: Path, report: Report) -> Outcome:
     from jaxseir.analyses.fit.driver import fit
 
-    found = fit(scenario, progress=report, checkpoints=folder / CHECKPOINTS, **options)  # type: ignore[arg-type]
+    def improved(best: float) -> None:
+        tell(f"the best log-likelihood is {best:,.1f}")
+
+    found = fit(scenario, progress=report, improved=improved, checkpoints=folder / CHECKPOINTS, **options)  # type: ignore[arg-type]
     result, summary = found.to_xarray(), found.summary()
     rows = result[[name for name in result if result[name].dims == ("time",)]].to_dataframe().reset_index()
     first = [name for name in ("series", "label") if name in rows]

@@ -12,10 +12,19 @@ Report = Callable[[int, int], None]
 #: A log hears from a command after the first of these many seconds, and then after each silence of the second.
 _FIRST_SILENCE, _LATER_SILENCE = 2.0, 10.0
 
+#: What the command at work has found so far, in words.
+_news = [""]
+
+
+def tell(news: str) -> None:
+    """Show this beside the progress from now on."""
+    _news[0] = news
+
 
 @contextlib.contextmanager
 def progress(command: str, is_compiling: Callable[[], bool]) -> Iterator[Report]:
     """Show a bar on a terminal, or else write lines. Both show the time passing, even while nothing is reported."""
+    tell("")
     with (_bar if sys.stderr.isatty() else _log)(command, is_compiling) as report:
         yield report
 
@@ -28,7 +37,7 @@ def _bar(command: str, is_compiling: Callable[[], bool]) -> Iterator[Report]:
 
     class Activity(bars.ProgressColumn):
         def render(self, task: bars.Task) -> Text:
-            return Text("compiling" if is_compiling() else "")
+            return Text(", ".join(filter(None, ["compiling" * is_compiling(), _news[0]])))
 
     columns = command, bars.BarColumn(), bars.TaskProgressColumn(), bars.TimeElapsedColumn(), Activity()
     with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
@@ -53,9 +62,11 @@ def _log(command: str, is_compiling: Callable[[], bool]) -> Iterator[Report]:
             write(f"{100 * done // total}%")
 
     def break_silences() -> None:
-        while not finished.wait(due - time.monotonic()):
-            if time.monotonic() >= due:
-                write(f"{'compiling' if is_compiling() else 'working'}, {time.monotonic() - began:.0f} s so far")
+        told = ""
+        while not finished.wait(min(due - time.monotonic(), _FIRST_SILENCE)):
+            if time.monotonic() >= due or _news[0] != told:
+                doing, told = "compiling" if is_compiling() else "working", _news[0]
+                write(f"{doing}, {time.monotonic() - began:.0f} s so far{told and '; '}{told}")
 
     if sys.stderr is sys.__stderr__:  # A program that captures the stream gets the same text on every run.
         threading.Thread(target=break_silences, daemon=True).start()

@@ -12,12 +12,12 @@ from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import campaigns_value
 from jaxseir.scenario.cohorts import RECORD
 from jaxseir.scenario.data import replaced
+from jaxseir.scenario.paths import names_R0
 from jaxseir.scenario.scenario import with_events, with_past
 from jaxseir.schedules import Given
-from jaxseir.units import calendar_time, check_range, scalar
+from jaxseir.units import calendar_time
 
 _ORIGINS = ("endemic", "history")
-_HIGHEST_R0 = 10_000
 
 
 class Wanted(NamedTuple):
@@ -33,8 +33,9 @@ class Wanted(NamedTuple):
         parameters, initial = document.setdefault("parameters", {}), document.setdefault("initial", {})
         number = None
         for key in {"R0", "r0"}.intersection(parameters).difference(model.parameters):
-            number = scalar(parameters.pop(key), "number", key, positive=True)
-            check_range(number, key, 0, _HIGHEST_R0, "cases", "Give the cases that one case causes, such as 14.")
+            from jaxseir.analyses.origin import read_R0
+
+            number = float(read_R0(parameters.pop(key), key))
             parameters["beta"] = _relative_beta(model, parameters.get("beta"), key)
         origin = None if "from" in model.compartments else initial.pop("from", None)
         if origin not in (None, *_ORIGINS):
@@ -55,10 +56,9 @@ class Wanted(NamedTuple):
         """Return the scenario with the beta that gives its R0."""
         if self.basic_reproduction_number is None:
             return scenario
-        from jaxseir.analyses.thresholds.basic import with_basic_reproduction_number
-
         today = replaced(with_events(scenario, None, ()), start=self.start or scenario.start)
-        return scenario.set({"beta": with_basic_reproduction_number(today, self.basic_reproduction_number).get("beta")})
+        today = today.set({"R0" if names_R0(scenario, "R0") else "r0": self.basic_reproduction_number})
+        return replaced(scenario.set({"beta": today.get("beta")}), origin=today.origin)
 
     def with_initial_state(self, scenario: Scenario, meanwhile: Callable[[Scenario], object] | None) -> Scenario:
         """Return the scenario with its initial state worked out. `meanwhile` is first given it without that state."""

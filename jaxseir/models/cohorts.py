@@ -52,6 +52,9 @@ class Cohorts(abc.ABC):
     transfers: ClassVar[tuple[Transfer, ...]]
     #: The parameters for the ages at which something is due. The bands must keep exact ages up to those.
     age_parameters: ClassVar[tuple[str, ...]]
+    #: The parameters that the steps read, and those among them that are about vaccination.
+    parameters: ClassVar[tuple[str, ...]]
+    vaccination: ClassVar[tuple[str, ...]]
     #: The shares in a `Record`, with the value that each has at birth.
     at_birth: ClassVar[Mapping[str, float]]
 

@@ -78,11 +78,13 @@ class _Childhood(Cohorts):
         Transfer("dose2_vaccination", "move", "F", "V", doses=True),
     )
     age_parameters = ("maternal_period", "dose1_age", "dose2_age")
+    parameters = (*_SINGLE, "birth_rate")
+    vaccination = tuple(name for name in _SINGLE if name.startswith(("dose", "unreached")))
     #: The shares who still have maternal antibodies, who were out of reach once those ended, and who had each dose.
     at_birth: ClassVar = {"protected": 1.0, "unreached": 0.0, "dose1": 0.0, "dose2": 0.0}
 
     def shares(self, bands: Bands, earlier: Earlier, past: Past) -> list[PerGroup]:
-        p, step = Values({name: earlier(name, 0.0) for name in (*_SINGLE, "birth_rate")}), bands.widths[0]
+        p, step = Values({name: earlier(name, 0.0) for name in self.parameters}), bands.widths[0]
         first, second = self._doses(bands, earlier, past)
         return [
             jnp.asarray(step / bands.widths),

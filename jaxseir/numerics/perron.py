@@ -7,6 +7,7 @@ a general eigensolver does not.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
@@ -41,6 +42,24 @@ def dominant(matrix: Float[Array, "row column *lane"]) -> Dominant:
         return Dominant(found.log_radius + jnp.log(norm) / (1 << count), _squared(power))
 
     return lax.fori_loop(0, _SQUARINGS, square, Dominant(jnp.zeros(matrix.shape[2:]), matrix))
+
+
+def offspring(new: Float[Array, "chosen row"], moves: Float[Array, "row row"], chosen: np.ndarray) -> Float[Array, ""]:
+    """Return the spectral radius of the next-generation matrix, where `new` cases enter only the `chosen` rows.
+
+    Minus `moves` is an M-matrix, so it is eliminated without pivoting. That spares a batch LAPACK, in which it can
+    hang; see `xla.lanes.across_with_solves`. A row that nothing leaves counts for nothing.
+    """
+
+    def eliminate(row: Int[Array, ""], table: Array) -> Array:
+        pivot = table[row, row]
+        scaled = jnp.where(pivot == 0, 0, table[row] / jnp.where(pivot == 0, 1, pivot))
+        return (table - jnp.outer(table[:, row], scaled)).at[row].set(scaled)
+
+    size = len(moves)
+    stays = lax.fori_loop(0, size, eliminate, jnp.hstack([-moves, np.eye(size)[:, chosen]]))[:, size:]
+    is_zero = jnp.all((matrix := small_product(new, stays)) == 0)
+    return jnp.where(is_zero, 0, jnp.exp(dominant(matrix + is_zero).log_radius))
 
 
 def of_scaled_columns(columns: Float[Array, "row column lane"], logs: Float[Array, "column lane"]) -> Mode:

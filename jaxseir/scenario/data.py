@@ -1,7 +1,7 @@
 """What a scenario holds, and what follows from that directly. `Scenario` adds the checks, which read these."""
 
 import math
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -22,6 +22,21 @@ from jaxseir.scenario.timing import MAX_PERIOD, TimeScales, period_path
 from jaxseir.schedules import Fields, Function, Given, Pulse, Table
 from jaxseir.units import check_range
 
+if TYPE_CHECKING:
+    from jaxseir.analyses.simulate.start import History
+
+
+class Origin(eqx.Module):
+    """What a scenario's beta and its initial state were worked out from, so that they can follow a change.
+
+    Attributes:
+        R0: The basic reproduction number, if it was given in place of the level of beta.
+        history: The `History` that leads to the initial state, if that was not typed.
+    """
+
+    R0: Value | None = None
+    history: "History | None" = None
+
 
 class ScenarioData(eqx.Module):
     """The values of a scenario, as a pytree."""
@@ -34,6 +49,7 @@ class ScenarioData(eqx.Module):
     chance: Chance
     #: What the cohorts of the initial state have been through, if that is known.
     record: Record | None
+    origin: Origin
     groups: tuple[str, ...] = eqx.field(static=True)
     start: float = eqx.field(static=True)
     settings: Settings = eqx.field(static=True)
@@ -88,6 +104,16 @@ def replaced(scenario: Data, **attributes: object) -> Data:
     result = object.__new__(type(scenario))
     vars(result).update(vars(scenario) | attributes)
     return result
+
+
+def pinned(scenario: Data) -> Data:
+    """Return a copy whose beta and initial state stay as they are when other values change, as under a decision."""
+    return replaced(scenario, origin=Origin())
+
+
+def without_history(scenario: Data) -> Data:
+    """Return a copy whose initial state stays as it is when values change. Its beta still follows from any R0."""
+    return replaced(scenario, origin=Origin(scenario.origin.R0))
 
 
 def all_events(scenario: ScenarioData) -> tuple[Event, ...]:

@@ -51,7 +51,14 @@ class ScenarioPath:
     @property
     def whole(self) -> str:
         """The PATH without its index."""
+        if self.is_R0:
+            return "R0"
         return self.head if self.key is None else f"{self.head}.{self.key}"
+
+    @property
+    def is_R0(self) -> bool:
+        """Whether this is the basic reproduction number, which stands for the level of beta."""
+        return (self.head, self.key) == ("beta", "R0")
 
     @property
     def is_initial(self) -> bool:
@@ -110,10 +117,18 @@ def pieces(text: str) -> list[str]:
     return re.sub(r"\[(\d+)\]", r".\1", str(text)).removeprefix("parameters.").split(".")
 
 
+def names_R0(scenario: ScenarioData, text: str) -> bool:
+    """Return whether a PATH is the basic reproduction number, and not a parameter of the model that has its name."""
+    name = str(text).removeprefix("parameters.")
+    return name in ("R0", "r0") and name not in scenario.model.parameters and "beta" in scenario.model.parameters
+
+
 def resolve(scenario: ScenarioData, text: str) -> ScenarioPath:
     """Check a PATH such as `beta`, `beta.amplitude`, `beta.holidays[0][1]` or `initial.S`, and say where it leads."""
     model = scenario.model
     head, *rest = pieces(text)
+    if names_R0(scenario, text):
+        return ScenarioPath(text, "beta", "R0", (), "number")
     if head == "chance" and head not in model.parameters:
         return _chance_path(scenario, text, ".".join(rest))
     if head == "campaign" and head not in model.parameters:

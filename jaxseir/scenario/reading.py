@@ -15,7 +15,9 @@ def value_at(scenario: ScenarioData, path: str) -> Given:
     place = resolve(scenario, path)
     head, key = place.head, str(place.key)
     value: Given
-    if place.is_initial:
+    if place.is_R0:  # Only `Scenario.get` works out one that was not given.
+        value = np.asarray(np.nan) if scenario.origin.R0 is None else scenario.origin.R0
+    elif place.is_initial:
         value = scenario.initial[key] if key in scenario.initial else completed(scenario)[key]
     elif place.is_chance:
         value = chance_at(scenario.chance, key)

@@ -19,11 +19,21 @@ from jaxseir.scenario.card import scenario_card
 from jaxseir.scenario.chance import Chance, chance_value, with_chance_value
 from jaxseir.scenario.checks import check_rates, check_repeating
 from jaxseir.scenario.cohorts import RECORD, check_cohorts, record_at, record_value
-from jaxseir.scenario.data import ScenarioData, default_start, named_campaigns, periods, replaced, tables, trends
+from jaxseir.scenario.data import (
+    Origin,
+    ScenarioData,
+    default_start,
+    named_campaigns,
+    periods,
+    pinned,
+    replaced,
+    tables,
+    trends,
+)
 from jaxseir.scenario.delays import check_history, delay_scale
 from jaxseir.scenario.initial import check_initial, completed, doubts_about_start, initial_values
 from jaxseir.scenario.limits import check_sizes, check_speed, is_far, is_stiff
-from jaxseir.scenario.paths import resolve, with_element
+from jaxseir.scenario.paths import names_R0, resolve, with_element
 from jaxseir.scenario.reading import value_at
 from jaxseir.scenario.settings import checked_settings
 from jaxseir.scenario.timing import TimeScales, period_scales
@@ -42,8 +52,8 @@ class Scenario(ScenarioData):
     A PATH is the name of one value, such as `beta.amplitude`, `initial.S` or `pulse.fraction`. `get` reads the value at
     a PATH, and `set` returns a copy with some changed.
 
-    The attributes `time_scales`, `solver`, `exact_start`, `record` and `with_fields` serve jaxseir itself, and may
-    change.
+    The attributes `time_scales`, `solver`, `exact_start`, `record`, `origin` and `with_fields` serve jaxseir itself,
+    and may change.
 
     Args:
         model: The model, such as `jaxseir.models.seir`.
@@ -109,6 +119,7 @@ class Scenario(ScenarioData):
                 setattr(self, name, value)
             return
         self.model, self.groups, self.exact_start, self.solver = model, tuple(map(str, groups)), False, None
+        self.origin = Origin()
         if model.grouped != bool(self.groups) or len(set(self.groups)) < len(self.groups):
             need = "distinct labels, or a labelled matrix file" if model.grouped else "none"
             raise InputError(f"groups = {list(self.groups)}, but model {model.name!r} needs {need}.")
@@ -180,12 +191,20 @@ class Scenario(ScenarioData):
         Raises:
             InputError: The scenario has no such value.
         """
-        value, place = value_at(self, path), resolve(self, path)
+        if (place := resolve(self, path)).is_R0 and self.origin.R0 is None:
+            from jaxseir.analyses.origin import basic_reproduction_number
+
+            return basic_reproduction_number(self)
+        value = value_at(self, path)
         skeleton = getattr(self.model.parameters.get(place.whole), "skeleton", None)
         return _detached(value) if skeleton is None or place.index else skeleton.filled(_detached(value))
 
     def set(self, changes: Mapping[str, Given]) -> "Scenario":
         """Return a copy with the value at each PATH replaced. Values may be traced; known ones are checked.
+
+        If the scenario was given `R0`, beta is worked out again, unless its own level is set. If its initial state
+        comes `from` its past, that is worked out again too, as if the new values had always held. Only a change to
+        vaccination acts from the start onward. All this can be differentiated.
 
         Args:
             changes: The new value for each PATH, as in `{"beta.amplitude": 0.3}`. The key "campaign" takes a list,
@@ -194,6 +213,14 @@ class Scenario(ScenarioData):
         Raises:
             InputError: A PATH is unknown, or a value is not valid.
         """
+        if self.origin.R0 is None and self.origin.history is None and not any(names_R0(self, each) for each in changes):
+            return self._set(changes)
+        from jaxseir.analyses.origin import changed
+
+        return changed(self, changes)
+
+    def _set(self, changes: Mapping[str, Given]) -> "Scenario":
+        """Replace some values, and work nothing out again."""
         if "campaign" in changes and "campaign" not in self.model.parameters:
             others = {path: value for path, value in changes.items() if path != "campaign"}
             return with_events(self, self.pulse, changes["campaign"]).set(others)
@@ -269,11 +296,8 @@ class Scenario(ScenarioData):
                 changes[name] = changes[name] + share * table.scale * (table.values[last + 1] - table.values[last])
         changes |= {name: np.asarray(trend(time)) for name, trend in trends(self).items() if name in self.parameters}
         lasting = [campaign for campaign in self.campaigns if campaign.period is not None]
-        return (
-            replaced(self, campaigns=()).set(changes).set({"campaign": lasting})
-            if self.campaigns
-            else self.set(changes)
-        )
+        held = replaced(pinned(self), campaigns=()).set(changes)
+        return replaced(held.set({"campaign": lasting}) if self.campaigns else held, origin=self.origin)
 
     def initial_state(self) -> dict[str, Value]:
         """Return every compartment at the start. The model's immune, or else its susceptibles, are the rest."""

@@ -34,11 +34,13 @@ class Reported(NamedTuple):
     """One scenario's compartments at each stop, and its totals since the stop before.
 
     `error` is the largest error of the steps in any total, as a share of that total's mean over the stops.
+    `refinement` multiplied the steps.
     """
 
     compartments: dict[str, Float[np.ndarray, " stop *group"]]
     totals: dict[str, Float[np.ndarray, " stop *group"]]
     error: float
+    refinement: float
 
 
 def run_together(
@@ -66,7 +68,7 @@ def _run_batch(
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves, axis=-1), *scenarios)
     before, error = None, np.full(len(scenarios), np.nan)
     for halvings in range(_MOST_HALVINGS + 1):
-        y, status = jax.device_get(_reports(equations, extent, stacked, stops, np.asarray(2.0**halvings)))
+        y, status = jax.device_get(reports(equations, extent, False, stacked, stops, np.asarray(2.0**halvings)))
         if cause := first_explanation(status):
             raise ComputationError(f"The run could not be made: {cause}")
         stable = np.isfinite(y).all() and y[:, : system.size].min() >= -1e-9 * y.max()
@@ -94,40 +96,43 @@ def _run_batch(
 
     return [
         Reported(
-            by_name(own, None), by_name(own[:, system.size :], counted), float(np.nan_to_num(lane_error, nan=np.inf))
+            by_name(own, None),
+            by_name(own[:, system.size :], counted),
+            float(np.nan_to_num(lane_error, nan=np.inf)),
+            2.0**halvings,
         )
         for own, lane_error in zip(np.moveaxis(y, -1, 0), error, strict=True)
     ]
 
 
-@functools.partial(compiled, static=(0, 1))
-def _reports(
-    equations: ModelEquations, extent: Extent, scenarios: Scenario, stops: Value, refinement: Scalar
+def laid_out(scenario: Scenario, stops: Value, extent: Extent) -> tuple[Problem, Scalar]:
+    """Return one scenario's run, and the steps a year that it takes before any refinement."""
+    problem, system = Problem.of(scenario, stops, extent), System.of(scenario)
+
+    def fastest(segment: Segment) -> Scalar:
+        return system.fastest_exit(segment.middle, problem.initial, problem.timeline.with_constants(segment).parameters)
+
+    exits = jax.vmap(fastest)(problem.timeline.segments)
+    steps = jnp.maximum(_STEPS_PER_STAY * jnp.max(exits), 4 / longest_step(scenario))
+    return problem, system.model.memory.steps(steps, scenario.parameters, 4)
+
+
+@functools.partial(compiled, static=(0, 1, 2))
+def reports(
+    equations: ModelEquations, extent: Extent, reversible: bool, scenarios: Scenario, stops: Value, refinement: Scalar
 ) -> tuple[Float[Array, "stop row lane"], PerLane]:
+    """Return the rows at each stop, and each lane's status. If it is `reversible`, it has a reverse derivative."""
     system = equations.system
-
-    def lay_out(scenario: Scenario) -> tuple[Problem, Scalar]:
-        problem = Problem.of(scenario, stops, extent)
-
-        def fastest(segment: Segment) -> Scalar:
-            return system.fastest_exit(
-                segment.middle, problem.initial, problem.timeline.with_constants(segment).parameters
-            )
-
-        steps = jnp.maximum(
-            _STEPS_PER_STAY * jnp.max(jax.vmap(fastest)(problem.timeline.segments)), 4 / longest_step(scenario)
-        )
-        return problem, system.model.memory.steps(steps, scenario.parameters, 4)
 
     def read(state: State, segment: Segment) -> Rows:
         assert state.depth is not None
         y = troughs.rescale(system, state.y, -state.depth)
         return y if state.past is None else jnp.where(state.past.overflowed, jnp.nan, y)
 
-    problem, steps = lanes.across(lay_out)(scenarios)
+    problem, steps = lanes.across(lambda scenario: laid_out(scenario, stops, extent))(scenarios)
     state = problem.begin(equations, _RING_FACTOR * ring_size(scenarios))
     assert state.status is not None
     status = jnp.where(steps * extent.years * refinement > _MOST_STEPS, Status.TOO_FAST.value, state.status)
     stepper = system.stepper(rolled=True)
-    _, readings = run(equations, stepper, EqualSteps(steps * (status == 0), refinement), state, problem, read)
-    return readings, status
+    control = EqualSteps(jax.lax.stop_gradient(steps) * (status == 0), refinement, reversible=reversible)
+    return run(equations, stepper, control, state, problem, read)[1], status

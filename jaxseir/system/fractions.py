@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
-from jaxseir.arrays import ArrayT, PerGroup, Value, along_rows
+from jaxseir.arrays import ArrayT, PerGroup, Value, along_rows, traced
 from jaxseir.system.layout import TINY, Layout
 
 
@@ -27,22 +27,24 @@ def growth_rates(layout: Layout, state: Mapping[str, PerGroup], change: Mapping[
     return rates
 
 
-def rescaled_like(layout: Layout, state: Mapping[str, np.ndarray], sizes: Mapping[str, Value]) -> dict[str, np.ndarray]:
+def rescaled_like(layout: Layout, state: Mapping[str, Value], sizes: Mapping[str, Value]) -> dict[str, Value]:
     """Rescale each group of each population to its total in `sizes`, and empty the tallies.
 
     A population that `sizes` leaves empty has settled at a size of its own. It follows the first, as reservoirs do.
     So does a variable in its own units if it grows with the hosts, and one that does not, such as a share, is kept.
     """
-    found = {name: np.zeros(layout.shape) for name in layout.structure.tallies}
+    found: dict[str, Value] = {name: np.zeros(layout.shape) for name in layout.structure.tallies}
+    xp = jnp if traced((state, sizes)) else np
     overall, growing = None, {name for each in layout.structure.proportions for name in each.scaled}
     for population in layout.structure.populations:
         names = population.compartments
         if population in layout.populations_in_own_units:
             found |= {name: state[name] for name in names if name not in growing}
             continue
-        present, wanted = (np.sum([people[name] for name in names], axis=0) for people in (state, sizes))
-        overall = overall or wanted.sum() / present.sum()
-        found |= {name: state[name] * (wanted / (present + TINY) if wanted.any() else overall) for name in names}
+        present, wanted = (xp.asarray(sum(people[name] for name in names)) for people in (state, sizes))
+        overall = wanted.sum() / present.sum() if overall is None else overall
+        factor = xp.where(wanted.any(), wanted / xp.where(present == 0, 1, present), overall)
+        found |= {name: state[name] * factor for name in names}
     return {name: found.get(name, overall * value) for name, value in state.items()}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxseir.arrays import traced
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.data import repeats, replaced
+from jaxseir.scenario.data import pinned, repeats, replaced
 from jaxseir.scenario.settings import Settings
 from jaxseir.scenario.solvers import solver_of
 from jaxseir.scenario.timing import PeriodScale
@@ -15,8 +15,8 @@ from jaxseir.xla import Zero, known_zero
 
 
 def without_settings(scenario: Scenario) -> Scenario:
-    """Drop the commands' sections, which no kernel reads."""
-    return replaced(scenario, settings=Settings({}))
+    """Drop the commands' sections and the origin of its values, which no kernel reads."""
+    return replaced(pinned(scenario), settings=Settings({}))
 
 
 def for_one_period(scenario: Scenario) -> Scenario:
@@ -48,4 +48,4 @@ def is_fusable(scenario: Scenario) -> bool:
 
 def without_imports(scenario: Scenario) -> Scenario:
     """Set every parameter that brings infection in from outside to 0."""
-    return scenario.set(dict.fromkeys(scenario.model.import_parameters, 0))
+    return pinned(scenario).set(dict.fromkeys(scenario.model.import_parameters, 0))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxseir.arrays import Block, PerGroup, Scalar, Value
+from jaxseir.arrays import Block, PerGroup, RowMask, Scalar, Value
 from jaxseir.core.integrate import Stepper
 from jaxseir.core.solvers import Solver, is_implicit
 from jaxseir.core.steppers import DelayStepper, OrdinaryStepper
@@ -84,6 +84,12 @@ class System(Layout):
     def host_infection_flows(self) -> tuple[str, ...]:
         """Those of them that infect the hosts."""
         return tuple(name for name in self.infection_flows if self.structure.flows[name].target in self.hosts)
+
+    @property
+    def newly_infected(self) -> RowMask:
+        """Mark which of the infected rows new infections enter. After a delay they may come out in any."""
+        targets = [str(flow.target) for flow in self.structure.flows.values() if self.model.is_infection(flow)]
+        return self.rows(targets if self.model.memory.is_empty else self.model.infected)[self.infected]
 
     def flows(
         self, t: Scalar | float, state: Mapping[str, Operand], parameters: Parameters, delayed: Operand = None

@@ -1,22 +1,54 @@
 """The finished steps of one long computation, from which the same computation goes on after an interruption."""
 
 import contextlib
+import itertools
 import os
-from collections.abc import Callable, Iterator
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
-from jaxseir.analyses.blocks.store import Store, open_store
+from jaxseir.analyses.blocks.store import Store, digest, open_store
 
 Record = TypeVar("Record", bound=NamedTuple)
+
+_PAGE, _SECONDS_A_PAGE = "answers {}", 2.0
 
 
 class Journal:
     """Each step has a name, and gives a named tuple of arrays. It must give the same one whenever it is repeated."""
 
     def __init__(self, store: Store | None = None) -> None:
-        self._store = store
+        self._store, self._lock, self._written_at = store, threading.Lock(), time.monotonic()
+        self._earlier, self._recent, self._pages = dict[str, np.ndarray](), dict[str, np.ndarray](), 0
+        while store is not None and store.has(_PAGE.format(self._pages)):
+            self._earlier |= store.whole(_PAGE.format(self._pages))
+            self._pages += 1
+
+    def recalled(self, question: object, compute: Callable[[], Sequence[np.ndarray]]) -> Sequence[np.ndarray]:
+        """Return the arrays that a question gave before an interruption, or else compute them.
+
+        This serves the many small evaluations of a search, which then retraces its own path in no time. They are written
+        a page at a time, so an interruption loses a few seconds of them.
+        """
+        if self._store is None:
+            return compute()
+        parts = (each.tobytes() if isinstance(each, np.ndarray) else each for each in jax.tree.leaves(question))
+        key = digest(*parts)
+        if found := list(
+            itertools.takewhile(lambda a: a is not None, (self._earlier.get(f"{key} {i}") for i in itertools.count()))
+        ):
+            return found  # type: ignore[return-value]
+        answer = compute()
+        with self._lock:
+            self._recent |= {f"{key} {i}": np.array(array) for i, array in enumerate(answer)}
+            if time.monotonic() > self._written_at + _SECONDS_A_PAGE:
+                self._store.put(_PAGE.format(self._pages), self._recent)
+                self._recent, self._pages, self._written_at = {}, self._pages + 1, time.monotonic()
+        return answer
 
     def step(self, name: str, kind: type[Record], compute: Callable[[], Record]) -> Record:
         """Return what this step gave before, or else compute and keep it."""

@@ -39,6 +39,7 @@ def work_key(scenario: Scenario, model: str, axes: dict[str, np.ndarray], *setti
         values,
         scenario.initial,
         scenario.record,
+        scenario.origin,
         scenario.pulse and fields_of(scenario.pulse),
         [fields_of(campaign) for campaign in scenario.campaigns],
         scenario.chance.section(),

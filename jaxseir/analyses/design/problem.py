@@ -232,7 +232,7 @@ class Problem:
         fastest = max(map(fastest_rate, highest))
         if self.options.term(OUTBREAKS) in self.options.terms:
             # The chance settles as fast as a case infects others, if all are susceptible.
-            fastest *= max(1, *map(basic_reproduction_number, highest)) / 2 + 1 / 2
+            fastest *= max(1, *(float(basic_reproduction_number(each)) for each in highest)) / 2 + 1 / 2
         points = in_whole_steps(max(steps_needed(each, fastest) for each in highest), self.options.steps)
         size, count, starts = System.of(highest[0]).size, len(self.scenarios), len(self.choices.starts)
         if points * size**2 > _MAX_WORK:

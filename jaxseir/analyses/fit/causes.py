@@ -14,7 +14,7 @@ from jaxseir.analyses.causes import at_stop, closely_followed, name_failing_flow
 from jaxseir.analyses.fit.evidence import Evidence, Site
 from jaxseir.analyses.fit.observations import Observations
 from jaxseir.arrays import Value
-from jaxseir.errors import InputError, InputWarning
+from jaxseir.errors import ComputationError, InputError, InputWarning
 from jaxseir.models.survey import rates
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
@@ -109,7 +109,7 @@ def why_unsolved(evidence: Evidence, u: np.ndarray, steps_per_year: float) -> st
     values = evidence.space.values(u)
     for site in evidence.sites:
         with warnings.catch_warnings(action="ignore", category=InputWarning):
-            if cause := _fault_at(site, values) or _fault_in_run(site, site.at(values), steps_per_year):
+            if cause := _fault_at(site, values) or _fault_in_run(site, values, steps_per_year):
                 return _whose(site) + cause
     return (
         "At the point that was tried the model can be solved, but the likelihood or its derivative is not a number. "
@@ -117,10 +117,10 @@ def why_unsolved(evidence: Evidence, u: np.ndarray, steps_per_year: float) -> st
     )
 
 
-def _fault_in_run(site: Site, scenario: Scenario, steps_per_year: float) -> str | None:
+def _fault_in_run(site: Site, values: np.ndarray, steps_per_year: float) -> str | None:
     try:
-        run = closely_followed(scenario, site.end - scenario.start)
-    except InputError as error:
+        run = closely_followed(scenario := site.begun(values), site.end - scenario.start)
+    except (InputError, ComputationError) as error:
         return str(error)
     if not run.ok:
         return "".join(where_it_failed(scenario, run))

@@ -14,12 +14,13 @@ from jaxseir.analyses.fit.growth import effective_reproduction_number, growth_ra
 from jaxseir.analyses.fit.profiles import Point, Region
 from jaxseir.analyses.fit.space import Space
 from jaxseir.analyses.fit.uncertainty import Spread
+from jaxseir.analyses.thresholds.basic import basic_reproduction_number
 from jaxseir.errors import InputError
 from jaxseir.numerics.descent import Points
 from jaxseir.periodic.critical import COVERAGE, critical_coverage, held_constant
 from jaxseir.periodic.thresholds import check_infections_are_known, without_multiplier
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.data import tables
+from jaxseir.scenario.data import pinned, tables
 from jaxseir.summaries import Summary
 
 #: Data that span no more years than this are taken as one outbreak.
@@ -107,9 +108,15 @@ def derived(site: Site, space: Space, u: Point, limits: Limits) -> tuple[Summary
     """Return each number with its 95% interval, or None where it does not exist, and notes that say why."""
 
     def at(u: Point) -> Scenario:
-        return site.at(space.values(u))
+        return site.begun(space.values(u))
 
-    found, notes = _of_thresholds(site, lambda u: at(u).freeze(site.scenario.start), u, limits)
+    found, notes = _of_thresholds(
+        site, lambda u: pinned(site.at(space.values(u))).freeze(site.scenario.start), u, limits
+    )
+    if site.scenario.origin.R0 is not None:
+        basic = Function(lambda u: np.log(basic_reproduction_number(site.at(space.values(u)))), list(site.columns))
+        if not (site.space.held or any(resolve(site.scenario, path).is_R0 for path in site.space.paths)):
+            found |= {"R0": float(np.exp(basic.value(u))), "R0_interval": _known(np.exp(limits(basic, u)[0]))}
     if (
         site.end - site.scenario.start <= _ONE_OUTBREAK
         and 0 < (number := effective_reproduction_number(at(u))) < np.inf

@@ -54,6 +54,7 @@ def fit(
     observe: str | Sequence[str] | None = None,
     likelihood: str | Callable[..., Value] | None = None,
     progress: Callable[[int, int], None] | None = None,
+    improved: Callable[[float], None] | None = None,
     checkpoints: str | os.PathLike[str] | None = None,
     **options: object,
 ) -> Fit:
@@ -66,8 +67,9 @@ def fit(
     Args:
         scenario: The model, the values that stay fixed, and a first guess at those that are to be estimated.
         progress: A function that is called with the work that is done and its total.
-        checkpoints: A folder in which the finished steps of the fit are kept. After an interruption, the same call goes
-            on from them.
+        improved: A function that a deterministic fit calls with each log-likelihood that is the best so far.
+        checkpoints: A folder in which the work of the fit is kept, every few seconds. After an interruption, the same
+            call goes on from there.
         **options: Any of the options below, and any option of `jaxseir.cases` for reading the data.
 
     Returns:
@@ -101,9 +103,9 @@ def fit(
         if checked.is_stochastic:
             findings = estimate_stochastic(evidence, checked, profile, journal, report)
         elif evidence.space.is_large:
-            findings = estimate_large(Objective(evidence), checked, journal, report)
+            findings = estimate_large(Objective(evidence, journal, improved), checked, journal, report)
         else:
-            findings = estimate(Objective(evidence), checked, priors, profile, journal, report)
+            findings = estimate(Objective(evidence, journal, improved), checked, priors, profile, journal, report)
         found = as_fit(evidence, checked, findings)
     if progress is not None:
         progress(_PARTS, _PARTS)

@@ -200,8 +200,11 @@ def _intervals(
     initial = np.array([free.path.startswith("initial.") for free in objective.space.each])
     doubtful = region.doubtful()
     doubtful &= ~(initial & (np.ptp(limits, axis=0) == 1)) | (doubtful & ~initial).any()
-    # With many coordinates the profiles would take far longer than the fit, so they are only made when asked for.
-    walked, done = sorted({*asked, *np.flatnonzero(doubtful & (not objective.many)).tolist()}), []
+    # With many coordinates or costly runs, profiles would take far longer than the fit, unless they are asked for.
+    walked, done = (
+        sorted({*asked, *np.flatnonzero(doubtful & (not (objective.many or objective.is_costly))).tolist()}),
+        [],
+    )
 
     def walk(i: int) -> Profile:
         done.append(found := journal.step(f"profile {i}", Profile, lambda: region.of_coordinate(i)))

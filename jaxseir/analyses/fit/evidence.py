@@ -14,8 +14,9 @@ from jaxtyping import Float, Int
 from jaxseir.analyses.fit.families import Family, Joined
 from jaxseir.analyses.fit.observations import Observations
 from jaxseir.analyses.fit.space import Space
+from jaxseir.analyses.origin import is_in_history
 from jaxseir.arrays import ArrayT, Value
-from jaxseir.scenario import Scenario
+from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.reading import value_at
 from jaxseir.solve.observed import Readings, Timetable
 from jaxseir.system.system import System
@@ -47,9 +48,18 @@ class Site(NamedTuple):
         start = self.scenario.start
         return Timetable.of([(data.start - start, data.end - start) for data in self.series], longest)
 
+    @property
+    def paths_in_history(self) -> list[str]:
+        """The free PATHs that its initial state depends on."""
+        return [path for path in self.space.paths if is_in_history(self.scenario, resolve(self.scenario, path))]
+
     def at(self, values: Value) -> Scenario:
-        """Return the site's scenario, given the values of all that is free in the fit."""
+        """Return the site's scenario, given the values of all that is free in the fit. No history is run again."""
         return self.space.apply(self.scenario, values[np.array(self.columns, int)])
+
+    def begun(self, values: Value) -> Scenario:
+        """Return the same with the initial state that its history then leads to."""
+        return self.space.begun(self.scenario, values[np.array(self.columns, int)])
 
 
 class Counts(eqx.Module):
@@ -150,5 +160,9 @@ class Evidence:
     def guess(self) -> np.ndarray:
         """Return the coordinates that are nearest to the values that the user gave."""
         owners = {site.name: site.scenario for site in self.sites} | {"": self.scenario}
-        given = {free.key: value_at(owners[free.owner], free.path) for free in self.space.free if not free.observes}
+        given = {free.key: _given(owners[free.owner], free.path) for free in self.space.free if not free.observes}
         return self.space.coordinates(given | self.fixed)
+
+
+def _given(scenario: Scenario, path: str) -> Value:
+    return scenario.get(path) if resolve(scenario, path).is_R0 else value_at(scenario, path)

@@ -10,10 +10,13 @@ from jaxseir.analyses.fit.observations import Observations
 from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.analyses.fit.series import Section
 from jaxseir.analyses.fit.space import MAX_FREE, MOST_WITH_INTERVALS, OBSERVATION, Free, Space
+from jaxseir.analyses.origin import assumed, held
 from jaxseir.arrays import Value, traced
 from jaxseir.errors import InputError, warn, within
 from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.data import without_history
 from jaxseir.units import quantity, scalar
+from jaxseir.words import listed
 
 #: The bounds of a dispersion that is neither given nor freed.
 DISPERSION = [0.01, 10_000]
@@ -24,14 +27,21 @@ def gathered(scenario: Scenario, sections: list[Section], options: FitOptions, *
     by_name, scenarios = {section.name: section for section in sections}, {}
     for name in dict.fromkeys(section.site for section in sections):
         with within(f"fit.series.{name}.set"):
-            scenarios[name] = scenario.set(by_name[name].changes) if name else scenario
+            scenarios[name] = assumed(scenario, by_name[name].changes) if name else scenario
     series = {section.name: observations(scenarios[section.site], section) for section in sections}
     space = _space(scenario, sections, scenarios, series, options) if frees else Space(())
     sites = []
     for name, own in scenarios.items():
         begun, found = at_site(own, [series[section.name] for section in sections if section.site == name], options)
         part, columns = space.part(lambda free: _applies(free, begun, by_name[name] if name else None))  # noqa: B023
-        sites.append(Site(name, begun, tuple(found), Space(tuple(f._replace(owner="") for f in part.free)), columns))
+        kept = tuple((path, float(number)) for path, number in held(begun, part.paths).items())
+        site = Site(name, begun, tuple(found), Space(tuple(f._replace(owner="") for f in part.free), kept), columns)
+        if options.is_stochastic and (paths := site.paths_in_history):
+            warn(
+                f"A stochastic fit keeps the initial state of the first guess, though it depends on {listed(paths)}. "
+                "Free the initial compartments too, or fit again from the estimates."
+            )
+        sites.append(site._replace(scenario=without_history(begun)) if options.is_stochastic else site)
     evidence = Evidence(scenario, tuple(sites), space, _fixed(sections, series, options, needed=not frees))
     if frees:
         _check(evidence, options)

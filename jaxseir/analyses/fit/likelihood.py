@@ -16,25 +16,22 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxseir.analyses.fit.evidence import Counts, Site
+from jaxseir.analyses.fit.runs import Coordinates, SiteRun, TrueCounts
 from jaxseir.analyses.fit.space import Space
-from jaxseir.arrays import Rows, Scalar, Value
+from jaxseir.arrays import Scalar, Value
 from jaxseir.core.control import FixedSteps
 from jaxseir.core.derivatives import through_jacobian
-from jaxseir.core.integrate import Control
 from jaxseir.numerics.least_squares import Quadratic
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.initial import fits_population
 from jaxseir.solve.observed import Readings, Timetable
-from jaxseir.solve.runs import Problem, accurate_run, run
+from jaxseir.solve.runs import accurate_run
 from jaxseir.system.cutting import Extent
 from jaxseir.system.lean import without_settings
 from jaxseir.xla import compiled
 
 #: The tolerance of `of_site`.
 _TOLERANCE = 1e-10
-
-Coordinates = Float[Array, "lane coordinate"]
-TrueCounts = Float[Array, "row lane"]
 
 
 def of_site(site: Site, observation: Mapping[str, Value]) -> Scalar:
@@ -65,52 +62,6 @@ def _score(counts: Counts, true: Float[Array, " row"], observation: Mapping[str,
     """Score what the model gives for every row, before reporting."""
     scale, k = counts.observation(observation, jnp)
     return counts.family.total(counts.y, counts.family.link(scale * true[counts.rows], jnp), k, xp=jnp)
-
-
-class SiteRun(eqx.Module):
-    """One site's run of the model, in equal steps.
-
-    Attributes:
-        space: Its free values.
-        columns: Where those lie among the fit's coordinates.
-        readings: What is observed.
-        extent: What sizes the arrays of a run.
-        ring: The steps that a delay model remembers.
-        scenario: The values that are not free.
-        timetable: The stops of a run.
-        control: The time steps.
-    """
-
-    space: Space = eqx.field(static=True)
-    columns: tuple[int, ...] = eqx.field(static=True)
-    readings: Readings = eqx.field(static=True)
-    extent: Extent = eqx.field(static=True)
-    ring: int = eqx.field(static=True)
-    scenario: Scenario
-    timetable: Timetable
-    control: Control
-
-    def __call__(self, u: Coordinates, stops_needed: Int[Array, ""] | None) -> tuple[TrueCounts, Rows]:
-        """Return what the model gives for every row before reporting, and its last state. Both are NaN if it fails.
-
-        Infection below 1e-308 people underflows to 0. That is harmless, since any data rule out such a run.
-        """
-        equations, system = self.readings.equations, self.readings.system
-
-        def lay_out(u: Float[Array, " coordinate"]) -> Problem:
-            scenario = self.space.apply(self.scenario, self.space.values(u, jnp))
-            problem = Problem.of(scenario, self.timetable.stops, self.extent)
-            # A power such as I^0.97 has no derivative at 0, so no compartment of a strain starts wholly empty.
-            strains = 1.0 * system.strains
-            initial = problem.initial + 1e-100 * (strains @ problem.initial) @ strains
-            return problem._replace(initial=initial * jnp.where(fits_population(scenario), 1, jnp.nan))
-
-        problem = jax.vmap(lay_out, out_axes=-1)(u[:, np.array(self.columns, int)])
-        if not self.space.moves_jumps(self.scenario):
-            problem = problem._replace(stops=problem.stops[:, 0])
-        state, stepper = problem.begin(equations, self.ring, rescales=False), system.stepper()
-        end, readings = run(equations, stepper, self.control, state, problem, self.readings, stops_needed=stops_needed)
-        return jnp.concatenate(self.timetable.by_row(readings)), equations.compartments(end.y)
 
 
 class Likelihood(eqx.Module):
@@ -158,6 +109,19 @@ def forwards(
 ) -> tuple[Float[Array, "lane row"], Float[Array, "lane row"]]:
     """Return each lane's true counts, and their derivative along its own direction."""
     return jax.jvp(lambda u: likelihood.true_counts(u, stops_needed).T, (u,), (directions,))
+
+
+def alone(
+    likelihood: Likelihood, u: Coordinates, directions: Coordinates | None, stops_needed: Int[Array, " site"]
+) -> tuple[Float[Array, "direction row"], Float[Array, "direction row"] | None]:
+    """Act as `forwards` at one point, along all the `directions` or none.
+
+    The rows of a large model fill the vectors by themselves, and its directions then share one run.
+    """
+    if directions is None:
+        return likelihood.true_counts(u, stops_needed).T, None
+    true, slopes = jax.vmap(lambda direction: forwards(likelihood, u, direction[None], stops_needed))(directions)
+    return true[:, 0], slopes[:, 0]
 
 
 @functools.partial(compiled, effort="full")

@@ -2,25 +2,28 @@
 
 import contextlib
 import copy
+import dataclasses
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxseir.analyses.blocks.journal import Journal
 from jaxseir.analyses.fit import likelihood
 from jaxseir.analyses.fit.evidence import Evidence, Site
 from jaxseir.analyses.fit.families import PerRow
-from jaxseir.analyses.fit.likelihood import Likelihood, Scoring, SiteRun
+from jaxseir.analyses.fit.likelihood import Likelihood, Scoring
+from jaxseir.analyses.fit.runs import KnownMoves, PastRun, SiteRun, known_moves
 from jaxseir.core.control import SHORT_CHUNK, EqualSteps, FixedSteps
 from jaxseir.numerics.descent import Loss, PerStart, Points, StartMask, ValueAndGradient
 from jaxseir.numerics.least_squares import Quadratic
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
-from jaxseir.scenario.data import tables
+from jaxseir.scenario.data import Origin, pinned, replaced, tables
 from jaxseir.solve.observed import Timetable
 from jaxseir.system.cutting import ECHOES, Extent, repeating
 from jaxseir.system.lean import is_fusable, without_zeros
@@ -38,20 +41,27 @@ from jaxseir.xla import (
     tuned_for_gpu,
 )
 
-Result = TypeVar("Result")
-
 #: Past this many free values of the model, a gradient is cheaper in reverse than forwards.
 MANY = 12
 #: At least a step a week is taken, and this many in any period.
 _STEPS_PER_YEAR, _STEPS_IN_A_PERIOD = 53, 8
 #: Reading a delay's past does not vectorise. Its steps cost this many times more, and idle lanes as much as busy ones.
 _DELAY_COST, _DELAY_WIDTH = 30, 12
+#: Past this many rows, a run is quickest in a lane by itself: 0.35 ms a year for 496 rows, against 0.8 among eight.
+_MOST_IN_LANES = 128
+#: From this work for one run, about a hundredth of a second's, a fit makes do with a few thousand runs in all.
+_COSTLY = 300_000
+#: The values of the observation process that are tried at each point that is screened.
+_TRIED_OBSERVATIONS = 256
 #: On a GPU, one launch holds a whole round of starts with a lane for each direction.
 _GPU_WIDTH = 1024
 
 
 class _Steps(NamedTuple):
-    """How one site is stepped. `remembered` bounds the unrefined steps in a delay, and `cost` is that of one."""
+    """How one site is stepped. `remembered` bounds the unrefined steps in a delay, and `cost` is that of one.
+
+    `past` is the extent of a history that each point runs again, and `moves` are those known of it and of the data.
+    """
 
     site: Site
     lean: Scenario
@@ -60,12 +70,14 @@ class _Steps(NamedTuple):
     remembered: int
     cost: int
     timetable: Timetable
+    past: Extent | None
+    moves: tuple[KnownMoves, KnownMoves]
 
     @classmethod
     def of(cls, site: Site) -> "_Steps":
         scenario, timetable = site.scenario, site.timetable()
         paths = {free: resolve(scenario, free.path) for free in site.space.free}
-        shortest = scenario.set({free.path: free.low for free, path in paths.items() if path.is_period})
+        shortest = pinned(scenario).set({free.path: free.low for free, path in paths.items() if path.is_period})
         periods = (float(item.period) for item in scenario.periodic.values())
         per_year = max([_STEPS_PER_YEAR, *(_STEPS_IN_A_PERIOD / period for period in periods)])
         cost, remembered = System.of(scenario).size, 0
@@ -75,12 +87,25 @@ class _Steps(NamedTuple):
             per_year = max(per_year, 1.001 / min(lengths))  # No step may be longer than the delay.
             cost, remembered = _DELAY_COST * cost, _steps_within(shortest, timetable.stops, max(lengths), per_year)
         lean, extent = without_zeros(scenario, site.space.paths), Extent.of(shortest, float(timetable.stops[-1]))
-        return cls(site, lean, extent, per_year, remembered, cost, timetable)
+        is_known = System.of(scenario).size > _MOST_IN_LANES and not site.space.moves_people(scenario)
+        moves, past, earlier = known_moves(lean, timetable.stops, extent) if is_known else None, None, None
+        if (history := scenario.origin.history) is not None and (varied := site.paths_in_history):
+            lean_history = dataclasses.replace(history, scenario=without_zeros(history.scenario, varied))
+            lean, early = replaced(lean, origin=Origin(None, lean_history)), lean_history.beginning()
+            periods_before = {f.path: f.low for f, path in paths.items() if path.is_period and f.path in varied}
+            past = Extent.of(early.set(periods_before) if periods_before else early, history.years)
+            earlier = known_moves(early, np.array([history.years]), past) if is_known else None
+        return cls(site, lean, extent, per_year, remembered, cost, timetable, past, (earlier, moves))
+
+    @property
+    def years(self) -> float:
+        """The years of a whole trajectory, with any history that is run."""
+        return float(self.timetable.stops[-1]) + (self.past.years if self.past else 0)
 
     @property
     def total(self) -> int:
         """About how many unrefined steps a whole trajectory takes."""
-        return int(max(len(self.timetable.stops), self.per_year * self.timetable.stops[-1]))
+        return int(max(len(self.timetable.stops), self.per_year * self.years))
 
     def run(self, refinement: int, *, reverse: bool, fused: bool, in_chunks: bool) -> SiteRun:
         # Rings come in few sizes, since each is compiled.
@@ -89,16 +114,23 @@ class _Steps(NamedTuple):
         control = FixedSteps(refinement) if reverse else EqualSteps(*steps, fused, chunk=SHORT_CHUNK * in_chunks)  # type: ignore[arg-type]
         # In reverse every segment takes the same number of steps, so none may be longer than one unrefined step.
         site, timetable = self.site, self.site.timetable(1 / (self.per_year - 1)) if reverse else self.timetable
-        return SiteRun(site.space, site.columns, site.readings, self.extent, ring, self.lean, timetable, control)
+        before = EqualSteps(*steps, reversible=True) if reverse else control  # type: ignore[arg-type]
+        past, moves = self.past and PastRun(before, self.past, self.moves[0]), None if reverse else self.moves[1]  # type: ignore[arg-type]
+        fixed = site.space, site.columns, site.readings, self.extent, ring
+        return SiteRun(*fixed, self.lean, timetable, control, moves, past)
 
 
 class Objective:
     """Points `u` are rows of coordinates. `rows` counts the fitted rows to use, from the earliest.
 
     `refinement` multiplies the time steps, and `work` counts the steps of one compartment that have been taken so far.
+    Every answer is kept in the `journal`, and `improved` is told of each log-likelihood that is the best so far.
     """
 
-    def __init__(self, evidence: Evidence) -> None:
+    def __init__(
+        self, evidence: Evidence, journal: Journal | None = None, improved: Callable[[float], None] | None = None
+    ) -> None:
+        self._journal, self._improved, self._best = journal or Journal(), improved, [-np.inf]
         self.evidence, self.space, self.counts = evidence, evidence.space, evidence.counts
         self.family, self.y = self.counts.family, self.counts.y
         self.refinement, self.work = 1, 0.0
@@ -118,7 +150,8 @@ class Objective:
         )
         system, is_ordinary = System.of(evidence.sites[0].scenario), evidence.scenario.model.memory.is_empty
         # Idle lanes cost a delay or a network as much as busy ones.
-        self._width = 1 if self.space.is_large else lanes.CPU_WIDTH if is_ordinary else _DELAY_WIDTH
+        self._alone = system.size > _MOST_IN_LANES and is_ordinary
+        self._width = 1 if self.space.is_large or self._alone else lanes.CPU_WIDTH if is_ordinary else _DELAY_WIDTH
         self._built: dict[tuple[int, bool, bool], Likelihood] = {}
         self._dynamic = np.array([not free.observes for free in self.space.each])
         #: Whether whole gradients are taken in reverse. A delay's ring has no reverse derivative.
@@ -130,6 +163,8 @@ class Objective:
         )
         field = system.field, 0.0, np.ones(system.size), highest_values(self._steps[0].lean)
         self.effort: Effort = fused_effort(*field, brief=True) if self._fused else "full"
+        #: Whether a run takes so long that every stage of the fit must make do with few.
+        self.is_costly = self._alone and self.cost > _COSTLY
 
     @property
     def size(self) -> int:
@@ -144,7 +179,7 @@ class Objective:
     @property
     def steps_per_year(self) -> float:
         """About how many steps a year takes, at the site that takes fewest."""
-        return self.refinement * min(each.total / float(each.timetable.stops[-1]) for each in self._steps)
+        return self.refinement * min(each.total / each.years for each in self._steps)
 
     @property
     def cost(self) -> int:
@@ -169,12 +204,12 @@ class Objective:
     def true(self, u: Points, which: Int[np.ndarray, " chosen"]) -> PerRow:
         """Return the observed quantity before reporting, in the rows `which` of the data. It is NaN where unsolved."""
         self._count_work(len(u), which)
-        return np.concatenate(self._in_parts(lambda part, width: self._true(part, width, which)[:, which], u))
+        return self._in_parts(("true", which), lambda part, width: [self._true(part, width, which)[:, which]], u)[0]
 
     def whole_runs(self, u: Points) -> tuple[PerRow, Float[np.ndarray, "point site row"]]:
         """Return every row before reporting, and each site's compartments where its data end."""
         rows = np.arange(len(self.evidence.elapsed))
-        found = np.concatenate(self._in_parts(lambda part, width: self._true(part, width, rows), u))
+        found = self._in_parts("whole", lambda part, width: [self._true(part, width, rows)], u)[0]
         return found[:, rows], found[:, len(rows) :].reshape(len(u), len(self._steps), -1)
 
     def links(self, u: Points) -> PerRow:
@@ -190,9 +225,19 @@ class Objective:
         """Return the log-likelihood at each point."""
         rows = self.counts.rows
         self._count_work(len(u), rows)
-        return np.concatenate(
-            self._in_parts(lambda part, width: self.total(part, self._true(part, width, rows)[:, rows]), u)
+        found = self._in_parts(
+            "values", lambda part, width: [self.total(part, self._true(part, width, rows)[:, rows])], u
         )
+        return self._noted(found[0])
+
+    def screened(self, u: Points, random: np.random.Generator) -> tuple[Points, PerStart]:
+        """Give each point the best of many values of the observation process, which need no run. Return its value too."""
+        found, values, is_dynamic = u.copy(), np.empty(len(u)), self.basis @ self._dynamic > 0
+        for i, true in enumerate(self.true(u, self.counts.rows)):
+            tried = np.where(is_dynamic, u[i], np.vstack([u[i], random.random((_TRIED_OBSERVATIONS, self.size))]))
+            totals = self.total(tried, true[None])
+            found[i], values[i] = tried[np.argmax(totals)], totals.max()
+        return found, self._noted(values)
 
     def about(self, u: Points, rows: int | None = None, *, information: bool = False) -> Quadratic:
         """Return the log-likelihood at each point, with its gradient and a curvature.
@@ -201,20 +246,25 @@ class Objective:
         """
         each = int(self._directions.sum())
         self._count_work(len(u) * each, self.counts.rows[self.in_order[:rows]])
-        parts = self._in_parts(lambda part, width: self._about(part, width, rows, information), u, each)
-        value, gradient, curvature = map(np.concatenate, zip(*parts, strict=True))
+        value, gradient, curvature = self._in_parts(
+            ("about", rows, information), lambda part, width: self._about(part, width, rows, information), u, each
+        )
         sound = np.isfinite(value) & np.isfinite(gradient).all(1) & np.isfinite(curvature).all((1, 2))
         gradient[~sound], curvature[~sound] = 0, 0
-        return Quadratic(np.where(sound, value, -np.inf), gradient, curvature)
+        value = np.where(sound, value, -np.inf)
+        return Quadratic(self._noted(value) if rows is None else value, gradient, curvature)
 
     def loss(self) -> Loss[None]:
         """Return minus the log-likelihood, for `descend`."""
-        function = self.function
+        function, refinement = self.function, self.refinement
 
         def evaluate(u: Points, wanted: StartMask) -> ValueAndGradient[None]:
             value, gradient = np.full(len(u), -np.inf), np.zeros_like(u)
             if self.many:
-                value, gradient = jax.device_get(likelihood.in_reverse(function, u))
+                value, gradient = self._journal.recalled(
+                    ("reverse", refinement, u), lambda: jax.device_get(likelihood.in_reverse(function, u))
+                )
+                self._noted(value)
             elif wanted.any():
                 value[wanted], gradient[wanted], _ = self.about(u[wanted])
             return ValueAndGradient(np.where(np.isnan(value), np.inf, -value), -gradient, None)
@@ -232,13 +282,26 @@ class Objective:
         share = self._stops_needed(which).sum() / sum(len(each.timetable.stops) for each in self._steps)
         self.work += math.ceil(busy_lanes / self._width) * self._width * self.cost * share
 
-    def _in_parts(self, function: Callable[[Points, int], Result], u: Points, lanes_each: int = 1) -> list[Result]:
-        """Call `function(part, width)` for parts that fill launches of that width. A GPU leaves a few to the CPU."""
+    def _noted(self, values: PerStart) -> PerStart:
+        if self._improved is not None and (best := np.fmax.reduce(values, initial=-np.inf)) > self._best[0]:
+            self._best[0] = float(best)
+            self._improved(float(best))
+        return values
+
+    def _in_parts(
+        self, question: object, answer: Callable[[Points, int], Sequence[np.ndarray]], u: Points, lanes_each: int = 1
+    ) -> list[np.ndarray]:
+        """Join `answer(part, width)` over parts that fill launches of that width. A GPU leaves a few to the CPU."""
         few = len(u) * lanes_each <= FEW_BATCHES * self._width
         width = _GPU_WIDTH if tuned_for_gpu() and not few else self._width
         size = max(width // lanes_each, 1)
+
+        def of_part(first: int) -> Sequence[np.ndarray]:
+            part = u[first : first + size]
+            return self._journal.recalled((question, self.refinement, self.basis, part), lambda: answer(part, width))
+
         with on_cpu() if few else contextlib.nullcontext():
-            return on_every_core(lambda first: function(u[first : first + size], width), range(0, len(u), size))
+            return list(map(np.concatenate, zip(*on_every_core(of_part, range(0, len(u), size)), strict=True)))
 
     def _about(self, z: Points, width: int, rows: int | None, information: bool) -> Quadratic:
         dynamic = self._directions
@@ -250,8 +313,19 @@ class Objective:
         return Quadratic(*(np.asarray(part)[: len(z)] for part in found))
 
     def _true(self, z: Points, width: int, which: Int[np.ndarray, " chosen"]) -> PerRow:
-        ((true, _),) = self._forwards(z @ self.basis, np.zeros((len(z), self.space.size)), width, which)
+        ((true, _),) = self._forwards(z @ self.basis, None, width, which)
         return np.asarray(true)[: len(z)]
+
+    def prepare(self) -> None:
+        """Begin to compile the gradient of a model that has a program of its own for it."""
+        if self._alone and not self.many:
+            arguments = (
+                np.zeros((1, self.space.size)),
+                self.basis[self._directions],
+                self._stops_needed(self.counts.rows),
+            )
+            with on_cpu():
+                jitted(likelihood.alone, (), self.effort).prepare(self._likelihood(1), *arguments)
 
     def _stops_needed(self, which: Int[np.ndarray, " chosen"]) -> Int[np.ndarray, " site"]:
         needed, (sites, stops) = np.ones(len(self._steps), int), self._site_and_stop[:, which]
@@ -259,11 +333,14 @@ class Objective:
         return needed
 
     def _forwards(
-        self, u: Points, directions: Points, width: int, which: Int[np.ndarray, " chosen"]
+        self, u: Points, directions: Points | None, width: int, which: Int[np.ndarray, " chosen"]
     ) -> list[tuple[Array, Array]]:
         """Start the runs of some lanes, as far as the last of the rows `which`. They stay on the device."""
         function, needed = self._likelihood(width), self._stops_needed(which)
+        if self._alone and width == 1:
+            return [jitted(likelihood.alone, (), self.effort)(function, u[:1], directions, needed)]  # type: ignore[list-item]
         kernel = jitted(likelihood.forwards, (), self.effort)
+        directions = np.zeros_like(u) if directions is None else directions
         members = np.minimum(np.arange(-(-len(u) // width) * width), len(u) - 1).reshape(-1, width)
         return [kernel(function, u[chosen], directions[chosen], needed) for chosen in members]
 

@@ -13,6 +13,7 @@ from jaxseir.analyses.fit.findings import Findings, Variable
 from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.analyses.fit.result import Fit, at_site, filled_in
 from jaxseir.analyses.fit.space import Space
+from jaxseir.arrays import Value
 from jaxseir.errors import ComputationError, InputError
 from jaxseir.models.flows import TIME
 from jaxseir.scenario import Scenario, resolve
@@ -112,7 +113,7 @@ def _held_values(evidence: Evidence, asked: np.ndarray) -> tuple[np.ndarray, lis
     values, notes = asked.copy(), []
     for site in evidence.sites:
         try:
-            fitted = site.at(asked)
+            fitted = site.begun(asked)
         except InputError as error:
             raise ComputationError(
                 f"The best fit is not a valid scenario: {error} Or keep that out of the bounds."
@@ -122,6 +123,8 @@ def _held_values(evidence: Evidence, asked: np.ndarray) -> tuple[np.ndarray, lis
         path = f"initial.{fitted.model.susceptible}"
         own = {resolve(fitted, text): value for text, value in site.space.by_path(asked[list(site.columns)]).items()}
         wanted = own.get(resolve(fitted, path), site.scenario.get(path))
+        if site.paths_in_history and resolve(fitted, path) not in own:
+            continue
         if not any(place.whole == path and place.index for place in own) and np.any(fitted.get(path) < wanted):
             room = fitted.get(path).round(2).tolist()
             notes.append(f"{site.name}.{path} is lowered to {room}, all that the population has room for.".lstrip("."))
@@ -188,13 +191,22 @@ def _dataset(evidence: Evidence, found: Findings, values: np.ndarray, rows: dict
         "draws_from": "none" if space.is_large else "posterior" if found.sample is None else "likelihood",
         "widened_by": found.spread.widening,
     }
+    if any(site.space.held for site in evidence.sites):
+        variables["held_R0"] = ("site", [dict(site.space.held).get("R0", np.nan) for site in evidence.sites])
     return xarray.Dataset(variables, coordinates, attrs)
 
 
 def _last_records(site: Site, draws: np.ndarray, names: list[str]) -> np.ndarray:
     """Return what the cohorts have been through where a site's data end, by draw, name and band."""
-    records = (record_at(site.at(values), site.end) for values in draws)
-    return np.array([[record.shares[name] for name in names] for record in records if record is not None])
+
+    def record(values: np.ndarray) -> list[Value]:
+        point = site.space.with_history(site.scenario, values[list(site.columns)])
+        point = point if point.origin.history is None else point.origin.history.recorded(point)
+        return [record_at(point, site.end).shares[name] for name in names]  # type: ignore[union-attr]
+
+    if site.space.moves_people(site.scenario):
+        return np.array(list(map(record, draws)))
+    return np.repeat([record(draws[0])], len(draws), axis=0)
 
 
 def _seasons(site: Site, draws: np.ndarray) -> dict[str, Variable]:

@@ -158,12 +158,12 @@ def filled_in(evidence: Evidence, values: np.ndarray, caveats: Sequence[str]) ->
             own["set"] = dict(flattened(own.get("set", {}), kinds=True)) | {free.path: value.tolist()}
     shared, columns = space.part(lambda free: not free.observes and not free.owner)
     base = next((site.scenario for site in evidence.sites if not site.name), evidence.scenario)
-    return _with_fit(shared.apply(base, values[list(columns)]), section, caveats)
+    return _with_fit(shared.begun(base, values[list(columns)]), section, caveats)
 
 
 def at_site(site: Site, values: np.ndarray, caveats: Sequence[str]) -> Scenario:
     """Return one site's own scenario at a point."""
-    return _with_fit(site.at(values), {"site": site.name}, caveats)
+    return _with_fit(site.begun(values), {"site": site.name}, caveats)
 
 
 def _with_fit(scenario: Scenario, section: dict[str, object], caveats: Sequence[str]) -> Scenario:

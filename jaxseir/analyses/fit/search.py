@@ -17,7 +17,7 @@ from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.errors import ComputationError
 from jaxseir.numerics.descent import Box, PerStart, Points, Stopping, descend
 from jaxseir.numerics.least_squares import levenberg_marquardt
-from jaxseir.xla import on_every_core
+from jaxseir.xla import on_every_core, while_waiting
 
 #: Starts whose log-likelihoods are this close have found the same answer.
 AGREEMENT = 0.5
@@ -35,6 +35,8 @@ FINALISTS = 4
 _KNOTS, _FREED = 8, 8
 #: Work past which no further round begins: about a minute's. It is counted, not timed, so that results repeat.
 _BUDGET = 3e9
+#: The starts of a costly model, and the random points for each of them.
+_FEW_STARTS, _SCREENED_FOR_FEW = 10, 32
 #: The steps of an Optax optimiser from each start, and those in a large space, where no whitened steps follow.
 _TRIALS, _LARGE_TRIALS = 400, 2000
 #: The spread of the starts about the guess in a large space, as a share of the bounds.
@@ -62,7 +64,8 @@ class _Optima(NamedTuple):
 def search(objective: Objective, guess: np.ndarray, options: FitOptions, progress: Callable[[int, int], None]) -> Found:
     """Find the best optimum, and leave `objective` on the steps that its accuracy needs."""
     random = np.random.default_rng(options.seed)
-    _choose_steps(objective, guess, random)
+    with while_waiting([objective.prepare]):
+        _choose_steps(objective, guess, random)
     if options.optimiser is not None or objective.space.is_large:
         optima = _by_optax(objective, guess, options, random)
     elif objective.many and len(basis := objective.space.smooth_basis(_KNOTS)) < len(guess):
@@ -70,9 +73,12 @@ def search(objective: Objective, guess: np.ndarray, options: FitOptions, progres
         best = smooth.points[np.resize(_distinct(smooth.values, _FREED - 1, np.inf), _FREED - 1)] @ basis
         points, values = _free(objective, np.vstack([guess, best]), options)
         optima = _Optima(points, values, values)
+    elif objective.is_costly:
+        optima = _sparingly(objective, guess, options.starts or _FEW_STARTS, random, progress)
     else:
         optima = _in_rounds(objective, guess, options.starts, random, progress)
     finalists = _distinct(optima.values, FINALISTS if objective.many else _round_size(objective) // 6, 30)
+    finalists = finalists[:2] if objective.is_costly else finalists
     u, winners = _settle(objective, optima.points[finalists], options)
     progress(1, 1)
     agree = np.abs(optima.ends[:, None] - optima.values[finalists[winners]]) < AGREEMENT / 2
@@ -89,7 +95,7 @@ def rough_optimum(objective: Objective, guess: np.ndarray, starts: int, seed: in
     """Return the best point of a short search on coarse steps, for another method to start from."""
     random = np.random.default_rng(seed)
     _choose_steps(objective, guess, random)
-    optima = _in_rounds(objective, guess, starts, random, lambda done, total: None)
+    optima = (_sparingly if objective.is_costly else _in_rounds)(objective, guess, starts, random, lambda *_: None)
     return optima.points[np.argmax(optima.values)]
 
 
@@ -153,6 +159,28 @@ def _in_rounds(
     return _Optima(points, values, ends)
 
 
+def _sparingly(
+    objective: Objective,
+    guess: np.ndarray,
+    starts: int,
+    random: np.random.Generator,
+    progress: Callable[[int, int], None],
+) -> _Optima:
+    """Climb from the guess and from the best of a few hundred points, where runs are too costly for more."""
+    tried = np.split(random.random((starts * _SCREENED_FOR_FEW, len(guess))), starts)
+    tried[0], chosen = guess[None], []
+    for number, part in enumerate(tried):  # The best of each part are further apart than the best of all would be.
+        points, values = objective.screened(part, random)
+        chosen.append(points[np.argmax(values)])
+        progress(number + 1, 4 * starts)
+    points, ends = levenberg_marquardt(objective.about, np.array(chosen), steps=20, gain=0.05)
+    if not np.isfinite(ends).any():
+        cause = why_unsolved(objective.evidence, guess @ objective.basis, objective.steps_per_year)
+        raise ComputationError(f"The model could not be solved from any of {starts} starts. {cause}")
+    progress(3 * starts, 4 * starts)
+    return _Optima(points, ends, ends)
+
+
 def _climb(
     objective: Objective, random: np.random.Generator, counts: list[int], guess: np.ndarray | None
 ) -> list[tuple[Points, PerStart]]:
@@ -196,13 +224,16 @@ def _descend(objective: Objective, u: Points, stopping: Stopping, options: FitOp
 
 def _choose_steps(objective: Objective, guess: np.ndarray, random: np.random.Generator) -> None:
     """Choose the longest steps that get the first year right, to a few percent, nearly everywhere within the bounds."""
-    u = np.vstack([guess, random.random((0 if objective.space.is_large else _TRIED_FOR_STEPS, len(guess)))])
+    count = 0 if objective.space.is_large else _FEW_STARTS - 1 if objective.is_costly else _TRIED_FOR_STEPS
+    u = np.vstack([guess, random.random((count, len(guess)))])
     rows = objective.counts.rows[objective.in_order]
     elapsed = objective.evidence.elapsed[rows]
     rows = rows[: max(np.sum(elapsed < elapsed[0] + 1), 2)]
-    objective.refinement = 1
+    objective.refinement, has_history = 1, any(site.paths_in_history for site in objective.evidence.sites)
     while objective.steps < 100:
         objective.refinement *= 2
+    if objective.is_costly:  # This is the first sign of a likelihood.
+        objective.screened(guess[None], random)
     coarse = objective.true(u, rows)
     while 16 * objective.steps <= MAX_STEPS:
         objective.refinement *= 2
@@ -210,7 +241,10 @@ def _choose_steps(objective: Objective, guess: np.ndarray, random: np.random.Gen
         error = np.max(np.abs(fine - coarse), axis=1) / (np.max(np.abs(fine), axis=1) + 1e-300)
         # What still fails at steps of two hours fails for another reason.
         hopeless = np.isnan(fine).any(axis=1) & (objective.refinement >= 128)
-        if np.mean((error < 0.03) | hopeless) >= 0.9:
+        # After a history of chaos no steps agree, so there it is enough that they are stable and that half do.
+        if np.mean((error < 0.03) | hopeless) >= 0.9 or (
+            has_history and np.mean(error < 0.03) >= 0.5 and np.mean(np.isfinite(error) | hopeless) >= 0.9
+        ):
             objective.refinement //= 2
             return
         coarse = fine
@@ -280,6 +314,10 @@ def _settle(objective: Objective, u: Points, options: FitOptions) -> tuple[np.nd
         weight = objective.family.information(objective.y, fine, objective.observation(best)[1])
         shift = np.sqrt(np.sum(weight * (fine - coarse) ** 2))
         last = shift < 0.045 or 4 * objective.steps > MAX_STEPS  # The next halving gains a factor of 16.
+        if objective.is_costly and (last or objective.refinement > 2 * searched):
+            objective.refinement //= 2  # The longer steps are accurate enough, or else a note will say that none are.
+            u = _descend(objective, best, Stopping(1e-3, 1e-6, 30), options)[0]
+            return u[0], np.flatnonzero(values > values.max() - AGREEMENT / 2)
         # The first comparison is on the search's own steps, which may have ranked the optima wrongly.
         if last or (shift < 1 and objective.refinement > 2 * searched):
             winners = np.flatnonzero(values > values.max() - AGREEMENT / 2) if winners is None else winners

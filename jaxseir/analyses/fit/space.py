@@ -9,12 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxseir.analyses.origin import is_in_history, with_values
+from jaxseir.analyses.thresholds.basic import levels_of_beta
 from jaxseir.arrays import ArrayT, Value, traced
 from jaxseir.errors import InputError, suggest, within
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.data import replaced
+from jaxseir.scenario.data import replaced, without_history
 from jaxseir.scenario.initial import unassigned
-from jaxseir.scenario.paths import flattened, indexed, with_element
+from jaxseir.scenario.paths import ScenarioPath, flattened, indexed, with_element
 from jaxseir.scenario.reading import value_at
 from jaxseir.schedules import Schedule
 from jaxseir.system.system import System
@@ -56,9 +58,10 @@ class Free(NamedTuple):
 
 @dataclass(frozen=True)
 class Space:
-    """Coordinates lie along the last axis, one for each element of each PATH."""
+    """Coordinates lie along the last axis, one for each element of each PATH. Any `held` R0 is set along with them."""
 
     free: tuple[Free, ...]
+    held: tuple[tuple[str, float], ...] = ()
 
     @classmethod
     def of(cls, scenario: Scenario, bounds: Mapping[str, object], owner: str = "") -> "Space":
@@ -68,6 +71,10 @@ class Space:
             tuple(_free(scenario, path, pair, section)._replace(owner=owner) for path, pair in flattened(bounds))
         )
         paths = [resolve(scenario, text) for text in space.paths]
+        if any(path.is_R0 for path in paths) and (levels := set(levels_of_beta(scenario)) & {p.whole for p in paths}):
+            raise InputError(
+                f"{section} names R0 and {min(levels)}, which both set how fast infection spreads. Remove one."
+            )
         for i, path in enumerate(paths):
             for other in filter(path.overlaps, paths[:i]):
                 raise InputError(f"{section} names {path.text!r} twice, also as {other.text!r}. Remove one.")
@@ -104,6 +111,12 @@ class Space:
         """Return whether any free value changes the times at which a run is cut."""
         paths = [resolve(scenario, text) for text in self.paths]
         return any(path.moves_jumps or path.head == scenario.model.memory.by for path in paths)
+
+    def moves_people(self, scenario: Scenario) -> bool:
+        """Return whether any free value changes when events happen, or the shares that they move."""
+        model, paths = scenario.model, [resolve(scenario, text) for text in self.paths]
+        read = (*(model.cohorts.parameters if model.cohorts else ()), model.unreached)
+        return self.moves_jumps(scenario) or any(path.is_event or path.head in read for path in paths)
 
     def values(self, u: ArrayT, xp: ModuleType = np) -> ArrayT:
         """Return the values at some coordinates."""
@@ -156,23 +169,48 @@ class Space:
         return {key: values[..., names.index(key)] if key in names else value for key, value in fixed.items()}
 
     def apply(self, scenario: Scenario, values: Value) -> Scenario:
-        """Return the scenario at one point. If the initial state exceeds the population, susceptibles are removed."""
-        changes = {resolve(scenario, path): v for path, v in self.by_path(values).items() if path not in OBSERVATION}  # type: ignore[type-var]
-        others = {path.text: value for path, value in changes.items() if not path.counts_people_at_start}
-        if len(others) == len(changes):
-            return scenario.set(others)
-        model, xp = scenario.model, jnp if traced(values) else np
+        """Return the scenario at one point. A state that came from a history stays as it was."""
+        changes = self._changes(scenario, values)
+        of_start = {path: value for path, value in changes.items() if path.counts_people_at_start}
+        others = {path.text: value for path, value in changes.items() if path not in of_start} | dict(self.held)
+        return self._with_people(without_history(scenario), of_start).set(others)
+
+    def begun(self, scenario: Scenario, values: Value) -> Scenario:
+        """Return the scenario at one point, with the state that any history then leads to."""
+        if not any(is_in_history(scenario, resolve(scenario, path)) for path in self.paths):
+            return self.apply(scenario, values)
+        point = self.with_history(scenario, values)
+        assert point.origin.history is not None
+        return self.with_start(point.origin.history.worked_out(point, resized=False), values)
+
+    def with_history(self, scenario: Scenario, values: Value) -> Scenario:
+        """Give a scenario and its history all of one point's values but those of the initial state."""
+        changes = {path.text: value for path, value in self._changes(scenario, values).items() if not path.is_initial}
+        return with_values(scenario, changes | dict(self.held))
+
+    def with_start(self, scenario: Scenario, values: Value) -> Scenario:
+        """Give a scenario the rest of that point's values."""
+        changes = {path: value for path, value in self._changes(scenario, values).items() if path.is_initial}
+        return self._with_people(without_history(scenario), changes) if changes else scenario
+
+    def _changes(self, scenario: Scenario, values: Value) -> dict[ScenarioPath, Value]:
+        return {resolve(scenario, path): v for path, v in self.by_path(values).items() if path not in OBSERVATION}  # type: ignore[type-var]
+
+    def _with_people(self, scenario: Scenario, changes: Mapping[ScenarioPath, Value]) -> Scenario:
+        """Set the population or the initial state. If that exceeds the population, susceptibles are removed."""
+        if not changes:
+            return scenario
+        model, xp = scenario.model, jnp if traced((list(changes.values()), scenario.initial)) else np
         initial = {name: value for name, value in scenario.initial.items() if name != model.remainder}
         parameters = dict(scenario.parameters)
         for path, value in changes.items():
-            if path.counts_people_at_start:
-                holder, name = (initial, str(path.key)) if path.is_initial else (parameters, path.head)
-                holder[name] = with_element(holder[name], path, value) if path.index else value
+            holder, name = (initial, str(path.key)) if path.is_initial else (parameters, path.head)
+            holder[name] = with_element(holder[name], path, value) if path.index else value
         if model.susceptible in initial:
             excess = -unassigned(replaced(scenario, initial=initial, parameters=parameters))
             asked = initial[model.susceptible]
             initial[model.susceptible] = xp.where(excess > 0, xp.maximum(asked - excess, 0), asked)
-        return replaced(scenario, initial=initial, parameters=parameters).set(others)
+        return replaced(scenario, initial=initial, parameters=parameters)
 
 
 def _free(scenario: Scenario, path: str, pair: object, section: str) -> Free:
@@ -199,7 +237,7 @@ def _free(scenario: Scenario, path: str, pair: object, section: str) -> Free:
         for bound in () if resolved.key == "weights" else (low, high):
             with within(f"{place} = {pair!r} reaches a value that is not allowed"):
                 # Each bound alone must be valid, but dates are valid only in relation to one another.
-                scenario.set({} if resolved.is_holiday else {path: np.full(shape, bound)})
+                without_history(scenario).set({} if resolved.is_holiday else {path: np.full(shape, bound)})
     elif resolved.key not in System.of(scenario).structure.not_people:
         check_range(high, f"The upper bound of {place}", 0, MOST_PEOPLE, "people", "Give a bound near the population.")
     if unit == "people":

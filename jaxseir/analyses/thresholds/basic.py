@@ -1,60 +1,101 @@
 """The basic reproduction number R0, of a population in which everyone is susceptible, and the beta that gives it."""
 
-import numpy as np
+import functools
 
-from jaxseir.analyses.thresholds.endemic import next_generation
-from jaxseir.analyses.thresholds.steady import SteadyEquations
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxseir.analyses.thresholds.steady import reproduction_number
+from jaxseir.arrays import Scalar, Value, traced
 from jaxseir.errors import InputError
+from jaxseir.numerics.implicit import as_root
+from jaxseir.numerics.newton import Progress, newton
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.data import replaced
 from jaxseir.scenario.initial import without_infection
-from jaxseir.scenario.scenario import with_events
-from jaxseir.schedules import Function, Periodic, Schedule, Table
+from jaxseir.scenario.timing import TimeScales
+from jaxseir.schedules import Function, Given, Schedule, Table
+from jaxseir.system.lean import without_settings
+from jaxseir.system.system import System
+from jaxseir.units import TIE
+from jaxseir.xla import compiled, known_zero
 
 #: The times in its period at which a schedule is sampled for its mean.
 _SAMPLES = 5040
+#: The longest step of the search in the logarithm of beta, the most steps, and the error that is left in log R0.
+_STRIDE, _MOST_STEPS, _TOLERANCE = 8.0, 40, 1e-13
 
 
-def basic_reproduction_number(scenario: Scenario) -> float:
+def basic_reproduction_number(scenario: Scenario) -> Value:
     """Return R0 for the scenario's own pyramid, with each season at its mean and each table as it is at the start."""
-    held = with_events(scenario, None, ()).freeze(scenario.start)
-    means = {name: _mean(value) for name, value in held.parameters.items() if isinstance(value, Periodic)}
-    if (form := scenario.model.as_field) is not None and form.reads_time:
-        raise InputError(f"The field of model {scenario.model.name!r} depends on t, so it has no R0. Give beta itself.")
-    equations = SteadyEquations(replaced(held, parameters=held.parameters | means))
-    everyone = np.hstack(list(without_infection(scenario).values())) / equations.scale
-    return next_generation(equations, everyone, equations.system.infected)[0]
+    found = _search(_lean(scenario), np.asarray(np.nan))[1] if not traced(scenario) else _at(_lean(scenario), 0.0)
+    return found if traced(found) else np.asarray(found)
 
 
-def with_basic_reproduction_number(scenario: Scenario, wanted: float) -> Scenario:
-    """Multiply beta, in every season and every group, by the one factor that makes R0 what is `wanted`."""
-    from scipy.optimize import brentq
+def factor_for(scenario: Scenario, wanted: Value) -> Value:
+    """Return the number by which beta must be multiplied, in every season and group, for R0 to be what is `wanted`."""
+    lean = _lean(scenario)
+    if traced((lean, wanted)):
+        root = _search(*lax.stop_gradient((lean, jnp.asarray(wanted, float))))[0]
+        return jnp.exp(as_root(lambda x: jnp.log(_at(lean, x) / wanted), root))
+    if traced(root := _search(lean, np.asarray(wanted, float))[0]):
+        return jnp.exp(root)
+    if np.isnan(root):
+        raise InputError(f"R0 = {wanted:g} cannot be reached by changing beta alone. Give beta in its place.")
+    return np.exp(np.asarray(root))
 
-    beta = scenario.get("beta")
-    levels = ["beta"]
+
+def levels_of_beta(scenario: Scenario) -> list[str]:
+    """Return the PATHs that beta is in proportion to."""
+    beta = scenario.parameters["beta"]
     if isinstance(beta, Function):
         raise InputError("R0 cannot set the level of a beta that is a Function. Leave R0 out, and scale the function.")
     if isinstance(beta, Schedule):
-        keys = (
-            ["scale"] if isinstance(beta, Table) else [key for key, (unit, _) in beta.fields.items() if unit == "level"]
-        )
-        levels = [f"beta.{key}" for key in keys]
-
-    def scaled(log_factor: float) -> Scenario:
-        return scenario.set({path: scenario.get(path) * np.exp(log_factor) for path in levels})
-
-    def excess(log_factor: float) -> float:
-        return float(np.log(max(basic_reproduction_number(scaled(log_factor)), 1e-300) / wanted))
-
-    guess = float(np.clip(-excess(0.0), -30, 30))
-    if abs(excess(guess)) < 1e-12:  # In most models R0 is in proportion to beta.
-        return scaled(guess)
-    if not excess(-30) < 0 < excess(30):
-        raise InputError(f"R0 = {wanted:g} cannot be reached by changing beta alone. Give beta in its place.")
-    return scaled(brentq(excess, -30, 30, xtol=1e-12))
+        return [f"beta.{key}" for key, (unit, _) in beta.fields.items() if unit == "level" or key == "scale"]
+    return ["beta"]
 
 
-def _mean(schedule: Periodic) -> np.ndarray:
-    if "mean" in schedule.fields:
-        return schedule.mean  # type: ignore[attr-defined]
-    return np.asarray(schedule((np.arange(_SAMPLES) + 0.5) / _SAMPLES * schedule.period)).mean(axis=0)
+def _lean(scenario: Scenario) -> Scenario:
+    if (form := scenario.model.as_field) is not None and form.reads_time:
+        raise InputError(f"The field of model {scenario.model.name!r} depends on t, so it has no R0. Give beta itself.")
+    bare = {"pulse": None, "campaigns": (), "record": None, "solver": None, "time_scales": TimeScales((), 0.0)}
+    return replaced(without_settings(scenario), **bare)
+
+
+def _at(scenario: Scenario, log_factor: Scalar | float) -> Scalar:
+    """Return R0 with beta multiplied by a factor."""
+    values = {name: _typical(value, scenario.start) for name, value in scenario.parameters.items()}
+    values |= dict.fromkeys(scenario.model.import_parameters, known_zero())
+    values |= {"beta": values["beta"] * jnp.exp(log_factor)} if "beta" in values else {}
+    system = System.of(scenario)
+    return reproduction_number(system, system.pack(without_infection(scenario).values()), values)
+
+
+@functools.partial(compiled, effort="least")
+def _search(scenario: Scenario, wanted: Scalar) -> tuple[Scalar, Scalar]:
+    """Return the logarithm of the factor, or NaN, and the last R0 that was tried. The first is the scenario's own.
+
+    This is the secant method. In most models R0 is in proportion to beta, and then its first step is exact.
+    """
+
+    def correct(progress: Progress[Array]) -> Progress[Array]:
+        x, before, excess_before, _ = progress.iterate
+        excess = jnp.log((number := _at(scenario, x)) / wanted)
+        slope = jnp.where(jnp.isnan(before), 1, (excess - excess_before) / (x - before))
+        is_root, step = jnp.abs(excess) < _TOLERANCE, jnp.clip(excess / slope, -_STRIDE, _STRIDE)
+        return Progress(jnp.stack([jnp.where(is_root, x, x - step), x, excess, number]), is_root, ~jnp.isfinite(excess))
+
+    no = jnp.array(False)
+    last = newton(correct, Progress(jnp.array([0, jnp.nan, jnp.nan, jnp.nan]), no, no), _MOST_STEPS)
+    return jnp.where(last.converged, last.iterate[0], jnp.nan), last.iterate[3]
+
+
+def _typical(value: Given, start: float) -> Given:
+    if not isinstance(value, Schedule):
+        return value
+    if isinstance(value, Table) or value.period is None:  # type: ignore[attr-defined]
+        return value(start + TIE * isinstance(value, Table))
+    if "mean" in value.fields:
+        return value.mean  # type: ignore[attr-defined]
+    return value((np.arange(_SAMPLES) + 0.5) / _SAMPLES * value.period).mean(axis=0)  # type: ignore[attr-defined]

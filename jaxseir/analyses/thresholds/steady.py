@@ -16,6 +16,7 @@ from jaxtyping import Float
 from jaxseir.analyses.thresholds import delays
 from jaxseir.arrays import Scalar, Value
 from jaxseir.models.flows import balance
+from jaxseir.numerics.perron import offspring
 from jaxseir.periodic import monodromy
 from jaxseir.periodic.forcing import row_units
 from jaxseir.scenario import Scenario
@@ -95,6 +96,22 @@ def _at_rest(system: System, unknowns: Float[Array, " row_and_transmission"], va
         return delays.change_at_rest(system, rates_at, unknowns[:-1], values.parameters)
 
     return change(unknowns), jax.jacfwd(change)(unknowns)
+
+
+def reproduction_number(system: System, people: _Shares, parameters: dict[str, Value]) -> Scalar:
+    """Return the cases that one case causes among so many uninfected `people`, at constant values without imports."""
+    population = jnp.sum(parameters["population"])
+    values, rows = _Values(parameters, population), np.flatnonzero(system.infected)
+
+    def change(infected: Float[Array, " infected"], transmission: Scalar) -> Float[Array, " infected"]:
+        x, rates_at = (
+            (people / population).at[rows].set(infected),
+            functools.partial(_rates, system, values, transmission),
+        )
+        return delays.change_at_rest(system, rates_at, x, parameters)[rows]
+
+    moves, both = jax.vmap(jax.jacfwd(change), (None, 0))(jnp.zeros(len(rows)), jnp.array([0.0, 1.0]))
+    return offspring((both - moves)[system.newly_infected], moves, system.newly_infected)
 
 
 def _rates(
