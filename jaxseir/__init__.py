@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxseir.analyses.compare.driver import compare
     from jaxseir.analyses.design.driver import design
     from jaxseir.analyses.fit.driver import fit, log_likelihood
+    from jaxseir.analyses.immunity import immunity
     from jaxseir.analyses.measures.attractor import attractor
     from jaxseir.analyses.measures.measure import critical_value, measure
     from jaxseir.analyses.orbits.driver import orbits
@@ -70,6 +71,7 @@ __all__ = [
     "equilibria",
     "fit",
     "guarantee",
+    "immunity",
     "jump_times",
     "load",
     "log_likelihood",
@@ -95,6 +97,7 @@ _HOMES = {
     "analyses.compare.driver": ("compare",),
     "analyses.design.driver": ("design",),
     "analyses.fit.driver": ("fit", "log_likelihood"),
+    "analyses.immunity": ("immunity",),
     "analyses.measures.attractor": ("attractor",),
     "analyses.measures.measure": ("critical_value", "measure"),
     "analyses.orbits.driver": ("orbits",),

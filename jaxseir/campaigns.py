@@ -20,7 +20,8 @@ class Campaign(Fields):
     """Doses for the share `coverage` of some ages or groups, which work in the share `efficacy` of those who need them.
 
     It is held on its `dates`, or from `first` and then `every` so many years, until `last` or else for ever. `ages` is
-    [from, until], or [from] for everyone older. `kind` picks one of the model's kinds of campaign.
+    [from, until], or [from] for everyone older. `kind` picks one of the model's kinds of campaign. A `correlation`
+    above 0 sends its doses to those who have had a routine dose, and one below 0 to those who have not.
 
     The last two fields are not the user's. `rounds` counts those up to `last`, which must be known before tracing.
     `share` may give the part of each group that is meant, in place of `ages` or `groups`.
@@ -28,7 +29,7 @@ class Campaign(Fields):
 
     fields: ClassVar = {
         "coverage": ("fraction", 0), "efficacy": ("fraction", 0), "dates": ("time", 1), "first": ("time", 0),
-        "every": ("time", 0), "last": ("time", 0), "ages": ("time", 1),
+        "every": ("time", 0), "last": ("time", 0), "ages": ("time", 1), "correlation": ("real", 0),
     }  # fmt: skip
     coverage: Given
     efficacy: Given = 1.0
@@ -37,6 +38,7 @@ class Campaign(Fields):
     every: Given = None
     last: Given = None
     ages: Given = None
+    correlation: Given = None
     groups: tuple[str, ...] | None = eqx.field(static=True, default=None)
     kind: str | None = eqx.field(static=True, default=None)
     name: str | None = eqx.field(static=True, default=None)

@@ -16,7 +16,7 @@ from jaxseir.ages import Bands
 from jaxseir.arrays import Scalar, Value
 from jaxseir.campaigns import Campaign
 from jaxseir.errors import warn
-from jaxseir.models.cohorts import Cohorts, Record, earlier_values, past_of
+from jaxseir.models.cohorts import Cohorts, Record, earlier_values, last_step, past_of
 from jaxseir.models.flows import Operand, dense
 from jaxseir.models.model import Model
 from jaxseir.models.structure import structure
@@ -66,17 +66,28 @@ class MassDosing(Event):
     def offered(self) -> tuple[Shares, Value | float]:
         """Return the share of each group that gets a dose in each occurrence, and the share of doses that work."""
 
+    @property
+    def correlation(self) -> Value | None:
+        """How strongly the doses go to those who have had a routine dose, from -1 to 1, if they do."""
+        return None
+
     def shares(self, t: Scalar) -> list[Shares]:
-        dosed, efficacy = self.offered()
-        moved = dosed * efficacy
-        if self.model.unreached is not None:
-            unreached: Value = dense(self.parameters[self.model.unreached], dosed.shape[1:])
-            if (cohorts := self.model.cohorts) and (bands := Bands.labelled(self.groups)):
-                unreached = cohorts.unreached(unreached, past_of(cohorts, bands, self.record, t))
-            within_reach = 1 - unreached[None]
-            dosed = jnp.where(dosed > within_reach, within_reach, dosed)
-            moved = dosed * efficacy / jnp.maximum(within_reach, 1e-12)
-        return [dosed if transfer.action == "count" else moved for transfer in self.transfers]
+        (dosed, efficacy), cohorts, bands = self.offered(), self.model.cohorts, Bands.labelled(self.groups)
+        if self.model.unreached is None:
+            return [dosed if each.action == "count" else jnp.asarray(dosed * efficacy) for each in self.transfers]
+        unreached: Value = dense(self.parameters[self.model.unreached], dosed.shape[1:])
+        if cohorts and bands:
+            unreached = cohorts.unreached(unreached, past := past_of(cohorts, bands, self.record, t))
+        within_reach = 1 - unreached[None]
+        dosed, within_reach = jnp.where(dosed > within_reach, within_reach, dosed), jnp.maximum(within_reach, 1e-12)
+        reached, holder = [dosed / within_reach] * 2, None
+        if cohorts and bands and self.correlation is not None:
+            name, holder = cohorts.routine
+            had = cohorts.recorded(bands, earlier_values(self.parameters, last_step(bands, t)), past)[name]
+            reached = _correlated(reached[0], had / within_reach, self.correlation)
+        return [
+            dosed if each.action == "count" else reached[each.source == holder] * efficacy for each in self.transfers
+        ]
 
     def _transfers(self, total: str, kind: str | None) -> tuple[Transfer, ...]:
         kind, moves = self.model.campaign_moves(kind)
@@ -87,6 +98,18 @@ class MassDosing(Event):
         counted = (Transfer(CAMPAIGN_DOSES, "count", source) for source in one_of_each.values())
         moved = (Transfer(f"{total}_{kind}", "move", source, target, True) for source, target in moves.items())
         return *counted, *moved
+
+
+def _correlated(coverage: Shares, had: Value, correlation: Value) -> list[Shares]:
+    """Return a campaign's coverage of those without a routine dose, and of the share who `had` one.
+
+    At a correlation of 1 the second are all dosed before any of the first, and at -1 the other way round. In between,
+    that order is mixed with independence. The number of doses stays the same.
+    """
+    had = jnp.clip(had, 1e-12, 1 - 1e-12)
+    most, fewest = jnp.minimum(coverage, had), jnp.maximum(coverage + had - 1, 0)
+    excess = correlation * jnp.where(correlation >= 0, most - coverage * had, coverage * had - fewest)
+    return [jnp.clip(coverage + change, 0, 1) for change in (-excess / (1 - had), excess / had)]
 
 
 def _check_populations(model: Model, shape: tuple[int, ...], moves: Mapping[str, str]) -> None:
@@ -132,6 +155,10 @@ class CampaignEvent(MassDosing):
     @property
     def transfers(self) -> tuple[Transfer, ...]:
         return self._transfers("campaign", self.campaign.kind)
+
+    @property
+    def correlation(self) -> Value | None:
+        return self.campaign.correlation
 
     def jump_series(self) -> JumpSeries:
         return JumpSeries(jnp.asarray(self.campaign.times), 1)

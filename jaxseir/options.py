@@ -19,7 +19,7 @@ from jaxseir.errors import InputError, check_keys, suggest
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.paths import flattened
 from jaxseir.scenario.solvers import STIFF_SOLVER, read_solver
-from jaxseir.units import SHORTEST_SPAN, Unit, check_time, scalar, whole
+from jaxseir.units import SHORTEST_SPAN, Unit, calendar_time, check_time, scalar, whole
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -176,6 +176,15 @@ def solver_option(default: str = "the classical Runge-Kutta method", scope: str 
         f'"{STIFF_SOLVER}" if some rate is so fast that the model is stiff.'
     )
     return option(None, Custom(read_solver, str), meaning)
+
+
+def start_option(what: str) -> Any:  # noqa: ANN401 (as `option`)
+    """Declare the option `start`, of the commands that decide something."""
+    meaning = (
+        f"The date or the time at which {what}. The scenario is run as it is until then. By default it is the end of "
+        "the data if the scenario comes from a fit, and otherwise its own start."
+    )
+    return option(None, Custom(calendar_time), meaning)
 
 
 def backend_option() -> Any:  # noqa: ANN401 (as `option`)

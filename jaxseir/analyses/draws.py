@@ -1,19 +1,23 @@
-"""The draws of a fit, as the other commands take them: values for some PATHs, and a state at the end of the data."""
+"""The draws of a fit or of stated ranges, as the other commands take them: values, and any state to go on from."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxseir.analyses.ranges import Range, with_stated
+from jaxseir.analyses.today import advanced, after_history, at_state
 from jaxseir.checksums import check_source
-from jaxseir.errors import InputError, suggest, warn
+from jaxseir.errors import InputError, suggest, warn, within
 from jaxseir.numerics.sampling_error import wilson
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.cohorts import record_at, record_value
-from jaxseir.scenario.data import replaced
+from jaxseir.scenario.cohorts import record_value
+from jaxseir.scenario.data import without_history
 from jaxseir.scenario.initial import with_same_shares
+from jaxseir.scenario.paths import path_of_R0
 from jaxseir.scenario.settings import warn_of_caveats
 from jaxseir.summaries import Summary
 from jaxseir.system.system import System
@@ -43,7 +47,8 @@ class Draws:
         states: Each draw's compartments at the `end` of the data, if they are for a projection.
         origin: Where the draws come from, in words.
         records: What each draw's cohorts have been through by that `end`, by name, if the fit kept that.
-        stated: The PATHs among these whose values come from stated ranges, and not from a fit.
+        ranges: The stated ranges.
+        stated: Their values in each draw.
     """
 
     paths: tuple[str, ...]
@@ -53,24 +58,24 @@ class Draws:
     end: float
     origin: str
     records: Mapping[str, Float[np.ndarray, "draw group"]] | None = None
-    stated: tuple[str, ...] = ()
+    ranges: tuple[Range, ...] = ()
+    stated: Float[np.ndarray, "draw range"] | None = None
 
     @classmethod
     def over_ranges(
-        cls, scenario: Scenario, ranges: Mapping[str, tuple[float, float]], count: int, seed: int, fit: "Draws | None"
+        cls, scenario: Scenario, ranges: tuple[Range, ...], count: int, seed: int, fit: "Draws | None"
     ) -> "Draws":
         """Spread `count` draws evenly over some ranges, by a Halton sequence, or add such values to those of a fit."""
         from scipy.stats import qmc
 
-        low, high = np.array(list(ranges.values())).T
-        values = low + (high - low) * qmc.Halton(len(ranges), seed=seed).random(count if fit is None else len(fit))
-        estimates = np.clip([float(scenario.get(path)) for path in ranges], low, high)
         if fit is None:
-            return cls(tuple(ranges), estimates, values, None, np.nan, "the stated ranges", stated=tuple(ranges))
-        fit = fit.without(scenario, ranges)
-        fit = replace(fit, estimates=np.append(fit.estimates, estimates), values=np.hstack([fit.values, values]))
+            found = cls((), np.zeros(0), np.zeros((count, 0)), None, np.nan, "the stated ranges")
+        else:
+            replacing = [path for each in ranges if not each.is_factor for path in each.targets(scenario)]
+            found = replace(fit.without(scenario, replacing), origin=f"{fit.origin} and the stated ranges")
+        low, high = np.array([(each.low, each.high) for each in ranges]).T
         return replace(
-            fit, paths=(*fit.paths, *ranges), origin=f"{fit.origin} and the stated ranges", stated=tuple(ranges)
+            found, ranges=ranges, stated=low + (high - low) * qmc.Halton(len(ranges), seed=seed).random(len(found))
         )
 
     @classmethod
@@ -111,7 +116,11 @@ class Draws:
                 "rid of this warning, use the scenario.toml that the fit wrote."
             )
         estimates, values = result["estimate"].values[chosen], result["draws"].values[:, chosen]
-        found = cls(tuple(names[i] for i in chosen), estimates, values, None, np.nan, _origin(result.attrs))
+        paths = tuple(names[i] for i in chosen)
+        if np.isfinite(held := float(result.get("held_R0", np.nan))):  # The fit's beta followed its free values.
+            paths, estimates = (*paths, path_of_R0(scenario)), np.append(estimates, held)
+            values = np.c_[values, np.full(len(values), held)]
+        found = cls(paths, estimates, values, None, np.nan, _origin(result.attrs))
         return found._with_states(result, scenario) if projects else found
 
     def _with_states(self, result: "xarray.Dataset", scenario: Scenario) -> "Draws":
@@ -147,33 +156,66 @@ class Draws:
         paths = tuple(self.paths[i] for i in kept)
         return replace(self, paths=paths, estimates=self.estimates[kept], values=self.values[:, kept])
 
+    def some(self, chosen: slice) -> "Draws":
+        """Return some of the draws."""
+        values, states, records, stated = jax.tree.map(
+            lambda a: a[chosen], (self.values, self.states, self.records, self.stated)
+        )
+        return replace(self, values=values, states=states, records=records, stated=stated)
+
+    def of_ranges(self, scenario: Scenario, number: int | None) -> dict[Range, float]:
+        """Return one draw's value within each range, or else the one that is nearest to the scenario's own."""
+        if number is None or self.stated is None:
+            return {each: each.typical(scenario) for each in self.ranges}
+        return dict(zip(self.ranges, self.stated[number].tolist(), strict=True))
+
     def applied(self, scenario: Scenario, number: int | None = None) -> Scenario:
         """Return the scenario with one draw's values, or else with the estimates.
 
-        The initial state keeps its shares of a fitted population.
+        Its history is run again, unless the draws have states. A typed state keeps its shares of a drawn population.
         """
-        changes = dict(zip(self.paths, self.estimates if number is None else self.values[number], strict=True))
-        return scenario.set(with_same_shares(scenario, changes))
+        scenario = scenario if self.states is None else without_history(scenario)
+        changes: dict[str, Any] = dict(
+            zip(self.paths, self.estimates if number is None else self.values[number], strict=True)
+        )
+        stated = self.of_ranges(scenario, number)
+        if scenario.origin.history is None:
+            sizes = {path: v for each, value in stated.items() for path, v in each.changes(scenario, value).items()}
+            changes |= {path: v for path, v in with_same_shares(scenario, changes | sizes).items() if path not in sizes}
+        return with_stated(scenario, changes, stated)
 
     def continued(self, scenario: Scenario, number: int | None = None) -> Scenario:
         """Return the scenario starting where the data end, from one draw's state or else from their mean."""
         assert self.states is not None
         state = self.states.mean(axis=0) if number is None else self.states[number]
-        initial = {name: np.asarray(value) for name, value in System.of(scenario).unpack(state).items()}
         shares = self.records and {k: v.mean(axis=0) if number is None else v[number] for k, v in self.records.items()}
-        record = record_value(shares, scenario, self.end) or record_at(scenario, self.end)
-        return replaced(scenario, start=self.end, initial=initial, exact_start=True, record=record)
+        return at_state(scenario, self.end, System.of(scenario).unpack(state), record_value(shares, scenario, self.end))
+
+    def begun(
+        self, scenario: Scenario, numbers: Iterable[int | None], start: float | None, place: str
+    ) -> list[Scenario]:
+        """Return some draws as they are at a `start`, which the option at `place` gives, or else as early as can be."""
+
+        def one(number: int | None) -> Scenario:
+            drawn = self.applied(scenario, number)
+            return drawn if self.states is None else after_history(self.continued(drawn, number), self.end)
+
+        with within("In one of the draws" if self.ranges else ""):
+            found = list(map(one, numbers))
+        return advanced(found, start, place)
 
     def describe(self, *, is_stochastic: bool = False) -> Summary:
         """Say which sources of uncertainty a result over these draws includes, and which it leaves out."""
-        paths = [path for path in self.paths if path not in self.stated]
+        paths = [
+            path for path, values in zip(self.paths, self.values.T, strict=True) if np.ptp(values) or len(self) == 1
+        ]
         fitted = [
             *([_some(paths)] if paths else []),
             *(["the state at the end of the data"] if self.states is not None else []),
         ]
         included = [f"the fit's uncertainty in {' and in '.join(fitted) or 'nothing that matters here'}"]
-        if self.stated:
-            included = [*(included if fitted else []), f"the stated ranges of {_some(self.stated)}"]
+        if self.ranges:
+            included = [*(included if fitted else []), f"the stated ranges of {_some([r.path for r in self.ranges])}"]
         excluded: list[str] = []
         (included if is_stochastic else excluded).append("chance in the epidemic itself")
         if self.states is not None:

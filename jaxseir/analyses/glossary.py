@@ -50,8 +50,9 @@ _PULSE = {
 _CAMPAIGN = {
     "coverage": "campaign coverage", "efficacy": "efficacy of a campaign dose", "dates": "date of the campaign",
     "first": "date of the first campaign", "every": "time between campaigns", "last": "date of the last campaign",
-    "ages": "age limit of the campaign",
+    "ages": "age limit of the campaign", "correlation": "correlation of campaign doses with routine ones",
 }  # fmt: skip
+OUTCOME_KEYS = {"share": "share of cases", "dalys": "DALYs of each", "cost": "cost of each"}
 _CHANCE = {"step": "time step of a stochastic run", "refinement": "refinement of the time steps"}
 #: What a fit estimates that is no part of a scenario.
 _OBSERVATION = {"reporting": "share of cases reported", "dispersion": "dispersion of the counts"}
@@ -84,6 +85,7 @@ _LONG_NAMES = {
     "immunised": "people whom a dose made immune",
     "rounds": "rounds of campaigns",
     "fewest_infected": "fewest infected at any year's end",
+    "chance_best": "share of the draws in which the option is the one to choose",
 }
 
 
@@ -155,6 +157,13 @@ class Glossary:
         head, key, index = _parts(text)
         if head in _OBSERVATION and head not in self.units:
             return _OBSERVATION[head]
+        if head in ("R0", "r0") and head not in self.units:
+            return "basic reproduction number"
+        if head == "costs" and key:
+            return f"price of a {key.replace('_', ' ')}"
+        if head == "outcomes" and key:
+            name, _, part = key.rpartition(".")
+            return f"{name.replace('_', ' ')}, {OUTCOME_KEYS.get(part, part)}"
         if head == "chance" and key:
             return _CHANCE.get(key, f"noise in {key.removeprefix('noise.').replace('_', ' ')}")
         if head == "campaign" and key:
@@ -171,6 +180,14 @@ class Glossary:
     def distinct(self, text: str) -> str:
         """Say what a PATH is in a list that has no other column for it. Two that differ by a number are told apart."""
         return f"{self.path(text)} ({text})" if re.search(r"[.\[]\d", text) else self.path(text)
+
+    def stated(self, key: str) -> str:
+        """Say what the key of a stated range is. A name that is no PATH stands for itself."""
+        if " " in key:
+            return key
+        return (
+            f"factor on {self.distinct(key.removesuffix('.factor'))}" if key.endswith(".factor") else self.distinct(key)
+        )
 
     def unit(self, text: str) -> str:
         """Name the unit of a PATH. The answer is empty if it has none, or if that is not known."""

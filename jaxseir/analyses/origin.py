@@ -18,17 +18,17 @@ from jaxseir.models.model import Model
 from jaxseir.models.survey import generic_point, rates, survey
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.data import Origin, pinned, replaced
-from jaxseir.scenario.paths import ScenarioPath, names_R0
+from jaxseir.scenario.paths import ScenarioPath, names_R0, path_of_R0
 from jaxseir.scenario.reading import value_at
 from jaxseir.schedules import Given, Schedule
 from jaxseir.units import check_range, quantity
 
-__all__ = ["assumed", "basic_reproduction_number", "changed", "held", "is_in_history", "read_R0", "with_values"]
-
 _HIGHEST_R0 = 10_000
 
 
-def changed(scenario: Scenario, changes: Mapping[str, Given], *, vaccination_too: bool = False) -> Scenario:
+def changed(
+    scenario: Scenario, changes: Mapping[str, Given], *, vaccination_too: bool = False, is_stale: bool = False
+) -> Scenario:
     """Do the work of `Scenario.set`. With `vaccination_too`, a change to that has always held as well."""
     paths = _resolved(scenario, changes)
     of_start = {text: changes[text] for text, path in paths.items() if path.is_initial}
@@ -36,15 +36,28 @@ def changed(scenario: Scenario, changes: Mapping[str, Given], *, vaccination_too
         return with_values(scenario, changes)
     others = {text: value for text, value in changes.items() if text not in of_start}
     result = with_values(scenario, others, vaccination_too=vaccination_too)
-    if (later := result.origin.history) is not None and later is not history:
+    if (later := result.origin.history) is not None and (is_stale or later is not history):
         result = later.worked_out(result)
     # A state that has been typed over no longer follows from anything.
     return replaced(pinned(result).set(of_start), origin=Origin(result.origin.R0)) if of_start else result
 
 
-def assumed(scenario: Scenario, changes: Mapping[str, Given]) -> Scenario:
-    """Return a scenario in which some values have always been others."""
-    return changed(scenario, changes, vaccination_too=True)
+def assumed(scenario: Scenario, changes: Mapping[str, Given], of_past: Mapping[str, Given] | None = None) -> Scenario:
+    """Return a scenario in which some values have always been others. Its history alone has the changes `of_past`."""
+    if of_past and (history := scenario.origin.history) is not None:
+        history = dataclasses.replace(history, scenario=history.scenario.set(of_past))
+        scenario = replaced(scenario, origin=Origin(scenario.origin.R0, history))
+    return changed(scenario, changes, vaccination_too=True, is_stale=bool(of_past))
+
+
+def decided(scenario: Scenario, changes: Mapping[str, Given]) -> Scenario:
+    """Return a scenario in which some values change at the start, and beta stays. With R0 among them they are facts."""
+    return pinned((scenario if any(names_R0(scenario, text) for text in changes) else pinned(scenario)).set(changes))
+
+
+def R0_of(scenario: Scenario) -> Value:
+    """Return the R0 that a scenario was given, or else the one that its beta leads to."""
+    return basic_reproduction_number(scenario) if scenario.origin.R0 is None else scenario.origin.R0
 
 
 def with_values(scenario: Scenario, changes: Mapping[str, Given], *, vaccination_too: bool = True) -> Scenario:
@@ -64,7 +77,7 @@ def with_values(scenario: Scenario, changes: Mapping[str, Given], *, vaccination
         for text, path in paths.items()
         if text in changes and is_in_history(scenario, path) and (vaccination_too or not _vaccinates(scenario, path))
     }
-    past = history and (history.scenario.set(facts) if facts else history.scenario)
+    past = None if history is None else history.scenario.set(facts) if facts else history.scenario
     if number is not None and (given or any(_bears_on_R0(scenario, path) for path in paths.values())):
         factor = factor_for(result, number)
         result, past = _scaled(result, factor), past and _scaled(past, factor)
@@ -79,11 +92,7 @@ def held(scenario: Scenario, paths: Iterable[str]) -> dict[str, Value]:
     places = [resolve(scenario, path) for path in paths]
     if scenario.origin.R0 is None or any(path.is_R0 or _is_level(scenario, path) for path in places):
         return {}
-    return (
-        {"R0" if names_R0(scenario, "R0") else "r0": scenario.origin.R0}
-        if any(_bears_on_R0(scenario, path) for path in places)
-        else {}
-    )
+    return {path_of_R0(scenario): scenario.origin.R0} if any(_bears_on_R0(scenario, path) for path in places) else {}
 
 
 def is_in_history(scenario: Scenario, path: ScenarioPath) -> bool:
@@ -103,9 +112,16 @@ def read_R0(value: Given, place: str) -> Value:
     return number
 
 
+def moves_R0(scenario: Scenario, changes: Mapping[str, Given]) -> bool:
+    """Return whether a decision may change the R0 that a scenario was given, without saying so."""
+    return scenario.origin.R0 is not None and bool(
+        held(scenario, (path.text for path in _resolved(scenario, changes).values()))
+    )
+
+
 def _resolved(scenario: Scenario, changes: Mapping[str, Given]) -> dict[str, ScenarioPath]:
     """Resolve each PATH of a parameter or of the initial state. One may lead into a schedule that another gives."""
-    found = {}
+    found: dict[str, ScenarioPath] = {}
     for text in changes:
         head = str(text).removeprefix("parameters.").replace("[", ".").partition(".")[0]
         if head == "initial" or head in scenario.model.parameters or names_R0(scenario, text):

@@ -70,11 +70,11 @@ def tallies(scenario: Scenario) -> dict[str, Tally]:
     for name, keys in section.items():
         if name in (*system.total_names, *scenario.model.compartments, *scenario.model.outputs):
             raise InputError(f"outcomes.{name} has a name that the model already uses. Give it another.")
-        flows, share = _flows(system, name, keys.get("flow")), _by_group(scenario, name, "share", keys["share"])
+        flows, share = _flows(system, name, keys.get("flow")), of_outcome(scenario, name, "share")
         found[name] = Tally.of(flows, share)
         for key, total in (("dalys", DALYS), ("cost", OUTCOME_COST)):
             if key in keys:
-                own = Tally.of(flows, share * _by_group(scenario, name, key, keys[key]))
+                own = Tally.of(flows, share * of_outcome(scenario, name, key))
                 found[total] = Tally(found.get(total, Tally(())).weights + own.weights)
     return found
 
@@ -91,9 +91,9 @@ def _flows(system: System, name: str, given: object) -> list[str]:
     return list(dict.fromkeys(map(str, named)))
 
 
-def _by_group(scenario: Scenario, name: str, key: str, given: object) -> Float[np.ndarray, " group"]:
+def of_outcome(scenario: Scenario, name: str, key: str) -> Float[np.ndarray, " group"]:
     """Read one number, a list, or a table by the groups' labels. A file's tables by age have been made lists."""
-    place, groups = f"outcomes.{name}.{key}", scenario.groups
+    place, groups, given = f"outcomes.{name}.{key}", scenario.groups, scenario.settings["outcomes"][name][key]
     if isinstance(given, Mapping):
         if set(given) != set(groups):
             raise InputError(

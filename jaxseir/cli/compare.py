@@ -31,17 +31,18 @@ def _prepare(scenario: "Scenario") -> None:
 
 
 def _compute(draws: Path | None, scenario: "Scenario", folder: Path, report: Report) -> Outcome:
-    from jaxseir.analyses.compare.driver import compare
+    from jaxseir.analyses.compare.driver import beginning, compare
     from jaxseir.analyses.compare.result import bands, summarise
 
     drawn = draws_in(draws, scenario)
     result = compare(scenario, draws=drawn, progress=report)
     summary, table = summarise(result), bands(result).to_dataframe(["option", "year"]).reset_index()
-    return Outcome(result, table, summary, _lines(summary), begun=None if drawn is None else drawn.continued(scenario))
+    return Outcome(result, table, summary, _lines(summary, scenario), begun=beginning(scenario, drawn))
 
 
-def _lines(summary: Summary) -> list[str]:
-    from jaxseir.words.comparison import comparison_rows, describe_choice
+def _lines(summary: Summary, scenario: "Scenario") -> list[str]:
+    from jaxseir.analyses.glossary import Glossary
+    from jaxseir.words.comparison import Recommendation, comparison_rows, sensitivity_rows
 
     lines = [
         f"The options over {summary['duration']} year{'s' if summary['duration'] != 1 else ''} from "
@@ -52,7 +53,13 @@ def _lines(summary: Summary) -> list[str]:
         lines.append(
             "In the ratios and the choice, costs are discounted at {:.2%} a year and harm at {:.2%}.".format(*rates)
         )
-    lines += describe_choice(summary)
+    glossary = Glossary.of(scenario)
+    lines += [sentence for part in Recommendation.of(summary, glossary.stated) or () for sentence in part]
+    if "sensitivity" in summary:
+        lines += [
+            "The share of the uncertainty that each unknown has a part in:",
+            *aligned(sensitivity_rows(summary, glossary.stated)),
+        ]
     for option in summary["options"]:
         lines += [f"{option['name']}: {line}" for line in describe_rounds(option["campaigns"])]
     return lines + summary["notes"]

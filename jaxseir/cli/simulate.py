@@ -9,9 +9,12 @@ from jaxseir.cli.common import DEFAULT_FLAGS, File, Flags, Outcome, fit_in, run
 from jaxseir.cli.progress import Report
 from jaxseir.dates import date_of, is_calendar
 from jaxseir.summaries import Summary
-from jaxseir.words import amount
+from jaxseir.words import aligned, amount
 
 if TYPE_CHECKING:
+    import pandas
+    import xarray
+
     from jaxseir.scenario import Scenario
     from jaxseir.system.system import System
 
@@ -35,13 +38,14 @@ def _project(file: Path, scenario: "Scenario", folder: Path, report: Report) -> 
     draws = Draws.of(fit_in(file), scenario, projects=True)  # type: ignore[arg-type]
     result, summary = projected(scenario, draws, {}, report)
     lines = [_extent(scenario, summary["duration"], result.sizes["time"])]
-    table = result.to_dataframe().reset_index()
-    return Outcome(result, table, summary, lines, years=summary["duration"], begun=draws.continued(scenario))
+    lines += _due_lines(summary)
+    return Outcome(result, _table(result), summary, lines, years=summary["duration"], begun=draws.continued(scenario))
 
 
 def _compute(scenario: "Scenario", folder: Path, report: Report) -> Outcome:
     from jaxseir.analyses.simulate.driver import simulate
     from jaxseir.analyses.simulate.summary import summarise
+    from jaxseir.scenario.data import is_about_campaigns
     from jaxseir.system.labels import describe_state, in_fractions
     from jaxseir.system.pyramid import check_pyramid
     from jaxseir.system.system import System
@@ -71,7 +75,24 @@ def _compute(scenario: "Scenario", folder: Path, report: Report) -> Outcome:
             )
     else:
         lines.append(f"Nobody is ever infected. To seed an epidemic, set initial.{model.infected[-1]}.")
-    return Outcome(result, result.to_dataframe().reset_index(), summary, lines, years=time[-1])
+    if is_about_campaigns(scenario):
+        from jaxseir.analyses.simulate.programmes import check_harms, immunity_of, with_immunity
+
+        check_harms(scenario, trajectory)
+        result, summary = with_immunity(scenario, result, summary, [immunity_of(scenario, trajectory)])
+    return Outcome(result, _table(result), summary, lines + _due_lines(summary), years=time[-1])
+
+
+def _table(result: "xarray.Dataset") -> "pandas.DataFrame":
+    return result.drop_dims("age", errors="ignore").to_dataframe().reset_index()
+
+
+def _due_lines(summary: Summary) -> list[str]:
+    if not (found := summary.get("immunity")):
+        return []
+    from jaxseir.words.immunity import describe_due, susceptible_rows
+
+    return [*describe_due(found), *aligned(susceptible_rows(found))]
 
 
 def _extent(scenario: "Scenario", years: float, reports: int) -> str:

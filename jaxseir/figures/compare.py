@@ -1,15 +1,18 @@
 """The options of a programme: yearly infections and deaths, and what has been spent so far."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from xarray import Dataset
 
-from jaxseir.analyses.compare.result import outcomes_among, variable_of
+from jaxseir.analyses.compare.value import outcomes_among, variable_of
 from jaxseir.analyses.draws import BAND
 from jaxseir.dates import is_calendar
 from jaxseir.figures.fitting import legend_above
+from jaxseir.figures.immunity import draw_shares, mark_threshold, panels_in
 from jaxseir.figures.labels import told_apart
 from jaxseir.figures.style import from_zero, line_style
 from jaxseir.figures.ticks import as_whole_numbers
@@ -31,9 +34,12 @@ def draw(result: Dataset, figure: Figure) -> None:
     series = {name: capitalised(words) for name, words in known.items() if name in result and result[name].values.any()}
     series = series or {"infections": _SERIES["infections"]}
     edges, styles = np.append(result["year"], result["year"][-1] + 1), _styles(result)
-    figure.set_figheight(1.4 + 1.7 * max(len(series), 2))
-    panels = figure.subplots(len(series), sharex=True, squeeze=False)[:, 0]
-    for axes, (name, words) in zip(panels, series.items(), strict=True):
+    extra = panels_in(result)
+    figure.set_figheight(1.4 + 1.7 * max(len(series), 2) + 1.4 * extra)
+    panels = figure.subplots(len(series) + extra, sharex=True, squeeze=False)[:, 0]
+    if extra:
+        _immunity(list(panels[len(series) :]), result, styles)
+    for axes, (name, words) in zip(panels, series.items(), strict=False):
         for number, style in styles.items():
             values = result[name].values[number]
             if "draw" in result.dims and name != "cost":
@@ -46,10 +52,23 @@ def draw(result: Dataset, figure: Figure) -> None:
         axes.set_ylabel(words + (", for each person" if result.attrs.get("in_fractions") else ""))
         from_zero(axes)
     if "draw" in result.dims:
-        panels[0].fill_between([], [], color="black", alpha=0.15, linewidth=0, label="95% of the fit's draws")
+        panels[0].fill_between([], [], color="black", alpha=0.15, linewidth=0, label="95% of the draws")
     legend_above(panels[0])
     panels[-1].set(xlabel="Year" if is_calendar(edges[0]) else "Time, years", xlim=(edges[0], edges[-1]))
     as_whole_numbers(panels[-1].xaxis)
+
+
+def _immunity(panels: Sequence[Axes], result: Dataset, styles: dict[int, dict[str, Any]]) -> None:
+    for number, style in styles.items():
+        own = result.isel(option=number)
+        panels[0].plot(own["month"], own["effective_r"], **style)
+        if "effective_r_low" in own:
+            ends = own["effective_r_low"], own["effective_r_high"]
+            panels[0].fill_between(own["month"], *ends, color=style["color"], alpha=0.15, linewidth=0)
+    mark_threshold(panels[0])
+    for axes in panels[1:]:
+        shares, ages = result["susceptible_share"].values[0], result["age"].values.tolist()
+        draw_shares(axes, result["month"].values, shares, ages, ",\nunder the first option")
 
 
 def _styles(result: Dataset) -> dict[int, dict[str, Any]]:

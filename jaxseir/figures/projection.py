@@ -6,6 +6,7 @@ from xarray import Dataset
 
 from jaxseir.errors import InputError, suggest
 from jaxseir.figures.fitting import legend_above
+from jaxseir.figures.immunity import draw_immunity, panels_in
 from jaxseir.figures.labels import composed, is_log10, series_label
 from jaxseir.figures.style import BLUE, clock, plot_groups, time_unit
 from jaxseir.figures.ticks import as_powers
@@ -17,7 +18,11 @@ def draw(result: Dataset, figure: Figure) -> None:
         series = [str(name) for name in result if f"{name}_low" in result]
         raise InputError(f"variable = {first!r} is not in this result. {suggest(first, series)}")
     time, time_words = clock(result["time"].values, start)
-    panels = figure.subplots(3, sharex=True)
+    extra = panels_in(result)
+    figure.set_figheight(5.6 + 1.5 * extra)
+    panels = list(figure.subplots(3 + extra, sharex=True))
+    if extra:
+        draw_immunity([panels.pop(1) for _ in range(extra)], time, result)
     unit = time_unit(result["time"].values)
     shown = (
         (first, series_label(result, first), 1),

@@ -9,6 +9,7 @@ from xarray import Dataset
 from jaxseir.arrays import evenly_spread
 from jaxseir.errors import InputError, suggest
 from jaxseir.figures.fitting import legend_above
+from jaxseir.figures.immunity import draw_immunity, panels_in
 from jaxseir.figures.labels import composed, is_log10, series_label, series_words, told_apart
 from jaxseir.figures.style import COLOURS, GREY, clock, from_zero, plot_groups, time_unit, with_role
 from jaxseir.figures.ticks import as_powers
@@ -34,8 +35,12 @@ def draw(result: Dataset, figure: Figure) -> None:
     others = [n for n in (*with_role(result, "log10"), *with_role(result, "output")) if n not in (*infected, first)]
     kinds = [] if "variable" in result.attrs else result.attrs.get("susceptibles", "").split()
     has_map = len(kinds) > 1 and "group" in result.dims and {*kinds} <= {*result.attrs.get("hosts", "").split()}
-    figure.set_figheight(5.6 + 1.5 * (len(others) + has_map))
-    panels = list(figure.subplots(3 + len(others) + has_map, sharex=True))
+    extra = panels_in(result)
+    has_map &= not extra
+    figure.set_figheight(5.6 + 1.5 * (len(others) + has_map + extra))
+    panels = list(figure.subplots(3 + len(others) + has_map + extra, sharex=True))
+    if extra:
+        draw_immunity([panels.pop(1) for _ in range(extra)], time, result)
     if has_map:
         _share_by_group(panels.pop(1), time, result, kinds)
     top, middle, bottom, *rest = panels

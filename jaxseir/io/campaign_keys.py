@@ -24,7 +24,7 @@ from jaxseir.units import TIE, known_quantity, scalar
 if TYPE_CHECKING:
     from jaxseir.readers.campaign_lists import ListedRound
 
-_OWN_KEYS = ("file", "planned", "at_most", "coverage", "ages", "efficacy", "kind", "name")
+_OWN_KEYS = ("file", "planned", "at_most", "coverage", "ages", "efficacy", "correlation", "kind", "name")
 #: A row whose target is below this share of the scenario's people of its ages was for a part of them.
 _PART = 0.7
 #: Rows for parts are one round if they have the same ages, and lie within so many years of the first.
@@ -132,7 +132,7 @@ class CampaignList:
                 "went to others, so the truth is likely lower still. Set `at_most`, as to a survey's coverage."
             )
         warn_of(self.place, doubts)
-        shared = {key: self.keys[key] for key in ("efficacy", "kind", "name") if key in self.keys}
+        shared = {key: self.keys[key] for key in ("efficacy", "correlation", "kind", "name") if key in self.keys}
         return [
             shared
             | {"dates": [each.time for each in own], "coverage": [min(each.share, highest) for each in own]}

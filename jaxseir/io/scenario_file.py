@@ -30,7 +30,7 @@ from jaxseir.readers.text import read_text
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.cohorts import RECORD
 from jaxseir.scenario.data import default_start
-from jaxseir.scenario.initial import starts_as_given
+from jaxseir.scenario.initial import EXACT, starts_as_given
 from jaxseir.scenario.scenario import with_past
 from jaxseir.scenario.settings import SECTIONS, checked_settings
 from jaxseir.scenario.values import fields_of
@@ -136,6 +136,8 @@ def as_toml(scenario: Scenario, folder: Path) -> str:
     document["initial"] = {
         name: scenario.initial[name] for name in scenario.model.compartments if name in scenario.initial
     }
+    if scenario.exact_start and not starts_as_given(scenario):
+        document["initial"][EXACT] = True  # type: ignore[index]
     if scenario.record is not None:
         document["initial"][RECORD] = with_past(scenario).record.shares  # type: ignore[union-attr,index]
     if scenario.campaigns:

@@ -12,7 +12,7 @@ from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import campaigns_value
 from jaxseir.scenario.cohorts import RECORD
 from jaxseir.scenario.data import replaced
-from jaxseir.scenario.paths import names_R0
+from jaxseir.scenario.paths import path_of_R0
 from jaxseir.scenario.scenario import with_events, with_past
 from jaxseir.schedules import Given
 from jaxseir.units import calendar_time
@@ -57,14 +57,15 @@ class Wanted(NamedTuple):
         if self.basic_reproduction_number is None:
             return scenario
         today = replaced(with_events(scenario, None, ()), start=self.start or scenario.start)
-        today = today.set({"R0" if names_R0(scenario, "R0") else "r0": self.basic_reproduction_number})
+        today = today.set({path_of_R0(scenario): self.basic_reproduction_number})
         return replaced(scenario.set({"beta": today.get("beta")}), origin=today.origin)
 
     def with_initial_state(self, scenario: Scenario, meanwhile: Callable[[Scenario], object] | None) -> Scenario:
         """Return the scenario with its initial state worked out. `meanwhile` is first given it without that state."""
         if self.origin is None:
             return scenario
-        from jaxseir.analyses.simulate.start import after_history, from_endemic_state, from_history
+        from jaxseir.analyses.simulate.start import from_endemic_state, from_history
+        from jaxseir.analyses.today import after_history
         from jaxseir.system.system import System
 
         own = System.of(scenario).population_of(scenario.model.susceptible)

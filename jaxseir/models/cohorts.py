@@ -55,6 +55,8 @@ class Cohorts(abc.ABC):
     #: The parameters that the steps read, and those among them that are about vaccination.
     parameters: ClassVar[tuple[str, ...]]
     vaccination: ClassVar[tuple[str, ...]]
+    #: The share in a `Record` of those who have had a routine dose, and the susceptible compartment that holds them.
+    routine: ClassVar[tuple[str, str]]
     #: The shares in a `Record`, with the value that each has at birth.
     at_birth: ClassVar[Mapping[str, float]]
 

@@ -80,6 +80,7 @@ class _Childhood(Cohorts):
     age_parameters = ("maternal_period", "dose1_age", "dose2_age")
     parameters = (*_SINGLE, "birth_rate")
     vaccination = tuple(name for name in _SINGLE if name.startswith(("dose", "unreached")))
+    routine = ("dose1", "F")
     #: The shares who still have maternal antibodies, who were out of reach once those ended, and who had each dose.
     at_birth: ClassVar = {"protected": 1.0, "unreached": 0.0, "dose1": 0.0, "dose2": 0.0}
 

@@ -4,6 +4,7 @@ They come from squaring the matrix again and again. That runs on any device and 
 a general eigensolver does not.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ from jaxseir.xla import small_product
 _SQUARINGS = 48
 #: Past this order, the matrices of a batch are multiplied one by one, and not lane beside lane.
 _SMALL_ORDER = 12
+#: An iteration that needs more products than this has two eigenvalues so close that either will do.
+_MOST_PRODUCTS = 20_000
 
 
 class Mode(NamedTuple):
@@ -44,8 +47,8 @@ def dominant(matrix: Float[Array, "row column *lane"]) -> Dominant:
     return lax.fori_loop(0, _SQUARINGS, square, Dominant(jnp.zeros(matrix.shape[2:]), matrix))
 
 
-def offspring(new: Float[Array, "chosen row"], moves: Float[Array, "row row"], chosen: np.ndarray) -> Float[Array, ""]:
-    """Return the spectral radius of the next-generation matrix, where `new` cases enter only the `chosen` rows.
+def stays(moves: Float[Array, "row row"], chosen: np.ndarray) -> Float[Array, "row chosen"]:
+    """Return the time that is spent in each row after entering each of the `chosen` ones.
 
     Minus `moves` is an M-matrix, so it is eliminated without pivoting. That spares a batch LAPACK, in which it can
     hang; see `xla.lanes.across_with_solves`. A row that nothing leaves counts for nothing.
@@ -57,9 +60,31 @@ def offspring(new: Float[Array, "chosen row"], moves: Float[Array, "row row"], c
         return (table - jnp.outer(table[:, row], scaled)).at[row].set(scaled)
 
     size = len(moves)
-    stays = lax.fori_loop(0, size, eliminate, jnp.hstack([-moves, np.eye(size)[:, chosen]]))[:, size:]
-    is_zero = jnp.all((matrix := small_product(new, stays)) == 0)
+    return lax.fori_loop(0, size, eliminate, jnp.hstack([-moves, np.eye(size)[:, chosen]]))[:, size:]
+
+
+def offspring(new: Float[Array, "chosen row"], moves: Float[Array, "row row"], chosen: np.ndarray) -> Float[Array, ""]:
+    """Return the spectral radius of the next-generation matrix, where `new` cases enter only the `chosen` rows."""
+    is_zero = jnp.all((matrix := small_product(new, stays(moves, chosen))) == 0)
     return jnp.where(is_zero, 0, jnp.exp(dominant(matrix + is_zero).log_radius))
+
+
+def by_iteration(times: Callable[[Array], Array], guess: Float[Array, " row"]) -> Mode:
+    """Return the mode of a matrix from its products alone, without derivatives. A good `guess` needs a dozen of them.
+
+    Each product is mixed with the vector before it, since hosts and vectors would otherwise take turns for ever.
+    """
+
+    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        vector, count = state[0], state[3]
+        radius = jnp.sum(image := jnp.abs(times(vector)))
+        image = jnp.where(radius > 0, image / radius, vector)
+        return (3 * image + vector) / 4, radius, jnp.sum(jnp.abs(image - vector)), count + 1
+
+    # The even part lets a strain be seen that the guess leaves out.
+    first = 0.999 * guess + 0.001 / len(guess), jnp.zeros(()), jnp.ones(()), jnp.zeros((), int)
+    vector, radius, *_ = lax.while_loop(lambda state: (state[2] > 1e-7) & (state[3] < _MOST_PRODUCTS), step, first)
+    return Mode(jnp.log(radius), vector)
 
 
 def of_scaled_columns(columns: Float[Array, "row column lane"], logs: Float[Array, "column lane"]) -> Mode:

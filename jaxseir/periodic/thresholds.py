@@ -26,7 +26,7 @@ from jaxseir.periodic.meanings import meanings
 from jaxseir.periodic.options import ThresholdsOptions
 from jaxseir.periodic.roots import Root
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.data import replaced
+from jaxseir.scenario.data import pinned, replaced
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.solve.status import Status, first_explanation
@@ -158,10 +158,13 @@ def thresholds(
 
 
 def for_thresholds(scenario: Scenario, solver: "Solver | str | None") -> Scenario:
-    """Return a scenario with the solver that a call or its `[thresholds]` section asks for, or that it needs."""
+    """Return a scenario with the solver that a call or its `[thresholds]` section asks for, or that it needs.
+
+    Its beta stays as it is when a value is tried, since a lever that kept R0 as it was would seem to do nothing.
+    """
     options = ThresholdsOptions.of(ThresholdsOptions.asked(scenario, {"solver": solver}))
     check_infections_are_known(scenario)
-    return with_solver(scenario, options.solver)
+    return with_solver(pinned(scenario), options.solver)
 
 
 def check_infections_are_known(scenario: Scenario) -> None:

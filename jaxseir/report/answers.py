@@ -16,9 +16,11 @@ from jaxseir.words import (
     describe_simple_plan,
     risk_rows,
 )
-from jaxseir.words.comparison import comparison_rows, describe_choice
+from jaxseir.words.comparison import comparison_rows, sensitivity_rows
 from jaxseir.words.designs import describe_conflicts, describe_optimum, design_tables, measure_rows, minimised_words
+from jaxseir.words.immunity import EFFECTIVE_R, describe_due, susceptible_rows
 
+_WHO = "Who is susceptible"
 _R0 = "r0 is the number of further cases that one case leads to, under the programme and over its whole cycle."
 _DEMOGRAPHIC = re.compile("death_|immigration_|ageing|end_of_protection")
 _OBJECTIVES = {
@@ -59,7 +61,10 @@ def _simulate(summary: Summary, glossary: Glossary) -> Answer:
     shown = {name: total for name, total in summary["totals"].items() if total and not _DEMOGRAPHIC.match(name)}
     totals = [[name.replace("_", " "), amount(total, 4)] for name, total in shown.items()]
     figure = "Those who are susceptible, those who are infected, and new infections, over time."
-    return Answer("What happens over time?", sentences, figure, {"Totals over the run": [["", "people"], *totals]})
+    tables = {"Totals over the run": [["", "people"], *totals]}
+    if found := summary.get("immunity"):
+        sentences, tables = [*describe_due(found), EFFECTIVE_R, *sentences], {_WHO: susceptible_rows(found)} | tables
+    return Answer("What happens over time?", sentences, figure, tables)
 
 
 def _thresholds(summary: Summary, glossary: Glossary) -> Answer:
@@ -100,7 +105,6 @@ def _compare(summary: Summary, glossary: Glossary) -> Answer:
     first, *others = summary["options"]
     deaths = f" and {amount(first['deaths'])} deaths" if first.get("deaths") else ""
     sentences = [
-        *describe_choice(summary),
         f'Under "{first["name"]}" there are {amount(first["infections"])} infections{deaths} in the '
         f"{summary['duration']} years from {describe_time(summary['start'])}.",
     ]
@@ -120,12 +124,14 @@ def _compare(summary: Summary, glossary: Glossary) -> Answer:
         enough = " and ".join(f'"{option["name"]}"' for option in known if option["r0"] < 1)
         sentences.append(f"r0 is below 1, as elimination needs, under {enough or 'none that has one'}. {_R0}")
     figure = "Each option's infections and any deaths year by year, and what it has cost so far."
-    return Answer(
-        "What does each option avert, and what does it cost?",
-        sentences,
-        figure,
-        {"The options": comparison_rows(summary)},
-    )
+    tables = {"The options": comparison_rows(summary)}
+    if "sensitivity" in summary:
+        caption = "The share of the uncertainty that each unknown has a part in (total Sobol indices)"
+        tables[caption] = sensitivity_rows(summary, glossary.stated)
+    if found := first.get("immunity"):
+        sentences.append(EFFECTIVE_R)
+        tables[f'{_WHO}, under "{first["name"]}"'] = susceptible_rows(found)
+    return Answer("What does each option avert, and what does it cost?", sentences, figure, tables)
 
 
 def _design(summary: Summary, glossary: Glossary) -> Answer:

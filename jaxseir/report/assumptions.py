@@ -20,7 +20,7 @@ _MODELS = {
     "programme": (
         "People mix by age. Infants are protected by their mothers for a time. A dose protects fully or not at all, "
         "and infection protects for life. Apart from those out of reach, a campaign reaches children regardless of "
-        "their earlier doses."
+        "their earlier doses, unless it is given a correlation with them."
     ),
 }
 _ORIGINS = {
@@ -65,8 +65,9 @@ def assumptions(stored: Stored) -> Rows:
         [f"price of a {name.replace('_', ' ')}", amount(price, 4)] for name, price in scenario.get("costs", {}).items()
     ]
     for name, keys in scenario.get("outcomes", {}).items():
-        words = {"share": "share of cases", "dalys": "DALYs of each", "cost": "cost of each"}
-        rows += [[f"{name.replace('_', ' ')}, {words[key]}", _value(keys[key], "")] for key in words if key in keys]
+        rows += [[glossary.path(f"outcomes.{name}.{key}"), _value(keys[key], "")] for key in keys if key != "flow"]
+    for key, pair in flattened(scenario.get(summary["command"], {}).get("ranges", {})):
+        rows.append([f"range of the {glossary.stated(key)}", " to ".join(map(str, pair))])  # type: ignore[call-overload]
     if summary["command"] == "compare":
         for option in summary["options"]:
             changes = dict(flattened(scenario["compare"]["options"][option["name"]], kinds=True))

@@ -1,7 +1,8 @@
 """The HTML of a report. It holds its own figures and style, has no script, and escapes every word of the user's."""
 
 import base64
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from html import escape
 
 from jaxseir.display import html_table
@@ -9,8 +10,11 @@ from jaxseir.errors import InputError
 from jaxseir.report.answers import ANSWERS, Answer
 from jaxseir.report.assumptions import assumptions, caveats
 from jaxseir.report.stored import Stored
+from jaxseir.scenario.settings import FROM_A_FIT
 from jaxseir.words import describe_draws
+from jaxseir.words.comparison import Recommendation
 
+_LABELS = ("What it prevents", "What it costs", "How sure that is", "What would change it", "When one is due", "Beware")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { margin: 0 auto; max-width: 50rem; padding: 1rem; color: #1a1a1a; background: white;
@@ -19,6 +23,12 @@ h1, h2, h3 { line-height: 1.2; break-after: avoid; }
 h2 { margin: 2.5rem 0 0.2rem; }
 a { color: #005a8e; }
 .answer { border-left: 4px solid #0072b2; background: #f1f7fb; padding: 0.1rem 1rem; margin: 1rem 0; }
+.choice { border: 2px solid #0072b2; border-radius: 6px; padding: 0.7rem 1rem; break-inside: avoid; }
+.choice h2 { margin: 0 0 0.6rem; font-size: 1.25rem; }
+.choice dl { display: grid; grid-template-columns: 10.5rem 1fr; gap: 0.35rem 0.8rem; margin: 0; font-size: 0.93rem;
+  line-height: 1.35; }
+.choice dt { font-weight: 600; }
+.choice dd { margin: 0; min-width: 0; }
 .source, figcaption, footer { color: #555; font-size: 0.875rem; margin: 0; }
 figure { margin: 1rem 0; break-inside: avoid; }
 img { width: 100%; height: auto; }
@@ -34,7 +44,11 @@ tr > :first-child { padding-left: 0; }
 .table:not(.words) td { white-space: nowrap; }
 tr { break-inside: avoid; }
 footer { margin-top: 2.5rem; }
-@media (max-width: 30rem) { table { font-size: 0.78rem; } th, td { padding: 0.25rem 0.3rem; } }
+@media (max-width: 30rem) {
+  table { font-size: 0.78rem; }
+  th, td { padding: 0.25rem 0.3rem; }
+  .choice dl { grid-template-columns: 1fr; }
+}
 @media print {
   body { max-width: none; padding: 0; font-size: 10pt; }
   section + section { break-before: page; }
@@ -59,6 +73,7 @@ def page(results: Sequence[Stored], title: str) -> str:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{escape(title)}</h1>",
+        _recommendation(results),
         (f"<nav><ol>{''.join(links)}</ol></nav>" if len(results) > 1 else ""),
         "<main>",
         *(_section(number, results[:number], answer) for number, answer in enumerate(answers, 1)),
@@ -67,11 +82,35 @@ def page(results: Sequence[Stored], title: str) -> str:
     return "\n".join(parts)
 
 
+def _recommendation(results: Sequence[Stored]) -> str:
+    """Write the first screen, from the first comparison that makes a choice. The doubts of its fit belong there."""
+    for stored in (each for each in results if each.summary["command"] == "compare"):
+        with _as_written(stored):
+            found = Recommendation.of(stored.summary, stored.glossary.stated)
+        if found is None:
+            continue
+        doubts = [text.removeprefix(FROM_A_FIT) for text in stored.summary.get("warnings", ())]
+        beware = doubts[:1] + [f"See the Caveats below for {len(doubts) - 1} more."] * bool(doubts[1:])
+        rows = (
+            f"<dt>{label}</dt><dd>{escape(' '.join(part))}</dd>"
+            for label, part in zip(_LABELS, (*found[1:], beware), strict=True)
+            if part
+        )
+        return f'<aside class="choice">\n<h2>{escape(found.choice[0])}</h2>\n<dl>{"".join(rows)}</dl>\n</aside>'
+    return ""
+
+
 def _answer(stored: Stored) -> Answer:
-    try:
+    with _as_written(stored):
         answer = ANSWERS[stored.summary["command"]](stored.summary, stored.glossary)
         return answer._replace(sentences=answer.sentences + describe_draws(stored.summary))
-    except (KeyError, TypeError, ValueError, IndexError) as error:
+
+
+@contextlib.contextmanager
+def _as_written(stored: Stored) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, StopIteration) as error:
         raise InputError(
             f"{stored.folder / 'summary.json'} is not as jaxseir wrote it ({error}). Run it again."
         ) from None

@@ -56,12 +56,25 @@ def campaign_value(
         raise InputError(f"{place}.every = {fields['every']:g}. Give the years between rounds, such as 3.")
     if not isinstance(fields["name"], str | None):
         raise InputError(f"{place}.name = {fields['name']!r}. Give text in quotes.")
+    if fields["correlation"] is not None:
+        _check_correlation(fields["correlation"], model, f"{place}.correlation")
     with within(place):
         model.campaign_moves(fields["kind"])
     fields["groups"] = _groups(fields["groups"], groups, place)
     if fields["ages"] is not None:
         _check_ages(fields, groups, place)
     return Campaign(**fields, rounds=None if fields["last"] is None else _rounds(fields, rounds, place))
+
+
+def _check_correlation(value: Value, model: Model, place: str) -> None:
+    if model.cohorts is None:
+        raise InputError(
+            f"{place} is given, but model {model.name!r} keeps no record of who has had a routine dose. Leave it out, "
+            'or use model = "programme".'
+        )
+    check_shape(value, [()], place)
+    if not traced(value) and abs(float(value)) > 1:
+        raise InputError(f"{place} = {value:g}. Give a value from -1 to 1.")
 
 
 def _rounds(fields: Mapping[str, Given], before: int | None, place: str) -> int:
@@ -169,6 +182,7 @@ def rounds_between(scenario: ScenarioData, first: float, end: float, *, settled:
             found += [
                 {"name": name, "time": float(at), "date": date_of(at), "coverage": float(coverage)}
                 | {"efficacy": float(campaign.efficacy), "ages": ages, "groups": campaign.groups}
+                | ({} if campaign.correlation is None else {"correlation": float(campaign.correlation)})
                 for at in rounds
                 if first - TIE <= at < end - TIE
             ]

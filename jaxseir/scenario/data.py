@@ -154,6 +154,11 @@ def default_start(scenario: ScenarioData) -> float:
     return float(math.floor(first)) if is_calendar(first) else 0.0
 
 
+def is_about_campaigns(scenario: ScenarioData) -> bool:
+    """Return whether a scenario has campaigns or ages, so that its user may ask when the next is due."""
+    return bool(scenario.campaigns) or Bands.labelled(scenario.groups) is not None
+
+
 def is_periodic(scenario: ScenarioData) -> bool:
     """Return whether nothing in a scenario is tied to dates, as a table or a campaign that ends is."""
     return not (tables(scenario) or trends(scenario)) and all(

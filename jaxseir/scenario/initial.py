@@ -19,6 +19,8 @@ from jaxseir.scenario.paths import resolve
 from jaxseir.scenario.values import check_shape
 from jaxseir.units import quantity
 
+#: The key under [initial] that says that the compartments need not add up to the population.
+EXACT = "exact"
 _ROUNDING = 1e-12
 #: A population up to this size may be in other units than people, such as per cent.
 _FEW_PEOPLE = 100

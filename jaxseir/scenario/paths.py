@@ -107,7 +107,9 @@ class ScenarioPath:
         return self.key == "holidays" and not self.is_initial
 
     def overlaps(self, other: "ScenarioPath") -> bool:
-        """Return whether one of the two PATHs is the other, or a part of it."""
+        """Return whether one of the two PATHs is the other or a part of it, or else R0 and the level of beta."""
+        if self.head == other.head and self.is_R0 != other.is_R0:
+            return bool({self.key, other.key} & {None, "mean", "scale", "values"})
         mine, theirs = ([path.head, *filter(None, [path.key]), *path.index] for path in (self, other))
         return mine[: len(theirs)] == theirs[: len(mine)]
 
@@ -121,6 +123,11 @@ def names_R0(scenario: ScenarioData, text: str) -> bool:
     """Return whether a PATH is the basic reproduction number, and not a parameter of the model that has its name."""
     name = str(text).removeprefix("parameters.")
     return name in ("R0", "r0") and name not in scenario.model.parameters and "beta" in scenario.model.parameters
+
+
+def path_of_R0(scenario: ScenarioData) -> str:
+    """Return the spelling of the basic reproduction number that is not the name of a parameter."""
+    return "R0" if names_R0(scenario, "R0") else "r0"
 
 
 def resolve(scenario: ScenarioData, text: str) -> ScenarioPath:
@@ -138,7 +145,11 @@ def resolve(scenario: ScenarioData, text: str) -> ScenarioPath:
     for name in model.compartments:
         units[f"initial.{name}"] = "people"
     for name, item in scenario.with_fields.items():
-        given = {part: unit for part, (unit, _) in item.fields.items() if getattr(item, part) is not None}
+        given = {
+            part: unit
+            for part, (unit, _) in item.fields.items()
+            if getattr(item, part) is not None or (part == "correlation" and model.cohorts)
+        }
         units |= {f"{name}.{part}": units[name] if unit == "level" else unit for part, unit in given.items()}
     whole = head if key is None else f"{head}.{key}"
     if whole in units and all(part.isdecimal() for part in rest):

@@ -23,6 +23,7 @@ def value_at(scenario: ScenarioData, path: str) -> Given:
         value = chance_at(scenario.chance, key)
     elif place.key is not None:
         value = getattr(scenario.with_fields[head], key)
+        value = np.zeros(()) if value is None else value  # A campaign's correlation.
     else:
         value = scenario.parameters.get(head, scenario.parameters.get(str(scenario.model.parameters[head].default)))
     check_index(value, place)

@@ -31,7 +31,7 @@ from jaxseir.scenario.data import (
     trends,
 )
 from jaxseir.scenario.delays import check_history, delay_scale
-from jaxseir.scenario.initial import check_initial, completed, doubts_about_start, initial_values
+from jaxseir.scenario.initial import EXACT, check_initial, completed, doubts_about_start, initial_values
 from jaxseir.scenario.limits import check_sizes, check_speed, is_far, is_stiff
 from jaxseir.scenario.paths import names_R0, resolve, with_element
 from jaxseir.scenario.reading import value_at
@@ -126,6 +126,10 @@ class Scenario(ScenarioData):
         self.model = model = up_to_date(with_fitting_immune(model, self.shape), self.shape)
         initial, given = dict(initial or {}), dict(parameters or {})
         record = initial.pop(RECORD, None) if model.cohorts else None
+        if EXACT not in model.compartments and (exact := initial.pop(EXACT, False)) is not False:
+            if exact is not True:
+                raise InputError(f"initial.{EXACT} = {exact!r}. Give true or false.")
+            initial, self.exact_start = {model.remainder: np.zeros(self.shape)} | initial, True
         self.initial, self.record = initial_values(model, initial, self.shape), None
         has_population = "population" in given or disease or model.parameters["population"].default is not None
         if model.as_field and initial and not has_population:
@@ -192,9 +196,9 @@ class Scenario(ScenarioData):
             InputError: The scenario has no such value.
         """
         if (place := resolve(self, path)).is_R0 and self.origin.R0 is None:
-            from jaxseir.analyses.origin import basic_reproduction_number
+            from jaxseir.analyses.origin import R0_of
 
-            return basic_reproduction_number(self)
+            return R0_of(self)
         value = value_at(self, path)
         skeleton = getattr(self.model.parameters.get(place.whole), "skeleton", None)
         return _detached(value) if skeleton is None or place.index else skeleton.filled(_detached(value))

@@ -10,6 +10,8 @@ from jaxseir.schedules import Given
 COMMANDS = ("simulate", "sweep", "orbits", "fit", "design", "compare", "risk")
 #: These, and the sections that several functions read.
 SECTIONS = (*COMMANDS, "thresholds", "costs", "outcomes")
+#: What begins each warning that a fit hands on.
+FROM_A_FIT = "These values come from a fit. "
 
 
 class Settings(Mapping[str, dict[str, Given]]):
@@ -53,7 +55,12 @@ def checked_settings(sections: Mapping[str, Mapping[str, Given]]) -> Settings:
     return Settings({name: dict(section) if name in SECTIONS else section for name, section in sections.items()})
 
 
+def end_of_data(settings: Settings, start: float) -> float | None:
+    """Return the time at which the data end, if a scenario comes from a fit and has a `start` before then."""
+    return end if (end := settings["fit"].get("end", start)) > start else None
+
+
 def warn_of_caveats(caveats: Iterable[str]) -> None:
     """Repeat what limits a fit, since it limits whatever is made from that fit too."""
     for caveat in caveats:
-        warn(f"These values come from a fit. {caveat}")
+        warn(FROM_A_FIT + caveat)

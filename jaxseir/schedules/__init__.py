@@ -10,6 +10,7 @@ from jaxseir.schedules.base import JumpSeries as JumpSeries
 from jaxseir.schedules.base import Periodic as Periodic
 from jaxseir.schedules.base import Schedule as Schedule
 from jaxseir.schedules.base import highest as highest
+from jaxseir.schedules.base import levels_of as levels_of
 from jaxseir.schedules.function import Function
 from jaxseir.schedules.kinds import Cosine, Pulse, Spline, Steps, Table, TermTime, Window
 

@@ -105,6 +105,11 @@ class Periodic(Schedule):
         return jnp.floor((t - first) / self.period * count + 1e-12).astype(int) + 1
 
 
+def levels_of(schedule: Schedule) -> list[str]:
+    """Name the fields that a schedule is in proportion to, if they are all multiplied together."""
+    return [key for key, (unit, _) in schedule.fields.items() if unit == "level" or key == "scale"]
+
+
 def highest(value: Value | Schedule) -> float:
     """Return the largest that a constant or a schedule ever is."""
     return value.highest() if isinstance(value, Schedule) else float(np.max(value))

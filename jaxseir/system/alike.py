@@ -80,10 +80,16 @@ def _idle(rounds: int | None, every: object, shape: tuple[int, ...]) -> Campaign
 def _with_campaigns(scenarios: Sequence[Scenario], listed: list[list[Campaign]], rounds: int | None) -> list[Scenario]:
     """Fill each scenario's list up to the longest with idle campaigns."""
     longest, found = max(listed, key=len), []
+    is_correlated = any(campaign.correlation is not None for campaigns in listed for campaign in campaigns)
+
+    def filled(campaign: Campaign) -> Campaign:
+        is_lacking = is_correlated and campaign.correlation is None
+        return dataclasses.replace(campaign, correlation=np.zeros(())) if is_lacking else campaign
+
     for scenario, campaigns in zip(scenarios, listed, strict=True):
         idle = _idle(rounds, scenario.forcing_period if rounds is None else None, scenario.shape)
         spare = (dataclasses.replace(idle, kind=campaign.kind) for campaign in longest[len(campaigns) :])
-        found.append(replaced(without_settings(scenario), campaigns=(*campaigns, *spare)))
+        found.append(replaced(without_settings(scenario), campaigns=tuple(map(filled, (*campaigns, *spare)))))
     return found
 
 

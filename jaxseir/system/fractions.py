@@ -35,7 +35,8 @@ def rescaled_like(layout: Layout, state: Mapping[str, Value], sizes: Mapping[str
     """
     found: dict[str, Value] = {name: np.zeros(layout.shape) for name in layout.structure.tallies}
     xp = jnp if traced((state, sizes)) else np
-    overall, growing = None, {name for each in layout.structure.proportions for name in each.scaled}
+    overall: Value | None = None
+    growing = {name for each in layout.structure.proportions for name in each.scaled}
     for population in layout.structure.populations:
         names = population.compartments
         if population in layout.populations_in_own_units:
@@ -45,6 +46,7 @@ def rescaled_like(layout: Layout, state: Mapping[str, Value], sizes: Mapping[str
         overall = wanted.sum() / present.sum() if overall is None else overall
         factor = xp.where(wanted.any(), wanted / xp.where(present == 0, 1, present), overall)
         found |= {name: state[name] * factor for name in names}
+    assert overall is not None
     return {name: found.get(name, overall * value) for name, value in state.items()}
 
 

@@ -1,9 +1,12 @@
 """A comparison of options, and which to choose, in words."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 from jaxseir.summaries import Summary
-from jaxseir.words.text import amount
+from jaxseir.words.immunity import describe_due
+from jaxseir.words.text import amount, listed
 
 #: With more options than this, a comparison has a row for each, and not a column.
 _MOST_COLUMNS = 4
@@ -59,37 +62,140 @@ def comparison_rows(summary: Summary) -> list[list[str]]:
 
 
 def _with_outcomes(option: Summary) -> Summary:
-    return option | {f"outcome_{name}": total for name, total in option.get("outcomes", {}).items()}
+    own = {f"outcome_{name}": total for name, total in option.get("outcomes", {}).items()}
+    return option | own | {f"outcome_{name}_averted": n for name, n in option.get("outcomes_averted", {}).items()}
 
 
-def describe_choice(summary: Summary) -> list[str]:
-    """Say which option to choose, what it averts and costs, how sure that is, and what would change the choice."""
-    if not (value := summary.get("value")):
-        return []
-    options, (one, many) = summary["options"], harm_words(harm := value["harm"])
-    chosen, willing = next(each for each in options if each["name"] == value["choice"]), value["willingness_to_pay"]
-    if willing is None:
-        lines = [
-            f'"{chosen["name"]}" has the fewest {many}. Set compare.willingness_to_pay to weigh that against cost.'
-        ]
-    else:
-        lines = [f'Choose "{chosen["name"]}", if each {one} averted is worth {amount(willing)}.']
-    if chosen is not options[0]:
-        averted, extra = chosen["outcomes_averted"].get(harm, chosen.get(f"{harm}_averted")), chosen["extra_cost"]
-        lines.append(
-            f'Against "{options[0]["name"]}" it {"averts" if averted >= 0 else "adds"} {amount(abs(averted))} {many}, '
-            f"and {'costs' if extra >= 0 else 'saves'} {amount(abs(extra))}{' more' * (extra >= 0)}."
+class Recommendation(NamedTuple):
+    """The sentences that answer each of an adviser's questions. A part that has nothing to say is empty."""
+
+    choice: list[str]
+    prevents: list[str]
+    costs: list[str]
+    how_sure: list[str]
+    would_change: list[str]
+    next_campaign: list[str]
+
+    @classmethod
+    def of(cls, summary: Summary, in_words: Callable[[str], str]) -> "Recommendation | None":
+        """Take a summary, unless it is from a release that made no choice. `in_words` says what an unknown is."""
+        if not (value := summary.get("value")):
+            return None
+        options, (one, many), willing = summary["options"], harm_words(value["harm"]), value["willingness_to_pay"]
+        first, chosen = options[0], next(each for each in options if each["name"] == value["choice"])
+        if willing is None:
+            choice = (
+                f'"{chosen["name"]}" has the fewest {many}. Set compare.willingness_to_pay to weigh that against cost.'
+            )
+        else:
+            choice = f'Choose "{chosen["name"]}", if each {one} averted is worth {amount(willing)}.'
+        return cls(
+            [choice],
+            _prevents(summary, _with_outcomes(chosen)),
+            _costs(summary, chosen, one),
+            _how_sure(summary, chosen, in_words),
+            _would_change(summary, in_words) + _other_prices(options, chosen, one) + _other_horizons(value),
+            describe_due(first.get("immunity"), first["name"])[: 1 if chosen is not first else None]
+            + describe_due(chosen.get("immunity"), chosen["name"])[1 if chosen is not first else 2 :],
         )
-    lines += _other_prices(options, chosen, one)
-    if (chance := chosen.get("chance_best")) is not None:
-        lines.append(f"It is the best in {chance:.0%} of the draws.")
+
+
+def _with_interval(option: Summary, key: str) -> str:
+    """Write the size of a total, with that of 95% of the draws."""
+    sign = -1 if option[key] < 0 else 1
+    ends = dict.fromkeys(
+        amount(end) for end in sorted(sign * end + 0.0 for end in option.get("intervals", {}).get(key, ()))
+    )
+    return amount(abs(option[key])) + (f" ({' to '.join(ends)})" if len(ends) > 1 else "")
+
+
+def _prevents(summary: Summary, chosen: Summary) -> list[str]:
+    first, years = summary["options"][0], f"{summary['duration']} year{'s' * (summary['duration'] != 1)}"
+    harms = [summary["value"]["harm"], "deaths", *chosen["outcomes"], "infections"]
+    keys = {name: f"outcome_{name}" if name in chosen["outcomes"] else name for name in harms}
+    keys = {name: key for name, key in keys.items() if chosen.get(key) or _with_outcomes(first).get(key)}
+    if chosen["name"] == first["name"] or not keys:
+        left = listed([f"{_with_interval(chosen, key)} {harm_words(name)[1]}" for name, key in keys.items()])
+        return [f"The others are measured against it. It leaves {left or 'no infections'} in {years}."]
+    parts = [
+        f"{verb} {listed(own)}"
+        for verb, is_gain in (("averts", True), ("adds", False))
+        if (
+            own := [
+                f"{_with_interval(chosen, f'{key}_averted')} {harm_words(name)[1]}"
+                for name, key in keys.items()
+                if (chosen[f"{key}_averted"] >= 0) == is_gain
+            ]
+        )
+    ]
+    return [f'Against "{first["name"]}" it {", and ".join(parts)} in {years}.']
+
+
+def _costs(summary: Summary, chosen: Summary, one: str) -> list[str]:
+    lines = [f"Its vaccination costs {_with_interval(chosen, 'cost')} in all."]
+    if chosen is not (first := summary["options"][0]):
+        extra, what = (
+            _with_interval(chosen, "extra_cost"),
+            "With the cost of outcomes, it" if "outcome_cost" in chosen else "It",
+        )
+        change = f"costs {extra} more than" if chosen["extra_cost"] >= 0 else f"saves {extra} against"
+        lines.append(f'{what} {change} "{first["name"]}".')
+    if (ratio := amount(chosen["incremental_ratio"])) != "-":
+        lines.append(f"Each {one} that it averts beyond the next cheaper option costs {ratio}.")
+    return lines
+
+
+def _how_sure(summary: Summary, chosen: Summary, in_words: Callable[[str], str]) -> list[str]:
+    if "chance_best" not in chosen:
+        return ["Every value was taken as exact. To learn how sure the choice is, state ranges under [compare.ranges]."]
+    rival = max((each for each in summary["options"] if each is not chosen), key=lambda each: each["chance_best"])
+    other = f', and "{rival["name"]}" in {rival["chance_best"]:.0%}' if rival["chance_best"] else ""
+    lines = [f"It is the best in {chosen['chance_best']:.0%} of the {summary['draws']['count']:,} draws{other}."]
+    if found := summary.get("sensitivity"):
+        unknown, indices = next(iter(found["unknowns"].items()))
+        if (share := indices["total"]["lead"]) > 0.05:
+            words = in_words(unknown).removeprefix("the ")
+            lines.append(
+                f'Its lead over "{found["runner_up"]}" depends most on the {words}: {share:.0%} of the variance.'
+            )
+    return lines
+
+
+def _would_change(summary: Summary, in_words: Callable[[str], str]) -> list[str]:
+    if not (found := summary.get("sensitivity")):
+        return []
+    return [
+        f'The choice would be "{each["option"]}" if the {in_words(each["unknown"])} were {each["side"]} about '
+        f"{amount(each['value'])}."
+        for each in found["switches"]
+    ] or ["No one stated value changes the choice by itself, anywhere in its range."]
+
+
+def _other_horizons(value: Summary) -> list[str]:
     if len(spans := value["by_horizon"]) > 1:
         before = spans[-2]
         years = " to ".join(dict.fromkeys(map(str, (before["from"], before["to"]))))
-        lines.append(
+        return [
             f'The choice depends on the horizon: over {years} year{"s" * (years != "1")} it is "{before["choice"]}".'
-        )
-    return lines
+        ]
+    if differs := value.get("ranking_differs"):
+        (better, worse), years = differs["options"], f"{differs['years']} year{'s' * (differs['years'] != 1)}"
+        return [
+            f"The choice is the same over shorter horizons, but the ranking is not: over {years} "
+            f'"{worse}" is ahead of "{better}".'
+        ]
+    return []
+
+
+def sensitivity_rows(summary: Summary, in_words: Callable[[str], str]) -> list[list[str]]:
+    """Return the table of the total Sobol indices."""
+    found, many = summary["sensitivity"], harm_words(summary["value"]["harm"])[1]
+    rows = [["", "lead over the next best", f"{many} averted", "extra cost"]]
+    rows += [
+        [in_words(name), *(f"{share:.0%}" for share in own["total"].values())]
+        for name, own in found["unknowns"].items()
+    ]
+    return [*rows, ["not explained", *(f"{1 - share:.0%}" for share in found["explained"].values())]]
 
 
 def _other_prices(options: list[Summary], chosen: Summary, one: str) -> list[str]:

@@ -17,6 +17,7 @@ MEANINGS = {
 }  # fmt: skip
 #: What a fit works out from its estimates.
 DERIVED = {
+    "R0": "the reproduction number if nobody is immune",
     "r0": "the reproduction number over the whole cycle",
     "critical_coverage": "the newborn coverage at which r0 is 1",
     "effective_reproduction_number": "the reproduction number at the outbreak's start",

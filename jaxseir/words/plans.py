@@ -21,6 +21,8 @@ def describe_rounds(rounds: Sequence[Summary]) -> list[str]:
         covered = " to ".join(dict.fromkeys(f"{100 * pick(e['coverage'] for e in own):.4g}%" for pick in (min, max)))
         title = "A campaign" if name.startswith("campaign[") else name
         whom = f"ages {own[0]['ages']}" if own[0]["ages"] else ", ".join(own[0]["groups"] or ["all ages"])
+        if correlation := own[0].get("correlation"):
+            whom += f", with a correlation of {correlation:g} with routine doses"
         lines.append(f"{title}, for {covered}{'' if name == 'pulse' else f' of {whom}'}: {when}.")
     return lines
 

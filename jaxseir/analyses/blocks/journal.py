@@ -31,8 +31,8 @@ class Journal:
     def recalled(self, question: object, compute: Callable[[], Sequence[np.ndarray]]) -> Sequence[np.ndarray]:
         """Return the arrays that a question gave before an interruption, or else compute them.
 
-        This serves the many small evaluations of a search, which then retraces its own path in no time. They are written
-        a page at a time, so an interruption loses a few seconds of them.
+        This serves the many small evaluations of a search, which then retraces its own path in no time. They are
+        written a page at a time, so an interruption loses a few seconds of them.
         """
         if self._store is None:
             return compute()

@@ -5,7 +5,18 @@ from dataclasses import dataclass
 
 from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError
-from jaxseir.options import Custom, Options, Plain, Quantity, Whole, option, solver_option
+from jaxseir.options import (
+    SEED,
+    Custom,
+    Options,
+    PathTable,
+    Plain,
+    Quantity,
+    Whole,
+    option,
+    solver_option,
+    start_option,
+)
 from jaxseir.scenario.paths import flattened
 
 MAX_OPTIONS = 64
@@ -34,6 +45,7 @@ class CompareOptions(Options):
         'may be empty. The key "campaign" replaces all of the scenario\'s campaigns.',
     )
     duration: int = option(20, Whole(1, 200), "The number of whole years over which the options are compared.")
+    start: float | None = start_option("the options begin")
     discount_rate: float = option(
         0,
         Quantity("fraction", positive=False),
@@ -61,4 +73,14 @@ class CompareOptions(Options):
         "The name of the flow that counts deaths from the disease, or a list of such names. By default they are "
         "the flows whose names begin with `disease_death`.",
     )
+    ranges: dict[str, object] = option(
+        {},
+        PathTable(),
+        "Values that are uncertain, as a dict that gives `[low, high]` for each PATH, or for `PATH.factor`. A key may "
+        "also be `campaign.coverage` or `campaign.efficacy` for all campaigns, or a key of `costs` or `outcomes`.",
+    )
+    samples: int | None = option(
+        None, Whole(16, 10_000), "The number of draws. By default it is all of a fit's, or 128 from ranges alone."
+    )
+    seed: int = option(0, SEED, "The seed of the draws from the ranges.")
     solver: "Solver | None" = solver_option()

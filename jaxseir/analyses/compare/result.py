@@ -1,20 +1,35 @@
 """The result of `compare`, and its summary."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Mapping
 from itertools import groupby
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
 
+from jaxseir.analyses import immunity
 from jaxseir.analyses.compare.options import CompareOptions
-from jaxseir.analyses.compare.value import TOLERANCE, Frontier, choices, discounted
+from jaxseir.analyses.compare.runs import Runs
+from jaxseir.analyses.compare.value import (
+    BY_DRAW,
+    OUTCOME,
+    TOLERANCE,
+    Frontier,
+    choices,
+    discounted,
+    harms_among,
+    net_benefit,
+    outcomes_among,
+    variable_of,
+)
 from jaxseir.analyses.draws import BAND, Draws, spread_of
 from jaxseir.analyses.glossary import with_long_names
-from jaxseir.analyses.outcomes import DALYS, OUTCOME_COST
+from jaxseir.analyses.immunity import Immunity
+from jaxseir.analyses.outcomes import OUTCOME_COST
 from jaxseir.analyses.prices import Prices
 from jaxseir.scenario import Scenario
+from jaxseir.scenario.campaigns import rounds_between
+from jaxseir.scenario.data import is_periodic
 from jaxseir.summaries import Summary
 from jaxseir.system.labels import in_fractions
 from jaxseir.units import TIE
@@ -22,107 +37,119 @@ from jaxseir.units import TIE
 if TYPE_CHECKING:
     import xarray
 
-_BY_DRAW, _OUTCOME = "_by_draw", "outcome_"
-
-
-class Outcomes(NamedTuple):
-    """What some runs gave. They are the options in order, or else the options of each draw in turn.
-
-    Attributes:
-        yearly: The totals of each series in each year.
-        blur: The share by which the bands of age put each harm too high.
-        r0: NaN where there is none.
-        fewest: The fewest who are infected at any year's end.
-        error: The steps' largest error, as a share of a series' mean.
-        final: The first run's last state.
-    """
-
-    yearly: dict[str, Float[np.ndarray, "run year"]]
-    blur: dict[str, Float[np.ndarray, " run"]]
-    r0: Float[np.ndarray, " run"]
-    fewest: Float[np.ndarray, " run"]
-    error: Float[np.ndarray, " run"]
-    final: dict[str, np.ndarray]
-
-
-def variable_of(name: str) -> str:
-    """Return what a result calls a harm. The user's own names are kept apart from ours."""
-    return name if name in ("infections", "deaths", DALYS, OUTCOME_COST) else _OUTCOME + name
-
-
-def outcomes_among(variables: Collection[Any]) -> list[str]:
-    """Return the names of the outcomes that some variables count."""
-    own = (name for name in variables if name.startswith(_OUTCOME) and name != OUTCOME_COST)
-    return [name.removeprefix(_OUTCOME) for name in own if not name.endswith(("_averted", _BY_DRAW))]
-
-
-def harms_among(variables: Collection[Any]) -> list[str]:
-    """Return the harms that some variables count, from the one that says most to the one that says least."""
-    return [*(name for name in (DALYS, "deaths") if name in variables), *outcomes_among(variables), "infections"]
+#: The dimensions of what is not by option and year.
+_OTHER_DIMENSIONS = ("month", "age", "unknown", "figure")
 
 
 def assemble(
-    scenario: Scenario,
-    options: CompareOptions,
-    prices: Prices,
-    outcomes: Outcomes,
-    rounds: dict[str, list[Summary]],
-    periodic: list[bool],
-    draws: Draws | None,
+    options: Mapping[str, Scenario], asked: CompareOptions, runs: Runs, draws: Draws | None
 ) -> "xarray.Dataset":
     """Add the costs, and what each option averts, to the yearly totals. Over `draws`, take their means."""
     import xarray
 
-    names, years = list(options.options), np.arange(options.duration)
+    names, years, first = list(options), np.arange(asked.duration), next(iter(options.values()))
+    rounds = {name: rounds_between(each, each.start, each.start + len(years)) for name, each in options.items()}
     held = np.zeros((len(names), len(years)))
     for row, name in enumerate(names):
         for each in rounds[name]:
-            held[row, int(each["time"] - scenario.start + TIE)] += each["coverage"] > 0
-    each_draw = {key: values.reshape(-1, *held.shape) for key, values in outcomes.yearly.items()}
+            held[row, int(each["time"] - first.start + TIE)] += each["coverage"] > 0
+    each_draw = {key: values.reshape(-1, *held.shape) for key, values in runs.yearly.items()}
     routine, campaign = each_draw["routine_doses"], each_draw["campaign_doses"]
+    prices = Prices(*runs.prices.T.reshape(-1, len(routine), len(names), 1))
     each_draw |= {"doses_given": routine + campaign, "cost": np.asarray(prices.cost(routine, campaign, held[None]))}
     harms = list(map(variable_of, harms_among(each_draw)))
     each_draw |= {f"{key}_averted": _difference(each_draw[key][:, :1], each_draw[key]) for key in harms}
     costs = each_draw["cost"] + each_draw.get(OUTCOME_COST, 0)
     each_draw["extra_cost"] = _difference(costs, costs[:, :1])
     yearly = {key: values.mean(axis=0) for key, values in each_draw.items()} | {"rounds": held}
+    r0, fewest = (each.reshape(-1, len(names)) for each in (runs.r0, runs.fewest))
+    result = xarray.Dataset(
+        {key: (("option", "year"), values) for key, values in yearly.items()}
+        | {"r0": ("option", r0.mean(axis=0)), "fewest_infected": ("option", np.median(fewest, axis=0))},
+        {"option": names, "year": ("year", first.start + years, {"long_name": "the start of each year"})},
+        {
+            "kind": "compare",
+            "discount_rate": asked.discount_rate,
+            "prices": json.dumps(vars(Prices.of_scenario(first))),
+            "campaigns": json.dumps(rounds),
+            "in_fractions": int(in_fractions(first)),
+            "periodic": json.dumps(list(map(is_periodic, options.values()))),
+        },
+    )
+    result = _with_value(result, asked, costs, each_draw, draws)
+    if draws is not None:
+        result = result.assign({key + BY_DRAW: (("draw", "option", "year"), each) for key, each in each_draw.items()})
+        result = result.assign({"r0" + BY_DRAW: (("draw", "option"), r0)}).assign_attrs(
+            draws=json.dumps(draws.describe())
+        )
+    return with_long_names(result if runs.immunity is None else _with_immunity(result, options, runs.immunity))
 
-    r0, fewest = (each.reshape(-1, len(names)) for each in (outcomes.r0, outcomes.fewest))
-    by_option = {"r0": r0.mean(axis=0), "fewest_infected": np.median(fewest, axis=0)}
-    health_rate = options.discount_rate if options.health_discount_rate is None else options.health_discount_rate
-    if "deaths" in yearly:
-        deaths, averted = (discounted(yearly[key], health_rate)[:, -1] for key in ("deaths", "deaths_averted"))
-        extra, averts = discounted(yearly["extra_cost"], options.discount_rate)[:, -1], averted > TOLERANCE * deaths[0]
+
+def _with_value(
+    result: "xarray.Dataset",
+    asked: CompareOptions,
+    costs: np.ndarray,
+    each_draw: Mapping[str, np.ndarray],
+    draws: Draws | None,
+) -> "xarray.Dataset":
+    """Add the frontier, the choice, and how that depends on the horizon and on what is uncertain."""
+    names, willingness, by_option = result["option"].values.tolist(), asked.willingness_to_pay, {}
+    health_rate = asked.discount_rate if asked.health_discount_rate is None else asked.health_discount_rate
+    if "deaths" in result:
+        deaths, averted = (discounted(result[key].values, health_rate)[:, -1] for key in ("deaths", "deaths_averted"))
+        extra, averts = (
+            discounted(result["extra_cost"].values, asked.discount_rate)[:, -1],
+            averted > TOLERANCE * deaths[0],
+        )
         by_option["cost_per_death_averted"] = np.where(averts, extra / np.where(averts, averted, 1), np.nan)
-    harm = options.harm or next((name for name in harms_among(yearly) if yearly[variable_of(name)].any()), "infections")
-    cost, suffered = discounted(costs, options.discount_rate), discounted(each_draw[variable_of(harm)], health_rate)
-    frontier, willingness = Frontier.of(cost.mean(0)[:, -1], suffered.mean(0)[:, -1]), options.willingness_to_pay
+    harm = asked.harm or next(
+        (name for name in harms_among(each_draw) if each_draw[variable_of(name)].any()), "infections"
+    )
+    cost, suffered = discounted(costs, asked.discount_rate), discounted(each_draw[variable_of(harm)], health_rate)
+    means = cost.mean(0).T, suffered.mean(0).T
+    frontier, by_horizon = Frontier.of(*(each[-1] for each in means)), choices(*means, willingness)
     by_option |= {"standing": np.array(frontier.standing), "incremental_ratio": frontier.ratio}
+    value = {"harm": harm, "health_discount_rate": health_rate, "willingness_to_pay": willingness}
+    value |= {"by_horizon": _spans([names[n] for n in by_horizon]), **_ranking(names, net_benefit(*means, willingness))}
     if draws is not None:
         best = choices(cost[..., -1], suffered[..., -1], willingness)
         by_option["chance_best"] = np.bincount(best, minlength=len(names)) / len(best)
-    by_horizon = [names[number] for number in choices(cost.mean(0).T, suffered.mean(0).T, willingness)]
-    value = {"harm": harm, "health_discount_rate": health_rate, "willingness_to_pay": willingness}
-    variables: dict[str, tuple[object, ...]] = {key: (("option", "year"), values) for key, values in yearly.items()}
-    attrs = {
-        "kind": "compare",
-        "discount_rate": options.discount_rate,
-        "prices": json.dumps(vars(prices)),
-        "campaigns": json.dumps(rounds),
-        "in_fractions": int(in_fractions(scenario)),
-        "periodic": json.dumps(periodic),
-        "choice": by_horizon[-1],
-        "value": json.dumps(value | {"by_horizon": _spans(by_horizon)}),
-    }
-    if draws is not None:
-        variables |= {key + _BY_DRAW: (("draw", "option", "year"), values) for key, values in each_draw.items()}
-        variables["r0" + _BY_DRAW], attrs["draws"] = (("draw", "option"), r0), json.dumps(draws.describe())
-    result = xarray.Dataset(
-        variables | {key: ("option", np.asarray(values)) for key, values in by_option.items()},
-        {"option": names, "year": ("year", scenario.start + years, {"long_name": "the start of each year"})},
-        attrs,
+    if draws is not None and draws.ranges:
+        from jaxseir.analyses.compare.sensitivity import Sensitivity
+
+        found = Sensitivity.of(draws, cost[..., -1], suffered[..., -1], willingness)
+        result = result.assign(found.variables()).assign_attrs(sensitivity=json.dumps(found.summary(names)))
+    result = result.assign({key: ("option", values) for key, values in by_option.items()})
+    return result.assign_attrs(choice=names[by_horizon[-1]], value=json.dumps(value))
+
+
+def _ranking(names: list[str], benefit: np.ndarray) -> Summary:
+    """Rank the options over all the years, and find the longest horizon over which two are the other way round."""
+    order = np.argsort(-benefit[-1], kind="stable")
+    lead = benefit[:, order[:-1]] - benefit[:, order[1:]]
+    horizons, places = np.nonzero(lead < -10 * TOLERANCE * np.abs(benefit).max(axis=1, keepdims=True))
+    swapped = (
+        {"years": int(horizons[-1]) + 1, "options": [names[n] for n in order[places[-1] :][:2]]}
+        if len(places)
+        else None
     )
-    return with_long_names(result)
+    return {"ranking": [names[number] for number in order], "ranking_differs": swapped}
+
+
+def _with_immunity(result: "xarray.Dataset", options: Mapping[str, Scenario], runs: Immunity) -> "xarray.Dataset":
+    """Add the medians over the draws, and the band of the effective R."""
+    each, first = Immunity(*(v.reshape(-1, len(options), *v.shape[1:]) for v in runs)), next(iter(options.values()))
+    years = np.arange(runs.effective_r.shape[1]) / 12
+    variables = immunity.as_variables(Immunity(*(np.median(values, axis=0) for values in each)), ("option", "month"))
+    for ending, level in zip(("_low", "_high"), BAND, strict=True) if "draw" in result.dims else ():
+        variables["effective_r" + ending] = (("option", "month"), np.quantile(each.effective_r, level, axis=0))
+    summaries = {
+        name: immunity.summarised(scenario, years, Immunity(*(values[:, number] for values in each)))
+        for number, (name, scenario) in enumerate(options.items())
+    }
+    months = ("month", first.start + years, {"long_name": "the start of each month"})
+    result = result.assign(variables).assign_coords(month=months, age=immunity.age_labels(first))
+    return result.assign_attrs(immunity=json.dumps(summaries))
 
 
 def _spans(by_horizon: list[str]) -> list[Summary]:
@@ -134,6 +161,7 @@ def _spans(by_horizon: list[str]) -> list[Summary]:
 def summarise(result: "xarray.Dataset") -> Summary:
     """Return each option's totals over all the years, with its campaigns and what the numbers rest on."""
     rounds, prices, options = json.loads(result.attrs["campaigns"]), json.loads(result.attrs["prices"]), []
+    result, due = result.drop_dims(_OTHER_DIMENSIONS, errors="ignore"), json.loads(result.attrs.get("immunity", "{}"))
     for name in result["option"].values.tolist():
         own: Summary = {
             str(key): str(values.values) if key == "standing" else float(values.values.sum())
@@ -141,9 +169,9 @@ def summarise(result: "xarray.Dataset") -> Summary:
             if "draw" not in values.dims
         }
         for key, ending in (("outcomes", ""), ("outcomes_averted", "_averted")):
-            own[key] = {each: own.pop(_OUTCOME + each + ending) for each in outcomes_among(list(result))}
+            own[key] = {each: own.pop(OUTCOME + each + ending) for each in outcomes_among(list(result))}
         own |= _over_draws(result.sel(option=name)) if "draw" in result.dims else {}
-        options.append({"name": name, **own, "campaigns": rounds[name]})
+        options.append({"name": name, **own, "campaigns": rounds[name], **({"immunity": due[name]} if due else {})})
     notes = []
     value = json.loads(result.attrs.get("value", "{}"))
     if "deaths" not in result:
@@ -175,25 +203,25 @@ def summarise(result: "xarray.Dataset") -> Summary:
         "campaigns": [{"option": name, **each} for name, own in rounds.items() for each in own],
         "notes": notes,
         **({"value": value | {"choice": result.attrs["choice"]}} if value else {}),
-        **({"draws": json.loads(result.attrs["draws"])} if "draws" in result.attrs else {}),
+        **{key: json.loads(result.attrs[key]) for key in ("draws", "sensitivity") if key in result.attrs},
     }
 
 
 def bands(result: "xarray.Dataset") -> "xarray.Dataset":
     """Return the limits of 95% of the draws for each number, as NAME_low and NAME_high."""
-    by_draw = result[[name for name in result if str(name).endswith(_BY_DRAW)]]
+    by_draw = result[[name for name in result if str(name).endswith(BY_DRAW)]]
     limits = {
-        str(name).replace(_BY_DRAW, part): values.quantile(level, "draw", skipna=False).drop_vars("quantile")
+        str(name).replace(BY_DRAW, part): values.quantile(level, "draw", skipna=False).drop_vars("quantile")
         for name, values in by_draw.items()
         for part, level in zip(("_low", "_high"), BAND, strict=True)
     }
-    return result.drop_dims("draw", errors="ignore").assign(limits)
+    return result.drop_dims(["draw", *_OTHER_DIMENSIONS], errors="ignore").assign(limits)
 
 
 def _over_draws(option: "xarray.Dataset") -> dict[str, Any]:
     """Return the 95% interval of each of one option's totals, and the probability that its r0 is below 1."""
     totals = {
-        str(name).removesuffix(_BY_DRAW): values.values.reshape(len(values), -1).sum(axis=1)
+        str(name).removesuffix(BY_DRAW): values.values.reshape(len(values), -1).sum(axis=1)
         for name, values in option.items()
         if "draw" in values.dims
     }

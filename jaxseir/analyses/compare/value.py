@@ -1,16 +1,37 @@
-"""Value for money: which options are on the frontier of cost and harm, and which to choose."""
+"""Value for money: the harms, which options are on the frontier of cost and harm, and which to choose."""
 
+from collections.abc import Collection
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxseir.analyses.outcomes import DALYS, OUTCOME_COST
+
 #: The relative error allowed in each year's totals. A smaller difference between options is the error of the steps.
 TOLERANCE = 1e-5
 ON_FRONTIER, DOMINATED, BY_A_MIX = "on the frontier", "dominated", "dominated by a mix"
+#: What ends the name of a variable that holds every draw, and what begins that of an outcome.
+BY_DRAW, OUTCOME = "_by_draw", "outcome_"
 
 PerOption = Float[np.ndarray, " option"]
+
+
+def variable_of(name: str) -> str:
+    """Return what a result calls a harm. The user's own names are kept apart from ours."""
+    return name if name in ("infections", "deaths", DALYS, OUTCOME_COST) else OUTCOME + name
+
+
+def outcomes_among(variables: Collection[Any]) -> list[str]:
+    """Return the names of the outcomes that some variables count."""
+    own = (name for name in variables if name.startswith(OUTCOME) and name != OUTCOME_COST)
+    return [name.removeprefix(OUTCOME) for name in own if not name.endswith(("_averted", BY_DRAW))]
+
+
+def harms_among(variables: Collection[Any]) -> list[str]:
+    """Return the harms that some variables count, from the one that says most to the one that says least."""
+    return [*(name for name in (DALYS, "deaths") if name in variables), *outcomes_among(variables), "infections"]
 
 
 class Frontier(NamedTuple):
@@ -50,6 +71,11 @@ def choices(
 ) -> Int[np.ndarray, " case"]:
     """Return the option to choose in each of several cases, such as draws or horizons."""
     return np.array([Frontier.of(*each).choice(willingness) for each in zip(cost, harm, strict=True)])
+
+
+def net_benefit(cost: np.ndarray, harm: np.ndarray, willingness: float | None) -> np.ndarray:
+    """Return what a choice makes highest: minus the cost and the harm at its price, or else minus the harm."""
+    return -harm if willingness is None else -willingness * harm - cost
 
 
 def discounted(yearly: Float[np.ndarray, "*run year"], rate: float) -> Float[np.ndarray, "*run year"]:

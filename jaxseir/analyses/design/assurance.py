@@ -6,7 +6,6 @@ be ranked beforehand. For thresholds alone only the hardest draws can bind. The 
 is made again with any that its answer turns out to fail.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
@@ -19,9 +18,10 @@ from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.robust import varied
 from jaxseir.analyses.design.solution import Solution
 from jaxseir.analyses.draws import Draws, share_of, spread_of
-from jaxseir.analyses.thresholds.over_draws import thresholds_of
+from jaxseir.analyses.ranges import read_ranges
+from jaxseir.analyses.thresholds.over_draws import thresholds_in
 from jaxseir.errors import InputError, warn
-from jaxseir.scenario import Scenario
+from jaxseir.scenario import Scenario, resolve
 from jaxseir.summaries import Summary
 
 #: The draws that one search serves at first, and the most searches.
@@ -38,6 +38,8 @@ class Searched(Protocol):
     @property
     def solution(self) -> Solution: ...
 
+    def planned(self, scenarios: list[Scenario]) -> list[Scenario]: ...
+
 
 Found = TypeVar("Found", bound=Searched)
 
@@ -53,8 +55,15 @@ def with_ranges(scenario: Scenario, draws: Draws | None, options: DesignOptions)
     """Return the draws of a fit, or of `design.ranges`, or of both together."""
     if not options.ranges:
         return draws
+    ranges = read_ranges([scenario], options.ranges, "design.ranges")
+    for each in ranges:
+        if each.is_in_section or (options.campaign is not None and each.path.startswith("campaign")):
+            raise InputError(
+                f"design.ranges.{each.name}: design takes prices, outcomes and the campaign that it chooses as known. "
+                "Give that range to compare, with the plan as one of its options."
+            )
     count = 2 * (options.samples if _needs_every_draw(options) else _FROM_RANGES)
-    return Draws.over_ranges(scenario, options.ranges, count, options.seed, draws)
+    return Draws.over_ranges(scenario, ranges, count, options.seed, draws)
 
 
 def assured(
@@ -67,11 +76,14 @@ def assured(
     """Return what `search` finds for the estimates and the draws that matter, with the record of its check."""
     _check_overlap(scenario, draws, options)
     is_whole, half = _needs_every_draw(options), len(draws) // 2
-    parts = (part[: options.samples if is_whole else None] for part in np.split(draws.values, [half]))
-    seen, unseen = (dataclasses.replace(draws, values=part) for part in parts)
+    parts = (
+        draws.some(part).some(slice(options.samples if is_whole else None)) for part in (slice(half), slice(half, None))
+    )
+    seen, unseen = (part.begun(scenario, range(len(part)), options.start, "design.start") for part in parts)
+    (estimated,) = draws.begun(scenario, [None], options.start, "design.start")
     counts = {term: _served_count(term, len(seen), options) for term in options.terms if term.statistic != MEAN}
     served = {term: set(range(len(seen))) if is_whole else set() for term in counts}
-    values = {} if is_whole else dict.fromkeys((term.name for term in counts), thresholds_of(scenario, seen)["r0"])
+    values = {} if is_whole else dict.fromkeys((term.name for term in counts), thresholds_in(seen)["r0"])
 
     def lowest(term: Term) -> list[int]:
         return np.argsort(values[term.name])[: counts[term]].tolist()
@@ -84,8 +96,8 @@ def assured(
         for term in () if is_whole else counts:
             served[term] |= set([i for i in lowest(term)[::-1] if i not in served[term]][:_HARDEST])
         members = list(range(len(seen))) if is_whole else sorted(set().union(*served.values()))
-        found = search(*_members(scenario, seen, members, served, options))
-        values = _measured(found.solution, seen, options)
+        found = search(*_members(estimated, seen, members, served, options))
+        values = _measured(found.planned(seen), options)
         progress(number + 1, _MOST_SEARCHES + 1)
         if is_whole:
             before, served = served, {term: set(lowest(term)) for term in counts}
@@ -93,7 +105,7 @@ def assured(
                 break
         elif not found.solution.feasible or all(np.sum(values[t.name] <= level(t)) >= counts[t] for t in counts):
             break
-    checked = _measured(found.solution, unseen, options)
+    checked = _measured(found.planned(unseen), options)
     progress(1, 1)
     record = draws.describe() | {"designed_on": len(seen), "checked_on": len(unseen)}
     record["unseen_measures"] = {
@@ -126,9 +138,12 @@ def _check_overlap(scenario: Scenario, draws: Draws, options: DesignOptions) -> 
         *([options.rate] if options.steps else []),
         *(["pulse.fraction"] if options.pulses and scenario.pulse else []),
     ]
-    for path in set(draws.paths) - set(draws.without(scenario, [*chosen, *options.robust]).paths):
-        cause = "has a range" if path in options.ranges else "was fitted"
-        raise InputError(f"{path} {cause}, so the draws set it, but design chooses or varies it too. Remove one.")
+    places = [resolve(scenario, path) for path in (*chosen, *options.robust)]
+    drawn = dict.fromkeys(draws.paths, "was fitted")
+    drawn |= {path: "has a range" for each in draws.ranges for path in each.targets(scenario)}
+    for path, cause in drawn.items():
+        if any(map(resolve(scenario, path).overlaps, places)):
+            raise InputError(f"{path} {cause}, so the draws set it, but design chooses or varies it too. Remove one.")
 
 
 def _share(term: Term, options: DesignOptions) -> float:
@@ -161,10 +176,10 @@ def _statistic(term: Term, values: np.ndarray, options: DesignOptions) -> float:
 
 
 def _members(
-    scenario: Scenario, seen: Draws, numbers: list[int], served: dict[Term, set[int]], options: DesignOptions
+    estimated: Scenario, seen: list[Scenario], numbers: list[int], served: dict[Term, set[int]], options: DesignOptions
 ) -> tuple[list[Scenario], Served]:
     """Return the estimates and some draws as scenarios. The estimates count in each limit that `safe_share` sets."""
-    each = [varied([seen.applied(scenario, number)], options.robust) for number in (None, *numbers)]
+    each = [varied([member], options.robust) for member in (estimated, *(seen[number] for number in numbers))]
     marks = {}
     for term in options.terms:
         is_usual = term.name not in options.statistics and term.statistic != MEAN
@@ -173,11 +188,9 @@ def _members(
     return [member for members in each for member in members], marks
 
 
-def _measured(solution: Solution, some: Draws, options: DesignOptions) -> dict[str, PerScenario]:
+def _measured(planned: list[Scenario], options: DesignOptions) -> dict[str, PerScenario]:
     """Measure a plan in each of some draws. Spending is left out where it is not averaged over them."""
-    planned = solution.run.problem.applied(solution.x)[0]
     terms = [term for term in options.terms if term.is_threshold or _needs_every_draw(options)]
-    if [term.name for term in terms] == ["r0"] and planned.model.cohorts:
-        return thresholds_of(planned, some)
-    scenarios = [some.applied(planned, number) for number in range(len(some))]
-    return Judge(scenarios, options).each(scenarios, terms)
+    if [term.name for term in terms] == ["r0"] and planned[0].model.cohorts:
+        return thresholds_in(planned)
+    return Judge(planned, options).each(planned, terms)

@@ -1,6 +1,7 @@
 """`design`: the plan that makes one measure least, within limits on others."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -22,17 +23,19 @@ from jaxseir.core.solvers import Solver
 from jaxseir.errors import ComputationError, InputError, warn
 from jaxseir.periodic.thresholds import check_infections_are_known, prepare, thresholds
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.settings import warn_of_caveats
+from jaxseir.scenario.data import is_periodic, pinned, replaced, without_history
+from jaxseir.scenario.settings import end_of_data, warn_of_caveats
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.system.system import System
 from jaxseir.tracing import untraceable
+from jaxseir.units import calendar_time
 from jaxseir.words.designs import describe_conflicts
 from jaxseir.xla import while_waiting
 
 if TYPE_CHECKING:
     import optax
 
-    from jaxseir.analyses.draws import FitResult
+    from jaxseir.analyses.draws import Draws, FitResult
 
 
 @untraceable("jaxseir.measure")
@@ -44,6 +47,7 @@ def design(
     minimise: Measure | Mapping[Measure, float] | None = None,
     subject_to: Mapping[Measure, float] | None = None,
     horizon: float | str | None = None,
+    start: object = None,
     curve: int | Sequence[float] | None = None,
     objective: Measure | None = None,
     constraint: str | None = None,
@@ -107,19 +111,25 @@ def design(
     asked = DesignOptions.asked(scenarios[0], call)
     if limit is not None and "minimise" not in asked:
         asked.pop("budget", None)
+    if asked.get("horizon") is None:
+        scenarios = list(map(without_history, scenarios))
+    # A design of the long run needs a later start only to be rid of the tables and the campaigns that have ended.
+    is_dated = asked.get("horizon") is not None or not is_periodic(scenarios[0])
+    if is_dated and draws is None and (end := end_of_data(scenarios[0].settings, scenarios[0].start)) is not None:
+        asked.setdefault("start", end)
+    fitted = None if draws is None else _checked_draws(draws, scenarios, is_dated)
+    given, scenarios = scenarios, _begun(scenarios, fitted, asked.get("start"))
     options = DesignOptions.for_scenario(scenarios[0], asked)
-    others = varied(scenarios, options.robust)
-    others += [scenarios[0].set({path: end}) for path, ends in options.ranges.items() for end in ends]
-    scenarios = [
-        with_solver(each, options.solver, years=options.horizon or math.inf, others=others) for each in scenarios
-    ]
+    others = varied(list(map(without_history, scenarios)), options.robust) + _at_ends(given[0], options)
+    solved = functools.partial(with_solver, solver=options.solver, years=options.horizon or math.inf, others=others)
+    scenarios = list(map(solved, scenarios))
     if options.has_threshold or not options.follows_course:
         check_infections_are_known(scenarios[0])
     if options.curve:
         budget_of(options.terms)
     report = progress or (lambda done, total: None)
     if draws is not None or options.ranges:
-        result = _over_draws(scenarios, draws, options, report)
+        result = _over_draws([replaced(each, solver=scenarios[0].solver) for each in given], fitted, options, report)
     elif safe_share is not None or any(term.statistic not in (MEAN, HIGHEST) for term in options.terms):
         raise InputError(
             "design is given a safe_share or a quantile, but no draws for it to be a share of. Give draws or ranges."
@@ -135,15 +145,42 @@ def design(
     raise error
 
 
+def _checked_draws(fit: "FitResult", scenarios: list[Scenario], is_dated: bool) -> "Draws":
+    from jaxseir.analyses.draws import Draws
+
+    return Draws.of(fit, scenarios[0], projects=is_dated and scenarios[0].model.memory.is_empty)
+
+
+def _begun(scenarios: list[Scenario], fitted: "Draws | None", given: object) -> list[Scenario]:
+    """Return the scenarios as they are when the plan begins."""
+    start = None if given is None else calendar_time(given, "design.start")
+    if fitted is not None and fitted.states is not None:
+        return fitted.begun(scenarios[0], [None], start, "design.start")
+    if start is None:
+        return scenarios
+    from jaxseir.analyses.today import advanced
+
+    return advanced(scenarios, start, "design.start")
+
+
+def _at_ends(scenario: Scenario, options: DesignOptions) -> list[Scenario]:
+    """Return the scenario at each end of each range."""
+    if not options.ranges:
+        return []
+    from jaxseir.analyses.ranges import read_ranges
+
+    ranges = read_ranges([scenario], options.ranges, "design.ranges")
+    return [pinned(scenario).set(each.changes(scenario, end)) for each in ranges for end in (each.low, each.high)]
+
+
 def _over_draws(
-    scenarios: list[Scenario], fit: "FitResult | None", options: DesignOptions, progress: Callable[[int, int], None]
+    scenarios: list[Scenario], fit: "Draws | None", options: DesignOptions, progress: Callable[[int, int], None]
 ) -> Design:
     from jaxseir.analyses.design.assurance import assured, with_ranges
-    from jaxseir.analyses.draws import Draws
 
     if scenarios[1:]:
         raise InputError("design is given both draws and a list of scenarios. Give one scenario alone.")
-    draws = with_ranges(scenarios[0], None if fit is None else Draws.of(fit, scenarios[0]), options)
+    draws = with_ranges(scenarios[0], fit, options)
     assert draws is not None
 
     def search(members: list[Scenario], served: Served) -> Searched:

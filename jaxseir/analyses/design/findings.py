@@ -38,6 +38,9 @@ class Searched(NamedTuple):
     def solution(self) -> Solution:
         return self.answer.solution
 
+    def planned(self, scenarios: list[Scenario]) -> list[Scenario]:
+        return self.search.planned(self.answer, scenarios)
+
 
 def design_of(searched: Searched) -> Design:
     """Return all that is reported of a search."""
@@ -134,6 +137,7 @@ def _thresholds(judge: Judge, scenarios: list[Scenario]) -> Summary:
 def _course(solution: Solution, shown: Scenario) -> Summary:
     """Return the fields that need the course of the infection, and warn where its measures could mislead."""
     from jaxseir.analyses.design.outlook import Outlook
+    from jaxseir.system.pyramid import has_ageing
 
     problem, judge, terms = solution.run.problem, solution.run.problem.judge, solution.run.terms
     planned, harms = problem.applied(solution.x)[0], [term for term in terms if term.is_harm]
@@ -142,6 +146,10 @@ def _course(solution: Solution, shown: Scenario) -> Summary:
     course, outlook = judge.course(planned), Outlook.of(judge, planned, without[0])
     fields: Summary = {"measures_without": judge.figures(without, harms), "_outlook": outlook}
     aims = [term for term in terms if term.weight]
+    if has_ageing(planned) and np.isfinite(course.peak):
+        from jaxseir.analyses.blurring import check_blur
+
+        check_blur(planned, [term.name for term in harms], judge.options.horizon)
     if solution.feasible and all(term.is_harm for term in aims):
         unplanned = minimised(aims, fields["measures_without"])
         if 0 < unplanned * (1 - 1e-6) <= solution.minimised:

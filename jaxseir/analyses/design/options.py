@@ -32,8 +32,9 @@ from jaxseir.options import (
     Whole,
     option,
     solver_option,
+    start_option,
 )
-from jaxseir.scenario import Scenario, resolve, resolve_number
+from jaxseir.scenario import Scenario, resolve
 from jaxseir.schedules import Schedule
 from jaxseir.units import known_quantity, scalar
 
@@ -85,6 +86,7 @@ class DesignOptions(Options):
         "The years from the scenario's start over which the measures are taken, and which `steps` divide. Without it "
         "they are taken in the long run, on the attractor.",
     )
+    start: float | None = start_option("the plan begins")
     curve: int | list[float] | None = option(
         None,
         Custom(_budgets, int, list, tuple),
@@ -180,11 +182,11 @@ class DesignOptions(Options):
         "Values that are uncertain, as a dict that gives a list of them for each PATH. The schedule must meet the "
         "limit in the scenario as it is written, and at every combination of these values.",
     )
-    ranges: dict[str, tuple[float, float]] = option(
+    ranges: dict[str, object] = option(
         {},
         PathTable(),
-        "Values that are uncertain, as a dict that gives `[low, high]` for each PATH. Draws are spread evenly over "
-        "these ranges, and serve as those of a fit do.",
+        "Values that are uncertain, as a dict that gives `[low, high]` for each PATH, or for `PATH.factor`. Draws are "
+        "spread evenly over these ranges, and serve as those of a fit do.",
     )
     statistics: dict[str, str | float] = option(
         {},
@@ -243,7 +245,7 @@ class DesignOptions(Options):
     def for_scenario(cls, scenario: Scenario, asked: Mapping[str, object]) -> "DesignOptions":
         """Check the options against each other and against a scenario."""
         given = cls.of(asked)
-        free = {path: _bounds(scenario, path, pair, "free") for path, pair in given.free.items()}
+        free = {path: _bounds(scenario, path, pair) for path, pair in given.free.items()}
         if scenario.model.cohorts and given.campaign is None and not (free or given.steps or given.pulses):
             given = dataclasses.replace(given, campaign={})
         planned = given.campaign is not None or scenario.model.cohorts is not None
@@ -269,7 +271,6 @@ class DesignOptions(Options):
             max_rate=np.broadcast_to(given.max_rate, scenario.shape),
             free=free,
             prices=_prices(scenario, given.prices, free),
-            ranges={path: _bounds(scenario, path, pair, "ranges") for path, pair in given.ranges.items()},
             rate=rate,
         )
 
@@ -342,11 +343,9 @@ def _rate(scenario: Scenario, name: str | None, *, needed: bool) -> str:
     return name
 
 
-def _bounds(scenario: Scenario, text: str, pair: object, key: str) -> tuple[float, float]:
-    path, place = resolve(scenario, text), f"design.{key}.{text}"
-    if key == "ranges":
-        resolve_number(scenario, text, place)
-    elif path.counts_people_at_start:
+def _bounds(scenario: Scenario, text: str, pair: object) -> tuple[float, float]:
+    path, place = resolve(scenario, text), f"design.free.{text}"
+    if path.counts_people_at_start:
         raise InputError(f"{place}: the people present at the start are not a choice of policy. Remove it.")
     if isinstance(present := scenario.get(text), Schedule):
         raise InputError(f"{place} is a schedule. Name a part of it, such as {text}.{next(iter(present.fields))}.")

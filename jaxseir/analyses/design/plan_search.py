@@ -21,6 +21,7 @@ from jaxseir.analyses.design.solution import Solution, checked
 from jaxseir.errors import InputError
 from jaxseir.numerics.newton import Vector
 from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.data import pinned
 from jaxseir.scenario.intervals import intervals_between, is_among_periods
 from jaxseir.xla import on_every_core
 
@@ -56,12 +57,12 @@ class PlanSearch:
     def __init__(
         self, scenarios: list[Scenario], options: DesignOptions, served: Served | None = None, fineness: int = 1
     ) -> None:
+        self._scenarios = scenarios = list(map(pinned, scenarios))  # A plan acts from the start, and leaves beta alone.
         self._given, first = (scenarios, options, served), scenarios[0]
         self.plans = None if options.campaign is None else Plans.read(first, options.campaign, options.barred)
         self.intervals = _intervals(first, options)
         free = {path: bounds for path, bounds in options.free.items() if path not in dict(self.intervals[0])}
         self.options, self._fineness = dataclasses.replace(options, free=free), fineness
-        self._scenarios = scenarios if self.plans is None else [each.set({"campaign": []}) for each in scenarios]
         check_alike(under := self._under(self.intervals[0], None), options)
         plans = [self.plans.first(every) for every in self.plans.every] if self.plans else [None]
         variants = [self._under(*each)[0] for each in itertools.product(self.intervals, plans)]
@@ -156,8 +157,14 @@ class PlanSearch:
                 return Trial(intervals, best, solved[best])
             best = better
 
-    def _under(self, intervals: Intervals, plan: Plan | None) -> list[Scenario]:
-        found = [prepared(each.set(dict(intervals)) if intervals else each, self.options) for each in self._scenarios]
+    def planned(self, answer: Answer, scenarios: list[Scenario]) -> list[Scenario]:
+        """Return other scenarios with an answer filled in."""
+        values = answer.solution.run.problem.choices.values(answer.solution.x)
+        return [each.set(values) for each in self._under(*answer.best[:2], list(map(pinned, scenarios)))]
+
+    def _under(self, intervals: Intervals, plan: Plan | None, others: list[Scenario] | None = None) -> list[Scenario]:
+        changes = {**({} if self.plans is None else {"campaign": []}), **dict(intervals)}
+        found = [prepared(each.set(changes) if changes else each, self.options) for each in others or self._scenarios]
         if self.plans is None:
             return found
         campaign = self.plans.campaign(plan or self.plans.first(self.plans.every[0]), 0.0, found[0].start)

@@ -16,7 +16,7 @@ from jaxseir.scenario.cohorts import wide_bands
 from jaxseir.summaries import Summary
 from jaxseir.units import TIE, known_quantity, scalar, whole
 
-KEYS = ("from_age", "until_age", "every", "months", "coverage", "efficacy", "kind")
+KEYS = ("from_age", "until_age", "every", "months", "coverage", "efficacy", "correlation", "kind")
 _PLACE = "design.campaign"
 #: Unless they are given: the intervals, the ages until which a campaign may go, and its coverage.
 _EVERY, _UNTIL, _COVERAGE = (1, 2, 3, 4, 5), (2, 20), (0, 0.9)
@@ -46,7 +46,7 @@ class Plans:
     months: tuple[int, ...]
     coverage: tuple[float, float]
     efficacy: float
-    kind: str | None
+    others: Mapping[str, object]
 
     @classmethod
     def read(cls, scenario: Scenario, given: Mapping[str, object], barred: np.ndarray) -> "Plans":
@@ -77,7 +77,7 @@ class Plans:
             tuple(months),
             (float(coverage.flat[0]), float(coverage.flat[-1])),
             scalar(given.get("efficacy", 1), "fraction", f"{_PLACE}.efficacy"),
-            given.get("kind"),  # type: ignore[arg-type]
+            {key: given.get(key) for key in ("correlation", "kind")},
         )
         if not (ranges := list(found.age_ranges())):
             raise InputError(f"{_PLACE}.until_age has no age above from_age. Give at least one.")
@@ -112,7 +112,7 @@ class Plans:
         in_year = (plan.month - 0.5) / 12
         ages = None if plan.from_age is None else [plan.from_age, *filter(None, [plan.until_age])]
         timing = {"first": math.ceil(start - in_year) + in_year, "every": plan.every}
-        return {**timing, "ages": ages, "coverage": coverage, "efficacy": self.efficacy, "kind": self.kind}
+        return {**timing, "ages": ages, "coverage": coverage, "efficacy": self.efficacy, **self.others}
 
 
 def _times(given: object, key: str) -> tuple[float, ...]:

@@ -45,7 +45,9 @@ def varied(scenarios: list[Scenario], robust: Mapping[str, object]) -> list[Scen
         for values in itertools.product(*columns):
             changes = dict(zip(robust, values, strict=True))
             if not all(np.array_equal(value_at(scenario, path), value) for path, value in changes.items()):
-                found.append(scenario.set(changes))
+                from jaxseir.analyses.origin import assumed
+
+                found.append(assumed(scenario, changes))
     return found
 
 

@@ -114,7 +114,9 @@ def derived(site: Site, space: Space, u: Point, limits: Limits) -> tuple[Summary
         site, lambda u: pinned(site.at(space.values(u))).freeze(site.scenario.start), u, limits
     )
     if site.scenario.origin.R0 is not None:
-        basic = Function(lambda u: np.log(basic_reproduction_number(site.at(space.values(u)))), list(site.columns))
+        basic = Function(
+            lambda u: float(np.log(basic_reproduction_number(site.at(space.values(u))))), list(site.columns)
+        )
         if not (site.space.held or any(resolve(site.scenario, path).is_R0 for path in site.space.paths)):
             found |= {"R0": float(np.exp(basic.value(u))), "R0_interval": _known(np.exp(limits(basic, u)[0]))}
     if (

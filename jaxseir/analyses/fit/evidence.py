@@ -34,6 +34,7 @@ class Site(NamedTuple):
     series: tuple[Observations, ...]
     space: Space
     columns: tuple[int, ...]
+    is_stochastic: bool = False
 
     @property
     def readings(self) -> Readings:
@@ -52,6 +53,11 @@ class Site(NamedTuple):
     def paths_in_history(self) -> list[str]:
         """The free PATHs that its initial state depends on."""
         return [path for path in self.space.paths if is_in_history(self.scenario, resolve(self.scenario, path))]
+
+    @property
+    def leads_to_end(self) -> bool:
+        """Whether a run of its scenario gives the state in which the data end, and that is enough to go on from."""
+        return not self.is_stochastic and self.scenario.model.memory.is_empty
 
     def at(self, values: Value) -> Scenario:
         """Return the site's scenario, given the values of all that is free in the fit. No history is run again."""

@@ -41,7 +41,9 @@ def gathered(scenario: Scenario, sections: list[Section], options: FitOptions, *
                 f"A stochastic fit keeps the initial state of the first guess, though it depends on {listed(paths)}. "
                 "Free the initial compartments too, or fit again from the estimates."
             )
-        sites.append(site._replace(scenario=without_history(begun)) if options.is_stochastic else site)
+        sites.append(
+            site._replace(scenario=without_history(begun), is_stochastic=True) if options.is_stochastic else site
+        )
     evidence = Evidence(scenario, tuple(sites), space, _fixed(sections, series, options, needed=not frees))
     if frees:
         _check(evidence, options)

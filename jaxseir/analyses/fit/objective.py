@@ -231,7 +231,7 @@ class Objective:
         return self._noted(found[0])
 
     def screened(self, u: Points, random: np.random.Generator) -> tuple[Points, PerStart]:
-        """Give each point the best of many values of the observation process, which need no run. Return its value too."""
+        """Give each point the best of many values of the observation process, which need no run, and its value."""
         found, values, is_dynamic = u.copy(), np.empty(len(u)), self.basis @ self._dynamic > 0
         for i, true in enumerate(self.true(u, self.counts.rows)):
             tried = np.where(is_dynamic, u[i], np.vstack([u[i], random.random((_TRIED_OBSERVATIONS, self.size))]))

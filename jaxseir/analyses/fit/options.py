@@ -145,6 +145,12 @@ class FitOptions(Options):
         "The series of a joint fit, such as a town, to which this scenario belongs. `fit` writes this key itself, "
         "so that other commands take the right draws.",
     )
+    end: float | None = option(
+        None,
+        Plain("a time in years", int, float),
+        "The time at which the data of the fit that wrote this scenario end. `compare` and `design` go on from there. "
+        "`fit` writes this key itself.",
+    )
     starts: int | None = option(
         None,
         Whole(1, 100_000),

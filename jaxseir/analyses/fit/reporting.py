@@ -192,7 +192,10 @@ def _dataset(evidence: Evidence, found: Findings, values: np.ndarray, rows: dict
         "widened_by": found.spread.widening,
     }
     if any(site.space.held for site in evidence.sites):
-        variables["held_R0"] = ("site", [dict(site.space.held).get("R0", np.nan) for site in evidence.sites])
+        variables["held_R0"] = (
+            "site",
+            [site.space.held[0][1] if site.space.held else np.nan for site in evidence.sites],
+        )
     return xarray.Dataset(variables, coordinates, attrs)
 
 

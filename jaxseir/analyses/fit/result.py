@@ -157,16 +157,18 @@ def filled_in(evidence: Evidence, values: np.ndarray, caveats: Sequence[str]) ->
         elif free.owner:
             own["set"] = dict(flattened(own.get("set", {}), kinds=True)) | {free.path: value.tolist()}
     shared, columns = space.part(lambda free: not free.observes and not free.owner)
-    base = next((site.scenario for site in evidence.sites if not site.name), evidence.scenario)
-    return _with_fit(shared.begun(base, values[list(columns)]), section, caveats)
+    own_site = next((site for site in evidence.sites if not site.name), None)
+    base = evidence.scenario if own_site is None else own_site.scenario
+    return _with_fit(shared.begun(base, values[list(columns)]), section, caveats, own_site)
 
 
 def at_site(site: Site, values: np.ndarray, caveats: Sequence[str]) -> Scenario:
     """Return one site's own scenario at a point."""
-    return _with_fit(site.begun(values), {"site": site.name}, caveats)
+    return _with_fit(site.begun(values), {"site": site.name}, caveats, site)
 
 
-def _with_fit(scenario: Scenario, section: dict[str, object], caveats: Sequence[str]) -> Scenario:
-    section = {key: value for key, value in section.items() if key != "caveats"}
+def _with_fit(scenario: Scenario, section: dict[str, object], caveats: Sequence[str], site: Site | None) -> Scenario:
+    section = {key: value for key, value in section.items() if key not in ("caveats", "end")}
     section |= {"caveats": list(caveats)} if caveats else {}
+    section |= {"end": float(site.end)} if site is not None and site.leads_to_end else {}
     return replaced(scenario, settings=Settings(dict(scenario.settings) | {"fit": section}), solver=None)

@@ -35,7 +35,7 @@ def metropolis_draws(
 
     Proposals keep a normal approximation invariant, so where that is good one step is enough. Where a ridge
     bends, normal draws would fall off it, and these do not. Where the likelihood is known to be `skewed`,
-    the chains go on until they have reached its tails. Otherwise a costly model gets normal draws, as its intervals are.
+    the chains go on until they have reached its tails. Otherwise a costly model gets normal draws.
     """
     random, on_ridge = np.random.default_rng([seed, 1]), found.on_ridge(objective.space, u).any()
     found = found._replace(widening=widen * found.quantile / NORMAL_QUANTILE)

@@ -19,7 +19,9 @@ from jaxseir.numerics.implicit import as_root, bracketed_root
 from jaxseir.options import Quantity
 from jaxseir.periodic.thresholds import thresholds
 from jaxseir.scenario import Scenario, resolve_number
+from jaxseir.scenario.data import pinned
 from jaxseir.scenario.solvers import read_solver, with_solver
+from jaxseir.system.pyramid import has_ageing
 from jaxseir.units import scalar
 
 
@@ -68,6 +70,10 @@ def measure(
             f"does not settle on a stable cycle of up to {LONGEST_CYCLE} forcing periods. Give a horizon, or use sweep"
         )
         warn(f"{name} is NaN: the model {cause if years is None else 'could not be solved. simulate says why'}.")
+    elif not traced(course) and has_ageing(scenario):
+        from jaxseir.analyses.blurring import check_blur
+
+        check_blur(scenario, [name], years)
     prices = Prices.of_scenario(scenario) if name == "cost" else Prices.of({})
     return jnp.asarray(counting.measures(scenario, course.totals, course.peak, prices, years)[name])
 
@@ -106,6 +112,7 @@ def critical_value(
     if ends.shape != (2,):
         raise InputError(f"bounds = {bounds!r}. Give [low, high].")
     level = scalar(level, "number", "level", positive=True) if not traced(level) else level
+    scenario = pinned(scenario)  # The PATH is a lever, as in `critical`.
     scenario = with_solver(scenario, None, others=(scenario.set({path: end}) for end in ends))
 
     def excess(value: Scalar, scenario: Scenario) -> Scalar:

@@ -14,7 +14,7 @@ from jaxseir.analyses.orbits.result import assemble
 from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError, warn, within
 from jaxseir.scenario import Scenario, resolve, resolve_number
-from jaxseir.scenario.data import repeats
+from jaxseir.scenario.data import repeats, without_history
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.system.cutting import repeating
@@ -76,7 +76,7 @@ def orbits(
         "--critical for its elimination threshold."
     )
     repeats(scenario)  # This refuses a scenario that is not periodic.
-    path, start, stop = _range(scenario, options)
+    path, start, stop = _range(scenario := without_history(scenario), options)
     scenario = with_solver(scenario, options.solver, others=(scenario.set({path: end}) for end in (start, stop)))
     at = start if options.at is None else resolve(scenario, path).read_number(options.at, "orbits.at")
     low, high = sorted((start, stop))

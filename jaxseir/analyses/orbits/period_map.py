@@ -20,6 +20,7 @@ from jaxseir.core.timeline import is_forced
 from jaxseir.periodic.forcing import ForcingPeriod, row_units
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
+from jaxseir.scenario.paths import path_of_R0
 from jaxseir.schedules import highest
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.system import troughs
@@ -59,9 +60,10 @@ class MappedSections(NamedTuple):
 
 
 class _Family(NamedTuple):
-    """The scenario at the two ends of the range, the units of its rows, and the totals that are held."""
+    """The scenario at the two ends of the range, any R0 that sets beta there, the rows' units, and the totals held."""
 
     ends: tuple[Scenario, Scenario]
+    R0: Float[np.ndarray, " end"] | None
     units: Float[np.ndarray, " row"]
     held: Bool[np.ndarray, " total"]
 
@@ -83,6 +85,8 @@ class PeriodMap:
         self.rough = False
         # The kernel mixes the two ends, so one compilation serves every PATH.
         self._ends = on_device((self.lean(0), self.lean(1)))
+        numbers = np.array([self.at(end).origin.R0 for end in (0, 1)], float)
+        self._R0 = None if np.isnan(numbers).any() else numbers
         # Fused steps skip empty segments, which carry the derivative in a date.
         fusable = self.system.size + 1 < _LANES // 2 and is_fusable(scenario)
         self._fused = fusable and not resolve(scenario, path).moves_jumps
@@ -173,7 +177,7 @@ class PeriodMap:
     def _run(
         self, points: np.ndarray, directions: np.ndarray | None, steps_per_year: float, elapsed: float
     ) -> np.ndarray:
-        family = _Family(self._ends, self.coordinates.units, self.held)
+        family = _Family(self._ends, self._R0, self.coordinates.units, self.held)
         kernel = jitted(_kernel, (0,), self._effort)
         return np.asarray(kernel(self._fused, family, points, directions, *np.array([steps_per_year, elapsed], float)))
 
@@ -205,6 +209,8 @@ def _image(
 
     def prepare(position: Scalar) -> tuple[ForcingPeriod, Array]:
         scenario = jax.tree.map(lambda a, b: a + position * (b - a), *family.ends)
+        if family.R0 is not None:
+            scenario = scenario.set({path_of_R0(scenario): family.R0[0] + position * (family.R0[1] - family.R0[0])})
         return ForcingPeriod.of(scenario, 0.0)[0], system.pack(scenario.initial_state().values())
 
     period, initial = lanes.across(prepare)(points[-1])

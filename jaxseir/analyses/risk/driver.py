@@ -25,6 +25,7 @@ from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError, suggest
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import check_tables
+from jaxseir.scenario.data import without_history
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.system.hosts import warn_of_uncounted
 from jaxseir.system.system import System
@@ -97,7 +98,7 @@ def risk(
         ComputationError: A run could not go on, as when a rate is negative, or the cluster was lost.
     """
     options = RiskOptions.of(RiskOptions.asked(scenario, locals()))
-    scenario = with_solver(scenario, options.solver)
+    scenario = with_solver(scenario if draws is None else without_history(scenario), options.solver)
     system, axes = System.of(scenario), axes_of(scenario, options.vary, "risk", 0)
     if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
         raise InputError(f"risk.vary asks for {count:,} points. Keep to {MAX_POINTS:,}.")

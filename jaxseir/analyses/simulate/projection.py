@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxseir.analyses.draws import BAND, Draws, spread_of
 from jaxseir.analyses.simulate.driver import simulate
+from jaxseir.analyses.simulate.programmes import check_harms, immunity_of, with_immunity
 from jaxseir.analyses.simulate.result import Trajectory
 from jaxseir.analyses.simulate.summary import summarise
 from jaxseir.errors import InputError
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     import xarray
 
     from jaxseir.analyses.draws import FitResult
+    from jaxseir.analyses.immunity import Immunity
 
 #: The most numbers in all the draws' series, which are held at once to find the bands.
 MAX_VALUES = 200_000_000
@@ -45,7 +47,7 @@ def project(scenario: Scenario, draws: "FitResult", **options: object) -> "xarra
     Returns:
         A dataset with each series of `simulate` as its median over the draws. The variables that end in `_low` and
             `_high` are the limits within which 95% of the draws lie. The attribute `uncertainty` says what these bands
-            include and what they leave out.
+            include and what they leave out. A scenario with ages or campaigns also gets the series of `immunity`.
 
     Raises:
         InputError: The draws do not belong to this scenario, the model has a fixed delay, or an option is not valid.
@@ -60,12 +62,12 @@ def projected(
     """Return a projection and its summary, in which each number is a median over the draws."""
     options, done = ({} if "tolerance" in scenario.settings["simulate"] else {"tolerance": _TOLERANCE}) | options, []
 
-    def one(number: int) -> tuple[Trajectory, Summary]:
+    def one(number: int) -> "tuple[Trajectory, Summary, Immunity | None]":
         drawn = draws.continued(draws.applied(scenario, number), number)
         run = jax.device_get(simulate(drawn, **options))  # type: ignore[arg-type]
         done.append(number)
         progress(len(done), len(draws))
-        return run, summarise(drawn, run)
+        return run, summarise(drawn, run), immunity_of(drawn, run)
 
     first = one(0)
     if (size := len(draws) * sum(map(np.size, jax.tree.leaves(first[0])))) > MAX_VALUES:
@@ -73,7 +75,7 @@ def projected(
             f"The draws' series hold {size:,} numbers, past the limit of {MAX_VALUES:,}. "
             f"{_fewer_reports(np.asarray(first[0].time), MAX_VALUES / size)}"
         )
-    runs, summaries = zip(first, *on_every_core(one, range(1, len(draws))), strict=True)
+    runs, summaries, immunities = zip(first, *on_every_core(one, range(1, len(draws))), strict=True)
     result, system = first[0].to_xarray(), System.of(scenario)
     series = {str(name): [run[str(name)] for run in runs] for name in result}
     totals = {"all_infected": system.infected_people, "all_infections": system.host_infection_flows}
@@ -91,6 +93,8 @@ def projected(
     }
     summary = jax.tree.map(lambda *each: np.quantile(each, 0.5, axis=0, method="inverted_cdf"), *summaries)
     summary |= {key: {name: summary[key][name] for name in summaries[0][key]} for key in ("initial", "final", "totals")}
+    check_harms(begun := draws.continued(scenario), first[0])
+    result, summary = with_immunity(begun, result, summary, list(immunities))
     return result.assign_attrs(uncertainty=described["statement"]), summary | {"start": draws.end, "draws": described}
 
 

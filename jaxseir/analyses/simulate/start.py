@@ -12,18 +12,18 @@ from jaxtyping import Float
 
 from jaxseir.analyses.thresholds.basic import basic_reproduction_number
 from jaxseir.analyses.thresholds.steady import SteadyEquations
+from jaxseir.analyses.today import after_history
 from jaxseir.arrays import Value, under_transformation
 from jaxseir.errors import InputError, warn, within
 from jaxseir.models.flows import balance
 from jaxseir.numerics.implicit import fixed_point
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.campaigns import remaining
 from jaxseir.scenario.checks import check_tables, highest_values
 from jaxseir.scenario.cohorts import record_at, record_value
 from jaxseir.scenario.data import Origin, pinned, replaced, tables
 from jaxseir.scenario.initial import without_infection
 from jaxseir.scenario.limits import check_motion, growth
-from jaxseir.scenario.scenario import with_events, with_past
+from jaxseir.scenario.scenario import with_events
 from jaxseir.schedules import Schedule
 from jaxseir.solve.batches import reports, run_together
 from jaxseir.solve.equations import ModelEquations
@@ -105,7 +105,7 @@ class History(eqx.Module):
     def applied(self, scenario: Scenario, y: Value) -> Scenario:
         """Give each group of each population its make-up in `y`, and the size that the scenario gives it."""
         system = System.of(scenario)
-        state = rescaled_like(system, system.unpack(y), without_infection(scenario))
+        state = rescaled_like(system, system.unpack(y), without_infection(scenario))  # type: ignore[type-var]
         left_out = scenario.model.remainder, system.structure.waiting
         begun = pinned(scenario).set({f"initial.{name}": v for name, v in state.items() if name not in left_out})
         return replaced(self.recorded(begun), origin=Origin(scenario.origin.R0, self))
@@ -207,16 +207,6 @@ def from_history(scenario: Scenario, start: float) -> Scenario:
     return History(without_settings(scenario), first, start).worked_out(after_history(scenario, start))
 
 
-def after_history(scenario: Scenario, start: float) -> Scenario:
-    """Return the scenario as it is from `start` on, but for the people in its compartments."""
-    campaigns = list(filter(None, (remaining(campaign, start) for campaign in scenario.campaigns)))
-    today = with_events(with_past(replaced(scenario, start=start)), scenario.pulse, campaigns)
-    # A table that has ended is a constant from now on, and so no longer stands in the way of a periodic analysis.
-    ended = {name: table for name, table in tables(today).items() if table.times[-1] <= start}
-    held = pinned(today).set({name: table.scale * table.values[-1] for name, table in ended.items()})
-    return replaced(held, origin=Origin(scenario.origin.R0))
-
-
 def _growth_at_start(scenario: Scenario) -> Value:
     """Return the rate a year at which the hosts grow without infection. Traced values may change it."""
     system, everyone = System.of(scenario), without_infection(scenario)
@@ -247,5 +237,6 @@ def _equilibrium_near(known: Equilibrium, scenario: Scenario) -> Float[Array, " 
         drift = known.totals.T @ (known.totals @ (x - wanted))
         return x + equations.change(x) / jnp.where(system.infected, grown @ strains, 1) - drift
 
-    x = fixed_point(image, known.shares, system.error_scale(jnp.asarray(known.shares)) + 1e-12, 1e-11)[0]
+    first = jnp.asarray(known.shares)
+    x = fixed_point(image, first, system.error_scale(first) + 1e-12, 1e-11)[0]
     return jnp.where(jnp.all(strains @ x >= 0) & jnp.all(x > -1e-9), jnp.maximum(x, 0) * equations.scale, jnp.nan)

@@ -15,7 +15,7 @@ from jaxseir.analyses.sweep.tuning import Tuning, gpu_width
 from jaxseir.core.solvers import Solver
 from jaxseir.periodic.alternatives import warn_of_other_orbits
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.data import repeats
+from jaxseir.scenario.data import repeats, without_history
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.system.system import System
@@ -77,6 +77,7 @@ def sweep(
     """
     options = SweepOptions.of(SweepOptions.asked(scenario, locals()))
     repeats(scenario)  # This refuses a scenario that is not periodic.
+    scenario = without_history(scenario)  # Each run has a transient of its own.
     grid = make_grid(scenario, options.vary, options.starts)
     scenario = with_solver(scenario, options.solver, others=map(scenario.set, grid.corners()))
     grid = dataclasses.replace(grid, scenario=scenario)

@@ -85,7 +85,12 @@ class Grid:
     def block(self, scenario: Scenario, runs: np.ndarray) -> Block:
         *indices, start = np.unravel_index(runs, self.shape)
         values = {path: axis[i] for (path, axis), i in zip(self.axes.items(), indices, strict=True)}
-        return Block(scenario, runs, {path: v for path, v in values.items() if path not in self.structural}, start)
+        values = {path: v for path, v in values.items() if path not in self.structural}
+        if self.scenario.origin.R0 is not None:
+            from jaxseir.analyses.origin import held
+
+            values |= {path: np.full(len(runs), v) for path, v in held(self.scenario, self.axes).items()}
+        return Block(scenario, runs, values, start)
 
 
 def make_grid(scenario: Scenario, vary: Mapping[str, object], starts: int) -> Grid:

@@ -1,21 +1,24 @@
-"""The basic reproduction number R0, of a population in which everyone is susceptible, and the beta that gives it."""
+"""Reproduction numbers with the seasons at their mean: R0, the beta that gives it, and the effective R of a state."""
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
-from jaxseir.analyses.thresholds.steady import reproduction_number
+from jaxseir.analyses.thresholds.steady import change_of_infected, reproduction_number
 from jaxseir.arrays import Scalar, Value, traced
 from jaxseir.errors import InputError
 from jaxseir.numerics.implicit import as_root
 from jaxseir.numerics.newton import Progress, newton
+from jaxseir.numerics.perron import by_iteration, stays
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.data import replaced
+from jaxseir.scenario.data import replaced, tables, trends
 from jaxseir.scenario.initial import without_infection
 from jaxseir.scenario.timing import TimeScales
-from jaxseir.schedules import Function, Given, Schedule, Table
+from jaxseir.schedules import Function, Given, Schedule, Table, levels_of
 from jaxseir.system.lean import without_settings
 from jaxseir.system.system import System
 from jaxseir.units import TIE
@@ -25,6 +28,8 @@ from jaxseir.xla import compiled, known_zero
 _SAMPLES = 5040
 #: The longest step of the search in the logarithm of beta, the most steps, and the error that is left in log R0.
 _STRIDE, _MOST_STEPS, _TOLERANCE = 8.0, 40, 1e-13
+#: The relative change in the rates of the infected that counts as none, and the new infections a head that do.
+_SAME_COURSE, _FEW = 1e-4, 1e-9
 
 
 def basic_reproduction_number(scenario: Scenario) -> Value:
@@ -46,14 +51,19 @@ def factor_for(scenario: Scenario, wanted: Value) -> Value:
     return np.exp(np.asarray(root))
 
 
+def effective_numbers(
+    scenario: Scenario, times: Float[np.ndarray, " time"], states: Float[np.ndarray, "time row"]
+) -> Float[np.ndarray, " time"]:
+    """Return the cases that one case causes among the people of each state, which are at these calendar `times`."""
+    return np.asarray(_effective(replaced(_lean(scenario), start=0.0), times, states))
+
+
 def levels_of_beta(scenario: Scenario) -> list[str]:
     """Return the PATHs that beta is in proportion to."""
     beta = scenario.parameters["beta"]
     if isinstance(beta, Function):
         raise InputError("R0 cannot set the level of a beta that is a Function. Leave R0 out, and scale the function.")
-    if isinstance(beta, Schedule):
-        return [f"beta.{key}" for key, (unit, _) in beta.fields.items() if unit == "level" or key == "scale"]
-    return ["beta"]
+    return [f"beta.{key}" for key in levels_of(beta)] if isinstance(beta, Schedule) else ["beta"]
 
 
 def _lean(scenario: Scenario) -> Scenario:
@@ -91,7 +101,40 @@ def _search(scenario: Scenario, wanted: Scalar) -> tuple[Scalar, Scalar]:
     return jnp.where(last.converged, last.iterate[0], jnp.nan), last.iterate[3]
 
 
-def _typical(value: Given, start: float) -> Given:
+@compiled
+def _effective(scenario: Scenario, times: Float[Array, " time"], states: Float[Array, "time row"]) -> Array:
+    system, imports = System.of(scenario), dict.fromkeys(scenario.model.import_parameters, known_zero())
+    chosen, count = system.newly_infected, int(system.infected.sum())
+    dated = {name: value for name, value in scenario.parameters.items() if name in tables(scenario) | trends(scenario)}
+    lasting = {name: _typical(value, 0.0) for name, value in scenario.parameters.items() if name not in dated}
+
+    def at(carry: tuple[Array, Array, Array], now: tuple[Scalar, Array]) -> tuple[tuple[Array, Array, Array], Scalar]:
+        (known_probe, spent, vector), (time, y) = carry, now
+        values: dict[str, Given] = lasting | {name: _typical(value, time) for name, value in dated.items()} | imports
+        change, nobody = functools.partial(change_of_infected, system, y, values), jnp.zeros(count)
+
+        def new(infected: Array) -> Array:
+            return (change(infected, 1.0) - change(infected, 0.0))[chosen]
+
+        # The course of a case seldom depends on the state, so its stays are solved for only when a probe shows that.
+        probe = jax.jvp(lambda infected: change(infected, 0.0), (nobody,), (1 + jnp.sqrt(jnp.arange(count)),))[1]
+        known_probe, spent = lax.cond(
+            jnp.allclose(probe, known_probe, _SAME_COURSE, 0),
+            lambda: (known_probe, spent),
+            lambda: (probe, stays(jax.jacfwd(change)(nobody, 0.0), chosen)),
+        )
+        # Those who are infected now take up contacts too, which a derivative at no infection leaves out.
+        among_uninfected, infected = jax.linearize(new, nobody)[1], y[system.infected] / jnp.sum(values["population"])
+        expected = among_uninfected(infected)
+        dilution = jnp.where(expected > _FEW, new(infected) / jnp.where(expected > _FEW, expected, 1), 1)
+        mode = by_iteration(lambda cases: dilution * among_uninfected(spent @ cases), vector)
+        return (known_probe, spent, mode.vector), jnp.exp(mode.log_radius)
+
+    first = jnp.full(count, jnp.nan), jnp.zeros((count, chosen.sum())), jnp.full(chosen.sum(), 1 / chosen.sum())
+    return lax.scan(at, first, (times, states))[1]
+
+
+def _typical(value: Given, start: Scalar | float) -> Given:
     if not isinstance(value, Schedule):
         return value
     if isinstance(value, Table) or value.period is None:  # type: ignore[attr-defined]

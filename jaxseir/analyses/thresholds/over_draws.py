@@ -12,6 +12,7 @@ from jaxseir.errors import ComputationError
 from jaxseir.periodic.screening import r0_of_each
 from jaxseir.periodic.thresholds import for_thresholds, without_multiplier
 from jaxseir.scenario import Scenario
+from jaxseir.scenario.data import pinned, without_history
 from jaxseir.summaries import Summary
 from jaxseir.tracing import untraceable
 from jaxseir.xla import on_every_core
@@ -55,20 +56,27 @@ def threshold_draws(
 def thresholds_of(
     scenario: Scenario, draws: Draws, progress: Callable[[int, int], None] = lambda done, total: None
 ) -> dict[str, np.ndarray]:
-    """Return r0 in each draw. r0_sup comes with it, except in a model of cohorts, where that would take far longer."""
+    """Return r0 in each draw."""
+    return thresholds_in([draws.applied(without_history(scenario), number) for number in range(len(draws))], progress)
+
+
+def thresholds_in(
+    drawn: list[Scenario], progress: Callable[[int, int], None] = lambda done, total: None
+) -> dict[str, np.ndarray]:
+    """Return each one's r0. r0_sup comes with it, except in a model of cohorts, where that would take far longer."""
     rows: list[dict[str, float]] = []
 
     def both(each: Scenario) -> dict[str, float]:
         found = without_multiplier(each, by_group=True)
         return {"r0": float(found.r0)} | ({} if found.r0_sup is None else {"r0_sup": float(found.r0_sup)})
 
-    for first in range(0, len(draws), _AT_ONCE):
-        some = [draws.applied(scenario, number) for number in range(first, min(first + _AT_ONCE, len(draws)))]
-        rows += [{"r0": r0} for r0 in r0_of_each(some)] if scenario.model.cohorts else on_every_core(both, some)
-        progress(len(rows), len(draws))
+    for first in range(0, len(drawn), _AT_ONCE):
+        some = drawn[first : first + _AT_ONCE]
+        rows += [{"r0": r0} for r0 in r0_of_each(some)] if some[0].model.cohorts else on_every_core(both, some)
+        progress(len(rows), len(drawn))
     found = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     for number in np.flatnonzero(np.isnan(found["r0"]))[:1]:
-        cause = without_multiplier(draws.applied(scenario, number)).why_not_ok()
+        cause = without_multiplier(drawn[number]).why_not_ok()
         raise ComputationError(f"r0 could not be computed in draw {number}: {cause}")
     return found
 
@@ -91,7 +99,7 @@ def critical_interval(scenario: Scenario, draws: Draws, path: str, value: float)
 
     The draws are ranked by their r0 at that value, and only those at the two ends are solved.
     """
-    draws = draws.without(scenario, [path])
+    scenario, draws = pinned(scenario), draws.without(scenario, [path])
     order = np.argsort(thresholds_of(scenario.set({path: value}), draws)["r0"])
     ends = [critical(draws.applied(scenario, order[round(level * (len(order) - 1))]), path).r0 for level in BAND]
     return None if None in ends else sorted(ends)  # type: ignore[arg-type]

@@ -27,6 +27,7 @@ from jaxseir.xla import compiled
 
 Shares = Float[np.ndarray, " row"]
 _Shares = Float[Array, " row"]
+_Infected = Float[Array, " infected"]
 
 
 class _Values(NamedTuple):
@@ -98,19 +99,19 @@ def _at_rest(system: System, unknowns: Float[Array, " row_and_transmission"], va
     return change(unknowns), jax.jacfwd(change)(unknowns)
 
 
+def change_of_infected(
+    system: System, people: _Shares, parameters: dict[str, Value], infected: _Infected, transmission: Scalar | float
+) -> _Infected:
+    """Return how some shares of `infected` change among the uninfected `people`, with `transmission` multiplied."""
+    population, rows = jnp.sum(parameters["population"]), np.flatnonzero(system.infected)
+    rates_at = functools.partial(_rates, system, _Values(parameters, population), transmission)
+    return delays.change_at_rest(system, rates_at, (people / population).at[rows].set(infected), parameters)[rows]
+
+
 def reproduction_number(system: System, people: _Shares, parameters: dict[str, Value]) -> Scalar:
     """Return the cases that one case causes among so many uninfected `people`, at constant values without imports."""
-    population = jnp.sum(parameters["population"])
-    values, rows = _Values(parameters, population), np.flatnonzero(system.infected)
-
-    def change(infected: Float[Array, " infected"], transmission: Scalar) -> Float[Array, " infected"]:
-        x, rates_at = (
-            (people / population).at[rows].set(infected),
-            functools.partial(_rates, system, values, transmission),
-        )
-        return delays.change_at_rest(system, rates_at, x, parameters)[rows]
-
-    moves, both = jax.vmap(jax.jacfwd(change), (None, 0))(jnp.zeros(len(rows)), jnp.array([0.0, 1.0]))
+    change, nobody = functools.partial(change_of_infected, system, people, parameters), jnp.zeros(system.infected.sum())
+    moves, both = jax.vmap(jax.jacfwd(change), (None, 0))(nobody, jnp.array([0.0, 1.0]))
     return offspring((both - moves)[system.newly_infected], moves, system.newly_infected)
 
 
