@@ -1,5 +1,6 @@
 """Age bands: how people label them, and how much of each lies within a range of ages."""
 
+import functools
 import math
 import re
 from collections.abc import Sequence
@@ -52,6 +53,11 @@ class Bands:
 
         "0-4", "5-9" and "0-5", "5-10" are the same bands. Bare numbers are where bands begin, if the first is 0.
         """
+        return cls._labelled(tuple(labels))
+
+    @classmethod
+    @functools.lru_cache(64)  # Every change to a scenario asks again.
+    def _labelled(cls, labels: tuple[str, ...]) -> "Bands | None":
         read = [each for each in map(read_label, labels) if each is not None]
         if not read or len(read) < len(labels) or (all(each.high is None for each in read) and read[0].low > 0):
             return None

@@ -42,12 +42,12 @@ def _compute(draws: Path | None, scenario: "Scenario", folder: Path, report: Rep
 
 def _lines(summary: Summary, scenario: "Scenario") -> list[str]:
     from jaxseir.analyses.glossary import Glossary
-    from jaxseir.words.comparison import Recommendation, comparison_rows, sensitivity_rows
+    from jaxseir.words.comparison import Recommendation, comparison_tables, sensitivity_rows
 
     lines = [
         f"The options over {summary['duration']} year{'s' if summary['duration'] != 1 else ''} from "
         f"{describe_time(summary['start'])}, each measured against the first:",
-        *aligned(comparison_rows(summary)),
+        *[line for rows in comparison_tables(summary) for line in ("", *aligned(rows))][1:],
     ]
     if any(rates := (summary["discount_rate"], summary["value"]["health_discount_rate"])):
         lines.append(

@@ -42,7 +42,7 @@ def draw(result: Dataset, figure: Figure) -> None:
     for axes, (name, words) in zip(panels, series.items(), strict=False):
         for number, style in styles.items():
             values = result[name].values[number]
-            if "draw" in result.dims and name != "cost":
+            if "draw" in result.dims and name != "cost" and _has_band(result, number):
                 low, high = np.quantile(result[f"{name}_by_draw"].values[:, number], BAND, axis=0)
                 axes.stairs(high, edges, baseline=low, fill=True, color=style["color"], alpha=0.15, linewidth=0)
             if name == "cost":
@@ -58,11 +58,16 @@ def draw(result: Dataset, figure: Figure) -> None:
     as_whole_numbers(panels[-1].xaxis)
 
 
+def _has_band(result: Dataset, number: int) -> bool:
+    """Of many options only the first and the choice have a band, since more would hide one another."""
+    return result.sizes["option"] <= 3 or number == 0 or result["option"].values[number] == result.attrs.get("choice")
+
+
 def _immunity(panels: Sequence[Axes], result: Dataset, styles: dict[int, dict[str, Any]]) -> None:
     for number, style in styles.items():
         own = result.isel(option=number)
         panels[0].plot(own["month"], own["effective_r"], **style)
-        if "effective_r_low" in own:
+        if "effective_r_low" in own and _has_band(result, number):
             ends = own["effective_r_low"], own["effective_r_high"]
             panels[0].fill_between(own["month"], *ends, color=style["color"], alpha=0.15, linewidth=0)
     mark_threshold(panels[0])

@@ -1,11 +1,12 @@
 """The effective R over time, and the susceptibles by age."""
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from xarray import Dataset
 
 from jaxseir.figures.fitting import legend_above
-from jaxseir.figures.style import BLUE, GREY, from_zero, line_style
+from jaxseir.figures.style import BLUE, GREY, from_zero
 
 
 def panels_in(result: Dataset) -> int:
@@ -32,7 +33,7 @@ def mark_threshold(axes: Axes) -> None:
 
 def draw_shares(axes: Axes, time: np.ndarray, shares: np.ndarray, ages: list[str], under: str = "") -> None:
     for number, (age, share) in enumerate(zip(ages, shares.T, strict=True)):
-        axes.plot(time, 100 * share, label=f"ages {age}", **line_style(number))
+        axes.plot(time, 100 * share, label=f"ages {age}", color=colormaps["viridis"](0.9 * number / (len(ages) - 1)))
     axes.set_ylabel(f"Susceptible, %{under}")
     from_zero(axes)
     legend_above(axes)

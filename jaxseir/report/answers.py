@@ -16,7 +16,7 @@ from jaxseir.words import (
     describe_simple_plan,
     risk_rows,
 )
-from jaxseir.words.comparison import comparison_rows, sensitivity_rows
+from jaxseir.words.comparison import comparison_tables, sensitivity_rows
 from jaxseir.words.designs import describe_conflicts, describe_optimum, design_tables, measure_rows, minimised_words
 from jaxseir.words.immunity import EFFECTIVE_R, describe_due, susceptible_rows
 
@@ -124,7 +124,7 @@ def _compare(summary: Summary, glossary: Glossary) -> Answer:
         enough = " and ".join(f'"{option["name"]}"' for option in known if option["r0"] < 1)
         sentences.append(f"r0 is below 1, as elimination needs, under {enough or 'none that has one'}. {_R0}")
     figure = "Each option's infections and any deaths year by year, and what it has cost so far."
-    tables = {"The options": comparison_rows(summary)}
+    tables = {f"The options{f', part {n}' * (n > 1)}": rows for n, rows in enumerate(comparison_tables(summary), 1)}
     if "sensitivity" in summary:
         caption = "The share of the uncertainty that each unknown has a part in (total Sobol indices)"
         tables[caption] = sensitivity_rows(summary, glossary.stated)

@@ -8,8 +8,9 @@ from jaxseir.summaries import Summary
 from jaxseir.words.immunity import describe_due
 from jaxseir.words.text import amount, listed
 
-#: With more options than this, a comparison has a row for each, and not a column.
-_MOST_COLUMNS = 4
+#: The most options side by side, as a page can print them, and the most that are set out in several such tables.
+_MOST_COLUMNS, _MOST_IN_COLUMNS = 3, 12
+_BAND = "  in 95% of draws"
 _ONE_AND_MANY = {"dalys": ("DALY", "DALYs"), "deaths": ("death", "deaths"), "infections": ("infection", "infections")}
 
 
@@ -19,8 +20,16 @@ def harm_words(harm: str) -> tuple[str, str]:
     return _ONE_AND_MANY.get(harm, (f"case of {name}", f"cases of {name}"))
 
 
-def comparison_rows(summary: Summary) -> list[list[str]]:
-    """Return the table of a comparison, with a column for each option, or a row if there are many."""
+def comparison_tables(summary: Summary) -> list[list[list[str]]]:
+    """Return the tables of a comparison, with a column for each option, or one with a row each if there are many."""
+    rows, count = _rows(summary), len(summary["options"])
+    if count > _MOST_IN_COLUMNS:
+        return [[list(column) for column in zip(*(row for row in rows if row[0] != _BAND), strict=True)]]
+    width = math.ceil(count / math.ceil(count / (_MOST_COLUMNS + ("draws" not in summary))))
+    return [[[row[0], *row[first : first + width]] for row in rows] for first in range(1, count + 1, width)]
+
+
+def _rows(summary: Summary) -> list[list[str]]:
     options, years = list(map(_with_outcomes, summary["options"])), summary["duration"]
     outcomes, one = options[0].get("outcomes", ()), harm_words(summary.get("value", {}).get("harm", ""))[0]
     rows = [["", *(option["name"] for option in options)]]
@@ -46,7 +55,7 @@ def comparison_rows(summary: Summary) -> list[list[str]]:
             rows.append([name, *(amount(None if each[key] is None else each[key] / divisor) for each in options)])
         if key in options[0].get("intervals", ()):
             spans = ([None if end is None else end / divisor for end in each["intervals"][key]] for each in options)
-            rows.append(["  in 95% of draws", *(" to ".join(dict.fromkeys(map(amount, span))) for span in spans)])
+            rows.append([_BAND, *(" to ".join(dict.fromkeys(map(amount, span))) for span in spans)])
     if "value" in summary:
         cells = (amount(each["incremental_ratio"]) for each in options)
         words = ("cheapest" if each["standing"] == "on the frontier" else each["standing"] for each in options)
@@ -58,7 +67,7 @@ def comparison_rows(summary: Summary) -> list[list[str]]:
     if "probability_r0_below_1" in options[0]:
         shares = (each["probability_r0_below_1"] for each in options)
         rows.append(["probability that r0 is below 1", *("-" if share is None else f"{share:.1%}" for share in shares)])
-    return rows if len(options) <= _MOST_COLUMNS else [list(column) for column in zip(*rows, strict=True)]
+    return rows
 
 
 def _with_outcomes(option: Summary) -> Summary:

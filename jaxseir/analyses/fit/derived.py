@@ -142,7 +142,7 @@ def _of_thresholds(
     if held := tables(scenario):
         notes.append(
             f"r0 and the critical coverage hold {' and '.join(held)} at the start, {scenario.start:.6g}. For another "
-            "date, or to sweep or design, run the fitted scenario with --set freeze=YEAR."
+            "date, or to sweep, run the fitted scenario with --set freeze=YEAR."
         )
     paths = (resolve(scenario, free.path) for free in site.space.each)
     columns = [i for i, path in zip(site.columns, paths, strict=True) if not (path.is_initial or path.is_chance)]

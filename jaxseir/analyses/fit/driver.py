@@ -1,7 +1,9 @@
 """`fit` and `log_likelihood`."""
 
+import contextlib
 import os
 import uuid
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -16,7 +18,7 @@ from jaxseir.analyses.fit.filtering import of_one_filter
 from jaxseir.analyses.fit.gathering import gathered
 from jaxseir.analyses.fit.large import estimate_large
 from jaxseir.analyses.fit.likelihood import of_site
-from jaxseir.analyses.fit.objective import Objective
+from jaxseir.analyses.fit.objective import MOST_IN_LANES, Objective
 from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.analyses.fit.priors import Priors
 from jaxseir.analyses.fit.reporting import as_fit
@@ -25,7 +27,7 @@ from jaxseir.analyses.fit.series import sections
 from jaxseir.analyses.fit.space import Free
 from jaxseir.analyses.fit.stochastic import estimate_stochastic
 from jaxseir.arrays import Scalar, Value, traced
-from jaxseir.errors import InputError, suggest
+from jaxseir.errors import ComputationError, InputError, suggest
 from jaxseir.readers.cases import CaseOptions, Cases
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.data import replaced
@@ -100,12 +102,13 @@ def fit(
 
     # Much of a box overflows, and such points count as unsolved.
     with open_journal(checkpoints, "fit", lambda: _key(evidence, asked)) as journal, np.errstate(all="ignore"):
+        heard = None if improved is None or checked.is_stochastic else _telling_of_best(evidence, improved)
         if checked.is_stochastic:
             findings = estimate_stochastic(evidence, checked, profile, journal, report)
         elif evidence.space.is_large:
-            findings = estimate_large(Objective(evidence, journal, improved), checked, journal, report)
+            findings = estimate_large(Objective(evidence, journal, heard), checked, journal, report)
         else:
-            findings = estimate(Objective(evidence, journal, improved), checked, priors, profile, journal, report)
+            findings = estimate(Objective(evidence, journal, heard), checked, priors, profile, journal, report)
         found = as_fit(evidence, checked, findings)
     if progress is not None:
         progress(_PARTS, _PARTS)
@@ -255,3 +258,29 @@ def _profiled(evidence: Evidence, profile: bool | str | list[str]) -> list[int]:
             )
         chosen.update(own)
     return sorted(chosen)
+
+
+def _telling_of_best(evidence: Evidence, improved: Callable[[float], None]) -> Callable[[float], None]:
+    """Return a function that hears log-likelihoods, and passes on each that is the best so far.
+
+    A large model's search takes long to compile, so its first guess is scored at once by itself.
+    """
+    best = -np.inf
+
+    def heard(value: float) -> None:
+        nonlocal best
+        if value > best:
+            improved(best := value)
+
+    if System.of(evidence.scenario).size > MOST_IN_LANES and len(evidence.sites) == 1:
+        site, values = evidence.sites[0], evidence.space.values(evidence.guess())
+        with contextlib.suppress(InputError, ComputationError), warnings.catch_warnings(action="ignore"):
+            observation = evidence.space.observation(values, evidence.fixed)
+            heard(
+                float(
+                    of_site(
+                        site._replace(scenario=site.begun(values)), {k: np.asarray(v) for k, v in observation.items()}
+                    )
+                )
+            )
+    return heard

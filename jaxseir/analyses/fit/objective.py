@@ -48,7 +48,7 @@ _STEPS_PER_YEAR, _STEPS_IN_A_PERIOD = 53, 8
 #: Reading a delay's past does not vectorise. Its steps cost this many times more, and idle lanes as much as busy ones.
 _DELAY_COST, _DELAY_WIDTH = 30, 12
 #: Past this many rows, a run is quickest in a lane by itself: 0.35 ms a year for 496 rows, against 0.8 among eight.
-_MOST_IN_LANES = 128
+MOST_IN_LANES = 128
 #: From this work for one run, about a hundredth of a second's, a fit makes do with a few thousand runs in all.
 _COSTLY = 300_000
 #: The values of the observation process that are tried at each point that is screened.
@@ -87,7 +87,7 @@ class _Steps(NamedTuple):
             per_year = max(per_year, 1.001 / min(lengths))  # No step may be longer than the delay.
             cost, remembered = _DELAY_COST * cost, _steps_within(shortest, timetable.stops, max(lengths), per_year)
         lean, extent = without_zeros(scenario, site.space.paths), Extent.of(shortest, float(timetable.stops[-1]))
-        is_known = System.of(scenario).size > _MOST_IN_LANES and not site.space.moves_people(scenario)
+        is_known = System.of(scenario).size > MOST_IN_LANES and not site.space.moves_people(scenario)
         moves, past, earlier = known_moves(lean, timetable.stops, extent) if is_known else None, None, None
         if (history := scenario.origin.history) is not None and (varied := site.paths_in_history):
             lean_history = dataclasses.replace(history, scenario=without_zeros(history.scenario, varied))
@@ -124,13 +124,13 @@ class Objective:
     """Points `u` are rows of coordinates. `rows` counts the fitted rows to use, from the earliest.
 
     `refinement` multiplies the time steps, and `work` counts the steps of one compartment that have been taken so far.
-    Every answer is kept in the `journal`, and `improved` is told of each log-likelihood that is the best so far.
+    Every answer is kept in the `journal`, and `heard` is told the best log-likelihood of each.
     """
 
     def __init__(
-        self, evidence: Evidence, journal: Journal | None = None, improved: Callable[[float], None] | None = None
+        self, evidence: Evidence, journal: Journal | None = None, heard: Callable[[float], None] | None = None
     ) -> None:
-        self._journal, self._improved, self._best = journal or Journal(), improved, [-np.inf]
+        self._journal, self._heard = journal or Journal(), heard
         self.evidence, self.space, self.counts = evidence, evidence.space, evidence.counts
         self.family, self.y = self.counts.family, self.counts.y
         self.refinement, self.work = 1, 0.0
@@ -150,7 +150,7 @@ class Objective:
         )
         system, is_ordinary = System.of(evidence.sites[0].scenario), evidence.scenario.model.memory.is_empty
         # Idle lanes cost a delay or a network as much as busy ones.
-        self._alone = system.size > _MOST_IN_LANES and is_ordinary
+        self._alone = system.size > MOST_IN_LANES and is_ordinary
         self._width = 1 if self.space.is_large or self._alone else lanes.CPU_WIDTH if is_ordinary else _DELAY_WIDTH
         self._built: dict[tuple[int, bool, bool], Likelihood] = {}
         self._dynamic = np.array([not free.observes for free in self.space.each])
@@ -283,9 +283,8 @@ class Objective:
         self.work += math.ceil(busy_lanes / self._width) * self._width * self.cost * share
 
     def _noted(self, values: PerStart) -> PerStart:
-        if self._improved is not None and (best := np.fmax.reduce(values, initial=-np.inf)) > self._best[0]:
-            self._best[0] = float(best)
-            self._improved(float(best))
+        if self._heard is not None:
+            self._heard(float(np.fmax.reduce(values, initial=-np.inf)))
         return values
 
     def _in_parts(

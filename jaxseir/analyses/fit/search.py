@@ -85,7 +85,8 @@ def search(objective: Objective, guess: np.ndarray, options: FitOptions, progres
     if objective.space.is_large:
         further = optima.still_rising
     else:
-        further = (levenberg_marquardt(objective.about, u[None], steps=10, gain=1e-3)[1] - objective.values(u[None]))[0]
+        reached = levenberg_marquardt(objective.about, u[None], steps=3 if objective.is_costly else 10, gain=1e-3)[1]
+        further = (reached - objective.values(u[None]))[0]
     return Found(
         u, optima.ends, int(agree.any(axis=1).sum()), float(further), optima.points[finalists], objective.refinement
     )
@@ -173,7 +174,10 @@ def _sparingly(
         points, values = objective.screened(part, random)
         chosen.append(points[np.argmax(values)])
         progress(number + 1, 4 * starts)
-    points, ends = levenberg_marquardt(objective.about, np.array(chosen), steps=20, gain=0.05)
+    points, ends = levenberg_marquardt(objective.about, np.array(chosen), steps=5, gain=0.05)
+    progress(2 * starts, 4 * starts)
+    ahead = np.argsort(-ends)[: max(2 * starts // 5, 2)]
+    points[ahead], ends[ahead] = levenberg_marquardt(objective.about, points[ahead], steps=12, gain=0.05)
     if not np.isfinite(ends).any():
         cause = why_unsolved(objective.evidence, guess @ objective.basis, objective.steps_per_year)
         raise ComputationError(f"The model could not be solved from any of {starts} starts. {cause}")
@@ -232,8 +236,6 @@ def _choose_steps(objective: Objective, guess: np.ndarray, random: np.random.Gen
     objective.refinement, has_history = 1, any(site.paths_in_history for site in objective.evidence.sites)
     while objective.steps < 100:
         objective.refinement *= 2
-    if objective.is_costly:  # This is the first sign of a likelihood.
-        objective.screened(guess[None], random)
     coarse = objective.true(u, rows)
     while 16 * objective.steps <= MAX_STEPS:
         objective.refinement *= 2
@@ -301,7 +303,7 @@ def _settle(objective: Objective, u: Points, options: FitOptions) -> tuple[np.nd
     winners, searched = None, objective.refinement
     while True:
         if options.optimiser is None and not objective.space.is_large:
-            u, values = levenberg_marquardt(objective.about, u, steps=15, gain=1e-3)
+            u, values = levenberg_marquardt(objective.about, u, steps=10 if objective.is_costly else 15, gain=1e-3)
         else:
             u, values = _descend(objective, u, Stopping(1e-3, 1e-6, 100), options)
         if not np.isfinite(values).any():
@@ -316,8 +318,7 @@ def _settle(objective: Objective, u: Points, options: FitOptions) -> tuple[np.nd
         last = shift < 0.045 or 4 * objective.steps > MAX_STEPS  # The next halving gains a factor of 16.
         if objective.is_costly and (last or objective.refinement > 2 * searched):
             objective.refinement //= 2  # The longer steps are accurate enough, or else a note will say that none are.
-            u = _descend(objective, best, Stopping(1e-3, 1e-6, 30), options)[0]
-            return u[0], np.flatnonzero(values > values.max() - AGREEMENT / 2)
+            return best[0], np.flatnonzero(values > values.max() - AGREEMENT / 2)
         # The first comparison is on the search's own steps, which may have ranked the optima wrongly.
         if last or (shift < 1 and objective.refinement > 2 * searched):
             winners = np.flatnonzero(values > values.max() - AGREEMENT / 2) if winners is None else winners

@@ -110,7 +110,8 @@ class Space:
     def moves_jumps(self, scenario: Scenario) -> bool:
         """Return whether any free value changes the times at which a run is cut."""
         paths = [resolve(scenario, text) for text in self.paths]
-        return any(path.moves_jumps or path.head == scenario.model.memory.by for path in paths)
+        # A cosine's peak is a date at which nothing jumps.
+        return any((path.moves_jumps and path.key != "peak") or path.head == scenario.model.memory.by for path in paths)
 
     def moves_people(self, scenario: Scenario) -> bool:
         """Return whether any free value changes when events happen, or the shares that they move."""
