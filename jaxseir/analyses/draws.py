@@ -1,6 +1,6 @@
 """The draws of a fit or of stated ranges, as the other commands take them: values, and any state to go on from."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -72,7 +72,7 @@ class Draws:
             found = cls((), np.zeros(0), np.zeros((count, 0)), None, np.nan, "the stated ranges")
         else:
             replacing = [path for each in ranges if not each.is_factor for path in each.targets(scenario)]
-            found = replace(fit.without(scenario, replacing), origin=f"{fit.origin} and the stated ranges")
+            found = replace(fit.without(scenario, replacing), origin=f"{fit.origin}, and from the stated ranges")
         low, high = np.array([(each.low, each.high) for each in ranges]).T
         return replace(
             found, ranges=ranges, stated=low + (high - low) * qmc.Halton(len(ranges), seed=seed).random(len(found))
@@ -178,7 +178,7 @@ class Draws:
         changes: dict[str, Any] = dict(
             zip(self.paths, self.estimates if number is None else self.values[number], strict=True)
         )
-        stated = self.of_ranges(scenario, number)
+        stated = {each: v for each, v in self.of_ranges(scenario, number).items() if not each.is_of_future}
         if scenario.origin.history is None:
             sizes = {path: v for each, value in stated.items() for path, v in each.changes(scenario, value).items()}
             changes |= {path: v for path, v in with_same_shares(scenario, changes | sizes).items() if path not in sizes}
@@ -192,7 +192,7 @@ class Draws:
         return at_state(scenario, self.end, System.of(scenario).unpack(state), record_value(shares, scenario, self.end))
 
     def begun(
-        self, scenario: Scenario, numbers: Iterable[int | None], start: float | None, place: str
+        self, scenario: Scenario, numbers: Sequence[int | None], start: float | None, place: str
     ) -> list[Scenario]:
         """Return some draws as they are at a `start`, which the option at `place` gives, or else as early as can be."""
 
@@ -200,9 +200,13 @@ class Draws:
             drawn = self.applied(scenario, number)
             return drawn if self.states is None else after_history(self.continued(drawn, number), self.end)
 
+        def with_future(begun: Scenario, number: int | None) -> Scenario:
+            stated = [(each, value) for each, value in self.of_ranges(begun, number).items() if each.is_of_future]
+            return begun.set({path: v for each, value in stated for path, v in each.changes(begun, value).items()})
+
         with within("In one of the draws" if self.ranges else ""):
             found = list(map(one, numbers))
-        return advanced(found, start, place)
+        return list(map(with_future, advanced(found, start, place), numbers))
 
     def describe(self, *, is_stochastic: bool = False) -> Summary:
         """Say which sources of uncertainty a result over these draws includes, and which it leaves out."""

@@ -186,7 +186,9 @@ class Glossary:
         if " " in key:
             return key
         return (
-            f"factor on {self.distinct(key.removesuffix('.factor'))}" if key.endswith(".factor") else self.distinct(key)
+            f"factor on the {self.distinct(key.removesuffix('.factor'))}"
+            if key.endswith(".factor")
+            else self.distinct(key)
         )
 
     def unit(self, text: str) -> str:

@@ -37,15 +37,16 @@ VARIABLES = {
 
 
 class Immunity(NamedTuple):
-    """One run's `VARIABLES`. Those of several runs are stacked along a first axis."""
+    """One run's `VARIABLES`, and its `infections` since the report before. Several runs lie along a first axis."""
 
     effective_r: Float[np.ndarray, "*run time"]
     susceptible_by_age: Float[np.ndarray, "*run time age"]
     susceptible_share: Float[np.ndarray, "*run time age"]
+    infections: Float[np.ndarray, "*run time"]
 
     @classmethod
     def of(cls, scenario: Scenario, years: Float[np.ndarray, " time"], state: Mapping[str, Value]) -> "Immunity":
-        """Take each compartment at so many `years` from the scenario's start."""
+        """Take each compartment at so many `years` from the scenario's start, and each flow since the one before."""
         system, within = System.of(scenario), np.array(list(_classes(scenario).values()), float).T
         by_group = {name: np.reshape(state[name], (len(years), -1)) for name in scenario.model.compartments}
         susceptible, people = (
@@ -53,7 +54,8 @@ class Immunity(NamedTuple):
             for names in (system.susceptibles, system.hosts)
         )
         numbers = effective_numbers(scenario, scenario.start + years, np.hstack(list(by_group.values())))
-        return cls(numbers, susceptible, susceptible / np.maximum(people, 1e-300))
+        flows = (np.reshape(state[name], (len(years), -1)).sum(axis=1) for name in system.host_infection_flows)
+        return cls(numbers, susceptible, susceptible / np.maximum(people, 1e-300), sum(flows, np.zeros(len(years))))
 
 
 @untraceable("jaxseir.simulate")
@@ -80,7 +82,7 @@ def immunity(scenario: Scenario, run: "Trajectory") -> "xarray.Dataset":
     if np.ndim(run.ok) or not run.ok:
         raise InputError(f"immunity needs one run that reached its end. {run.why_not_ok() or 'This is a batch.'}")
     years = np.asarray(run.time)
-    found = Immunity.of(scenario, years, run.compartments)
+    found = Immunity.of(scenario, years, run.flows | run.compartments)
     attrs = {"passes_1": float(_passing(scenario.start + years, found.effective_r[None], scenario.start)[0])}
     return xarray.Dataset(as_variables(found, ("time",)), {"time": years, "age": age_labels(scenario)}, attrs)
 
@@ -97,7 +99,7 @@ def age_labels(scenario: Scenario) -> list[str]:
 
 def as_variables(found: Immunity, dims: tuple[str, ...]) -> dict[str, tuple[object, ...]]:
     """Return the variables of a dataset, whose dimensions are these and then the age."""
-    return {name: ((*dims, "age")[: v.ndim], v, VARIABLES[name]) for name, v in found._asdict().items()}
+    return {name: ((*dims, "age")[: v.ndim], v, VARIABLES[name]) for name, v in zip(VARIABLES, found, strict=False)}
 
 
 def summarised(scenario: Scenario, years: Float[np.ndarray, " time"], draws: Immunity) -> Summary:
@@ -114,6 +116,12 @@ def summarised(scenario: Scenario, years: Float[np.ndarray, " time"], draws: Imm
                 found[name + key] = dict(
                     zip(labels, np.median(getattr(draws, name)[:, index], 0).tolist(), strict=True)
                 )
+        if (last := min(due, len(times) - 1)) > first:
+            exposed = draws.susceptible_by_age[:, first : last + 1].sum(axis=2).mean(axis=1) * (
+                times[last] - times[first]
+            )
+            shares = draws.infections[:, first + 1 : last + 1].sum(axis=1) / np.maximum(exposed, 1e-300)
+            found["force_of_infection"] = float(np.median(shares))
         return {"from": float(times[first]), **found, "date": found["passes_1"] and date_of(found["passes_1"])}
 
     rounds = [each["time"] for each in rounds_between(scenario, times[0], times[-1]) if each["coverage"] > 0]

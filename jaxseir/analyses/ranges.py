@@ -38,7 +38,7 @@ class Range(NamedTuple):
 
     @classmethod
     def read(cls, scenarios: Sequence[Scenario], text: str, pair: object, section: str) -> "Range":
-        """Check a range against a scenario, which is the first, and the options that are made from it."""
+        """Check a range against a scenario, which is the first, and what it becomes at the start or under options."""
         path, place, first = text.removesuffix(_FACTOR), f"{section}.{text}", scenarios[0]
         in_section = (head := path.partition(".")[0]) in ("costs", "outcomes") and head not in first.model.parameters
         found = cls(path, 0.0, 0.0, path != text, in_section)
@@ -52,7 +52,8 @@ class Range(NamedTuple):
         if ends.shape != (2,) or ends[0] >= ends[1]:
             raise InputError(f"{place} = {pair!r}. Give [low, high], with low below high.")
         found = found._replace(low=float(ends[0]), high=float(ends[1]))
-        found.check_is_one_value(scenarios, place)
+        scenarios = scenarios[1:] if found.is_of_future else scenarios
+        found.check_is_one_value(scenarios if found.is_of_future else scenarios[:1], place)
         for end in ends:
             with within(f"{place} = {pair!r} reaches a value that is not allowed"):
                 for scenario in scenarios:
@@ -65,13 +66,22 @@ class Range(NamedTuple):
         """The key as the user wrote it."""
         return self.path + _FACTOR * self.is_factor
 
+    @property
+    def is_of_future(self) -> bool:
+        """Whether it gives a value to every campaign, which would not be meant for those that have been held."""
+        return self.path in _OF_EVERY_CAMPAIGN and not self.is_factor
+
     def targets(self, scenario: Scenario) -> list[str]:
         """Return the PATHs that it sets in one scenario."""
         if self.is_in_section:
             return []
         if self.path in _OF_EVERY_CAMPAIGN:
             return [self.path.replace("campaign", campaign_name(i)) for i in range(len(scenario.campaigns))]
-        if self.is_factor and isinstance(value := value_at(scenario, self.path), Schedule):
+        try:
+            value = value_at(scenario, self.path)
+        except InputError:  # An option has replaced what it names, or that has ended.
+            return []
+        if self.is_factor and isinstance(value, Schedule):
             return [f"{self.path}.{key}" for key in levels_of(value)]
         return [self.path]
 
@@ -100,8 +110,11 @@ class Range(NamedTuple):
             if self.path not in known:
                 raise InputError(f"The scenario has no such value. {suggest(self.path, known)}")
             return known[self.path]  # type: ignore[return-value]
-        if self.path in _OF_EVERY_CAMPAIGN and any(each.campaigns for each in scenarios):
+        if self.path in _OF_EVERY_CAMPAIGN and any(each.campaigns for each in scenarios[self.is_of_future :]):
             return _OF_EVERY_CAMPAIGN[self.path]
+        if self.path in _OF_EVERY_CAMPAIGN:
+            raise InputError("No campaign is to come, in the scenario or in any option. Add one, or leave it out.")
+        value_at(first, self.path)
         if (place := resolve(first, self.path)).is_chance:
             raise InputError("It has no effect on a deterministic model. Vary it under [risk.vary].")
         if self.is_factor and (place.is_date or not self.targets(first)):
@@ -112,7 +125,7 @@ class Range(NamedTuple):
 
     def check_is_one_value(self, scenarios: Sequence[Scenario], place: str) -> None:
         """Refuse ends that would wipe out the differences between ages, years or campaigns."""
-        present = self._present(scenarios if self.path in _OF_EVERY_CAMPAIGN else scenarios[:1])
+        present = self._present(scenarios)
         if self.is_factor or (
             not any(isinstance(each, Schedule) for each in present)
             and np.ptp(np.hstack(list(map(np.ravel, present)))) == 0

@@ -5,6 +5,8 @@ from jaxseir.summaries import Summary
 from jaxseir.words.text import amount
 
 EFFECTIVE_R = "The effective R is the cases that one case would cause, given who is immune, in an average season."
+#: Past this force of infection a year, an R below 1 is no sign that vaccination is enough.
+_MUCH_INFECTION = 0.05
 
 
 def describe_due(found: Summary | None, option: str = "") -> list[str]:
@@ -52,6 +54,11 @@ def _course(found: Summary, until: float, what: str) -> str:
         if ends[1:]
         else ""
     )
+    if (force := found.get("force_of_infection", 0)) > _MUCH_INFECTION:
+        spread += (
+            f" R is low partly through infection itself, which meanwhile takes susceptibles at {force:.0%} a year, so "
+            "it is no reason to wait."
+        )
     if time is None:
         return f", and stays below 1 until {describe_time(until)} at least.{spread}"
     if time == found["from"]:

@@ -98,10 +98,8 @@ def run_all(scenarios: list[Scenario], flows: Flows, years: int, *, monthly: boo
         infected = sum(
             run.compartments[name][per_year - 1 :: per_year].reshape(years, -1) for name in system.infected_people
         )
-        states = {
-            name: np.concatenate([value[None], run.compartments[name]])
-            for name, value in scenario.initial_state().items()
-        }
+        first = scenario.initial_state() | dict.fromkeys(run.totals, np.zeros(system.shape))
+        states = {name: np.concatenate([first[name][None], v]) for name, v in (run.totals | run.compartments).items()}
         found.append(
             Runs(
                 yearly={

@@ -18,7 +18,7 @@ from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.robust import varied
 from jaxseir.analyses.design.solution import Solution
 from jaxseir.analyses.draws import Draws, share_of, spread_of
-from jaxseir.analyses.ranges import read_ranges
+from jaxseir.analyses.ranges import Range
 from jaxseir.analyses.thresholds.over_draws import thresholds_in
 from jaxseir.errors import InputError, warn
 from jaxseir.scenario import Scenario, resolve
@@ -51,11 +51,12 @@ class Assurance(NamedTuple):
     unseen: np.ndarray
 
 
-def with_ranges(scenario: Scenario, draws: Draws | None, options: DesignOptions) -> Draws | None:
+def with_ranges(
+    scenario: Scenario, draws: Draws | None, ranges: tuple[Range, ...], options: DesignOptions
+) -> Draws | None:
     """Return the draws of a fit, or of `design.ranges`, or of both together."""
-    if not options.ranges:
+    if not ranges:
         return draws
-    ranges = read_ranges([scenario], options.ranges, "design.ranges")
     for each in ranges:
         if each.is_in_section or (options.campaign is not None and each.path.startswith("campaign")):
             raise InputError(

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     import optax
 
     from jaxseir.analyses.draws import Draws, FitResult
+    from jaxseir.analyses.ranges import Range
 
 
 @untraceable("jaxseir.measure")
@@ -120,7 +121,9 @@ def design(
     fitted = None if draws is None else _checked_draws(draws, scenarios, is_dated)
     given, scenarios = scenarios, _begun(scenarios, fitted, asked.get("start"))
     options = DesignOptions.for_scenario(scenarios[0], asked)
-    others = varied(list(map(without_history, scenarios)), options.robust) + _at_ends(given[0], options)
+    ranges, first = _ranges(given[0], scenarios[0], options), pinned(scenarios[0])
+    others = varied(list(map(without_history, scenarios)), options.robust)
+    others += [first.set(each.changes(first, end)) for each in ranges for end in (each.low, each.high)]
     solved = functools.partial(with_solver, solver=options.solver, years=options.horizon or math.inf, others=others)
     scenarios = list(map(solved, scenarios))
     if options.has_threshold or not options.follows_course:
@@ -129,7 +132,9 @@ def design(
         budget_of(options.terms)
     report = progress or (lambda done, total: None)
     if draws is not None or options.ranges:
-        result = _over_draws([replaced(each, solver=scenarios[0].solver) for each in given], fitted, options, report)
+        result = _over_draws(
+            [replaced(each, solver=scenarios[0].solver) for each in given], fitted, ranges, options, report
+        )
     elif safe_share is not None or any(term.statistic not in (MEAN, HIGHEST) for term in options.terms):
         raise InputError(
             "design is given a safe_share or a quantile, but no draws for it to be a share of. Give draws or ranges."
@@ -163,24 +168,26 @@ def _begun(scenarios: list[Scenario], fitted: "Draws | None", given: object) -> 
     return advanced(scenarios, start, "design.start")
 
 
-def _at_ends(scenario: Scenario, options: DesignOptions) -> list[Scenario]:
-    """Return the scenario at each end of each range."""
+def _ranges(given: Scenario, begun: Scenario, options: DesignOptions) -> "tuple[Range, ...]":
     if not options.ranges:
-        return []
+        return ()
     from jaxseir.analyses.ranges import read_ranges
 
-    ranges = read_ranges([scenario], options.ranges, "design.ranges")
-    return [pinned(scenario).set(each.changes(scenario, end)) for each in ranges for end in (each.low, each.high)]
+    return read_ranges([given, begun], options.ranges, "design.ranges")
 
 
 def _over_draws(
-    scenarios: list[Scenario], fit: "Draws | None", options: DesignOptions, progress: Callable[[int, int], None]
+    scenarios: list[Scenario],
+    fit: "Draws | None",
+    ranges: "tuple[Range, ...]",
+    options: DesignOptions,
+    progress: Callable[[int, int], None],
 ) -> Design:
     from jaxseir.analyses.design.assurance import assured, with_ranges
 
     if scenarios[1:]:
         raise InputError("design is given both draws and a list of scenarios. Give one scenario alone.")
-    draws = with_ranges(scenarios[0], fit, options)
+    draws = with_ranges(scenarios[0], fit, ranges, options)
     assert draws is not None
 
     def search(members: list[Scenario], served: Served) -> Searched:

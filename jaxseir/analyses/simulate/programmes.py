@@ -34,7 +34,7 @@ def immunity_of(scenario: Scenario, run: Trajectory) -> Immunity | None:
         *run.outputs,
     }:
         return None
-    return Immunity.of(scenario, np.asarray(run.time), run.compartments)
+    return Immunity.of(scenario, np.asarray(run.time), run.flows | run.compartments)
 
 
 def with_immunity(
