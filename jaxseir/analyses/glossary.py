@@ -182,14 +182,8 @@ class Glossary:
         return f"{self.path(text)} ({text})" if re.search(r"[.\[]\d", text) else self.path(text)
 
     def stated(self, key: str) -> str:
-        """Say what the key of a stated range is. A name that is no PATH stands for itself."""
-        if " " in key:
-            return key
-        return (
-            f"factor on the {self.distinct(key.removesuffix('.factor'))}"
-            if key.endswith(".factor")
-            else self.distinct(key)
-        )
+        """Say what the key of a stated range is about. A name that is no PATH stands for itself."""
+        return key if " " in key else self.distinct(key.removesuffix(".factor"))
 
     def unit(self, text: str) -> str:
         """Name the unit of a PATH. The answer is empty if it has none, or if that is not known."""

@@ -130,6 +130,7 @@ def _compare(summary: Summary, glossary: Glossary) -> Answer:
         tables[caption] = sensitivity_rows(summary, glossary.stated)
     if found := first.get("immunity"):
         sentences.append(EFFECTIVE_R)
+        figure += " Below are the effective R and, if there are ages, the share of each who are susceptible."
         tables[f'{_WHO}, under "{first["name"]}"'] = susceptible_rows(found)
     return Answer("What does each option avert, and what does it cost?", sentences, figure, tables)
 

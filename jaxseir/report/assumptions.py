@@ -46,12 +46,13 @@ def assumptions(stored: Stored) -> Rows:
         rows.append(["start", describe_time(scenario["start"])])
     if worked_out.get("initial"):
         rows.append(["immunity at the start", _ORIGINS[worked_out["initial"]]])
-    if worked_out.get("R0"):
-        rows.append(["cases from one case if nobody is immune (R0)", amount(worked_out["R0"])])
     estimated = {
         path.removeprefix("parameters.").split(".")[0].split("[")[0]
         for path in (summary.get("estimates") or summary.get("values") or ())
     }
+    if worked_out.get("R0") and not estimated & {"R0", "r0", "beta"}:
+        rows.append(["cases from one case if nobody is immune (R0)", amount(worked_out["R0"])])
+    estimated |= {"beta"} if estimated & {"R0", "r0"} else set()
     varied = summary.get("paths") or summary.get("vary") or ()
     if varied := [varied] if isinstance(varied, str) else list(varied):
         rows.append(["varied, in place of the values below", ", ".join(map(glossary.distinct, varied))])
@@ -67,7 +68,9 @@ def assumptions(stored: Stored) -> Rows:
     for name, keys in scenario.get("outcomes", {}).items():
         rows += [[glossary.path(f"outcomes.{name}.{key}"), _value(keys[key], "")] for key in keys if key != "flow"]
     for key, pair in flattened(scenario.get(summary["command"], {}).get("ranges", {})):
-        rows.append([f"range of the {glossary.stated(key)}", " to ".join(map(str, pair))])  # type: ignore[call-overload]
+        rows.append(
+            [f"range of the {glossary.stated(key)}", " to ".join(map(str, pair)) + " times" * key.endswith(".factor")]
+        )  # type: ignore[call-overload]
     if summary["command"] == "compare":
         for option in summary["options"]:
             changes = dict(flattened(scenario["compare"]["options"][option["name"]], kinds=True))

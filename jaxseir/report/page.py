@@ -14,7 +14,7 @@ from jaxseir.scenario.settings import FROM_A_FIT
 from jaxseir.words import describe_draws
 from jaxseir.words.comparison import Recommendation
 
-_LABELS = ("What it prevents", "What it costs", "How sure that is", "What would change it", "When one is due", "Beware")
+_LABELS = ("What it prevents", "What it costs", "How sure that is", "What changes it", "Next campaign", "Beware")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { margin: 0 auto; max-width: 50rem; padding: 1rem; color: #1a1a1a; background: white;
@@ -25,7 +25,7 @@ a { color: #005a8e; }
 .answer { border-left: 4px solid #0072b2; background: #f1f7fb; padding: 0.1rem 1rem; margin: 1rem 0; }
 .choice { border: 2px solid #0072b2; border-radius: 6px; padding: 0.7rem 1rem; break-inside: avoid; }
 .choice h2 { margin: 0 0 0.6rem; font-size: 1.25rem; }
-.choice dl { display: grid; grid-template-columns: 10.5rem 1fr; gap: 0.35rem 0.8rem; margin: 0; font-size: 0.93rem;
+.choice dl { display: grid; grid-template-columns: 9.5rem 1fr; gap: 0.35rem 0.8rem; margin: 0; font-size: 0.93rem;
   line-height: 1.35; }
 .choice dt { font-weight: 600; }
 .choice dd { margin: 0; min-width: 0; }
@@ -52,7 +52,7 @@ footer { margin-top: 2.5rem; }
 @media print {
   body { max-width: none; padding: 0; font-size: 10pt; }
   section + section { break-before: page; }
-  img { max-height: 13cm; object-fit: contain; }
+  img { max-height: 20cm; object-fit: contain; }
   .table { overflow: visible; }
   .table:not(.words) { break-inside: avoid; }
   table { font-size: 8.5pt; }

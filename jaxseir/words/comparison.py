@@ -159,7 +159,10 @@ def _how_sure(summary: Summary, chosen: Summary, in_words: Callable[[str], str])
         return ["Every value was taken as exact. To learn how sure the choice is, state ranges under [compare.ranges]."]
     rival = max((each for each in summary["options"] if each is not chosen), key=lambda each: each["chance_best"])
     other = f', and "{rival["name"]}" in {rival["chance_best"]:.0%}' if rival["chance_best"] else ""
-    lines = [f"It is the best in {chosen['chance_best']:.0%} of the {summary['draws']['count']:,} draws{other}."]
+    lines = [
+        f"It is the best in {chosen['chance_best']:.0%} of {summary['draws']['count']:,} draws of what is uncertain"
+        f"{other}. Brackets hold 95% of the draws."
+    ]
     if found := summary.get("sensitivity"):
         unknown, indices = next(iter(found["unknowns"].items()))
         if (share := indices["total"]["lead"]) > 0.05:
@@ -175,7 +178,7 @@ def _would_change(summary: Summary, in_words: Callable[[str], str]) -> list[str]
         return []
     return [
         f'The choice would be "{each["option"]}" if the {in_words(each["unknown"])} were {each["side"]} about '
-        f"{amount(each['value'])}."
+        f"{amount(each['value'])}{' times what is assumed' * each['unknown'].endswith('.factor')}."
         for each in found["switches"]
     ] or ["No one stated value changes the choice by itself, anywhere in its range."]
 

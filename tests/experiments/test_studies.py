@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import runpy
 
 import numpy as np
 import pandas as pd
@@ -118,3 +119,8 @@ def test_a_missing_case_file_is_named(run, capsys):
     with pytest.raises(SystemExit, match="2"):
         run("cases_to_schedule", "absent.csv")
     assert "absent.csv" in capsys.readouterr().err
+
+
+def test_the_country_experiment_is_skipped_without_its_files(tmp_path, capsys):
+    runpy.run_path(str(ROOT / "experiments/nigeria.py"))["main"]([str(tmp_path)])
+    assert capsys.readouterr().out.startswith("Skipped")

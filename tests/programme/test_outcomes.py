@@ -106,6 +106,9 @@ def test_outcomes_are_shares_of_flows_and_wide_bands_are_measured(aged, command,
     true_excess = none["outcomes"]["congenital"] / (4 * 0.01 * 1e4 * share_in_childbearing_years(0)) - 1
     said = float(error.partition("the total is some ")[2].partition("% too high")[0]) / 100
     assert said == pytest.approx(true_excess, rel=0.3)
+    assert "too wide for" in command("simulate", aged, "--set", "simulate.duration=1")[2]
+    with pytest.warns(js.InputWarning, match="too wide for congenital"):
+        js.measure(scenario, "congenital", 2)
 
     with warnings.catch_warnings(action="ignore", category=js.InputWarning):
         result = js.compare(scenario)

@@ -33,7 +33,7 @@ from jaxseir.system.labels import in_fractions
 from jaxseir.system.lean import without_settings, without_zeros, zero_parameters
 from jaxseir.system.system import System
 from jaxseir.units import TIE, people
-from jaxseir.xla import broadcasting, lanes
+from jaxseir.xla import Zero, broadcasting, lanes
 
 #: The years in which infection settles before the history begins. They replace everyone who was alive at their start.
 RUN_IN = 120
@@ -210,14 +210,11 @@ def from_history(scenario: Scenario, start: float) -> Scenario:
 def _growth_at_start(scenario: Scenario) -> Value:
     """Return the rate a year at which the hosts grow without infection. Traced values may change it."""
     system, everyone = System.of(scenario), without_infection(scenario)
+    with jax.ensure_compile_time_eval():
+        values = {k: v(scenario.start) if isinstance(v, Schedule) else v for k, v in scenario.with_clock.items()}
     if not under_transformation(scenario):
-        with jax.ensure_compile_time_eval():
-            values = {
-                k: np.asarray(v(scenario.start)) if isinstance(v, Schedule) else v
-                for k, v in scenario.with_clock.items()
-            }
-        return np.clip(growth(scenario, system.hosts, everyone, values), *_GROWTH)
-    values = {k: v(scenario.start) if isinstance(v, Schedule) else v for k, v in scenario.with_clock.items()}
+        known = {name: np.zeros(()) if isinstance(v, Zero) else np.asarray(v) for name, v in values.items()}
+        return np.clip(growth(scenario, system.hosts, everyone, known), *_GROWTH)
     size = sum(everyone[name] for name in system.hosts)
     gain = sum(balance(scenario.model.evaluate(everyone, values).values(), system.hosts, system.shape))
     born = values["birth_rate"] * size if scenario.model.cohorts else 0

@@ -111,10 +111,12 @@ def _effective(scenario: Scenario, times: Float[Array, " time"], states: Float[A
     def at(carry: tuple[Array, Array, Array], now: tuple[Scalar, Array]) -> tuple[tuple[Array, Array, Array], Scalar]:
         (known_probe, spent, vector), (time, y) = carry, now
         values: dict[str, Given] = lasting | {name: _typical(value, time) for name, value in dated.items()} | imports
-        change, nobody = functools.partial(change_of_infected, system, y, values), jnp.zeros(count)
+        change = functools.partial(change_of_infected, system, _as_if_recovered(system, y), values)
+        nobody = jnp.zeros(count)
 
-        def new(infected: Array) -> Array:
-            return (change(infected, 1.0) - change(infected, 0.0))[chosen]
+        def new(people: Array, infected: Array) -> Array:
+            both = (change_of_infected(system, people, values, infected, factor) for factor in (1.0, 0.0))
+            return jnp.subtract(*both)[chosen]
 
         # The course of a case seldom depends on the state, so its stays are solved for only when a probe shows that.
         probe = jax.jvp(lambda infected: change(infected, 0.0), (nobody,), (1 + jnp.sqrt(jnp.arange(count)),))[1]
@@ -123,15 +125,24 @@ def _effective(scenario: Scenario, times: Float[Array, " time"], states: Float[A
             lambda: (known_probe, spent),
             lambda: (probe, stays(jax.jacfwd(change)(nobody, 0.0), chosen)),
         )
-        # Those who are infected now take up contacts too, which a derivative at no infection leaves out.
-        among_uninfected, infected = jax.linearize(new, nobody)[1], y[system.infected] / jnp.sum(values["population"])
-        expected = among_uninfected(infected)
-        dilution = jnp.where(expected > _FEW, new(infected) / jnp.where(expected > _FEW, expected, 1), 1)
+        among_uninfected = jax.linearize(functools.partial(new, _as_if_recovered(system, y)), nobody)[1]
+        # Where the infected take up contacts in some other way, each group's new cases are brought to what they are.
+        expected = among_uninfected(infected := y[system.infected] / jnp.sum(values["population"]))
+        dilution = jnp.where(expected > _FEW, new(y, infected) / jnp.where(expected > _FEW, expected, 1), 1)
         mode = by_iteration(lambda cases: dilution * among_uninfected(spent @ cases), vector)
         return (known_probe, spent, mode.vector), jnp.exp(mode.log_radius)
 
     first = jnp.full(count, jnp.nan), jnp.zeros((count, chosen.sum())), jnp.full(chosen.sum(), 1 / chosen.sum())
     return lax.scan(at, first, (times, states))[1]
+
+
+def _as_if_recovered(system: System, y: Float[Array, " row"]) -> Float[Array, " row"]:
+    """Count the infected among the immune too, so that a derivative at no infection keeps the population's size."""
+    immune, state = system.model.immune, system.unpack(y)
+    if immune is None or immune in system.susceptibles or immune not in system.living_names:
+        return y
+    state[immune] += sum(state[name] for name in system.infected_people if name in system.population_of(immune))
+    return system.pack(state.values())
 
 
 def _typical(value: Given, start: Scalar | float) -> Given:
