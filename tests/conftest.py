@@ -12,7 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from jaxseir.xla import cache, memory
 
@@ -36,6 +36,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# A test that compiles each example for most of a minute has one that holds every feature. MORE_MODELS=20 draws others.
+_more = int(os.environ.get("MORE_MODELS", 0))
+settings.register_profile(
+    "compiling", max_examples=max(_more, 1), phases=[Phase.explicit, *[Phase.generate] * bool(_more)]
+)
 
 
 #: The files that are in the quick tier as a whole. Most try the libraries that read and write users' files.

@@ -22,7 +22,7 @@ SECTIONS = {
     "Scenarios": ["load", "save", "Scenario"],
     "Schedules": [f"schedules.{name}" for name in js.schedules.__all__],
     "Writing a model": ["Model", "Flow", "Parameter", "Delay", "Values", "proved"],
-    "Simulation": ["simulate", "Trajectory", "project", "risk", "vector_field", "jump_times"],
+    "Simulation": ["simulate", "Trajectory", "immunity", "project", "risk", "vector_field", "jump_times"],
     "Elimination": [
         "thresholds",
         "Thresholds",

@@ -132,8 +132,8 @@ class Range(NamedTuple):
         ):
             return
         raise InputError(
-            f"{place}: {self.path} has several values, which one range would replace. Give the range of a factor on "
-            f'them all, as in "{self.path}{_FACTOR}" = [0.9, 1.05], or name a part of it.'
+            f"{place}: {self.path} has several values, which one range would replace. Name a part of it, or give the "
+            f'range of a factor on them all, as in "{self.path}{_FACTOR}" = [0.9, 1.05].'
         )
 
 

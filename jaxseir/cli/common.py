@@ -192,11 +192,13 @@ def fit_in(path: Path | None) -> "xarray.Dataset | None":
         return result.load()
 
 
-def draws_in(path: Path | None, scenario: "Scenario") -> "Draws | None":
-    """Return the draws of the fit that --draws names, if it is given, each with its state at the end of the data."""
+def draws_in(path: Path | None, scenario: "Scenario", *, projects: bool = True) -> "Draws | None":
+    """Return the draws of the fit that --draws names, if it is given, as `Draws.of` does."""
+    if (fit := fit_in(path)) is None:
+        return None
     from jaxseir.analyses.draws import Draws
 
-    return None if (fit := fit_in(path)) is None else Draws.of(fit, scenario, projects=True)
+    return Draws.of(fit, scenario, projects=projects)
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from jaxseir.cli.common import DEFAULT_FLAGS, File, Flags, Outcome, fit_in, run
+from jaxseir.cli.common import DEFAULT_FLAGS, File, Flags, Outcome, draws_in, run
 from jaxseir.cli.progress import Report
 from jaxseir.periodic.meanings import meanings
 from jaxseir.summaries import Summary
@@ -55,9 +55,7 @@ def _prepare(scenario: "Scenario") -> None:
 
 def _compute(path: str | None, file: Path | None, scenario: "Scenario", folder: Path, report: Report) -> Outcome:
     import jaxseir as js
-    from jaxseir.analyses.draws import Draws
     from jaxseir.analyses.glossary import Glossary
-    from jaxseir.analyses.thresholds import over_draws
     from jaxseir.periodic.branching import why_undefined
     from jaxseir.periodic.linearised import Linearised
     from jaxseir.periodic.thresholds import what_is_undefined
@@ -68,7 +66,7 @@ def _compute(path: str | None, file: Path | None, scenario: "Scenario", folder: 
 
     if path is not None:
         resolve_number(scenario, path, "--critical", continuous=not is_among_periods(scenario, path))
-    draws = None if (fit := fit_in(file)) is None else Draws.of(fit, scenario)
+    draws = draws_in(file, scenario, projects=False)
     _prepare(scenario)
     result, numbers, guarantee = js.threshold_curves(scenario), js.thresholds(scenario), js.guarantee(scenario)
     critical = None if path is None else js.critical(scenario, path)
@@ -139,6 +137,8 @@ def _compute(path: str | None, file: Path | None, scenario: "Scenario", folder: 
         }
         lines += critical.statements.values()
     if draws is not None:
+        from jaxseir.analyses.thresholds import over_draws
+
         each = over_draws.thresholds_of(scenario, draws, report)
         summary["draws"], result = (
             over_draws.summarised(draws, each),

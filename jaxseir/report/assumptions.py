@@ -68,9 +68,8 @@ def assumptions(stored: Stored) -> Rows:
     for name, keys in scenario.get("outcomes", {}).items():
         rows += [[glossary.path(f"outcomes.{name}.{key}"), _value(keys[key], "")] for key in keys if key != "flow"]
     for key, pair in flattened(scenario.get(summary["command"], {}).get("ranges", {})):
-        rows.append(
-            [f"range of the {glossary.stated(key)}", " to ".join(map(str, pair)) + " times" * key.endswith(".factor")]
-        )  # type: ignore[call-overload]
+        ends = " to ".join(map(str, pair))  # type: ignore[call-overload]
+        rows.append([f"range of the {glossary.stated(key)}", ends + " times" * key.endswith(".factor")])
     if summary["command"] == "compare":
         for option in summary["options"]:
             changes = dict(flattened(scenario["compare"]["options"][option["name"]], kinds=True))

@@ -52,10 +52,11 @@ footer { margin-top: 2.5rem; }
 @media print {
   body { max-width: none; padding: 0; font-size: 10pt; }
   section + section { break-before: page; }
-  img { max-height: 20cm; object-fit: contain; }
+  img { max-height: 16cm; object-fit: contain; }
   .table { overflow: visible; }
   .table:not(.words) { break-inside: avoid; }
   table { font-size: 8.5pt; }
+  .choice dl { font-size: 9.5pt; }
   nav { display: none; }
 }
 """

@@ -80,7 +80,7 @@ def started_at(scenario, state):
     return js.Scenario(scenario.model, parameters=scenario.parameters, initial=initial)
 
 
-@settings(max_examples=1)
+@settings(settings.get_profile("compiling"))
 @example(features=set(FEATURES), seed=0)
 @given(features=st.sets(st.sampled_from(FEATURES), min_size=2), seed=st.integers(0, 1000))
 def test_the_commands_agree(features, seed):

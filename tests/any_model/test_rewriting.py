@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import Phase, example, given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import jaxseir as js
@@ -146,7 +146,7 @@ writings = st.builds(
 )
 
 
-@settings(max_examples=1, phases=[Phase.explicit, Phase.generate])  # Each try at shrinking would compile a model.
+@settings(settings.get_profile("compiling"))
 @example(writing=Writing(7, True, "infection", 100.0, 1.0, False), seed=0)
 @given(writing=writings, seed=st.integers(0, SEEDS - 1))
 def test_a_model_that_is_written_otherwise_gives_the_same_results(writing, seed):

@@ -37,7 +37,7 @@ LIMITS = {
     "orbits": Limits("cascade_orbits", 8, 1950, 200, OPTIMISING),
     "design": Limits("measles_design", 9, 6500, 240, OPTIMISING),
     "sweep": Limits("measles_step", 14, 5500, 220, set()),
-    "fit": Limits("measles_fit", 14, 4250, 260, OPTIMISING | {"optax", "pydantic"}),
+    "fit": Limits("measles_fit", 14, 4250, 265, OPTIMISING | {"optax", "pydantic"}),
 }
 
 

@@ -12,6 +12,7 @@ import jaxseir as js
 from jaxseir.figures import KINDS
 from jaxseir.io.atomic import write_whole
 from jaxseir.io.results import as_json, open_result, write_csv
+from jaxseir.scenario.data import pinned
 
 MAIN = (CONFIGS / "measles_step.toml").read_text()
 STORED = ROOT / "tests" / "stored"
@@ -38,7 +39,7 @@ def test_a_scenario_reads_the_same_however_it_was_saved(content, tmp_path):
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_bundled_scenario_survives_saving_elsewhere(path, tmp_path):
     js.save(js.load(path), tmp_path / "copy.toml")
-    assert same(js.load(tmp_path / "copy.toml"), js.load(path))
+    assert same(js.load(tmp_path / "copy.toml"), pinned(js.load(path)))  # A file keeps what was worked out as numbers.
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,18 @@ from jaxseir.scenario.settings import COMMANDS
 from jaxseir.system.system import ring_size
 
 #: Arguments that a file cannot give, because they are data, objects or places.
-NOT_OPTIONS = {"scenario", "times", "progress", "device", "client", "checkpoints", "scheduler", "flags", "draws"}
+NOT_OPTIONS = {
+    "scenario",
+    "times",
+    "progress",
+    "improved",
+    "device",
+    "client",
+    "checkpoints",
+    "scheduler",
+    "flags",
+    "draws",
+}
 
 
 @pytest.mark.parametrize("name", COMMANDS)

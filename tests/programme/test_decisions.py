@@ -45,7 +45,7 @@ def test_each_option_is_its_own_simulation(small, tmp_path, compilations):
     scenario = small(OPTIONS)
     with compilations() as compiled:
         result = js.compare(scenario)
-    assert sum("_reports" in name for name in compiled) <= 1  # One batch, with a table or a campaign in some lanes.
+    assert sum("reports" in name for name in compiled) <= 1  # One batch, with a table or a campaign in some lanes.
     for name in ("=rising", "campaigns"):
         option, changed = result.sel(option=name), scenario.set(scenario.settings["compare"]["options"][name])
         run = js.simulate(changed, times=[1, 2, 3])

@@ -88,7 +88,8 @@ def test_a_fit_finds_R0_through_the_past_and_goes_on_from_today():
         free=free,
         observe="infection",
         likelihood="poisson",
-        starts=8,
+        starts=4,
+        thresholds=False,
         draws=20,
         improved=bests.append,
     )

@@ -31,7 +31,10 @@ def browse(folder, *arguments):
     quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
     root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     flags = ["--headless", "--disable-gpu", "--no-first-run", f"--user-data-dir={folder / 'profile'}", *quiet, *root]
-    return subprocess.run([browser, *flags, *arguments], capture_output=True, text=True, timeout=120, check=True).stdout
+    plain = os.environ | {"LD_PRELOAD": ""}  # Chromium has an allocator of its own.
+    return subprocess.run(
+        [browser, *flags, *arguments], capture_output=True, text=True, timeout=120, check=True, env=plain
+    ).stdout
 
 
 def test_users_text_stays_text_in_a_browser(command, tmp_path):

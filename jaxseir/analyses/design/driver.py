@@ -121,9 +121,9 @@ def design(
     fitted = None if draws is None else _checked_draws(draws, scenarios, is_dated)
     given, scenarios = scenarios, _begun(scenarios, fitted, asked.get("start"))
     options = DesignOptions.for_scenario(scenarios[0], asked)
-    ranges, first = _ranges(given[0], scenarios[0], options), pinned(scenarios[0])
+    stated, first = _ranges(given[0], scenarios[0], options), pinned(scenarios[0])
     others = varied(list(map(without_history, scenarios)), options.robust)
-    others += [first.set(each.changes(first, end)) for each in ranges for end in (each.low, each.high)]
+    others += [first.set(each.changes(first, end)) for each in stated for end in (each.low, each.high)]
     solved = functools.partial(with_solver, solver=options.solver, years=options.horizon or math.inf, others=others)
     scenarios = list(map(solved, scenarios))
     if options.has_threshold or not options.follows_course:
@@ -133,7 +133,7 @@ def design(
     report = progress or (lambda done, total: None)
     if draws is not None or options.ranges:
         result = _over_draws(
-            [replaced(each, solver=scenarios[0].solver) for each in given], fitted, ranges, options, report
+            [replaced(each, solver=scenarios[0].solver) for each in given], fitted, stated, options, report
         )
     elif safe_share is not None or any(term.statistic not in (MEAN, HIGHEST) for term in options.terms):
         raise InputError(
