@@ -84,7 +84,8 @@ def immunity(scenario: Scenario, run: "Trajectory") -> "xarray.Dataset":
     years = np.asarray(run.time)
     found = Immunity.of(scenario, years, run.flows | run.compartments)
     attrs = {"passes_1": float(_passing(scenario.start + years, found.effective_r[None], scenario.start)[0])}
-    return xarray.Dataset(as_variables(found, ("time",)), {"time": years, "age": age_labels(scenario)}, attrs)
+    variables = {k: (("time", "age")[: v.ndim], v, VARIABLES[k]) for k, v in zip(VARIABLES, found, strict=False)}
+    return xarray.Dataset(variables, {"time": years, "age": age_labels(scenario)}, attrs)
 
 
 def has_effective_r(scenario: Scenario) -> bool:
@@ -97,9 +98,19 @@ def age_labels(scenario: Scenario) -> list[str]:
     return list(_classes(scenario))
 
 
-def as_variables(found: Immunity, dims: tuple[str, ...]) -> dict[str, tuple[object, ...]]:
-    """Return the variables of a dataset, whose dimensions are these and then the age."""
-    return {name: ((*dims, "age")[: v.ndim], v, VARIABLES[name]) for name, v in zip(VARIABLES, found, strict=False)}
+def as_series(scenario: Scenario, draws: Immunity) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
+    """Return the medians of some draws over time alone, by name and with attributes. The effective R gets its band.
+
+    Each age has series of its own, so that a result has no further dimension, and its table no more rows.
+    """
+    middle, labels = Immunity(*(np.median(values, axis=0) for values in draws)), age_labels(scenario)
+    found = {"effective_r": (middle.effective_r, VARIABLES["effective_r"])}
+    for ending, level in zip(("_low", "_high"), BAND, strict=True) if len(draws.effective_r) > 1 else ():
+        found["effective_r" + ending] = np.quantile(draws.effective_r, level, axis=0), {"units": "", "role": "band"}
+    for stem, name in (("susceptible", "susceptible_by_age"), ("susceptible_share", "susceptible_share")):
+        by_age = zip(labels, getattr(middle, name).T, strict=True) if labels[1:] else ()
+        found |= {f"{stem}_{age}": (values, VARIABLES[name]) for age, values in by_age}
+    return found
 
 
 def summarised(scenario: Scenario, years: Float[np.ndarray, " time"], draws: Immunity) -> Summary:

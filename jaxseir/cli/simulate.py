@@ -12,9 +12,6 @@ from jaxseir.summaries import Summary
 from jaxseir.words import aligned, amount
 
 if TYPE_CHECKING:
-    import pandas
-    import xarray
-
     from jaxseir.scenario import Scenario
     from jaxseir.system.system import System
 
@@ -39,7 +36,14 @@ def _project(file: Path, scenario: "Scenario", folder: Path, report: Report) -> 
     result, summary = projected(scenario, draws, {}, report)
     lines = [_extent(scenario, summary["duration"], result.sizes["time"])]
     lines += _due_lines(summary)
-    return Outcome(result, _table(result), summary, lines, years=summary["duration"], begun=draws.continued(scenario))
+    return Outcome(
+        result,
+        result.to_dataframe().reset_index(),
+        summary,
+        lines,
+        years=summary["duration"],
+        begun=draws.continued(scenario),
+    )
 
 
 def _compute(scenario: "Scenario", folder: Path, report: Report) -> Outcome:
@@ -80,11 +84,7 @@ def _compute(scenario: "Scenario", folder: Path, report: Report) -> Outcome:
 
         check_harms(scenario, trajectory)
         result, summary = with_immunity(scenario, result, summary, [immunity_of(scenario, trajectory)])
-    return Outcome(result, _table(result), summary, lines + _due_lines(summary), years=time[-1])
-
-
-def _table(result: "xarray.Dataset") -> "pandas.DataFrame":
-    return result.drop_dims("age", errors="ignore").to_dataframe().reset_index()
+    return Outcome(result, result.to_dataframe().reset_index(), summary, lines + _due_lines(summary), years=time[-1])
 
 
 def _due_lines(summary: Summary) -> list[str]:

@@ -1,10 +1,9 @@
 """The options of a programme: yearly infections and deaths, and what has been spent so far."""
 
-from collections.abc import Sequence
+import json
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from xarray import Dataset
 
@@ -12,7 +11,7 @@ from jaxseir.analyses.compare.value import outcomes_among, variable_of
 from jaxseir.analyses.draws import BAND
 from jaxseir.dates import is_calendar
 from jaxseir.figures.fitting import legend_above
-from jaxseir.figures.immunity import draw_shares, mark_threshold, panels_in
+from jaxseir.figures.immunity import draw_effective_r, draw_shares, panels_in
 from jaxseir.figures.labels import told_apart
 from jaxseir.figures.style import from_zero, line_style
 from jaxseir.figures.ticks import as_whole_numbers
@@ -34,11 +33,15 @@ def draw(result: Dataset, figure: Figure) -> None:
     series = {name: capitalised(words) for name, words in known.items() if name in result and result[name].values.any()}
     series = series or {"infections": _SERIES["infections"]}
     edges, styles = np.append(result["year"], result["year"][-1] + 1), _styles(result)
-    extra = panels_in(result)
+    monthly = [each["monthly"] for each in json.loads(result.attrs.get("immunity", "{}")).values()]
+    extra = panels_in(monthly[0]) if monthly else 0
     figure.set_figheight(1.4 + 1.7 * max(len(series), 2) + 1.4 * extra)
     panels = figure.subplots(len(series) + extra, sharex=True, squeeze=False)[:, 0]
-    if extra:
-        _immunity(list(panels[len(series) :]), result, styles)
+    for number, style in styles.items() if monthly else ():
+        own, axes = monthly[number], panels[len(series)]
+        draw_effective_r(axes, own["time"], own, style, banded=_has_band(result, number))
+    for axes in panels[len(series) + 1 :]:
+        draw_shares(axes, monthly[0]["time"], monthly[0], ",\nunder the first option")
     for axes, (name, words) in zip(panels, series.items(), strict=False):
         for number, style in styles.items():
             values = result[name].values[number]
@@ -61,19 +64,6 @@ def draw(result: Dataset, figure: Figure) -> None:
 def _has_band(result: Dataset, number: int) -> bool:
     """Of many options only the first and the choice have a band, since more would hide one another."""
     return result.sizes["option"] <= 3 or number == 0 or result["option"].values[number] == result.attrs.get("choice")
-
-
-def _immunity(panels: Sequence[Axes], result: Dataset, styles: dict[int, dict[str, Any]]) -> None:
-    for number, style in styles.items():
-        own = result.isel(option=number)
-        panels[0].plot(own["month"], own["effective_r"], **style)
-        if "effective_r_low" in own and _has_band(result, number):
-            ends = own["effective_r_low"], own["effective_r_high"]
-            panels[0].fill_between(own["month"], *ends, color=style["color"], alpha=0.15, linewidth=0)
-    mark_threshold(panels[0])
-    for axes in panels[1:]:
-        shares, ages = result["susceptible_share"].values[0], result["age"].values.tolist()
-        draw_shares(axes, result["month"].values, shares, ages, ",\nunder the first option")
 
 
 def _styles(result: Dataset) -> dict[int, dict[str, Any]]:

@@ -1,39 +1,51 @@
 """The effective R over time, and the susceptibles by age."""
 
+import re
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from xarray import Dataset
 
 from jaxseir.figures.fitting import legend_above
 from jaxseir.figures.style import BLUE, GREY, from_zero
 
+_SHARE = "susceptible_share_"
 
-def panels_in(result: Dataset) -> int:
-    """Count the panels that `draw_immunity` fills."""
-    return 1 + (result.sizes["age"] > 1) if "susceptible_share" in result and "age" in result.dims else 0
+#: A result, or else a dict, that has the series of immunity by name.
+Series = Mapping[Any, Any]
 
 
-def draw_immunity(panels: list[Axes], time: np.ndarray, result: Dataset) -> None:
+def panels_in(series: Series) -> int:
+    """Count the panels that `draw_immunity` can fill."""
+    return 1 + bool(_ages(series)) if "effective_r" in series else 0
+
+
+def draw_immunity(panels: list[Axes], time: np.ndarray, series: Series) -> None:
     """Draw one run, or the median of some draws with their band."""
-    panels[0].plot(time, result["effective_r"], color=BLUE)
-    if "effective_r_low" in result:
-        panels[0].fill_between(
-            time, result["effective_r_low"], result["effective_r_high"], color=BLUE, alpha=0.2, linewidth=0
-        )
-    mark_threshold(panels[0])
+    draw_effective_r(panels[0], time, series, {"color": BLUE}, banded=True)
     for axes in panels[1:]:
-        draw_shares(axes, time, result["susceptible_share"].values, result["age"].values.tolist())
+        draw_shares(axes, time, series)
 
 
-def mark_threshold(axes: Axes) -> None:
+def draw_effective_r(axes: Axes, time: np.ndarray, series: Series, style: dict[str, Any], *, banded: bool) -> None:
+    axes.plot(time, series["effective_r"], **style)
+    if banded and "effective_r_low" in series:
+        ends = series["effective_r_low"], series["effective_r_high"]
+        axes.fill_between(time, *ends, color=style["color"], alpha=0.15, linewidth=0)
     axes.axhline(1, color=GREY, linestyle=":")
     axes.set_ylabel("Effective R")
 
 
-def draw_shares(axes: Axes, time: np.ndarray, shares: np.ndarray, ages: list[str], under: str = "") -> None:
-    for number, (age, share) in enumerate(zip(ages, shares.T, strict=True)):
-        axes.plot(time, 100 * share, label=f"ages {age}", color=colormaps["viridis"](0.9 * number / (len(ages) - 1)))
+def draw_shares(axes: Axes, time: np.ndarray, series: Series, under: str = "") -> None:
+    for number, age in enumerate(ages := _ages(series)):
+        colour = colormaps["viridis"](0.9 * number / (len(ages) - 1))
+        axes.plot(time, 100 * np.asarray(series[_SHARE + age]), label=f"ages {age}", color=colour)
     axes.set_ylabel(f"Susceptible, %{under}")
     from_zero(axes)
     legend_above(axes)
+
+
+def _ages(series: Series) -> list[str]:
+    return [name.removeprefix(_SHARE) for name in series if re.match(rf"{_SHARE}[\d\[]", name)]

@@ -35,8 +35,7 @@ def draw(result: Dataset, figure: Figure) -> None:
     others = [n for n in (*with_role(result, "log10"), *with_role(result, "output")) if n not in (*infected, first)]
     kinds = [] if "variable" in result.attrs else result.attrs.get("susceptibles", "").split()
     has_map = len(kinds) > 1 and "group" in result.dims and {*kinds} <= {*result.attrs.get("hosts", "").split()}
-    extra = panels_in(result)
-    has_map &= not extra
+    extra = min(panels_in(result), 2 - has_map)
     figure.set_figheight(5.6 + 1.5 * (len(others) + has_map + extra))
     panels = list(figure.subplots(3 + len(others) + has_map + extra, sharex=True))
     if extra:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxseir.summaries import Summary
-from jaxseir.words.immunity import describe_due
+from jaxseir.words.immunity import describe_due, describe_next
 from jaxseir.words.text import amount, listed
 
 #: The most options side by side, as a page can print them, and the most that are set out in several such tables.
@@ -104,8 +104,8 @@ class Recommendation(NamedTuple):
             _costs(summary, chosen, one),
             _how_sure(summary, chosen, in_words),
             _would_change(summary, in_words) + _other_prices(options, chosen, one) + _other_horizons(value),
-            describe_due(first.get("immunity"), first["name"])[: 1 if chosen is not first else None]
-            + describe_due(chosen.get("immunity"), chosen["name"])[1 if chosen is not first else 2 :],
+            describe_due(first.get("immunity"), first["name"])
+            + describe_next(None if chosen is first else chosen.get("immunity"), chosen["name"]),
         )
 
 

@@ -13,12 +13,18 @@ def describe_due(found: Summary | None, option: str = "") -> list[str]:
     """Say when the effective R passes 1, from the start and then after any first campaign, perhaps of an `option`."""
     if not found:
         return []
-    after, until, under = found["after_campaign"], found["until"], f' under "{option}"' * bool(option)
-    lines = [f"The effective R{under} is {_number(found)} {_on(found['from'])}{_course(found, until, 'a campaign')}"]
-    if after:
-        when = f"After the campaign {_on(after['campaign'])}{under}"
-        lines.append(f"{when}, it is {_number(after)}{_course(after, until, 'another')}")
-    return lines
+    after, under = found["after_campaign"], f' under "{option}"' * bool(option)
+    is_forestalled = after and (found["passes_1"] is None or found["passes_1"] > after["campaign"])
+    course = "." if is_forestalled else _course(found, found["until"], "a campaign")
+    return [f"The effective R{under} is {_number(found)} {_on(found['from'])}{course}", *describe_next(found, option)]
+
+
+def describe_next(found: Summary | None, option: str = "") -> list[str]:
+    """Say only the second of those."""
+    if not found or not (after := found["after_campaign"]):
+        return []
+    when = f"After the campaign {_on(after['campaign'])}" + f' under "{option}"' * bool(option)
+    return [f"{when}, it is {_number(after)}{_course(after, found['until'], 'another')}"]
 
 
 def susceptible_rows(found: Summary) -> list[list[str]]:

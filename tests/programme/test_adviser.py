@@ -81,6 +81,7 @@ def test_the_date_has_the_interval_of_a_stated_range(tmp_path):
     (tmp_path / "due.toml").write_text(FREE_OF_INFECTION)
     ranges = {"initial.S": [20_000, 60_000], "campaign.coverage.factor": [0.5, 1]}
     found = js.compare(js.load(tmp_path / "due.toml"), {"a": {}, "b": {"campaign": []}}, duration=4, ranges=ranges)
+    assert set(found.dims) == {"option", "year", "draw", "unknown", "figure"}
     interval = summarise(found)["options"][1]["immunity"]["passes_1_interval"]
     assert interval == pytest.approx([2030 + due_after(0.059), 2030 + due_after(0.021)], abs=0.02)
 

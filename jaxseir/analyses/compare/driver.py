@@ -89,7 +89,8 @@ def compare(
             has its `r0`, which is NaN if the option is not periodic or its r0 could not be computed.
             With `draws` or `ranges`, each of these is a mean over the draws, a variable such as `infections_by_draw`
             holds the value in every draw, and each option has its `chance_best`. Ranges add `sobol_first` and
-            `sobol_total`. A scenario with ages or campaigns adds the series of `immunity`, over `month`.
+            `sobol_total`. A scenario with ages or campaigns adds the attribute `immunity`,
+            which holds in JSON each option's effective R and susceptibles month by month, and when R passes 1.
 
     Raises:
         InputError: There are fewer than two options, an option gives a value that is not valid, or the draws do not

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     import xarray
 
 #: The dimensions of what is not by option and year.
-_OTHER_DIMENSIONS = ("month", "age", "unknown", "figure")
+_OTHER_DIMENSIONS = ("unknown", "figure")
 
 
 def assemble(
@@ -137,19 +137,16 @@ def _ranking(names: list[str], benefit: np.ndarray) -> Summary:
 
 
 def _with_immunity(result: "xarray.Dataset", options: Mapping[str, Scenario], runs: Immunity) -> "xarray.Dataset":
-    """Add the medians over the draws, and the band of the effective R."""
-    each, first = Immunity(*(v.reshape(-1, len(options), *v.shape[1:]) for v in runs)), next(iter(options.values()))
-    years = np.arange(runs.effective_r.shape[1]) / 12
-    variables = immunity.as_variables(Immunity(*(np.median(values, axis=0) for values in each)), ("option", "month"))
-    for ending, level in zip(("_low", "_high"), BAND, strict=True) if "draw" in result.dims else ():
-        variables["effective_r" + ending] = (("option", "month"), np.quantile(each.effective_r, level, axis=0))
-    summaries = {
-        name: immunity.summarised(scenario, years, Immunity(*(values[:, number] for values in each)))
-        for number, (name, scenario) in enumerate(options.items())
-    }
-    months = ("month", first.start + years, {"long_name": "the start of each month"})
-    result = result.assign(variables).assign_coords(month=months, age=immunity.age_labels(first))
-    return result.assign_attrs(immunity=json.dumps(summaries))
+    """Add each option's summary and monthly series, as an attribute, since the dataset itself is by year."""
+    years, found = np.arange(runs.effective_r.shape[1]) / 12, {}
+    for number, (name, scenario) in enumerate(options.items()):
+        draws = Immunity(*(values[number :: len(options)] for values in runs))
+        series = {
+            key: [float(f"{v:.5g}") for v in own] for key, (own, _) in immunity.as_series(scenario, draws).items()
+        }
+        monthly = {"time": (scenario.start + years).round(5).tolist(), **series}
+        found[name] = immunity.summarised(scenario, years, draws) | {"monthly": monthly}
+    return result.assign_attrs(immunity=json.dumps(found))
 
 
 def _spans(by_horizon: list[str]) -> list[Summary]:
@@ -179,7 +176,10 @@ def summarise(result: "xarray.Dataset") -> Summary:
     elif not result["deaths"].values.any() and not outcomes_among(list(result)):
         notes.append("Nobody dies of the disease in this scenario. Give its fatality or disease_death_rate.")
     if prices == vars(Prices.of({})):
-        notes.append("Each dose costs 1, since the scenario has no [costs].")
+        is_stated = any(
+            key.startswith("costs.") for key in json.loads(result.attrs.get("sensitivity", "{}")).get("unknowns", ())
+        )
+        notes.append(f"Each dose {'without a range ' * is_stated}costs 1, since the scenario has no [costs].")
     periodic = json.loads(result.attrs.get("periodic", "[]")) or [False] * len(options)
     for repeats, cause in (
         (False, "a table, or a campaign that ends, is not periodic"),

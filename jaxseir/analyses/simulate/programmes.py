@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxseir.analyses import immunity
 from jaxseir.analyses.blurring import blur_of, harms_of, warn_of_blur
-from jaxseir.analyses.draws import BAND
 from jaxseir.analyses.immunity import Immunity
 from jaxseir.analyses.simulate.result import Trajectory
 from jaxseir.scenario import Scenario
@@ -27,7 +26,7 @@ def check_harms(scenario: Scenario, run: Trajectory) -> None:
 
 def immunity_of(scenario: Scenario, run: Trajectory) -> Immunity | None:
     """Return a run's immunity, unless nobody would ask for it, or the model has taken its names."""
-    names = {*immunity.VARIABLES, "age"}
+    names = {"effective_r"}
     if not (is_about_campaigns(scenario) and immunity.has_effective_r(scenario)) or names & {
         *run.compartments,
         *run.flows,
@@ -44,8 +43,5 @@ def with_immunity(
     if each[0] is None:
         return result, summary
     draws = Immunity(*map(np.stack, zip(*each, strict=True)))
-    for ending, level in {"": 0.5, **(dict(zip(("_low", "_high"), BAND, strict=True)) if each[1:] else {})}.items():
-        found = Immunity(*(np.quantile(values, level, axis=0, method="inverted_cdf") for values in draws))
-        result = result.assign({name + ending: v for name, v in immunity.as_variables(found, ("time",)).items()})
-    found_summary = immunity.summarised(scenario, result["time"].values, draws)
-    return result.assign_coords(age=immunity.age_labels(scenario)), summary | {"immunity": found_summary}
+    series = {name: ("time", *each) for name, each in immunity.as_series(scenario, draws).items()}
+    return result.assign(series), summary | {"immunity": immunity.summarised(scenario, result["time"].values, draws)}
