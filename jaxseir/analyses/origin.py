@@ -107,7 +107,7 @@ def read_R0(value: Given, place: str) -> Value:
     """Read and check a basic reproduction number."""
     number = quantity(value, "number", place)
     if number.ndim or not (traced(number) or number > 0):
-        raise InputError(f"{place} = {value!r}. Give one number above 0.")
+        raise InputError(f"{place} = {number.tolist()}. Give one number above 0.")
     check_range(number, place, 0, _HIGHEST_R0, "cases", "Give the cases that one case causes, such as 14.")
     return number
 

@@ -148,7 +148,7 @@ def resolve(scenario: ScenarioData, text: str) -> ScenarioPath:
         given = {
             part: unit
             for part, (unit, _) in item.fields.items()
-            if getattr(item, part) is not None or (part == "correlation" and model.cohorts)
+            if getattr(item, part) is not None or part == "correlation"
         }
         units |= {f"{name}.{part}": units[name] if unit == "level" else unit for part, unit in given.items()}
     whole = head if key is None else f"{head}.{key}"

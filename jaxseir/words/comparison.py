@@ -176,11 +176,14 @@ def _how_sure(summary: Summary, chosen: Summary, in_words: Callable[[str], str])
 def _would_change(summary: Summary, in_words: Callable[[str], str]) -> list[str]:
     if not (found := summary.get("sensitivity")):
         return []
+    none = "No one stated value changes the choice by itself, anywhere in its range."
+    if found["explained"]["lead"] < 0.5:
+        none = "The draws are too few to tell whether one stated value would change the choice."
     return [
         f'The choice would be "{each["option"]}" if the {in_words(each["unknown"])} were {each["side"]} about '
         f"{amount(each['value'])}{' times what is assumed' * each['unknown'].endswith('.factor')}."
         for each in found["switches"]
-    ] or ["No one stated value changes the choice by itself, anywhere in its range."]
+    ] or [none]
 
 
 def _other_horizons(value: Summary) -> list[str]:

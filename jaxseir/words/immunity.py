@@ -60,7 +60,10 @@ def _course(found: Summary, until: float, what: str) -> str:
         if ends[1:]
         else ""
     )
-    if (force := found.get("force_of_infection", 0)) > _MUCH_INFECTION:
+    force = found.get("force_of_infection", 0)
+    if force > _MUCH_INFECTION and round(found["effective_r"], 2) == 1:
+        return f", where infection itself holds it, so {what} is due already."
+    if force > _MUCH_INFECTION:
         spread += (
             f" R is low partly through infection itself, which meanwhile takes susceptibles at {force:.0%} a year, so "
             "it is no reason to wait."
