@@ -17,6 +17,7 @@ from jaxseir.analyses.origin import decided
 from jaxseir.analyses.outcomes import Tally, tallies
 from jaxseir.analyses.prices import Prices
 from jaxseir.analyses.ranges import after_option
+from jaxseir.analyses.thresholds.basic import prepare_effective
 from jaxseir.errors import InputError, suggest, within
 from jaxseir.models.transfers import CAMPAIGN_DOSES, ROUTINE_DOSES
 from jaxseir.periodic.screening import prepare_r0, r0_of_each
@@ -88,6 +89,8 @@ def run_all(scenarios: list[Scenario], flows: Flows, years: int, *, monthly: boo
     counted = tuple(dict.fromkeys(name for tally in series[0].values() for name in tally.flows))
     per_year = 12 if monthly else 1
     times = np.arange(years * per_year + 1) / per_year
+    if monthly:
+        prepare_effective(alike[0], len(times))
     runs, r0, found = (
         run_together(alike, times[1:], counted, TOLERANCE),
         iter(r0_of_each(periodic) if periodic else ()),

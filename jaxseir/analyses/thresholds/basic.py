@@ -58,6 +58,12 @@ def effective_numbers(
     return np.asarray(_effective(replaced(_lean(scenario), start=0.0), times, states))
 
 
+def prepare_effective(scenario: Scenario, count: int) -> None:
+    """Get the program of `effective_numbers` ready in the background, for so many states."""
+    states = np.zeros((count, System.of(scenario).size))
+    _effective.prepare(replaced(_lean(scenario), start=0.0), np.zeros(count), states)
+
+
 def levels_of_beta(scenario: Scenario) -> list[str]:
     """Return the PATHs that beta is in proportion to."""
     beta = scenario.parameters["beta"]
