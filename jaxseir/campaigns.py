@@ -21,7 +21,8 @@ class Campaign(Fields):
 
     It is held on its `dates`, or from `first` and then `every` so many years, until `last` or else for ever. `ages` is
     [from, until], or [from] for everyone older. `kind` picks one of the model's kinds of campaign. A `correlation`
-    above 0 sends its doses to those who have had a routine dose, and one below 0 to those who have not.
+    above 0 sends its doses to those who have had a routine dose, and one below 0 to those who have not. It is held only
+    in its `places`, if it names any. A `coverage` that differs by place has a row for each round, or one for all.
 
     The last two fields are not the user's. `rounds` counts those up to `last`, which must be known before tracing.
     `share` may give the part of each group that is meant, in place of `ages` or `groups`.
@@ -40,6 +41,7 @@ class Campaign(Fields):
     ages: Given = None
     correlation: Given = None
     groups: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    places: tuple[str, ...] | None = eqx.field(static=True, default=None)
     kind: str | None = eqx.field(static=True, default=None)
     name: str | None = eqx.field(static=True, default=None)
     rounds: int | None = eqx.field(static=True, default=None)
@@ -54,6 +56,15 @@ class Campaign(Fields):
     def times(self) -> Value:
         """The calendar time of each round, or of the first if they go on for ever."""
         return self.dates if self.dates is not None else self.first + self.every * np.arange(self.rounds or 1)
+
+    def by_round(self, places: tuple[str, ...]) -> Value:
+        """Return the coverage of each round, and if the scenario has `places` of each round in each."""
+        xp = jnp if traced(self.coverage) else np
+        if not places:
+            return xp.broadcast_to(self.coverage, self.times.shape)
+        coverage = self.coverage if np.ndim(self.coverage) == 2 else xp.reshape(self.coverage, (-1, 1))
+        held = np.isin(places, self.places) if self.places else np.ones(len(places))
+        return xp.broadcast_to(coverage * held[None], (len(self.times), len(places)))
 
     def reach(self, groups: tuple[str, ...]) -> Value:
         """Return the share of each of the scenario's `groups` that the campaign is meant for."""

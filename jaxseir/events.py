@@ -4,16 +4,19 @@ The engine takes any number of them. Those that fall at the same time act one af
 """
 
 import abc
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxseir.ages import Bands
-from jaxseir.arrays import Scalar, Value
+from jaxseir.arrays import Scalar, Tree, Value, traced
 from jaxseir.campaigns import Campaign
 from jaxseir.errors import warn
 from jaxseir.models.cohorts import Cohorts, Record, earlier_values, last_step, past_of
@@ -22,6 +25,9 @@ from jaxseir.models.model import Model
 from jaxseir.models.structure import structure
 from jaxseir.models.transfers import CAMPAIGN_DOSES, Transfer
 from jaxseir.schedules import JumpSeries, Pulse
+
+if TYPE_CHECKING:
+    from jaxseir.models.placed import Placed
 
 Shares = Float[Array, " occurrence *group"]
 
@@ -53,25 +59,48 @@ class Event(abc.ABC):
     def jump_series(self) -> JumpSeries:
         """Return the first calendar time of each occurrence."""
 
-    @abc.abstractmethod
     def shares(self, t: Scalar) -> list[Shares]:
         """Return the share that each transfer takes, for an occurrence at the calendar time `t`."""
+        return self._in_each_place(lambda event: event.own_shares(t))
+
+    @abc.abstractmethod
+    def own_shares(self, t: Scalar) -> list[Shares]:
+        """Return the `shares` of an event that is in one place."""
+
+    def in_place(self, placed: "Placed", number: Value) -> Self:
+        """Return the event as it is in one of its places."""
+        parameters, record = (
+            placed.values_in_place(self.parameters, number),
+            record_in_place(placed, self.record, number),
+        )
+        return dataclasses.replace(self, model=placed.model, parameters=parameters, record=record)
+
+    def _in_each_place(self, function: Callable[[Self], Tree]) -> Tree:
+        """Lay the shares that a function gives in each place end to end."""
+        if (placed := self.model.placed) is None:
+            return function(self)
+        each = jax.vmap(lambda number: function(self.in_place(placed, number)), out_axes=1)(jnp.arange(placed.grid[0]))
+        return jax.tree.map(lambda shares: shares.reshape(len(shares), -1), each)
 
 
 @dataclass(frozen=True, eq=False)
 class MassDosing(Event):
     """Doses for a share of everyone, whatever their state, in each population from which the event moves anyone."""
 
+    def dosed(self) -> Shares:
+        """Return the share of each group that gets a dose in each occurrence."""
+        return self._in_each_place(lambda event: event.offered()[0])
+
     @abc.abstractmethod
     def offered(self) -> tuple[Shares, Value | float]:
-        """Return the share of each group that gets a dose in each occurrence, and the share of doses that work."""
+        """Return who is `dosed` in an event that is in one place, and the share of doses that work."""
 
     @property
     def correlation(self) -> Value | None:
         """How strongly the doses go to those who have had a routine dose, from -1 to 1, if they do."""
         return None
 
-    def shares(self, t: Scalar) -> list[Shares]:
+    def own_shares(self, t: Scalar) -> list[Shares]:
         (dosed, efficacy), cohorts, bands = self.offered(), self.model.cohorts, Bands.labelled(self.groups)
         if self.model.unreached is None:
             return [dosed if each.action == "count" else jnp.asarray(dosed * efficacy) for each in self.transfers]
@@ -92,12 +121,33 @@ class MassDosing(Event):
     def _transfers(self, total: str, kind: str | None) -> tuple[Transfer, ...]:
         kind, moves = self.model.campaign_moves(kind)
         shape = (len(self.groups),) if self.groups else ()
-        _check_populations(self.model, shape, moves)
-        found = structure(self.model, shape, tuple(moves.items()))
+        _check_populations(model := self.model.in_one_place(), shape, moves)
+        found = structure(model, shape, tuple(moves.items()))
         one_of_each = {found.population_of(source): source for source in reversed(list(moves))}
         counted = (Transfer(CAMPAIGN_DOSES, "count", source) for source in one_of_each.values())
         moved = (Transfer(f"{total}_{kind}", "move", source, target, True) for source, target in moves.items())
         return *counted, *moved
+
+
+def record_in_place(placed: "Placed", record: Record | None, number: Value | int) -> Record | None:
+    """Return the record of one place's cohorts."""
+    return record and Record(
+        record.time, {k: placed.in_place("population", v, number) for k, v in record.shares.items()}
+    )
+
+
+def pulse_in_place(placed: "Placed", pulse: Pulse, number: Value | int) -> Pulse:
+    """Return a pulse as it is in one place."""
+    if np.ndim(pulse.reach) <= len(placed.shape):
+        return pulse
+    return dataclasses.replace(pulse, reach=placed.in_place("population", pulse.reach * np.ones(placed.grid), number))
+
+
+def campaign_in_place(placed: "Placed", campaign: Campaign, number: Value | int) -> Campaign:
+    """Return a campaign as it is in one place."""
+    xp = jnp if traced((number, campaign.coverage)) else np
+    coverage = xp.take(campaign.by_round(placed.places.names), number, 1)
+    return dataclasses.replace(campaign, coverage=coverage[0, ...] if campaign.dates is None else coverage, places=None)
 
 
 def _correlated(coverage: Shares, had: Value, correlation: Value) -> list[Shares]:
@@ -136,6 +186,9 @@ class PulseEvent(MassDosing):
     def jump_series(self) -> JumpSeries:
         return JumpSeries(self._occurrences()[1], 1)
 
+    def in_place(self, placed: "Placed", number: Value) -> Self:
+        return dataclasses.replace(super().in_place(placed, number), pulse=pulse_in_place(placed, self.pulse, number))
+
     def offered(self) -> tuple[Shares, float]:
         reach = jnp.broadcast_to(self.pulse.reach, (len(self.groups),) if self.groups else ())
         return jnp.multiply.outer(self._occurrences()[0], reach), 1.0
@@ -163,8 +216,12 @@ class CampaignEvent(MassDosing):
     def jump_series(self) -> JumpSeries:
         return JumpSeries(jnp.asarray(self.campaign.times), 1)
 
+    def in_place(self, placed: "Placed", number: Value) -> Self:
+        campaign = campaign_in_place(placed, self.campaign, number)
+        return dataclasses.replace(super().in_place(placed, number), campaign=campaign)
+
     def offered(self) -> tuple[Shares, Value]:
-        coverage = jnp.broadcast_to(self.campaign.coverage, self.campaign.times.shape)
+        coverage = self.campaign.by_round(())
         return jnp.multiply.outer(coverage, self.campaign.reach(self.groups)), self.campaign.efficacy
 
 
@@ -184,7 +241,7 @@ class CohortEvent(Event):
     def jump_series(self) -> JumpSeries:
         return JumpSeries(jnp.array([_LONG_AGO]), 1)
 
-    def shares(self, t: Scalar) -> list[Shares]:
+    def own_shares(self, t: Scalar) -> list[Shares]:
         past = past_of(self.cohorts, self.bands, self.record, t)
         shares = self.cohorts.shares(self.bands, earlier_values(self.parameters, t), past)
         return [jnp.broadcast_to(share, (1, len(self.bands))) for share in shares]

@@ -15,10 +15,11 @@ from jaxseir.analyses.thresholds.basic import basic_reproduction_number, factor_
 from jaxseir.arrays import Value, traced
 from jaxseir.errors import InputError
 from jaxseir.models.model import Model
+from jaxseir.models.places import AWAY
 from jaxseir.models.survey import generic_point, rates, survey
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.data import Origin, pinned, replaced
-from jaxseir.scenario.paths import ScenarioPath, names_R0, path_of_R0
+from jaxseir.scenario.paths import ScenarioPath, laid_out, names_R0, path_of_R0, with_element
 from jaxseir.scenario.reading import value_at
 from jaxseir.schedules import Given, Schedule
 from jaxseir.units import check_range, quantity
@@ -63,7 +64,12 @@ def R0_of(scenario: Scenario) -> Value:
 def with_values(scenario: Scenario, changes: Mapping[str, Given], *, vaccination_too: bool = True) -> Scenario:
     """Return a scenario with new values and the beta that goes with them. Its history has them, but is not yet run."""
     paths, history = _resolved(scenario, changes), scenario.origin.history
-    given = [read_R0(changes[text], text) for text, path in paths.items() if path.is_R0]
+    given: list[Value] = []
+    for text, path in ((text, path) for text, path in paths.items() if path.is_R0):
+        number = read_R0(changes[text], text, len(scenario.places) if path.place is None else 0)
+        if path.place is not None:
+            number = with_element(*laid_out(scenario, path, given[-1] if given else R0_of(scenario)), number)
+        given.append(number)
     changes = {text: value for text, value in changes.items() if not names_R0(scenario, text)}
     is_released = any(_is_level(scenario, path) for path in paths.values())
     number = given[-1] if given else None if is_released else scenario.origin.R0
@@ -103,10 +109,10 @@ def is_in_history(scenario: Scenario, path: ScenarioPath) -> bool:
     return path.head in scenario.model.parameters and isinstance(then, Schedule) == isinstance(now, Schedule)
 
 
-def read_R0(value: Given, place: str) -> Value:
-    """Read and check a basic reproduction number."""
+def read_R0(value: Given, place: str, places: int = 0) -> Value:
+    """Read and check a basic reproduction number, which may be one for each of some `places`."""
     number = quantity(value, "number", place)
-    if number.ndim or not (traced(number) or number > 0):
+    if number.shape not in ((), (places or None,)) or not (traced(number) or np.all(number > 0)):
         raise InputError(f"{place} = {number.tolist()}. Give one number above 0.")
     check_range(number, place, 0, _HIGHEST_R0, "cases", "Give the cases that one case causes, such as 14.")
     return number
@@ -125,12 +131,25 @@ def _resolved(scenario: Scenario, changes: Mapping[str, Given]) -> dict[str, Sce
     for text in changes:
         head = str(text).removeprefix("parameters.").replace("[", ".").partition(".")[0]
         if head == "initial" or head in scenario.model.parameters or names_R0(scenario, text):
-            found[text] = resolve(scenario, head if any(each.whole == head for each in found.values()) else text)
+            is_within = any(each.whole == head and each.place is None for each in found.values())
+            found[text] = resolve(scenario, head if is_within and not names_R0(scenario, text) else text)
+        elif scenario.places and str(text).startswith(AWAY):
+            found[text] = resolve(scenario, text)
     return found
 
 
 def _scaled(scenario: Scenario, factor: Value) -> Scenario:
-    return scenario.set({path: value_at(scenario, path) * factor for path in levels_of_beta(scenario)})
+    def scaled(path: str) -> Value:
+        level, placed = value_at(scenario, path), scenario.model.placed
+        if placed is None:
+            return level * factor
+        by_place = factor.reshape(-1, *(1,) * placed.axes_in_one_place("beta"))
+        if path.endswith(".values"):  # Its first axis is that of time.
+            level = level.reshape(len(level), *(1,) * (1 + by_place.ndim - level.ndim), *level.shape[1:])
+            return level * by_place[None]
+        return placed.spread("beta", level) * by_place
+
+    return scenario.set({path: scaled(path) for path in levels_of_beta(scenario)})
 
 
 def _is_level(scenario: Scenario, path: ScenarioPath) -> bool:
@@ -143,13 +162,17 @@ def _is_level(scenario: Scenario, path: ScenarioPath) -> bool:
 def _bears_on_R0(scenario: Scenario, path: ScenarioPath) -> bool:
     """Return False if R0 is known not to depend on a PATH."""
     model = scenario.model
-    if path.head not in model.parameters or path.head in model.import_parameters or _vaccinates(scenario, path):
+    if (
+        path.head not in model.in_one_place().parameters
+        or path.head in model.import_parameters
+        or _vaccinates(scenario, path)
+    ):
         return False
     return path.key in (None, "mean") or "mean" not in getattr(scenario.parameters[path.head], "fields", ())
 
 
 def _vaccinates(scenario: Scenario, path: ScenarioPath) -> bool:
-    return path.head in _vaccination(scenario.model, scenario.shape)
+    return path.head in _vaccination(scenario.model.in_one_place(), (len(scenario.groups),) if scenario.groups else ())
 
 
 @functools.lru_cache(16)

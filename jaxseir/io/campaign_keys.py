@@ -5,7 +5,7 @@ province, and which is often too low: that is why coverage is reported above 100
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -15,7 +15,7 @@ import numpy as np
 from jaxseir.ages import Bands, describe_ages
 from jaxseir.campaigns import Campaign
 from jaxseir.errors import InputError, check_keys, within
-from jaxseir.io.table_keys import warn_of
+from jaxseir.io.table_keys import parts_by_place, warn_of
 from jaxseir.io.worked_out import Wanted
 from jaxseir.models.model import Model
 from jaxseir.schedules import Given
@@ -24,7 +24,7 @@ from jaxseir.units import TIE, known_quantity, scalar
 if TYPE_CHECKING:
     from jaxseir.readers.campaign_lists import ListedRound
 
-_OWN_KEYS = ("file", "planned", "at_most", "coverage", "ages", "efficacy", "correlation", "kind", "name")
+_OWN_KEYS = ("file", "planned", "at_most", "coverage", "ages", "efficacy", "correlation", "kind", "name", "place")
 #: A row whose target is below this share of the scenario's people of its ages was for a part of them.
 _PART = 0.7
 #: Rows for parts are one round if they have the same ages, and lie within so many years of the first.
@@ -43,6 +43,7 @@ class Setting(NamedTuple):
         start: The calendar time of the initial state.
         has_history: Whether rounds before the start are run through.
         reachable: The highest coverage that the model allows.
+        sizes: The people of each place, if there are places. `people` then gives only their pyramid.
     """
 
     groups: tuple[str, ...]
@@ -51,6 +52,15 @@ class Setting(NamedTuple):
     start: float | None
     has_history: bool
     reachable: float
+    sizes: np.ndarray | None = None
+
+    def of_places(self, number: int | None) -> "Setting":
+        """Return the setting of one place, or with None that of all together."""
+        if self.sizes is None:
+            return self
+        size = self.sizes.sum() if number is None else self.sizes[number]
+        pyramid = self.people.reshape(-1, len(self.groups)).sum(axis=0) if self.groups else np.ones(())
+        return self._replace(people=pyramid * size / pyramid.sum(), sizes=None)
 
     @classmethod
     def of(
@@ -84,14 +94,18 @@ class _Round:
 
 @dataclass(frozen=True)
 class CampaignList:
-    """The `rows` of the file that some `keys` name. `place` is where those keys are, for messages."""
+    """The `rows` of the file that some `keys` name. `place` is where those keys are, for messages.
+
+    If the file has a column of places, `numbers` gives that of each row's.
+    """
 
     place: str
     keys: Mapping[str, Given]
     rows: "list[ListedRound]"
+    numbers: list[int] | None = None
 
     @classmethod
-    def read(cls, place: str, keys: Mapping[str, Given], folder: Path) -> "CampaignList":
+    def read(cls, place: str, keys: Mapping[str, Given], folder: Path, places: Sequence[str]) -> "CampaignList":
         from jaxseir.readers.campaign_lists import read_campaigns
         from jaxseir.readers.cases import CaseOptions
 
@@ -100,13 +114,21 @@ class CampaignList:
         )
         if not isinstance(keys["file"], str) or not isinstance(keys.get("planned", False), bool):
             raise InputError(f"{place}.file must be text, and {place}.planned true or false. Mend that one.")
+        parts = (
+            parts_by_place(place, keys, folder, places, every=False) if "place" in keys else {0: folder / keys["file"]}
+        )
         with within(place):
             options = CaseOptions.checked({key: value for key, value in keys.items() if key not in _OWN_KEYS})
-            rows, doubts = read_campaigns(folder / keys["file"], options)
-        if (planned := sum(row.is_planned for row in rows)) and "planned" not in keys:
+            found = {
+                number: read_campaigns(part, options, may_be_none=len(parts) > 1) for number, part in parts.items()
+            }
+        rows = [(number, row) for number, (own, _) in found.items() for row in own]
+        doubts = list(dict.fromkeys(doubt for _, own in found.values() for doubt in own))
+        if (planned := sum(row.is_planned for _, row in rows)) and "planned" not in keys:
             doubts.append(f"{planned} planned campaign(s) were left out. Set `planned` to true or false.")
         warn_of(place, doubts)
-        return cls(place, keys, [row for row in rows if keys.get("planned") or not row.is_planned])
+        rows = [(number, row) for number, row in rows if keys.get("planned") or not row.is_planned]
+        return cls(place, keys, [row for _, row in rows], [number for number, _ in rows] if "place" in keys else None)
 
     def outline(self) -> list[dict[str, Given]]:
         """Return campaigns that have only the ages, which the bands of a programme depend on."""
@@ -115,16 +137,22 @@ class CampaignList:
     def campaigns(self, setting: Setting) -> list[dict[str, Given]]:
         """Return a campaign for each range of ages, with the date and the coverage of each of its rounds."""
         earliest = -math.inf if setting.has_history or setting.start is None else setting.start - TIE
-        rows, doubts = [row for row in self.rows if row.time >= earliest], list[str]()
+        numbers = self.numbers or [None] * len(self.rows)
+        rows = [(number, row) for number, row in zip(numbers, self.rows, strict=True) if row.time >= earliest]
+        doubts: list[str] = []
         if len(rows) < len(self.rows):
             doubts.append(
                 f"{len(self.rows) - len(rows)} row(s) before the start were left out. Set `first` if the initial state "
                 'allows for them, or else write from = "history" under [initial].'
             )
         most = scalar(self.keys.get("at_most", 1), "fraction", f"{self.place}.at_most")
-        rounds, highest = self._rounds(rows, setting, most, doubts), min(most, setting.reachable)
-        reported = [row.coverage for row in rows if row.coverage > 1 + TIE]
-        shares = [each.share for own in rounds.values() for each in own if each.share > highest + TIE]
+        highest, rounds = min(most, setting.reachable), dict[Ages, list[tuple[int | None, _Round]]]()
+        for number in dict.fromkeys(numbers):
+            own = [row for owner, row in rows if owner == number]
+            for ages, found in self._rounds(own, setting.of_places(number), most, doubts).items():
+                rounds.setdefault(ages, []).extend((number, each) for each in found)
+        reported = [row.coverage for _, row in rows if row.coverage > 1 + TIE]
+        shares = [each.share for own in rounds.values() for _, each in own if each.share > highest + TIE]
         if (reported or shares) and "at_most" not in self.keys:
             doubts.append(
                 f"{max(len(reported), len(shares))} row(s) or round(s) come to more than can be reached, up to "
@@ -135,7 +163,7 @@ class CampaignList:
         shared = {key: self.keys[key] for key in ("efficacy", "correlation", "kind", "name") if key in self.keys}
         return [
             shared
-            | {"dates": [each.time for each in own], "coverage": [min(each.share, highest) for each in own]}
+            | _dated(own, highest, 0 if self.numbers is None or setting.sizes is None else len(setting.sizes))
             | ({} if ages is None else {"ages": list(ages)})
             for ages, own in rounds.items()
         ]
@@ -212,10 +240,25 @@ class CampaignList:
         return ages
 
 
-def read_lists(given: Given, place: str, folder: Path) -> list[Given]:
+def _dated(rounds: list[tuple[int | None, _Round]], highest: float, places: int) -> dict[str, Given]:
+    """Return the dates and the coverage of some rounds, each with its place. Places that share a date share a row."""
+    if not places:
+        return {
+            "dates": [each.time for _, each in rounds],
+            "coverage": [min(each.share, highest) for _, each in rounds],
+        }
+    dates, rows = np.unique([each.time for _, each in rounds], return_inverse=True)
+    coverage = np.zeros((len(dates), places))
+    np.add.at(coverage, (rows, np.array([number for number, _ in rounds])), [each.share for _, each in rounds])
+    return {"dates": dates.tolist(), "coverage": np.minimum(coverage, highest).tolist()}
+
+
+def read_lists(given: Given, place: str, folder: Path, places: Sequence[str]) -> list[Given]:
     """Return a scenario's campaigns with a `CampaignList` in place of each that names a file."""
     return [
-        CampaignList.read(f"{place}[{number}]", each, folder) if isinstance(each, Mapping) and "file" in each else each
+        CampaignList.read(f"{place}[{number}]", each, folder, places)
+        if isinstance(each, Mapping) and "file" in each
+        else each
         for number, each in enumerate([given] if isinstance(given, Mapping) else given)
     ]
 

@@ -25,11 +25,12 @@ from jaxseir.io.table_keys import table_fields
 from jaxseir.io.worked_out import Wanted
 from jaxseir.models.builtin import BUILT_IN, PRESETS
 from jaxseir.models.model import Model
+from jaxseir.models.places import AWAY
 from jaxseir.readers.documents import check_digits, check_value, read_toml
 from jaxseir.readers.text import read_text
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.cohorts import RECORD
-from jaxseir.scenario.data import default_start
+from jaxseir.scenario.data import default_start, in_place
 from jaxseir.scenario.initial import EXACT, starts_as_given
 from jaxseir.scenario.scenario import with_past
 from jaxseir.scenario.settings import SECTIONS, checked_settings
@@ -39,8 +40,8 @@ from jaxseir.schedules import Fields, Function, Given, Schedule, Table
 FORMAT = 1
 MAX_BYTES = 4_000_000
 _SINGLE_KEYS = ("format", "model", "disease", "groups", "start", "freeze", *AGE_KEYS)
-_TABLES = ("parameters", "initial", "pulse", "campaign", "chance")
-_NOT_RESERVED = ("campaign", "chance", "compare", "costs", "outcomes", "risk", "thresholds", *AGE_KEYS)
+_TABLES = ("parameters", "initial", "pulse", "campaign", "chance", "places")
+_NOT_RESERVED = ("campaign", "chance", "compare", "costs", "outcomes", "places", "risk", "thresholds", *AGE_KEYS)
 
 Meanwhile = Callable[[Scenario], object] | None
 
@@ -102,7 +103,7 @@ def save(scenario: Scenario, path: str | os.PathLike[str]) -> None:
         OSError: The file cannot be written. An earlier file of that name is left whole.
     """
     path = Path(path)
-    if BUILT_IN.get(scenario.model.name) != scenario.model and not scenario.model.source:
+    if BUILT_IN.get(scenario.model.name) != scenario.model.in_one_place() and not scenario.model.source:
         raise InputError(
             f"Model {scenario.model.name!r} was not loaded from a file, so a scenario file cannot name it. "
             'Put it in one, and load a scenario with model = "file.py:name".'
@@ -130,12 +131,17 @@ def as_toml(scenario: Scenario, folder: Path) -> str:
     }
     optional = {"groups": list(scenario.groups), "start": scenario.start, "pulse": scenario.pulse}
     document |= {key: value for key, value in optional.items() if value or (key == "start" and default_start(scenario))}
-    declared = scenario.model.parameters
+    declared = scenario.model.in_one_place().parameters
     given = scenario.parameters.keys() - ({"population"} if starts_as_given(scenario) else set())
-    document["parameters"] = {name: scenario.parameters[name] for name in declared if name in given}
+    values = scenario.parameters | {"population": scenario.get("population")}
+    document["parameters"] = {name: values[name] for name in declared if name in given}
     document["initial"] = {
-        name: scenario.initial[name] for name in scenario.model.compartments if name in scenario.initial
+        name: scenario.get(f"initial.{name}") for name in scenario.model.compartments if name in scenario.initial
     }
+    if scenario.places:
+        from jaxseir.io.place_keys import as_section
+
+        document["places"] = as_section(scenario, lambda file: _relative(file, folder))
     if scenario.exact_start and not starts_as_given(scenario):
         document["initial"][EXACT] = True  # type: ignore[index]
     if scenario.record is not None:
@@ -191,7 +197,7 @@ def _build(document: dict[str, Given], folder: Path, changes: Mapping[str, Given
             misplaced = model is not None and key in model.parameters
             remedy = "Move it under [parameters]." if misplaced else suggest(key, (*_SINGLE_KEYS, *_TABLES, *SECTIONS))
             raise InputError(f"Unknown key {key!r}. {remedy}")
-    return _completed(model or find_model(None, folder), document, folder, later, meanwhile)
+    return _completed(model or find_model(None, folder), document, folder, later, meanwhile, changes)
 
 
 def from_python(model: Model, arguments: Mapping[str, Given]) -> Scenario:
@@ -222,9 +228,24 @@ def from_python(model: Model, arguments: Mapping[str, Given]) -> Scenario:
 
 
 def _completed(
-    model: Model, document: dict[str, Given], folder: Path, later: dict[str, Given], meanwhile: Meanwhile
+    model: Model,
+    document: dict[str, Given],
+    folder: Path,
+    later: dict[str, Given],
+    meanwhile: Meanwhile,
+    changed: Collection[str] = (),
 ) -> Loaded:
-    """Read the files that a document names, work out what it leaves open, and make the `later` changes."""
+    """Read the files that a document names, work out what it leaves open, and make the `later` changes.
+
+    What was `changed` in the document goes before a column of its places.
+    """
+    places = None
+    if "places" in document:
+        from jaxseir.io.place_keys import GivenPlaces
+
+        places = GivenPlaces.read(document["places"], folder, changed)
+        places.stand_in(model, document)
+    names = places.names if places else []
     settings = {
         command: options_of(command).with_files(document[command], lambda file: str((folder / file).resolve()))
         for command in SECTIONS
@@ -235,7 +256,7 @@ def _completed(
     if lists:
         from jaxseir.io.campaign_keys import Setting, read_lists, written_out
     for place, given in lists.items():
-        lists[place] = read_lists(given, f"{place}campaign", folder)
+        lists[place] = read_lists(given, f"{place}campaign", folder, names)
         holders[place]["campaign"] = written_out(lists[place], None)
     wanted, demography = Wanted.taken_from(model, document), Demography.read(model, document | settings, folder)
     population = document["parameters"].get("population")
@@ -244,30 +265,41 @@ def _completed(
         document["parameters"] = demography.parameters(model, document["parameters"])
         document["initial"] = demography.initial(document["initial"])
         settings |= {"outcomes": demography.outcomes(settings["outcomes"])} if "outcomes" in settings else {}
-    parameters, groups, matrices = _read_files(model, document["parameters"], groups, folder, demography)
+    parameters, groups, matrices = _read_files(model, document["parameters"], groups, folder, names, demography)
+    known = PRESETS.get(str(document.get("disease")), {}) | parameters
     for place, campaigns in lists.items():
         growth = population.get("growth_rate", 0) if isinstance(population, Mapping) else 0
-        setting = Setting.of(model, PRESETS.get(str(document.get("disease")), {}) | parameters, groups, growth, wanted)
+        setting = Setting.of(model, known, groups, growth, wanted)
+        setting = setting._replace(sizes=places.sizes(model, known["population"])) if places else setting
         holders[place]["campaign"] = written_out(
             campaigns, setting._replace(has_history=setting.has_history and not place)
         )
     for place, changes in _sets_of_changes(settings):
         with within(place):
             changes |= _read_files(
-                model, demography.by_band(model, changes) if demography else changes, groups, folder
+                model, demography.by_band(model, changes) if demography else changes, groups, folder, names
             )[0]
+    spread = None
+    if places:
+        spread, parameters[AWAY] = places.spread(model, groups, known.get("population"))
     scenario = Scenario(
         model,
+        places=spread,  # type: ignore[arg-type]
         parameters=parameters,
         groups=groups,
         settings=settings,
         campaigns=document.get("campaign"),
-        start=wanted.first_time(model, document.get("campaign"), groups),
+        start=wanted.first_time(model, document.get("campaign"), groups, spread),
         **{key: document.get(key) for key in ("initial", "disease", "pulse", "chance")},
     )
     # A survey is converted for the final population, and a change to one of its entries is a change to the result.
-    scenario = scenario.set({path: value for path, value in later.items() if path.startswith("population")})
-    scenario = scenario.set({matrix.name: matrix.for_model(scenario) for matrix in matrices})
+    if not places:
+        scenario = scenario.set({path: value for path, value in later.items() if path.startswith("population")})
+    one = in_place(scenario, 0) if places else scenario
+    scenario = scenario.set({matrix.name: matrix.for_model(one) for matrix in matrices})
+    if places:
+        scenario = places.applied(scenario)
+        wanted = wanted._replace(basic_reproduction_number=places.R0(wanted.basic_reproduction_number))
     of_start = {path: later.pop(path) for path in list(later) if wanted.origin and path.startswith("initial")}
     scenario = wanted.with_initial_state(wanted.with_beta(scenario.set(later)), meanwhile).set(of_start)
     return Loaded(scenario.freeze(document["freeze"]) if "freeze" in document else scenario, scenario, wanted)
@@ -298,7 +330,7 @@ def _edit(document: dict[str, Given], path: str, value: Given, own_names: Collec
         return _edit_campaign(document.get("campaign", []), path, value)
     if head in own_names or keys[0] not in (*_SINGLE_KEYS, *_TABLES, *SECTIONS):
         keys = ["parameters", *keys]
-    if keys[0] not in (*SECTIONS, "chance"):
+    if keys[0] not in (*SECTIONS, "chance", "places") or path.startswith(f"{AWAY}["):
         inside_constant = len(keys) > 2 and not isinstance(document.get(keys[0], {}).get(keys[1]), dict)
         chooses_rows = len(keys) == 4 and keys[2] == "where"
         if inside_constant or (not chooses_rows and ("[" in path or len(keys) > 3 or keys[-1].isdecimal())):
@@ -333,7 +365,12 @@ def _edit_campaign(campaigns: Given, path: str, value: Given) -> bool:
 
 
 def _read_files(
-    model: Model, given: dict[str, Given], groups: Given, folder: Path, demography: Demography | None = None
+    model: Model,
+    given: dict[str, Given],
+    groups: Given,
+    folder: Path,
+    places: list[str],
+    demography: Demography | None = None,
 ) -> tuple[dict[str, Given], list[str], list[GivenMatrix]]:
     """Return the parameters with what their files hold, the groups, and the matrices that may need converting."""
     if not isinstance(groups, list):
@@ -348,5 +385,5 @@ def _read_files(
             matrices.append(matrix := GivenMatrix.read(name, value, groups, folder, demography))
             parameters[name], groups = np.ones((len(matrix.groups),) * 2), matrix.groups
         elif isinstance(value, dict) and value.get("kind") == "table":
-            parameters[name] = table_fields(name, value, model.parameters[name].unit, folder)
+            parameters[name] = table_fields(name, value, model.parameters[name].unit, folder, places)
     return parameters, groups, matrices

@@ -1,8 +1,10 @@
 """A `table` in a scenario file: its keys, and the units of what its file holds."""
 
+import functools
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,19 +14,25 @@ from jaxseir.errors import InputError, check_keys, warn, within
 from jaxseir.schedules import Given
 from jaxseir.units import Unit, quantity, scalar
 
-_OWN_KEYS = ("kind", "file", "per", "counts", "scale", "interpolation", "lag", "at_most")
+if TYPE_CHECKING:
+    from jaxseir.readers.tables import TextTable
+
+_OWN_KEYS = ("kind", "file", "per", "counts", "scale", "interpolation", "lag", "at_most", "place")
 _COUNTS = ("per row", "per year")
 #: A share that reaches this was written in percent.
 _SURELY_PERCENT = 3
 _NAMES_A_SCALE = re.compile(r"%|per ?cent|per (?:1[ ,.]?0+[ ,.0]*\b|thousand|million)", re.IGNORECASE)
 
 
-def table_fields(name: str, keys: Mapping[str, Given], unit: Unit, folder: Path) -> dict[str, Given]:
+def table_fields(
+    name: str, keys: Mapping[str, Given], unit: Unit, folder: Path, places: Sequence[str] = ()
+) -> dict[str, Given]:
     """Return the fields of the `Table` that these keys describe, for a parameter of this `unit`."""
     fields = {key: value for key, value in keys.items() if key != "lag"}
     if "times" not in keys:
         fields = {key: keys[key] for key in ("kind", "scale", "interpolation") if key in keys}
-        fields["times"], fields["values"] = _from_file(name, keys, unit, folder)
+        read = functools.partial(_by_place, places) if "place" in keys else _from_file
+        fields["times"], fields["values"] = read(name, keys, unit, folder)
     elif "values" in keys:
         warn_of(name, too_fast_for(name, keys, quantity(keys["values"], "number", f"{name}.values")))
     if "lag" in keys:
@@ -44,7 +52,41 @@ def warn_of(name: str, doubts: Iterable[str]) -> None:
         warn(f"{name}: {doubt}")
 
 
-def _from_file(name: str, keys: Mapping[str, Given], unit: Unit, folder: Path) -> tuple[np.ndarray, np.ndarray]:
+def parts_by_place(
+    name: str, keys: Mapping[str, Given], folder: Path, places: Sequence[str], *, every: bool
+) -> "dict[int, TextTable]":
+    """Return the rows of each place in the file that some keys name. Their key `place` names its column of places."""
+    from jaxseir.readers.cases import CaseOptions
+    from jaxseir.readers.places import by_place
+
+    if not (places and isinstance(keys["place"], str) and isinstance(keys.get("file"), str)):
+        raise InputError(f"{name}.place names the column of places in {name}.file. Give both as text, and [places].")
+    with within(name):
+        options = CaseOptions.checked({key: keys[key] for key in CaseOptions.of_any_table() if key in keys})
+        return by_place(folder / keys["file"], options, keys["place"], places, every=every)
+
+
+def _by_place(
+    places: Sequence[str], name: str, keys: Mapping[str, Given], unit: Unit, folder: Path
+) -> tuple[np.ndarray, np.ndarray]:
+    """Read a series for each place. They are joined at all their times. Each has its first value until it begins."""
+    parts = parts_by_place(name, keys, folder, places, every=True)
+    each = [_from_file(name, keys, unit, folder, part) for part in parts.values()]
+    times = np.unique(np.concatenate([own for own, _ in each]))
+    if late := [place for place, (own, _) in zip(places, each, strict=True) if own[0] > times[0]]:
+        warn_of(
+            name, [f"{len(late)} place(s), such as {late[0]!r}, begin after {times[0]:g}. Their first value was held."]
+        )
+    if keys.get("interpolation") == "linear":
+        return times, np.stack([np.interp(times, *series) for series in each], axis=1)
+    return times, np.stack(
+        [values[np.maximum(own.searchsorted(times, "right") - 1, 0)] for own, values in each], axis=1
+    )
+
+
+def _from_file(
+    name: str, keys: Mapping[str, Given], unit: Unit, folder: Path, part: "TextTable | None" = None
+) -> tuple[np.ndarray, np.ndarray]:
     from jaxseir.readers.cases import CaseOptions
     from jaxseir.readers.covariates import read_covariate
 
@@ -60,7 +102,7 @@ def _from_file(name: str, keys: Mapping[str, Given], unit: Unit, folder: Path) -
         raise InputError(f"{name} is a fraction, which the length of a row does not change. Remove {name}.counts.")
     with within(name):
         options = CaseOptions.checked({key: value for key, value in keys.items() if key not in _OWN_KEYS})
-        found = read_covariate(folder / keys["file"], options, per, per_row=counts == "per row")
+        found = read_covariate(part or folder / keys["file"], options, per, per_row=counts == "per row")
 
     scale, doubts = scale_of(name, keys), list(found.doubts)
     values = before_scale(found.values, scale, in_percent=found.in_percent)

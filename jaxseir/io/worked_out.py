@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxseir.errors import InputError
 from jaxseir.models.model import Model
+from jaxseir.models.places import Places
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import campaigns_value
 from jaxseir.scenario.cohorts import RECORD
@@ -23,7 +24,7 @@ _ORIGINS = ("endemic", "history")
 class Wanted(NamedTuple):
     """A file's R0, where its initial state is to come `from`, and its start, each if it has one."""
 
-    basic_reproduction_number: float | None
+    basic_reproduction_number: np.ndarray | float | None
     origin: str | None
     start: float | None
 
@@ -45,10 +46,14 @@ class Wanted(NamedTuple):
         start = calendar_time(document["start"], "start") if "start" in document else None
         return cls(number, origin, start)
 
-    def first_time(self, model: Model, campaigns: Given, groups: list[str]) -> float | None:
+    def first_time(self, model: Model, campaigns: Given, groups: list[str], places: Places | None) -> float | None:
         """Return the start that the scenario has until its history, which may hold campaigns, has been run."""
         if self.origin != "history" or self.start is None:
             return self.start
+        if places:
+            from jaxseir.models.placed import in_places
+
+            model = in_places(model, (len(groups),) if groups else (), places)
         past = campaigns_value(campaigns or (), model, tuple(groups))
         return float(min([self.start, *(np.min(campaign.times) for campaign in past)]))
 

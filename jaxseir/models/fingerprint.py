@@ -32,6 +32,9 @@ _last_loaded: weakref.WeakValueDictionary[tuple[str, tuple[int, ...]], Model] = 
 
 def model_digest(model: Model, shape: tuple[int, ...]) -> Digest:
     """Digest all that is declared, and a trace of each of the model's functions."""
+    if placed := model.placed:
+        own = model_digest(placed.model, placed.shape)
+        return own._replace(text=hashlib.sha256((own.text + placed.places.digest).encode()).hexdigest())
     y = {name: np.zeros(shape) for name in model.compartments}
     p = {name: np.zeros_like(value) for name, value in generic_point(model, shape)[1].items()}
     number, ends = np.zeros(()), {}
@@ -96,6 +99,9 @@ def lasting_fingerprint(model: Model, shape: tuple[int, ...]) -> str | None:
     Raises:
         InputError: The model has changed since it was first used, so its older and newer traces would be mixed.
     """
+    if placed := model.placed:
+        own = lasting_fingerprint(placed.model, placed.shape)
+        return own and hashlib.sha256((own + placed.places.digest).encode()).hexdigest()
     if _first_digest(model, shape, now := model_digest(model, shape)) != now:
         raise InputError(
             f"Model {model.name!r} no longer computes what it did when this scenario was made: a variable or a file "

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -45,6 +46,13 @@ class Flow:
     given: Operand = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class PlacedFlow(Flow):
+    """A flow in each of so many `places`, whose rows lie end to end. A matrix has the columns of one place."""
+
+    places: int
+
+
 class Values(dict[str, Operand]):
     """The compartments or the parameters that a model's function is given. `y["S"]` and `y.S` are the same."""
 
@@ -77,14 +85,25 @@ def departures(flow: Flow) -> Operand:
 
 def arrivals(flow: Flow) -> Operand:
     """Return a flow's rate by the group in which people arrive."""
+    if not (flow.matrix or flow.shift):
+        return flow.rate
+    if isinstance(flow, PlacedFlow):
+        by_place = flow.rate.reshape(flow.places, -1, *flow.rate.shape[1:])
+        return jax.vmap(lambda rate: arrivals(Flow(None, None, rate, shift=flow.shift, matrix=flow.matrix)))(
+            by_place
+        ).ravel()
     if flow.matrix:
         return jnp.sum(flow.rate, axis=0)
-    if not flow.shift:
-        return flow.rate
     groups = len(flow.rate)
     nobody = jnp.zeros(min(abs(flow.shift), groups))
     kept = groups - len(nobody)
     return jnp.concatenate([nobody, flow.rate[:kept]] if flow.shift > 0 else [flow.rate[groups - kept :], nobody])
+
+
+def shape_of_rate(flow: Flow, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the shape of a flow's rate, given that of a compartment."""
+    places = flow.places if isinstance(flow, PlacedFlow) else 1
+    return (*shape, shape[0] // places) if flow.matrix else shape
 
 
 def dense(value: Operand, shape: tuple[int, ...]) -> Array:

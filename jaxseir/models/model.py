@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,9 @@ from jaxseir.units import LABELS, SHORTEST_PERIOD, Unit, check_time, known_quant
 from jaxseir.words import MEANINGS
 from jaxseir.xla import Zero
 
+if TYPE_CHECKING:
+    from jaxseir.models.placed import Placed
+
 Flows = TypeVar("Flows", bound=Callable[..., Mapping[str, Flow]])
 
 # A scenario's PATHs and a result's variables share a namespace with these.
@@ -37,8 +40,8 @@ class Model:
     """A compartmental model.
 
     Time enters through schedules alone, so that the solver knows every jump. The arguments can be read back as
-    attributes. `cohorts`, `memory`, `source`, `as_field` and the methods other than `from_field` serve jaxseir itself,
-    and may change.
+    attributes. `cohorts`, `memory`, `placed`, `source`, `as_field` and the methods other than `from_field` serve
+    jaxseir itself, and may change.
 
     Attributes:
         flows: A pure JAX function `flows(y, p)` that returns a dict of each `Flow` by name. `y` holds the compartments,
@@ -90,6 +93,7 @@ class Model:
     as_field: FieldForm | None = field(default=None, repr=False)
     susceptibles: tuple[str, ...] = field(default=(), init=False, repr=False)
     memory: Memory = field(init=False, compare=False, repr=False)
+    placed: "Placed | None" = field(default=None, init=False, repr=False)
     source: str = field(default="", init=False, compare=False, repr=False)  # "file:name", if loaded from one.
     susceptible_is_default: bool = field(default=False, init=False, repr=False)
     immune_is_default: bool = field(default=False, init=False, repr=False)
@@ -220,6 +224,10 @@ class Model:
         given = {"compartments": compartments, "infected": infected, "parameters": found.parameters}
         return cls(found.flows, name=name, as_field=found.form, **given, **roles)  # type: ignore[arg-type]
 
+    def in_one_place(self) -> "Model":
+        """Return the model as it was written, if this one is spread over places."""
+        return self.placed.model if self.placed else self
+
     def meaning(self, parameter: str) -> str:
         """Say what a parameter is, if its declaration does."""
         return self.parameters[parameter].meaning
@@ -269,6 +277,8 @@ class Model:
         self, y: Mapping[str, Operand], given: Mapping[str, Operand], delayed: Operand = None
     ) -> Mapping[str, Flow]:
         """Return the flows at a state. `delayed` is the delayed flow one delay ago, and by default its present rate."""
+        if self.placed:
+            return self.placed.flows(y, given)
         flows = self.as_written(y, given, delayed)
         if not self.grouped:
             return flows
@@ -307,6 +317,8 @@ class Model:
 
     def measure(self, y: Mapping[str, Operand], given: Mapping[str, Operand]) -> dict[str, Array]:
         """Return the outputs at a state."""
+        if self.placed:
+            return self.placed.outputs(y, given) if self.outputs else {}
         state, p = Values({name: y[name] for name in self.compartments}), self._complete(given)
         p = Values({name: dense(value, ()) if isinstance(value, Zero) else value for name, value in p.items()})
         return {name: jnp.asarray(output(state, p), float) for name, output in self.outputs.items()}

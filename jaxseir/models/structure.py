@@ -92,7 +92,13 @@ class Structure(NamedTuple):
 
 @functools.lru_cache(64)
 def structure(model: Model, shape: tuple[int, ...], events: tuple[Link, ...] = ()) -> Structure:
-    """Work out the structure of `model`, with compartments of this `shape` and events between these compartments."""
+    """Work out the structure of `model`, with compartments of this `shape` and events between these compartments.
+
+    That of a model with places is the structure of each place.
+    """
+    if placed := model.placed:
+        own = structure(placed.model, placed.shape, events)
+        return own._replace(flows=placed.spread_flows(own.flows))
     probe = Probe(model, shape)
     links = [(flow.source, flow.target) for flow in probe.flows.values() if flow.source and flow.target]
     links += [*events, *(move for moves in model.campaigns.values() for move in moves.items())]

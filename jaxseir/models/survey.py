@@ -39,6 +39,9 @@ class Survey(NamedTuple):
 @functools.lru_cache(64)
 def survey(model: Model, shape: tuple[int, ...]) -> Survey:
     """Trace `model` with compartments of this `shape`. Raise `InputError` if it is faulty."""
+    if placed := model.placed:
+        own = survey(placed.model, placed.shape)
+        return own._replace(flows=placed.spread_flows(own.flows))
     y, p = generic_point(model, shape)
     found = _trace(model, y, p, shape)
     _check_infections(model, found.flows)
@@ -66,7 +69,8 @@ def generic_point(model: Model, shape: tuple[int, ...]) -> tuple[dict[str, np.nd
     """Return a state and parameters, without imports, at which no rate vanishes or cancels by coincidence."""
     random = np.random.default_rng(0)
     y = {name: random.uniform(100, 200, shape) for name in model.compartments}
-    p = {name: parameter.generic(shape, random) for name, parameter in model.parameters.items()}
+    groups = model.placed.shape if model.placed else shape
+    p = {name: parameter.generic(groups, random) for name, parameter in model.parameters.items()}
     if model.as_field is not None:
         p[TIME] = np.asarray(model.as_field.generic_time)
     return y, p

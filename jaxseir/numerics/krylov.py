@@ -81,7 +81,36 @@ def dominant_mode(apply: Callable[[Rows, LaneMask], tuple[Rows, PerLane]], size:
     return jax.tree.map(lambda a, b: jnp.where(unfinished, a, b), written_out, mode)
 
 
-def _extended(old: _Arnoldi, last: Int[Array, ""], image: Rows, log_factor: PerLane) -> _Arnoldi:
+def improved_mode(
+    apply: Callable[[Rows], tuple[Rows, PerLane]], start: Rows, allowed: Callable[[PerLane], PerLane], vectors: int
+) -> tuple[Mode, LaneMask]:
+    """Improve on a `start` with up to so many `vectors`, in a map that is too large ever to be written out.
+
+    Also return whether the error of the logarithm of the radius is as small as is `allowed` for that logarithm. If it
+    is not, the caller begins again from the mode.
+    """
+    (size, width), most = start.shape, min(len(start), vectors)
+
+    def one_more(known: tuple[Int[Array, ""], _Arnoldi]) -> tuple[Int[Array, ""], _Arnoldi]:
+        count, old = known
+        new = _extended(old, count, *apply(old.basis[count]), allowed)
+        return count + 1, jax.tree.map(lambda new, kept: jnp.where(old.unfinished, new, kept), new, old)
+
+    zeros, basis = jnp.zeros(width), jnp.zeros((most + 1, size, width)).at[0].set(_unit(start))
+    first = _Arnoldi(basis, jnp.zeros((most + 1, most, width)), zeros, Mode(zeros, start), jnp.ones(width, bool))
+    last = lax.while_loop(lambda known: known[1].unfinished.any() & (known[0] < most), one_more, (jnp.array(0), first))[
+        1
+    ]
+    return last.mode, ~last.unfinished
+
+
+def _extended(
+    old: _Arnoldi,
+    last: Int[Array, ""],
+    image: Rows,
+    log_factor: PerLane,
+    allowed: Callable[[PerLane], PerLane] | None = None,
+) -> _Arnoldi:
     """Add the image of the `last` vector to the basis, and judge the best estimate that the basis then holds."""
     index, log_unit = jnp.arange(len(old.basis))[:, None], jnp.where(last == 0, log_factor, old.log_unit)
     rest, column = image * jnp.exp(log_factor - log_unit), jnp.zeros_like(old.hessenberg[:, 0])
@@ -97,9 +126,11 @@ def _extended(old: _Arnoldi, last: Int[Array, ""], image: Rows, log_factor: PerL
     residual = _length(rest) * jnp.abs(weights[last]) / jnp.exp(log_radius)
     condition = _length(_length(projection)) / jnp.abs(jnp.trace(projection))
     vector = jnp.abs(jnp.sum(weights[:, None] * basis[:-1], axis=0))
-    unfinished = ~((residual * condition < _ERROR) & (condition < _CONDITION)) & jnp.isfinite(
-        _length(image) + log_factor
-    )
+    if allowed is None:
+        is_enough = (residual * condition < _ERROR) & (condition < _CONDITION)
+    else:
+        is_enough = residual * condition < allowed(log_unit + log_radius)
+    unfinished = ~is_enough & jnp.isfinite(_length(image) + log_factor)
     return _Arnoldi(basis, hessenberg, log_unit, Mode(log_unit + log_radius, vector / vector.sum(0)), unfinished)
 
 

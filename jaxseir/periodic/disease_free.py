@@ -87,7 +87,8 @@ class DiseaseFreeEquations(Equations):
         moved = self.linear.moved(x, segment)
         y = state.y.at[:size].add(moved.x - x)
         y = y.at[size].add(moved.immunised) if self.means else y
-        return state._replace(y=y.at[-1].add(-jnp.log(moved.dilution)) if self.means == len(Means._fields) else y)
+        dilution = jnp.min(moved.dilution, axis=0) if jnp.ndim(moved.dilution) > 1 else moved.dilution
+        return state._replace(y=y.at[-1].add(-jnp.log(dilution)) if self.means == len(Means._fields) else y)
 
 
 def find(linear: Linearised, period: ForcingPeriod) -> Root:

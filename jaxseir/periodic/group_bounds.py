@@ -57,9 +57,9 @@ class Modes(NamedTuple):
 
 
 class GroupRoot(NamedTuple):
-    """The `modes`, and the search whose outputs are r0_sup and r0_inf."""
+    """The `modes`, and the search whose outputs are r0_sup and r0_inf. `places.find_bounds` has no modes."""
 
-    modes: Modes
+    modes: Modes | None
     root: Root
 
 
@@ -126,6 +126,7 @@ def find(linear: Linearised, scenario: Scenario, orbit: Root, tolerance: Scalar)
 
 def measured(linear: Linearised, found: GroupRoot, x: Unknowns, period: ForcingPeriod) -> Float[Array, " bound"]:
     """Return r0_sup and r0_inf, with their first derivatives in the orbit's first state `x` and in `period`."""
+    assert found.modes is not None
     return first_order_only(implicit(_problem(linear), found.root, _Arguments(x, period, found.modes), moves=False)[1])
 
 

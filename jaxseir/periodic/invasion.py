@@ -53,7 +53,7 @@ class InvasionEquations(AlongOrbit):
     If the trace is `normalised`, its growth is taken out as it happens, and a last row adds up its logarithm. Nothing
     then overflows, and the steps need only follow the trace's shape. Its sum stays at 1, or if it is `signed` its
     length stays as it is. An implicit solver needs linear equations, since it steps over fast changes in that shape. It
-    leaves the normalising to `_Normalising`.
+    leaves the normalising to `Normalising`.
     """
 
     transmission: PerLane
@@ -79,7 +79,7 @@ class InvasionEquations(AlongOrbit):
 
 
 @dataclass(frozen=True)
-class _Normalising(Observer):
+class Normalising(Observer):
     """Takes the growth out of the trace after each step, and adds its logarithm to the last row."""
 
     first_row: int
@@ -172,7 +172,7 @@ def _one_period(
 ) -> tuple[Rows, PerLane]:
     """Return the trace after one period, and the logarithm of the factor that was taken out of it."""
     linear, first = equations.linear, State(jnp.vstack([x, trace, jnp.zeros_like(steps_per_year)]))
-    observer = _Normalising(linear.size) if is_implicit(linear.system.solver) else KEEP_NOTHING
+    observer = Normalising(linear.size) if is_implicit(linear.system.solver) else KEEP_NOTHING
     y = cross_period(equations, linear, equations.period, first, steps_per_year, refinement, observer).y
     return y[linear.size : -1], y[-1]
 

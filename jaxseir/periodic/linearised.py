@@ -22,6 +22,7 @@ from jaxseir.models.flows import Flow, balance
 from jaxseir.models.transfers import DOSES_GIVEN, Transfer
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.scenario import Scenario
+from jaxseir.schedules import Steps
 from jaxseir.system.fractions import growth_rates
 from jaxseir.system.system import System, ring_size
 from jaxseir.xla import known_zero, lanes, tuned_for_gpu
@@ -57,13 +58,13 @@ class Moved(NamedTuple):
         x: The state after them.
         immunised: The share of the population that their doses made immune.
         given: The routine and the campaign doses that they gave, as shares of the population.
-        dilution: The factor by which births shrank every share.
+        dilution: The factor by which births shrank every share, or with places the shares in each row.
     """
 
     x: Rows
     immunised: PerLane
     given: list[PerLane]
-    dilution: PerLane | float
+    dilution: Block | float
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Linearised:
     thrice as fast.
 
     A trace is in shares of its population, unless it is `per_person`. Then births do not dilute it, and everyone who
-    joins the infected is new, however r0 counts generations.
+    joins the infected is new, however r0 counts generations. A model with places `is_steady` if nothing in it varies.
     """
 
     system: System
@@ -84,10 +85,12 @@ class Linearised:
     batched: bool = False
     per_person: bool = False
     reversible: bool = False
+    is_steady: bool = False
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Linearised":
-        return cls(System.of(scenario), ring_size(scenario))
+        varies = (not (isinstance(item, Steps) and len(item.values) == 1) for item in scenario.periodic.values())
+        return cls(System.of(scenario), ring_size(scenario), is_steady=bool(scenario.places) and not any(varies))
 
     @property
     def size(self) -> int:
@@ -123,7 +126,8 @@ class Linearised:
         if len(entries) > 1:
             return f"new infections enter several compartments ({', '.join(entries)})"
         if entries and self.system.shape:
-            return f"new infections enter several compartments ({entries[0]} in each group)"
+            part = "place" if self.system.model.placed else "group"
+            return f"new infections enter several compartments ({entries[0]} in each {part})"
         return self.no_bounds()
 
     def no_bounds(self) -> str | None:
@@ -187,8 +191,10 @@ class Linearised:
             return lanes.add_up([nobody, *chosen])
 
         given = [total(lambda transfer, name=name: transfer.name == name) for name in DOSES_GIVEN]  # type: ignore[misc]
-        dilution = 1.0 if system.model.cohorts is None else lanes.add_up(before.values()) / lanes.add_up(after.values())
-        return Moved(system.pack(after.values()) * dilution, total(lambda transfer: transfer.doses), given, dilution)
+        dilution: Block | float = 1.0
+        if system.model.cohorts:
+            dilution = jnp.divide(*(sum(map(system.over_each_place, each.values())) for each in (before, after)))
+        return Moved(_diluted(system, after, dilution), total(lambda transfer: transfer.doses), given, dilution)
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,10 +213,16 @@ class AlongOrbit(Equations):
         moved = self.linear.moved(state.y, segment)
         rows = (
             moved.x,
-            system.pack(trace.values()) * (1.0 if self.linear.per_person else moved.dilution),
+            _diluted(system, trace, 1.0 if self.linear.per_person else moved.dilution),
             state.y[last:],
         )
         return state._replace(y=jnp.vstack(rows))
+
+
+def _diluted(system: System, state: dict[str, Block], dilution: Block | float) -> Rows:
+    if system.model.placed:
+        return system.pack(block * dilution for block in state.values())
+    return system.pack(state.values()) * dilution
 
 
 def cross_period(
@@ -275,7 +287,8 @@ def _lane_rates(
     growth = growth_rates(system, shares, change)
     diluting = [growth[name] for name in infected if name in growth and system.structure.waiting in (None, name)]
     # A sum bounds the highest of the groups' rates, and unlike a maximum over them it can be fused.
-    diluting = [jnp.sum(jnp.maximum(rate, 0)) if rate.ndim else rate for rate in diluting]
+    bound = jnp.max if model.placed else jnp.sum
+    diluting = [bound(jnp.maximum(rate, 0)) if rate.ndim else rate for rate in diluting]
 
     def diluted(name: str, rate: PerGroup, value: PerGroup) -> PerGroup:
         return rate - growth[name] * value if name in growth else rate

@@ -11,25 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.arrays import PerGroup, PerLane, Rows, Scalar
-from jaxseir.core.timeline import Segment
-from jaxseir.numerics.anderson import fixed_point
+from jaxseir.arrays import PerLane, Scalar
 from jaxseir.periodic import disease_free, invasion
+from jaxseir.periodic.accelerated import orbit_without_matrix
 from jaxseir.periodic.doses import ByKind, DoseEquations
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised, cross_period
-from jaxseir.periodic.roots import Root
 from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.data import replaced
-from jaxseir.solve.status import Status
 from jaxseir.system.alike import periodic_alike
 from jaxseir.xla import compiled, lanes, on_every_core
 
-#: The largest change in any share of the population over one period that counts as none.
-_SETTLED = 1e-12
-#: The steps in the shortest stay of the uninfected, and the relative error that they may leave.
-_STEPS_PER_STAY, _STEP_ERROR = 6, 1e-5
 #: The tolerance of `r0_of_each`, which its extrapolation improves by a digit or two.
 _R0_TOLERANCE = 1e-5
 #: Up to so many uninfected rows, Newton's method costs no more.
@@ -46,7 +39,7 @@ class Screened(NamedTuple):
 
 def screen(linear: Linearised, period: ForcingPeriod, divisor: PerLane, refinement: Scalar) -> Screened:
     """Screen a batch in `refinement` times the usual steps. The growth is at most 0 where r0 <= `divisor`."""
-    found, one = _orbit(linear, period, refinement), jnp.ones(())
+    found, one = orbit_without_matrix(linear, period, refinement), jnp.ones(())
     means, equations = disease_free.Means(*found.outputs), DoseEquations(linear, period)
     # The trace's shape settles at the infected's own rates, and faster by the root of their reproduction number.
     reproduction = means.infections / jnp.maximum(means.removals, 1e-3 * means.turnover) / divisor
@@ -76,33 +69,5 @@ def prepare_r0(scenarios: list[Scenario]) -> None:
 @compiled
 def _r0(scenario: Scenario) -> Scalar:
     linear, period = Linearised.of(scenario), lanes.one_lane(ForcingPeriod.of(scenario, _R0_TOLERANCE)[0])
-    root = invasion.find(linear, _orbit(linear, period), period, apart=True)[1]
+    root = invasion.find(linear, orbit_without_matrix(linear, period), period, apart=True)[1]
     return jnp.where(root.ok, jnp.exp(root.x[0]), jnp.nan)[0]
-
-
-def _orbit(linear: Linearised, period: ForcingPeriod, refinement: Scalar | float = 1.0) -> Root:
-    """Find the orbit as `disease_free.find` does, but without its Jacobian."""
-    system = linear.system
-    if system.structure.feedback:  # Anderson's method could end on an unstable orbit.
-        return disease_free.find(linear, period._replace(tolerance=jnp.full_like(period.tolerance, _R0_TOLERANCE)))
-    uninfected, people = system.rows(system.uninfected_names), linear.in_people(period.start, period)
-
-    def fastest(segment: Segment, people: dict[str, PerGroup]) -> Scalar:
-        y = jnp.zeros(system.size).at[uninfected].set(system.pack(people[name] for name in system.uninfected_names))
-        return system.fastest_exit(segment.middle, y, segment.parameters, system.uninfected_names)
-
-    def of_segment(segment: Segment) -> PerLane:
-        whole = period.timeline.with_constants(segment)
-        return lanes.across(fastest)(whole, people)
-
-    steps = _STEPS_PER_STAY * jnp.max(jax.vmap(of_segment)(period.timeline.segments), axis=0)
-    steps = refinement * jnp.maximum(steps, period.least_steps_per_year / (1 if system.model.cohorts is None else 2))
-
-    def one_period(x: Rows, means: int = 0, finer: float = 1.0) -> tuple[Rows, Rows]:
-        return disease_free.one_period(linear, means, x, period, steps, jnp.asarray(finer))
-
-    x, converged = fixed_point(lambda x: x + one_period(x)[0], period.start, _SETTLED)
-    change, means = one_period(x, len(disease_free.Means._fields), 2.0)
-    accurate = jnp.all(jnp.abs(change) <= _STEP_ERROR * jnp.abs(x) + 1e-10, axis=0) & jnp.all(x > -1e-9, axis=0)
-    status = jnp.where(converged & accurate, Status.OK.value, Status.NO_CONVERGENCE.value)
-    return Root(jnp.maximum(x, 0), means, jnp.zeros((0, 0, x.shape[1])), steps, status)

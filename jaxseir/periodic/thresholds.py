@@ -26,7 +26,7 @@ from jaxseir.periodic.meanings import meanings
 from jaxseir.periodic.options import ThresholdsOptions
 from jaxseir.periodic.roots import Root
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.data import pinned, replaced
+from jaxseir.scenario.data import in_place, pinned, replaced
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.solve.status import Status, first_explanation
@@ -183,7 +183,7 @@ def check_orbit(found: "Solved") -> None:
     """
     if under_transformation(found.scenario):
         return
-    warn_of_other_orbits(found.scenario)
+    warn_of_other_orbits(in_place(found.scenario, 0) if found.scenario.places else found.scenario)
     if found.scenario.groups:
         shares = Linearised.of(found.scenario).shares(np.asarray(found.roots.orbit.x))  # type: ignore[arg-type]
         check_pyramid(found.scenario, shares, "The thresholds refer to")
@@ -226,6 +226,10 @@ def find_all(
     linear: Linearised, period: ForcingPeriod, *, apart: bool = False, skip_above: PerLane | float = np.inf
 ) -> Roots:
     """Solve for everything in a batch, without derivatives. The options are those of `invasion.find`."""
+    if linear.system.is_large:
+        from jaxseir.periodic import places
+
+        return Roots(*places.find(linear, period, skip_above), None)
     orbit = disease_free.find(linear, period)
     z = None if linear.no_curve() else bounds.find(linear, orbit, period)
     return Roots(orbit, *invasion.find(linear, orbit, period, apart=apart, skip_above=skip_above), z)
@@ -233,9 +237,14 @@ def find_all(
 
 def measure(linear: Linearised, roots: Roots, period: ForcingPeriod, *, with_doses: bool = True) -> Thresholds:
     """Return one lane's thresholds, which can be differentiated forwards in `period`."""
-    x, means = disease_free.measured(linear, roots.orbit, period)
-    log_multiplier = invasion.measured_multiplier(linear, roots.multiplier, x, period)
-    r0 = invasion.measured_r0(linear, roots.r0, x, period)
+    if linear.system.is_large:
+        from jaxseir.periodic import places
+
+        x, means, log_multiplier, r0 = places.measured(linear, roots.orbit, roots.multiplier, roots.r0, period)
+    else:
+        x, means = disease_free.measured(linear, roots.orbit, period)
+        log_multiplier = invasion.measured_multiplier(linear, roots.multiplier, x, period)
+        r0 = invasion.measured_r0(linear, roots.r0, x, period)
     z = None if roots.z is None else bounds.measured(linear, roots.z, x, period)
     transmits = means.infections > 0
     status = jnp.where(roots.orbit.ok, roots.r0.status * transmits, roots.orbit.status)
@@ -250,15 +259,22 @@ def measure(linear: Linearised, roots: Roots, period: ForcingPeriod, *, with_dos
         "doses_per_year": means.doses * period.population,
     }
     if roots.by_group is not None:
-        both = group_bounds.measured(linear, roots.by_group, x, period) * jnp.where(roots.by_group.root.ok, 1, jnp.nan)
+        if roots.by_group.modes is None:
+            both = jnp.where(transmits, jnp.stack(places.measured_bounds(linear, roots.by_group.root, x, period)), 0)
+        else:
+            both = group_bounds.measured(linear, roots.by_group, x, period)
+        bounds_status = jnp.max(roots.by_group.root.status) * (transmits | (roots.by_group.modes is not None))
+        both *= jnp.where(bounds_status == Status.OK.value, 1, jnp.nan)
         values |= {"r0_sup": both[0], "r0_inf": both[1]}
+    elif linear.is_steady and not linear.no_bounds():
+        values |= dict.fromkeys(("r0_sup", "r0_inf"), values["r0"])
     if with_doses:
         routine, campaign = doses.measured(linear, x, period, roots.orbit.steps_per_year)
         values |= {"doses_given_per_year": routine + campaign, "routine_doses_per_year": routine}
     values = jax.tree.map(lambda value: value * jnp.where(status == Status.OK.value, 1.0, jnp.nan), values)
     status = jnp.where(status == Status.OK.value, roots.multiplier.status, status)
     if roots.by_group is not None:
-        status = jnp.where(status == Status.OK.value, roots.by_group.root.status, status)
+        status = jnp.where(status == Status.OK.value, bounds_status, status)
     reason = linear.no_bounds() or linear.no_curve()
     return Thresholds(**values, ok=status == Status.OK.value, no_bounds=reason, _status=status)
 
@@ -277,7 +293,7 @@ def with_group_bounds(found: Solved) -> Solved:
     scenario, roots, tolerance = found
     if not _has_group_bounds(scenario):
         return found
-    given = scenario, roots.orbit, tolerance
+    given = scenario, roots.orbit, roots.r0, tolerance
     if under_transformation(given):
         return found._replace(roots=roots._replace(by_group=_search_by_group(*lax.stop_gradient(given))))
     return found._replace(roots=roots._replace(by_group=_remembered(_search_by_group, *given)))
@@ -289,14 +305,14 @@ def prepare(scenario: Scenario, *, by_group: bool = True) -> Solved | None:
     if (roots := _search.prepare(scenario, accuracy, np.zeros(()))) is None:
         return None
     wanted = by_group and _has_group_bounds(scenario)
-    shapes = _search_by_group.prepare(scenario, roots.orbit, accuracy) if wanted else None
+    shapes = _search_by_group.prepare(scenario, roots.orbit, roots.r0, accuracy) if wanted else None
     from_roots.prepare(scenario, roots._replace(by_group=shapes), accuracy)
     return Solved(scenario, roots, accuracy)
 
 
 def _has_group_bounds(scenario: Scenario) -> bool:
     linear = Linearised.of(scenario)
-    return bool(linear.no_curve()) and not linear.no_bounds()
+    return bool(linear.no_curve()) and not linear.no_bounds() and not linear.is_steady
 
 
 def _remembered(search: Callable[..., Result], *arguments: object) -> Result:
@@ -323,8 +339,12 @@ def _search(scenario: Scenario, tolerance: Value, skip_above: Value) -> Roots:
 
 
 @compiled
-def _search_by_group(scenario: Scenario, orbit: Root, tolerance: Scalar) -> group_bounds.GroupRoot:
-    return group_bounds.find(Linearised.of(scenario), scenario, orbit, tolerance)
+def _search_by_group(scenario: Scenario, orbit: Root, r0: Root, tolerance: Scalar) -> group_bounds.GroupRoot:
+    if (linear := Linearised.of(scenario)).system.is_large:
+        from jaxseir.periodic.places import find_bounds
+
+        return group_bounds.GroupRoot(None, find_bounds(linear, orbit, r0, ForcingPeriod.of(scenario, tolerance)[0]))
+    return group_bounds.find(linear, scenario, orbit, tolerance)
 
 
 @compiled
@@ -342,6 +362,8 @@ def r0_from_roots(scenario: Scenario, roots: Roots, tolerance: Value) -> Scalar:
 
     def measured(linear: Linearised, given: Solved) -> Scalar:
         period = ForcingPeriod.of(given.scenario, given.tolerance)[0]
+        if linear.system.is_large:
+            return measure(linear, given.roots._replace(by_group=None), period, with_doses=False).r0
         x, _ = disease_free.measured(linear, given.roots.orbit, period)
         return invasion.measured_r0(linear, given.roots.r0, x, period)
 

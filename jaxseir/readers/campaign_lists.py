@@ -60,7 +60,9 @@ class ListedRound(NamedTuple):
     coverage: float
 
 
-def read_campaigns(path: Path, options: CaseOptions) -> tuple[list[ListedRound], list[str]]:
+def read_campaigns(
+    path: Path | TextTable, options: CaseOptions, *, may_be_none: bool = False
+) -> tuple[list[ListedRound], list[str]]:
     """Read the rows that `options` choose, in order of time, and say what had to be assumed. `column` is coverage."""
     table = read_table(path, options)
     reading = Reading(options, doubts=list(table.doubts), covariate=True)
@@ -81,6 +83,8 @@ def read_campaigns(path: Path, options: CaseOptions) -> tuple[list[ListedRound],
     times = _times(table := table.take(kept), reading)
     kept_too = np.flatnonzero(_is_within(times, options)).tolist()
     table, times, texts = table.take(kept_too), times[kept_too], [texts[kept[row]] for row in kept_too]
+    if not table.rows and may_be_none:
+        return [], []
     if not table.rows:
         raise InputError(f"{table.name} has no campaign that took place between `first` and `last`. Widen them.")
     target, reached, coverage = _numbers(table, reading)

@@ -40,7 +40,7 @@ class Covariate(NamedTuple):
     doubts_about_lengths: list[str]
 
 
-def read_covariate(path: Path, options: CaseOptions, per: str | None, *, per_row: bool) -> Covariate:
+def read_covariate(path: Path | TextTable, options: CaseOptions, per: str | None, *, per_row: bool) -> Covariate:
     """Read the series that `options` choose. Rows without a value are left out, so the value before them holds on.
 
     With `per_row`, each value counts what happened within its row.

@@ -76,9 +76,9 @@ class TextTable:
         return found
 
 
-def read_table(path: Path, options: "CaseOptions") -> TextTable:
-    """Read the table in a file, without its titles, comments, empty rows and footnotes."""
-    return table_in(read_grid(path, options))
+def read_table(path: "Path | TextTable", options: "CaseOptions") -> TextTable:
+    """Read the table in a file, without its titles, comments, empty rows and footnotes. A table stays as it is."""
+    return path if isinstance(path, TextTable) else table_in(read_grid(path, options))
 
 
 def table_in(grid: TextTable) -> TextTable:

@@ -11,7 +11,7 @@ from jaxseir.arrays import Value, traced
 from jaxseir.models.structure import structure
 from jaxseir.models.survey import rates
 from jaxseir.scenario.checks import highest_values
-from jaxseir.scenario.data import ScenarioData
+from jaxseir.scenario.data import ScenarioData, in_place
 from jaxseir.scenario.delays import doubts_about_delay
 from jaxseir.scenario.initial import without_infection
 from jaxseir.schedules import Table
@@ -26,6 +26,8 @@ def doubts_about_model(scenario: ScenarioData) -> Iterator[str]:
     """Yield a warning for each assumption that the model breaks. Traced values are passed over."""
     if traced((scenario.parameters, scenario.initial)):
         return
+    if scenario.places:  # The model is the same in each.
+        scenario = in_place(scenario, 0)
     p = highest_values(scenario) | dict.fromkeys(scenario.model.import_parameters, np.zeros(()))
     mixed = _evenly_spread(scenario)
     yield from _mass_action(scenario, mixed, p)

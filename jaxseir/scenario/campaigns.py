@@ -12,8 +12,9 @@ from jaxseir.campaigns import Campaign, campaign_name
 from jaxseir.dates import date_of, describe_time, is_calendar
 from jaxseir.errors import InputError, suggest, within
 from jaxseir.models.model import Model
+from jaxseir.models.places import numbers_of
 from jaxseir.scenario.cohorts import check_narrow
-from jaxseir.scenario.data import ScenarioData
+from jaxseir.scenario.data import ScenarioData, in_place
 from jaxseir.scenario.values import check_shape, fields_of, read_fields
 from jaxseir.schedules import Given, Pulse
 from jaxseir.summaries import Summary
@@ -51,7 +52,12 @@ def campaign_value(
         fields["dates"] = dates = fields["dates"].reshape(-1)
         if not 0 < len(dates) <= MAX_ROUNDS:
             raise InputError(f"{place}.dates holds {len(dates)} dates. Give 1 to {MAX_ROUNDS}.")
-    check_shape(fields["coverage"], [(), np.shape(fields["dates"])], f"{place}.coverage")
+    places = model.placed.places.names if model.placed else ()
+    by_place = [(rows, len(places)) for rows in (1, np.size(fields["dates"])) if places]
+    if places and fields["dates"] is None and fields["coverage"].shape == (len(places),):
+        fields["coverage"] = fields["coverage"][None]
+    check_shape(fields["coverage"], [(), np.shape(fields["dates"]), *by_place], f"{place}.coverage")
+    fields["places"] = _places(fields["places"], places, place)
     if fields["every"] is not None and not traced(fields["every"]) and fields["every"] < 1e-3:
         raise InputError(f"{place}.every = {fields['every']:g}. Give the years between rounds, such as 3.")
     if not isinstance(fields["name"], str | None):
@@ -105,6 +111,17 @@ def _groups(given: object, groups: tuple[str, ...], place: str) -> tuple[str, ..
     return chosen
 
 
+def _places(given: object, places: tuple[str, ...], place: str) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    chosen = tuple(map(str, given if isinstance(given, list | tuple) else [given]))
+    if not (chosen and places):
+        cause = "is empty" if places else "is given, but the scenario has no [places]"
+        raise InputError(f"{place}.places {cause}. Leave it out for a campaign that is held everywhere.")
+    numbers_of(chosen, places, f"{place}.places")
+    return chosen
+
+
 def _check_ages(fields: Mapping[str, Given], groups: tuple[str, ...], place: str) -> None:
     ages, bands = fields["ages"], Bands.labelled(groups)
     if fields["groups"] is not None:
@@ -139,6 +156,11 @@ def check_campaigns(scenario: ScenarioData) -> None:
         check_narrow(scenario, campaign, place)
     unreached = None if model.unreached is None else scenario.parameters[model.unreached]
     if not isinstance(unreached, np.ndarray):
+        return
+    if scenario.places:
+        for number, name in enumerate(scenario.places if unreached.any() and not traced(scenario) else ()):
+            with within(f"In {name!r}"):
+                check_campaigns(in_place(scenario, number))
         return
     for place, coverage, reach in (
         *(
@@ -194,8 +216,13 @@ def _series(scenario: ScenarioData) -> Iterator[tuple[str, Campaign, Sequence[fl
         times, fractions = np.broadcast_arrays(np.atleast_1d(pulse.at), pulse.fraction)
         yield "pulse", Campaign(pulse.fraction, every=pulse.period), times.tolist(), fractions.tolist()
     for number, campaign in enumerate(scenario.campaigns):
-        times, coverages = np.broadcast_arrays(campaign.times, campaign.coverage)
-        yield campaign.name or campaign_name(number), campaign, times.tolist(), coverages.tolist()
+        coverages = campaign.by_round(scenario.places)
+        if scenario.places:  # It is a share of those of its ages in the whole country.
+            people = scenario.parameters["population"].reshape(len(scenario.places), -1) * campaign.reach(
+                scenario.groups
+            )
+            coverages = coverages @ people.sum(axis=1) / max(people.sum(), 1e-300)
+        yield campaign.name or campaign_name(number), campaign, np.asarray(campaign.times).tolist(), coverages.tolist()
 
 
 def remaining(campaign: Campaign, start: float) -> Campaign | None:
@@ -208,5 +235,5 @@ def remaining(campaign: Campaign, start: float) -> Campaign | None:
         return None
     if campaign.dates is None:
         return dataclasses.replace(campaign, first=np.asarray(campaign.times[~past][0]), rounds=int(np.sum(~past)))
-    coverage = campaign.coverage[~past] if campaign.coverage.ndim else campaign.coverage
+    coverage = campaign.coverage[~past] if campaign.coverage.shape[:1] == past.shape else campaign.coverage
     return dataclasses.replace(campaign, dates=campaign.dates[~past], coverage=coverage)

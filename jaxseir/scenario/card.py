@@ -37,6 +37,7 @@ def scenario_card(scenario: ScenarioData) -> Card:
     sentences = {
         f"The rest of the population begins in {model.remainder}.": model.remainder not in scenario.initial,
         f"These parameters are 0: {', '.join(zero)}.": zero,
+        f"Places: {describe_names(scenario.places)}.": scenario.places,
         f"Groups: {describe_names(scenario.groups)}.": scenario.groups,
         f"It starts at {describe_time(scenario.start)}.": scenario.start,
         f"It has settings for: {', '.join(scenario.settings)}.": scenario.settings,
@@ -52,7 +53,7 @@ def scenario_card(scenario: ScenarioData) -> Card:
 
 def _value(scenario: ScenarioData, value: Given, unit: Unit = "number", *, counts: bool = False) -> str:
     """Write one value. What `counts` people is added up over the groups."""
-    if counts and scenario.groups and is_known(value) and np.shape(value) == scenario.shape:
+    if counts and scenario.shape and is_known(value) and np.shape(value) == scenario.shape:
         return f"{describe_values(np.sum(value), digits=_DIGITS)} in all"
     if isinstance(value, Function):
         return repr(value)

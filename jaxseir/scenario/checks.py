@@ -8,7 +8,7 @@ from jaxseir.arrays import Value, traced
 from jaxseir.errors import InputError, warn
 from jaxseir.models.flows import TIME
 from jaxseir.models.survey import rates
-from jaxseir.scenario.data import ScenarioData
+from jaxseir.scenario.data import ScenarioData, in_place
 from jaxseir.scenario.initial import completed, without_infection
 from jaxseir.schedules import Function, Given, Schedule, Table
 from jaxseir.units import TIE
@@ -42,6 +42,7 @@ def check_repeating(scenario: ScenarioData, changed: Mapping[str, Given]) -> Non
                 "that time, again and again. If it is meant to go on, give Function period=None. If it is meant to "
                 "repeat, write it in terms of t % period."
             )
+    scenario = in_place(scenario, 0) if scenario.places and scenario.model.as_field else scenario
     model, form = scenario.model, scenario.model.as_field
     if not (changed and form and form.reads_time and form.period) or traced((scenario.parameters, scenario.initial)):
         return
@@ -70,8 +71,9 @@ def check_rates(scenario: ScenarioData) -> None:
     ):
         for name, rate in rates(model, state, p).items():
             if not np.isfinite(rate).all():
+                shown = rate[~np.isfinite(rate)][0] if scenario.places else rate
                 raise InputError(
-                    f"Model {model.name!r}: flow {name!r} has the rate {rate.tolist()} at {where}. "
+                    f"Model {model.name!r}: flow {name!r} has the rate {shown.tolist()} at {where}. "
                     "Look for a division by zero, or a root or logarithm of a negative number."
                 )
 

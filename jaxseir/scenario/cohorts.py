@@ -4,8 +4,10 @@ The compartments do not say what share of each age has had a dose. Without a rec
 values, as if they had always held. With one, those values apply only from the start, so changing them rewrites no past.
 """
 
+import contextlib
 import functools
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +18,18 @@ from jaxseir.ages import Bands
 from jaxseir.arrays import Value, traced
 from jaxseir.campaigns import NARROW, NARROW_UNTIL, Campaign
 from jaxseir.dates import describe_time
-from jaxseir.errors import InputError, check_keys, warn
+from jaxseir.errors import InputError, check_keys, warn, within
+from jaxseir.events import record_in_place
 from jaxseir.models.cohorts import Cohorts, Record, earlier_values, last_step, past_of
 from jaxseir.models.flows import Operand
-from jaxseir.scenario.data import ScenarioData
-from jaxseir.scenario.values import check_shape
+from jaxseir.scenario.data import ScenarioData, in_place
+from jaxseir.scenario.values import of_compartment
 from jaxseir.schedules import Periodic, Schedule, Table
 from jaxseir.units import TIE, quantity
 from jaxseir.xla import compiled
+
+if TYPE_CHECKING:
+    from jaxseir.models.placed import Placed
 
 #: The key under [initial] that holds the record.
 RECORD = "cohorts"
@@ -50,6 +56,16 @@ def check_cohorts(scenario: ScenarioData) -> None:
             "cohorts_per_year."
         )
     if not all(isinstance(value, np.ndarray | Schedule) for value in parameters.values()) or traced(parameters):
+        return
+    if placed := model.placed:
+        differ = any(
+            placed.in_place(name, value, 0) is not value and name in model.cohorts.parameters
+            for name, value in parameters.items()
+            if isinstance(value, Schedule) or np.ndim(value)
+        )
+        for number, name in enumerate(scenario.places if differ else scenario.places[:1]):
+            with within(f"In {name!r}") if differ else contextlib.nullcontext():
+                check_cohorts(in_place(scenario, number))
         return
     # Coverages must fit each other at all times, so they are compared wherever a table changes and round each period.
     times = {scenario.start}
@@ -94,8 +110,8 @@ def record_value(given: object, scenario: ScenarioData, time: float) -> Record |
         raise InputError(f"{place} needs a list for each of {', '.join(cohorts.at_birth)}. Give them, or remove it.")
     check_keys(place, given, cohorts.at_birth)
     shares = {name: quantity(given[name], "fraction", f"{place}.{name}") for name in cohorts.at_birth}
-    for name, share in shares.items():
-        check_shape(share, [scenario.shape], f"{place}.{name}")
+    own = (len(scenario.groups),)
+    shares = {name: of_compartment(v, own, len(scenario.places), f"{place}.{name}") for name, v in shares.items()}
     return Record(np.asarray(last_step(bands, time - 4 * TIE)), shares)
 
 
@@ -107,14 +123,26 @@ def record_at(scenario: ScenarioData, time: float) -> Record | None:
     step = np.asarray(last_step(bands, time - 4 * TIE))
     if scenario.record is not None and not traced(scenario.record) and scenario.record.time == step:
         return scenario.record
-    shares = _recorded(cohorts, bands, scenario.parameters, scenario.record, step)
+    shares = _recorded(cohorts, bands, scenario.model.placed, scenario.parameters, scenario.record, step)
     return Record(step, shares if traced(shares) else jax.device_get(shares))
 
 
-@functools.partial(compiled, static=(0, 1), effort="least")
+@functools.partial(compiled, static=(0, 1, 2), effort="least")
 def _recorded(
-    cohorts: Cohorts, bands: Bands, parameters: Mapping[str, Operand], record: Record | None, time: Value
+    cohorts: Cohorts,
+    bands: Bands,
+    placed: "Placed | None",
+    parameters: Mapping[str, Operand],
+    record: Record | None,
+    time: Value,
 ) -> dict[str, Value]:
-    shares = cohorts.recorded(bands, earlier_values(parameters, time), past_of(cohorts, bands, record, time))
+    def of_one(parameters: Mapping[str, Operand], record: Record | None) -> dict[str, Value]:
+        return cohorts.recorded(bands, earlier_values(parameters, time), past_of(cohorts, bands, record, time))
+
+    if placed is None:
+        shares = of_one(parameters, record)
+    else:
+        each = jax.vmap(lambda i: of_one(placed.values_in_place(parameters, i), record_in_place(placed, record, i)))
+        shares = jax.tree.map(jnp.ravel, each(jnp.arange(len(placed.places))))
     # Rounding must not leave a share that a file could not give.
     return {name: jnp.where(share < 1e-12, 0.0, jnp.minimum(share, 1.0)) for name, share in shares.items()}

@@ -12,7 +12,15 @@ from jaxseir.campaigns import Campaign, campaign_name
 from jaxseir.core.solvers import Solver
 from jaxseir.dates import is_calendar
 from jaxseir.errors import InputError
-from jaxseir.events import CampaignEvent, CohortEvent, Event, PulseEvent
+from jaxseir.events import (
+    CampaignEvent,
+    CohortEvent,
+    Event,
+    PulseEvent,
+    campaign_in_place,
+    pulse_in_place,
+    record_in_place,
+)
 from jaxseir.models.cohorts import Record
 from jaxseir.models.flows import TIME
 from jaxseir.models.model import Model
@@ -71,8 +79,18 @@ class ScenarioData(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of one compartment."""
-        return (len(self.groups),) if self.groups else ()
+        """The shape of one compartment. With places, their groups lie end to end."""
+        return (math.prod(self.grid),) if self.grid else ()
+
+    @property
+    def places(self) -> tuple[str, ...]:
+        """The names of the places, if there are any."""
+        return self.model.placed.places.names if self.model.placed else ()
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The shape of one compartment, with an axis for the places and one for the groups, if there are any."""
+        return tuple(len(labels) for labels in (self.places, self.groups) if labels)
 
     @property
     def periodic(self) -> dict[str, Given]:
@@ -114,6 +132,26 @@ def pinned(scenario: Data) -> Data:
 def without_history(scenario: Data) -> Data:
     """Return a copy whose initial state stays as it is when values change. Its beta still follows from any R0."""
     return replaced(scenario, origin=Origin(scenario.origin.R0))
+
+
+def in_place(scenario: Data, number: Value | int) -> Data:
+    """Return one of a scenario's places on its own. Its `number` may be traced."""
+    placed = scenario.model.placed
+    assert placed is not None
+    return replaced(
+        pinned(scenario),
+        model=placed.model,
+        parameters=placed.values_in_place(scenario.parameters, number),
+        initial=placed.values_in_place(scenario.initial, number),
+        pulse=scenario.pulse and pulse_in_place(placed, scenario.pulse, number),
+        campaigns=tuple(campaign_in_place(placed, campaign, number) for campaign in scenario.campaigns),
+        record=record_in_place(placed, scenario.record, number),
+    )
+
+
+def by_row(scenario: ScenarioData, value: Value) -> Value:
+    """Return a value that may differ by place or by group as one that fits a compartment."""
+    return (value * np.ones(scenario.grid)).ravel() if scenario.places and np.ndim(value) else value
 
 
 def all_events(scenario: ScenarioData) -> tuple[Event, ...]:

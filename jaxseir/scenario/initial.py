@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxseir.arrays import Value, traced
-from jaxseir.errors import InputError, suggest, warn
+from jaxseir.errors import InputError, suggest, warn, within
 from jaxseir.models.model import Model
 from jaxseir.models.structure import structure
-from jaxseir.scenario.data import ScenarioData
+from jaxseir.scenario.data import ScenarioData, in_place
 from jaxseir.scenario.paths import resolve
-from jaxseir.scenario.values import check_shape
+from jaxseir.scenario.values import of_compartment
 from jaxseir.units import quantity
 
 #: The key under [initial] that says that the compartments need not add up to the population.
@@ -57,7 +57,8 @@ def initial_values(model: Model, given: Mapping[str, object], shape: tuple[int, 
         if name not in model.compartments:
             raise InputError(f"Unknown compartment initial.{name}. {suggest(name, model.compartments)}")
         state[name] = quantity(value, "people", f"initial.{name}")
-        check_shape(state[name], [shape], f"initial.{name}")
+        own, places = (model.placed.shape, len(model.placed.places)) if model.placed else (shape, 0)
+        state[name] = of_compartment(state[name], own, places, f"initial.{name}")
     return state
 
 
@@ -96,10 +97,11 @@ def completed(scenario: ScenarioData) -> dict[str, Value]:
 def with_same_shares(scenario: ScenarioData, changes: Mapping[str, float]) -> dict[str, object]:
     """Add to some changes those that keep the initial state's shares, if they change the population."""
     before = scenario.parameters["population"]
-    after = np.array(before)
+    after = np.array(before).reshape(scenario.grid)
     for text, value in changes.items():
         if (path := resolve(scenario, text)).head == "population":
             after[path.index] = value
+    after = after.reshape(scenario.shape)
     factor, shares = after / np.where(before > 0, before, 1), structure(scenario.model, scenario.shape).shares
     scaled = {f"initial.{name}": count * factor for name, count in scenario.initial.items() if name not in shares}
     return {**({} if np.array_equal(before, after) else scaled), **changes}
@@ -142,6 +144,12 @@ def check_initial(scenario: ScenarioData) -> None:
     """Refuse an initial state that does not fit the population. Traced values are passed over."""
     model, initial, population = scenario.model, scenario.initial, scenario.parameters["population"]
     if traced((population, initial)) or scenario.exact_start:
+        return
+    if scenario.places:  # Only a place that may be at fault is looked at, on its own.
+        rest = unassigned(scenario)
+        for row in (int(np.argmin(rest / population)), int(np.argmax(rest / population))):
+            with within(f"In {scenario.places[number := row * len(scenario.places) // len(rest)]!r}"):
+                check_initial(in_place(scenario, number))
         return
     waiting = structure(model, scenario.shape).waiting
     if waiting is not None and initial[waiting] > 0:

@@ -18,7 +18,7 @@ from jaxseir.models.flows import TIME
 from jaxseir.models.structure import Names, structure
 from jaxseir.models.survey import rates, rates_per_head
 from jaxseir.scenario.checks import highest_values
-from jaxseir.scenario.data import ScenarioData
+from jaxseir.scenario.data import ScenarioData, by_row
 from jaxseir.scenario.initial import completed
 from jaxseir.scenario.reading import value_at
 from jaxseir.schedules import Function, Given, Schedule, highest
@@ -194,7 +194,7 @@ def growth(scenario: ScenarioData, names: Names, state: Point, p: Point) -> floa
     """Return the rate a year at which births, deaths and migration change the size of a population."""
     size = sum(state[name] for name in names)
     gain, loss = _gain_and_loss(scenario, names, rates(scenario.model, state, p))
-    born = np.sum(p["birth_rate"] * size) if scenario.model.cohorts else 0.0
+    born = np.sum(by_row(scenario, p["birth_rate"]) * size) if scenario.model.cohorts else 0.0
     with np.errstate(all="ignore"):
         return float((born + gain - loss) / np.sum(size))
 

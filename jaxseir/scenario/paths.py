@@ -6,7 +6,7 @@ compares the text of PATHs. It calls `resolve`, and asks the `ScenarioPath` that
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,11 +15,12 @@ from jaxseir.arrays import Value, traced
 from jaxseir.campaigns import campaign_name
 from jaxseir.dates import undated
 from jaxseir.errors import InputError, suggest
+from jaxseir.models.places import AWAY, SHARED_FIELDS
 from jaxseir.models.structure import structure
 from jaxseir.scenario.chance import SINGLE_KEYS
 from jaxseir.scenario.data import ScenarioData
 from jaxseir.scenario.values import CALENDAR_FIELDS
-from jaxseir.schedules import Schedule
+from jaxseir.schedules import Function, Schedule
 from jaxseir.units import Unit, quantity, scalar
 
 #: The fields that hold a time of year. Moving one of them by a whole period changes nothing.
@@ -38,6 +39,7 @@ class ScenarioPath:
         unit: What the value measures.
         repeats: Whether it leads into something that repeats for ever.
         is_chance: Whether it leads into [chance], which deterministic analyses do not read.
+        place: The number of the one place that it is about, as `beta[Kano]` is.
     """
 
     text: str = field(compare=False)
@@ -47,6 +49,7 @@ class ScenarioPath:
     unit: Unit
     repeats: bool = False
     is_chance: bool = False
+    place: int | None = None
 
     @property
     def whole(self) -> str:
@@ -108,6 +111,8 @@ class ScenarioPath:
 
     def overlaps(self, other: "ScenarioPath") -> bool:
         """Return whether one of the two PATHs is the other or a part of it, or else R0 and the level of beta."""
+        if None not in (self.place, other.place) and self.place != other.place:
+            return False
         if self.head == other.head and self.is_R0 != other.is_R0:
             return bool({self.key, other.key} & {None, "mean", "scale", "values"})
         mine, theirs = ([path.head, *filter(None, [path.key]), *path.index] for path in (self, other))
@@ -119,9 +124,20 @@ def pieces(text: str) -> list[str]:
     return re.sub(r"\[(\d+)\]", r".\1", str(text)).removeprefix("parameters.").split(".")
 
 
+def split_place(scenario: ScenarioData, text: str) -> tuple[str, str | None]:
+    """Take the name of a place off the end of a PATH. One that could be taken for an index must be in quotes."""
+    match = re.fullmatch(r"""((?:[^\[]|\[\d+\])+)\[(?:"(.*)"|'(.*)'|(?!\d+\])(.+))\]""", str(text), re.DOTALL)
+    return (match[1], match[2] or match[3] or match[4]) if match and scenario.places else (str(text), None)
+
+
+def at_place(text: str, name: str) -> str:
+    """Write the PATH of a value in one place."""
+    return f'{text}["{name}"]' if re.match(r"""\d+($|\])|["']""", name) else f"{text}[{name}]"
+
+
 def names_R0(scenario: ScenarioData, text: str) -> bool:
     """Return whether a PATH is the basic reproduction number, and not a parameter of the model that has its name."""
-    name = str(text).removeprefix("parameters.")
+    name = split_place(scenario, text)[0].removeprefix("parameters.")
     return name in ("R0", "r0") and name not in scenario.model.parameters and "beta" in scenario.model.parameters
 
 
@@ -132,8 +148,14 @@ def path_of_R0(scenario: ScenarioData) -> str:
 
 def resolve(scenario: ScenarioData, text: str) -> ScenarioPath:
     """Check a PATH such as `beta`, `beta.amplitude`, `beta.holidays[0][1]` or `initial.S`, and say where it leads."""
-    model = scenario.model
+    model, (whole, name) = scenario.model, split_place(scenario, text)
+    if model.placed and name is not None:
+        path = resolve(scenario, whole)
+        check_may_differ(scenario, path)
+        return replace(path, text=text, place=model.placed.places.number(name, f"PATH {text!r}"))
     head, *rest = pieces(text)
+    if [head, *rest[:2]] == AWAY.split(".") and model.placed:
+        head, rest = AWAY, rest[2:]
     if names_R0(scenario, text):
         return ScenarioPath(text, "beta", "R0", (), "number")
     if head == "chance" and head not in model.parameters:
@@ -160,6 +182,25 @@ def resolve(scenario: ScenarioData, text: str) -> ScenarioPath:
         raise InputError(f"PATH {text!r}: {head} is a constant, with no fields. Use {head!r}, or give it a schedule.")
     siblings = [known for known in units if known.startswith(f"{head}.")]
     raise InputError(f"Unknown PATH {text!r}. {suggest(whole, siblings or units)}")
+
+
+def check_may_differ(scenario: ScenarioData, path: ScenarioPath) -> None:
+    """Refuse a PATH that must be the same in all places."""
+    item, declared = scenario.with_fields.get(path.head), scenario.model.parameters.get(path.head)
+    if path.campaign is not None and path.key != "coverage":
+        cause = "For other dates, ages or efficacy, give another campaign with `places`"
+    elif path.head == "pulse" and path.key != "reach":
+        cause = "Let pulse.reach differ, or for other dates give campaigns with `places`"
+    elif path.is_chance or (item is not None and path.key in SHARED_FIELDS):
+        cause = "All places take the same steps through time. Let a level or an amplitude differ"
+    elif isinstance(item, Function) or (declared and (declared.matrix or declared.skeleton)):
+        cause = "Let a number differ that multiplies it"
+    elif isinstance(item, Schedule) and not path.is_R0 and path.key in (None, "values"):
+        own = [key for key, (_, axes) in item.fields.items() if not axes and key not in SHARED_FIELDS]
+        cause = f"Name {path.head}.{own[0]}" if own else f"Give {path.head}.values a column for each place"
+    else:
+        return
+    raise InputError(f"{path.whole} cannot be given for one place in this way. {cause}.")
 
 
 def _chance_path(scenario: ScenarioData, text: str, key: str) -> ScenarioPath:
@@ -200,14 +241,35 @@ def indexed(whole: str, index: tuple[int, ...]) -> str:
 def check_index(array: Value | Schedule, path: ScenarioPath) -> None:
     """Refuse a PATH whose index lies outside the value."""
     shape = () if isinstance(array, Schedule) else np.shape(array)
-    if len(path.index) > len(shape) or any(i >= size for i, size in zip(path.index, shape, strict=False)):
+    if len(path.index) > len(shape) or any(
+        isinstance(i, int) and i >= size for i, size in zip(path.index, shape, strict=False)
+    ):
         raise InputError(f"PATH {path.text!r} indexes a value of shape {shape}. Indices count from 0 within it.")
+
+
+def laid_out(scenario: ScenarioData, path: ScenarioPath, array: Value) -> tuple[Value, ScenarioPath]:
+    """Return the whole array that a PATH leads into, with any axis for places, and the PATH with its index."""
+    if (placed := scenario.model.placed) is None:
+        return array, path
+    if path.counts_people_at_start:
+        array, index = array.reshape(placed.grid), (path.place, *path.index)
+    elif path.place is None:
+        return array, path
+    elif path.campaign is not None:
+        array = (array if array.ndim == 2 else array.reshape(-1, 1)) * np.ones((1, len(placed.places)))
+        rounds = np.size(scenario.campaigns[path.campaign].dates) if path.index else len(array)
+        array, index = array * np.ones((rounds, 1)), (*(path.index or [0 if rounds == 1 else slice(None)]), path.place)
+    else:
+        name = AWAY if path.is_R0 else "population" if path.head == "pulse" else path.head
+        array = placed.spread(name, array * np.ones(placed.shape) if path.index and not array.ndim else array)
+        index = (path.place, *(path.index or [0] * (array.shape[1:] == (1,))))
+    return array, path if path.place is None else replace(path, index=index)  # type: ignore[arg-type]
 
 
 def with_element(array: Value, path: ScenarioPath, value: Value) -> Value:
     """Return a copy of `array` in which the element that `path` names is `value`."""
     check_index(array, path)
-    if np.shape(value) not in ((), np.shape(array)[len(path.index) :]):
+    if np.shape(value) not in ((), np.broadcast_to(0, np.shape(array))[path.index].shape):
         raise InputError(f"{path.text} is given a value of shape {np.shape(value)}. Give one number.")
     if traced((array, value)):
         return jnp.asarray(array).at[path.index].set(value)

@@ -6,7 +6,7 @@ from jaxseir.errors import InputError
 from jaxseir.scenario.chance import chance_at
 from jaxseir.scenario.data import ScenarioData
 from jaxseir.scenario.initial import completed
-from jaxseir.scenario.paths import ScenarioPath, check_index, resolve
+from jaxseir.scenario.paths import ScenarioPath, at_place, check_index, laid_out, resolve
 from jaxseir.schedules import Given, Schedule
 
 
@@ -26,6 +26,8 @@ def value_at(scenario: ScenarioData, path: str) -> Given:
         value = np.zeros(()) if value is None else value  # A campaign's correlation.
     else:
         value = scenario.parameters.get(head, scenario.parameters.get(str(scenario.model.parameters[head].default)))
+    if place.index or place.place is not None:
+        value, place = (value, place) if isinstance(value, Schedule) else laid_out(scenario, place, value)
     check_index(value, place)
     return value[place.index] if place.index else value
 
@@ -46,7 +48,8 @@ def resolve_number(
         part = f"{text}.{next(iter(value.fields))}"
         raise InputError(f"{place}: {text} is a schedule, not one number. Name a part of it, such as {part}.")
     if np.ndim(value):
-        part = text + "[0]" * np.ndim(value)
+        is_by_place = scenario.places and path.place is None and len(scenario.places) in np.shape(value)
+        part = at_place(text, scenario.places[0]) if is_by_place else text + "[0]" * np.ndim(value)
         raise InputError(f"{place}: {text} holds several values, not one number. Name a part of it, such as {part}.")
     if continuous and path.is_period and len(scenario.periodic) > 1:
         raise InputError(

@@ -12,6 +12,7 @@ from jaxseir.errors import InputError, suggest, warn
 from jaxseir.models.builtin import PRESETS
 from jaxseir.models.fingerprint import lasting_fingerprint, up_to_date
 from jaxseir.models.model import Model
+from jaxseir.models.places import Places
 from jaxseir.models.structure import structure, with_fitting_immune
 from jaxseir.scenario.assumptions import doubts_about_model
 from jaxseir.scenario.campaigns import campaign_value, campaigns_value, check_campaigns, doubts_about_pulse
@@ -23,6 +24,7 @@ from jaxseir.scenario.data import (
     Origin,
     ScenarioData,
     default_start,
+    in_place,
     named_campaigns,
     periods,
     pinned,
@@ -33,12 +35,12 @@ from jaxseir.scenario.data import (
 from jaxseir.scenario.delays import check_history, delay_scale
 from jaxseir.scenario.initial import EXACT, check_initial, completed, doubts_about_start, initial_values
 from jaxseir.scenario.limits import check_sizes, check_speed, is_far, is_stiff
-from jaxseir.scenario.paths import names_R0, resolve, with_element
+from jaxseir.scenario.paths import laid_out, names_R0, resolve, with_element
 from jaxseir.scenario.reading import value_at
 from jaxseir.scenario.settings import checked_settings
 from jaxseir.scenario.timing import TimeScales, period_scales
 from jaxseir.scenario.values import fields_of, parameter_value, pulse_value
-from jaxseir.schedules import Given, Periodic, Pulse
+from jaxseir.schedules import Given, Periodic, Pulse, Schedule
 from jaxseir.units import calendar_time, shown
 
 
@@ -50,7 +52,7 @@ class Scenario(ScenarioData):
     file, `R0` may take the place of `beta`, `initial` may say where it comes `from`, and a value may name a file.
 
     A PATH is the name of one value, such as `beta.amplitude`, `initial.S` or `pulse.fraction`. `get` reads the value at
-    a PATH, and `set` returns a copy with some changed.
+    a PATH, and `set` returns a copy with some changed. With places, `beta.mean[Kano]` is a value in one of them.
 
     The attributes `time_scales`, `solver`, `exact_start`, `record`, `origin` and `with_fields` serve jaxseir itself,
     and may change.
@@ -69,6 +71,7 @@ class Scenario(ScenarioData):
         ages: The ages at which bands begin, in place of `groups`. The population and a contact matrix are regrouped.
         cohorts_until: For the model `programme`, the age up to which bands are narrow.
         cohorts_per_year: For the model `programme`, how many narrow bands make a year.
+        places: The keys of a file's `[places]`, which spread the model over places that mix.
 
     Attributes:
         model: The model.
@@ -78,6 +81,7 @@ class Scenario(ScenarioData):
         campaigns: The campaigns, in the order in which they were given.
         chance: The settings of stochastic runs.
         groups: The labels of the groups. It is empty for a model without groups.
+        places: The names of the places. It is empty for a scenario without them.
         start: The calendar time of the initial state, in years.
         settings: The section of each command, which is read-only.
 
@@ -101,10 +105,17 @@ class Scenario(ScenarioData):
         ages: Given = None,
         cohorts_until: Given = None,
         cohorts_per_year: int | None = None,
+        places: Mapping[str, Given] | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model = {model!r} is not a Model. Give one such as jaxseir.models.seir.")
-        bands = {"ages": ages, "cohorts_until": cohorts_until, "cohorts_per_year": cohorts_per_year}
+        model, spread = model.in_one_place(), places if isinstance(places, Places) else None
+        bands = {
+            "places": None if spread else places,
+            "ages": ages,
+            "cohorts_until": cohorts_until,
+            "cohorts_per_year": cohorts_per_year,
+        }
         is_listed = isinstance(campaigns, list | tuple) and names_a_list(campaigns)
         if (
             is_listed
@@ -123,7 +134,12 @@ class Scenario(ScenarioData):
         if model.grouped != bool(self.groups) or len(set(self.groups)) < len(self.groups):
             need = "distinct labels, or a labelled matrix file" if model.grouped else "none"
             raise InputError(f"groups = {list(self.groups)}, but model {model.name!r} needs {need}.")
-        self.model = model = up_to_date(with_fitting_immune(model, self.shape), self.shape)
+        own = self.shape
+        self.model = model = up_to_date(with_fitting_immune(model, own), own)
+        if spread:
+            from jaxseir.models.placed import in_places
+
+            self.model = model = in_places(model, own, spread)
         initial, given = dict(initial or {}), dict(parameters or {})
         record = initial.pop(RECORD, None) if model.cohorts else None
         if EXACT not in model.compartments and (exact := initial.pop(EXACT, False)) is not False:
@@ -133,13 +149,13 @@ class Scenario(ScenarioData):
         self.initial, self.record = initial_values(model, initial, self.shape), None
         has_population = "population" in given or disease or model.parameters["population"].default is not None
         if model.as_field and initial and not has_population:
-            self.initial, self.exact_start = {model.remainder: np.zeros(())} | self.initial, True
-            given["population"] = sum(self.initial[name] for name in structure(model, ()).populations[0].compartments)
+            self.initial, self.exact_start = {model.remainder: np.zeros(self.shape)} | self.initial, True
+            given["population"] = sum(
+                self.initial[name] for name in structure(model, self.shape).populations[0].compartments
+            )
         given = _with_defaults(model, given, disease)
-        self.parameters = {
-            name: parameter_value(given[name], model.parameters[name], self.shape, name) for name in sorted(given)
-        }
-        self.pulse = None if pulse is None else pulse_value(pulse, self.shape)
+        self.parameters = {name: _parameter(self, name, given[name]) for name in sorted(given)}
+        self.pulse = None if pulse is None else _pulse(self, pulse)
         if self.pulse is not None and model.immune is None and not model.campaigns:
             raise InputError(f"Model {model.name!r} has no immune compartment for a pulse to fill. Give it immune=.")
         self.campaigns = campaigns_value(campaigns or (), model, self.groups)
@@ -170,6 +186,7 @@ class Scenario(ScenarioData):
             return [f"{key}={{", *(f"  {name!r}: {shown(values[name])}," for name in order if name in values), "},"]
 
         optional = {key: getattr(self, key) for key in ("pulse", "campaigns", "groups", "start", "settings")}
+        optional["places"] = self.model.placed and self.model.placed.places
         optional["chance"] = self.chance.section()
         lines = [
             f"{self.model.name},",
@@ -198,8 +215,10 @@ class Scenario(ScenarioData):
         if (place := resolve(self, path)).is_R0 and self.origin.R0 is None:
             from jaxseir.analyses.origin import R0_of
 
-            return R0_of(self)
+            return R0_of(self) if place.place is None else R0_of(self)[place.place]
         value = value_at(self, path)
+        if self.places and place.counts_people_at_start and not place.index and place.place is None:
+            value = value.reshape(self.grid)
         skeleton = getattr(self.model.parameters.get(place.whole), "skeleton", None)
         return _detached(value) if skeleton is None or place.index else skeleton.filled(_detached(value))
 
@@ -244,22 +263,23 @@ class Scenario(ScenarioData):
                 holder = parameters
             else:
                 holder = edited.setdefault(head, fields_of(so_far.with_fields[head]))
-            if path.index:
+            if path.index or path.place is not None:
                 whole = holder[key] if key in holder else value_at(self, path.whole)
-                value = with_element(whole, path, path.read(value, text))
+                whole = path.read(whole, text) if self.places and not isinstance(whole, Schedule) else whole
+                value = with_element(*laid_out(so_far, path, whole), path.read(value, text))
             if holder is parameters:
                 edited.pop(head, None)
-                value = parameter_value(value, self.model.parameters[head], self.shape, head)
+                value = _parameter(self, head, value)
             holder[key] = value
             periods_changed |= path.is_period or isinstance(value, Periodic)
             start_changed |= path.counts_people_at_start
-        pulse = pulse_value(edited.pop("pulse"), self.shape) if "pulse" in edited else self.pulse
+        pulse = _pulse(self, edited.pop("pulse")) if "pulse" in edited else self.pulse
         campaigns = tuple(
             campaign_value(edited.pop(name), self.model, self.groups, name, old.rounds) if name in edited else old
             for name, old in named_campaigns(self).items()
         )
         for name, fields in edited.items():
-            parameters[name] = parameter_value(fields, self.model.parameters[name], self.shape, name)
+            parameters[name] = _parameter(self, name, fields)
         initial = initial_values(self.model, initial, self.shape)
         result = replaced(self, parameters=parameters, initial=initial, pulse=pulse, campaigns=campaigns, chance=chance)
         scales = self.time_scales._replace(delay=delay_scale(result, self.time_scales.delay))
@@ -303,8 +323,24 @@ class Scenario(ScenarioData):
         held = replaced(pinned(self), campaigns=()).set(changes)
         return replaced(held.set({"campaign": lasting}) if self.campaigns else held, origin=self.origin)
 
+    def place(self, name: str) -> "Scenario":
+        """Return one of the places on its own, with its values and its initial state, as a scenario without places.
+
+        Args:
+            name: The name of the place.
+
+        Raises:
+            InputError: The scenario has no such place.
+        """
+        if self.model.placed is None:
+            raise InputError(f"The scenario has no places, and so no {name!r}. Give it [places].")
+        return in_place(self, self.model.placed.places.number(name, "place"))
+
     def initial_state(self) -> dict[str, Value]:
-        """Return every compartment at the start. The model's immune, or else its susceptibles, are the rest."""
+        """Return every compartment at the start. The model's immune, or else its susceptibles, are the rest.
+
+        With places, each is one list, in which the groups of one place follow those of another.
+        """
         return {name: _detached(value) for name, value in completed(self).items()}
 
 
@@ -322,10 +358,21 @@ def starting_at(scenario: Scenario, start: float) -> Scenario:
 def with_events(scenario: Scenario, pulse: Pulse | None, campaigns: Sequence[Given]) -> Scenario:
     """Return a copy of a scenario with this pulse and these campaigns in place of its own."""
     checked = campaigns_value(campaigns, scenario.model, scenario.groups)
-    result = replaced(scenario, pulse=pulse and pulse_value(pulse, scenario.shape), campaigns=checked)
+    result = replaced(scenario, pulse=pulse and _pulse(scenario, pulse), campaigns=checked)
     check_campaigns(result)
     scales = period_scales(periods(result), scenario.time_scales.periods)
     return replaced(result, time_scales=scenario.time_scales._replace(periods=scales))
+
+
+def _parameter(scenario: Scenario, name: str, value: Given) -> Given:
+    shape = scenario.model.placed.shape if scenario.model.placed else scenario.shape
+    return parameter_value(value, scenario.model.parameters[name], shape, name, len(scenario.places))
+
+
+def _pulse(scenario: Scenario, given: Given) -> Pulse:
+    return pulse_value(
+        given, scenario.model.placed.shape if scenario.model.placed else scenario.shape, len(scenario.places)
+    )
 
 
 def _detached(value: Given) -> Given:

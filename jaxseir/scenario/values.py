@@ -1,6 +1,7 @@
 """Turn what a user gave for a parameter, a schedule or a pulse into checked arrays."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -10,6 +11,7 @@ from jaxseir.arrays import Value, traced
 from jaxseir.dates import undated
 from jaxseir.errors import InputError, check_keys, suggest
 from jaxseir.models.parameters import Parameter
+from jaxseir.models.places import AWAY, SHARED_FIELDS
 from jaxseir.pytrees import Skeleton
 from jaxseir.schedules import KINDS, Fields, Function, Given, Pulse, Schedule, Table
 from jaxseir.units import (
@@ -41,20 +43,25 @@ def _declared(kind: type[Fields]) -> dict[str, Given]:
     return {field.name: field.default for field in dataclasses.fields(kind) if field.name not in ("rounds", "share")}
 
 
-def parameter_value(value: object, declared: Parameter, shape: tuple[int, ...], place: str) -> Value | Schedule | Zero:
-    """Read and check one parameter, for compartments of this `shape`."""
+def parameter_value(
+    value: object, declared: Parameter, shape: tuple[int, ...], place: str, places: int = 0
+) -> Value | Schedule | Zero:
+    """Read and check one parameter, for compartments of this `shape` in each of any number of `places`."""
     if isinstance(value, Zero):
         return value
     if declared.skeleton is not None:
         return _weights(value, declared.skeleton, place)
     if isinstance(value, Schedule | Mapping):
-        if declared.unit == "time" or declared.matrix or place == "population":
+        if declared.unit == "time" or declared.matrix or place in ("population", AWAY):
             raise InputError(f"{place} is given a schedule, but it cannot change with time. Give a constant.")
         if isinstance(value, Schedule) and type(value) not in KINDS.values():  # It would be rebuilt as its parent.
             raise InputError(f"{place} is a {type(value).__name__}. Give one of the classes in jaxseir.schedules.")
-        return _schedule(fields_of(value) if isinstance(value, Schedule) else value, declared, shape, place)
+        return _schedule(fields_of(value) if isinstance(value, Schedule) else value, declared, shape, place, places)
     array = quantity(value, declared.unit, place)
-    check_shape(array, [shape] if place == "population" else _shapes(declared, shape), place)
+    if place == "population":
+        array = of_compartment(array, shape, places, place)
+    else:
+        array = _fitted(array, (), _shapes(declared, () if place == AWAY else shape, places), places, place)
     if (declared.unit == "time" or place == "population") and not traced(array) and array.min() == 0:
         raise InputError(f"{place} = 0. Give a value above 0.")
     if declared.unit == "time":
@@ -64,10 +71,32 @@ def parameter_value(value: object, declared: Parameter, shape: tuple[int, ...], 
     return array
 
 
-def _shapes(declared: Parameter, shape: tuple[int, ...]) -> list[tuple[int, ...]]:
-    if declared.matrix:
-        return [shape * 2]
-    return [declared.shape] if declared.shape and not shape else [(), shape, declared.shape]
+def of_compartment(array: Value, shape: tuple[int, ...], places: int, place: str) -> Value:
+    """Check some people. With places they are laid end to end, and the people of one place stand for each."""
+    rows = places * math.prod(shape)
+    check_shape(array, [shape, (places, *shape), (rows,)] if places else [shape], place)
+    return (array * np.ones((places, *shape))).ravel() if places and array.shape != (rows,) else array
+
+
+def _shapes(declared: Parameter, shape: tuple[int, ...], places: int = 0) -> list[tuple[int, ...]]:
+    own = (
+        [shape * 2]
+        if declared.matrix
+        else [declared.shape]
+        if declared.shape and not shape
+        else [(), shape, declared.shape]
+    )
+    axes = max(map(len, own))
+    return own + [(places, *(1,) * (axes - len(each)), *each) for each in own if places]
+
+
+def _fitted(array: Value, lead: tuple[int, ...], shapes: list[tuple[int, ...]], places: int, place: str) -> Value:
+    """Check an array that has one of some `shapes` after its `lead`. A list for the places gets an axis for groups."""
+    allowed = [lead + each for each in shapes]
+    if array.shape not in allowed and array.shape == (*lead, places) and (*lead, places, 1) in allowed:
+        return array[..., None]
+    check_shape(array, allowed, place)
+    return array
 
 
 def _weights(value: Given, skeleton: Skeleton, place: str) -> Value:
@@ -116,7 +145,9 @@ def read_fields(kind: type[Fields], given: Mapping[str, Given], level: Unit, pla
     return fields
 
 
-def _schedule(given: Mapping[str, Given], declared: Parameter, shape: tuple[int, ...], place: str) -> Schedule:
+def _schedule(
+    given: Mapping[str, Given], declared: Parameter, shape: tuple[int, ...], place: str, places: int
+) -> Schedule:
     name = given.get("kind")
     if not isinstance(name, str) or name not in KINDS:
         if name is None and "file" in given:
@@ -131,13 +162,18 @@ def _schedule(given: Mapping[str, Given], declared: Parameter, shape: tuple[int,
     fields = read_fields(kind, {key: value for key, value in given.items() if key != "kind"}, declared.unit, place)
     for key, (unit, axes) in kind.fields.items():
         array = fields[key]
-        if array.ndim < axes or not 0 < array.size <= MAX_SCHEDULE_VALUES:
+        if array.ndim < axes or not 0 < array.size <= MAX_SCHEDULE_VALUES * max(places, 1):
             form = ("one number", "a list", "a list of [start, end] pairs")[axes]
             raise InputError(f"{place}.{key} holds {array.size} values. Give {form}, of 1 to {MAX_SCHEDULE_VALUES}.")
-        lead = array.shape[:axes]
-        by_value = [lead, *(lead + each for each in _shapes(declared, shape))]
-        check_shape(array, by_value if unit == "level" or key in ("scale", "values") else [lead], f"{place}.{key}")
+        by_value, shapes = _shapes(declared, shape, places), [()]
+        if unit == "level" or key in ("scale", "values"):
+            shapes += [*by_value, *([(1,) * len(by_value[-1])] if places and kind is Table else [])]
+        elif places and key not in SHARED_FIELDS:
+            shapes.append((places, *(1,) * (len(by_value[-1]) - 1)))
+        fields[key] = _fitted(array, array.shape[:axes], shapes, places, f"{place}.{key}")
     if kind is Table:
+        spare = fields["scale"].ndim if fields["values"].ndim == 1 and places else 0  # The rows must not meet its axes.
+        fields["values"] = fields["values"].reshape(fields["values"].shape + (1,) * spare)
         fields["times"] = np.ravel(quantity(undated(fields["times"]), "time", f"{place}.times"))
         check_time(fields["times"], f"{place}.times")
     schedule = kind(**fields)
@@ -179,12 +215,13 @@ def _function(given: Mapping[str, Given], declared: Parameter, shape: tuple[int,
     return function
 
 
-def pulse_value(given: object, shape: tuple[int, ...]) -> Pulse:
-    """Read and check a [pulse]."""
+def pulse_value(given: object, shape: tuple[int, ...], places: int = 0) -> Pulse:
+    """Read and check a [pulse], for compartments of this `shape` in each of any number of `places`."""
     if not isinstance(given, Pulse | Mapping):
         raise InputError("pulse must be one table. For several pulses in a period, give lists for fraction and at.")
     fields = read_fields(Pulse, fields_of(given) if isinstance(given, Pulse) else given, "fraction", "pulse")
     count = max(fields["fraction"].size, fields["at"].size, 1)
-    for name, allowed in (("fraction", (count,)), ("at", (count,)), ("period", ()), ("reach", shape)):
+    for name, allowed in (("fraction", (count,)), ("at", (count,)), ("period", ())):
         check_shape(fields[name], [(), allowed], f"pulse.{name}")
+    fields["reach"] = _fitted(fields["reach"], (), _shapes(Parameter("fraction"), shape, places), places, "pulse.reach")
     return Pulse(**fields)

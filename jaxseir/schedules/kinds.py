@@ -188,7 +188,7 @@ class Spline(_Knots):
         heights = jnp.log(jnp.asarray(self.values, dtype=float))
         one = np.eye(n)
         neighbours = np.roll(one, 1, 0) + np.roll(one, -1, 0)
-        bends = np.linalg.solve(neighbours + 4 * one, neighbours - 2 * one) @ heights
+        bends = jnp.tensordot(np.linalg.solve(neighbours + 4 * one, neighbours - 2 * one), heights, 1)
         here, there = knot % n, (knot + 1) % n
         slope = heights[there] - heights[here] - 2 * bends[here] - bends[there]
         return n / self.period, 1.0 * knot, heights[here], slope, 3 * bends[here], bends[there] - bends[here]

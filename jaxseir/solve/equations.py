@@ -14,7 +14,7 @@ from jaxseir.arrays import Block, Depth, PerGroup, PerLane, Rows, Scalar
 from jaxseir.core.integrate import Equations, Slopes, State
 from jaxseir.core.past import Channels, of_history, still_waiting
 from jaxseir.core.timeline import Parameters, Segment, Timeline, present
-from jaxseir.models.flows import Operand, balance, dense
+from jaxseir.models.flows import Operand, balance, dense, shape_of_rate
 from jaxseir.models.transfers import DOSES_GIVEN
 from jaxseir.system import troughs
 from jaxseir.system.system import System
@@ -224,7 +224,7 @@ def _lane_field(
             if (flow := flows.get(name := key.removeprefix(BACKWARDS))) is None:
                 return given.get(name, jnp.zeros(system.shape))
             if name != key:
-                flow = replace(flow, rate=jnp.maximum(-dense(flow.rate, system.shape * (1 + flow.matrix)), 0))
+                flow = replace(flow, rate=jnp.maximum(-dense(flow.rate, shape_of_rate(flow, system.shape)), 0))
             return in_people(name, system.rate(flow))
 
         totals = list(map(counted, equations.counted))

@@ -18,7 +18,7 @@ from jaxseir.core.control import steps_in
 from jaxseir.core.integrate import Control, Equations, Integrator, State, Stepper
 from jaxseir.core.status import failing
 from jaxseir.core.timeline import Parameters, Segment
-from jaxseir.models.flows import Flow, arrivals, balance, dense
+from jaxseir.models.flows import Flow, arrivals, balance, dense, shape_of_rate
 from jaxseir.solve.draws import PerFlow, Stream, euler_multinomial
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.status import Status
@@ -64,7 +64,7 @@ class EulerMultinomial(Stepper):
         spans = dict.fromkeys(system.structure.flows, h)
         for name in self.noisy:
             shape = jnp.where(h > 0, h, 1) / jnp.maximum(segment.parameters[noise_key(name)] ** 2, 1e-30)
-            spans[name] = h * stream.gamma(shape, system.shape * (1 + system.structure.flows[name].matrix))
+            spans[name] = h * stream.gamma(shape, shape_of_rate(system.structure.flows[name], system.shape))
         stages = _Stages(equations, stream, t + h / 2, segment.parameters, spans)
         y = self.advance(stages, state.y)
         lowest = functools.reduce(jnp.minimum, stages.lowest, jnp.zeros_like(y[0]))
@@ -226,7 +226,7 @@ def flow_rates(system: System, t: PerLane, y: Rows, parameters: Parameters) -> F
 
     def rates(t: Scalar, y: Array, parameters: Parameters) -> dict[str, Array]:
         flows = system.flows(t, system.unpack(y), parameters).items()
-        return {n: dense(f.rate, system.shape * (1 + f.matrix)) for n, f in flows if not isinstance(f.rate, Zero)}
+        return {n: dense(f.rate, shape_of_rate(f, system.shape)) for n, f in flows if not isinstance(f.rate, Zero)}
 
     evaluate = lanes.across_sharing(rates)
     if system.size <= MOST_FUSED_ROWS:  # Powers and logarithms then vectorise.

@@ -24,7 +24,7 @@ def periodic_alike(scenarios: Sequence[Scenario]) -> list[Scenario]:
     padded = _with_campaigns(scenarios, [[_plain(s, campaign) for campaign in s.campaigns] for s in scenarios], None)
     found = []
     for scenario, own in zip(padded, scenarios, strict=True):
-        clock = _idle(None, own.forcing_period, own.shape)
+        clock = _idle(None, own.forcing_period, own)
         scenario = replaced(scenario, campaigns=(*scenario.campaigns, clock), record=None)
         scales = (PeriodScale(name, max(each.get(name, 1) for each in counts), 1.0) for name in scenario.periodic)
         found.append(replaced(scenario, time_scales=own.time_scales._replace(periods=tuple(scales), padded=True)))
@@ -39,7 +39,8 @@ def dated_alike(scenarios: Sequence[Scenario], years: float) -> list[Scenario]:
         if campaign.period is not None:
             count = int((scenario.start + years - times[0]) // campaign.period) + 1
             times = times[0] + campaign.period * np.arange(max(count, 1))
-        coverage = np.broadcast_to(campaign.coverage, times.shape)
+        coverage = _plain(scenario, campaign).coverage
+        coverage = np.broadcast_to(coverage, (len(times), *np.shape(coverage)[1:]))
         return dataclasses.replace(_plain(scenario, campaign), dates=times, coverage=coverage, first=None, every=None)
 
     listed = [[dated(scenario, campaign) for campaign in scenario.campaigns] for scenario in scenarios]
@@ -48,7 +49,9 @@ def dated_alike(scenarios: Sequence[Scenario], years: float) -> list[Scenario]:
     def longer(campaign: Campaign) -> Campaign:
         spare = (0, rounds - len(campaign.dates))
         return dataclasses.replace(
-            campaign, dates=np.pad(campaign.dates, spare, "edge"), coverage=np.pad(campaign.coverage, spare)
+            campaign,
+            dates=np.pad(campaign.dates, spare, "edge"),
+            coverage=np.pad(campaign.coverage, [spare, (0, 0)][: campaign.coverage.ndim]),
         )
 
     found = []
@@ -63,18 +66,21 @@ def _plain(scenario: Scenario, campaign: Campaign) -> Campaign:
     """Restate a campaign so that all but its kind is an array, and so can differ between lanes."""
     kind = scenario.model.campaign_moves(campaign.kind)[0]
     share = np.asarray(campaign.reach(scenario.groups), float)
+    if scenario.places:
+        coverage = campaign.by_round(scenario.places)
+        campaign = dataclasses.replace(campaign, coverage=coverage[:1] if campaign.dates is None else coverage)
     return dataclasses.replace(
-        campaign, kind=kind, share=share, ages=None, groups=None, name=None, last=None, rounds=None
+        campaign, places=None, kind=kind, share=share, ages=None, groups=None, name=None, last=None, rounds=None
     )
 
 
-def _idle(rounds: int | None, every: object, shape: tuple[int, ...]) -> Campaign:
+def _idle(rounds: int | None, every: object, scenario: Scenario) -> Campaign:
     """Return a campaign that reaches nobody, on so many dates or else `every` so many years."""
+    share = np.ones(len(scenario.groups) or ())
+    nobody = np.zeros((rounds or 1, len(scenario.places)) if scenario.places else rounds or ())
     if rounds is None:
-        return Campaign(
-            np.zeros(()), np.ones(()), first=np.zeros(()), every=np.asarray(every, float), share=np.ones(shape)
-        )
-    return Campaign(np.zeros(rounds), np.ones(()), dates=np.zeros(rounds), share=np.ones(shape))
+        return Campaign(nobody, np.ones(()), first=np.zeros(()), every=np.asarray(every, float), share=share)
+    return Campaign(nobody, np.ones(()), dates=np.zeros(rounds), share=share)
 
 
 def _with_campaigns(scenarios: Sequence[Scenario], listed: list[list[Campaign]], rounds: int | None) -> list[Scenario]:
@@ -87,7 +93,7 @@ def _with_campaigns(scenarios: Sequence[Scenario], listed: list[list[Campaign]],
         return dataclasses.replace(campaign, correlation=np.zeros(())) if is_lacking else campaign
 
     for scenario, campaigns in zip(scenarios, listed, strict=True):
-        idle = _idle(rounds, scenario.forcing_period if rounds is None else None, scenario.shape)
+        idle = _idle(rounds, scenario.forcing_period if rounds is None else None, scenario)
         spare = (dataclasses.replace(idle, kind=campaign.kind) for campaign in longest[len(campaigns) :])
         found.append(replaced(without_settings(scenario), campaigns=tuple(map(filled, (*campaigns, *spare)))))
     return found

@@ -22,7 +22,7 @@ def growth_rates(layout: Layout, state: Mapping[str, PerGroup], change: Mapping[
         first, *rest = (name for name in measured if name in state)
         size, gain = (sum((values[name] for name in rest), values[first]) for values in (state, change))
         if layout.shape and not by_group:
-            size, gain = jnp.sum(size), jnp.sum(gain)
+            size, gain = layout.over_each_place(size), layout.over_each_place(gain)
         rates |= dict.fromkeys(scaled, gain / jnp.where(size > 0, size, 1.0))
     return rates
 

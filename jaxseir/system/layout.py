@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import Bool
 
 from jaxseir.arrays import ArrayT, RowMask, Value, along_rows
+from jaxseir.errors import InputError
 from jaxseir.models.fingerprint import lasting_fingerprint
 from jaxseir.models.model import Model
 from jaxseir.models.populations import Population
@@ -25,6 +26,8 @@ from jaxseir.models.transfers import Transfer
 ERROR_FLOOR = 1e-6
 #: This keeps a quotient finite where everything is 0.
 TINY = 1e-290
+#: Past so many rows, a model with places is solved by products with vectors alone.
+MOST_DENSE_ROWS = 400
 
 
 class Totals(NamedTuple):
@@ -67,6 +70,41 @@ class Layout:
     def groups(self) -> int:
         """The number of rows in one compartment."""
         return math.prod(self.shape)
+
+    @property
+    def places(self) -> int:
+        """The number of places, each of which has as many rows in a compartment. It is 1 in a model without any."""
+        return len(self.model.placed.places) if self.model.placed else 1
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it has places, and too many rows for a matrix between all of them."""
+        return self.model.placed is not None and self.size > MOST_DENSE_ROWS
+
+    def check_is_small(self, work: str, remedy: str) -> None:
+        """Refuse some `work` that needs a matrix between all the rows, if they are too many."""
+        if self.is_large:
+            raise InputError(
+                f"{work} needs a matrix between all compartments of all places. These have {self.size:,}, past the "
+                f"limit of {MOST_DENSE_ROWS}. {remedy}"
+            )
+
+    def over_each_place(self, block: ArrayT) -> ArrayT:
+        """Give each row of a compartment the total of its place. Without places that is one number for each lane."""
+        if self.model.placed is None:
+            return block.sum(axis=0) if self.shape else block  # type: ignore[return-value]
+        totals = block.reshape(self.places, -1, *block.shape[1:]).sum(axis=1)
+        return totals.repeat(self.groups // self.places, axis=0)
+
+    def places_as_lanes(self, y: ArrayT) -> ArrayT:
+        """Turn the rows of some compartments into those of one place, with a copy of the lanes for each place."""
+        blocks = y.reshape(-1, self.places, self.groups // self.places, y.shape[1])
+        return blocks.swapaxes(1, 2).reshape(-1, self.places * y.shape[1])
+
+    def places_as_rows(self, y: ArrayT) -> ArrayT:
+        """Undo `places_as_lanes`."""
+        width = y.shape[1] // self.places
+        return y.reshape(-1, self.groups // self.places, self.places, width).swapaxes(1, 2).reshape(-1, width)
 
     @property
     def size(self) -> int:
@@ -141,7 +179,15 @@ class Layout:
 
     @cached_property
     def totals(self) -> Totals:
-        """The size of each population, with one for each group where the groups do not mix."""
+        """The size of each population, with one for each group where the groups do not mix. Each place has its own."""
+        if placed := self.model.placed:
+            own, each = Layout(placed.model, placed.shape, self.transfers).totals, np.eye(self.places, dtype=bool)
+
+            def spread(masks: np.ndarray) -> np.ndarray:
+                blocks = masks.reshape(len(masks), 1, len(self.model.compartments), 1, -1)
+                return (blocks & each[None, :, None, :, None]).reshape(-1, self.size)
+
+            return Totals(spread(own.counted), spread(own.scaled), own.free.repeat(self.places))
         free = {proportion.measured: proportion for proportion in self.structure.proportions}
         counted, scaled, is_free = [], [], []
         for names, _, groups_mix in self.structure.populations:

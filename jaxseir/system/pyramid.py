@@ -36,7 +36,8 @@ def check_pyramid(scenario: Scenario, state: Mapping[str, Value], subject: str) 
     if not has_ageing(scenario):
         return
     people = np.sum([state[name] for name in system.hosts if name in state], axis=0)
-    given, found = (each / each.sum() for each in (np.asarray(scenario.parameters["population"]), people))
+    by_age = (np.reshape(each, (system.places, -1)).sum(0) for each in (scenario.parameters["population"], people))
+    given, found = (each / each.sum() for each in by_age)
     if np.abs(found - given).sum() / 2 > _FAR:
         worst = int(np.argmax(np.abs(found - given)))
         remedy = _HOLD if can_hold(model) else "Match them"

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxseir.arrays import Block, PerGroup, RowMask, Scalar, Value
+from jaxseir.arrays import Block, PerGroup, RowMask, Scalar, Value, along_rows
 from jaxseir.core.integrate import Stepper
 from jaxseir.core.solvers import Solver, is_implicit
 from jaxseir.core.steppers import DelayStepper, OrdinaryStepper
@@ -180,6 +181,10 @@ class System(Layout):
             elif target in after:
                 after[target] = after[target] + people
         if transfer.action == "birth" and target in after:
+            if self.model.placed:
+                born = self.over_each_place(sum(taken.values(), jnp.zeros(())))
+                is_youngest = np.arange(self.groups) % (self.groups // self.places) == 0
+                return after | {target: after[target] + along_rows(is_youngest, born) * born}
             born = sum(jnp.sum(people, axis=0, keepdims=True) for people in taken.values())
             after[target] = jnp.concatenate([after[target][:1] + born, after[target][1:]])
         return after

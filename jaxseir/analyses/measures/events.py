@@ -38,10 +38,10 @@ def _rounds(scenario: Scenario, horizon: float | None) -> Iterator[tuple[Value, 
             continue
         first = event.jump_series().first
         if horizon is None:
-            yield event.offered()[0], jnp.ones(len(first)) * (0.0 if event.period is None else 1 / event.period)
+            yield event.dosed(), jnp.ones(len(first)) * (0.0 if event.period is None else 1 / event.period)
             continue
         since = jnp.array([[scenario.start], [scenario.start + horizon]]) - TIE - first
         before, by_the_end = (
             1.0 * (since > 0) if event.period is None else jnp.maximum(jnp.ceil(since / event.period), 0)
         )
-        yield event.offered()[0], (by_the_end - before) / horizon
+        yield event.dosed(), (by_the_end - before) / horizon

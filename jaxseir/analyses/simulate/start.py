@@ -20,7 +20,7 @@ from jaxseir.numerics.implicit import fixed_point
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.checks import check_tables, highest_values
 from jaxseir.scenario.cohorts import record_at, record_value
-from jaxseir.scenario.data import Origin, pinned, replaced, tables
+from jaxseir.scenario.data import Origin, by_row, pinned, replaced, tables
 from jaxseir.scenario.initial import without_infection
 from jaxseir.scenario.limits import check_motion, growth
 from jaxseir.scenario.scenario import with_events
@@ -92,7 +92,9 @@ class History(eqx.Module):
         everyone = without_infection(at_end)
         seed, xp = dict[str, Any](everyone), jnp if under_transformation(self) else np
         if model.remainder != model.susceptible and model.remainder in system.population_of(model.susceptible):
-            seed[model.susceptible] = everyone[model.susceptible] / xp.maximum(basic_reproduction_number(at_end), 1)
+            number = xp.maximum(basic_reproduction_number(at_end), 1)
+            number = number.repeat(system.groups // system.places) if scenario.places else number
+            seed[model.susceptible] = everyone[model.susceptible] / number
             seed[model.remainder] = everyone[model.susceptible] - seed[model.susceptible]
         for name in system.infected_people:
             seed[name] = _SEED * sum(everyone[other] for other in system.population_of(name))
@@ -130,7 +132,8 @@ class History(eqx.Module):
             return broadcasting(lambda: self.applied(scenario, self.traced_state()))()
         before = self.values
         is_steady = not before.periodic and set(before.model.import_parameters) <= zero_parameters(before)
-        history, y = self._at_rest() if is_steady and self.first == self.end else self._run(resized)
+        is_solved = is_steady and self.first == self.end and not System.of(scenario).is_large
+        history, y = self._at_rest() if is_solved else self._run(resized)
         begun = history.applied(scenario, y)
         infected = float(sum(np.sum(begun.initial_state()[name]) for name in System.of(begun).infected_people))
         if infected < 1e-6 or (infected < 1 and not in_fractions(scenario)):
@@ -217,7 +220,7 @@ def _growth_at_start(scenario: Scenario) -> Value:
         return np.clip(growth(scenario, system.hosts, everyone, known), *_GROWTH)
     size = sum(everyone[name] for name in system.hosts)
     gain = sum(balance(scenario.model.evaluate(everyone, values).values(), system.hosts, system.shape))
-    born = values["birth_rate"] * size if scenario.model.cohorts else 0
+    born = by_row(scenario, values["birth_rate"]) * size if scenario.model.cohorts else 0
     return jnp.clip(jnp.sum(gain + born) / jnp.sum(size), *_GROWTH)
 
 

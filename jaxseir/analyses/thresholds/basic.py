@@ -1,6 +1,7 @@
 """Reproduction numbers with the seasons at their mean: R0, the beta that gives it, and the effective R of a state."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,13 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxseir.analyses.thresholds.steady import change_of_infected, reproduction_number
-from jaxseir.arrays import Scalar, Value, traced
+from jaxseir.arrays import Scalar, Tree, Value, traced
 from jaxseir.errors import InputError
 from jaxseir.numerics.implicit import as_root
 from jaxseir.numerics.newton import Progress, newton
 from jaxseir.numerics.perron import by_iteration, stays
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.data import replaced, tables, trends
+from jaxseir.scenario.data import in_place, replaced, tables, trends
 from jaxseir.scenario.initial import without_infection
 from jaxseir.scenario.timing import TimeScales
 from jaxseir.schedules import Function, Given, Schedule, Table, levels_of
@@ -33,8 +34,12 @@ _SAME_COURSE, _FEW = 1e-4, 1e-9
 
 
 def basic_reproduction_number(scenario: Scenario) -> Value:
-    """Return R0 for the scenario's own pyramid, with each season at its mean and each table as it is at the start."""
-    found = _search(_lean(scenario), np.asarray(np.nan))[1] if not traced(scenario) else _at(_lean(scenario), 0.0)
+    """Return R0 for the scenario's own pyramid, with each season at its mean and each table as it is at the start.
+
+    With places, it is that of each on its own.
+    """
+    lean = _lean(scenario)
+    found = _in_each(_at, lean, 0.0) if traced(scenario) else _searches(lean, np.asarray(np.nan))[1]
     return found if traced(found) else np.asarray(found)
 
 
@@ -42,12 +47,14 @@ def factor_for(scenario: Scenario, wanted: Value) -> Value:
     """Return the number by which beta must be multiplied, in every season and group, for R0 to be what is `wanted`."""
     lean = _lean(scenario)
     if traced((lean, wanted)):
-        root = _search(*lax.stop_gradient((lean, jnp.asarray(wanted, float))))[0]
-        return jnp.exp(as_root(lambda x: jnp.log(_at(lean, x) / wanted), root))
-    if traced(root := _search(lean, np.asarray(wanted, float))[0]):
+        roots = _searches(*lax.stop_gradient((lean, jnp.asarray(wanted, float))))[0]
+        return jnp.exp(
+            _in_each(lambda own, root, R0: as_root(lambda x: jnp.log(_at(own, x) / R0), root), lean, roots, wanted)
+        )
+    if traced(root := _searches(lean, np.asarray(wanted, float))[0]):
         return jnp.exp(root)
-    if np.isnan(root):
-        raise InputError(f"R0 = {wanted:g} cannot be reached by changing beta alone. Give beta in its place.")
+    if np.isnan(root).any():
+        raise InputError(f"R0 = {np.max(wanted):g} cannot be reached by changing beta alone. Give beta in its place.")
     return np.exp(np.asarray(root))
 
 
@@ -88,7 +95,20 @@ def _at(scenario: Scenario, log_factor: Scalar | float) -> Scalar:
     return reproduction_number(system, system.pack(without_infection(scenario).values()), values)
 
 
+def _in_each(function: Callable[..., Tree], scenario: Scenario, *values: Value | float) -> Tree:
+    """Call a function of a scenario and some numbers, or with places map it over them."""
+    if not scenario.places:
+        return function(scenario, *values)
+    numbers = jnp.arange(len(scenario.places))
+    own = (jnp.broadcast_to(value, numbers.shape) for value in values)
+    return jax.vmap(lambda number, *own: function(in_place(scenario, number), *own))(numbers, *own)
+
+
 @functools.partial(compiled, effort="least")
+def _searches(scenario: Scenario, wanted: Value) -> tuple[Array, Array]:
+    return _in_each(_search, scenario, wanted)
+
+
 def _search(scenario: Scenario, wanted: Scalar) -> tuple[Scalar, Scalar]:
     """Return the logarithm of the factor, or NaN, and the last R0 that was tried. The first is the scenario's own.
 

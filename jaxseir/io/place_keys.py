@@ -1,0 +1,232 @@
+"""`[places]` in a scenario file: the places, and the values that its file gives for each."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from jaxseir.errors import InputError, check_keys, within
+from jaxseir.io.mixing_keys import read_mixing
+from jaxseir.io.table_keys import warn_of
+from jaxseir.models.model import Model
+from jaxseir.models.places import AWAY, Places
+from jaxseir.readers.cases import CaseOptions
+from jaxseir.readers.places import read_places
+from jaxseir.readers.text import fold
+from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.paths import check_may_differ, laid_out, pieces
+from jaxseir.scenario.reading import value_at
+from jaxseir.schedules import Given
+from jaxseir.units import known_quantity
+
+MAX_PLACES = 20_000
+#: The most rows of a state, over all compartments, places and groups.
+MAX_ROWS = 2_000_000
+_OWN_KEYS = ("file", "place", "columns", "names", "values", "mixing", "shapes")
+_COORDINATES = {"latitude": ("latitude", "lat"), "longitude": ("longitude", "lon", "long", "lng")}
+
+
+@dataclass(frozen=True)
+class GivenPlaces:
+    """The `names` of the places, their `coordinates`, and the `values` that differ between them, by PATH."""
+
+    keys: Mapping[str, Given]
+    names: list[str]
+    coordinates: np.ndarray | None
+    values: dict[str, Given]
+    folder: Path
+
+    @classmethod
+    def read(cls, keys: Given, folder: Path, overridden: Collection[str]) -> "GivenPlaces":
+        """Read the section. A PATH that is `overridden`, as on the command line, is the same in all places."""
+        if not isinstance(keys, Mapping):
+            raise InputError(f"places = {keys!r:.200} must be a section. Write [places] above its keys.")
+        check_keys("places", keys, [*_OWN_KEYS, *CaseOptions.of_any_table()])
+        for key, kind in (("file", str), ("place", str), ("shapes", str), ("columns", Mapping), ("values", Mapping)):
+            if key in keys and not isinstance(keys[key], kind):
+                raise InputError(f"places.{key} = {keys[key]!r:.200}. Give {'text' if kind is str else 'a table'}.")
+        if ("file" in keys) == ("names" in keys):
+            raise InputError('places needs either file = "...", with a row for each place, or names = [...].')
+        names, values = _from_file(keys, folder) if "file" in keys else (_listed(keys["names"]), {})
+        if len(names) > MAX_PLACES:
+            raise InputError(f"There are {len(names):,} places, past the limit of {MAX_PLACES:,}. Join some.")
+        values |= _flat(keys.get("values", {}))
+        for path, column in values.items():
+            if not isinstance(column, list | np.ndarray) or len(column) != len(names):
+                raise InputError(f"places.values.{path} needs a list with a value for each of {len(names):,} places.")
+        coordinates = _coordinates(values, names)
+        kept = {path: column for path, column in values.items() if pieces(path) not in list(map(pieces, overridden))}
+        return cls(keys, names, coordinates, kept, folder)
+
+    def stand_in(self, model: Model, document: dict[str, Given]) -> None:
+        """Give a document one value for each parameter that only the places give, until theirs take its place."""
+        parameters = document.setdefault("parameters", {})
+        for path, column in self.values.items():
+            head, *rest = pieces(path)
+            first = column[0] if isinstance(column[0], str) else np.asarray(column[0]).tolist()
+            if head == "population" and not model.grouped:
+                parameters[head] = float(np.max(self._people()))
+            elif head != "population" and not rest and (head in model.parameters or head in ("R0", "r0")):
+                parameters.setdefault(head, first)
+            elif len(rest) == 1 and isinstance(parameters.get(head), dict) and not rest[0].isdecimal():
+                parameters[head].setdefault(rest[0], first)
+            elif head in ("campaign", "pulse") and rest[-1:] in (["coverage"], ["fraction"]):
+                listed = document.get(head) if isinstance(document.get(head), list) else [document.get(head)]
+                for keys in listed[int(rest[0]) if rest[0].isdecimal() else 0 :][:1]:  # type: ignore[index]
+                    keys.setdefault(rest[-1], first) if isinstance(keys, dict) else None
+
+    def sizes(self, model: Model, population: Given) -> np.ndarray:
+        """Return the people of each place, given the scenario's own `population`."""
+        if "population" in self.values:
+            return self._people()
+        people = known_quantity(1 if population is None else population, "people", "population")
+        people = people.sum(axis=-1) if model.grouped and people.ndim else people
+        return people if people.shape == (len(self.names),) else np.full(len(self.names), people.max())
+
+    def _people(self) -> np.ndarray:
+        people = known_quantity(self.values["population"], "people", "places: population")
+        if people.ndim != 1 or not people.all():
+            name = self.names[int(np.argmin(people.reshape(len(people), -1).min(axis=1)))]
+            raise InputError(
+                f"places: the population of {name!r} must be one number above 0. Correct it, or remove it."
+            )
+        return people
+
+    def spread(self, model: Model, groups: list[str], population: Given) -> tuple[Places, np.ndarray]:
+        """Return the places as a model takes them, and the share of their time that residents spend away."""
+        if (rows := len(model.compartments) * len(self.names) * max(len(groups), 1)) > MAX_ROWS:
+            raise InputError(
+                f"The places, groups and compartments make {rows:,} rows, past the limit of {MAX_ROWS:,}. Join some."
+            )
+        keys = self.keys.get("mixing")
+        if AWAY in self.values and isinstance(keys, Mapping):
+            keys = {"away": 0} | dict(keys)
+        mixing = read_mixing(keys, self.names, self.coordinates, self.sizes(model, population), self.folder)
+        shapes = {"shapes": str((self.folder / self.keys["shapes"]).resolve())} if "shapes" in self.keys else {}
+        if shapes:
+            from jaxseir.readers.outlines import read_outlines
+
+            with within("places.shapes"):
+                read_outlines(Path(shapes["shapes"]), self.names)
+        return Places(self.names, mixing.links, self.coordinates, {"mixing": mixing.keys} | shapes), mixing.away
+
+    def applied(self, scenario: Scenario) -> Scenario:
+        """Give each place its own values, other than R0. People by age are scaled to each place's total."""
+        changes: dict[str, Given] = {}
+        if scenario.groups and "population" in self.values:
+            pyramid = scenario.get("population")
+            factor = (self._people() / pyramid.sum(axis=1))[:, None]
+            changes = {f"initial.{name}": scenario.get(f"initial.{name}") * factor for name in scenario.initial}
+            changes["population"] = pyramid * factor
+        for text, column in self.values.items():
+            with within(f"places, column {text!r}"):
+                if text not in changes or text != "population":
+                    changes |= self._change(scenario, text, column, changes)
+        with within("places"):
+            return scenario.set(changes)
+
+    def R0(self, otherwise: float | None) -> np.ndarray | float | None:
+        """Return each place's basic reproduction number, if the file has them."""
+        given = [self.values[key] for key in ("R0", "r0") if key in self.values]
+        return known_quantity(given[0], "number", "places: R0") if given and otherwise is not None else otherwise
+
+    def _change(self, scenario: Scenario, text: str, column: Given, so_far: Mapping[str, Given]) -> dict[str, Given]:
+        try:
+            path = resolve(scenario, text)
+        except InputError as error:
+            raise InputError(f"{error} If it is not meant, name the columns that are under [places.columns].") from None
+        if path.is_R0:
+            return {}
+        values = np.array([self._read(path.read, value, name) for value, name in zip(column, self.names, strict=True)])
+        if path.whole == "pulse.fraction" and not path.index:
+            reach = scenario.model.placed.spread("population", scenario.get("pulse.reach"))  # type: ignore[union-attr]
+            return {text: values.max(), "pulse.reach": (reach.T * values / max(values.max(), 1e-300)).T}
+        check_may_differ(scenario, path)
+        if path.campaign is not None and not path.index:
+            return {text: values[None]}
+        if path.is_initial and scenario.groups and values.ndim == 1 and not path.index:
+            by_age = so_far.get(path.whole, scenario.get(path.whole))
+            by_age = by_age if path.key in scenario.initial and by_age.any() else so_far.get("population")
+            by_age = scenario.get("population") if by_age is None else by_age
+            return {path.whole: by_age * (values / by_age.sum(axis=1))[:, None]}
+        if not path.index:
+            return {
+                path.whole: values[:, None] if scenario.groups and values.ndim == 1 and path.head != AWAY else values
+            }
+        first = resolve(scenario, f'{text}["{self.names[0]}"]')
+        whole, element = laid_out(scenario, first, np.asarray(so_far.get(path.whole, value_at(scenario, path.whole))))
+        (whole := np.array(whole))[
+            (*path.index, ...) if path.campaign is not None else (slice(None), *element.index[1:])
+        ] = values
+        return {path.whole: whole}
+
+    @staticmethod
+    def _read(read: Given, value: Given, name: str) -> np.ndarray:
+        return read(value if isinstance(value, str) else np.asarray(value).tolist(), f"the value for {name!r}")
+
+
+def _flat(table: Mapping[str, Given], prefix: str = "") -> dict[str, Given]:
+    """Name each entry by its PATH. TOML reads an unquoted beta.mean as a table within a table."""
+    found: dict[str, Given] = {}
+    for key, value in table.items():
+        found |= _flat(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+    return found
+
+
+def _listed(given: Given) -> list[str]:
+    names = list(map(str, given)) if isinstance(given, list) else []
+    if not names or len(set(names)) < len(names) or not all(name and name.isprintable() for name in names):
+        raise InputError(f"places.names = {given!r:.200}. Give a list of names, each different.")
+    return names
+
+
+def _from_file(keys: Mapping[str, Given], folder: Path) -> tuple[list[str], dict[str, Given]]:
+    with within("places"):
+        options = CaseOptions.checked({key: keys[key] for key in CaseOptions.of_any_table() if key in keys})
+        rows = read_places(folder / keys["file"], options, keys.get("place"))
+        header = rows.table.header
+        columns = {
+            path: i for i, name in enumerate(header) for path, names in _COORDINATES.items() if fold(name) in names
+        }
+        if "columns" in keys:
+            columns |= {path: rows.table.find(str(name)) for path, name in _flat(keys["columns"]).items()}
+        else:
+            chosen = {
+                *columns.values(),
+                *(i for i, name in enumerate(header) if fold(name) in map(fold, options.where or ())),
+            }
+            own = [i for i, name in enumerate(header) if i not in chosen and rows.has_numbers(i)]
+            own = [i for i in own if not (i == 0 and re.fullmatch(r"column 1|Unnamed: 0|index|id|", header[i]))]
+            if len(set(named := [header[i] for i in own])) < len(named):
+                raise InputError(f"{rows.table.name} has two columns of one name among {named[:20]}. Remove one.")
+            columns |= {"population" if fold(header[i]) == "population" else header[i]: i for i in own}
+        values = {path: rows.values(column) for path, column in columns.items()}
+    warn_of("places", dict.fromkeys(rows.reading.doubts))
+    return rows.names, values
+
+
+def _coordinates(values: dict[str, Given], names: list[str]) -> np.ndarray | None:
+    """Take the latitudes and the longitudes out of the values."""
+    given = {key: known_quantity(values.pop(key), "real", f"places: {key}") for key in _COORDINATES if key in values}
+    if len(given) == 1:
+        raise InputError(f"places has {next(iter(given))} alone. Give both latitude and longitude, or neither.")
+    for (key, degrees), most in zip(given.items(), (90, 360), strict=False):
+        if degrees.ndim != 1 or abs(degrees[worst := np.abs(degrees).argmax()]) > most:
+            found = f"{degrees[worst]:g} for {names[worst]!r}" if degrees.ndim == 1 else "not one number for each"
+            raise InputError(f"places: {key} is {found}. Give degrees, from -{most} to {most}.")
+    return np.stack(list(given.values()), axis=1) if given else None
+
+
+def as_section(scenario: Scenario, relative: Given) -> dict[str, Given]:
+    """Return the `[places]` of a saved scenario, whose other values are all among its parameters."""
+    assert scenario.model.placed is not None
+    places = scenario.model.placed.places
+    mixing = {key: value for key, value in places.keys["mixing"].items() if key != "stay"}
+    mixing |= {"away": scenario.parameters[AWAY]} | ({"file": relative(mixing["file"])} if "file" in mixing else {})
+    section: dict[str, Given] = {"names": list(places.names), "mixing": mixing}
+    section |= {"shapes": relative(places.keys["shapes"])} if "shapes" in places.keys else {}
+    if places.coordinates is not None:
+        section["values"] = dict(zip(_COORDINATES, places.coordinates.T, strict=True))
+    return section
