@@ -33,7 +33,8 @@ def blur_of(
     rows, ones = len(series[scenario.model.susceptible]), np.ones(system.groups)
 
     def total(tally: Tally) -> np.ndarray:
-        return tally.by_group({name: np.asarray(series[name]) for name in tally.flows}, rows, system.groups).sum(axis=0)
+        by_row = tally.by_group({name: np.asarray(series[name]) for name in tally.flows}, rows, system.groups)
+        return by_row.reshape(rows * system.places, -1).sum(axis=0)
 
     infections, susceptible, people = (
         total(Tally.of(tuple(names), ones))

@@ -132,17 +132,20 @@ class Draws:
             "start."
         )
         theirs: list[list[str]] = [
-            result[name].values.tolist() if name in result.coords else [] for name in ("compartment", "group")
+            result[name].values.tolist() if name in result.coords else [] for name in ("compartment", "group", "place")
         ]
-        if theirs != [list(model.compartments), list(scenario.groups)]:
+        places = f" and {len(theirs[2])} places" if theirs[2] else ""
+        if theirs != [list(model.compartments), list(scenario.groups), list(scenario.places)]:
             raise InputError(
-                f"The fit has the compartments {', '.join(theirs[0])} in {len(theirs[1])} groups, which are not this "
-                "scenario's. Use the scenario.toml that the fit wrote."
+                f"The fit has the compartments {', '.join(theirs[0])} in {len(theirs[1])} groups{places}, which are "
+                "not this scenario's. Use the scenario.toml that the fit wrote."
             )
         states = result["final_state"].values.reshape(len(self), -1)
         known = np.isfinite(states).all(axis=1)
         names = result["record"].values.tolist() if "final_cohorts" in result else []
-        records = {name: result["final_cohorts"].sel(record=name).values[known] for name in names} or None
+        records = {
+            name: result["final_cohorts"].sel(record=name).values.reshape(len(self), -1)[known] for name in names
+        } or None
         end = float(result["final_time"])
         return replace(self, values=self.values[known], states=states[known], end=end, records=records)
 

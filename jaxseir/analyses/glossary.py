@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 from jaxseir.campaigns import Campaign
 from jaxseir.models.builtin import BUILT_IN
 from jaxseir.models.model import Model
+from jaxseir.models.places import AWAY
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.paths import pieces
+from jaxseir.scenario.paths import NAMED_PLACE, pieces
 from jaxseir.schedules import KINDS, Pulse, Schedule
 from jaxseir.units import LABELS, Unit, unit_label
 from jaxseir.words import MEANINGS
@@ -117,7 +118,7 @@ class Glossary:
     def of(cls, scenario: Scenario) -> "Glossary":
         model = scenario.model
         return cls(
-            model.name if BUILT_IN.get(model.name) == model else "",
+            model.name if BUILT_IN.get(model.name) == model.in_one_place() else "",
             {name: value.kind for name, value in scenario.parameters.items() if isinstance(value, Schedule)},
             {name: declared.unit for name, declared in model.parameters.items()},
             scenario.groups,
@@ -135,7 +136,7 @@ class Glossary:
         return cls(
             model.name if model else "",
             {name: value.get("kind", "") for name, value in parameters.items() if isinstance(value, dict)},
-            {name: declared.unit for name, declared in model.parameters.items()} if model else recorded,
+            {name: declared.unit for name, declared in model.parameters.items()} | recorded if model else recorded,
             scenario.get("groups", ()),
             susceptibles,
             _meanings(model) if model else {},
@@ -154,6 +155,10 @@ class Glossary:
 
     def path(self, text: str) -> str:
         """Say what a PATH is, without its unit."""
+        if (named := NAMED_PLACE.fullmatch(text)) and AWAY in self.units:
+            return f"{self.path(named[1])} in {named[2] or named[3] or named[4]}"
+        if text.startswith(AWAY):
+            return "share of their time that residents are away"
         head, key, index = _parts(text)
         if head in _OBSERVATION and head not in self.units:
             return _OBSERVATION[head]
@@ -232,6 +237,6 @@ def _read(text: str) -> Mapping[str, Any]:
 
 def _parts(text: str) -> tuple[str, str, list[int]]:
     """Split a PATH into its head, its field and its indices. A campaign's number is dropped."""
-    head, *rest = pieces(text)
+    head, *rest = pieces(named[1] if (named := NAMED_PLACE.fullmatch(text)) else text)
     rest = rest[1:] if head == "campaign" and rest and rest[0].isdecimal() else rest
     return head, ".".join(p for p in rest if not p.isdecimal()), [int(p) for p in rest if p.isdecimal()]

@@ -48,6 +48,7 @@ class Immunity(NamedTuple):
     def of(cls, scenario: Scenario, years: Float[np.ndarray, " time"], state: Mapping[str, Value]) -> "Immunity":
         """Take each compartment at so many `years` from the scenario's start, and each flow since the one before."""
         system, within = System.of(scenario), np.array(list(_classes(scenario).values()), float).T
+        within = np.tile(within, (system.places, 1))
         by_group = {name: np.reshape(state[name], (len(years), -1)) for name in scenario.model.compartments}
         susceptible, people = (
             sum(by_group[name] for name in names if name in system.hosts and name in system.living_names) @ within
@@ -79,6 +80,7 @@ def immunity(scenario: Scenario, run: "Trajectory") -> "xarray.Dataset":
     import xarray
 
     check_infections_are_known(scenario)
+    System.of(scenario).check_is_small("The effective R", "Follow one of them, as Scenario.place gives it.")
     if np.ndim(run.ok) or not run.ok:
         raise InputError(f"immunity needs one run that reached its end. {run.why_not_ok() or 'This is a batch.'}")
     years = np.asarray(run.time)
@@ -89,9 +91,9 @@ def immunity(scenario: Scenario, run: "Trajectory") -> "xarray.Dataset":
 
 
 def has_effective_r(scenario: Scenario) -> bool:
-    """Return whether a model says enough for it."""
+    """Return whether a model says enough for it, and has few enough rows."""
     form = scenario.model.as_field
-    return scenario.model.counts_infections and not (form and form.reads_time)
+    return scenario.model.counts_infections and not (form and form.reads_time) and not System.of(scenario).is_large
 
 
 def age_labels(scenario: Scenario) -> list[str]:

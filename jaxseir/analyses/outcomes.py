@@ -102,8 +102,8 @@ def of_outcome(scenario: Scenario, name: str, key: str) -> Float[np.ndarray, " g
             )
         given = [given[label] for label in groups]
     values = known_quantity(given, BY_AGE[key], place)
-    if values.shape not in ((), scenario.shape):
+    if values.shape not in ((), (len(groups) or None,)):
         raise InputError(f"{place} holds {values.size} values for {len(groups) or 1} group(s). Give one, or one each.")
     if not np.all((values >= 0) & (values <= (1 if key == "share" else np.inf))):
         raise InputError(f"{place} = {given!r:.200}. Give {'a share from 0 to 1' if key == 'share' else '0 or more'}.")
-    return np.broadcast_to(values, len(groups) or 1)
+    return np.tile(np.broadcast_to(values, len(groups) or 1), len(scenario.places) or 1)

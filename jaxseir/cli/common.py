@@ -153,13 +153,15 @@ def run(
             outcome = compute(scenario, folder, report)
         summary, begun = {"command": command, **outcome.summary}, outcome.begun or outcome.scenario or scenario
         outcome.lines.extend(describe_draws(summary))
+        if scenario.places:
+            outcome.lines.extend(_with_places(summary, outcome.result))
         initial = summary.setdefault("initial", begun.initial_state())
         if ranges := table_ranges(outcome.scenario or scenario) or table_ranges(unfrozen):
             summary["tables"] = ranges
         if "campaigns" not in summary:
             summary["campaigns"], lines = _campaigns(begun, outcome.years)
             outcome.lines.extend(lines)
-        if wanted.basic_reproduction_number or wanted.origin:
+        if wanted.basic_reproduction_number is not None or wanted.origin:
             summary["worked_out"] = {"R0": wanted.basic_reproduction_number, "initial": wanted.origin}
         summary["warnings"] = list(warned)
         summary.setdefault("device", describe_devices(devices[:1]))
@@ -178,6 +180,30 @@ def run(
         )
     if outcome.failure:
         raise ComputationError(outcome.failure)
+
+
+def _with_places(summary: Summary, result: "xarray.Dataset") -> list[str]:
+    """Add the ranked places to a summary, and return them in words."""
+    from jaxseir.analyses.groups import ranked
+    from jaxseir.words.places import describe_places, ranked_lines
+
+    if (table := ranked(result)) is None:
+        return describe_places(summary)
+    summary["by_place"] = table
+    return [*describe_places(summary), *ranked_lines(table)]
+
+
+def table_of(result: "xarray.Dataset") -> "pandas.DataFrame":
+    """Return a row for each time, and for each group. With places a row is a place, with all its groups added up."""
+    if "place" in result.dims:
+        from jaxseir.analyses.groups import figures_by_place
+
+        result = result.drop_vars([*figures_by_place(result), "latitude", "longitude"], errors="ignore")
+        result = result.drop_vars([name for name, each in result.items() if each.attrs.get("role") == "log10"])
+        outputs = [name for name, each in result.items() if "group" in each.dims and each.attrs.get("role") == "output"]
+        result = result.drop_vars(outputs).sum("group", skipna=False) if "group" in result.dims else result
+        return result.to_dataframe(["time", "place"]).reset_index()
+    return result.to_dataframe().reset_index()
 
 
 def fit_in(path: Path | None) -> "xarray.Dataset | None":

@@ -118,7 +118,7 @@ def _lines(summary: Summary) -> list[str]:
 
 def _table(result: "xarray.Dataset") -> "pandas.DataFrame":
     """A row for each section of each orbit, and for each group."""
-    dims = [dim for dim in ("point", "sample", "group") if dim in result.dims]
+    dims = [dim for dim in ("point", "sample", "place", "group") if dim in result.dims]
     table = result.drop_dims([dim for dim in result.dims if dim not in dims]).to_dataframe(dim_order=dims).reset_index()
     first = ["on_branch", "point", result.attrs["vary"]]
     return table.loc[table["sample"] <= table["period"], [*first, *table.columns.drop(first)]]

@@ -71,7 +71,7 @@ def _compute(
 
 def _table(result: "xarray.Dataset") -> "pandas.DataFrame":
     """A row for each point and date. Each run's own numbers are in result.nc."""
-    table = result.drop_dims(["run", "size", "quantile", "group"], errors="ignore")
+    table = result.drop_dims(["run", "size", "quantile", "place", "group"], errors="ignore")
     for level in result["quantile"].values:
         for name in ("cases", "cases_error"):
             table[name.replace("cases", f"cases_{100 * level:g}%")] = result[name].sel(quantile=level, drop=True)

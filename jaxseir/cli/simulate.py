@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxseir.cli.common import DEFAULT_FLAGS, File, Flags, Outcome, fit_in, run
+from jaxseir.cli.common import DEFAULT_FLAGS, File, Flags, Outcome, fit_in, run, table_of
 from jaxseir.cli.progress import Report
 from jaxseir.dates import date_of, is_calendar
 from jaxseir.summaries import Summary
@@ -38,7 +38,7 @@ def _project(file: Path, scenario: "Scenario", folder: Path, report: Report) -> 
     lines += _due_lines(summary)
     return Outcome(
         result,
-        result.to_dataframe().reset_index(),
+        table_of(result),
         summary,
         lines,
         years=summary["duration"],
@@ -84,7 +84,7 @@ def _compute(scenario: "Scenario", folder: Path, report: Report) -> Outcome:
 
         check_harms(scenario, trajectory)
         result, summary = with_immunity(scenario, result, summary, [immunity_of(scenario, trajectory)])
-    return Outcome(result, result.to_dataframe().reset_index(), summary, lines + _due_lines(summary), years=time[-1])
+    return Outcome(result, table_of(result), summary, lines + _due_lines(summary), years=time[-1])
 
 
 def _due_lines(summary: Summary) -> list[str]:

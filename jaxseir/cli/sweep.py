@@ -60,11 +60,9 @@ def _table(result: "xarray.Dataset") -> "pandas.DataFrame":
     from jaxseir.analyses.sweep.reading import slabs
 
     dims, name = result["regime"].dims, result.attrs["susceptible"]
-    table = result.drop_dims(["sample", "group", "attractor"], errors="ignore")
-    totals = (
-        result[name][rows].sum("group", skipna=False) if "group" in result.dims else result[name][rows]
-        for rows in slabs(result[name])
-    )
+    table = result.drop_dims(["sample", "place", "group", "attractor"], errors="ignore")
+    within = [dim for dim in ("place", "group") if dim in result.dims]
+    totals = (result[name][rows].sum(within, skipna=False) for rows in slabs(result[name]))
     ends = np.concatenate([np.stack([part.values.min(-1), part.values.max(-1)], -1) for part in totals])
     table = table.assign({f"{name}_min": (dims, ends[..., 0]), f"{name}_max": (dims, ends[..., 1])})
     return table.to_dataframe(dim_order=dims).reset_index()

@@ -47,9 +47,11 @@ def thresholds(
 def _prepare(scenario: "Scenario") -> None:
     from jaxseir.analyses.thresholds import curves, sensitivity
     from jaxseir.periodic.thresholds import for_thresholds, prepare
+    from jaxseir.system.system import System
 
     if shapes := prepare(for_thresholds(scenario, None)):
-        sensitivity.prepare(shapes)
+        if not System.of(scenario).is_large:
+            sensitivity.prepare(shapes)
         curves.prepare(shapes)
 
 
@@ -93,10 +95,14 @@ def _compute(path: str | None, file: Path | None, scenario: "Scenario", folder: 
         if summary["r0"] <= 1:
             notes.append("The population grows, so cases can multiply although r0 < 1 makes their share fall.")
         lines.append(describe_outbreaks(summary["outbreak_probability"]))
-    elasticities = js.elasticities(scenario)
-    if not elasticities:
-        notes.append("r0 is 0, since a trace of infection infects nobody, so it has no elasticities.")
     system = System.of(scenario)
+    elasticities = {} if system.is_large else js.elasticities(scenario)
+    if system.is_large:
+        notes.append(
+            "With so many places there are no equilibria, and the elasticities are left to jaxseir.elasticities."
+        )
+    elif not elasticities:
+        notes.append("r0 is 0, since a trace of infection infects nobody, so it has no elasticities.")
     for name, flow in system.structure.flows.items():
         if flow.target in system.structure.reservoirs and flow.infection is None and scenario.model.is_infection(flow):
             notes.append(
@@ -123,7 +129,7 @@ def _compute(path: str | None, file: Path | None, scenario: "Scenario", folder: 
             f"  {name:{width}} {value:+.4f}" + (f"  {glossary.path(name)}" if glossary.meanings else "")
             for name, value in levers.items()
         ]
-    if not scenario.periodic:
+    if not (scenario.periodic or system.is_large):
         found = js.equilibria(scenario)
         fields = dataclasses.asdict(found)
         summary |= {"equilibria": {name: fields.pop(name) for name in ("disease_free", "endemic", "all")}} | fields
@@ -146,8 +152,11 @@ def _compute(path: str | None, file: Path | None, scenario: "Scenario", folder: 
         )
         if path is not None and critical is not None and critical.r0 is not None:
             summary["draws"]["critical_r0_interval"] = over_draws.critical_interval(scenario, draws, path, critical.r0)
-    series = result[[name for name in result if "time" in result[name].dims]]
-    return Outcome(result.assign_attrs(guarantee=guarantee.status), series.to_dataframe().reset_index(), summary, lines)
+    rows = [name for name, each in result.items() if each.dims == ("place",)]
+    rows = rows or [name for name, each in result.items() if "time" in each.dims]
+    return Outcome(
+        result.assign_attrs(guarantee=guarantee.status), result[rows].to_dataframe().reset_index(), summary, lines
+    )
 
 
 def _outbreaks(result: "xarray.Dataset") -> Summary | None:

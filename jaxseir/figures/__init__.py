@@ -24,7 +24,8 @@ def plot(result: "xarray.Dataset | str | os.PathLike[str]", *, variable: str | N
 
     Args:
         result: What a verb such as `simulate` or `sweep` returned, or the path of a stored result.nc.
-        variable: The compartment or output to show in a bifurcation diagram, or at the top of a time series.
+        variable: The compartment or output to show in a bifurcation diagram, or at the top of a time series. With
+            places it may be any variable that has one number for each, which is then the one that is mapped.
 
     Returns:
         A Matplotlib figure, which `savefig` writes to a file.
@@ -55,7 +56,17 @@ def plot(result: "xarray.Dataset | str | os.PathLike[str]", *, variable: str | N
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         figure = ResultFigure(figsize=(7.2, 5.6), dpi=200, layout="constrained")
         draw = importlib.import_module(f"jaxseir.figures.{'projection' if 'all_infected_low' in result else kind}").draw
+        by_place, mapped = result, list[str]()
+        if "place" in result.dims:
+            from jaxseir.analyses.groups import figures_by_place
+            from jaxseir.figures import places
+
+            mapped, result = figures_by_place(result), places.whole_country(result)
+            mapped, variable = ([variable], None) if variable in mapped else (mapped[:1], variable)
         draw(result if variable is None else result.assign_attrs(variable=variable), figure)
+        if mapped:
+            places.make_room(figure)
+            places.draw_strip(figure, by_place, mapped[0])
         if any(re.search(_OTHER_SCRIPTS, text.get_text()) for text in figure.findobj(Text)):
             from jaxseir.figures.fonts import cover_scripts
 

@@ -17,6 +17,8 @@ _PIXELS_PER_INCH_ON_SCREEN = 100
 _WIDE = 0.6
 #: The id of a panel whose vertical axis is a PATH.
 MAP = "map"
+#: The label of a panel in the strip of places, which lays itself out.
+STRIP = "strip"
 
 
 class ResultFigure(Figure):
@@ -29,7 +31,7 @@ class ResultFigure(Figure):
 
 def finish(figure: Figure) -> None:
     """Give every panel a sensible range and readable ticks, and fit every label to its panel."""
-    panels = [axes for axes in figure.axes if axes.get_visible() and axes.axison]
+    panels = [axes for axes in figure.axes if axes.get_visible() and axes.axison and not _is_in_strip(axes)]
     for axes in panels:
         _keep_level(axes)
         make_readable(axes.xaxis)
@@ -46,6 +48,10 @@ def finish(figure: Figure) -> None:
                 text.set_text(words)
                 fit_text(text, axes.bbox.size[side] * POINTS_PER_INCH / figure.dpi + _OVERHANG)
     figure.align_ylabels()
+
+
+def _is_in_strip(axes: Axes) -> bool:
+    return axes.get_label() == STRIP
 
 
 def _keep_level(axes: Axes) -> None:

@@ -13,7 +13,7 @@ from jaxseir.units import DAYS_PER_YEAR, LABELS
 
 _ACROSS = 3
 #: The most values whose posteriors are drawn, and the fewest rows that are joined by a line.
-_MOST_SMALL, _FEW_ROWS = 18, 5
+_MOST_SERIES, _MOST_SMALL, _FEW_ROWS = 18, 18, 5
 #: A profile whose ends differ by more than this factor is drawn on a log scale.
 _WIDE = 100
 
@@ -21,6 +21,13 @@ _WIDE = 100
 def draw(result: Dataset, figure: Figure) -> None:
     schedules = list(result["schedule"].values) if "season" in result else []
     names = list(dict.fromkeys(result["series"].values)) if "series" in result.coords else []
+    titles = ["This fit has caveats. Read its notes before you rely on it."] if result.attrs.get("caveats") else []
+    if len(names) > _MOST_SERIES:
+        counts = dict(
+            zip(names, (np.nansum(result["count"].values[result["series"].values == n]) for n in names), strict=True)
+        )
+        names = sorted(names, key=counts.__getitem__, reverse=True)[:_MOST_SERIES]
+        titles.append(f"These are the {len(names)} of {len(counts)} series with the highest counts.")
     profiled, sampled = [], result.attrs.get("draws_from") == "posterior"
     if "profile_drop" in result:
         profiled = list(result["parameter"].values[result["profile_drop"].notnull().any("point").values])
@@ -33,8 +40,8 @@ def draw(result: Dataset, figure: Figure) -> None:
         + ([1.75 * -(-len(small) // _ACROSS)] if small else [])
     )
     figure.set_figheight(sum(heights))
-    if result.attrs.get("caveats"):
-        figure.suptitle("This fit has caveats. Read its notes before you rely on it.")
+    if titles:
+        figure.suptitle(" ".join(titles))
     parts = iter(figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0])
     if names:
         _several(result, names, across, next(parts))

@@ -24,7 +24,7 @@ from jaxseir.units import TIE, known_quantity, scalar
 if TYPE_CHECKING:
     from jaxseir.readers.campaign_lists import ListedRound
 
-_OWN_KEYS = ("file", "planned", "at_most", "coverage", "ages", "efficacy", "correlation", "kind", "name", "place")
+_OWN_KEYS = ("file", "planned", "at_most", "coverage", "ages", "efficacy", "correlation", "kind", "name", "by")
 #: A row whose target is below this share of the scenario's people of its ages was for a part of them.
 _PART = 0.7
 #: Rows for parts are one round if they have the same ages, and lie within so many years of the first.
@@ -114,9 +114,7 @@ class CampaignList:
         )
         if not isinstance(keys["file"], str) or not isinstance(keys.get("planned", False), bool):
             raise InputError(f"{place}.file must be text, and {place}.planned true or false. Mend that one.")
-        parts = (
-            parts_by_place(place, keys, folder, places, every=False) if "place" in keys else {0: folder / keys["file"]}
-        )
+        parts = parts_by_place(place, keys, folder, places, every=False) if "by" in keys else {0: folder / keys["file"]}
         with within(place):
             options = CaseOptions.checked({key: value for key, value in keys.items() if key not in _OWN_KEYS})
             found = {
@@ -128,7 +126,7 @@ class CampaignList:
             doubts.append(f"{planned} planned campaign(s) were left out. Set `planned` to true or false.")
         warn_of(place, doubts)
         rows = [(number, row) for number, row in rows if keys.get("planned") or not row.is_planned]
-        return cls(place, keys, [row for _, row in rows], [number for number, _ in rows] if "place" in keys else None)
+        return cls(place, keys, [row for _, row in rows], [number for number, _ in rows] if "by" in keys else None)
 
     def outline(self) -> list[dict[str, Given]]:
         """Return campaigns that have only the ages, which the bands of a programme depend on."""

@@ -105,12 +105,14 @@ class GivenPlaces:
             keys = {"away": 0} | dict(keys)
         mixing = read_mixing(keys, self.names, self.coordinates, self.sizes(model, population), self.folder)
         shapes = {"shapes": str((self.folder / self.keys["shapes"]).resolve())} if "shapes" in self.keys else {}
+        outlines = ""
         if shapes:
             from jaxseir.readers.outlines import read_outlines
 
             with within("places.shapes"):
-                read_outlines(Path(shapes["shapes"]), self.names)
-        return Places(self.names, mixing.links, self.coordinates, {"mixing": mixing.keys} | shapes), mixing.away
+                outlines = read_outlines(Path(shapes["shapes"]), self.names)
+        saved = {"mixing": mixing.keys} | shapes
+        return Places(self.names, mixing.links, self.coordinates, saved, outlines), mixing.away
 
     def applied(self, scenario: Scenario) -> Scenario:
         """Give each place its own values, other than R0. People by age are scaled to each place's total."""

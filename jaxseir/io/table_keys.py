@@ -17,7 +17,7 @@ from jaxseir.units import Unit, quantity, scalar
 if TYPE_CHECKING:
     from jaxseir.readers.tables import TextTable
 
-_OWN_KEYS = ("kind", "file", "per", "counts", "scale", "interpolation", "lag", "at_most", "place")
+_OWN_KEYS = ("kind", "file", "per", "counts", "scale", "interpolation", "lag", "at_most", "by")
 _COUNTS = ("per row", "per year")
 #: A share that reaches this was written in percent.
 _SURELY_PERCENT = 3
@@ -31,7 +31,7 @@ def table_fields(
     fields = {key: value for key, value in keys.items() if key != "lag"}
     if "times" not in keys:
         fields = {key: keys[key] for key in ("kind", "scale", "interpolation") if key in keys}
-        read = functools.partial(_by_place, places) if "place" in keys else _from_file
+        read = functools.partial(_by_place, places) if "by" in keys else _from_file
         fields["times"], fields["values"] = read(name, keys, unit, folder)
     elif "values" in keys:
         warn_of(name, too_fast_for(name, keys, quantity(keys["values"], "number", f"{name}.values")))
@@ -55,15 +55,15 @@ def warn_of(name: str, doubts: Iterable[str]) -> None:
 def parts_by_place(
     name: str, keys: Mapping[str, Given], folder: Path, places: Sequence[str], *, every: bool
 ) -> "dict[int, TextTable]":
-    """Return the rows of each place in the file that some keys name. Their key `place` names its column of places."""
+    """Return the rows of each place in the file that some keys name. Their key `by` names its column of places."""
     from jaxseir.readers.cases import CaseOptions
     from jaxseir.readers.places import by_place
 
-    if not (places and isinstance(keys["place"], str) and isinstance(keys.get("file"), str)):
-        raise InputError(f"{name}.place names the column of places in {name}.file. Give both as text, and [places].")
+    if not (places and isinstance(keys["by"], str) and isinstance(keys.get("file"), str)):
+        raise InputError(f"{name}.by names the column of places in {name}.file. Give both as text, and [places].")
     with within(name):
         options = CaseOptions.checked({key: keys[key] for key in CaseOptions.of_any_table() if key in keys})
-        return by_place(folder / keys["file"], options, keys["place"], places, every=every)
+        return by_place(folder / keys["file"], options, keys["by"], places, every=every)
 
 
 def _by_place(

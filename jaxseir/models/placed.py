@@ -35,6 +35,7 @@ from jaxseir.xla import Zero
 
 #: Added to a compartment that infections leave, so that an empty one has a force of infection too.
 _TRACE = 1e-30
+_TAKEN = {"place", "latitude", "longitude"}
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,10 @@ class Placed:
             return value
         own = (1,) * (self.axes_in_one_place(name) - np.ndim(value)) + np.shape(value)
         return value * np.ones((len(self.places), *own))
+
+    def by_row(self, value: Operand) -> Operand:
+        """Return a value that may differ by place or by group as one that fits a compartment."""
+        return (value * np.ones(self.grid)).ravel() if not isinstance(value, Zero) and np.ndim(value) else value
 
     def in_place(self, name: str, value: Any, number: Value | int) -> Any:  # noqa: ANN401 (an array or a schedule)
         """Return a parameter, or a compartment, as it is in one place. The place's `number` may be traced."""
@@ -198,6 +203,8 @@ def in_places(model: Model, shape: tuple[int, ...], places: Places) -> Model:
             f"Model {model.name!r} cannot have places, since its field does not say which terms are new infections, "
             "and only those happen away from home. Give Model.from_field new_infections(t, y, args) too."
         )
+    for name in _TAKEN.intersection([*model.compartments, *model.outputs, *structure(model, shape).flows]):
+        raise InputError(f"Model {model.name!r} uses the name {name!r}, which results by place need. Rename it.")
     travellers, whole = structure(model, shape).hosts, copy.copy(model)
     away = Parameter("fraction", 0, meaning="share of their time that residents spend in other places")
     vars(whole).update(

@@ -57,6 +57,7 @@ class Places:
         coordinates: The latitude and longitude of each in degrees, if they are known.
         links: Where the residents go while they are away.
         keys: What a saved scenario holds under `[places]`, besides the names and the coordinates.
+        outlines: For a map, the rings of each place as JSON, if they are known.
     """
 
     digest: str
@@ -67,17 +68,16 @@ class Places:
         links: Links,
         coordinates: Float[np.ndarray, "place 2"] | None = None,
         keys: Mapping[str, Any] | None = None,
+        outlines: str = "",
     ) -> None:
-        described = repr(
-            (tuple(names), None if coordinates is None else coordinates.tolist(), (keys or {}).get("shapes"))
-        )
+        described = repr((tuple(names), None if coordinates is None else coordinates.tolist(), outlines))
         digest = hashlib.sha256(b"".join([described.encode(), *(part.tobytes() for part in links)])).hexdigest()
         matrix = None
         if len(links.share) > _DENSE * len(names) ** 2:
             matrix = np.zeros((len(names),) * 2)
             matrix[links.origin, links.destination] = links.share
         vars(self).update(digest=digest, _names=tuple(names), _links=links, _matrix=matrix)
-        vars(self).update(_coordinates=coordinates, _keys=dict(keys or {}))
+        vars(self).update(_coordinates=coordinates, _keys=dict(keys or {}), _outlines=outlines)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -100,6 +100,10 @@ class Places:
     @property
     def keys(self) -> dict[str, Any]:
         return vars(self)["_keys"]
+
+    @property
+    def outlines(self) -> str:
+        return vars(self)["_outlines"]
 
     def number(self, name: object, where: str) -> int:
         """Return the position of one place."""

@@ -25,7 +25,7 @@ _MOST_TRIALS = 150
 #: Halving the steps of RK4 divides its error by 16.
 _RICHARDSON = 15
 #: The radius need only be known to this share of its logarithm, while that is far from 0.
-_ROUGHLY = 0.003
+_ROUGHLY = 0.01
 #: Each trial starts with at least this share of an even vector, so that a mode is seen which the last one left out.
 _EVEN = 1e-5
 

@@ -32,33 +32,42 @@ _MOST_HALVINGS = 8
 
 def orbit_without_matrix(linear: Linearised, period: ForcingPeriod, refinement: Scalar | float = 1.0) -> Root:
     """Find the orbit as `disease_free.find` does, in steps that are set beforehand. It fails if they prove too long."""
-    system, start = linear.system, period.start
-    steps = refinement * usual_steps(linear, period)
-
-    def one_period(x: Rows, means: int = 0, finer: float = 1.0) -> tuple[Rows, Rows]:
-        return disease_free.one_period(linear, means, x, period, steps, jnp.asarray(finer))
-
-    if system.structure.feedback and not system.is_large:  # Anderson's method could end on an unstable orbit.
+    if linear.system.structure.feedback and not linear.system.is_large:  # Anderson's could end on an unstable orbit.
         return disease_free.find(linear, period._replace(tolerance=jnp.full_like(period.tolerance, _STEP_ERROR)))
-    if system.structure.feedback:
-        near, at_rest = settle(lambda x, *steps: disease_free.one_period(linear, 0, x, period, *steps)[0], period)
-        start, steps = jnp.where(at_rest, near.x, jnp.nan), jnp.maximum(steps, refinement * near.steps_per_year)
-    x, converged = _fixed_point(linear, lambda x: x + one_period(x)[0], start, period.start)
-    change, means = one_period(x, len(disease_free.Means._fields), 2.0)
+    x, steps, converged = first_state(linear, period, refinement)
+    change, means = disease_free.one_period(linear, len(disease_free.Means._fields), x, period, steps, jnp.asarray(2.0))
     accurate = jnp.all(jnp.abs(change) <= _STEP_ERROR * jnp.abs(x) + 1e-10, axis=0) & jnp.all(x > -1e-9, axis=0)
     status = jnp.where(converged & accurate, Status.OK.value, Status.NO_CONVERGENCE.value)
     return Root(jnp.maximum(x, 0), means, jnp.zeros((0, 0, x.shape[1])), steps, status)
 
 
+def first_state(
+    linear: Linearised, period: ForcingPeriod, refinement: Scalar | float
+) -> tuple[Rows, PerLane, LaneMask]:
+    """Return the state that one period leaves as it is, the steps a year that were taken, and whether it was found."""
+    start, steps = period.start, refinement * _usual_steps(linear, period)
+
+    def change(x: Rows, steps: PerLane, finer: Scalar) -> Rows:
+        return disease_free.one_period(linear, 0, x, period, steps, finer)[0]
+
+    if linear.system.structure.feedback:
+        near, at_rest = settle(change, period)
+        start, steps = jnp.where(at_rest, near.x, jnp.nan), jnp.maximum(steps, refinement * near.steps_per_year)
+    x, converged = _fixed_point(linear, lambda x: x + change(x, steps, jnp.ones(())), start, period.start)
+    return x, steps, converged
+
+
 def accurate_orbit(linear: Linearised, period: ForcingPeriod) -> Root:
-    """Halve the steps until two orbits agree within the period's tolerance."""
+    """Halve the steps until two orbits agree within the period's tolerance. Any stable steps find an equilibrium."""
 
     def correct(progress: Progress[tuple[Root, PerLane]]) -> Progress[tuple[Root, PerLane]]:
         coarse, refinement = progress.iterate
         fine = orbit_without_matrix(linear, period, refinement)
         error = jnp.abs(fine.x - coarse.x) / (RICHARDSON * (fine.x + 1e-3 * jnp.mean(fine.x, axis=0)))
         return Progress(
-            (fine, 2 * refinement), fine.ok & jnp.all(error <= 0.1 * period.tolerance, 0), progress.abandoned
+            (fine, 2 * refinement),
+            fine.ok & (jnp.all(error <= 0.1 * period.tolerance, 0) | linear.is_steady),
+            progress.abandoned,
         )
 
     width, no = len(period.length), period.length < 0
@@ -86,7 +95,7 @@ def with_derivative(linear: Linearised, x: Rows, period: ForcingPeriod, steps: P
     return lax.custom_root(change, lax.stop_gradient(x), lambda _, x: x, solve_tangent)
 
 
-def usual_steps(linear: Linearised, period: ForcingPeriod) -> PerLane:
+def _usual_steps(linear: Linearised, period: ForcingPeriod) -> PerLane:
     """Return the steps a year that follow the uninfected."""
     system = linear.system
     uninfected, people = system.rows(system.uninfected_names), linear.in_people(period.start, period)

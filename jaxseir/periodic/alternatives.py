@@ -17,7 +17,7 @@ from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.roots import Root
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.checks import highest_values
-from jaxseir.scenario.data import replaced
+from jaxseir.scenario.data import in_place, replaced
 from jaxseir.system.labels import describe_state
 from jaxseir.system.layout import TINY
 from jaxseir.system.lean import for_one_period
@@ -43,7 +43,7 @@ class Alternative(NamedTuple):
 
 def warn_of_other_orbits(scenario: Scenario) -> None:
     """Warn if a periodic scenario could go to another state without infection."""
-    for own, other, stable in other_orbits(scenario)[:1]:
+    for own, other, stable in other_orbits(in_place(scenario, 0) if scenario.places else scenario)[:1]:
         remedy = (
             f"Another has {other}. For its thresholds, start near it under [initial]."
             if stable

@@ -60,6 +60,8 @@ def why_undefined(linear: Linearised) -> str | None:
     system = linear.system
     if not system.model.memory.is_empty:
         return "the model has a fixed delay"
+    if system.is_large:
+        return "it would take too long for so many places, and `risk` estimates it"
     for name in set(system.structure.reservoirs) & set(system.model.infected):
         return f"{name} is a reservoir, and not individuals"
     return None if system.host_infection_flows else "no flow infects the hosts"

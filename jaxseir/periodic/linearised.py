@@ -90,7 +90,10 @@ class Linearised:
     @classmethod
     def of(cls, scenario: Scenario) -> "Linearised":
         varies = (not (isinstance(item, Steps) and len(item.values) == 1) for item in scenario.periodic.values())
-        return cls(System.of(scenario), ring_size(scenario), is_steady=bool(scenario.places) and not any(varies))
+        system = System.of(scenario)
+        return cls(
+            system, ring_size(scenario), is_steady=bool(scenario.places) and not (system.transfers or any(varies))
+        )
 
     @property
     def size(self) -> int:

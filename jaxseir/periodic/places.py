@@ -6,6 +6,7 @@ as in `group_bounds`. `thresholds` solves a smaller model with matrices, which g
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from jaxtyping import Float
 from jaxseir.arrays import Depth, LaneMask, PerLane, Rows, Scalar
 from jaxseir.core.control import extrapolate
 from jaxseir.core.derivatives import first_order_only
-from jaxseir.core.integrate import Slopes, State
+from jaxseir.core.integrate import Equations, Slopes, State
 from jaxseir.core.past import Channels
 from jaxseir.core.timeline import Segment
 from jaxseir.numerics.unit_radius import Map, Trial, unit_radius, with_derivative
@@ -66,9 +67,31 @@ class TraceEquations(AlongOrbit):
 
     def image(self, x: Rows, trace: Rows, steps: PerLane) -> tuple[Rows, PerLane]:
         """Return the trace after one period, and the logarithm of the factor that it lacks."""
-        linear, first = self.linear, State(jnp.vstack([x, trace, jnp.zeros_like(steps)]))
-        y = cross_period(self, linear, self.period, first, steps, jnp.ones(()), Normalising(linear.size)).y
-        return y[linear.size : -1], y[-1]
+        linear, timeline, nothing = self.linear, self.period.timeline, jnp.zeros_like(steps)
+        equations: Equations = self
+        if linear.is_steady:
+            last = timeline.with_constants(jax.tree.map(lambda a: a[-1], timeline.segments))
+
+            def change(trace: Rows, x: Rows = x) -> Rows:
+                return self.field(last.start, jnp.vstack([x, trace]), last, None, None).change[linear.size : -1]
+
+            equations, x = _SteadyTrace(jax.linearize(change, trace)[1]), x[:0]
+        first = State(jnp.vstack([x, trace, nothing]))
+        y = cross_period(equations, linear, self.period, first, steps, jnp.ones(()), Normalising(len(x))).y
+        return y[len(x) : -1], y[-1]
+
+
+@dataclass(frozen=True, eq=False)
+class _SteadyTrace(Equations):
+    """The rows are a trace and the logarithm of a factor. Its `change` is linearised once, which halves the mixing."""
+
+    change: Callable[[Rows], Rows]
+
+    def field(self, t: PerLane, y: Rows, segment: Segment, depth: Depth | None, delayed: Channels | None) -> Slopes:
+        return Slopes(jnp.vstack([self.change(y[:-1]), jnp.zeros_like(t)]))
+
+    def jump(self, state: State, segment: Segment) -> State:
+        return state
 
 
 def shortened(linear: Linearised, period: ForcingPeriod, years: PerLane) -> ForcingPeriod:

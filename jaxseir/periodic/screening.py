@@ -55,15 +55,21 @@ def screen(linear: Linearised, period: ForcingPeriod, divisor: PerLane, refineme
 def r0_of_each(scenarios: list[Scenario]) -> list[float]:
     """Return the r0 of periodic scenarios that may have different campaigns, from one compiled kernel."""
     alike = [replaced(scenario, start=0.0) for scenario in periodic_alike(scenarios)]
-    large = Linearised.of(scenarios[0]).size > _FEW_ROWS
+    large = _is_screened(scenarios[0])
     found = on_every_core(lambda scenario: float(_r0(scenario)) if large else np.nan, alike)
     return [r0 if r0 > 0 else float(without_multiplier(each).r0) for r0, each in zip(found, alike, strict=True)]
 
 
 def prepare_r0(scenarios: list[Scenario]) -> None:
     """Get the program of `r0_of_each` ready in the background."""
-    if Linearised.of(scenarios[0]).size > _FEW_ROWS:
+    if _is_screened(scenarios[0]):
         _r0.prepare(replaced(periodic_alike(scenarios)[0], start=0.0))
+
+
+def _is_screened(scenario: Scenario) -> bool:
+    """Return whether a screening is the quicker. With many places `thresholds` forms no matrix either."""
+    linear = Linearised.of(scenario)
+    return linear.size > _FEW_ROWS and not linear.system.is_large
 
 
 @compiled

@@ -26,7 +26,7 @@ from jaxseir.periodic.meanings import meanings
 from jaxseir.periodic.options import ThresholdsOptions
 from jaxseir.periodic.roots import Root
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.data import in_place, pinned, replaced
+from jaxseir.scenario.data import pinned, replaced
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.solve.status import Status, first_explanation
@@ -183,7 +183,7 @@ def check_orbit(found: "Solved") -> None:
     """
     if under_transformation(found.scenario):
         return
-    warn_of_other_orbits(in_place(found.scenario, 0) if found.scenario.places else found.scenario)
+    warn_of_other_orbits(found.scenario)
     if found.scenario.groups:
         shares = Linearised.of(found.scenario).shares(np.asarray(found.roots.orbit.x))  # type: ignore[arg-type]
         check_pyramid(found.scenario, shares, "The thresholds refer to")

@@ -115,7 +115,7 @@ def read_trips(path: Path, options: CaseOptions, names: Sequence[str]) -> Trips:
 
 
 def by_place(
-    path: Path, options: CaseOptions, column: str, names: Sequence[str], *, every: bool
+    path: Path | TextTable, options: CaseOptions, column: str, names: Sequence[str], *, every: bool
 ) -> dict[int, TextTable]:
     """Split a file by its `column` of places, which is left out of the parts. It may need to have `every` place."""
     table = _chosen_rows(path, options)[0]
@@ -139,7 +139,7 @@ def matched(given: Sequence[str], names: Sequence[str], where: str, *, every: bo
     return numbers
 
 
-def _chosen_rows(path: Path, options: CaseOptions) -> tuple[TextTable, Reading]:
+def _chosen_rows(path: Path | TextTable, options: CaseOptions) -> tuple[TextTable, Reading]:
     table = read_table(path, options)
     reading = Reading(options, doubts=list(table.doubts), covariate=True)
     return filtered(table, options.where or {}, reading), reading

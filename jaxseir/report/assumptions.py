@@ -51,11 +51,20 @@ def assumptions(stored: Stored) -> Rows:
         for path in (summary.get("estimates") or summary.get("values") or ())
     }
     if worked_out.get("R0") and not estimated & {"R0", "r0", "beta"}:
-        rows.append(["cases from one case if nobody is immune (R0)", amount(worked_out["R0"])])
+        rows.append(
+            [
+                "cases from one case if nobody is immune (R0)",
+                _value(worked_out["R0"], "") if np.ndim(worked_out["R0"]) else amount(worked_out["R0"]),
+            ]
+        )
     estimated |= {"beta"} if estimated & {"R0", "r0"} else set()
     varied = summary.get("paths") or summary.get("vary") or ()
     if varied := [varied] if isinstance(varied, str) else list(varied):
         rows.append(["varied, in place of the values below", ", ".join(map(glossary.distinct, varied))])
+    if places := scenario.get("places"):
+        kind = "by a gravity model" if places["mixing"].get("kind") == "gravity" else "as their trips say"
+        rows += [["places", f"{len(places['names']):,}, which mix {kind}"]]
+        rows += [["share of their time that residents are away", _value(places["mixing"]["away"], "fraction")]]
     for name, value in scenario["parameters"].items():
         if name not in estimated and (isinstance(value, dict) or np.any(value)):
             text = (

@@ -13,6 +13,10 @@ from jaxseir.report.stored import Stored
 from jaxseir.scenario.settings import FROM_A_FIT
 from jaxseir.words import describe_draws
 from jaxseir.words.comparison import Recommendation
+from jaxseir.words.places import describe_places, ranked_rows
+
+#: The ranked table has at most so many rows.
+_MOST_PLACES = 60
 
 _LABELS = ("What it prevents", "What it costs", "How sure that is", "What changes it", "Next campaign", "Beware")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -104,7 +108,10 @@ def _recommendation(results: Sequence[Stored]) -> str:
 def _answer(stored: Stored) -> Answer:
     with _as_written(stored):
         answer = ANSWERS[stored.summary["command"]](stored.summary, stored.glossary)
-        return answer._replace(sentences=answer.sentences + describe_draws(stored.summary))
+        sentences = [*answer.sentences, *describe_places(stored.summary), *describe_draws(stored.summary)]
+        places = stored.summary.get("by_place")
+        tables = {"The places, ranked": ranked_rows(places, _MOST_PLACES)} if places else {}
+        return answer._replace(sentences=sentences, tables=answer.tables | tables)
 
 
 @contextlib.contextmanager

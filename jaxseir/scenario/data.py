@@ -151,7 +151,7 @@ def in_place(scenario: Data, number: Value | int) -> Data:
 
 def by_row(scenario: ScenarioData, value: Value) -> Value:
     """Return a value that may differ by place or by group as one that fits a compartment."""
-    return (value * np.ones(scenario.grid)).ravel() if scenario.places and np.ndim(value) else value
+    return scenario.model.placed.by_row(value) if scenario.model.placed else value
 
 
 def all_events(scenario: ScenarioData) -> tuple[Event, ...]:

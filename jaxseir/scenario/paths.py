@@ -25,6 +25,8 @@ from jaxseir.units import Unit, quantity, scalar
 
 #: The fields that hold a time of year. Moving one of them by a whole period changes nothing.
 _DATES = ("at", "start", "end", "peak", "first", "dates")
+#: A PATH that ends in the name of a place, and what stands for each place in turn.
+NAMED_PLACE, EACH_PLACE = re.compile(r"""((?:[^\[]|\[\d+\])+)\[(?:"(.*)"|'(.*)'|(?!\d+\])(.+))\]"""), "[*]"
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,7 @@ def pieces(text: str) -> list[str]:
 
 def split_place(scenario: ScenarioData, text: str) -> tuple[str, str | None]:
     """Take the name of a place off the end of a PATH. One that could be taken for an index must be in quotes."""
-    match = re.fullmatch(r"""((?:[^\[]|\[\d+\])+)\[(?:"(.*)"|'(.*)'|(?!\d+\])(.+))\]""", str(text), re.DOTALL)
+    match = NAMED_PLACE.fullmatch(str(text))
     return (match[1], match[2] or match[3] or match[4]) if match and scenario.places else (str(text), None)
 
 

@@ -28,13 +28,14 @@ class Observed:
 
     Flows are an `incidence`, which is counted over each row's interval. The others are read at its end. A
     survey reads its compartments as a share of those `among` which they lie.
-    The groups run from one number up to another.
+    The groups run from one number up to another, within one `place` or within each.
     """
 
     names: tuple[str, ...]
     groups: tuple[int, int] | None
     incidence: bool
     among: tuple[str, ...] = ()
+    place: int | None = None
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,12 @@ class Readings:
         def one(observed: Observed) -> PerLane:
             def total(names: tuple[str, ...]) -> PerLane:
                 own = slice(None) if observed.groups is None else slice(*observed.groups)
-                return lanes.add_up(blocks[name][own] for name in names)
+                if not system.model.placed:
+                    return lanes.add_up(blocks[name][own] for name in names)
+                by_place = (blocks[name].reshape(system.places, -1, y.shape[1])[:, own] for name in names)
+                return lanes.add_up(
+                    each.sum(0) if observed.place is None else each[observed.place] for each in by_place
+                )
 
             return total(observed.names) / total(observed.among) if observed.among else total(observed.names)
 

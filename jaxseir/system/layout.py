@@ -81,6 +81,11 @@ class Layout:
         """Whether it has places, and too many rows for a matrix between all of them."""
         return self.model.placed is not None and self.size > MOST_DENSE_ROWS
 
+    @property
+    def has_period_matrix(self) -> bool:
+        """Whether the Jacobian of a period map can be formed, as it cannot with a delay or with many places."""
+        return self.model.memory.is_empty and not self.is_large
+
     def check_is_small(self, work: str, remedy: str) -> None:
         """Refuse some `work` that needs a matrix between all the rows, if they are too many."""
         if self.is_large:

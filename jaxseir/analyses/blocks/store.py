@@ -48,7 +48,14 @@ def work_key(scenario: Scenario, model: str, axes: dict[str, np.ndarray], *setti
     leaves, layout = jax.tree.flatten(given)
     arrays = [(np.shape(leaf), hashlib.sha256(np.asarray(leaf).tobytes()).hexdigest()) for leaf in leaves]
     return digest(
-        source_digest(), jax.__version__, model, str(layout), arrays, scenario.start, scenario.groups, settings
+        source_digest(),
+        jax.__version__,
+        model,
+        str(layout),
+        arrays,
+        scenario.start,
+        scenario.groups + scenario.places,
+        settings,
     )
 
 

@@ -24,6 +24,7 @@ from jaxseir.analyses.compare.value import (
 )
 from jaxseir.analyses.draws import BAND, Draws, spread_of
 from jaxseir.analyses.glossary import with_long_names
+from jaxseir.analyses.groups import labelled, per_place
 from jaxseir.analyses.immunity import Immunity
 from jaxseir.analyses.outcomes import OUTCOME_COST
 from jaxseir.analyses.prices import Prices
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
     import xarray
 
 #: The dimensions of what is not by option and year.
-_OTHER_DIMENSIONS = ("unknown", "figure")
+_OTHER_DIMENSIONS = ("unknown", "figure", "place")
 
 
 def assemble(
@@ -82,7 +83,29 @@ def assemble(
         result = result.assign({"r0" + BY_DRAW: (("draw", "option"), r0)}).assign_attrs(
             draws=json.dumps(draws.describe())
         )
+    if first.places:
+        result = _with_places(result, first, runs)
     return with_long_names(result if runs.immunity is None else _with_immunity(result, options, runs.immunity))
+
+
+def _with_places(result: "xarray.Dataset", scenario: Scenario, runs: Runs) -> "xarray.Dataset":
+    """Add each option's totals in each place, and what the chosen one averts there. Over draws they are means."""
+    names, harm = result["option"].values.tolist(), json.loads(result.attrs["value"])["harm"]
+    totals = {key: v.reshape(-1, len(names), v.shape[-1]).mean(axis=0) for key, v in runs.by_place.items()}
+    chosen, people = names.index(result.attrs["choice"]), per_place(scenario.parameters["population"], scenario)
+    suffered, doses = totals[variable_of(harm)], totals["routine_doses"] + totals["campaign_doses"]
+    words, under = harm.replace("_", " ").replace("dalys", "DALYs"), f"under {names[chosen]!r}"
+    figures = {
+        "averted_per_1000": (
+            1000 * (suffered[0] - suffered[chosen]) / people,
+            f"{words} averted for each 1,000 people",
+        ),
+        "harm_per_1000": (1000 * suffered[chosen] / people, f"{words} for each 1,000 people {under}"),
+        "extra_doses": (doses[chosen] - doses[0], f"further doses {under}"),
+    }
+    shown = list(figures) if chosen else ["harm_per_1000"]
+    result = result.assign({key: ("place", figures[key][0], {"long_name": figures[key][1]}) for key in shown})
+    return labelled(result.assign({f"{key}_by_place": (("option", "place"), v) for key, v in totals.items()}), scenario)
 
 
 def _with_value(

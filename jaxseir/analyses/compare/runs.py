@@ -12,6 +12,7 @@ from jaxseir.analyses.blurring import blur_of
 from jaxseir.analyses.compare.options import CompareOptions
 from jaxseir.analyses.compare.value import TOLERANCE, harms_among, variable_of
 from jaxseir.analyses.draws import Draws
+from jaxseir.analyses.groups import per_place
 from jaxseir.analyses.immunity import Immunity
 from jaxseir.analyses.origin import decided
 from jaxseir.analyses.outcomes import Tally, tallies
@@ -45,6 +46,7 @@ class Runs(NamedTuple):
         prices: The fields of `Prices`.
         immunity: That at the start and at the end of each month, if it was asked for.
         final: The first run's last state.
+        by_place: Each place's totals over all the years, if there are places.
     """
 
     yearly: dict[str, Float[np.ndarray, "run year"]]
@@ -55,6 +57,7 @@ class Runs(NamedTuple):
     prices: Float[np.ndarray, "run price"]
     immunity: Immunity | None
     final: dict[str, np.ndarray]
+    by_place: dict[str, Float[np.ndarray, "run place"]]
 
 
 def flows_of(options: Sequence[Scenario], deaths: str | Sequence[str] | None) -> Flows:
@@ -116,6 +119,10 @@ def run_all(scenarios: list[Scenario], flows: Flows, years: int, *, monthly: boo
                 prices=np.array(dataclasses.astuple(Prices.of_scenario(scenario))),
                 immunity=Immunity.of(lean, times, states) if monthly else None,
                 final={},
+                by_place={
+                    k: per_place(v.by_group(run.totals, len(times) - 1, system.groups).sum(axis=0), scenario)
+                    for k, v in (own.items() if scenario.places else ())
+                },
             )
         )
     final = {name: values[-1] for name, values in runs[0].compartments.items()}

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +52,8 @@ class Choices:
         starts: The points that the search begins from.
         constant: The plans among these that are constant in time, if others are not.
         spare: How many of the last slots only those constant plans use.
+        places: For each variable the number of the place that it is an amount for, or -1.
+        least: The lower bounds before any floor was put under them.
     """
 
     slots: tuple[Slot, ...]
@@ -62,6 +64,8 @@ class Choices:
     starts: np.ndarray
     constant: "Constant | None" = None
     spare: int = 0
+    places: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    least: np.ndarray | None = None
 
     def values(self, x: np.ndarray, *, spare: bool = False) -> dict[str, np.ndarray]:
         """Return what was chosen, by PATH."""
@@ -73,8 +77,9 @@ class Choices:
             [slot.path == COVERAGE for slot in self.slots], [math.prod(s.shape) for s in self.slots]
         )
         low, high = (np.where(is_coverage, 0, ends) for ends in self.box[:2])
+        least = None if self.least is None else np.where(is_coverage, 0, self.least)
         bounds = [("", "") if held else names for held, names in zip(is_coverage, self.bounds, strict=True)]
-        return replace(self, box=Box(low, high, self.box.circular), bounds=bounds)
+        return replace(self, box=Box(low, high, self.box.circular), bounds=bounds, least=least)
 
 
 class Constant(NamedTuple):
@@ -94,10 +99,10 @@ def prepared(scenario: Scenario, options: DesignOptions) -> Scenario:
     period, rates = options.period or float(scenario.forcing_period if is_periodic(scenario) else 1), options.steps
     if rates and options.horizon and not (options.period or options.has_threshold):
         times = scenario.start + np.arange(rates) / rates * options.horizon
-        scenario = scenario.set({options.rate: Table(tuple(times), np.zeros((rates, *scenario.shape)))})
+        scenario = scenario.set({options.rate: Table(tuple(times), np.zeros((rates, *scenario.grid)))})
     elif rates:  # A threshold is that of the plan repeated for ever.
         repeat = options.period or options.horizon or period
-        scenario = scenario.set({options.rate: Steps(np.zeros((rates, *scenario.shape)), repeat)})
+        scenario = scenario.set({options.rate: Steps(np.zeros((rates, *scenario.grid)), repeat)})
     if options.pulses:
         nothing = np.zeros(options.pulses)
         scenario = with_events(
@@ -122,21 +127,25 @@ def choices(scenario: Scenario, options: DesignOptions, coverage: tuple[float, f
     # Steps alone make a convex problem, unless fluctuation itself pays, as it can in doses under r0.
     is_convex = options.trades_with_threshold and not options.free and not callable(options.objective)
     is_convex = is_convex and (options.objective != "doses" or options.constraint == "r0_sup")
-    is_dear = coverage is not None or scenario.model.cohorts is not None
+    is_dear = coverage is not None or scenario.model.cohorts is not None or bool(scenario.places)
     count = options.starts or (4 if dated and is_dear else 16 if dated else 1 if is_convex or is_dear else 4)
     random = np.random.default_rng(options.seed)
     parts = [*_steps(scenario, options), *_pulses(scenario, options, count, random), *_free(scenario, options)]
     if coverage is not None:
         ends = _names("design.campaign.coverage", *coverage) if coverage[0] < coverage[1] else ("", "")
-        parts.append(_Part(Slot(COVERAGE, (), 0.0), *coverage, ends, coverage[1]))
+        parts.append(
+            _Part(
+                Slot(COVERAGE, (1, len(scenario.places)) if scenario.places else (), 0.0), *coverage, ends, coverage[1]
+            )
+        )
     spare = list(_steady_rate(scenario, options, parts))
     parts += spare
     sizes = [math.prod(part.slot.shape) for part in parts]
     if sum(sizes) > MAX_VARIABLES:
         raise InputError(f"The design has {sum(sizes):,} values, past the limit of {MAX_VARIABLES:,}. Use fewer steps.")
 
-    def joined(field: str) -> np.ndarray:
-        each = (np.broadcast_to(getattr(part, field), (count, *part.slot.shape)) for part in parts)
+    def joined(name: str) -> np.ndarray:
+        each = (np.broadcast_to(getattr(part, name), (count, *part.slot.shape)) for part in parts)
         return np.hstack([values.reshape(count, -1) for values in each], dtype=float)
 
     low, high = joined("low"), joined("high")
@@ -156,12 +165,36 @@ def choices(scenario: Scenario, options: DesignOptions, coverage: tuple[float, f
     ]
     bounds = [(lower, upper) for lower, upper in np.vstack(names).tolist()]
     found = Choices(tuple(part.slot for part in parts), box, timing, bounds, walls, starts, spare=len(spare))
+    if scenario.places:
+        return _shared_out(scenario, options, found)
     return replace(found, constant=None if options.trades_with_threshold else _constant(scenario, options, found))
+
+
+def _shared_out(scenario: Scenario, options: DesignOptions, found: Choices) -> Choices:
+    """Mark the amounts that are for one place each, and put any floors under them."""
+    from jaxseir.analyses.design.allocation import places_of
+
+    places = np.concatenate([places_of(scenario, slot.path, slot.shape).ravel() for slot in found.slots])
+    if options.floor is None:
+        return replace(found, places=places)
+    low, high, circular = found.box
+    floors = np.where((places >= 0) & (high[0] > low[0]), np.asarray(options.floor)[places], -np.inf)
+    if np.all(places < 0) or np.any(floors > high[0]):
+        raise InputError(
+            "design.floor needs something that is chosen for each place, and must be within its upper bound. Lower it, "
+            "or choose steps or a PATH that ends in [*]."
+        )
+    bounds = [
+        ("design.floor" if is_floor else own, upper)
+        for is_floor, (own, upper) in zip(floors > low[0], found.bounds, strict=True)
+    ]
+    box = Box(np.maximum(low, floors), high, circular)
+    return replace(found, box=box, bounds=bounds, starts=np.maximum(found.starts, box.low), places=places, least=low[0])
 
 
 def without_plan(scenario: Scenario, options: DesignOptions, found: Choices) -> Scenario:
     """Return a `prepared` scenario with the least of all chosen vaccination, and its other values as given."""
-    least = found.values(found.box.low[0])
+    least = found.values(found.box.low[0] if found.least is None else found.least)
     amounts = (path for path in least if resolve(scenario, path).unit != "time")
     return scenario.set({path: least[path] for path in amounts if _vaccinates(scenario, options, path)})
 
@@ -173,7 +206,7 @@ def _vaccinates(scenario: Scenario, options: DesignOptions, path: str) -> bool:
 def _steady_rate(scenario: Scenario, options: DesignOptions, parts: list[_Part]) -> Iterator[_Part]:
     """Add a rate that is held as it is, for a constant plan to use in place of chosen pulses, campaigns or windows."""
     paths = [part.slot.path for part in parts]
-    if options.trades_with_threshold or options.steps or not options.rate:
+    if options.trades_with_threshold or options.steps or not options.rate or scenario.places:
         return
     rate = value_at(scenario, options.rate)
     path = f"{options.rate}.baseline" if isinstance(rate, Window) else options.rate
@@ -258,6 +291,7 @@ def _steps(scenario: Scenario, options: DesignOptions) -> Iterator[_Part]:
         raise InputError(f"design.barred touches all {options.steps} steps. Bar less, or use more steps.")
     high = np.multiply.outer(allowed, options.max_rate)
     places = [f" in group {group}" for group in scenario.groups] or [""]
+    places *= len(scenario.places) or 1
     names = np.array([("", f"max_rate = {rate:g}{at}") for rate, at in zip(options.max_rate.flat, places, strict=True)])
     names = np.where(allowed[:, None, None], names, ["", "barred"]).reshape(*high.shape, 2)
     yield _Part(Slot(f"{options.rate}.values", high.shape, 0.0), 0, high, names, np.minimum(high / 2, 0.5))
@@ -319,4 +353,8 @@ def _free(scenario: Scenario, options: DesignOptions) -> Iterator[_Part]:
         period = float(scenario.get(f"{place.head}.period")) if place.is_date and place.campaign is None else math.inf
         turn = period if high - low >= period - TIE and not _period_is_chosen(scenario, options, place.head) else 0.0
         names = _names(path, low, high)
-        yield _Part(Slot(path, np.shape(present), turn), low, low + turn if turn else high, names, present)
+        first, lowest, highest = present, np.asarray(low), np.asarray(low + turn if turn else high)
+        if place.campaign is not None and np.ndim(present) == 2:
+            held = np.isin(scenario.places, scenario.campaigns[place.campaign].places or scenario.places)
+            first, lowest, highest = (held * ends for ends in ((low + high) / 2, low, high))
+        yield _Part(Slot(path, np.shape(present), turn), lowest, highest, names, first)

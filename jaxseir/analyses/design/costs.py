@@ -18,6 +18,7 @@ from jaxseir.arrays import Scalar, Value
 from jaxseir.core.timeline import Segment, Timeline, present
 from jaxseir.models.flows import dense
 from jaxseir.scenario import Scenario
+from jaxseir.scenario.data import by_row
 from jaxseir.scenario.reading import value_at
 from jaxseir.schedules import Schedule
 from jaxseir.system.cutting import one_period
@@ -60,9 +61,9 @@ class Costing(NamedTuple):
 def group_shares(scenario: Scenario) -> Float[np.ndarray, " *group"]:
     """Return each group's mean share of the population without infection. Ageing may take it far from the start."""
     if not scenario.groups:
-        return np.ones(())
-    orbit, hosts = curves(scenario, by_group=False), System.of(scenario).hosts
-    people = np.sum([orbit[name].integrate("time") for name in hosts if name in orbit], axis=0)
+        return scenario.parameters["population"] / scenario.parameters["population"].sum()
+    orbit, hosts = curves(scenario, by_group=False, by_place=False), System.of(scenario).hosts
+    people = np.sum([orbit[name].integrate("time") for name in hosts if name in orbit], axis=0).ravel()
     return people / people.sum()
 
 
@@ -74,7 +75,7 @@ def effort(scenario: Scenario, segments: Segment, shares: Value, rate: str, meas
 
         def at(t: Scalar, segment: Segment) -> Scalar:
             piece = Timeline(segments, shared).with_constants(segment).parameters[rate]
-            return jnp.sum(shares * present(t, {rate: piece})[rate] ** power)
+            return jnp.sum(shares * by_row(scenario, present(t, {rate: piece})[rate]) ** power)
 
         def simpson(segment: Segment) -> Scalar:
             first, middle, last = (at(segment.start + u * segment.length, segment) for u in (0, 0.5, 1))
@@ -82,7 +83,7 @@ def effort(scenario: Scenario, segments: Segment, shares: Value, rate: str, meas
 
         total = jnp.sum(jax.vmap(simpson)(segments)) / scenario.forcing_period
     else:
-        total = jnp.sum(shares * dense(level, scenario.shape) ** power)
+        total = jnp.sum(shares * dense(by_row(scenario, level), scenario.shape) ** power)
     return total + effort_of_rounds(scenario, shares)
 
 

@@ -24,6 +24,7 @@ from jaxseir.errors import ComputationError, InputError, warn
 from jaxseir.periodic.thresholds import check_infections_are_known, prepare, thresholds
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.data import is_periodic, pinned, replaced, without_history
+from jaxseir.scenario.paths import EACH_PLACE
 from jaxseir.scenario.settings import end_of_data, warn_of_caveats
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.system.system import System
@@ -57,6 +58,7 @@ def design(
     eliminate: bool | None = None,
     steps: int | None = None,
     max_rate: object = None,
+    floor: object = None,
     pulses: int | None = None,
     max_fraction: float | str | None = None,
     period: float | str | None = None,
@@ -112,6 +114,10 @@ def design(
     asked = DesignOptions.asked(scenarios[0], call)
     if limit is not None and "minimise" not in asked:
         asked.pop("budget", None)
+    if scenarios[0].places or EACH_PLACE in str(asked.get("free")):
+        from jaxseir.analyses.design.allocation import spread_out
+
+        scenarios = spread_out(scenarios, asked)
     if asked.get("horizon") is None:
         scenarios = list(map(without_history, scenarios))
     # A design of the long run needs a later start only to be rid of the tables and the campaigns that have ended.
@@ -207,7 +213,8 @@ def _search(
     first = problem.applied(problem.choices.starts[0])[0]
     if options.has_threshold and not first.model.is_proved and (cause := thresholds(problem.scenarios[0]).why_not_ok()):
         raise ComputationError(f"The thresholds could not be computed: {cause}")
-    with while_waiting([lambda: prepare(first, by_group=not first.model.cohorts)] if options.has_threshold else []):
+    by_group = not (first.model.cohorts or System.of(first).is_large)
+    with while_waiting([lambda: prepare(first, by_group=by_group)] if options.has_threshold else []):
         if problem.choices.constant:
             constant = solve(problem, options.terms, constant=True)
         is_a_start = (

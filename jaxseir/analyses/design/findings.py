@@ -20,6 +20,7 @@ from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.data import replaced
 from jaxseir.summaries import Summary
+from jaxseir.system.system import System
 from jaxseir.words.designs import describe_goal
 
 #: A plan is said to postpone the epidemic if more than this share of what it prevents comes later.
@@ -110,9 +111,10 @@ def _plan(answer: Answer, options: DesignOptions) -> tuple[dict[str, np.ndarray]
 
 
 def _thresholds(judge: Judge, scenarios: list[Scenario]) -> Summary:
-    """Return the fields that `thresholds` and the guarantee give. With cohorts r0_sup is slow, and must be named."""
+    """Return the fields that `thresholds` and the guarantee give. Where r0_sup is slow, it must be named."""
     options = judge.options
-    by_group = scenarios[0].model.cohorts is None or options.term("r0_sup") in options.terms
+    is_slow = scenarios[0].model.cohorts is not None or System.of(scenarios[0]).is_large
+    by_group = not is_slow or options.term("r0_sup") in options.terms
     found = [without_multiplier(each, judge.tolerance, by_group=by_group) for each in scenarios]
     chances = [level_of(each, OUTBREAKS) for each in scenarios if options.term(OUTBREAKS) in options.terms]
     levels = chances if options.constraint == OUTBREAKS else [getattr(each, options.constraint) for each in found]
@@ -183,7 +185,11 @@ def _beside_simpler(searched: Searched, values: dict[str, np.ndarray], *, feasib
         chosen = constant.run.problem.choices.values(constant.x, spare=True)
         plan = {"minimised": constant.minimised, "measures": constant.figures}
         fields["constant_plan"] = plan | {"values": {path: value.tolist() for path, value in chosen.items()}}
-    if not options.trades_with_threshold:
+    if feasible and np.any(problem.choices.places >= 0) and (searched.answer.best.plan or not search.plans):
+        from jaxseir.analyses.design.allocation import beside_rules
+
+        return fields | {"allocation": beside_rules(solution)}
+    if not options.trades_with_threshold or problem.scenarios[0].places:
         return fields
     if search.plans or problem.scenarios[0].model.cohorts:  # Each search for a constant would take as long again.
         return {"rate": options.rate if options.steps else ""}
@@ -215,7 +221,8 @@ def _row(answer: Answer, trial: Trial) -> Summary:
     feasible = answer.solution.feasible if is_best else not trial.run.rank[0]
     figures = answer.solution.figures if is_best else problem.figures(trial.run.goal, trial.run.point)
     if options.campaign is not None:
-        coverage = values.pop(COVERAGE)
+        people = problem.scenarios[0].parameters["population"].reshape(np.size(values[COVERAGE]), -1).sum(axis=1)
+        coverage = float(np.ravel(values.pop(COVERAGE)) @ (people / people.sum()))
         row["coverage"], values = None if trial.plan is None else coverage, values | dict(trial.intervals)
     else:
         row = Summary(every=trial.intervals[0][1])

@@ -19,13 +19,14 @@ from jaxseir.analyses.design.choices import Slot, values_of
 from jaxseir.analyses.design.costs import Costing, effort
 from jaxseir.analyses.design.goal import Measure
 from jaxseir.analyses.design.on_course import CourseGrid, Followed
-from jaxseir.analyses.design.on_orbit import FromThresholds, OnGrid, Screened
+from jaxseir.analyses.design.on_orbit import ByRow, FromThresholds, OnGrid, Screened
 from jaxseir.analyses.measures.counting import PEAK, THRESHOLDS
 from jaxseir.arrays import ArrayT, Scalar, Value
 from jaxseir.numerics.constrained import Parts, Weights, lagrangian
 from jaxseir.numerics.descent import ValueAndGradient
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.data import replaced
+from jaxseir.schedules import Steps
 from jaxseir.system.cutting import one_period
 from jaxseir.xla import compiled
 
@@ -47,8 +48,9 @@ class Outline(NamedTuple):
         costing: How spending is counted.
         points: The steps of `OnGrid`, or 0 if the orbit is found in another way.
         ranges: For `Screened`, the number and the bounds of each variable that can move. Otherwise None.
-        entries: How many levels each scenario's r0_sup is held at; see `OnGrid`.
+        entries: How many levels each scenario's r0_sup is held at; see `OnGrid`. Or the rows of `ByRow`.
         course: How the course of the infection is followed, if it is.
+        by_row: Whether the orbit is that of `ByRow`.
     """
 
     slots: tuple[Slot, ...]
@@ -59,6 +61,7 @@ class Outline(NamedTuple):
     ranges: tuple[tuple[int, float, float], ...] | None
     entries: int
     course: CourseGrid | None
+    by_row: bool = False
 
     @property
     def averaged_levels(self) -> list[int]:
@@ -215,7 +218,7 @@ def _measured(
         on_course = course.counting.measures(scenario, run.totals, run.peaks, costing.dose_prices, years)
 
     @functools.cache
-    def orbit() -> OnGrid | Screened | FromThresholds:
+    def orbit() -> OnGrid | ByRow | Screened | FromThresholds:
         from_zero = replaced(member.scenario, start=0.0, record=None)
 
         def applied(x: Variables) -> Scenario:
@@ -226,6 +229,8 @@ def _measured(
             return Screened(
                 applied, jnp.append(x, log_levels[r0]), outline.ranges, member.generation, jnp.log(sizes[r0])
             )
+        if outline.by_row:
+            return ByRow(applied(x), outline.points, member.generation, held)
         if outline.points:
             return OnGrid(applied(x), outline.points, member.generation, held, peaks="r0_sup" in measures)
         return FromThresholds(applied(x))
@@ -240,7 +245,8 @@ def _measured(
         if measure.startswith("effort"):
             if isinstance(found := orbit(), OnGrid):
                 return effort(scenario, found.segments, member.shares, costing.rate, measure)
-            cut = one_period(scenario, jnp.arange(1, 52) / 52 * scenario.forcing_period, echoes=False)
+            parts = 1 if isinstance(scenario.parameters.get(costing.rate), Steps) and outline.by_row else 52
+            cut = one_period(scenario, jnp.arange(1, parts) / parts * scenario.forcing_period, echoes=False)
             return effort(scenario, cut.timeline.segments, member.shares, costing.rate, measure)
         immunised, *given = orbit().doses()
         return immunised if measure == "doses" else costing.of_doses(measure, scenario, given)

@@ -1,12 +1,13 @@
 """The measures that the optimiser takes on the orbit without infection: the thresholds, and doses.
 
 A threshold is held to a level by constraints that are smooth, and each near the logarithm of the threshold over that
-level. There are three ways to them, all with the same two methods. `OnGrid` is the quickest wherever its matrices fit.
-A programme's hundreds of rows do not, and are `Screened`. Whatever that cannot give comes `FromThresholds`.
+level. There are four ways to them, all with the same two methods. `OnGrid` is the quickest wherever its matrices fit.
+A programme's hundreds of rows do not, and are `Screened`. With places r0 is held down `ByRow`. Whatever those cannot
+give comes `FromThresholds`.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,7 @@ from jaxtyping import Float
 from jaxseir.analyses.measures.counting import OUTBREAKS
 from jaxseir.analyses.thresholds.outbreak import mean_outbreak_probability, of_any_group
 from jaxseir.arrays import Scalar, Value
-from jaxseir.periodic import on_grid
+from jaxseir.periodic import disease_free, doses, on_grid
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.periodic.screening import screen
@@ -34,6 +35,8 @@ _LEAST_CHANCE = 1e-5
 _NUDGE = 1e-5
 #: Where the steps of a screening prove too long, it is made again in three times as many, up to this many times.
 _MOST_REFINEMENT = 9
+#: Where nothing varies one step is enough. It is this share of a generation, so that it keeps a trace positive.
+_SHORT_STEP = 0.02
 
 
 class OnGrid:
@@ -63,6 +66,46 @@ class OnGrid:
         else:
             z = on_grid.upper_curve(linear, orbit)
         return jnp.log(jnp.maximum(z[..., self.stops], 1e-12)).ravel() - log_level
+
+
+class ByRow:
+    """r0 and the doses of a model with places, in so many `points` of time.
+
+    r0 is within a level if and only if some positive trace of infection grows in no row when transmission is divided
+    by that level (Collatz and Wielandt). The optimiser chooses that trace too, as `held`. So no eigenvalue is solved
+    for, and there is no kink where two places tie for the highest r0, as at the optimum nearly all do.
+    """
+
+    def __init__(self, scenario: Scenario, points: int, generation: Value, held: Array) -> None:
+        from jaxseir.periodic import accelerated
+
+        self.linear = replace(Linearised.of(scenario), reversible=True)
+        self.period, self.points, self.generation = (
+            lanes.one_lane(ForcingPeriod.of(scenario, 0.0)[0]),
+            points,
+            generation,
+        )
+        x, self.steps, found = accelerated.first_state(self.linear, lax.stop_gradient(self.period), 1.0)
+        self.x = accelerated.with_derivative(self.linear, x, self.period, self.steps) * jnp.where(found, 1, jnp.nan)
+        self.held, self.people = held[:, None], scenario.parameters["population"]
+
+    def doses(self) -> Doses:
+        period = self.period._replace(start=lax.stop_gradient(self.period.start))
+        means = disease_free.one_period(self.linear, 1, self.x, period, self.steps, jnp.ones(()))[1]
+        given = doses.measured(self.linear, *lanes.first_lane((self.x, period, self.steps)))
+        return means[0, 0] * period.population[0], *given
+
+    def excess(self, threshold: str, log_level: Scalar) -> Excess:
+        from jaxseir.periodic.places import TraceEquations, shortened
+
+        linear, system = self.linear, self.linear.system
+        period = shortened(linear, self.period, jnp.full(1, _SHORT_STEP * self.generation))
+        equations = TraceEquations(linear, period, jnp.exp(-log_level)[None], jnp.zeros(1))
+        after, log_factor = equations.image(self.x, self.held, self.points / period.length)
+        growth = (jnp.log(jnp.maximum(after / self.held, 1e-100)) + log_factor)[:, 0] / period.length
+        # Each row's multiplier is then about as large as its constraint, which suits one penalty for them all.
+        shares = jnp.tile(system.over_each_place(self.people), len(system.infected_names))
+        return growth * self.generation * jnp.sqrt(shares / shares.sum())
 
 
 class Screened:

@@ -20,6 +20,7 @@ from jaxseir.analyses.design.goal import (
 from jaxseir.analyses.optimisers import OPTIMISER
 from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError, suggest, within
+from jaxseir.models.places import numbers_of
 from jaxseir.options import (
     Choice,
     Custom,
@@ -126,13 +127,19 @@ class DesignOptions(Options):
         None,
         Whole(0, 1000),
         "The number of equal parts of the period, each of which gets a vaccination rate of its own. By default "
-        "there are 52 if nothing else is to be chosen, and otherwise none.",
+        "there are 52 if nothing else is to be chosen, or with places 1, and otherwise none.",
     )
     max_rate: np.ndarray = option(
         5,
         Custom(lambda value, place: known_quantity(value, "rate", place)),
         "The highest vaccination rate a year that a step may have. With groups it may be a list, with a rate for "
         "each group.",
+    )
+    floor: object = option(
+        None,
+        Plain("a number, a list or a table by place", int, float, str, list, tuple, Mapping, np.ndarray),
+        "For fairness, the least that each place must get of whatever is shared out among places. It is one number, a "
+        "list, or a dict by the names of some places.",
     )
     pulses: int = option(
         0,
@@ -249,7 +256,15 @@ class DesignOptions(Options):
         if scenario.model.cohorts and given.campaign is None and not (free or given.steps or given.pulses):
             given = dataclasses.replace(given, campaign={})
         planned = given.campaign is not None or scenario.model.cohorts is not None
-        steps = given.steps if "steps" in asked else 0 if free or given.pulses or planned else _WEEKS
+        steps = (
+            given.steps
+            if "steps" in asked
+            else 0
+            if free or given.pulses or planned
+            else 1
+            if scenario.places
+            else _WEEKS
+        )
         if not (steps or free or given.pulses or planned):
             raise InputError("design.steps = 0 leaves nothing to choose. Give steps, pulses or [design.free].")
         rate = _rate(scenario, given.rate, needed=steps > 0)
@@ -259,7 +274,7 @@ class DesignOptions(Options):
                 raise InputError(
                     f"design.free.{path.text} is already chosen by design.{key}. Remove one, or set {key} = 0."
                 )
-        if given.max_rate.shape not in ((), scenario.shape) or not given.max_rate.any():
+        if given.max_rate.shape not in ((), scenario.grid[-1:], scenario.grid) or not given.max_rate.any():
             each = f", or one for each of the {len(scenario.groups)} groups" if scenario.groups else ""
             raise InputError(f"design.max_rate = {given.max_rate.tolist()}. Give one rate above 0{each}.")
         given = _with_terms(scenario, given, asked, planned=planned)
@@ -268,7 +283,8 @@ class DesignOptions(Options):
         return dataclasses.replace(
             given,
             steps=steps,
-            max_rate=np.broadcast_to(given.max_rate, scenario.shape),
+            max_rate=np.broadcast_to(given.max_rate, scenario.grid),
+            floor=_floor(scenario, given.floor),
             free=free,
             prices=_prices(scenario, given.prices, free),
             rate=rate,
@@ -341,6 +357,22 @@ def _rate(scenario: Scenario, name: str | None, *, needed: bool) -> str:
             f"Set it to the parameter that is the vaccination rate. {suggest(name, rates)}"
         )
     return name
+
+
+def _floor(scenario: Scenario, given: object) -> np.ndarray | None:
+    if given is None:
+        return None
+    if isinstance(given, Mapping) and scenario.places:
+        floors = np.zeros(len(scenario.places))
+        named = numbers_of(map(str, given), scenario.places, "design.floor")
+        floors[named] = known_quantity(list(given.values()), "number", "design.floor")
+        return floors
+    if not scenario.places or (floors := known_quantity(given, "number", "design.floor")).shape not in (
+        (),
+        scenario.grid[:1],
+    ):
+        raise InputError("design.floor is the least for each place. Give [places], and one number or one for each.")
+    return np.broadcast_to(floors, len(scenario.places))
 
 
 def _bounds(scenario: Scenario, text: str, pair: object) -> tuple[float, float]:

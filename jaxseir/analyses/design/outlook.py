@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxseir.analyses.design.judge import Judge
 from jaxseir.analyses.glossary import Glossary
+from jaxseir.analyses.groups import labelled
 from jaxseir.analyses.simulate.driver import trajectory
 from jaxseir.analyses.simulate.result import Trajectory
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import rounds_between
 from jaxseir.scenario.cohorts import record_at
-from jaxseir.scenario.data import all_events, replaced
+from jaxseir.scenario.data import all_events, by_row, replaced
 from jaxseir.schedules import Periodic, Schedule
 from jaxseir.system.cutting import Extent
 from jaxseir.system.labels import compartment_units
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     import xarray
 
 _TIMES, _TOLERANCE = 1200, 1e-8
+#: The times that are shown of many places.
+_FEWER_TIMES = 120
 #: The forcing periods that are shown of an attractor that is no cycle.
 _WITHOUT_CYCLE = 12
 
@@ -73,7 +76,7 @@ class Outlook(NamedTuple):
         """
         import xarray
 
-        plan, time = self.plan, _times(self.years)
+        plan, time = self.plan, _times(self.plan, self.years)
         result = xarray.Dataset(coords={"time": ("time", time, {"units": "year"})}, attrs={"start": plan.start})
         units = {"units": compartment_units(plan)[_infected_names(plan)[0]]}
         for suffix, each, words in (("", plan, "under"), ("_without", self.without, "without")):
@@ -90,21 +93,23 @@ class Outlook(NamedTuple):
             if isinstance(value, Periodic) or (name in chosen and isinstance(value, Schedule)):
                 values = np.asarray(value(plan.start + np.minimum(time + TIE, self.years - TIE)))
                 attrs = {"units": LABELS[plan.model.parameters[name].unit], "role": "schedule"}
+                values = np.array([by_row(plan, each) for each in values]) if plan.places else values
                 if values.shape[1:] in ((), plan.shape):
                     words = Glossary.of(plan).parameter(name)
                     result[name] = ("time", "group")[: values.ndim], values, attrs | {"long_name": words}
         if rounds := rounds_between(plan, plan.start, plan.start + self.years):
             result["campaign_time"] = "round", [each["time"] - plan.start for each in rounds], {"units": "year"}
             result["campaign_coverage"] = "round", [each["coverage"] for each in rounds]
-        return result.assign_coords(group=list(plan.groups)) if plan.groups else result
+        return labelled(result, plan)
 
 
-def _times(years: float) -> np.ndarray:
-    return np.linspace(0, years, _TIMES + 1)
+def _times(scenario: Scenario, years: float) -> np.ndarray:
+    return np.linspace(0, years, (_FEWER_TIMES if System.of(scenario).is_large else _TIMES) + 1)
 
 
 def _run(scenario: Scenario, years: float) -> Trajectory:
-    return trajectory(without_settings(scenario), _times(years), np.asarray(_TOLERANCE), Extent.of(scenario, years))
+    times, extent = _times(scenario, years), Extent.of(scenario, years)
+    return trajectory(without_settings(scenario), times, np.asarray(_TOLERANCE), extent, ())
 
 
 def _infected_names(scenario: Scenario) -> list[str]:
@@ -113,5 +118,5 @@ def _infected_names(scenario: Scenario) -> list[str]:
 
 
 def _infected(scenario: Scenario, run: Trajectory) -> np.ndarray:
-    series = (np.asarray(run[name]).reshape(_TIMES + 1, -1).sum(axis=1) for name in _infected_names(scenario))
-    return sum(series, np.zeros(_TIMES + 1))
+    series = (np.asarray(run[name]).reshape(len(run.time), -1).sum(axis=1) for name in _infected_names(scenario))
+    return sum(series, np.zeros(len(run.time)))

@@ -78,7 +78,11 @@ class Problem:
         highest = [extreme(each, choices) for each in (*scenarios, *variants[1:])]
         self._generation = np.array(list(map(generation_time, highest[: len(scenarios)])))
         ranges, points = self._ranges(), 0
-        if ranges is None and (options.has_threshold or not options.follows_course):
+        by_row = bool(first.places) and {term.measure for term in options.terms if term.is_threshold} == {"r0"}
+        if by_row:
+            steps = max(steps_needed(each, fastest_rate(each)) for each in highest)
+            points = 1 if Linearised.of(first).is_steady else math.ceil(steps)
+        elif ranges is None and (options.has_threshold or not options.follows_course):
             points = self._points(highest)
         has_entries = points and "r0_sup" in measures and (linear := Linearised.of(first)).no_curve()
         self.outline = Outline(
@@ -90,7 +94,8 @@ class Problem:
             costing=Costing.of(first, options),
             points=points,
             ranges=ranges,
-            entries=len(entry_rows(linear)) if has_entries else 0,
+            entries=len(entry_rows(linear)) if has_entries else Linearised.of(first).infected_size * by_row,
+            by_row=by_row,
             course=self._course(highest, fineness) if options.follows_course else None,
         )
         self._near = self._unknown_cycles()
@@ -132,6 +137,8 @@ class Problem:
             each["r0_sup"] = on_grid.count_stops(self._lean(self.scenarios[0]), outline.points) * max(
                 outline.entries, 1
             )
+        if outline.by_row:
+            each["r0"] = outline.entries
         if outline.course and outline.course.counting.has_peak:
             each[merit.PEAK] = outline.course.stretches
         return [
@@ -193,7 +200,9 @@ class Problem:
     def _members(self) -> Members:
         batch = jax.tree.map(lambda *leaves: np.stack(leaves), *map(self._lean, self.scenarios))
         held = np.ones((len(self.scenarios), 0))
-        if self.outline.entries:
+        if self.outline.by_row:
+            held = np.stack(list(map(_even_trace, self.applied(self.choices.starts[0]))))
+        elif self.outline.entries:
             found = (with_group_bounds(solved(each, multiplier=False)) for each in self.applied(self.choices.starts[0]))
             held = np.nan_to_num([np.asarray(each.roots.by_group.modes.right)[:, 0] for each in found]).clip(1e-4)  # type: ignore[union-attr]
         served = np.stack([self.judge.served[term.name] for term in self.options.terms], axis=1)
@@ -222,7 +231,7 @@ class Problem:
             self.options.campaign is not None and first.model.memory.is_empty
         )
         needs_more = any(term.is_threshold and term.measure != "r0" for term in self.options.terms)
-        if not is_large or needs_more or np.sum(high > low) > _MOST_SCREENED:
+        if not is_large or first.places or needs_more or np.sum(high > low) > _MOST_SCREENED:
             return None
         level = [(len(low), -1.0, 1.0)] if self.options.term("r0").weight else []
         return *((int(i), float(low[i]), float(high[i])) for i in np.flatnonzero(high > low)), *level
@@ -232,10 +241,10 @@ class Problem:
         fastest = max(map(fastest_rate, highest))
         if self.options.term(OUTBREAKS) in self.options.terms:
             # The chance settles as fast as a case infects others, if all are susceptible.
-            fastest *= max(1, *(float(basic_reproduction_number(each)) for each in highest)) / 2 + 1 / 2
+            fastest *= max(1, *(float(np.max(basic_reproduction_number(each))) for each in highest)) / 2 + 1 / 2
         points = in_whole_steps(max(steps_needed(each, fastest) for each in highest), self.options.steps)
         size, count, starts = System.of(highest[0]).size, len(self.scenarios), len(self.choices.starts)
-        if points * size**2 > _MAX_WORK:
+        if points * size**2 > _MAX_WORK or System.of(highest[0]).is_large:
             return 0
         if points * size**2 * count * starts > _MAX_WORK:
             raise InputError(
@@ -264,3 +273,11 @@ class Problem:
             rates = [each.get(options.rate) for each in highest]
             pieces.append(min(options.steps * (span / each.period if isinstance(each, Steps) else 1) for each in rates))
         return course_grid(counting._replace(equations=equations), extent, steps, math.floor(max(pieces) + 1e-9))
+
+
+def _even_trace(scenario: Scenario) -> Vector:
+    """Return a trace that has the make-up of r0's mode within each place, and is in proportion to its people."""
+    system, people = System.of(scenario), scenario.parameters["population"].reshape(len(scenario.places), -1).sum(1)
+    mode = system.places_as_lanes(np.asarray(solved(scenario, multiplier=False).roots.r0.outputs)[1:, None])
+    mode = np.nan_to_num(mode) + 1e-300
+    return system.places_as_rows((mode / mode.sum(axis=0)).clip(1e-6) * people / people.sum())[:, 0]

@@ -38,6 +38,8 @@ class Design:
         optimality: The residual of the conditions for an optimum, as a share of the slopes that must cancel in them.
         shadow_prices: By how much the minimum falls for each unit by which each limit is raised.
         constant_plan: The `values`, the `measures` and the `minimised` of the best plan that is constant in time.
+        allocation: Where something is shared out among places, the `measures` and the `minimised` of the `uniform` plan
+            and of `least_covered_first`, each with the design's `gain` over it. It is None where no such plan will do.
         curve: The best plan at each budget, if `curve` was given.
         conflicts: If the limits cannot be met, those that conflict, each with the least that the others allow it.
         cycle_periods: The forcing periods in the cycle that the infection settles on, or 0 if it settles on none.
@@ -88,6 +90,7 @@ class Design:
     optimality: float | None = None
     shadow_prices: dict[str, float] = field(default_factory=dict)
     constant_plan: Summary | None = None
+    allocation: Summary | None = field(default=None, repr=False)
     curve: list[Summary] = field(default_factory=list, repr=False)
     conflicts: dict[str, float | None] = field(default_factory=dict)
     cycle_periods: int | None = None
@@ -153,6 +156,7 @@ class Design:
             for name in ("gain_over_constant", "curve", "simple_plans", "alternatives", "campaign")
         }
         plans |= {"timing": " ".join(self._timing()) or None} if self.goal else {}
+        plans |= {"allocation": self.allocation} if self.allocation else {}
         plans |= {"draws": self.draws} if self.draws else {}
         return self._numbers() | plans | {"values": values, "levels": self.levels.tolist()}
 
@@ -166,7 +170,7 @@ class Design:
                 {resolve(self.scenario, path).head for path in self.values}, self.measures_without
             )
         else:
-            result = curves(self.scenario, with_outbreaks=self.constraint == OUTBREAKS, by_group=False)
+            result = curves(self.scenario, with_outbreaks=self.constraint == OUTBREAKS, by_group=False, by_place=False)
             result = result.rename({OUTBREAKS: "outbreak_t"}) if OUTBREAKS in result else result
             result = result.drop_vars([name for name, variable in result.data_vars.items() if not variable.dims])
         attrs: Summary = {"kind": "design", "rate": self.rate}
@@ -207,7 +211,19 @@ class Design:
         columns = list(zip(*self._rows(), strict=True)) or [()] * 5
         for name, column in zip(("path", "group", "from", "to", "value"), columns, strict=True):
             result[f"choice_{name}"] = ("choice", np.array(column))
+        if self.scenario.places:
+            from jaxseir.analyses.design.allocation import by_place
+
+            result = result.assign(by_place(self.scenario, self.values))
+            result["choice_place"] = "choice", np.array(self._places(), object)
         return result.assign_attrs(attrs)
+
+    def _places(self) -> list[str]:
+        """Name the place of each chosen number, if it is for one."""
+        from jaxseir.analyses.design.allocation import places_of
+
+        numbers = (places_of(self.scenario, path, values.shape).ravel() for path, values in self.values.items())
+        return [(*self.scenario.places, "")[number] for own in numbers for number in own]
 
     def _numbers(self) -> Summary:
         return {item.name: getattr(self, item.name) for item in fields(self) if item.repr}
@@ -225,9 +241,14 @@ class Design:
                 and key != "fraction"
                 and place.campaign is None
                 and values.ndim > (key == "values")
+                and values.shape[-1] == len(scenario.groups)
+            )
+            dates = (
+                scenario.campaigns[place.campaign].dates if place.campaign is not None and values.ndim == 2 else None
             )
             for index in np.ndindex(values.shape):
                 span = (np.nan, np.nan) if edges is None else (float(edges[index[0]]), float(edges[index[0] + 1]))
+                span = span if dates is None or len(dates) != len(values) else (float(dates[index[0]]),) * 2
                 rows.append(
                     (indexed(path, index), scenario.groups[index[-1]] if by_group else "", *span, float(values[index]))
                 )
@@ -236,7 +257,12 @@ class Design:
     def _timing(self) -> list[str]:
         """Say in a sentence when a schedule of steps vaccinates whom, if that can be said briefly."""
         rates = self.values.get(f"{self.rate}.values")
-        if rates is None or (edges := self._edges(self.rate)) is None or not np.isfinite(edges).all():
+        if (
+            rates is None
+            or self.scenario.places
+            or (edges := self._edges(self.rate)) is None
+            or not np.isfinite(edges).all()
+        ):
             return []
         groups = self.scenario.groups if rates.ndim > 1 else ()
         return describe_timing(edges.tolist(), rates.reshape(len(rates), -1).tolist(), groups)

@@ -44,6 +44,10 @@ def design_card(found: "Design") -> Card:
     tables |= {"What was chosen": [["PATH", "value", "unit", "meaning"], *_chosen(found)]} | _tables(found)
     sentences = [f"Hold {describe_campaign(found.campaign)}."] if found.campaign else []
     sentences += [*_search(found), *(f"A simpler plan. {plan}" for plan in _simple_plans(found)), *_comparisons(found)]
+    if found.allocation:
+        from jaxseir.words.places import describe_places
+
+        sentences += describe_places({"allocation": found.allocation})
     return Card(_title(found), tables, sentences)
 
 
@@ -115,7 +119,12 @@ def _simple_plans(found: "Design") -> list[str]:
 
 
 def _comparisons(found: "Design") -> list[str]:
-    if found.goal or found.scenario.model.cohorts or any("coverage" in row for row in found.alternatives):
+    if (
+        found.goal
+        or found.scenario.model.cohorts
+        or found.scenario.places
+        or any("coverage" in row for row in found.alternatives)
+    ):
         return []
     lines = [_beside_constant(found)] if found.rate else []
     if "newborn_coverage" in found.scenario.model.parameters:

@@ -113,6 +113,8 @@ def derived(site: Site, space: Space, u: Point, limits: Limits) -> tuple[Summary
     found, notes = _of_thresholds(
         site, lambda u: pinned(site.at(space.values(u))).freeze(site.scenario.start), u, limits
     )
+    if site.scenario.places:  # Each has an R0 and an outbreak of its own.
+        return found, notes
     if site.scenario.origin.R0 is not None:
         basic = Function(
             lambda u: float(np.log(basic_reproduction_number(site.at(space.values(u))))), list(site.columns)
@@ -164,7 +166,7 @@ def _of_thresholds(
     found["r0"] = estimate
     if estimate > 0:
         found["r0_interval"] = _known(np.exp(limits(Function(functools.partial(log_r0, None), columns), u)[0]))
-    if COVERAGE not in scenario.model.parameters:
+    if COVERAGE not in scenario.model.parameters or scenario.places:
         return found, notes
     if (critical := critical_coverage([frozen(u)])) is None:
         has_births = any(map(np.any, jax.tree.leaves(frozen(u).parameters.get("birth_rate", 1))))

@@ -15,7 +15,7 @@ from jaxseir.analyses.fit.space import Space
 from jaxseir.analyses.fit.uncertainty import spans_a_decade
 from jaxseir.analyses.fit.widening import Scatter
 from jaxseir.scenario import resolve
-from jaxseir.scenario.paths import with_element
+from jaxseir.scenario.paths import laid_out, with_element
 from jaxseir.summaries import Summary
 from jaxseir.system.system import System
 from jaxseir.words import listed
@@ -166,7 +166,7 @@ def of_size(evidence: Evidence, u: np.ndarray, mean: np.ndarray) -> list[str]:
         people = site.scenario.parameters["population"]
         for text, value in given.items():
             if (path := resolve(site.scenario, text)).head == "population":
-                people = with_element(people, path, value)
+                people = with_element(*laid_out(site.scenario, path, people), value)
         flows, population = system.structure.flows, float(np.sum(people))
         for data, own in zip(site.series, rows, strict=False):
             places = [flows[name].source if data.observed.incidence else name for name in data.observed.names]

@@ -23,7 +23,7 @@ from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.analyses.fit.priors import Priors
 from jaxseir.analyses.fit.reporting import as_fit
 from jaxseir.analyses.fit.result import Fit
-from jaxseir.analyses.fit.series import sections
+from jaxseir.analyses.fit.series import Section, sections
 from jaxseir.analyses.fit.space import Free
 from jaxseir.analyses.fit.stochastic import estimate_stochastic
 from jaxseir.arrays import Scalar, Value, traced
@@ -31,6 +31,7 @@ from jaxseir.errors import ComputationError, InputError, suggest
 from jaxseir.readers.cases import CaseOptions, Cases
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.data import replaced
+from jaxseir.scenario.paths import EACH_PLACE
 from jaxseir.scenario.settings import Settings
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.system.system import System
@@ -90,7 +91,8 @@ def fit(
     _check_together(checked)
     scenario = with_solver(scenario, checked.solver)
     recorded = replaced(scenario, settings=Settings(dict(scenario.settings) | {"fit": _for_a_file(asked)}))
-    evidence = gathered(recorded, sections(scenario, asked, data, checked), checked, frees=True)
+    series, checked = _series(scenario, asked, data, checked)
+    evidence = gathered(recorded, series, checked, frees=True)
     evidence = evidence if checked.is_stochastic else with_solver_of_bounds(evidence)
     profile = _profiled(evidence, checked.profile)
     priors = Priors.of(evidence.space, checked.priors)
@@ -166,7 +168,7 @@ def log_likelihood(
     asked |= {key: value for key, value in (("reporting", reporting), ("dispersion", dispersion)) if value is not None}
     checked = FitOptions.read(asked)
     scenario = with_solver(scenario, checked.solver)
-    evidence = gathered(scenario, sections(scenario, asked, data, checked), checked, frees=False)
+    evidence = gathered(scenario, *_series(scenario, asked, data, checked), frees=False)
     if checked.is_stochastic:
         return of_one_filter(evidence, checked.particles, seed if seed is not None and traced(seed) else checked.seed)
     first, *others = (of_site(site, evidence.fixed) for site in evidence.sites)
@@ -209,6 +211,17 @@ def _for_a_file(section: Mapping[str, object]) -> dict[str, object]:
     if isinstance(series := kept.get("series"), Mapping):
         kept["series"] = {name: _for_a_file(own) if isinstance(own, Mapping) else own for name, own in series.items()}
     return {key: value for key, value in kept.items() if key not in objects}
+
+
+def _series(
+    scenario: Scenario, asked: Mapping[str, object], data: object, options: FitOptions
+) -> tuple[list[Section], FitOptions]:
+    found = sections(scenario, asked, data, options)
+    if not (scenario.places or EACH_PLACE in str(options.free) or any(each.options.by for each in found)):
+        return found, options
+    from jaxseir.analyses.fit.places import with_places
+
+    return with_places(scenario, found, options)
 
 
 def _check_together(options: FitOptions) -> None:

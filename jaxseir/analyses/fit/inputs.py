@@ -36,7 +36,10 @@ def observations(scenario: Scenario, section: Section) -> Observations:
 
 def _observations(scenario: Scenario, section: Section) -> Observations:
     options = section.options
-    observed, family = observed_in(scenario, options.observe, options.group), family_of(scenario, options)
+    observed, family = (
+        observed_in(scenario, options.observe, options.group, options.place),
+        family_of(scenario, options),
+    )
     series, tested = _read(section.data, options, family), None
     if series.cumulative and not observed.incidence:
         raise InputError(

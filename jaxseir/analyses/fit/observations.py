@@ -9,7 +9,9 @@ from jaxtyping import Bool, Float, Int
 from jaxseir.ages import Bands, ages_in
 from jaxseir.analyses.fit.families import Family
 from jaxseir.errors import InputError, suggest
+from jaxseir.models.places import numbers_of
 from jaxseir.scenario import Scenario
+from jaxseir.scenario.data import in_place
 from jaxseir.solve.observed import Observed
 from jaxseir.system.labels import grouped_outputs
 from jaxseir.system.system import System
@@ -47,8 +49,10 @@ class Observations:
         return replace(self, **{name: getattr(self, name)[:count] for name in names})
 
 
-def observed_in(scenario: Scenario, observe: str | Sequence[str] | None, group: str | None) -> Observed:
-    """Check the options `observe` and `group` against a scenario."""
+def observed_in(
+    scenario: Scenario, observe: str | Sequence[str] | None, group: str | None, place: str | None
+) -> Observed:
+    """Check the options `observe`, `group` and `place` against a scenario."""
     flows, compartments = (
         list(System.of(scenario).structure.flows),
         [*scenario.model.compartments, *scenario.model.outputs],
@@ -69,14 +73,19 @@ def observed_in(scenario: Scenario, observe: str | Sequence[str] | None, group: 
         raise InputError(f"fit.observe = {list(names)} mixes flows and compartments. List one kind only.")
     groups = None if group is None else _groups_named(scenario, group)
     for name in set(names) & set(scenario.model.outputs) if groups else ():
-        if name not in grouped_outputs(scenario):
+        if name not in grouped_outputs(in_place(scenario, 0) if scenario.places else scenario):
             raise InputError(f"fit.group = {group!r}, but the output {name!r} is one number for all groups. Remove it.")
         if groups and groups[1] - groups[0] > 1:
             raise InputError(
                 f"fit.group = {group!r} takes in several groups, and the output {name!r} may be a share, which cannot "
                 "be added up. Observe compartments or flows, or one group."
             )
-    return Observed(names, groups, names[0] in flows)
+    if place is not None and not scenario.places:
+        raise InputError(f"fit.place = {place!r}, but the scenario has no [places]. Add them, or remove it.")
+    for name in set(names) & set(scenario.model.outputs) if place is None and len(scenario.places) > 1 else ():
+        raise InputError(f"The output {name!r} may be a share, which cannot be added up over places. Set fit.place.")
+    number = None if place is None else numbers_of([place], scenario.places, "fit.place")[0]
+    return Observed(names, groups, names[0] in flows, place=number)
 
 
 def _groups_named(scenario: Scenario, label: str) -> tuple[int, int]:

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 #: The keys that only a series under [fit.series] has, and those that it has in common with [fit].
 OWN_KEYS = ("set", "free", "alongside")
-_SERIES_KEYS = ("data", "observe", "tested", "group", "likelihood", "reporting", "dispersion")
+_SERIES_KEYS = ("data", "observe", "tested", "group", "place", "by", "likelihood", "reporting", "dispersion")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +59,17 @@ class FitOptions(Options):
         None,
         Custom(lambda value, _: str(value), str, int),
         'The group that the data count, or a range of ages such as "1-4". By default they count all groups together.',
+    )
+    place: str | None = option(
+        None,
+        Custom(lambda value, _: str(value), str, int),
+        "The place that the data count. By default they count all places together.",
+    )
+    by: str | None = option(
+        None,
+        Plain("the name of a column", str),
+        'The column that names the place of each row, or "columns" if each place has a column. Each place in the data '
+        "is then a series. A PATH in `free` or `priors` that ends in `[*]` has a value for each of them.",
     )
     likelihood: object = option(
         "negative_binomial",

@@ -13,6 +13,7 @@ from jaxseir.analyses.fit.findings import Findings, Variable
 from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.analyses.fit.result import Fit, at_site, filled_in
 from jaxseir.analyses.fit.space import Space
+from jaxseir.analyses.groups import labelled
 from jaxseir.arrays import Value
 from jaxseir.errors import ComputationError, InputError
 from jaxseir.models.flows import TIME
@@ -168,7 +169,6 @@ def _dataset(evidence: Evidence, found: Findings, values: np.ndarray, rows: dict
         "path": ("parameter", [indexed(free.path, index) for free in space.free for index in np.ndindex(free.shape)]),
         "site": [site.name for site in evidence.sites],
         "compartment": list(scenario.model.compartments),
-        **({"group": list(scenario.groups)} if scenario.groups else {}),
     }
     if scenario.model.cohorts is not None:
         names = coordinates["record"] = list(scenario.model.cohorts.at_birth)
@@ -196,7 +196,12 @@ def _dataset(evidence: Evidence, found: Findings, values: np.ndarray, rows: dict
             "site",
             [site.space.held[0][1] if site.space.held else np.nan for site in evidence.sites],
         )
-    return xarray.Dataset(variables, coordinates, attrs)
+    result = labelled(xarray.Dataset(variables, coordinates, attrs), scenario)
+    if not scenario.places:
+        return result
+    from jaxseir.analyses.fit.places import local_estimates
+
+    return local_estimates(result, scenario)
 
 
 def _last_records(site: Site, draws: np.ndarray, names: list[str]) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxseir.scenario.paths import flattened
 
 MAX_SERIES = 64
 #: What a series without a file of its own takes from [fit], besides the options of the case reader.
-_INHERITED = ("data", "observe", "group", "likelihood", "tested")
+_INHERITED = ("data", "observe", "group", "place", "by", "likelihood", "tested")
 _HEADS = ("initial", "pulse", "campaign", "chance", "parameters", *OBSERVATION)
 
 

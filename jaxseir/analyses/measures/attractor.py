@@ -81,6 +81,7 @@ def for_long_run(scenario: Scenario) -> Scenario:
         "its state is a whole history, whose cycles cannot be solved for. Use sweep for its long run, or give measure "
         "a horizon."
     )
+    System.of(scenario).check_is_small("The cycle of the long run", "Give a horizon, or use sweep.")
     return for_one_period(scenario)
 
 

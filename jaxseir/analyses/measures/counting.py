@@ -47,6 +47,7 @@ class _Mean:
         if self.power:
             people = sum(state[name] for name in system.hosts)
             rate = values.get(self.name, values.get(str(system.model.parameters[self.name].default)))
+            rate = system.model.placed.by_row(rate) if system.model.placed else rate
             return dense(rate, system.shape) ** self.power * people / jnp.sum(people)
         found = state[self.name] if self.name in state else system.model.measure(state, values)[self.name]
         return jnp.broadcast_to(found / (1 if found.ndim else system.groups), system.shape)

@@ -18,6 +18,7 @@ from jaxseir.scenario.data import repeats, without_history
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.system.cutting import repeating
+from jaxseir.system.system import System
 from jaxseir.tracing import untraceable
 from jaxseir.units import TIE
 
@@ -76,6 +77,7 @@ def orbits(
         "--critical for its elimination threshold."
     )
     repeats(scenario)  # This refuses a scenario that is not periodic.
+    System.of(scenario).check_is_small("Following an orbit", "Use sweep, or fewer places.")
     path, start, stop = _range(scenario := without_history(scenario), options)
     scenario = with_solver(scenario, options.solver, others=(scenario.set({path: end}) for end in (start, stop)))
     at = start if options.at is None else resolve(scenario, path).read_number(options.at, "orbits.at")

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray
 
+from jaxseir.analyses.groups import as_groups
 from jaxseir.analyses.orbits import starts
 from jaxseir.analyses.orbits.period_map import FIRST_STEPS_PER_YEAR, PeriodMap
 from jaxseir.analyses.orbits.sections import NO_INFECTION, ConsecutiveSections
 from jaxseir.analyses.orbits.shooting import Lost, Orbit
+from jaxseir.analyses.sweep.reading import paths_in
 from jaxseir.checksums import check_source
 from jaxseir.errors import InputError
 from jaxseir.scenario import Scenario, resolve
@@ -32,14 +34,14 @@ def along(sweep: object, scenario: Scenario, path: str, low: float, high: float)
         raise InputError("orbits.sweep is not the result of a sweep. Give the result that `sweep` returned or wrote.")
     model = scenario.model
     names = [*model.compartments, *(f"log10_{name}" for name in model.infected)]
-    groups = tuple(map(str, sweep["group"].values)) if "group" in sweep.dims else ()
-    if any(name not in sweep for name in names) or groups != scenario.groups:
+    labels = [tuple(map(str, sweep[dim].values)) if dim in sweep.dims else () for dim in ("place", "group")]
+    if any(name not in sweep for name in names) or labels != [scenario.places, scenario.groups]:
         raise InputError("orbits.sweep has other compartments or groups than this scenario. Sweep this scenario.")
-    paths = {name: resolve(scenario, name) for name in sweep.attrs["paths"].split()}
+    paths = {name: resolve(scenario, name) for name in paths_in(sweep)}
     own = next((name for name, place in paths.items() if place == resolve(scenario, path)), None)
     if own is None:
         raise InputError(f"orbits.sweep varies {', '.join(paths)}, but orbits.vary = {path!r}. Sweep that PATH.")
-    runs = sweep[[*names, "regime", "period", *(["attractor_reached"] if "attractors" in sweep else [])]]
+    runs = as_groups(sweep[[*names, "regime", "period", *(["attractor_reached"] if "attractors" in sweep else [])]])
     runs = runs.expand_dims([name for name in paths if name not in runs.dims])
     for name, place in paths.items():
         if name != own and not place.is_initial:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray
 
 from jaxseir.analyses.glossary import Glossary, long_name, path_attributes, with_long_names
+from jaxseir.analyses.groups import labelled
 from jaxseir.analyses.orbits.branches import Branch
 from jaxseir.analyses.orbits.period_map import PeriodMap
 from jaxseir.analyses.orbits.shooting import Orbit
@@ -57,10 +58,10 @@ def assemble(period_map: PeriodMap, branches: list[Branch], left: int) -> xarray
         "sample": np.arange(1, max(branch.period for branch in branches) + 1),
         "branch": np.arange(len(branches)),
         "end": ["first", "last"],
-    } | ({"group": list(scenario.groups)} if scenario.groups else {})
+    }
     attrs = {"kind": "orbits", "vary": path, "range": [period_map.start, period_map.stop], "branches_left": left}
     attrs |= {"susceptible": scenario.model.susceptible, "start": scenario.start, "tolerance": period_map.tolerance}
-    return with_long_names(xarray.Dataset(variables, coords, attrs))
+    return labelled(with_long_names(xarray.Dataset(variables, coords, attrs)), scenario)
 
 
 def _distinct(branches: list[Branch]) -> list[tuple[Orbit, int]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxseir.analyses.blocks.local import Results
 from jaxseir.analyses.glossary import path_attributes, with_long_names
+from jaxseir.analyses.groups import labelled
 from jaxseir.analyses.risk.options import RiskOptions
 from jaxseir.numerics.sampling_error import NORMAL_QUANTILE, wilson
 from jaxseir.scenario import Scenario, resolve
@@ -25,11 +26,17 @@ PROBABILITIES = {
     "first_fade_out_probability": "time",
     "large_outbreak_probability": "size",
 }
+_BY_PLACE = {
+    "fade_outs": "mean number of fade-outs",
+    "reintroductions": "mean number of reintroductions",
+    "time_without_infection": "share of the time without infection",
+}
 _DIMS = {
     **{f"{name}{part}": (dim,) for name, dim in PROBABILITIES.items() for part in ("", "_low", "_high")},
     **dict.fromkeys(("cases", "cases_error"), ("quantile", "time")),
     **dict.fromkeys(("mean_cases", "mean_cases_error"), ("time",)),
     **dict.fromkeys(("mean_infections_by_group", "mean_infections_by_group_error"), ("group",)),
+    **{name + part: ("place",) for name in _BY_PLACE for part in ("", "_error")},
 }
 
 
@@ -58,7 +65,11 @@ def statistics(system: System, runs: Results, stops: np.ndarray, sizes: Sequence
         for side in (-NORMAL_QUANTILE, 0, NORMAL_QUANTILE)
     )
     found |= {"cases": middle.T.astype(float), "cases_error": (high - low).T.astype(float) / (2 * NORMAL_QUANTILE)}
-    for name, values in [("mean_cases", cases), *([("mean_infections_by_group", by_group)] if system.shape else [])]:
+    means = {"mean_cases": cases} | ({"mean_infections_by_group": by_group} if system.shape else {})
+    if system.model.placed:
+        means |= {name: runs[name] for name in ("fade_outs", "reintroductions")}
+        means["time_without_infection"] = runs["years_without"] / stops[-1]
+    for name, values in means.items():
         found[name] = values.mean(axis=-1, dtype=float)
         found[f"{name}_error"] = np.array([row.std(ddof=1, dtype=float) for row in values]) / math.sqrt(count)
     for name, people in system.unpack(runs["final"]).items():
@@ -96,7 +107,6 @@ def assemble(
         "quantile": list(QUANTILES),
         "size": ("size", list(options.outbreak_size), {"units": "people"}),
         "run": np.arange(options.runs),
-        **({"group": list(scenario.groups)} if scenario.groups else {}),
     }
     varied = {resolve(scenario, path).whole: values for path, values in axes.items()}
     fixed = scenario.chance.step is not None or "chance.step" in varied
@@ -109,4 +119,9 @@ def assemble(
         "refinement": float(min(varied.get("chance.refinement", [scenario.get("chance.refinement")]))),
         "transient": options.transient,
     }
-    return with_long_names(xarray.Dataset(variables, coordinates, attrs))
+    result = labelled(with_long_names(xarray.Dataset(variables, coordinates, attrs)), scenario)
+    for name, words in _BY_PLACE.items() if scenario.places else ():
+        result[name].attrs["long_name"] = words
+    return result[
+        [*(name for name in _BY_PLACE if name in result), *(n for n in result if n not in _BY_PLACE)]
+    ].assign_coords(result.coords)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxseir.analyses.blocks.local import Job, Results
 from jaxseir.arrays import LaneMask, PerLane, Value
@@ -103,6 +103,21 @@ class _Watched(NamedTuple):
     was_infected: LaneMask
     first_fade_out: PerLane
     infections: Float[Array, "*group lane"]
+    by_place: "_ByPlace | None" = None
+
+
+class _ByPlace(NamedTuple):
+    """How often infection has died out in each place and come back to it, and its years without any."""
+
+    fade_outs: Float[Array, "place lane"]
+    reintroductions: Float[Array, "place lane"]
+    years_without: Float[Array, "place lane"]
+
+    def after(self, before: Bool[Array, "place lane"], now: Bool[Array, "place lane"], h: PerLane) -> "_ByPlace":
+        """Count a step, given which places had infection before it and have it now."""
+        returns = now & ~before & (self.fade_outs > 0)
+        without = self.years_without + h * (2.0 - before - now) / 2
+        return _ByPlace(self.fade_outs + (before & ~now), self.reintroductions + returns, without)
 
 
 @dataclass(frozen=True)
@@ -112,6 +127,9 @@ class _FadeOut(Reports):
     def after_step(self, before: State, after: State, t: PerLane, h: PerLane, segment: Segment) -> State:
         watched, now = after.watched, _anyone_infected(self.equations.system, after)
         first = jnp.minimum(watched.first_fade_out, jnp.where(watched.was_infected & ~now & (h > 0), t + h, jnp.inf))
+        if watched.by_place is not None:
+            has = (_infected_places(self.equations.system, state) for state in (before, after))
+            watched = watched._replace(by_place=watched.by_place.after(next(has), next(has), jnp.maximum(h, 0)))
         return after._replace(watched=watched._replace(was_infected=watched.was_infected | now, first_fade_out=first))
 
     def after_segment(self, state: State, segment: Segment) -> tuple[State, object]:
@@ -151,6 +169,8 @@ def _begun(
     state = begin(equations, initial, lane_keys(seed, 0, runs), problem.status)
     never = jnp.full(len(runs), jnp.inf)
     watched = _Watched(_anyone_infected(equations.system, state), never, _total(equations, state, ()))
+    if scenario.places:
+        watched = watched._replace(by_place=_ByPlace(*jnp.zeros((3, len(scenario.places), len(runs)))))
     fixed = lanes.one_lane(Process.of(scenario, extent.years).control), problem.timeline.constants
     return _Begun(state._replace(watched=watched), fixed, problem.timeline.segments, problem.stops)
 
@@ -183,6 +203,7 @@ def _results(scenario: Scenario, end: State, records: PyTree, stops: Value, xp: 
         "first_fade_out": end.watched.first_fade_out - scenario.start,
         "final": end.y[: System.of(scenario).size],
         "status": xp.asarray(end.status),
+        **(end.watched.by_place._asdict() if scenario.places else {}),
     }
 
 
@@ -205,6 +226,11 @@ class _Reading:
 
 def _anyone_infected(system: System, state: State) -> LaneMask:
     return system.total(state.y, system.infected_people) > 0
+
+
+def _infected_places(system: System, state: State) -> Bool[Array, "place lane"]:
+    infected = sum(block for name, block in system.unpack(state.y).items() if name in system.infected_people)
+    return jnp.reshape(infected, (system.places, -1, state.y.shape[1])).sum(axis=1) > 0
 
 
 def _total(equations: ModelEquations, state: State, flows: tuple[str, ...]) -> Float[Array, "*group lane"]:

@@ -1,7 +1,9 @@
 """`simulate`: a scenario's time series."""
 
+import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +11,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxseir.analyses.groups import Labels
 from jaxseir.analyses.simulate.options import SimulateOptions
 from jaxseir.analyses.simulate.result import Series, Trajectory
 from jaxseir.arrays import Scalar, Value, along_rows, traced
 from jaxseir.core.integrate import State
 from jaxseir.core.solvers import Solver, order_of
 from jaxseir.core.timeline import Segment
-from jaxseir.errors import InputError
+from jaxseir.errors import InputError, suggest, warn
 from jaxseir.models.transfers import CAMPAIGN_DOSES, DOSES_GIVEN, ROUTINE_DOSES
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.checks import check_tables
@@ -28,6 +31,7 @@ from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.solve.status import Status
 from jaxseir.system import troughs
 from jaxseir.system.cutting import Extent
+from jaxseir.system.hosts import death_flows
 from jaxseir.system.lean import without_settings
 from jaxseir.system.system import System
 from jaxseir.units import TIE, known_quantity
@@ -35,6 +39,8 @@ from jaxseir.xla import compiled, lanes
 
 MAX_TIMES = 1_000_000
 MAX_DURATION = 100_000
+#: The most numbers in the series of a scenario with places, and the most that they hold by default.
+MAX_NUMBERS, _USUAL_NUMBERS = 250_000_000, 40_000_000
 #: The default tolerance, and that of a solver of first or second order, which would take millions of steps a year.
 _TOLERANCE, _LOW_ORDER_TOLERANCE = 1e-10, 1e-7
 
@@ -47,6 +53,7 @@ def simulate(
     every: float | str | None = None,
     times: object = None,
     tolerance: float | None = None,
+    flows: str | Sequence[str] | None = None,
     solver: "Solver | str | None" = None,
 ) -> Trajectory:
     """Solve the deterministic model of a scenario over time, from its initial state.
@@ -69,7 +76,15 @@ def simulate(
     options = SimulateOptions.of(SimulateOptions.asked(scenario, locals()))
     if times is not None and (duration is not None or every is not None):
         raise InputError("simulate is given times as well as duration or every. Give one or the other.")
+    flows = _counted(scenario, options.flows)
+    if scenario.places and times is None and every is None and "every" not in scenario.settings["simulate"]:
+        options = _fitting(scenario, options, flows)
     stops = _report_times(options) if times is None else _checked_times(times)
+    if scenario.places and (size := len(stops) * _numbers_in_a_report(scenario, flows)) > MAX_NUMBERS:
+        raise InputError(
+            f"The series of all places would hold {size:,} numbers, past the limit of {MAX_NUMBERS:,}. Raise "
+            "simulate.every, or shorten simulate.duration."
+        )
     check_tables(scenario, float(stops[-1]))
     scenario = with_solver(scenario, options.solver, years=float(stops[-1]))
     check_motion(scenario, float(stops[-1]))
@@ -77,7 +92,39 @@ def simulate(
     warn_of_negative_flows(scenario, float(stops[-1]))
     is_low_order = scenario.solver is not None and order_of(scenario.solver) <= 2
     tolerance = options.tolerance or (_LOW_ORDER_TOLERANCE if is_low_order else _TOLERANCE)
-    return trajectory(without_settings(scenario), stops, np.asarray(tolerance), Extent.of(scenario, float(stops[-1])))
+    return trajectory(
+        without_settings(scenario), stops, np.asarray(tolerance), Extent.of(scenario, float(stops[-1])), flows
+    )
+
+
+def _counted(scenario: Scenario, asked: str | Sequence[str] | None) -> tuple[str, ...]:
+    """Name the flows to add up. With many places each costs as much as a compartment, so only some are by default."""
+    system = System.of(scenario)
+    names = [asked] if isinstance(asked, str) else list(asked or ())
+    for name in names:
+        if name not in system.total_names:
+            remedy = suggest(name, system.total_names)
+            raise InputError(f"simulate.flows = {name!r} is not a flow of model {system.model.name!r}. {remedy}")
+    if asked is None and not system.is_large:
+        return system.total_names
+    for keys in scenario.settings["outcomes"].values():
+        names += np.atleast_1d(keys.get("flow", [])).tolist()
+    needed = {*names, *system.infection_flows, *system.immunising, *death_flows(system)}
+    return tuple(name for name in system.total_names if name in needed)
+
+
+def _numbers_in_a_report(scenario: Scenario, flows: tuple[str, ...]) -> int:
+    model = scenario.model
+    return math.prod(scenario.shape) * (len([*model.compartments, *model.infected, *model.outputs, *flows]) + 1)
+
+
+def _fitting(scenario: Scenario, options: SimulateOptions, flows: tuple[str, ...]) -> SimulateOptions:
+    """Report less often than every week, if the series would otherwise be too large to handle."""
+    size = options.duration * _numbers_in_a_report(scenario, flows)
+    count = next((count for count in (52, 12, 4) if count * size <= _USUAL_NUMBERS), 1)
+    if count < 52:
+        warn(f"With so many places there are {count} report(s) a year, which may miss a peak. Set simulate.every.")
+    return dataclasses.replace(options, every=1 / count)
 
 
 def _report_times(options: SimulateOptions) -> Float[np.ndarray, " time"]:
@@ -99,12 +146,17 @@ def _checked_times(given: object) -> Float[np.ndarray, " time"]:
     return times
 
 
-@functools.partial(compiled, static=(3,))
-def trajectory(scenario: Scenario, times: Value, tolerance: Scalar, extent: Extent) -> Trajectory:
-    """Solve a scenario whose options have been checked."""
-    system, model = System.of(scenario), scenario.model
-    names = system.total_names
-    with_doses = bool(system.immunising) and "doses_given" not in (*names, *model.compartments, *model.outputs)
+@functools.partial(compiled, static=(3, 4))
+def trajectory(
+    scenario: Scenario, times: Value, tolerance: Scalar, extent: Extent, names: tuple[str, ...]
+) -> Trajectory:
+    """Solve a scenario whose options have been checked, and add up the flows of these `names`."""
+    system, model, labels = System.of(scenario), scenario.model, Labels.of(scenario)
+    with_doses = bool(names and system.immunising) and "doses_given" not in (
+        *names,
+        *model.compartments,
+        *model.outputs,
+    )
     equations = ModelEquations(system, counted=(*names, *(DOSES_GIVEN if with_doses else ())))
 
     def read(state: State, segment: Segment) -> State:
@@ -122,10 +174,13 @@ def trajectory(scenario: Scenario, times: Value, tolerance: Scalar, extent: Exte
     log10 = jnp.where(stored <= 0, -jnp.inf, logs / math.log(10))
 
     def by_name(rows: Float[Array, "row time"], names: tuple[str, ...] | None = None) -> dict[str, Series]:
-        return {name: block.T for name, block in system.unpack(rows, names).items()}
+        return {name: block.T.reshape(-1, *scenario.grid) for name, block in system.unpack(rows, names).items()}
 
     ok = reports.status == Status.OK
     outputs = {name: jnp.where(along_rows(ok, series), series, jnp.nan) for name, series in reports.watched.items()}
+    if scenario.places:
+        outputs = {name: series.reshape(-1, *scenario.grid) for name, series in outputs.items()}
+        outputs |= {name: outputs[name].sum(axis=-1) for name in labels.for_a_place}
     others, flows = system.structure.not_people, by_name(equations.totals(y), equations.counted)
     if with_doses:
         flows["doses_given"] = flows.pop(ROUTINE_DOSES) + flows.pop(CAMPAIGN_DOSES)
@@ -144,12 +199,13 @@ def trajectory(scenario: Scenario, times: Value, tolerance: Scalar, extent: Exte
             *(f"log10_{name}" for name in others),
             *(name for name, flow in system.structure.flows.items() if (flow.source or flow.target) in others),
         ),
-        _groups=scenario.groups,
+        _labels=labels,
         _attrs=(
             ("start", scenario.start),
             ("susceptible", model.susceptible),
             ("susceptibles", " ".join(system.susceptibles)),
             ("hosts", " ".join(name for name in system.living_names if name in system.hosts)),
             ("infections", " ".join(system.infection_flows)),
+            *([("host_infections", " ".join(system.host_infection_flows))] if scenario.places else []),
         ),
     )

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxseir.analyses.draws import BAND, Draws, spread_of
+from jaxseir.analyses.groups import figures_by_place
 from jaxseir.analyses.simulate.driver import simulate
 from jaxseir.analyses.simulate.programmes import check_harms, immunity_of, with_immunity
 from jaxseir.analyses.simulate.result import Trajectory
@@ -77,6 +78,7 @@ def projected(
         )
     runs, summaries, immunities = zip(first, *on_every_core(one, range(1, len(draws))), strict=True)
     result, system = first[0].to_xarray(), System.of(scenario)
+    result = result.drop_vars(figures_by_place(result))
     series = {str(name): [run[str(name)] for run in runs] for name in result}
     totals = {"all_infected": system.infected_people, "all_infections": system.host_infection_flows}
     for name, parts in totals.items():

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxseir.analyses.groups import Labels
 from jaxseir.display import Card, describe_failures, describe_names, is_known, span
 from jaxseir.errors import suggest
 from jaxseir.solve.status import first_explanation
@@ -22,7 +23,8 @@ _UNITS = {"compartment": "{}", "flow": "{} per interval", "log10": "log10 {}", "
 class Trajectory(eqx.Module):
     """A simulation. `run["S"]` or `run.S` is any of its series, with time as the first axis.
 
-    In a model with groups, the groups are the last axis of each series. Under `vmap`, the batch comes before time.
+    In a model with groups, the groups are the last axis of each series. Any places come before them. Under `vmap`,
+    the batch comes before time.
 
     Attributes:
         time: The times of the reports, in years from the start.
@@ -45,7 +47,7 @@ class Trajectory(eqx.Module):
     _names: tuple[str, ...] = eqx.field(static=True, repr=False)
     _population: Float[Array, ""] = eqx.field(repr=False)
     _not_people: tuple[str, ...] = eqx.field(static=True, repr=False)
-    _groups: tuple[str, ...] = eqx.field(static=True, repr=False)
+    _labels: Labels = eqx.field(static=True, repr=False)
     _attrs: tuple[tuple[str, str | float], ...] = eqx.field(static=True, repr=False)
 
     def __getitem__(self, name: str) -> Array:
@@ -68,14 +70,16 @@ class Trajectory(eqx.Module):
         return self._card().html()
 
     def _card(self) -> Card:
-        sentences = [f"Groups, which the table adds up: {describe_names(self._groups)}."] if self._groups else []
+        places, groups, _ = self._labels
+        labels = {"Places": places.names if places else (), "Groups": groups}
+        sentences = [f"{kind}, which the table adds up: {describe_names(own)}." for kind, own in labels.items() if own]
         sentences += [f"Its series are: {', '.join(self._names)}."]
         if not all(map(is_known, (self.time, self.ok, *self.compartments.values()))):
             return Card("Trajectory, whose values are traced", sentences=sentences[-1:])
         time, rows = np.asarray(self.time), []
         for name in (name for name in self._names if name in self.compartments):
             values = np.asarray(self.compartments[name])
-            values = values.sum(axis=-1) if self._groups else values
+            values = values.sum(axis=tuple(range(-len(self._labels.sizes), 0)))
             first, last = (np.atleast_1d(values)[..., end] for end in (0, -1))
             rows.append([name, *(span(each, 6) for each in (first, last, values))])
         title = f"Batch of {np.size(self.ok):,} trajectories" if np.ndim(self.ok) else "Trajectory"
@@ -94,7 +98,7 @@ class Trajectory(eqx.Module):
         import xarray
 
         batch = [f"batch_{i}" for i in range(self.ok.ndim)]
-        dims = [*batch, "time", *(["group"] if self._groups else [])]
+        dims = [*batch, "time", *self._labels.sizes]
         time = np.asarray(self.time).reshape(-1, self.time.shape[-1])[0]
         result = xarray.Dataset(coords={"time": ("time", time, {"units": "year", "long_name": "time from the start"})})
         roles = (
@@ -108,4 +112,18 @@ class Trajectory(eqx.Module):
             units = _UNITS[role].format(OWN_UNITS if name in self._not_people else people)
             result[name] = (dims[: values.ndim], values, {"units": units, "role": role})
         result.attrs.update(self._attrs, kind="simulate")
-        return result.assign_coords(group=list(self._groups)) if self._groups else result
+        if self._labels.places and not batch and time[-1] > 0:
+            result["incidence"] = (
+                "place",
+                self._incidence(result),
+                {"long_name": "infections a year for each 1,000 people"},
+            )
+        return self._labels.of_result(result)
+
+    def _incidence(self, result: "xarray.Dataset") -> np.ndarray:
+        def by_place(names: list[str]) -> np.ndarray:
+            series = (np.asarray(self[name]).reshape(len(self.time), result.sizes["place"], -1) for name in names)
+            return sum((each.sum(axis=(0, 2)) for each in series), np.zeros(result.sizes["place"]))
+
+        infections, hosts = (by_place(result.attrs[key].split()) for key in ("host_infections", "hosts"))
+        return 1000 * infections / float(self.time[-1]) / (hosts / len(self.time))

@@ -106,7 +106,7 @@ class Classifier:
         if (faded := sections.faded(tolerance) & ~batch.imports[runs] & started).any():
             ones = np.ones(faded.sum(), int)
             found.repeat(runs[faded], last.of(faded), batch.one_period(runs[faded]), ones, remaining, EXTINCT)
-        if not self.system.model.memory.is_empty:  # Its period map has no matrix to prove a cycle with.
+        if not self.system.has_period_matrix:  # Its period map has no matrix to prove a cycle with.
             return
         gaps = sections.gaps(CHECK // 2)
         period = regimes.shortest_period(gaps)
@@ -132,7 +132,7 @@ class Classifier:
             tried = np.flatnonzero(undecided & ~reached & (period > 0) & (period <= regimes.MAX_PERIOD))
             if not len(tried):
                 break
-            if self.system.model.memory.is_empty:
+            if self.system.has_period_matrix:
                 limit = self._limit(runs[tried], record.of(tried), period[tried])[0]
             else:
                 growth = np.cumsum(_log_growth(record)[_ALIGN - WINDOW :, tried], axis=0)

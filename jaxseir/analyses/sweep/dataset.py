@@ -7,6 +7,7 @@ from xarray.core import indexing
 
 from jaxseir.analyses.blocks.store import Store
 from jaxseir.analyses.glossary import Glossary, long_name, path_attributes, with_long_names
+from jaxseir.analyses.groups import Labels
 from jaxseir.analyses.sweep import attractors
 from jaxseir.analyses.sweep.grid import Grid
 from jaxseir.analyses.sweep.options import SweepOptions
@@ -26,9 +27,10 @@ _UNITS = {
 class _Sections(BackendArray):
     """One variable, read block by block, as xarray's guide to backends describes."""
 
-    def __init__(self, store: Store, name: str, block: np.ndarray, offset: np.ndarray) -> None:
+    def __init__(self, store: Store, name: str, block: np.ndarray, offset: np.ndarray, grid: tuple[int, ...]) -> None:
         self.store, self.name, self.block, self.offset = store, name, block, offset
-        self.shape, self.dtype = block.shape + store.get(0, name).shape[1:], np.dtype(float)
+        stored = store.get(0, name).shape
+        self.shape, self.dtype = (*block.shape, stored[1], *(grid if stored[2:] else ())), np.dtype(float)
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self.read)
@@ -42,6 +44,7 @@ class _Sections(BackendArray):
         for number, chosen in zip(numbers, np.split(order, firsts[1:]), strict=False):
             rows = offset.ravel()[chosen]
             stored = self.store.get(number, self.name, slice(rows.min(), rows.max() + 1))
+            stored = stored.reshape(len(stored), *self.shape[self.block.ndim :])
             values[chosen] = stored[(slice(None), *inner)][rows - rows.min()]
         return values.reshape(block.shape + values.shape[1:])
 
@@ -57,19 +60,20 @@ def assemble(grid: Grid, options: SweepOptions, blocks: list[np.ndarray], store:
     result = xarray.Dataset(coords={"sample": np.arange(1, options.samples + 1)})
     for path, values in grid.axes.items():
         result.coords[path] = (path, values, path_attributes(scenario, path))
-    if scenario.groups:
-        result.coords["group"] = list(scenario.groups)
+    result = (labels := Labels.of(scenario)).of_result(result)
     sections = [*model.compartments, *(f"log10_{name}" for name in model.infected), *model.outputs]
     units, glossary = compartment_units(scenario), Glossary.of(scenario)
     for name in sections:
-        array = _Sections(store, name, block.reshape(shape), offset.reshape(shape))
+        array = _Sections(store, name, block.reshape(shape), offset.reshape(shape), scenario.grid)
         lazy = store.folder is not None and size > IN_MEMORY
         data = indexing.LazilyIndexedArray(array) if lazy else array.read((slice(None),) * len(array.shape))
         if name in model.compartments:
             attrs = {"role": "compartment", "units": units[name], **long_name(glossary.compartment(name))}
         else:
             attrs = {"role": "output", "units": ""} if name in model.outputs else {"units": f"log10 {units[name[6:]]}"}
-        result[name] = xarray.Variable([*dims, "sample", "group"][: len(array.shape)], data, attrs)
+        result[name] = xarray.Variable([*dims, "sample", *labels.sizes][: len(array.shape)], data, attrs)
+        if name in labels.for_a_place:
+            result[name] = result[name].sum("group", skipna=False, keep_attrs=True)
 
     place = np.argsort(np.concatenate(blocks))
     runs: dict[str, np.ndarray] = {}

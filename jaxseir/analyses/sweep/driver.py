@@ -13,6 +13,7 @@ from jaxseir.analyses.sweep.grid import Grid, make_grid
 from jaxseir.analyses.sweep.options import SweepOptions
 from jaxseir.analyses.sweep.tuning import Tuning, gpu_width
 from jaxseir.core.solvers import Solver
+from jaxseir.errors import InputError
 from jaxseir.periodic.alternatives import warn_of_other_orbits
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.data import repeats, without_history
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     import distributed
     import xarray
 
+_MOST_PLACES_BY_ROWS = 5_000_000
 _SMALLER = "sweep.samples or the points in sweep.vary"
 
 
@@ -77,6 +79,11 @@ def sweep(
     """
     options = SweepOptions.of(SweepOptions.asked(scenario, locals()))
     repeats(scenario)  # This refuses a scenario that is not periodic.
+    if (work := len(scenario.places) * System.of(scenario).size) > _MOST_PLACES_BY_ROWS:
+        raise InputError(
+            f"A sweep holds each place at its size, and its places times its rows are {work:,}, past the limit of "
+            f"{_MOST_PLACES_BY_ROWS:,}. Use fewer places or groups, or simulate at each value."
+        )
     scenario = without_history(scenario)  # Each run has a transient of its own.
     grid = make_grid(scenario, options.vary, options.starts)
     scenario = with_solver(scenario, options.solver, others=map(scenario.set, grid.corners()))

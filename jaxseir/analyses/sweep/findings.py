@@ -125,6 +125,8 @@ class Findings:
 
 def _disease_free_exponent(layout: Layout, thresholds: LaneThresholds) -> PerRun:
     """Return the slower of the decline of infection and the return of the uninfected to their orbit."""
+    if layout.is_large:  # The second would need a matrix.
+        return np.full(np.shape(thresholds.r0), np.nan)
     orbit, totals = np.asarray(thresholds.orbit).T, layout.totals.within(layout.rows(layout.uninfected_names))
     matrix, units = np.eye(orbit.shape[1]) + np.asarray(thresholds.jacobian).transpose(2, 0, 1), np.ones_like(orbit)
     with np.errstate(all="ignore"):

@@ -1,5 +1,6 @@
 """Read a finished sweep, for its summary and its figure alike."""
 
+import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -14,18 +15,21 @@ ENDEMIC = ("periodic", "chaotic", "oscillating", "quasiperiodic")
 SLAB = 4_000_000
 
 
+def paths_in(result: "Dataset") -> list[str]:
+    """Return the PATHs that were varied. The name of a place within one may have spaces."""
+    return re.findall(r"(?:\[[^\]]*\]|\S)+", result.attrs["paths"])
+
+
 def varied(result: "Dataset") -> list[str]:
     """Return the PATHs that take more than one value, or else the first."""
-    paths = [path for path in result.attrs["paths"].split() if path in result.dims]
+    paths = [path for path in paths_in(result) if path in result.dims]
     return [path for path in paths if result.sizes[path] > 1] or paths[:1]
 
 
 def tidy(result: "Dataset") -> "Dataset":
     """Return the result without the PATHs that take one value, and in increasing order along the rest."""
     paths = varied(result)
-    result = result.squeeze(
-        [path for path in result.attrs["paths"].split() if path in result.dims and path not in paths]
-    )
+    result = result.squeeze([path for path in paths_in(result) if path in result.dims and path not in paths])
     unordered = [path for path in paths if (np.diff(result[path].values) < 0).any()]
     return result.sortby(unordered) if unordered else result
 

@@ -21,7 +21,7 @@ def summarise(result: "Dataset") -> tuple[Summary, list[str]]:
     paths, regime, period = reading.varied(result), result["regime"].values, result["period"].values
     counts, lost = Counter(regime.ravel().tolist()), reading.fades_out(result)
     summary: Summary = {
-        "paths": result.attrs["paths"].split(),
+        "paths": reading.paths_in(result),
         "points": result["r0"].size,
         "starts": result.sizes.get("start", 1),
         "transient": result.attrs["transient"],

@@ -1,7 +1,7 @@
 """The disease-free orbit, R(t) and z(t) over one period, as labelled series."""
 
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +11,21 @@ from jaxtyping import Float
 
 from jaxseir.analyses.causes import explained
 from jaxseir.analyses.glossary import Glossary, long_name, with_long_names
+from jaxseir.analyses.groups import labelled, per_place
 from jaxseir.analyses.thresholds.outbreak import PARTS, by_segment, of_any_group, warn_of_units
 from jaxseir.arrays import PerLane, Rows, Value
 from jaxseir.core.control import EqualSteps
 from jaxseir.core.integrate import Equations, EveryEnd, State, integrate
 from jaxseir.core.solvers import Solver
 from jaxseir.core.timeline import Segment, present
-from jaxseir.errors import ComputationError
+from jaxseir.errors import ComputationError, warn
 from jaxseir.models.flows import TIME
 from jaxseir.periodic.bounds import BoundsEquations
 from jaxseir.periodic.branching import why_undefined
 from jaxseir.periodic.disease_free import DiseaseFreeEquations, Means
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
+from jaxseir.periodic.roots import Root
 from jaxseir.periodic.thresholds import (
     Roots,
     Solved,
@@ -35,14 +37,18 @@ from jaxseir.periodic.thresholds import (
 )
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.campaigns import rounds_between
-from jaxseir.scenario.data import repeats, replaced
+from jaxseir.scenario.data import by_row, repeats, replaced
 from jaxseir.system.labels import compartment_units
+from jaxseir.system.system import System
 from jaxseir.tracing import untraceable
 from jaxseir.units import LABELS, TIE
 from jaxseir.xla import compiled, lanes
 
 if TYPE_CHECKING:
     import xarray
+
+#: With many places the period is cut into only so many parts.
+_PARTS_OF_MANY = 48
 
 
 @untraceable("jaxseir.thresholds")
@@ -58,7 +64,8 @@ def threshold_curves(scenario: Scenario, *, solver: "Solver | str | None" = None
         A dataset over `time`, which `plot` draws. The orbit is the cycle of the compartments without infection, and
             `s_t` is its susceptible share. `R_t` is the reproduction number at each time, and `z_t` is its average over
             the recent past. Those two and `outbreak_probability` are left out where the model does not define them.
-            Each jump has a time on either side, a nanoyear apart.
+            Each jump has a time on either side, a nanoyear apart. With places, `own_r0` is the r0 that each would have
+            if nobody travelled, and `sustains` says whether that is above 1.
 
     Raises:
         InputError: The scenario is not periodic.
@@ -68,7 +75,9 @@ def threshold_curves(scenario: Scenario, *, solver: "Solver | str | None" = None
     return curves(scenario, with_outbreaks=True)
 
 
-def curves(scenario: Scenario, *, with_outbreaks: bool = False, by_group: bool = True) -> "xarray.Dataset":
+def curves(
+    scenario: Scenario, *, with_outbreaks: bool = False, by_group: bool = True, by_place: bool = True
+) -> "xarray.Dataset":
     """Return `threshold_curves`, by default without the outbreak probability, which has a kernel of its own.
 
     So has r0_sup where it is found `by_group`.
@@ -87,7 +96,7 @@ def curves(scenario: Scenario, *, with_outbreaks: bool = False, by_group: bool =
             warn_of_units(scenario)
             chances = np.asarray(by_segment(scenario, roots, tolerance, np.zeros(0))[0])
         sides["outbreak_probability"] = of_any_group(scenario, chances)
-        sides |= {"outbreak_probability_by_group": chances} if scenario.groups else {}
+        sides |= {"outbreak_probability_by_group": chances} if scenario.shape else {}
     real = lengths > 4 * TIE
     time = np.stack([starts + TIE * (starts > 0), starts + lengths], axis=1)[real].ravel()
     series = {name: values[real].reshape(len(time), *values.shape[2:]) for name, values in sides.items()}
@@ -112,8 +121,9 @@ def curves(scenario: Scenario, *, with_outbreaks: bool = False, by_group: bool =
         else:
             attrs = {"role": "curve"}
         result[name] = xarray.Variable(("time", "group")[: values.ndim], values[keep], attrs)
-    if scenario.groups:
-        result = result.assign_coords(group=list(scenario.groups))
+    if scenario.places and by_place:
+        result = result.assign(_of_places(found, series, time))
+    result = labelled(result, scenario)
     if scenario.pulse is not None:
         fraction, at = np.broadcast_arrays(*map(np.atleast_1d, (scenario.pulse.fraction, scenario.pulse.at)))
         period = float(scenario.pulse.period)
@@ -126,6 +136,30 @@ def curves(scenario: Scenario, *, with_outbreaks: bool = False, by_group: bool =
     return with_long_names(result).assign_attrs(kind="thresholds")
 
 
+def _of_places(found: Solved, series: dict[str, np.ndarray], time: np.ndarray) -> dict[str, tuple[Any, ...]]:
+    """Return each place's own r0, whether that sustains transmission, and its mean share of susceptibles."""
+    scenario, system = found.scenario, System.of(found.scenario)
+    own = np.asarray(_own_r0(scenario, found.roots.orbit, found.tolerance))
+    if np.isnan(own).any():
+        warn(f"The own r0 of {scenario.places[int(np.isnan(own).argmax())]!r} could not be computed. Check its values.")
+    susceptible, people = (
+        per_place(np.trapezoid(sum(series[name] for name in names if name in series), time, axis=0), scenario)
+        for names in (system.susceptibles, system.hosts)
+    )
+    return {
+        "own_r0": ("place", own, {"long_name": "its own r0, if nobody travelled"}),
+        "sustains": ("place", own > 1, {"long_name": "sustains transmission"}),
+        "susceptible_share": ("place", susceptible / people, {"long_name": "share who are susceptible"}),
+    }
+
+
+@compiled
+def _own_r0(scenario: Scenario, orbit: Root, tolerance: Value) -> Float[Array, " place"]:
+    from jaxseir.periodic.places import own_r0
+
+    return own_r0(scenario, orbit, jnp.asarray(tolerance))
+
+
 def _growth(found: Solved) -> float:
     """Return the logarithm of the factor by which the population grows in one forcing period."""
     return float(Means(*np.asarray(found.roots.orbit.outputs)).growth * found.scenario.forcing_period)
@@ -134,6 +168,8 @@ def _growth(found: Solved) -> float:
 def prepare(shapes: Solved) -> None:
     """Get the program of `threshold_curves` ready in the background."""
     _curves.prepare(*shapes)
+    if shapes.scenario.places:
+        _own_r0.prepare(shapes.scenario, shapes.roots.orbit, shapes.tolerance)
 
 
 @functools.partial(compiled, effort="least")
@@ -141,7 +177,9 @@ def _curves(
     scenario: Scenario, roots: Roots, tolerance: Value
 ) -> tuple[Array, Array, dict[str, Float[Array, "segment 2 *group"]]]:
     """Return the start and length of each segment of a finely cut period, and each series at both of its ends."""
-    linear, stops = Linearised.of(scenario), jnp.arange(1, PARTS) / PARTS * scenario.forcing_period
+    linear = Linearised.of(scenario)
+    parts = PARTS if not linear.system.is_large else 1 if linear.is_steady else _PARTS_OF_MANY
+    stops = jnp.arange(1, parts) / parts * scenario.forcing_period
     period, roots = lanes.one_lane((ForcingPeriod.of(scenario, tolerance, stops)[0], roots))
     bounds, timeline = BoundsEquations(linear, period), period.timeline
     if roots.z is None:
@@ -154,6 +192,8 @@ def _curves(
         shares, filled = linear.shares(y), timeline.with_constants(segment)
         scheduled = {name: filled.parameters[name] for name in segment.parameters if name != TIME}
         values = lanes.across(present)(t, scheduled)
+        if scenario.places:
+            values = {name: lanes.across(functools.partial(by_row, scenario))(value) for name, value in values.items()}
         found = linear.in_people(y, period) | {k: v for k, v in values.items() if v.shape[:-1] in ((), scenario.shape)}
         hosts = [shares[name] for name in linear.system.hosts if name in shares]
         found["s_t"] = linear.susceptible(y) / lanes.add_up(hosts)

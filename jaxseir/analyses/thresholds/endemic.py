@@ -62,6 +62,7 @@ class EndemicSearch:
     @classmethod
     def of(cls, scenario: Scenario) -> tuple["EndemicSearch", Thresholds]:
         """Set up the search from a scenario's disease-free equilibrium, and return its thresholds too."""
+        System.of(scenario).check_is_small("The search for equilibria", "Use simulate or sweep.")
         found, equations = solved(scenario), SteadyEquations(scenario)
         numbers, system = from_roots(*found), equations.system
         if not numbers.ok:

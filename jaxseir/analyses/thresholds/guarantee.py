@@ -62,6 +62,8 @@ def guarantee(scenario: Scenario, *, solver: "Solver | str | None" = None) -> Gu
         return PROVED
     from jaxseir.analyses.thresholds.conditions import broken_condition
 
+    if System.of(scenario).is_large:
+        return Guarantee("unknown", "The model is not known to meet the conditions, and has too many places to test.")
     numbers = thresholds(scenario)
     if not numbers.ok:
         raise ComputationError(f"The thresholds could not be computed: {numbers.why_not_ok()}")

@@ -94,7 +94,7 @@ def _lengths(scenario: Scenario) -> Float[Array, " segment"]:
 def of_any_group(scenario: Scenario, chances: Value) -> Value:
     """Average the chances along their last axis, if that holds groups."""
     sizes = scenario.parameters["population"]
-    return chances @ sizes / sizes.sum() if scenario.groups else chances
+    return chances @ sizes / sizes.sum() if scenario.shape else chances
 
 
 @compiled

@@ -15,6 +15,7 @@ from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.paths import indexed
 from jaxseir.scenario.reading import value_at
 from jaxseir.schedules import Function
+from jaxseir.system.system import System
 from jaxseir.tracing import untraceable
 from jaxseir.xla import compiled
 
@@ -48,15 +49,15 @@ def elasticities(scenario: Scenario, *, solver: "Solver | str | None" = None) ->
     if r0 == 0:
         return {}
     found = {}
-    if scenario.model.memory.is_empty:
+    if System.of(scenario).has_period_matrix:
         gradient = adjoint.log_r0_gradient(Solved(scenario, roots, tolerance))
     else:
-        gradient = _forward_gradient(scenario, roots, tolerance)
+        gradient = _plain_gradient(scenario, roots, tolerance)
     for path, slope in _by_path(gradient).items():
         value = value_at(scenario, path)
         if resolve(scenario, path).is_period and len(scenario.periodic) > 1:
             continue
-        if not value.any() or (path == "pulse.reach" and not scenario.groups):
+        if not value.any() or (path == "pulse.reach" and not scenario.shape):
             continue
         effect = value * np.asarray(slope)
         if value.size > 8:
@@ -68,15 +69,15 @@ def elasticities(scenario: Scenario, *, solver: "Solver | str | None" = None) ->
 
 def prepare(shapes: Solved) -> None:
     """Get the program of `elasticities` ready in the background."""
-    if shapes.scenario.model.memory.is_empty:
+    if System.of(shapes.scenario).has_period_matrix:
         adjoint.prepare(shapes.scenario, shapes.roots)
     else:
-        _forward_gradient.prepare(*shapes)
+        _plain_gradient.prepare(*shapes)
 
 
 @functools.partial(compiled, effort="least")
-def _forward_gradient(scenario: Scenario, roots: Roots, tolerance: Value) -> Scenario:
-    """Return the gradient of log r0 for a delay model. It has no groups, so forward mode is cheap enough."""
+def _plain_gradient(scenario: Scenario, roots: Roots, tolerance: Value) -> Scenario:
+    """Return the gradient of log r0 for a delay model, which has few values, or for many places."""
     return jax.grad(lambda scenario: jnp.log(r0_from_roots(scenario, roots, tolerance)))(scenario)
 
 

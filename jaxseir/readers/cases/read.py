@@ -68,7 +68,7 @@ def cases(
     """
     options |= {"column": column, "time": time, "time_unit": time_unit, "where": where}
     checked = CaseOptions.checked(options | {"date_marks": date_marks, "first": first, "last": last})
-    table = read_table(Path(source), checked) if isinstance(source, str | os.PathLike) else frame_table(source)
+    table = table_of(source, checked)
     result = read_series(table, Reading(checked, doubts=list(table.doubts)))
     for doubt in result.warnings:
         warn(doubt)
@@ -132,3 +132,10 @@ def read_series(table: TextTable, reading: Reading) -> Cases:
         tuple(dict.fromkeys(reading.doubts)),
         opening,
     )
+
+
+def table_of(source: "str | os.PathLike[str] | pd.DataFrame | TextTable", options: CaseOptions) -> TextTable:
+    """Return the table of a file or of a DataFrame. A part of a table stays as it is."""
+    if isinstance(source, TextTable):
+        return source
+    return read_table(Path(source), options) if isinstance(source, str | os.PathLike) else frame_table(source)
