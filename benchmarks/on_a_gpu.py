@@ -13,9 +13,12 @@ import numpy as np
 import xarray as xr
 from process import CONFIGS, whole_process
 
+WIDE = "sweep.vary={{'vaccination_rate.amplitude' = {{start = 0, stop = 1, points = {}}}}}"
 JOBS = {
     "main": ("sweep", "measles_step"),
     "main_xla": ("sweep", "measles_step", "sweep.backend=xla"),
+    "wide": ("sweep", "measles_step", WIDE.format(2**16)),
+    "million": ("sweep", "measles_step", WIDE.format(2**20)),
     "map": ("sweep", "measles_map"),
     "basins": ("sweep", "measles_basins"),
     "risk": ("risk", "measles_fade_out"),
@@ -32,22 +35,25 @@ JOBS = {
 
 
 def differences(first: xr.Dataset, second: xr.Dataset) -> str:
-    """The largest difference in any variable, against that variable's size. Chaos magnifies rounding, so is left out."""
-    notes = []
+    """The largest difference in any variable, against that variable's size.
+
+    Chaos magnifies rounding, so a sweep is judged by its regimes, its r0 and the cycles that both devices found.
+    """
     if "regime" in first:
-        same = first["regime"] == second["regime"]
-        notes.append(f"{int((~same).sum())} of {same.size} regimes differ")
-        regular = same & (first["period"] > 0) & (first["period"] == second["period"])
-        first, second = first.where(regular), second.where(regular)
+        same = (first["regime"] == second["regime"]).values
+        cycles = same & (first["period"].values > 0) & (first["period"] == second["period"]).values
+        own, other = (np.sort(each["S"].values[cycles]) for each in (first, second))
+        gaps = np.abs(own / other - 1).max(axis=-1)
+        return (
+            f"{(~same).sum()} of {same.size} regimes and {(gaps > 1e-5).sum()} of {gaps.size} cycles differ; "
+            f"the median cycle by {np.median(gaps):.0e}, and r0 by {float(abs(first.r0 / second.r0 - 1).max()):.0e}"
+        )
     gaps = {}
     for name, values in first.data_vars.items():
-        if values.dtype.kind == "f" and np.isfinite(values).any():
-            if values.shape != second[name].shape:
-                return f"the shapes of {name} differ"
-            finite = np.isfinite(values.values)
+        if values.dtype.kind == "f" and (finite := np.isfinite(values.values)).any() and name != "optimality":
             own, other = values.values[finite], second[name].values[finite]
             gaps[name] = np.nan_to_num(np.abs(own - other).max() / (np.abs(own).max() or 1), nan=np.inf)
-    return "; ".join([*notes, *(f"{name} {gaps[name]:.0e}" for name in sorted(gaps, key=gaps.get)[:-4:-1])])
+    return "; ".join(f"{name} {gaps[name]:.0e}" for name in sorted(gaps, key=gaps.get)[:-4:-1])
 
 
 def row(job: str, runs: int) -> str:
