@@ -24,6 +24,7 @@ nav:
       - questions/timing.md
       - questions/supply.md
       - questions/programme.md
+      - questions/places.md
       - questions/outbreak.md
       - questions/cases.md
       - questions/chaos.md
@@ -34,6 +35,7 @@ nav:
       - reference/scenarios.md
       - reference/models.md
       - reference/programmes.md
+      - reference/places.md
       - reference/case-files.md
       - reference/commands.md
       - reference/simulate.md

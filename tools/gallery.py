@@ -12,7 +12,7 @@ PAGE = DOCS / "gallery.md"
 #: The bundled scenarios under each heading.
 SECTIONS = {
     "Elimination": ["sir_pulse", "measles_ages", "mumps_waning", "waning_study", "cases_to_schedule"],
-    "Plans and data": ["measles_design", "rsv", "programme", "rubella", "measles_fit"],
+    "Plans and data": ["measles_design", "rsv", "districts", "programme", "rubella", "measles_fit"],
     "Chance": ["community_size", "measles_fade_out"],
     "The long run": [
         "measles_step",

@@ -33,6 +33,8 @@ _SUMMED = 12
 _NEVER_LARGE, _NEVER_SMALL = 0.75, 50
 #: Below this mean, the chances of the counts from `_SUMMED` on fall so fast that they are a geometric series.
 _GEOMETRIC = 2.5
+#: Where there are many rows of few lanes, so many numbers share one choice between the sum and the expansion.
+_SHORTEST_ROW = 512
 #: The series of artanh(s) / s in s^2, which gives -log(1 - p) as 2 artanh(p / (2 - p)).
 _ARTANH = [1 / (2 * k + 1) for k in range(7)]
 #: The series of (1 - exp(-x)) / x, which is used below x = 1/4.
@@ -71,8 +73,10 @@ def binomial(
     n = trials.astype(jnp.float32)
     rows = jnp.where(mirrored, -tail, tail), n, p
     if by_row:
-        needs = jnp.any(n * p < _NEVER_SMALL, axis=1), jnp.any(n * p > _NEVER_LARGE, axis=1)
-        count = lax.map(lambda row: _count_as_needed(*row), (*needs, *rows))
+        together = min(max(_SHORTEST_ROW // n.shape[1], 1), len(n)) if len(n) > _SHORTEST_ROW else 1
+        _, size, chances = joined = [_joined(each, together) for each in rows]
+        needs = jnp.any(size * chances < _NEVER_SMALL, axis=1), jnp.any(size * chances > _NEVER_LARGE, axis=1)
+        count = lax.map(lambda row: _count_as_needed(*row), (*needs, *joined)).reshape(-1, n.shape[1])[: len(n)]
     else:
         count = _large_count(_small_count(*rows), *rows)
     count = jnp.minimum(count.astype(trials.dtype), trials)
@@ -103,6 +107,12 @@ def gamma(tails: Sequence[Tail], shape: Float[Array, "*any"]) -> Singles:
 def _above(tail: Tail) -> Singles:
     """Return 1 - u, which is the chance of a draw at least as high."""
     return jnp.where(tail > 0, tail, 1 + tail)
+
+
+def _joined(rows: Float32[Array, "row lane"], together: int) -> Singles:
+    """Lay so many rows end to end, and repeat the last to fill the last of those."""
+    padded = jnp.pad(rows, ((0, -len(rows) % together), (0, 0)), "edge") if together > 1 else rows
+    return padded.reshape(-1, together * rows.shape[1])
 
 
 def _count_as_needed(needs_small: Array, needs_large: Array, *row: Singles) -> Singles:

@@ -107,8 +107,12 @@ def _usual_steps(linear: Linearised, period: ForcingPeriod) -> PerLane:
     def of_segment(segment: Segment) -> PerLane:
         return lanes.across(fastest)(period.timeline.with_constants(segment), people)
 
-    steps = _STEPS_PER_STAY * jnp.max(jax.vmap(of_segment)(period.timeline.segments), axis=0)
-    return jnp.maximum(steps, period.least_steps_per_year / (1 if system.model.cohorts is None else 2))
+    fastest_rate = jnp.max(jax.vmap(of_segment)(period.timeline.segments), axis=0)
+    if linear.is_steady and system.model.placed:  # Any stable steps leave an equilibrium where it is.
+        return jnp.maximum(fastest_rate, 1 / period.length)
+    return jnp.maximum(
+        _STEPS_PER_STAY * fastest_rate, period.least_steps_per_year / (1 if system.model.cohorts is None else 2)
+    )
 
 
 def _fixed_point(linear: Linearised, image: Callable[[Rows], Rows], guess: Rows, like: Rows) -> tuple[Rows, LaneMask]:

@@ -97,11 +97,11 @@ def _with_places(result: "xarray.Dataset", scenario: Scenario, runs: Runs) -> "x
     words, under = harm.replace("_", " ").replace("dalys", "DALYs"), f"under {names[chosen]!r}"
     figures = {
         "averted_per_1000": (
-            1000 * (suffered[0] - suffered[chosen]) / people,
+            1000 * _difference(suffered[0], suffered[chosen]) / people,
             f"{words} averted for each 1,000 people",
         ),
         "harm_per_1000": (1000 * suffered[chosen] / people, f"{words} for each 1,000 people {under}"),
-        "extra_doses": (doses[chosen] - doses[0], f"further doses {under}"),
+        "extra_doses": (_difference(doses[chosen], doses[0]), f"further doses {under}"),
     }
     shown = list(figures) if chosen else ["harm_per_1000"]
     result = result.assign({key: ("place", figures[key][0], {"long_name": figures[key][1]}) for key in shown})

@@ -19,7 +19,7 @@ from jaxseir.analyses.draws import Draws
 from jaxseir.analyses.risk.options import RiskOptions
 from jaxseir.analyses.risk.points import checked_points, report_times, started
 from jaxseir.analyses.risk.result import assemble, statistics
-from jaxseir.analyses.risk.runs import Runs
+from jaxseir.analyses.risk.runs import Point, Runs
 from jaxseir.backends import Source
 from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError, suggest
@@ -30,7 +30,7 @@ from jaxseir.scenario.solvers import with_solver
 from jaxseir.system.hosts import warn_of_uncounted
 from jaxseir.system.system import System
 from jaxseir.tracing import untraceable
-from jaxseir.xla import MOST_FUSED_ROWS, tuned_for_gpu
+from jaxseir.xla import MOST_FUSED_ROWS, cores, on_cpu, on_every_core, tuned_for_gpu
 
 if TYPE_CHECKING:
     import distributed
@@ -43,6 +43,8 @@ MAX_POINTS = 10_000
 MAX_REPORTED = 200_000_000
 #: The runs of a block on a CPU, for a small model and for a large one, and on a GPU. Few widths mean few kernels.
 _WIDTH, _NARROW, _GPU_WIDTH = 500, 125, 16_000
+#: For many places: the runs of a block on a CPU, and the rows of all its runs on a GPU.
+_FEW, _GPU_ROWS = 16, 2_000_000
 _SMALLER = "risk.runs or the points in risk.vary"
 
 
@@ -118,6 +120,8 @@ def risk(
     pool = DevicePool(device, client, runs * min(system.size, MOST_FUSED_ROWS), options.backend)
     width = _WIDTH if system.size <= MOST_FUSED_ROWS and runs >= _WIDTH else _NARROW
     width = min(-(-runs // _WIDTH) * _WIDTH, _GPU_WIDTH) if tuned_for_gpu(pool.platform) else width
+    if system.is_large:  # The places of one run fill a core, and a few hundred runs fill a card.
+        width = min(runs, max(_GPU_ROWS // system.size, 1)) if tuned_for_gpu(pool.platform) else _FEW
 
     def translate() -> Source:
         begun = started(*points[0], 0, list(axes), drawn)
@@ -145,10 +149,16 @@ def risk(
         left = collections.Counter({point: len(numbers) for point, numbers in missing.items()})
         resumed = done = count * len(firsts) - left.total()
 
+        def begin(point: int) -> tuple[int, Point]:
+            with on_cpu():  # One run alone would take a GPU several times as long.
+                return point, started(*points[point], options.transient, list(axes), drawn)
+
         def jobs() -> Iterator[Runs]:
-            for point, numbers in missing.items():
-                begun = started(*points[point], options.transient, list(axes), drawn)
-                for number in numbers:
+            # While a GPU takes the runs, every core is free to solve a point's transient.
+            at_once = cores() if tuned_for_gpu(pool.platform) else 1
+            parts = (unfinished[first : first + at_once] for first in range(0, len(unfinished), at_once))
+            for point, begun in (each for part in parts for each in on_every_core(begin, part)):
+                for number in missing[point]:
                     first = firsts[number - blocks_of(point).start]
                     yield Runs(
                         number, begun, first, min(first + width, runs), width, options.seed, stops, observed, backend

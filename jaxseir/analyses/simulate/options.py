@@ -25,5 +25,5 @@ class SimulateOptions(Options):
         None,
         TOLERANCE,
         "The error that is allowed in each step, relative to the size of each compartment. By default it is 1e-10, "
-        "or 1e-7 for a solver of first or second order.",
+        "or 1e-7 for a solver of first or second order and past 10,000 rows.",
     )
