@@ -30,6 +30,7 @@ JOBS = {
     "orbits": ("orbits", "cascade_orbits"),
     "fit": ("fit", "measles_fit"),
     "design": ("design", "measles_design"),
+    "districts": ("design", "districts"),
     "compare": ("compare", "programme"),
 }
 

@@ -154,8 +154,7 @@ def risk(
                 return point, started(*points[point], options.transient, list(axes), drawn)
 
         def jobs() -> Iterator[Runs]:
-            # While a GPU takes the runs, every core is free to solve a point's transient.
-            at_once = cores() if tuned_for_gpu(pool.platform) else 1
+            at_once = cores()  # Solved one by one, the transients would keep a GPU or many cores waiting.
             parts = (unfinished[first : first + at_once] for first in range(0, len(unfinished), at_once))
             for point, begun in (each for part in parts for each in on_every_core(begin, part)):
                 for number in missing[point]:

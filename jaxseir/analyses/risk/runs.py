@@ -75,7 +75,7 @@ class Runs(Job):
             found = _results(scenario, end, records, stops, np)
         else:
             with jax.default_device(device):
-                found = (_runs_in_places if System.of(scenario).is_large else _fused_runs)(*self._arguments())
+                found = (_runs_in_places if System.of(scenario).is_large else _stochastic_runs)(*self._arguments())
         results = {name: np.asarray(values)[..., : self.size] for name, values in found.items()}
         for lane in np.flatnonzero(status := results.pop("status"))[:1]:
             cause = why_failed(scenario, status[lane], results["final"][:, lane])
@@ -185,7 +185,7 @@ def _next_segment(
     return cross_segment(watcher.equations, stepper, control, state, whole, watcher)
 
 
-def _stochastic_runs(extent: Extent, observed: tuple[str, ...], scenario: Scenario, *others: Any) -> dict[str, Array]:  # noqa: ANN401 (those of `_begun`)
+def _whole_runs(extent: Extent, observed: tuple[str, ...], scenario: Scenario, *others: Any) -> dict[str, Array]:  # noqa: ANN401 (those of `_begun`)
     state, (_, constants), segments, stops = _begun(extent, observed, scenario, *others)
     watcher, (stepper, control, _) = _watcher(System.of(scenario), observed), Process.of(scenario, extent.years)
     end, records = integrate(watcher.equations, stepper, control, state, Timeline(segments, constants), watcher)
@@ -193,7 +193,7 @@ def _stochastic_runs(extent: Extent, observed: tuple[str, ...], scenario: Scenar
 
 
 # Fusing turns off XLA's simplifier, without which the matrix of travel would be copied at every step.
-_fused_runs, _runs_in_places = (compiled(_stochastic_runs, (0, 1), effort) for effort in ("fused", "full"))
+_stochastic_runs, _runs_in_places = (compiled(_whole_runs, (0, 1), effort) for effort in ("fused", "full"))
 
 
 def _results(scenario: Scenario, end: State, records: PyTree, stops: Value, xp: ModuleType) -> dict[str, Array]:
