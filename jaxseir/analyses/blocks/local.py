@@ -19,7 +19,7 @@ Results = dict[str, np.ndarray]
 Finished = Generator[tuple[int, Results], None, None]
 
 _THREADS_PER_GPU = 8
-#: A core is estimated to take as long over so many runs times rows as a GPU takes over its launches for any number.
+#: With so many runs times rows for each core, a whole command gains by a GPU. Below, opening one costs what it saves.
 _BREAK_EVEN = 1024 * 4
 
 
