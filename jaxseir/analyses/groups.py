@@ -51,12 +51,9 @@ class Labels(NamedTuple):
             split[name] = dims, values, each.attrs
         coordinates: dict[str, object] = {"place": np.array(self.places.names, object)}
         coordinates |= {"group": list(self.groups)} if self.groups else {}
-        for name, degrees in zip(
-            ("latitude", "longitude"),
-            () if self.places.coordinates is None else self.places.coordinates.T,
-            strict=False,
-        ):
-            coordinates[name] = "place", degrees, {"units": "degrees"}
+        if self.places.coordinates is not None:
+            for name, degrees in zip(("latitude", "longitude"), self.places.coordinates.T, strict=True):
+                coordinates[name] = "place", degrees, {"units": "degrees"}
         whole = result.drop_vars(flat).assign(split).assign_coords(coordinates)
         whole = whole[order].assign_coords(whole.coords)
         return whole.assign_attrs(outlines=self.places.outlines) if self.places.outlines else whole

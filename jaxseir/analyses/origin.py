@@ -66,10 +66,10 @@ def with_values(scenario: Scenario, changes: Mapping[str, Given], *, vaccination
     paths, history = _resolved(scenario, changes), scenario.origin.history
     given: list[Value] = []
     for text, path in ((text, path) for text, path in paths.items() if path.is_R0):
-        number = read_R0(changes[text], text, len(scenario.places) if path.place is None else 0)
+        read = read_R0(changes[text], text, len(scenario.places) if path.place is None else 0)
         if path.place is not None:
-            number = with_element(*laid_out(scenario, path, given[-1] if given else R0_of(scenario)), number)
-        given.append(number)
+            read = with_element(*laid_out(scenario, path, given[-1] if given else R0_of(scenario)), read)
+        given.append(read)
     changes = {text: value for text, value in changes.items() if not names_R0(scenario, text)}
     is_released = any(_is_level(scenario, path) for path in paths.values())
     number = given[-1] if given else None if is_released else scenario.origin.R0

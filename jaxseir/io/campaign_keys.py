@@ -135,7 +135,7 @@ class CampaignList:
     def campaigns(self, setting: Setting) -> list[dict[str, Given]]:
         """Return a campaign for each range of ages, with the date and the coverage of each of its rounds."""
         earliest = -math.inf if setting.has_history or setting.start is None else setting.start - TIE
-        numbers = self.numbers or [None] * len(self.rows)
+        numbers: Sequence[int | None] = self.numbers or [None] * len(self.rows)
         rows = [(number, row) for number, row in zip(numbers, self.rows, strict=True) if row.time >= earliest]
         doubts: list[str] = []
         if len(rows) < len(self.rows):

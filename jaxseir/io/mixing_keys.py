@@ -124,7 +124,8 @@ def _trips(keys: Mapping[str, Given], names: Sequence[str], folder: Path) -> Tri
         values = known_quantity(keys["values"], "number", f"{_KEY}.values")
         if values.shape != (len(names),) * 2:
             raise InputError(f"{_KEY}.values has the shape {values.shape}. Give a row and a column for each place.")
-        trips = Trips(*(ends := np.nonzero(values)), values[ends], [])  # type: ignore[call-arg,misc]
+        origin, destination = np.nonzero(values)
+        trips = Trips(origin, destination, values[origin, destination], [])
     elif set(listed) <= set(keys):
         parts = [known_quantity(keys[key], "number", f"{_KEY}.{key}").ravel() for key in listed]
         if len(set(map(len, parts))) > 1 or not np.isin(parts[:2], np.arange(len(names))).all():
@@ -145,7 +146,7 @@ def _time_away(keys: Mapping[str, Given], trips: Trips, names: Sequence[str], pe
     if "stay" in keys:
         away = leaving * scalar(keys["stay"], "time", f"{_KEY}.stay") / people
     elif np.any(total > leaving):  # Those who stay at home are listed too.
-        if are_shares and abs(total[worst := np.abs(total - 1).argmax()] - 1) > _ROUNDED:
+        if are_shares and abs(total[worst := int(np.abs(total - 1).argmax())] - 1) > _ROUNDED:
             is_turned = np.abs(np.bincount(destination, count, len(names)) - 1).max() <= _ROUNDED
             remedy = "Its columns do: set `transpose`." if is_turned else "Correct it, or set `away`."
             raise InputError(
@@ -166,7 +167,7 @@ def _time_away(keys: Mapping[str, Given], trips: Trips, names: Sequence[str], pe
             "are away. If they are trips in a year, set `stay` to the length of one. Otherwise set `away`."
         )
         warn_of(_KEY, [doubt] if away.max() <= 1 else [])
-    if away[worst := away.argmax()] > 1 + 1e-12:
+    if away[worst := int(away.argmax())] > 1 + 1e-12:
         raise InputError(
             f"{_KEY}: the trips would keep the people of {names[worst]!r} away for {away[worst]:.0%} of their time. If "
             'they are trips in a year, set `stay` to the length of one, such as "2 days". Otherwise set `away`.'

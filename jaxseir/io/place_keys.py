@@ -73,9 +73,11 @@ class GivenPlaces:
             elif len(rest) == 1 and isinstance(parameters.get(head), dict) and not rest[0].isdecimal():
                 parameters[head].setdefault(rest[0], first)
             elif head in ("campaign", "pulse") and rest[-1:] in (["coverage"], ["fraction"]):
-                listed = document.get(head) if isinstance(document.get(head), list) else [document.get(head)]
-                for keys in listed[int(rest[0]) if rest[0].isdecimal() else 0 :][:1]:  # type: ignore[index]
-                    keys.setdefault(rest[-1], first) if isinstance(keys, dict) else None
+                events = document.get(head)
+                events = events if isinstance(events, list) else [events]
+                number = int(rest[0]) if rest[0].isdecimal() else 0
+                if number < len(events) and isinstance(events[number], dict):
+                    events[number].setdefault(rest[-1], first)
 
     def sizes(self, model: Model, population: Given) -> np.ndarray:
         """Return the people of each place, given the scenario's own `population`."""
@@ -124,12 +126,12 @@ class GivenPlaces:
             changes["population"] = pyramid * factor
         for text, column in self.values.items():
             with within(f"places, column {text!r}"):
-                if text not in changes or text != "population":
+                if not (text == "population" and scenario.groups):
                     changes |= self._change(scenario, text, column, changes)
         with within("places"):
             return scenario.set(changes)
 
-    def R0(self, otherwise: float | None) -> np.ndarray | float | None:
+    def R0(self, otherwise: np.ndarray | float | None) -> np.ndarray | float | None:
         """Return each place's basic reproduction number, if the file has them."""
         given = [self.values[key] for key in ("R0", "r0") if key in self.values]
         return known_quantity(given[0], "number", "places: R0") if given and otherwise is not None else otherwise
@@ -148,20 +150,21 @@ class GivenPlaces:
         check_may_differ(scenario, path)
         if path.campaign is not None and not path.index:
             return {text: values[None]}
-        if path.is_initial and scenario.groups and values.ndim == 1 and not path.index:
+        is_one_number = bool(scenario.groups) and values.ndim == 1 and path.head != AWAY
+        if path.is_initial and is_one_number and not path.index:
+            # A total is shared among the ages as [initial] shares it, or else as the people are.
             by_age = so_far.get(path.whole, scenario.get(path.whole))
-            by_age = by_age if path.key in scenario.initial and by_age.any() else so_far.get("population")
-            by_age = scenario.get("population") if by_age is None else by_age
+            if path.key not in scenario.initial or not by_age.any():
+                by_age = so_far.get("population", scenario.get("population"))
             return {path.whole: by_age * (values / by_age.sum(axis=1))[:, None]}
         if not path.index:
-            return {
-                path.whole: values[:, None] if scenario.groups and values.ndim == 1 and path.head != AWAY else values
-            }
-        first = resolve(scenario, f'{text}["{self.names[0]}"]')
-        whole, element = laid_out(scenario, first, np.asarray(so_far.get(path.whole, value_at(scenario, path.whole))))
-        (whole := np.array(whole))[
-            (*path.index, ...) if path.campaign is not None else (slice(None), *element.index[1:])
-        ] = values
+            return {path.whole: values[:, None] if is_one_number else values}
+        in_first_place = resolve(scenario, f'{text}["{self.names[0]}"]')
+        present = np.asarray(so_far.get(path.whole, value_at(scenario, path.whole)))
+        whole, element = laid_out(scenario, in_first_place, present)
+        in_every_place: Given = (*path.index, ...) if path.campaign is not None else (slice(None), *element.index[1:])
+        whole = np.array(whole)
+        whole[in_every_place] = values
         return {path.whole: whole}
 
     @staticmethod

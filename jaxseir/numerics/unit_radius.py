@@ -80,7 +80,7 @@ def unit_radius(
 
         if of.reference is not None:
             start = of.reference(number, start, steps_now, arguments)
-            apply = functools.partial(_linearised, apply, start)  # type: ignore[assignment]
+            apply = functools.partial(_linearised, apply, start)
         least = 0.1 * tolerance * -slope
         mode, is_known = improved_mode(
             apply, start, lambda value: jnp.maximum(_ROUGHLY * abs(value), least), of.vectors
@@ -113,7 +113,7 @@ def unit_radius(
 
 
 def _linearised(apply: Callable[[Rows], tuple[Rows, PerLane]], at: Rows, vector: Rows) -> tuple[Rows, PerLane]:
-    return jax.jvp(apply, (at,), (vector,), has_aux=True)[1:]  # type: ignore[return-value]
+    return jax.jvp(apply, (at,), (vector,), has_aux=True)[1:]
 
 
 @eqx.filter_custom_jvp
@@ -145,7 +145,5 @@ def _with_derivative_jvp(primals: PyTree, tangents: PyTree, *, of: Map) -> tuple
     last = newton(again, Progress(jnp.ones((len(root.vector), 1)), no, no), _MOST_TRIALS)
     left = lax.stop_gradient(last.iterate[:, 0] * jnp.where(last.converged, 1, jnp.nan))
     slope = jax.jvp(lambda number: left @ image(number, root.vector, arguments), (root.number,), (jnp.ones(()),))[1]
-    change = eqx.filter_jvp(lambda given: left @ image(root.number, root.vector, given), (arguments,), (tangents[0],))[
-        1
-    ]
+    _, change = eqx.filter_jvp(lambda given: left @ image(root.number, root.vector, given), (arguments,), tangents[:1])
     return root.number, jnp.zeros(()) if change is None else -change / slope

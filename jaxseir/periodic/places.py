@@ -171,9 +171,8 @@ def measured(
     lane, steps = lanes.one_lane((period, orbit.steps_per_year))
     x = accelerated.with_derivative(linear, orbit.x[:, None], lane, steps)
     lane = lane._replace(start=lax.stop_gradient(lane.start))
-    doses, susceptible = extrapolate(lambda finer: disease_free.one_period(linear, 2, x, lane, steps, finer)[1])[0][
-        :, 0
-    ]
+    averaged = extrapolate(lambda finer: disease_free.one_period(linear, 2, x, lane, steps, finer)[1])[0]
+    doses, susceptible = averaged[:, 0]
     turnover = turnover_of(linear, orbit)
 
     def number(root: Root, *, is_growth: bool) -> Scalar:
@@ -241,10 +240,8 @@ def own_r0(scenario: Scenario, orbit: Root, tolerance: Scalar) -> Float[Array, "
     period = lanes.across(lambda number: ForcingPeriod.of(in_place(scenario, number), tolerance)[0])(jnp.arange(count))
     people = whole.in_people(orbit.x[:, None], lanes.one_lane(ForcingPeriod.of(scenario, tolerance)[0]))
     units = linear.system.pack(linear.in_people(jnp.ones_like(period.start), period).values())
-    x, steps = (
-        whole.system.places_as_lanes(whole.system.pack(people.values())) / units,
-        jnp.full(count, orbit.steps_per_year),
-    )
+    x = whole.system.places_as_lanes(whole.system.pack(people.values())) / units
+    steps = jnp.full(count, orbit.steps_per_year)
     means = disease_free.one_period(linear, len(Means._fields), x, period, steps, jnp.ones(()))[1]
     own = Root(x, means, jnp.zeros((0, 0, count)), steps, jnp.full(count, orbit.status))
     root = _search(linear, _invasion(linear, _FEW_VECTORS), own, period, jnp.array(False), steps > 0)

@@ -36,10 +36,8 @@ def read_outlines(path: Path, names: Sequence[str]) -> str:
     if known - set(map(fold, given)):  # If every place is drawn, the other features are only its neighbours.
         matched(given, names, f"{path}, by its property {key!r},")
     found: list[list[Any]] = [[] for _ in names]
-    step, mine = (
-        np.ptp(points, axis=0).max() / _RESOLUTION + 1e-9,
-        [i for i, name in enumerate(given) if fold(name) in known],
-    )
+    step = np.ptp(points, axis=0).max() / _RESOLUTION + 1e-9
+    mine = [i for i, name in enumerate(given) if fold(name) in known]
     for feature, number in zip(mine, matched([given[i] for i in mine], names, str(path)), strict=True):
         for ring in (np.round(ring / step) * step for ring in rings[feature]):
             moved = np.append(True, np.diff(ring, axis=0).any(axis=1))

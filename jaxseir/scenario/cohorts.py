@@ -124,7 +124,7 @@ def record_at(scenario: ScenarioData, time: float) -> Record | None:
     if scenario.record is not None and not traced(scenario.record) and scenario.record.time == step:
         return scenario.record
     shares = _recorded(cohorts, bands, scenario.model.placed, scenario.parameters, scenario.record, step)
-    return Record(step, shares if traced(shares) else jax.device_get(shares))
+    return Record(step, dict(shares if traced(shares) else jax.device_get(shares)))
 
 
 @functools.partial(compiled, static=(0, 1, 2), effort="least")
@@ -135,8 +135,8 @@ def _recorded(
     parameters: Mapping[str, Operand],
     record: Record | None,
     time: Value,
-) -> dict[str, Value]:
-    def of_one(parameters: Mapping[str, Operand], record: Record | None) -> dict[str, Value]:
+) -> Mapping[str, Value]:
+    def of_one(parameters: Mapping[str, Operand], record: Record | None) -> Mapping[str, Value]:
         return cohorts.recorded(bands, earlier_values(parameters, time), past_of(cohorts, bands, record, time))
 
     if placed is None:

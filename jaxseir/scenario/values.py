@@ -165,7 +165,7 @@ def _schedule(
         if array.ndim < axes or not 0 < array.size <= MAX_SCHEDULE_VALUES * max(places, 1):
             form = ("one number", "a list", "a list of [start, end] pairs")[axes]
             raise InputError(f"{place}.{key} holds {array.size} values. Give {form}, of 1 to {MAX_SCHEDULE_VALUES}.")
-        by_value, shapes = _shapes(declared, shape, places), [()]
+        by_value, shapes = _shapes(declared, shape, places), list[tuple[int, ...]]([()])
         if unit == "level" or key in ("scale", "values"):
             shapes += [*by_value, *([(1,) * len(by_value[-1])] if places and kind is Table else [])]
         elif places and key not in SHARED_FIELDS:

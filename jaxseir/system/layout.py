@@ -97,7 +97,7 @@ class Layout:
     def over_each_place(self, block: ArrayT) -> ArrayT:
         """Give each row of a compartment the total of its place. Without places that is one number for each lane."""
         if self.model.placed is None:
-            return block.sum(axis=0) if self.shape else block  # type: ignore[return-value]
+            return block.sum(axis=0) if self.shape else block
         totals = block.reshape(self.places, -1, *block.shape[1:]).sum(axis=1)
         return totals.repeat(self.groups // self.places, axis=0)
 

@@ -182,9 +182,9 @@ class System(Layout):
                 after[target] = after[target] + people
         if transfer.action == "birth" and target in after:
             if self.model.placed:
-                born = self.over_each_place(sum(taken.values(), jnp.zeros(())))
+                in_place = self.over_each_place(sum(taken.values(), jnp.zeros(())))
                 is_youngest = np.arange(self.groups) % (self.groups // self.places) == 0
-                return after | {target: after[target] + along_rows(is_youngest, born) * born}
+                return after | {target: after[target] + along_rows(is_youngest, in_place) * in_place}
             born = sum(jnp.sum(people, axis=0, keepdims=True) for people in taken.values())
             after[target] = jnp.concatenate([after[target][:1] + born, after[target][1:]])
         return after

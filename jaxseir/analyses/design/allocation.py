@@ -35,10 +35,10 @@ _TOLERANCE = 1e-4
 
 def spread_out(scenarios: list[Scenario], asked: dict[str, object]) -> list[Scenario]:
     """Give each place a value of its own wherever a free PATH ends in `[*]`, and take that ending off it."""
-    for key in ("prices", "free"):
-        given = dict(flattened(table)) if isinstance(table := asked.get(key), Mapping) else {}
-        if starred := [text.removesuffix(EACH_PLACE) for text in given if text.endswith(EACH_PLACE)]:
-            asked[key] = {text.removesuffix(EACH_PLACE): value for text, value in given.items()}
+    tables = {key: dict(flattened(table)) for key in ("free", "prices") if isinstance(table := asked.get(key), Mapping)}
+    starred = [text.removesuffix(EACH_PLACE) for text in tables.get("free", ()) if text.endswith(EACH_PLACE)]
+    for key, table in tables.items():
+        asked[key] = {text.removesuffix(EACH_PLACE): value for text, value in table.items()}
 
     def spread(scenario: Scenario, text: str) -> np.ndarray:
         if not scenario.places:
@@ -75,9 +75,8 @@ def coverage_of(scenario: Scenario) -> np.ndarray:
         if np.ptp(found := per_place(value * people, scenario) / per_place(people, scenario)) > 1e-9:
             return found
     state = scenario.initial_state()
-    return 1 - per_place(sum(state[name] for name in System.of(scenario).susceptibles), scenario) / per_place(
-        people, scenario
-    )
+    susceptible = np.sum([state[name] for name in System.of(scenario).susceptibles], axis=0)
+    return 1 - per_place(susceptible, scenario) / per_place(people, scenario)
 
 
 def beside_rules(solution: "Solution") -> Summary:
@@ -144,7 +143,8 @@ def by_place(scenario: Scenario, values: Mapping[str, np.ndarray]) -> dict[str, 
     """Return what each place gets of each PATH that is shared out: a sum over rounds, or a mean over time."""
     from jaxseir.analyses.glossary import Glossary
 
-    people, found = scenario.parameters["population"].reshape(len(scenario.places), -1), {}
+    people = scenario.parameters["population"].reshape(len(scenario.places), -1)
+    found: dict[str, tuple[str, np.ndarray, dict[str, str]]] = {}
     for text, value in values.items():
         if np.any(places_of(scenario, text, value.shape) >= 0):
             path, words = resolve(scenario, text), Glossary.of(scenario).path(text.removesuffix(".values"))

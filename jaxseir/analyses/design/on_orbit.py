@@ -80,11 +80,8 @@ class ByRow:
         from jaxseir.periodic import accelerated
 
         self.linear = replace(Linearised.of(scenario), reversible=True)
-        self.period, self.points, self.generation = (
-            lanes.one_lane(ForcingPeriod.of(scenario, 0.0)[0]),
-            points,
-            generation,
-        )
+        self.period = lanes.one_lane(ForcingPeriod.of(scenario, 0.0)[0])
+        self.points, self.generation = points, generation
         x, self.steps, found = accelerated.first_state(self.linear, lax.stop_gradient(self.period), 1.0)
         self.x = accelerated.with_derivative(self.linear, x, self.period, self.steps) * jnp.where(found, 1, jnp.nan)
         self.held, self.people = held[:, None], scenario.parameters["population"]

@@ -256,15 +256,8 @@ class DesignOptions(Options):
         if scenario.model.cohorts and given.campaign is None and not (free or given.steps or given.pulses):
             given = dataclasses.replace(given, campaign={})
         planned = given.campaign is not None or scenario.model.cohorts is not None
-        steps = (
-            given.steps
-            if "steps" in asked
-            else 0
-            if free or given.pulses or planned
-            else 1
-            if scenario.places
-            else _WEEKS
-        )
+        usual = 0 if free or given.pulses or planned else 1 if scenario.places else _WEEKS
+        steps = given.steps if "steps" in asked else usual
         if not (steps or free or given.pulses or planned):
             raise InputError("design.steps = 0 leaves nothing to choose. Give steps, pulses or [design.free].")
         rate = _rate(scenario, given.rate, needed=steps > 0)
@@ -363,14 +356,10 @@ def _floor(scenario: Scenario, given: object) -> np.ndarray | None:
     if given is None:
         return None
     if isinstance(given, Mapping) and scenario.places:
-        floors = np.zeros(len(scenario.places))
-        named = numbers_of(map(str, given), scenario.places, "design.floor")
-        floors[named] = known_quantity(list(given.values()), "number", "design.floor")
-        return floors
-    if not scenario.places or (floors := known_quantity(given, "number", "design.floor")).shape not in (
-        (),
-        scenario.grid[:1],
-    ):
+        named = dict(zip(numbers_of(map(str, given), scenario.places, "design.floor"), given.values(), strict=True))
+        given = [named.get(number, 0) for number in range(len(scenario.places))]
+    floors = known_quantity(given, "number", "design.floor") if scenario.places else None
+    if floors is None or floors.shape not in ((), scenario.grid[:1]):
         raise InputError("design.floor is the least for each place. Give [places], and one number or one for each.")
     return np.broadcast_to(floors, len(scenario.places))
 

@@ -67,7 +67,7 @@ def _split(scenario: Scenario, section: Section, observation: Mapping[str, objec
         raise InputError(f"{section.place}.by needs data, and goes with neither place nor a run of its own. Mend that.")
     with within(section.place):
         reading = CaseOptions.checked(dict(options.reading))
-        table = table_of(options.data if section.data is None else section.data, reading)  # type: ignore[arg-type]
+        table = table_of(options.data if section.data is None else section.data, reading)
         if options.by == "columns":
             known = set(map(fold, scenario.places))
             columns = [name for name in table.header if fold(name) in known] or table.header[1:]

@@ -122,6 +122,5 @@ def assemble(
     result = labelled(with_long_names(xarray.Dataset(variables, coordinates, attrs)), scenario)
     for name, words in _BY_PLACE.items() if scenario.places else ():
         result[name].attrs["long_name"] = words
-    return result[
-        [*(name for name in _BY_PLACE if name in result), *(n for n in result if n not in _BY_PLACE)]
-    ].assign_coords(result.coords)
+    places_first = sorted(result, key=lambda name: name not in _BY_PLACE)
+    return result[places_first].assign_coords(result.coords)
