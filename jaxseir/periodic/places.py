@@ -65,17 +65,18 @@ class TraceEquations(AlongOrbit):
         change = (dv - self.growth * v for dv, v in zip(rates.trace_change(self.transmission), trace, strict=True))
         return Slopes(jnp.vstack([*rates.change, *change, jnp.zeros_like(t)]))
 
+    def steady_change(self, x: Rows, trace: Rows) -> Rows:
+        """Return the rate at which a trace changes, where nothing varies."""
+        timeline = self.period.timeline
+        last = timeline.with_constants(jax.tree.map(lambda a: a[-1], timeline.segments))
+        return self.field(last.start, jnp.vstack([x, trace]), last, None, None).change[self.linear.size : -1]
+
     def image(self, x: Rows, trace: Rows, steps: PerLane) -> tuple[Rows, PerLane]:
         """Return the trace after one period, and the logarithm of the factor that it lacks."""
-        linear, timeline, nothing = self.linear, self.period.timeline, jnp.zeros_like(steps)
+        linear, nothing = self.linear, jnp.zeros_like(steps)
         equations: Equations = self
         if linear.is_steady:
-            last = timeline.with_constants(jax.tree.map(lambda a: a[-1], timeline.segments))
-
-            def change(trace: Rows, x: Rows = x) -> Rows:
-                return self.field(last.start, jnp.vstack([x, trace]), last, None, None).change[linear.size : -1]
-
-            equations, x = _SteadyTrace(jax.linearize(change, trace)[1]), x[:0]
+            equations, x = _SteadyTrace(jax.linearize(functools.partial(self.steady_change, x), trace)[1]), x[:0]
         first = State(jnp.vstack([x, trace, nothing]))
         y = cross_period(equations, linear, self.period, first, steps, jnp.ones(()), Normalising(len(x))).y
         return y[len(x) : -1], y[-1]
@@ -94,23 +95,17 @@ class _SteadyTrace(Equations):
         return state
 
 
-def shortened(linear: Linearised, period: ForcingPeriod, years: PerLane) -> ForcingPeriod:
-    """Return a period of so many `years` in place of one in which nothing varies. Any other stays as it is."""
-    if not linear.is_steady:
-        return period
-    segments, factor = period.timeline.segments, lax.stop_gradient(years / period.length)
-    timeline = period.timeline._replace(segments=segments._replace(length=segments.length * factor))
-    return period._replace(timeline=timeline, length=period.length * factor)
-
-
 def turnover_of(linear: Linearised, orbit: Root) -> PerLane:
     """Return a rate a year at which the infected typically move on."""
     return jnp.maximum(linear.system.resolved(Means(*orbit.outputs).turnover / linear.system.groups), 1e-3)
 
 
 def _arguments(linear: Linearised, x: Rows, period: ForcingPeriod, turnover: PerLane, is_growth: object) -> _Arguments:
-    shorter = shortened(linear, period, _STAYS / turnover)
-    return _Arguments(x, shorter, turnover, jnp.broadcast_to(jnp.asarray(is_growth), turnover.shape))
+    if linear.is_steady:
+        segments, factor = period.timeline.segments, lax.stop_gradient(_STAYS / turnover / period.length)
+        timeline = period.timeline._replace(segments=segments._replace(length=segments.length * factor))
+        period = period._replace(timeline=timeline, length=period.length * factor)
+    return _Arguments(x, period, turnover, jnp.broadcast_to(jnp.asarray(is_growth), turnover.shape))
 
 
 def _invasion(linear: Linearised, vectors: int = 30) -> Map:

@@ -50,7 +50,7 @@ def test_a_trace_does_not_grow_with_the_groups():
         start = scenario, values, np.ones((system.size, 5)), 1e-5
         period, run, imports, _ = jax.eval_shape(kernels.prepare, *start)
         calls = [
-            (lambda s: trajectory(s, np.ones(1), 1e-8, Extent.of(scenario, 1)), scenario),
+            (lambda s: trajectory(s, np.ones(1), 1e-8, Extent.of(scenario, 1), System.of(s).total_names), scenario),
             (kernels.prepare, *start),
             (lambda *a: kernels.advance(ModelEquations(system), False, 0, 32, *a), run, period, np.ones(5, int)),
             (lambda *a: kernels.thresholds(Linearised(system), *a), period, imports),

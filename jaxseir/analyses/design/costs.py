@@ -69,7 +69,7 @@ def group_shares(scenario: Scenario) -> Float[np.ndarray, " *group"]:
 
 def effort(scenario: Scenario, segments: Segment, shares: Value, rate: str, measure: Measure) -> Scalar:
     """Return the mean over time and people of the vaccination rate, or for `effort_squared` of its square."""
-    level = scenario.parameters[rate] if rate in scenario.parameters else scenario.get(rate) if rate else 0.0
+    level = scenario.parameters[rate] if rate in scenario.parameters else scenario.get(rate) if rate else np.zeros(())
     power = 1 + (measure != "effort")
     if isinstance(level, Schedule):
         shared = {} if level.shared() is None else {rate: level.shared()}

@@ -35,8 +35,6 @@ _LEAST_CHANCE = 1e-5
 _NUDGE = 1e-5
 #: Where the steps of a screening prove too long, it is made again in three times as many, up to this many times.
 _MOST_REFINEMENT = 9
-#: Where nothing varies one step is enough. It is this share of a generation, so that it keeps a trace positive.
-_SHORT_STEP = 0.02
 
 
 class OnGrid:
@@ -93,13 +91,15 @@ class ByRow:
         return means[0, 0] * period.population[0], *given
 
     def excess(self, threshold: str, log_level: Scalar) -> Excess:
-        from jaxseir.periodic.places import TraceEquations, shortened
+        from jaxseir.periodic.places import TraceEquations
 
-        linear, system = self.linear, self.linear.system
-        period = shortened(linear, self.period, jnp.full(1, _SHORT_STEP * self.generation))
-        equations = TraceEquations(linear, period, jnp.exp(-log_level)[None], jnp.zeros(1))
-        after, log_factor = equations.image(self.x, self.held, self.points / period.length)
-        growth = (jnp.log(jnp.maximum(after / self.held, 1e-100)) + log_factor)[:, 0] / period.length
+        system, period = self.linear.system, self.period
+        equations = TraceEquations(self.linear, period, jnp.exp(-log_level)[None], jnp.zeros(1))
+        if self.linear.is_steady:
+            growth = (equations.steady_change(self.x, self.held) / self.held)[:, 0]
+        else:
+            after, log_factor = equations.image(self.x, self.held, self.points / period.length)
+            growth = (jnp.log(jnp.maximum(after / self.held, 1e-100)) + log_factor)[:, 0] / period.length
         # Each row's multiplier is then about as large as its constraint, which suits one penalty for them all.
         shares = jnp.tile(system.over_each_place(self.people), len(system.infected_names))
         return growth * self.generation * jnp.sqrt(shares / shares.sum())

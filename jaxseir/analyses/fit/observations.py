@@ -50,7 +50,7 @@ class Observations:
 
 
 def observed_in(
-    scenario: Scenario, observe: str | Sequence[str] | None, group: str | None, place: str | None
+    scenario: Scenario, observe: str | Sequence[str] | None, group: str | None, place: str | None = None
 ) -> Observed:
     """Check the options `observe`, `group` and `place` against a scenario."""
     flows, compartments = (
