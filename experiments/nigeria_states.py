@@ -64,6 +64,7 @@ efficacy = 0.93
 [[campaign]]
 file = {campaigns}
 by = "state"
+at_most = 0.85  # Most rounds report more doses than there were children.
 efficacy = 0.93
 
 [costs]

@@ -25,8 +25,12 @@ _BOLDNESS = (25, 1, 0.2)
 _PRECISION, _VIOLATION = 1e-10, 1e-7
 #: A constraint or a bound is active within this distance, and the Lagrangian is level within this share of the slope.
 _ACTIVE, _LEVEL = 1e-6, 2e-3
+#: Where each Jacobian takes seconds, a rougher level will do. The objective is then within about its square.
+_ROUGH_LEVEL, _ROUGH_VIOLATION = 3e-2, 1e-5
 #: At a minimum where nothing is active the slope itself vanishes, and must be below this.
 _FLAT = 1e-5
+
+Values = Callable[[Vector], Float[np.ndarray, " part"]]
 
 
 class Slopes(NamedTuple):
@@ -47,11 +51,18 @@ class _End(NamedTuple):
 
 
 def minimise_smooth(
-    slopes: Callable[[Vector], Slopes], box: Box, x: Points, weights: Weights, *, polish: bool = True
+    slopes: Callable[[Vector], Slopes],
+    box: Box,
+    x: Points,
+    weights: Weights,
+    *,
+    polish: bool = True,
+    values_alone: Values | None = None,
 ) -> Search:
     """Minimise from each row of `x`. A start has converged if it has reached a local minimum.
 
-    Unless it is to `polish` that, it stops at the first point which counts as one.
+    Unless it is to `polish` that, it stops at the first point which counts as one. A problem whose Jacobian is dear
+    gives its `values_alone` too, for the line search, and is solved more roughly.
     """
     found: dict[bytes, _End] = {}
     # A variable that goes round may move by a whole turn either way.
@@ -59,7 +70,7 @@ def minimise_smooth(
     low, high = np.where(turn > 0, x - turn, box.low), np.where(turn > 0, x + turn, box.high)
     keys = [start.tobytes() for start in np.hstack([x, low, high])]
     for key, *start in zip(keys, x, low, high, strict=True):
-        found[key] = found.get(key) or _Scaled(slopes, *start, polish=polish).minimised()
+        found[key] = found.get(key) or _Scaled(slopes, values_alone, *start, polish=polish).minimised()
     x, values, multipliers, gradient, converged = map(np.array, zip(*map(found.__getitem__, keys), strict=True))
     evaluation = ValueAndGradient(values[:, 0], gradient, Parts(values[:, 0], values[:, 1:]))
     return Search(x, weights._replace(multipliers=multipliers), evaluation, converged)
@@ -73,17 +84,26 @@ class _Scaled:
     """The problem in the variables that are `free` to move, each in a `unit` of about its own size."""
 
     def __init__(
-        self, slopes: Callable[[Vector], Slopes], first: Vector, low: Vector, high: Vector, *, polish: bool
+        self,
+        slopes: Callable[[Vector], Slopes],
+        values: Values | None,
+        first: Vector,
+        low: Vector,
+        high: Vector,
+        *,
+        polish: bool,
     ) -> None:
-        self.first, self.free, self.polish = np.clip(first, low, high), high > low, polish
+        self.is_dear, self.polish = values is not None, polish and values is None
+        self.first, self.free = np.clip(first, low, high), high > low
         self.low, self.high = low[self.free], high[self.free]
         self.unit = np.clip(np.abs(self.first[self.free]), 0.1 * (self.high - self.low), self.high - self.low)
         self._slopes = functools.lru_cache(2)(lambda z: slopes(self.point(np.frombuffer(z))))
+        self._values = values and functools.lru_cache(2)(lambda z: values(self.point(np.frombuffer(z))))
 
     def minimised(self) -> _End:
         z = self.first[self.free] / self.unit
         try:
-            for boldness in _BOLDNESS if len(z) else ():
+            for boldness in _BOLDNESS[self.is_dear :] if len(z) else ():
                 if (end := self.end_at(z := self.descend(z, boldness))).is_optimum:
                     return end
         except _ArrivedError as arrival:
@@ -105,23 +125,31 @@ class _Scaled:
             raise FloatingPointError
         return found
 
+    def values_at(self, z: Vector) -> Float[np.ndarray, " part"]:
+        if self._values is None:
+            return self.at(z).values
+        values = self._values(z.tobytes())
+        if not np.isfinite(values := values[values != -np.inf]).all():
+            raise FloatingPointError
+        return values
+
     def descend(self, z: Vector, boldness: float) -> Vector:
         from scipy import optimize
 
-        weight, at = boldness * len(z), self.at
+        weight, at, values = boldness * len(z), self.at, self.values_at
 
-        def objective(z: Vector) -> float:
+        def gradient(z: Vector) -> Vector:
             if not self.polish and (end := self.end_at(z)).is_optimum:
                 raise _ArrivedError(end)
-            return weight * at(z).values[0]
+            return weight * at(z).jacobian[0]
 
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # It clips its own steps to the bounds.
             return optimize.minimize(
-                objective,
+                lambda z: weight * values(z)[0],
                 z,
-                jac=lambda z: weight * at(z).jacobian[0],
+                jac=gradient,
                 bounds=optimize.Bounds(self.low / self.unit, self.high / self.unit),
-                constraints={"type": "ineq", "fun": lambda z: -at(z).values[1:], "jac": lambda z: -at(z).jacobian[1:]},
+                constraints={"type": "ineq", "fun": lambda z: -values(z)[1:], "jac": lambda z: -at(z).jacobian[1:]},
                 method="SLSQP",
                 options={"maxiter": _ITERATIONS, "ftol": weight * _PRECISION},
             ).x
@@ -132,7 +160,7 @@ class _Scaled:
 
         x, (values, jacobian), one = self.point(z), self._slopes(z.tobytes()), np.eye(len(z))
         active, scaled, multipliers = (
-            values[1:] > -_ACTIVE,
+            values[1:] > -(_ROUGH_VIOLATION if self.is_dear else _ACTIVE),
             jacobian[:, self.free] * self.unit,
             np.zeros(len(values) - 1),
         )
@@ -143,5 +171,6 @@ class _Scaled:
         normals = np.pad(np.vstack([scaled[1:][active], -one[on_low], one[on_high]]), (0, 1)).T
         shares, residual = nnls(normals, -np.append(scaled[0], 0), maxiter=50 * normals.shape[1])
         multipliers[active] = shares[: active.sum()]
-        is_optimum = values[1:].max() <= _VIOLATION and residual <= _LEVEL * np.linalg.norm(scaled[0]) + _FLAT
+        level, violation = (_ROUGH_LEVEL, _ROUGH_VIOLATION) if self.is_dear else (_LEVEL, _VIOLATION)
+        is_optimum = values[1:].max() <= violation and residual <= level * np.linalg.norm(scaled[0]) + _FLAT
         return _End(x, values, multipliers, jacobian[0] + multipliers[active] @ jacobian[1:][active], is_optimum)

@@ -27,7 +27,7 @@ _RING_FACTOR = 16
 #: It begins with at least this many steps in one delay.
 _STEPS_IN_A_DELAY = 8
 #: Past so many rows, a run is by default taken to 1e-7 by Tsit5, in 40% of the time that Dopri8 takes to 1e-10.
-VERY_MANY_ROWS = 10_000
+_VERY_MANY_ROWS = 10_000
 
 
 class Problem(NamedTuple):
@@ -107,6 +107,11 @@ def run(
     return end, jax.tree.map(at_stops, records)
 
 
+def affordable(scenario: Scenario, tolerance: float) -> float:
+    """Return a default tolerance, or a looser one if the scenario has very many rows."""
+    return max(tolerance, 1e-7) if System.of(scenario).size > _VERY_MANY_ROWS else tolerance
+
+
 def accurate_run(
     equations: ModelEquations,
     scenario: Scenario,
@@ -120,7 +125,7 @@ def accurate_run(
 
     from jaxseir.core.adaptive import AdaptiveSteps
 
-    of_size = diffrax.Tsit5() if equations.system.size > VERY_MANY_ROWS else None
+    of_size = diffrax.Tsit5() if equations.system.size > _VERY_MANY_ROWS else None
     memory = scenario.model.memory
 
     def reports(inputs: tuple[Scenario, Value, Scalar]) -> PyTree:

@@ -14,6 +14,7 @@ from matplotlib.image import imread
 import jaxseir as js
 from jaxseir.analyses.design.result import Design
 from jaxseir.analyses.fit.result import Fit
+from jaxseir.analyses.groups import Labels
 from jaxseir.analyses.thresholds.critical import Critical
 from jaxseir.analyses.thresholds.equilibria import Equilibria, Equilibrium
 from jaxseir.analyses.thresholds.guarantee import Guarantee
@@ -52,7 +53,9 @@ def thresholds(r0):
 def trajectory(people):
     failed = jnp.isnan(people).any()
     series = (jnp.arange(len(people)) / 2, {"S": people}, {}, {}, {})
-    return js.Trajectory(*series, ~failed, failed * FAILURE.value, ("S",), jnp.ones(()), (), (HOSTILE, "old"), ())
+    return js.Trajectory(
+        *series, ~failed, failed * FAILURE.value, ("S",), jnp.ones(()), (), Labels(None, (HOSTILE, "old")), ()
+    )
 
 
 def test_a_scenario_shows_its_values_with_units_and_meanings():

@@ -244,9 +244,8 @@ def _minimised(problem: Problem, goal: Goal, box: Box, x: Points, weights: Weigh
     A start that `is_near` its optimum needs no polishing, and a screening is too noisy for it.
     """
     if problem.smooth:
-        search = minimise_smooth(
-            problem.slopes(goal), box, x, weights, polish=not is_near and problem.outline.ranges is None
-        )
+        polish, alone = not is_near and problem.outline.ranges is None, problem.values_alone(goal)
+        search = minimise_smooth(problem.slopes(goal), box, x, weights, polish=polish, values_alone=alone)
         # On an attractor the best plan is often at a bifurcation, where no method finds a slope of 0.
         is_at_kink = problem.options.follows_course and search.violation[search.best] <= _AS_GOOD_AS_MET
         if search.converged[search.best] or is_at_kink:

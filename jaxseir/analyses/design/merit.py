@@ -172,19 +172,32 @@ def parts(outline: Outline, members: Members, goal: Goal, near: Followed | None,
 
 
 def _slopes(
-    outline: Outline, forwards: bool, members: Members, goal: Goal, near: Followed | None, x: Variables
+    outline: Outline,
+    forwards: bool,
+    rows: tuple[int, ...] | None,
+    members: Members,
+    goal: Goal,
+    near: Followed | None,
+    x: Variables,
 ) -> tuple[Float[Array, "part value_and_variable"], Found]:
-    """Return the objective and each constraint at one point, each followed by its gradient, and all else found."""
+    """Return the objective and each constraint at one point, each followed by its gradient, and all else found.
+
+    If only some `rows` are wanted, the gradients of the others are left at 0.
+    """
+    wanted = slice(None) if rows is None else np.array(rows)
 
     def values(x: Variables) -> tuple[Array, Found]:
         found = parts(outline, members, goal, near, x)
-        return jnp.append(found.objective, found.constraints), found
+        return jnp.append(found.objective, found.constraints)[wanted], found
 
     jacobian, found = (jax.jacfwd if forwards else jax.jacrev)(values, has_aux=True)(x)
+    if rows is not None:
+        jacobian = jnp.zeros((1 + len(found.constraints), len(x))).at[wanted].set(jacobian)
     return jnp.column_stack([jnp.append(found.objective, found.constraints), jacobian]), found
 
 
-slopes, screened_slopes = compiled(_slopes, static=(0, 1)), compiled(_slopes, static=(0, 1), effort="full")
+slopes, screened_slopes = compiled(_slopes, static=(0, 1, 2)), compiled(_slopes, static=(0, 1, 2), effort="full")
+without_slopes = compiled(parts, static=(0,))
 
 
 @compiled

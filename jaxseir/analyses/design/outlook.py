@@ -16,6 +16,7 @@ from jaxseir.scenario.campaigns import rounds_between
 from jaxseir.scenario.cohorts import record_at
 from jaxseir.scenario.data import all_events, by_row, replaced
 from jaxseir.schedules import Periodic, Schedule
+from jaxseir.solve.runs import affordable
 from jaxseir.system.cutting import Extent
 from jaxseir.system.labels import compartment_units
 from jaxseir.system.lean import without_settings
@@ -62,7 +63,7 @@ class Outlook(NamedTuple):
         later, within, after = 2 * max(self.years, 1), [], []
         for each in (self.plan, self.without):
             run, start = _run(each, self.years), each.start + self.years
-            state = {name: np.asarray(series)[-1] for name, series in run.compartments.items()}
+            state = {name: np.asarray(series)[-1].reshape(each.shape) for name, series in run.compartments.items()}
             lifted = replaced(self.without, start=start, initial=state, exact_start=True, record=record_at(each, start))
             within.append(_infected(each, run).mean() * self.years)
             after.append(_infected(each, _run(lifted, later)).mean() * later)
@@ -109,7 +110,7 @@ def _times(scenario: Scenario, years: float) -> np.ndarray:
 
 def _run(scenario: Scenario, years: float) -> Trajectory:
     times, extent = _times(scenario, years), Extent.of(scenario, years)
-    return trajectory(without_settings(scenario), times, np.asarray(_TOLERANCE), extent, ())
+    return trajectory(without_settings(scenario), times, np.asarray(affordable(scenario, _TOLERANCE)), extent, ())
 
 
 def _infected_names(scenario: Scenario) -> list[str]:

@@ -27,7 +27,7 @@ from jaxseir.errors import InputError
 from jaxseir.numerics.constrained import Parts, Weights
 from jaxseir.numerics.descent import Loss, Points, StartMask, ValueAndGradient
 from jaxseir.numerics.newton import Vector
-from jaxseir.numerics.sqp import Slopes
+from jaxseir.numerics.sqp import Slopes, Values
 from jaxseir.periodic import on_grid
 from jaxseir.periodic.group_bounds import entry_rows
 from jaxseir.periodic.linearised import Linearised
@@ -49,6 +49,10 @@ _MAX_SQP_WORK = 5e7
 _MOST_SCREENED = 64
 #: Differentiating forwards in one variable costs about as much as a reverse pass for this share of a constraint.
 _FORWARD_COST = 1 / 8
+#: Past so many rows, one gradient of a country's course takes seconds.
+_DEAR_ROWS = 2000
+#: A dear problem begins with so many times fewer steps. If the check finds that too few, it is solved again with more.
+_FEWER_STEPS = 2.5
 
 
 class Problem:
@@ -71,6 +75,7 @@ class Problem:
         first, measures = scenarios[0], tuple(term.measure for term in options.terms)
         #: Whether a plan's cycle is sought near that of the plan before, and not always from the initial state.
         self.follows_cycle = True
+        self._is_dear = bool(options.horizon and first.places) and System.of(first).size > _DEAR_ROWS
         self._used = set(first.parameters)
         if not any(map(callable, measures)):  # A user's function may do more than arithmetic with a zero.
             self._used -= set.intersection(*map(zero_parameters, scenarios))
@@ -149,14 +154,25 @@ class Problem:
     def slopes(self, goal: Goal) -> Callable[[Vector], Slopes]:
         """Return the objective and the constraints of a `smooth` problem, as a function with its Jacobian."""
         kernel = merit.slopes if self.outline.ranges is None else merit.screened_slopes
-        given = self.outline, self._forwards, self._members, on_device(goal)
+        given, values = (self._members, on_device(goal)), self.values_alone(goal)
 
         def at(x: Vector) -> Slopes:
-            table, found = kernel(*given, jax.tree.map(lambda a: a[0], self._near), x)
+            rows = values and tuple(np.flatnonzero(values(x) != -np.inf).tolist())
+            near = jax.tree.map(lambda a: a[0], self._near)
+            table, found = kernel(self.outline, self._forwards, rows, *given, near, x)
             self._follow(found)
             return Slopes(np.asarray(table)[:, 0], np.asarray(table)[:, 1:])
 
         return at
+
+    def values_alone(self, goal: Goal) -> Values | None:
+        """Return the same function without its Jacobian, if that is dear enough to be worth a second kernel."""
+
+        def values(x: Vector) -> Vector:
+            found = merit.without_slopes(self.outline, self._members, goal, None, x)
+            return np.append(found.objective, found.constraints)
+
+        return values if self._is_dear else None
 
     def loss(self, goal: Goal, weights: Weights) -> Loss[Parts]:
         """Return the Lagrangian that the optimiser descends, for all the starts in one batch."""
@@ -263,6 +279,7 @@ class Problem:
         equations = dataclasses.replace(counting.equations, system=System.of(self._lean(first)))
         fastest = max(fastest_rate(each, by_infection=options.horizon is not None) for each in highest)
         steps = fineness * max(steps_needed(each, fastest, options.horizon) for each in highest)
+        steps /= _FEWER_STEPS if self._is_dear else 1
         span = options.horizon or max(float(each.forcing_period) for each in highest)
         if options.horizon:
             shortest = (self._lean(extreme(each, self.choices, longest=False)) for each in highest)

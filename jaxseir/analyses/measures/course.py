@@ -26,7 +26,7 @@ from jaxseir.errors import InputError
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.checks import check_tables
 from jaxseir.scenario.limits import check_motion
-from jaxseir.solve.runs import accurate_run
+from jaxseir.solve.runs import accurate_run, affordable
 from jaxseir.solve.status import Status
 from jaxseir.system.cutting import Extent, one_period
 from jaxseir.system.lean import without_settings
@@ -83,7 +83,7 @@ def _over_horizon(counting: Counting, extent: Extent, scenario: Scenario) -> Cou
         infected = Infected.read(equations, state, segment) if counting.has_peak else None
         return equations.totals(state.y), infected, jnp.where(state.status == Status.OK.value, 1, jnp.nan)
 
-    tolerance = jnp.asarray(TOLERANCE * scenario.model.memory.tolerance_factor)
+    tolerance = jnp.asarray(affordable(scenario, TOLERANCE * scenario.model.memory.tolerance_factor))
     rows, infected, solved = accurate_run(equations, scenario, stops, extent, tolerance, read)
     totals, peak = counting.over_groups(rows.sum(0)) / extent.years, jnp.max(infected.highest()) if infected else 0.0
     return Course(solved[-1] * totals, solved[-1] * peak, jnp.zeros_like(totals))

@@ -26,7 +26,7 @@ from jaxseir.scenario.initial import warn_if_nobody_is_susceptible
 from jaxseir.scenario.limits import check_motion
 from jaxseir.scenario.solvers import with_solver
 from jaxseir.solve.equations import ModelEquations
-from jaxseir.solve.runs import VERY_MANY_ROWS, accurate_run
+from jaxseir.solve.runs import accurate_run, affordable
 from jaxseir.solve.signs import warn_of_negative_flows
 from jaxseir.solve.status import Status
 from jaxseir.system import troughs
@@ -41,8 +41,8 @@ MAX_TIMES = 1_000_000
 MAX_DURATION = 100_000
 #: The most numbers in the series of a scenario with places, and the most that they hold by default.
 MAX_NUMBERS, _USUAL_NUMBERS = 250_000_000, 40_000_000
-#: The default tolerance, and that of very many rows or of a solver of first or second order, which would be too slow.
-_TOLERANCE, _LOOSER_TOLERANCE = 1e-10, 1e-7
+#: The default tolerance, and that of a solver of first or second order, which would take millions of steps a year.
+_TOLERANCE, _LOW_ORDER_TOLERANCE = 1e-10, 1e-7
 
 
 @SimulateOptions.documents
@@ -91,8 +91,7 @@ def simulate(
     warn_if_nobody_is_susceptible(scenario)
     warn_of_negative_flows(scenario, float(stops[-1]))
     is_low_order = scenario.solver is not None and order_of(scenario.solver) <= 2
-    is_dear = is_low_order or System.of(scenario).size > VERY_MANY_ROWS
-    tolerance = options.tolerance or (_LOOSER_TOLERANCE if is_dear else _TOLERANCE)
+    tolerance = options.tolerance or affordable(scenario, _LOW_ORDER_TOLERANCE if is_low_order else _TOLERANCE)
     return trajectory(
         without_settings(scenario), stops, np.asarray(tolerance), Extent.of(scenario, float(stops[-1])), flows
     )
