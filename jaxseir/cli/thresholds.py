@@ -10,6 +10,7 @@ from cyclopts import Parameter
 
 from jaxseir.cli.common import DEFAULT_FLAGS, File, Flags, Outcome, draws_in, run
 from jaxseir.cli.progress import Report
+from jaxseir.errors import ComputationError
 from jaxseir.periodic.meanings import meanings
 from jaxseir.summaries import Summary
 from jaxseir.words import describe_outbreaks
@@ -96,13 +97,7 @@ def _compute(path: str | None, file: Path | None, scenario: "Scenario", folder: 
             notes.append("The population grows, so cases can multiply although r0 < 1 makes their share fall.")
         lines.append(describe_outbreaks(summary["outbreak_probability"]))
     system = System.of(scenario)
-    elasticities = {} if system.is_large else js.elasticities(scenario)
-    if system.is_large:
-        notes.append(
-            "With so many places there are no equilibria, and the elasticities are left to jaxseir.elasticities."
-        )
-    elif not elasticities:
-        notes.append("r0 is 0, since a trace of infection infects nobody, so it has no elasticities.")
+    elasticities = _elasticities(scenario, notes)
     for name, flow in system.structure.flows.items():
         if flow.target in system.structure.reservoirs and flow.infection is None and scenario.model.is_infection(flow):
             notes.append(
@@ -198,3 +193,21 @@ def _equilibria_lines(found: "Equilibria", has_coverage: bool) -> list[str]:
     if found.critical_coverage is None and has_coverage:
         lines.append("No newborn coverage is enough to bring r0 below 1.")
     return lines
+
+
+def _elasticities(scenario: "Scenario", notes: list[str]) -> dict[str, float]:
+    """Return the elasticities of r0, or else note why there are none."""
+    import jaxseir as js
+    from jaxseir.system.system import System
+
+    if System.of(scenario).is_large:
+        notes.append("With so many places there are no equilibria, and jaxseir.elasticities alone gives elasticities.")
+        return {}
+    try:
+        found = js.elasticities(scenario)
+    except ComputationError as error:
+        notes.append(str(error))
+        return {}
+    if not found:
+        notes.append("r0 is 0, since a trace of infection infects nobody, so it has no elasticities.")
+    return found

@@ -95,5 +95,8 @@ def _map(axes: Axes, result: Dataset, values: np.ndarray, colours: ScalarMappabl
         east, north = (result[name].values[order] for name in ("longitude", "latitude"))
         axes.scatter(east, north, size, colours.to_rgba(values[order]), edgecolors="0.35", linewidths=0.25)
         axes.margins(0.08)
+        if len(values) <= _RANKED:
+            for name, *at in zip(told_apart(result["place"].values[order], _LETTERS), east, north, strict=True):
+                axes.annotate(name, (at[0], at[1]), (0, 7), textcoords="offset points", ha="center", fontsize=7)
     axes.set_aspect(1 / max(np.cos(np.radians(np.mean(axes.get_ylim()))), 0.1))
     axes.set_axis_off()

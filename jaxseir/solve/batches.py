@@ -112,7 +112,10 @@ def laid_out(scenario: Scenario, stops: Value, extent: Extent) -> tuple[Problem,
     def fastest(segment: Segment) -> Scalar:
         return system.fastest_exit(segment.middle, problem.initial, problem.timeline.with_constants(segment).parameters)
 
-    exits = jax.vmap(fastest)(problem.timeline.segments)
+    # All the segments at once would take gigabytes for a large country.
+    exits = (functools.partial(jax.lax.map, fastest) if system.is_large else jax.vmap(fastest))(
+        problem.timeline.segments
+    )
     steps = jnp.maximum(_STEPS_PER_STAY * jnp.max(exits), 4 / longest_step(scenario))
     return problem, system.model.memory.steps(steps, scenario.parameters, 4)
 

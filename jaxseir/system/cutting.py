@@ -28,6 +28,8 @@ ECHOES = 4
 HISTORY_CYCLES = 4
 #: A smooth schedule gets at least this many steps in its period, so that no step can miss one of its turns.
 _STEPS_IN_A_PERIOD = 8
+#: Past so many groups times segments times series of jumps, the segments' events are worked out one at a time.
+_MOST_AT_ONCE = 50_000_000
 
 
 class Extent(NamedTuple):
@@ -229,6 +231,7 @@ def _cut(
     crossed = {name: each.earlier[None] + counts[:, columns[name]] for name, each in jumps.items()}
     schedules = {name: value for name, value in scenario.with_clock.items() if isinstance(value, Schedule)}
     starts = scenario.start + edges[:-1] - (0 if back is None else back)
+    in_turn = math.prod(scenario.shape) * begins.size > _MOST_AT_ONCE
     segments = Segment(
         start=starts,
         length=jnp.diff(edges),
@@ -237,7 +240,7 @@ def _cut(
             move
             for event in events
             for move in _moves(
-                event, starts, begins[:, columns[event.name]], crossed[event.name], cycles.get(event.name)
+                event, starts, begins[:, columns[event.name]], crossed[event.name], cycles.get(event.name), in_turn
             )
         ),
         ends_at_stop=None if stops is None else jnp.append(series_of_edge < 0, False),
@@ -263,6 +266,7 @@ def _moves(
     begins: Bool[Array, "segment series"],
     crossed: Int[Array, "segment series"],
     cycles: int | None,
+    in_turn: bool = False,
 ) -> list[Move]:
     """Return what an event does at each segment. A series counts back from its first time, where it has not begun."""
 
@@ -270,4 +274,5 @@ def _moves(
         return [jnp.sum(along_rows(begins, share) * share, axis=0) for share in event.shares(t)]
 
     wait = jnp.zeros(len(starts), int) if cycles is None else -(jnp.sum(begins * (crossed - 1), axis=1) // cycles)
-    return [Move(share, wait) for share in jax.vmap(at)(starts, begins)]
+    shares = jax.lax.map(lambda each: at(*each), (starts, begins)) if in_turn else jax.vmap(at)(starts, begins)
+    return [Move(share, wait) for share in shares]

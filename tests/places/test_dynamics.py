@@ -96,7 +96,7 @@ def test_many_identical_places_have_the_seasonal_thresholds_of_one(many):
     whole = js.thresholds(many[0].set({path: np.full(110, value) for path, value in changes.items()}))
     one = js.thresholds(plain(1e6, 900, 10).set(changes))
     for name in ("r0", "r0_sup", "r0_inf", "floquet_multiplier"):
-        assert getattr(whole, name) == pytest.approx(getattr(one, name), rel=1e-5), name
+        assert float(getattr(whole, name)) == pytest.approx(float(getattr(one, name)), rel=1e-5), name
 
 
 def test_gravity_goes_by_size_and_great_circle_distance(tmp_path):

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     import xarray
 
 #: The dimensions of what is not by option and year.
-_OTHER_DIMENSIONS = ("unknown", "figure", "place")
+_OTHER_DIMENSIONS = ("unknown", "figure", "place", "group")
 
 
 def assemble(

@@ -20,7 +20,6 @@ from jaxseir.arrays import Scalar, Value
 from jaxseir.periodic import disease_free, doses, on_grid
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
-from jaxseir.periodic.screening import screen
 from jaxseir.periodic.thresholds import without_multiplier
 from jaxseir.scenario import Scenario
 from jaxseir.xla import lanes
@@ -138,6 +137,8 @@ class Screened:
 
 
 def _screened(scenarios: Scenario, divisor: Array) -> Float[Array, "4 lane"]:
+    from jaxseir.periodic.screening import screen
+
     period = lanes.across(lambda scenario: ForcingPeriod.of(scenario, 0.0)[0])(scenarios)
 
     def finer(last: tuple[Array, Scalar]) -> tuple[Array, Scalar]:

@@ -49,7 +49,7 @@ _MAX_SQP_WORK = 5e7
 _MOST_SCREENED = 64
 #: Differentiating forwards in one variable costs about as much as a reverse pass for this share of a constraint.
 _FORWARD_COST = 1 / 8
-#: Past so many rows, one gradient of a country's course takes seconds.
+#: Past so many rows, one gradient of a country's measures takes seconds.
 _DEAR_ROWS = 2000
 #: A dear problem begins with so many times fewer steps. If the check finds that too few, it is solved again with more.
 _FEWER_STEPS = 2.5
@@ -75,7 +75,7 @@ class Problem:
         first, measures = scenarios[0], tuple(term.measure for term in options.terms)
         #: Whether a plan's cycle is sought near that of the plan before, and not always from the initial state.
         self.follows_cycle = True
-        self._is_dear = bool(options.horizon and first.places) and System.of(first).size > _DEAR_ROWS
+        self._is_dear = bool(first.places) and System.of(first).size > _DEAR_ROWS
         self._used = set(first.parameters)
         if not any(map(callable, measures)):  # A user's function may do more than arithmetic with a zero.
             self._used -= set.intersection(*map(zero_parameters, scenarios))
@@ -83,7 +83,9 @@ class Problem:
         highest = [extreme(each, choices) for each in (*scenarios, *variants[1:])]
         self._generation = np.array(list(map(generation_time, highest[: len(scenarios)])))
         ranges, points = self._ranges(), 0
-        by_row = bool(first.places) and {term.measure for term in options.terms if term.is_threshold} == {"r0"}
+        # The many bands of a programme would each be a variable, which costs more than the kinks of r0 itself do.
+        by_row = bool(first.places) and first.model.cohorts is None
+        by_row &= {term.measure for term in options.terms if term.is_threshold} == {"r0"}
         if by_row:
             steps = max(steps_needed(each, fastest_rate(each)) for each in highest)
             points = 1 if Linearised.of(first).is_steady else math.ceil(steps)

@@ -33,9 +33,9 @@ def elasticities(scenario: Scenario, *, solver: "Solver | str | None" = None) ->
 
     Returns:
         A dict of elasticities by PATH, from the largest in size to the smallest. It is empty if r0 is 0. Values that
-            are 0 are left out. A list of more than eight values has one entry, for scaling all of them together. A
-            period is left out unless it is the scenario's only one, since several periods must keep a common multiple.
-            So is a `Function`.
+            are 0 are left out. A list of more than eight values, or any list where there are places, has one entry,
+            for scaling all of them together. A period is left out unless it is the scenario's only one, since several
+            periods must keep a common multiple. So is a `Function`.
 
     Raises:
         InputError: The scenario is not periodic.
@@ -60,7 +60,7 @@ def elasticities(scenario: Scenario, *, solver: "Solver | str | None" = None) ->
         if not value.any() or (path == "pulse.reach" and not scenario.shape):
             continue
         effect = value * np.asarray(slope)
-        if value.size > 8:
+        if value.size > 8 or scenario.places:
             found[path] = float(effect.sum())
         else:
             found |= {indexed(path, at): float(effect[at]) for at in np.ndindex(value.shape) if value[at]}
