@@ -100,6 +100,7 @@ def main(argv: list[str] | None = None) -> None:
     command("design", scenario, "--out", plan)
     command("report", options, plan, fitted, "--title", "Measles in Nigeria", "--out", asked.out / "report.html")
     print(describe_fit(fitted), f"It all took {time.perf_counter() - began:.0f} s.", sep="\n")
+    print(f"To share campaigns out among the states, run nigeria_states.py {asked.folder} --fit {fitted}")
 
 
 if __name__ == "__main__":

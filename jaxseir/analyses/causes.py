@@ -8,14 +8,12 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.analyses.simulate.driver import simulate
-from jaxseir.analyses.simulate.result import Trajectory
 from jaxseir.arrays import under_transformation
 from jaxseir.errors import ComputationError, InputError, InputWarning
 from jaxseir.models.flows import balance
@@ -26,6 +24,9 @@ from jaxseir.scenario.limits import cause_of_speed, fastest_exit
 from jaxseir.solve.signs import LONG_RUN
 from jaxseir.system.lean import without_settings
 from jaxseir.words import listed
+
+if TYPE_CHECKING:
+    from jaxseir.analyses.simulate.result import Trajectory
 
 Verb = TypeVar("Verb", bound=Callable[..., Any])
 
@@ -70,13 +71,15 @@ def with_cause(scenario: Scenario, message: str) -> str:
     return message
 
 
-def closely_followed(scenario: Scenario, years: float) -> Trajectory:
+def closely_followed(scenario: Scenario, years: float) -> "Trajectory":
     """Solve a scenario under error control, with many stops."""
+    from jaxseir.analyses.simulate.driver import simulate
+
     times = np.linspace(0, years, _STOPS)
     return jax.device_get(simulate(without_settings(scenario), times=times, tolerance=_TOLERANCE))
 
 
-def where_it_failed(scenario: Scenario, run: Trajectory) -> tuple[str, str]:
+def where_it_failed(scenario: Scenario, run: "Trajectory") -> tuple[str, str]:
     """Say when and why such a run gave up, and name any flows that are to blame."""
     solved = np.isfinite(run[scenario.model.susceptible]).reshape(_STOPS, -1).all(axis=1)
     last = max(int(solved.sum()) - 1, 0)
@@ -84,7 +87,7 @@ def where_it_failed(scenario: Scenario, run: Trajectory) -> tuple[str, str]:
     return f"After {run.time[last]:.3g} years, {run.why_not_ok()}", flows
 
 
-def at_stop(scenario: Scenario, run: Trajectory, stop: int) -> Scenario:
+def at_stop(scenario: Scenario, run: "Trajectory", stop: int) -> Scenario:
     """Return the scenario as it would start from one of a run's stops."""
     state = {name: np.asarray(run[name][stop]) for name in scenario.model.compartments}
     start = scenario.start + float(run.time[stop])

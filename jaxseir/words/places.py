@@ -4,7 +4,7 @@ from jaxseir.summaries import Summary
 from jaxseir.words.text import aligned, amount, capitalised, listed
 
 #: The terminal shows so many places.
-_SHOWN = 8
+_SHOWN = 10
 
 
 def ranked_rows(places: Summary, most: int | None = None) -> list[list[str]]:

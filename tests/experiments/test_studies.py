@@ -122,5 +122,6 @@ def test_a_missing_case_file_is_named(run, capsys):
 
 
 def test_the_country_experiment_is_skipped_without_its_files(tmp_path, capsys):
-    runpy.run_path(str(ROOT / "experiments/nigeria.py"))["main"]([str(tmp_path)])
-    assert capsys.readouterr().out.startswith("Skipped")
+    for name in ("nigeria", "nigeria_states"):
+        runpy.run_path(str(ROOT / f"experiments/{name}.py"))["main"]([str(tmp_path)])
+        assert capsys.readouterr().out.startswith("Skipped")

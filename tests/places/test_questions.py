@@ -53,7 +53,12 @@ def test_a_fit_finds_each_places_own_value_and_a_shared_one(tmp_path):
     cases = np.round(0.4 * np.asarray(js.simulate(truth, times=times)["infection"])[1:])
     rows = [(time, f"p{place}", row[place]) for time, row in zip(times[1:], cases, strict=True) for place in (1, 0)]
     pd.DataFrame(rows, columns=["time", "district", "cases"]).to_csv(tmp_path / "cases.csv", index=False)
-    asked = {"by": "district", "observe": "infection", "free": {"beta[*]": [200, 700], "reporting": [0.1, 1]}}
+    asked = {
+        "by": "district",
+        "time_unit": "year",
+        "observe": "infection",
+        "free": {"beta[*]": [200, 700], "reporting": [0.1, 1]},
+    }
     guess = truth.set({"beta": np.array([450.0, 350])})
     found = js.fit(guess, tmp_path / "cases.csv", likelihood="poisson", starts=2, **asked)
     np.testing.assert_allclose(found.to_xarray()["estimate_beta"], [500, 300], rtol=2e-3)
