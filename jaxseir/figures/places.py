@@ -36,6 +36,8 @@ def whole_country(result: Dataset) -> Dataset:
             return each.reduce(lambda logs, axis: np.logaddexp.reduce(logs * np.log(10), axis) / np.log(10), "place")
         if each.attrs.get("role") in ("output", "schedule"):
             words = f"{each.attrs.get('long_name', each.name)}, mean over places"
+            if "group" in each.dims and (each == each.isel(group=0, drop=True)).all():
+                each = each.isel(group=0, drop=True)
             return each.mean("place", skipna=False).assign_attrs(each.attrs, long_name=words)
         return each.sum("place", skipna=False)
 

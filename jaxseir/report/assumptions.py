@@ -107,10 +107,8 @@ def caveats(summary: Summary) -> list[str]:
     if summary["command"] != "fit" and "draws" not in summary:  # The answer itself says what draws leave out.
         chance = "." if summary["command"] == "risk" else ", and chance is left out. Real outbreaks vary more."
         found.append(f"The assumed values are taken as exact{chance}")
-    return [
-        *found,
-        "Places with low coverage, which a model of the whole population averages away, can sustain outbreaks.",
-    ]
+    whole = "each whole place" if "by_place" in summary else "the whole population"
+    return [*found, f"Pockets of low coverage, which a model of {whole} averages away, can sustain outbreaks."]
 
 
 def _change(value: Given) -> str:

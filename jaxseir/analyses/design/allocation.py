@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxseir.analyses.design.goal import minimised
 from jaxseir.analyses.groups import per_place
+from jaxseir.dates import describe_time
 from jaxseir.errors import InputError
 from jaxseir.numerics.newton import Vector
 from jaxseir.scenario import Scenario, resolve
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
 _COVERAGE = ("dose1_coverage", "newborn_coverage")
 #: A rule's plan is found to this share of the way along its line.
 _TOLERANCE = 1e-4
+#: The ranked table has a column for each of up to so many rounds of a campaign.
+_ROUNDS = 4
 
 
 def spread_out(scenarios: list[Scenario], asked: dict[str, object]) -> list[Scenario]:
@@ -154,5 +157,9 @@ def by_place(scenario: Scenario, values: Mapping[str, np.ndarray]) -> dict[str, 
                 own = (value.mean(axis=0) if path.key == "values" else value).reshape(len(people), -1)
                 own = (own * people).sum(axis=1) / people.sum(axis=1)
             found[f"allocation_{len(found) + 1}" if found else "allocation"] = "place", own, {"long_name": words}
+            dates = None if path.campaign is None else scenario.campaigns[path.campaign].dates
+            if dates is not None and 1 < len(dates) <= _ROUNDS:
+                for date, share in zip(map(describe_time, dates), value, strict=True):
+                    found[f"on_{date}"] = "place", share, {"long_name": f"coverage on {date}"}
     others = {"people": (people.sum(axis=1), "people"), "covered": (coverage_of(scenario), "share who are covered")}
     return found | {name: ("place", own, {"long_name": words}) for name, (own, words) in others.items() if found}
