@@ -39,7 +39,7 @@ class GivenPlaces:
     folder: Path
 
     @classmethod
-    def read(cls, keys: Given, folder: Path, overridden: Collection[str]) -> "GivenPlaces":
+    def read(cls, keys: Given, model: Model, folder: Path, overridden: Collection[str]) -> "GivenPlaces":
         """Read the section. A PATH that is `overridden`, as on the command line, is the same in all places."""
         if not isinstance(keys, Mapping):
             raise InputError(f"places = {keys!r:.200} must be a section. Write [places] above its keys.")
@@ -49,7 +49,7 @@ class GivenPlaces:
                 raise InputError(f"places.{key} = {keys[key]!r:.200}. Give {'text' if kind is str else 'a table'}.")
         if ("file" in keys) == ("names" in keys):
             raise InputError('places needs either file = "...", with a row for each place, or names = [...].')
-        names, values = _from_file(keys, folder) if "file" in keys else (_listed(keys["names"]), {})
+        names, values = _from_file(keys, model, folder) if "file" in keys else (_listed(keys["names"]), {})
         if len(names) > MAX_PLACES:
             raise InputError(f"There are {len(names):,} places, past the limit of {MAX_PLACES:,}. Join some.")
         values |= _flat(keys.get("values", {}))
@@ -187,7 +187,7 @@ def _listed(given: Given) -> list[str]:
     return names
 
 
-def _from_file(keys: Mapping[str, Given], folder: Path) -> tuple[list[str], dict[str, Given]]:
+def _from_file(keys: Mapping[str, Given], model: Model, folder: Path) -> tuple[list[str], dict[str, Given]]:
     with within("places"):
         options = CaseOptions.checked({key: keys[key] for key in CaseOptions.of_any_table() if key in keys})
         rows = read_places(folder / keys["file"], options, keys.get("place"))
@@ -204,12 +204,19 @@ def _from_file(keys: Mapping[str, Given], folder: Path) -> tuple[list[str], dict
             }
             own = [i for i, name in enumerate(header) if i not in chosen and rows.has_numbers(i)]
             own = [i for i in own if not (i == 0 and re.fullmatch(r"column 1|Unnamed: 0|index|id|", header[i]))]
-            if len(set(named := [header[i] for i in own])) < len(named):
+            if len(set(named := [_as_path(header[i], model) for i in own])) < len(named):
                 raise InputError(f"{rows.table.name} has two columns of one name among {named[:20]}. Remove one.")
-            columns |= {"population" if fold(header[i]) == "population" else header[i]: i for i in own}
+            columns |= {_as_path(header[i], model): i for i in own}
         values = {path: rows.values(column) for path, column in columns.items()}
     warn_of("places", dict.fromkeys(rows.reading.doubts))
     return rows.names, values
+
+
+def _as_path(header: str, model: Model) -> str:
+    """Spell a header such as "Newborn coverage" as the parameter that it means, if it can mean only one."""
+    known = [*model.parameters, *(f"initial.{name}" for name in model.compartments)]
+    meant = [name for name in known if fold(name) == fold(header)]
+    return meant[0] if len(meant) == 1 and header not in ("R0", "r0") else header
 
 
 def _coordinates(values: dict[str, Given], names: list[str]) -> np.ndarray | None:

@@ -243,7 +243,7 @@ def _completed(
     if "places" in document:
         from jaxseir.io.place_keys import GivenPlaces
 
-        places = GivenPlaces.read(document["places"], folder, changed)
+        places = GivenPlaces.read(document["places"], model, folder, changed)
         places.stand_in(model, document)
     names = places.names if places else []
     settings = {

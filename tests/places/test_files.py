@@ -11,7 +11,7 @@ from places.country import time_shares
 
 import jaxseir as js
 
-PLACES = "place,population,beta\nKano,900000,1200\nÒyó,200000,700\n007,50000,400\n"
+PLACES = "Place,Population,BETA\nKano,900000,1200\nÒyó,200000,700\n007,50000,400\n"
 NAMES = ("Kano", "Òyó", "007")
 SCENARIO = """model = "seir"
 start = 2020

@@ -11,6 +11,9 @@ from samples import CONFIGS
 from scipy.optimize import brentq, minimize
 
 import jaxseir as js
+from jaxseir.numerics.constrained import Weights
+from jaxseir.numerics.descent import Box
+from jaxseir.numerics.sqp import Slopes, minimise_smooth
 
 TABLE = pd.read_csv(CONFIGS / "districts_places.csv")
 PEOPLE, BETA, COVERED = (TABLE[name].to_numpy(float) for name in ("population", "beta", "newborn_coverage"))
@@ -65,3 +68,39 @@ def test_a_fit_finds_each_places_own_value_and_a_shared_one(tmp_path):
     assert found.estimates["reporting"] == pytest.approx(0.4, rel=5e-3)
     with pytest.raises(js.InputError, match="block particle filter"):
         js.fit(guess, tmp_path / "cases.csv", process="stochastic", **asked)
+
+
+def test_a_dear_problem_takes_its_jacobian_only_where_a_step_is_accepted():
+    curvature, tried, differentiated = np.array([1.0, 30, 400]), set(), set()
+
+    def values(x):
+        tried.add(x.tobytes())
+        return np.array([curvature @ (x - 0.6) ** 2, x.sum() - 1])
+
+    def slopes(x):
+        differentiated.add(x.tobytes())
+        return Slopes(values(x), np.array([2 * curvature * (x - 0.6), np.ones(3)]))
+
+    box, weights = Box(np.zeros((1, 3)), np.ones((1, 3)), np.zeros(3, bool)), Weights(np.zeros((1, 1)), 1)
+    found = minimise_smooth(slopes, box, np.full((1, 3), 0.1), weights, values_alone=values)
+    assert found.converged[0] and differentiated < tried
+    assert found.objective[0] == pytest.approx(0.36 + 0.2**2 / (1 / 30 + 1 / 400), rel=1e-3)
+
+
+def test_a_budget_for_campaigns_goes_to_the_place_and_the_date_that_need_it(command, tmp_path):
+    values = {"population": [2e5, 2e5], "initial.S": [4e4, 2e3], "initial.I": [5, 5]}
+    asked = {"minimise": "infections", "horizon": 1, "subject_to": {"doses_given": 1e5}, "floor": {"P1": 0.02}}
+    asked["free"] = {"campaign.coverage[*]": [0, 0.9]}
+    rounds = [{"dates": [0.02, 0.9], "coverage": 0.1}]
+    loaded(
+        tmp_path,
+        values,
+        {"values": [[0, 1], [1, 0]], "away": 0.01},
+        SEIR | {"beta": 600},
+        design=asked,
+        campaign=rounds,
+    )
+    assert command("design", "country.toml", "--out", "out")[0] == 0
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    np.testing.assert_allclose(summary["values"]["campaign.coverage"], [[0.46, 0.02], [0, 0.02]], atol=1e-4)
+    assert summary["by_place"]["place"] == ["P0", "P1"] and summary["allocation"]["uniform"]["gain"] > 0.5
