@@ -10,6 +10,9 @@ codimension two, which AUTO is told not to do.
 AUTO solves by collocation, in logarithms, with the forcing made by an oscillator. It begins at the endemic
 equilibrium's closed form and takes no solution from jaxseir. To compare the curves, a run that is not timed asks it
 for its points at jaxseir's values of beta. The status is 1 if anything differs by more than 1e-6.
+
+Each tool has the loosest settings at which the two agree that well, and AUTO has its Jacobian written out. Most of
+jaxseir's time is Python's, between short calls of its kernel.
 """
 
 import os

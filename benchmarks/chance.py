@@ -4,6 +4,8 @@
 
 The files are those of experiments/he2010.py. PYTHON is an interpreter that has pypomp, which brings its own copy of the
 data. Without it, or without the files, that part is left out.
+
+The two filters take turns for five rounds, on the model of He, Ionides and King (2010) and London's counts.
 """
 
 import argparse

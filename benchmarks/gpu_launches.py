@@ -2,6 +2,13 @@
 
 Each kernel is compiled by XLA for an A100. The launches in each of its loops are multiplied by the passes that the
 same kernel makes when the job is run on the CPU. It needs Linux, and takes about ten core-minutes for all the jobs.
+
+Without Warp the main job makes 187,000 launches, and the London fit (`--london FILE`) 1,480,000. A model with a delay
+waits for the host at every step. With Warp the main job makes 50 launches, in which a thread needs 144 registers, or
+218 with a tangent. With `--check`, as in CI, this fails if a sweep's launches or waits for each step grow by a tenth.
+
+`JAXSEIR_AS_GPU=1` makes the CPU run a GPU's kernels. With `backend = "xla"`, the main job's sections and regimes are
+then identical to the usual ones at every point, the chaotic ones too.
 """
 
 import argparse

@@ -2,6 +2,9 @@
 
 Every job is a whole process, run twice on each device: the first time it compiles. The two devices' results are then
 compared, number by number. With --together, so many jobs run at once and only once, which tests the numbers alone.
+
+On an H100, the main job's r0 agrees with the CPU's to 1e-15, and its median cycle to 2e-15. The regimes that differ are
+mostly "periodic" against "unresolved". Stochastic draws are in single precision, so a few runs of `risk` part ways.
 """
 
 import argparse

@@ -3,6 +3,9 @@
 `sizes` takes 77 to 7,740 places of 16 ages, each linked to its ten nearest, and then 774 that are all linked. `share`
 shares out doses among 774 places of `seir`. `chance` makes stochastic runs of those, beside the compartmental model of
 laser-measles if PYTHON has it. All but `chance` are whole processes that compile afresh.
+
+In `chance` both take daily steps, and laser-measles runs in two processes. It mixes only the infectious, and jaxseir
+everyone. `sizes` spends some 15 s compiling. Its larger countries report less often, which bounds the memory.
 """
 
 import argparse

@@ -4,6 +4,8 @@
 
 Both routes find a program by the same key, and load it in the background. So neither traces anything. The
 figures are the processor time of that work alone, since a whole process varies by more than they differ.
+
+From an empty cache, `jax.export` adds up to 0.3 s to a command's first run, and up to 0.15 s to a later one.
 """
 
 # ruff: noqa: SLF001 (the other route takes the place of one private method)

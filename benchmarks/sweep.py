@@ -5,6 +5,13 @@ from the job's start, and from its state after 50 years. The yardstick is Diffra
 the coarsest setting that is as accurate in both. Each runs in a process of its own, and the slow ones solve a share of
 the job, from which their time is scaled. A shared machine's speed drifts, so all take turns for several rounds: times
 are medians, and so are the ratios within a round. JAX uses a GPU if there is one.
+
+Those settings are rtol 3e-7 for SciPy's DOP853, 540 steps of RK4 a year for XPPAUT (Debian's), Numba (`prange`) and C,
+and a tolerance of 2e-5 for jaxseir. Diffrax uses Tsit5. The manual gives the larger of each solver's two errors. The
+whole analysis runs at the default tolerance, and stopping early moves no section of S by more than 1.7e-6.
+
+The steps are limited by arithmetic, as they are in C, and a method of higher order does not help. With a second run to
+control its error, DOP853 needs 1.7 times fewer evaluations of the model, but as many operations in all.
 """
 
 import argparse
