@@ -3,6 +3,16 @@
     python experiments/band_error.py
 
 Each row divides more of childhood into monthly cohorts, or makes the cohorts smaller. The last is the standard.
+
+Against bands of single months up to 14 years, the errors in the three options are these. Doses are within 0.1%.
+
+                                          groups  r0                  deaths
+    cohorts_until = 0                         36  0.0%, +5.2%, +4.9%  -3.3%, +4.5%, -4.7%
+    the default                               50  0.0%, +0.1%, +1.6%  -0.8%, -0.5%, +0.4%
+    cohorts_until = 5                         77  0.0%, 0.0%, 0.0%    -0.1%, 0.0%, -0.1%
+    the same, with cohorts_per_year = 24     137  0.0%, +0.4%, +0.2%  -0.1%, +4.6%, +6.6%
+
+Narrow bands matter most when a campaign's range of ages is about as long as its interval.
 """
 
 import warnings

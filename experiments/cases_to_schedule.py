@@ -4,6 +4,17 @@
     python experiments/cases_to_schedule.py town.csv --scenario town.toml
 
 Without a case file it fits the bundled simulated counts. Each command is printed as it is run.
+
+The default scenario is for London's weekly measles of 1950-63 (He, Ionides and King 2010, from the R package spatPomp).
+It assumes 3.3 million people, a birth rate of 0.018, 8 days latent and 5 infectious. Those counts give:
+
+                    estimate  95% interval
+    beta.mean           1936  1529 to 2452
+    beta.amplitude     0.259  0.073 to 0.445
+    reporting          0.453  0.198 to 1
+
+The log-likelihood is -4604.08, which 105 of 192 starts reach. The residuals' autocorrelation is 0.92, and the intervals
+are widened 13 times. The schedule's mean rate is 0.640 a year. The draws do not cover errors in the assumed values.
 """
 
 import shlex

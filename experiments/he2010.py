@@ -4,6 +4,8 @@
 
 The case file has the columns date and cases, with each week dated by its last day. The second file has year, births
 and population. The third has a row of estimates for each town. The model is written on jaxseir's public interface.
+
+The manual's figures are from five filters of 10,000 particles.
 """
 
 import argparse

@@ -1,4 +1,26 @@
-"""The latent study: four diseases that are also passed on while latent, under periodic vaccination."""
+"""The latent study: four diseases that are also passed on while latent, under periodic vaccination.
+
+The model of Moneim (2021) is `seir` with constant contact, and a `beta_latent` that is half of `beta`. We assume the
+start S, E, I = 60,000, 1,000, 1,000, and a yearly cosine of vaccination with an amplitude of 1. To test the bounds, its
+mean is 10% above the one at which r0_sup is 1, or 10% below that for r0_inf. It is 0.2 where `beta_latent` is varied,
+and 0.5 where it is added to newborn coverage. A full run gives:
+
+                                                      measles  chickenpox       mumps     rubella
+    r0_sup < 1: highest log10 I after 60 years           -186        -115         -86         -95
+    r0_inf > 1: long-run mean I                            39         108         123         112
+    mean I as beta_latent goes from 0 to beta       78 to 168  305 to 428  340 to 509  325 to 475
+    critical newborn coverage, alone                    0.976       0.981       0.978       0.969
+    the same with periodic vaccination                   0.37        0.50        0.42        0.20
+    the mean rate that brings it under 0.6               0.31        0.39        0.34        0.24
+
+With r0_sup below 1, S is within 1e-11 of the disease-free orbit after 120 years.
+
+The search for cycles tries 90 mean rates up to the critical one, with 8 starts each. Only measles has cycles of more
+than a year, and none under the cosine, where a two-year wobble near a mean of 0.5 lasts for centuries but dies away.
+Vaccinating for four months gives two years at means of 0.39 to 0.58. One month gives two years at 0.35 to 0.62, and
+three at 0.60 to 0.63. That cycle coexists with a shorter one, and 2 of its 10 runs are from the scenario's own start.
+A cosine with a period of three years gives every disease cycles of three and six years, which are not counted.
+"""
 
 from pathlib import Path
 

@@ -5,6 +5,14 @@
 The folder holds a scenario `fit.toml` with the files that it names: the pyramid (UN World Population Prospects), the
 contacts (Prem et al. 2021), the coverage (WHO and UNICEF) and the monthly cases (WHO). None of them is bundled, and
 without the folder nothing is done. Prices, the worth of a death averted and the stated ranges are assumed.
+
+The coverage of past campaigns is assumed too. It takes four minutes on two cores, of which the fit takes under two.
+
+The fit to the 163 monthly counts is poor: its yearly totals have a correlation of 0.56 with the reported ones. Even
+that takes some 6,600 infectious visitors, who stand for the places that campaigns miss, and 1.9% of cases reported.
+With few visitors, one well-mixed country all but loses the infection after each campaign, and the fit is far worse. R0
+is 11, but anything from 8 to 21 will do. The share of cases that are fatal matters most to the choice: below 0.45 times
+what is assumed, no campaign is worth its price.
 """
 
 import argparse

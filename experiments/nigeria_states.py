@@ -7,6 +7,10 @@ state's region, people and first-dose coverage in 2021, and `campaigns_by_state.
 
 Much is assumed. Every state has the country's pyramid, contacts and R0, and its coverage has always stood to the
 country's as it did in 2021. People are away for 2% of their time, and ten times as often within their own region.
+
+R0 is 15.9, unless `--fit` takes it and the seasons from the country's fit. The price of a dose is assumed too. The
+campaigns are for under-fives, in October 2025 and 2027, and give no state a coverage below 10%. In the best plan Lagos,
+Rivers and Abuja get only that floor.
 """
 
 import argparse

@@ -1,4 +1,12 @@
-"""Kuznetsov and Piccardi's (1994) portrait of the seasonal SEIR model, drawn by one call and held to known points."""
+"""Kuznetsov and Piccardi's (1994) portrait of the seasonal SEIR model, drawn by one call and held to known points.
+
+It takes about a minute, and is given no starting point on any curve. The known points are from SciPy's shooting, and
+not from the printed figure.
+
+The doubling of the yearly cycle has two generalised flips, at (amplitude, beta) = (0.0382, 2016) and (0.1328, 3019). A
+fold of the two-year cycle joins them, through a cusp at (0.535, 5928). The tongues of three and four years reach down
+to amplitudes of 0.057 and 0.063.
+"""
 
 import numpy as np
 import studies

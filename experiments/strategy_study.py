@@ -1,4 +1,29 @@
-"""The strategy study: newborn coverage, a yearly step of vaccination, or both, under school terms."""
+"""The strategy study: newborn coverage, a yearly step of vaccination, or both, under school terms.
+
+The model is `seir`, with one holiday in the middle third of the year. In the constant strategy p1 is the newborn
+coverage. In the step it is the vaccination rate in the first two thirds of the year. The mixed strategy is the step
+with half of all newborns vaccinated too.
+
+We assume a contact amplitude of 0.4, which gives the measles diagrams that Moneim (2013) describes, and the start
+S, E, I = 60,000, 1,000, 1,000. The amplitude moves the critical coverages by less than 0.002. A full run gives:
+
+                                               measles  chickenpox  rubella
+    critical p1, constant                        0.943       0.964    0.954
+    critical p1, step                            0.503       0.807    0.630
+    the step's p1 at r0_mean = 1                 0.513       0.827    0.647
+    critical p1, mixed over step                 0.469       0.479    0.475
+    S at p1 = 1, mixed over step                 0.500       0.500    0.500
+    mixed: points of 601 with a chaotic start        4           3        4
+    doses a year at the critical p1, constant   18,869      19,277   19,086
+    the same, step                              18,873      19,281   19,089
+    the same, mixed                             18,871      19,279   19,088
+
+In all nine diagrams, every point with r0_mean below 1 is extinct. They are drawn from that one start, after 2,000
+years. The count of chaos tries 32 starts at each point, and keeps what is still chaotic after 20,000 years, all of
+which is at p1 of 0.1 or less. Rounding decides where a chaotic transient ends, so that count varies a little between
+machines. Many runs fall below one infected person, where a real population would lose the infection: about half of
+the endemic points of measles under the constant strategy do. `--quick` may miss chaos, or take a transient for it.
+"""
 
 import itertools
 from pathlib import Path
