@@ -38,6 +38,7 @@ nav:
       - reference/programmes.md
       - reference/places.md
       - reference/case-files.md
+      - reference/combinations.md
       - reference/commands.md
       - reference/simulate.md
       - reference/thresholds.md

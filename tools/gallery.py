@@ -42,7 +42,7 @@ def entry(name: str) -> str:
     """Return one scenario's title, description, commands and picture."""
     _, title, command, description = examples()[name]
     commands = f"```sh\njaxseir init {name}\n{command}\n```"
-    return "\n\n".join([f"### {title}", description, commands, f"![{title}](images/gallery/{name}.png)"])
+    return "\n\n".join([f"### {title}", description, commands, f"![{name}](images/gallery/{name}.png)"])
 
 
 def text() -> str:
