@@ -1,7 +1,8 @@
 """How far wide bands of age put out a harm that depends on age.
 
 People leave a wide band after the right time only on average. Those who leave early have had less time to be infected,
-so too many reach the later ages while still susceptible.
+so too many reach the later ages while still susceptible. Under a force of infection f, bands of width w leave an excess
+at age a of about f^2 a (w - 1/12) / 2. The estimate leaves out the drift of a pyramid that is not held.
 """
 
 from typing import NamedTuple

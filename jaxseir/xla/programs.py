@@ -4,8 +4,8 @@ A program is looked up by the `identity` of its function and arguments. Where th
 and the program is looked up by the digest of its trace, which still saves compiling it.
 
 What is kept is machine code. `jax.export` keeps only the trace, and would need JAX's own cache as well. That is about
-as quick (docs/performance.md). But that cache is one setting for a user's whole process, never replaces an entry that
-is damaged, and runs machine code without asking who could have written it.
+as quick (benchmarks/programs.py). But that cache is one setting for a user's whole process, never replaces an entry
+that is damaged, and runs machine code without asking who could have written it.
 """
 
 import contextlib

@@ -1,4 +1,8 @@
-"""One site's run of the model at many points, in equal steps: its history, if that depends on them, and its data."""
+"""One site's run of the model at many points, in equal steps: its history, if that depends on them, and its data.
+
+A history is run whole, with all its years of settling. A shorter run would leave cycles of several years in a phase
+that depends on where it was cut.
+"""
 
 import functools
 
