@@ -35,7 +35,8 @@ if TYPE_CHECKING:
     from jaxseir.analyses.thresholds.over_draws import threshold_draws
     from jaxseir.analyses.thresholds.sensitivity import elasticities
     from jaxseir.figures import plot
-    from jaxseir.io.scenario_file import load, save
+    from jaxseir.io.saving import save
+    from jaxseir.io.scenario_file import load
     from jaxseir.models.delays import Delay
     from jaxseir.models.flows import Flow, Values
     from jaxseir.models.model import Model, proved
@@ -46,7 +47,7 @@ if TYPE_CHECKING:
     from jaxseir.system.cutting import jump_times
     from jaxseir.system.system import vector_field
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ComputationError",
@@ -114,7 +115,8 @@ _HOMES = {
     "analyses.thresholds.over_draws": ("threshold_draws",),
     "analyses.thresholds.sensitivity": ("elasticities",),
     "figures": ("plot",),
-    "io.scenario_file": ("load", "save"),
+    "io.saving": ("save",),
+    "io.scenario_file": ("load",),
     "models.flows": ("Flow", "Values"),
     "models.delays": ("Delay",),
     "models.model": ("Model", "proved"),

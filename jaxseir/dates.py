@@ -45,4 +45,4 @@ def date_of(time: SupportsFloat) -> str | None:
 
 def describe_time(time: SupportsFloat) -> str:
     """Write a time as a date, or else in years."""
-    return date_of(time) or f"year {float(time):.6g}"
+    return date_of(time) or f"year {round(float(time), 9) + 0:.6g}"

@@ -64,6 +64,11 @@ def writing(path: Path, draft: Path | None = None) -> Iterator[None]:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
 
 
+def install(extra: str) -> str:
+    """Return the remedy for a missing extra. pip reads its packages from the jaxseir that is installed already."""
+    return f'Install it with: pip install "jaxseir[{extra}]"'
+
+
 def check_keys(place: str, keys: Iterable[str], known: Iterable[str]) -> None:
     """Refuse any of the `keys` of the section or table at `place` that is not `known`."""
     known = list(known)

@@ -89,7 +89,7 @@ def where_it_failed(scenario: Scenario, run: "Trajectory") -> tuple[str, str]:
 
 def at_stop(scenario: Scenario, run: "Trajectory", stop: int) -> Scenario:
     """Return the scenario as it would start from one of a run's stops."""
-    state = {name: np.asarray(run[name][stop]) for name in scenario.model.compartments}
+    state = {name: np.reshape(run[name][stop], scenario.shape) for name in scenario.model.compartments}
     start = scenario.start + float(run.time[stop])
     return replaced(scenario, initial=state, start=start, exact_start=True) if stop else scenario
 

@@ -17,11 +17,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxseir.errors import ComputationError, InputError
+from jaxseir.errors import ComputationError, InputError, install
 
 #: So few threads in a block spread even a few thousand lanes over all of a card's multiprocessors.
 _BLOCK = 32
-INSTALL = 'Install it with: pip install "jaxseir[warp]"'
+INSTALL = install("warp")
 
 _lock = threading.RLock()
 

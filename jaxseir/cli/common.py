@@ -121,7 +121,6 @@ def run(
     import jax
 
     from jaxseir.analyses.blocks.store import discard_stores
-    from jaxseir.dates import describe_time
     from jaxseir.io.results import as_json
     from jaxseir.io.scenario_file import read_scenario
     from jaxseir.scenario.initial import describe_remainder
@@ -296,7 +295,7 @@ def _hold(folder: Path) -> Iterator[None]:
 def _files(outcome: Outcome, summary: Summary, scenario: "Scenario", folder: Path) -> dict[Path, Content]:
     from jaxseir.figures import picture, plot
     from jaxseir.io import results
-    from jaxseir.io.scenario_file import as_toml
+    from jaxseir.io.saving import as_toml
 
     model_file = scenario.model.source.rpartition(":")[0]
     result = results.stamp(

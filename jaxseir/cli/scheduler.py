@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from jaxseir.cli import process
-from jaxseir.errors import ComputationError, InputError
+from jaxseir.errors import ComputationError, InputError, install
 
 if TYPE_CHECKING:
     import distributed
@@ -20,7 +20,7 @@ def client_of(scheduler: str | None) -> "Iterator[distributed.Client | None]":
     try:
         import distributed
     except ImportError:
-        raise InputError("--scheduler needs Dask. Install jaxseir with its `cluster` extra.") from None
+        raise InputError(f"--scheduler needs Dask. {install('cluster')}") from None
     process.silence_dask()
     try:
         client = distributed.Client(scheduler, timeout=10, set_as_default=False)

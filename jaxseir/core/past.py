@@ -18,7 +18,7 @@ from jaxseir.core.timeline import Segment, Timeline
 from jaxseir.units import TIE
 from jaxseir.xla import depending_on
 
-#: The delayed flow, and under it its tangent if there is one.
+#: The delayed flow in each group, and under those its tangent if there is one.
 Channels: TypeAlias = Float[Array, "channel lane"]
 Cubic: TypeAlias = Float[Array, "4 channel lane"]
 Numbers: TypeAlias = Int[Array, "chosen lane"]
@@ -136,7 +136,7 @@ def steps_at(
     return lax.while_loop(lambda search: jnp.any(search[1] == search[0]), further, first_look)[1]
 
 
-def still_waiting(past: Past, t: PerLane, delay: PerLane, loss: PerLane) -> Channels:
+def still_waiting(past: Past, t: PerLane, delay: PerLane, loss: Channels) -> Channels:
     """Count those who took the delayed flow within one delay of `t`, and have not been lost at the rate `loss`."""
 
     def with_more(stretch: Int[Array, ""], total: Channels) -> Channels:
@@ -150,8 +150,8 @@ def still_waiting(past: Past, t: PerLane, delay: PerLane, loss: PerLane) -> Chan
         parts = jnp.zeros_like(pieces.cubic[:, 0])
         for node, weight in zip(*_GAUSS, strict=True):
             at = begin + (end - begin) * (node + 1) / 2
-            share = weight / 2 * (end - begin) * jnp.exp(loss * jnp.where(counted, at - t, 0))
-            parts += jnp.where(counted[:, None], share[:, None] * pieces.at(at), 0)
+            share = weight / 2 * (end - begin)[:, None] * jnp.exp(loss * jnp.where(counted, at - t, 0)[:, None])
+            parts += jnp.where(counted[:, None], share * pieces.at(at), 0)
         return total + jnp.sum(parts, axis=0)
 
     stretches = -(-jnp.max(past.filed - past.earliest) // _TOGETHER)

@@ -53,8 +53,13 @@ class Demography:
         parameters, groups = document.get("parameters", {}), document.get("groups")
         check_cohort_keys(model, document)
         if "ages" in document:
-            if groups is not None or not model.grouped:
-                raise InputError("ages takes the place of groups, in a model that has them. Remove one of the two.")
+            if not model.grouped:
+                raise InputError(
+                    f"ages is given, but model {model.name!r} has one number in each compartment, and does not say how "
+                    "people of different ages mix or grow older. Use age_seir, programme, or flows with grouped=True."
+                )
+            if groups is not None:
+                raise InputError("ages takes the place of groups. Remove one of the two.")
             given = bands_from(document["ages"], "ages")
         elif not isinstance(parameters.get("population"), Mapping):
             return None

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxseir.errors import InputError, check_keys, warn, within
+from jaxseir.errors import InputError, check_keys, install, warn, within
 from jaxseir.models.formulas import limited_work
 from jaxseir.models.model import Model
 from jaxseir.readers.equations.build import ROLES, build
@@ -29,9 +29,8 @@ class Read(NamedTuple):
     def complete(self, document: dict[str, Given]) -> None:
         """Put a scenario's document in the model's own names, and fill in its [simulate]."""
         model, given = self.model, document.get("simulate", {})
-        for key in [key for key in ("places", "disease") if key in document] + ["initial.from"] * (
-            "from" in document.get("initial", {})
-        ):
+        if "disease" in document or "from" in document.get("initial", {}):
+            key = "disease" if "disease" in document else "initial.from"
             raise InputError(f"{key} cannot be used with {model.name}, which has its own values. Remove it.")
         document["parameters"] = {
             model.spelt(k, model.parameters): v for k, v in document.get("parameters", {}).items()
@@ -80,7 +79,7 @@ def _description(text: str, suffix: str) -> Description:
     except ModuleNotFoundError as error:
         if error.name != "libsbml":
             raise
-        raise InputError('reading SBML needs libSBML. Install it with: pip install "jaxseir[sbml]"') from None
+        raise InputError(f"reading SBML needs libSBML. {install('sbml')}") from None
     return read_sbml(text)
 
 

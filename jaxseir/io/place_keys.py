@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +12,12 @@ from jaxseir.io.mixing_keys import read_mixing
 from jaxseir.io.table_keys import warn_of
 from jaxseir.models.model import Model
 from jaxseir.models.places import AWAY, Places
+from jaxseir.models.structure import structure
 from jaxseir.readers.cases import CaseOptions
 from jaxseir.readers.places import read_places
 from jaxseir.readers.text import fold
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.paths import check_may_differ, laid_out, pieces
+from jaxseir.scenario.paths import check_may_differ, flattened, laid_out, pieces
 from jaxseir.scenario.reading import value_at
 from jaxseir.schedules import Given
 from jaxseir.units import known_quantity
@@ -30,13 +31,17 @@ _COORDINATES = {"latitude": ("latitude", "lat"), "longitude": ("longitude", "lon
 
 @dataclass(frozen=True)
 class GivenPlaces:
-    """The `names` of the places, their `coordinates`, and the `values` that differ between them, by PATH."""
+    """The `names` of the places, their `coordinates`, and the `values` that differ between them, by PATH.
+
+    A model file has no parameter for the population, so there its `people` are kept apart from the values.
+    """
 
     keys: Mapping[str, Given]
     names: list[str]
     coordinates: np.ndarray | None
     values: dict[str, Given]
     folder: Path
+    people: np.ndarray | None = None
 
     @classmethod
     def read(cls, keys: Given, model: Model, folder: Path, overridden: Collection[str]) -> "GivenPlaces":
@@ -52,13 +57,42 @@ class GivenPlaces:
         names, values = _from_file(keys, model, folder) if "file" in keys else (_listed(keys["names"]), {})
         if len(names) > MAX_PLACES:
             raise InputError(f"There are {len(names):,} places, past the limit of {MAX_PLACES:,}. Join some.")
-        values |= _flat(keys.get("values", {}))
+        values |= dict(flattened(keys.get("values", {})))
         for path, column in values.items():
             if not isinstance(column, list | np.ndarray) or len(column) != len(names):
                 raise InputError(f"places.values.{path} needs a list with a value for each of {len(names):,} places.")
         coordinates = _coordinates(values, names)
         kept = {path: column for path, column in values.items() if pieces(path) not in list(map(pieces, overridden))}
         return cls(keys, names, coordinates, kept, folder)
+
+    def for_model_file(self, model: Model, document: Mapping[str, Given]) -> "GivenPlaces":
+        """Count each place's people in an XPPAUT or SBML model. A column `population` scales its initial values."""
+        assert model.imported is not None
+        given = {name: each.default for name, each in model.parameters.items()} | document["parameters"] | self.values
+        needed = {name for _, program in model.imported.initial for name in program.names if name in model.parameters}
+        typed = {model.spelt(name, model.compartments): value for name, value in document.get("initial", {}).items()}
+        columns = {name: self.values[key] for name in model.compartments if (key := f"initial.{name}") in self.values}
+
+        def numbers(values: Mapping[str, Given], prefix: str = "") -> dict[str, np.ndarray]:
+            return {name: known_quantity(value, "real", prefix + name) for name, value in values.items()}
+
+        found, parameters = structure(model, ()), numbers({name: given[name] for name in needed})
+        hosts, columns = found.populations[0].compartments, numbers(columns, "places: initial.")
+        if "population" not in self.values:
+            state = model.imported.completed(numbers(typed, "initial.") | columns, parameters)
+            return replace(self, people=sum((state[name] for name in hosts), np.zeros(len(self.names))))
+        if not (scaled := next((each.scaled for each in found.proportions if each.measured == hosts), ())):
+            raise InputError(
+                f"places has a population, but the rates of {model.name} are not in proportion to its people, so a "
+                "larger place would have another r0. Divide its incidence by the sum of the compartments, or give "
+                f"columns of its own parameters and of initial.{model.susceptible} and the like."
+            )
+        state, people = model.imported.completed(numbers(typed, "initial."), parameters), self._people()
+        state = {name: state[name] * people / sum(state[each] for each in hosts) for name in scaled} | columns
+        if model.remainder in hosts and model.remainder not in columns:
+            state[model.remainder] = people - sum(state[name] for name in hosts if name != model.remainder)
+        values = {path: column for path, column in self.values.items() if path != "population"}
+        return replace(self, values=values | {f"initial.{name}": state[name] for name in state}, people=people)
 
     def stand_in(self, model: Model, document: dict[str, Given]) -> None:
         """Give a document one value for each parameter that only the places give, until theirs take its place."""
@@ -81,6 +115,8 @@ class GivenPlaces:
 
     def sizes(self, model: Model, population: Given) -> np.ndarray:
         """Return the people of each place, given the scenario's own `population`."""
+        if self.people is not None:
+            return self.people
         if "population" in self.values:
             return self._people()
         people = known_quantity(1 if population is None else population, "people", "population")
@@ -172,14 +208,6 @@ class GivenPlaces:
         return read(value if isinstance(value, str) else np.asarray(value).tolist(), f"the value for {name!r}")
 
 
-def _flat(table: Mapping[str, Given], prefix: str = "") -> dict[str, Given]:
-    """Name each entry by its PATH. TOML reads an unquoted beta.mean as a table within a table."""
-    found: dict[str, Given] = {}
-    for key, value in table.items():
-        found |= _flat(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
-    return found
-
-
 def _listed(given: Given) -> list[str]:
     names = list(map(str, given)) if isinstance(given, list) else []
     if not names or len(set(names)) < len(names) or not all(name and name.isprintable() for name in names):
@@ -196,7 +224,7 @@ def _from_file(keys: Mapping[str, Given], model: Model, folder: Path) -> tuple[l
             path: i for i, name in enumerate(header) for path, names in _COORDINATES.items() if fold(name) in names
         }
         if "columns" in keys:
-            columns |= {path: rows.table.find(str(name)) for path, name in _flat(keys["columns"]).items()}
+            columns |= {path: rows.table.find(str(name)) for path, name in flattened(keys["columns"])}
         else:
             chosen = {
                 *columns.values(),

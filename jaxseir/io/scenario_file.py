@@ -1,7 +1,6 @@
-"""Scenario files: TOML in, TOML out."""
+"""Read a scenario from a TOML file, or from the arguments of `Scenario` that leave as much to be worked out."""
 
 import os
-import re
 import tomllib
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
@@ -14,34 +13,25 @@ import tomli_w
 from jaxseir.arrays import traced
 from jaxseir.campaigns import names_a_list
 from jaxseir.errors import InputError, suggest, within
-from jaxseir.io.atomic import write_whole
-from jaxseir.io.demography import KEYS as AGE_KEYS
 from jaxseir.io.demography import Demography
+from jaxseir.io.document import FORMAT, SINGLE_KEYS, TABLES, edited
 from jaxseir.io.matrix_keys import GivenMatrix
 from jaxseir.io.model_file import find_model, is_equation_file
-from jaxseir.io.outputs import Outputs
 from jaxseir.io.sections import check_section, options_of
 from jaxseir.io.table_keys import table_fields
 from jaxseir.io.worked_out import Wanted
-from jaxseir.models.builtin import BUILT_IN, PRESETS
+from jaxseir.models.builtin import PRESETS
 from jaxseir.models.model import Model
 from jaxseir.models.places import AWAY
 from jaxseir.readers.documents import check_digits, check_value, read_toml
 from jaxseir.readers.text import read_text
 from jaxseir.scenario import Scenario
-from jaxseir.scenario.cohorts import RECORD
-from jaxseir.scenario.data import default_start, in_place
-from jaxseir.scenario.initial import EXACT, starts_as_given
-from jaxseir.scenario.scenario import with_past
+from jaxseir.scenario.data import in_place
 from jaxseir.scenario.settings import SECTIONS, checked_settings
 from jaxseir.scenario.values import fields_of
-from jaxseir.schedules import Fields, Function, Given, Schedule, Table
+from jaxseir.schedules import Function, Given, Schedule, Table
 
-FORMAT = 1
 MAX_BYTES = 4_000_000
-_SINGLE_KEYS = ("format", "model", "disease", "groups", "start", "freeze", *AGE_KEYS)
-_TABLES = ("parameters", "initial", "pulse", "campaign", "chance", "places")
-_NOT_RESERVED = ("campaign", "chance", "compare", "costs", "outcomes", "places", "risk", "thresholds", *AGE_KEYS)
 
 Meanwhile = Callable[[Scenario], object] | None
 
@@ -89,93 +79,6 @@ def read_scenario(path: Path, changes: Mapping[str, Given], meanwhile: Meanwhile
         raise InputError(f"{path}: {error}") from None
 
 
-def save(scenario: Scenario, path: str | os.PathLike[str]) -> None:
-    """Write a scenario to a TOML file, from which `load` reads back the same numbers.
-
-    Tables and contact matrices are written out in full, so the new file does not need the files that they came from.
-
-    Args:
-        scenario: The scenario to write.
-        path: The file to write. If it exists, it is replaced.
-
-    Raises:
-        InputError: The model is neither built in nor loaded from a model file, so a scenario file cannot name it.
-            Or `path` is a file that the scenario needs, such as its model file or its case file.
-        OSError: The file cannot be written. An earlier file of that name is left whole.
-    """
-    path = Path(path)
-    if BUILT_IN.get(scenario.model.name) != scenario.model.in_one_place() and not scenario.model.source:
-        raise InputError(
-            f"Model {scenario.model.name!r} was not loaded from a file, so a scenario file cannot name it. "
-            'Put it in one, and load a scenario with model = "file.py:name".'
-        )
-    for name, value in scenario.parameters.items():
-        default = scenario.model.parameters[name].default
-        if isinstance(value, Function) and value.skeleton != getattr(default, "skeleton", None):
-            raise InputError(
-                f"{name} is a Python function, which a scenario file cannot hold. Make it the default of that "
-                "parameter in a model file. Its weights can then be saved."
-            )
-    needed = [scenario.model.source.rpartition(":")[0]]
-    for command in filter(SECTIONS.__contains__, scenario.settings):
-        options_of(command).with_files(scenario.settings[command], lambda file: needed.append(file) or file)  # type: ignore[func-returns-value]
-    Outputs(overwrite=True, inputs=filter(None, needed)).claim([path])
-    write_whole({path: as_toml(scenario, path.parent).encode()})
-
-
-def as_toml(scenario: Scenario, folder: Path) -> str:
-    """Return the text of a scenario file that is to lie in `folder`."""
-    file, _, name = scenario.model.source.rpartition(":")
-    document = {
-        "format": FORMAT,
-        "model": f"{_relative(file, folder)}:{name}" if file else scenario.model.name,
-    }
-    if imported := scenario.model.imported:
-        document["model"] = {"file": _relative(file, folder), **dict(imported.keys)}
-        document["model"] |= {"begins": imported.begins} if scenario.start else {}  # type: ignore[operator]
-    optional = {"groups": list(scenario.groups), "start": scenario.start, "pulse": scenario.pulse}
-    document |= {key: value for key, value in optional.items() if value or (key == "start" and default_start(scenario))}
-    declared = scenario.model.in_one_place().parameters
-    given = scenario.parameters.keys() - ({"population"} if starts_as_given(scenario) else set())
-    values = scenario.parameters | {"population": scenario.get("population")}
-    document["parameters"] = {name: values[name] for name in declared if name in given}
-    document["initial"] = {
-        name: scenario.get(f"initial.{name}") for name in scenario.model.compartments if name in scenario.initial
-    }
-    if scenario.places:
-        from jaxseir.io.place_keys import as_section
-
-        document["places"] = as_section(scenario, lambda file: _relative(file, folder))
-    if scenario.exact_start and not starts_as_given(scenario):
-        document["initial"][EXACT] = True  # type: ignore[index]
-    if scenario.record is not None:
-        document["initial"][RECORD] = with_past(scenario).record.shares  # type: ignore[union-attr,index]
-    if scenario.campaigns:
-        document["campaign"] = scenario.campaigns
-    if chance := scenario.chance.section():
-        document["chance"] = chance
-    for command in filter(SECTIONS.__contains__, scenario.settings):
-        document[command] = options_of(command).with_files(scenario.settings[command], lambda f: _relative(f, folder))
-    return tomli_w.dumps(_plain(document))
-
-
-def _relative(file: str, folder: Path) -> str:
-    try:
-        return Path(os.path.relpath(file, folder.resolve())).as_posix()
-    except ValueError:  # On another Windows drive.
-        return file
-
-
-def _plain(value: Given) -> Given:
-    if isinstance(value, Fields):
-        return _plain({key: item for key, item in fields_of(value).items() if key != "skeleton"})
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
-
-
 def _quote(text: str, message: str) -> str:
     number = message.rpartition("at line ")[2].partition(",")[0]
     if not number.isdecimal():
@@ -187,13 +90,7 @@ def _quote(text: str, message: str) -> str:
 def _build(
     document: dict[str, Given], folder: Path, changes: Mapping[str, Given], meanwhile: Meanwhile, is_alone: bool
 ) -> Loaded:
-    # A model of the user's may have a parameter that is named like one of these keys.
-    shared = {re.split(r"[.\[]", path.removeprefix("parameters."))[0] for path in changes} & set(_NOT_RESERVED)
-    reference = changes.get("model", document.get("model"))
-    own_names = (
-        shared and not isinstance(reference, dict) and shared & set(find_model(reference, folder).parameters)
-    ) or set()
-    later = {path: value for path, value in changes.items() if not _edit(document, path, value, own_names)}
+    later = edited(document, changes, folder)
     if document.get("format", FORMAT) != FORMAT:
         raise InputError(f"format = {document['format']!r}, but this jaxseir reads format {FORMAT}. Upgrade jaxseir.")
     model = read = None
@@ -206,11 +103,11 @@ def _build(
     for key, value in document.items():
         if key in SECTIONS:
             check_section(key, value)
-        elif key in _TABLES and not isinstance(value, dict) and key not in ("pulse", "campaign"):
+        elif key in TABLES and not isinstance(value, dict) and key not in ("pulse", "campaign"):
             raise InputError(f"{key} = {value!r} must be a section. Write [{key}] above its keys.")
-        elif key not in (*_SINGLE_KEYS, *_TABLES):
+        elif key not in (*SINGLE_KEYS, *TABLES):
             misplaced = model is not None and key in model.parameters
-            remedy = "Move it under [parameters]." if misplaced else suggest(key, (*_SINGLE_KEYS, *_TABLES, *SECTIONS))
+            remedy = "Move it under [parameters]." if misplaced else suggest(key, (*SINGLE_KEYS, *TABLES, *SECTIONS))
             raise InputError(f"Unknown key {key!r}. {remedy}")
     if read is not None:
         read.complete(document)
@@ -261,6 +158,7 @@ def _completed(
         from jaxseir.io.place_keys import GivenPlaces
 
         places = GivenPlaces.read(document["places"], model, folder, changed)
+        places = places.for_model_file(model, {"parameters": {}} | document) if model.imported else places
         places.stand_in(model, document)
     names = places.names if places else []
     settings = {
@@ -332,53 +230,6 @@ def _sets_of_changes(settings: Mapping[str, Given]) -> list[tuple[str, dict[str,
             if isinstance(changes, dict) and isinstance(changes.get(key), str | dict):
                 raise InputError(f"{place}.{key} cannot be read from a file here. Give its numbers, or make two runs.")
     return [(place, changes) for place, changes in found.items() if isinstance(changes, dict)]
-
-
-def _edit(document: dict[str, Given], path: str, value: Given, own_names: Collection[str]) -> bool:
-    """Make a change in the file's own terms, so that it can supply or mend a value. False if it needs `set`.
-
-    The `own_names` of the model's parameters go before keys of the file that they share.
-    """
-    keys = path.removeprefix("parameters.").split(".", 4 if path.startswith("fit.series.") else 2)
-    if keys[:2] == ["compare", "options"] and len(keys) == 3:
-        keys[2:] = _within_option(document, keys[2], value)
-    head = keys[0].partition("[")[0]
-    if head == "campaign" and head not in own_names and path != head:
-        return _edit_campaign(document.get("campaign", []), path, value)
-    if head in own_names or keys[0] not in (*_SINGLE_KEYS, *_TABLES, *SECTIONS):
-        keys = ["parameters", *keys]
-    if keys[0] not in (*SECTIONS, "chance", "places") or path.startswith(f"{AWAY}["):
-        inside_constant = len(keys) > 2 and not isinstance(document.get(keys[0], {}).get(keys[1]), dict)
-        chooses_rows = len(keys) == 4 and keys[2] == "where"
-        if inside_constant or (not chooses_rows and ("[" in path or len(keys) > 3 or keys[-1].isdecimal())):
-            return False
-    for key in keys[:-1]:
-        document = document.setdefault(key, {})
-        if not isinstance(document, dict):
-            raise InputError(f"Cannot set {path}: {key} = {document!r} has no keys. Set {key} as a whole.")
-    document[keys[-1]] = value
-    return True
-
-
-def _within_option(document: dict[str, Given], path: str, value: Given) -> list[str]:
-    """Split a path into the name of an option to compare and a PATH in it, if it has one. Both may contain dots."""
-    section = document.get("compare")
-    options = section.get("options") if isinstance(section, dict) else None
-    names = [name for name in options if f"{path}.".startswith(f"{name}.")] if isinstance(options, dict) else []
-    name = max(names, key=len, default=path if isinstance(value, dict) else path.partition(".")[0])
-    return [name] if name == path else [name, path.removeprefix(f"{name}.")]
-
-
-def _edit_campaign(campaigns: Given, path: str, value: Given) -> bool:
-    """Change a whole key of one campaign, whose number may be left out if it is the only one."""
-    listed = campaigns if isinstance(campaigns, list) else [campaigns]
-    match = re.fullmatch(r"campaign(?:\[(\d+)\]|\.(\d+))?\.([a-z_]+)", path)
-    if match is None or (len(listed) > 1 and not (match[1] or match[2])):
-        return False
-    number = int(match[1] or match[2] or 0)
-    if found := number < len(listed) and isinstance(listed[number], dict):
-        listed[number][match[3]] = value
-    return found
 
 
 def _read_files(

@@ -22,7 +22,8 @@ class Delay:
     """A stay of a fixed length, such as a latent period that is the same for everyone.
 
     The model reads the rate at which the survivors finish their stay as `y.matured`, and gives the flows for both ways
-    out of the compartment.
+    out of the compartment. With groups or places the stay is as long in each, and people end it in the group in which
+    they began it.
 
     Attributes:
         flow: The name of the flow whose people stay in its target.
@@ -54,7 +55,7 @@ class Memory:
     alias: str | None = None
 
     @classmethod
-    def of(cls, name: str, delay: Delay | None, parameters: Mapping[str, Parameter], *, grouped: bool) -> "Memory":
+    def of(cls, name: str, delay: Delay | None, parameters: Mapping[str, Parameter]) -> "Memory":
         """Check a model's declaration."""
         if delay is None:
             return cls(name)
@@ -64,8 +65,6 @@ class Memory:
                 raise InputError(f"Model {name!r}: its delay's {given!r} is not a {unit}. {suggest(given, fitting)}")
         if isinstance(other := parameters[delay.by].default, str):
             raise InputError(f"Model {name!r}: its delay {delay.by!r} defaults to {other!r}. Give by={other!r}.")
-        if grouped:
-            raise InputError(f"Model {name!r} has both a delay and groups, which is not supported. Drop one.")
         alias = None if delay.loss is None else parameters[delay.loss].default
         return cls(name, delay.flow, delay.by, delay.loss, alias if isinstance(alias, str) else None)
 

@@ -52,12 +52,12 @@ def model_digest(model: Model, shape: tuple[int, ...]) -> Digest:
 
     # JAX's settings belong to a thread, so in a new one a trace does not depend on the caller's.
     with ThreadPoolExecutor(1) as thread:
-        parts = [_declared(model), thread.submit(_traced, rates, y, p, number).result()]
+        parts = [_declared(model), thread.submit(_traced, rates, y, p, np.zeros(shape)).result()]
         if model.likelihoods:
             parts.append(thread.submit(_traced, densities, number, number, p).result())
         if shape:  # A parameter may also have a value for each group, if the model can take that.
             by_group = {name: np.zeros(value.shape or shape) for name, value in p.items()}
-            parts.append(thread.submit(_traced, rates, y, by_group, number).result()._replace(complete=True))
+            parts.append(thread.submit(_traced, rates, y, by_group, np.zeros(shape)).result()._replace(complete=True))
     return Digest(hashlib.sha256(repr((parts, ends)).encode()).hexdigest(), all(each.complete for each in parts))
 
 

@@ -138,7 +138,7 @@ class Model:
         }.items():
             object.__setattr__(self, key, value)
         self._check_declarations()
-        object.__setattr__(self, "memory", Memory.of(name, self.delay, self.parameters, grouped=self.grouped))
+        object.__setattr__(self, "memory", Memory.of(name, self.delay, self.parameters))
 
     def __repr__(self) -> str:
         compartments = ", ".join(self.compartments)
@@ -282,7 +282,7 @@ class Model:
     ) -> Mapping[str, Flow]:
         """Return the flows at a state. `delayed` is the delayed flow one delay ago, and by default its present rate."""
         if self.placed:
-            return self.placed.flows(y, given)
+            return self.placed.flows(y, given, delayed)
         flows = self.as_written(y, given, delayed)
         if not self.grouped:
             return flows
@@ -298,7 +298,7 @@ class Model:
         state, p = Values({name: y[name] for name in self.compartments}), self._complete(given)
         if self.delay is not None:
             if delayed is None:
-                delayed = self.evaluate(y, given, 0.0 * y[self.susceptible])[self.delay.flow].rate
+                delayed = self.as_written(y, given, 0.0 * y[self.susceptible])[self.delay.flow].rate
             state.__dict__["matured"] = delayed * jnp.exp(-self.memory.loss_rate(p) * p[self.delay.by])
         if self.as_field is not None:
             p = Values({name: dense(value, ()) if isinstance(value, Zero) else value for name, value in p.items()})

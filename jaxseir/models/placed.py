@@ -35,6 +35,8 @@ from jaxseir.xla import Zero
 
 #: Added to a compartment that infections leave, so that an empty one has a force of infection too.
 _TRACE = 1e-30
+#: The delayed flow lies among the compartments under this name, which none of them can have.
+_DELAYED = "delayed flow"
 _TAKEN = {"place", "latitude", "longitude"}
 
 
@@ -103,9 +105,12 @@ class Placed:
         own = _at(value, number if value.shape[lead] > 1 else 0, lead)
         return own[..., 0] if self.shape and own.shape[lead:] == (1,) else own
 
-    def flows(self, y: Mapping[str, Operand], given: Mapping[str, Operand]) -> dict[str, Flow]:
-        """Return the flows of all the places."""
+    def flows(self, y: Mapping[str, Operand], given: Mapping[str, Operand], delayed: Operand) -> dict[str, Flow]:
+        """Return the flows of all the places, as `Model.evaluate` does."""
         state = {name: jnp.asarray(y[name]) for name in self.model.compartments}
+        if (remembered := self.model.memory.flow) is not None:
+            nobody = jnp.zeros(math.prod(self.grid))
+            state[_DELAYED] = nobody + (self.flows(y, given, nobody)[remembered].rate if delayed is None else delayed)
         found = _rates(self, state, dict(given))
         return {
             name: dataclasses.replace(flow, rate=found[name][0], given=found[name][1])
@@ -123,7 +128,7 @@ class Placed:
         return {name: v.ravel() if v.shape == self.grid else jnp.repeat(v / rows, rows) for name, v in found.items()}
 
     def _on_grid(self, y: Mapping[str, Operand]) -> dict[str, Array]:
-        return {name: jnp.reshape(y[name], self.grid) for name in self.model.compartments}
+        return {name: jnp.reshape(y[name], self.grid) for name in (*self.model.compartments, _DELAYED) if name in y}
 
     def _in_each(self, function: Any, y: dict[str, Array], given: Mapping[str, Operand]) -> Any:  # noqa: ANN401
         """Map a function of one place's state and parameters over the places."""
@@ -142,7 +147,8 @@ class Placed:
                 is_number = rate is not None and not isinstance(rate, Zero) and not np.ndim(rate)
                 return jnp.broadcast_to(rate, self.shape) if is_number else rate
 
-            return {name: [whole(flow.rate), whole(flow.given)] for name, flow in self.model.evaluate(y, p).items()}
+            flows = self.model.evaluate(y, p, y.get(_DELAYED))
+            return {name: [whole(flow.rate), whole(flow.given)] for name, flow in flows.items()}
 
         return self._in_each(of_one, y, given)
 
@@ -194,10 +200,6 @@ def _together(mix: Any, blocks: Mapping[str, Array], away: Value) -> dict[str, A
 @functools.lru_cache(16)
 def in_places(model: Model, shape: tuple[int, ...], places: Places) -> Model:
     """Return the model of all the places, in each of which a compartment has this `shape`."""
-    model.memory.refuse(
-        "it cannot have places: the past of each would have to be kept. Write that stay as one or more compartments, "
-        "as seir does."
-    )
     if not model.counts_infections:
         raise InputError(
             f"Model {model.name!r} cannot have places, since its field does not say which terms are new infections, "

@@ -204,6 +204,13 @@ def _check_infections(model: Model, flows: dict[str, Flow]) -> None:
         raise InputError(f"Model {model.name!r} has no flow into {list(model.infected)} from outside them. Add one.")
     if (remembered := model.memory.flow) is not None:
         delayed = flows.get(remembered)
+        for name, flow in flows.items():
+            if delayed and flow.target == delayed.target and (flow.shift or flow.matrix):
+                raise InputError(
+                    f"Model {model.name!r}: flow {name!r} moves people between groups within the fixed delay, so those "
+                    f"who end it are no longer one group's infections of one delay ago. Leave {flow.target} out of "
+                    "that movement, which changes little if the delay is short."
+                )
         entering = [name for name, flow in flows.items() if delayed and flow.target == delayed.target]
         if delayed is None or not model.is_infection(delayed) or len(entering) > 1:
             raise InputError(

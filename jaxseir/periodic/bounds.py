@@ -63,7 +63,7 @@ class BoundsEquations(AlongOrbit):
         linear, entry, memory = self.linear, self.z_row - self.linear.size, self.linear.system.model.memory
         w = linear.blocks(y[linear.size :])
         z, w[entry] = w[entry], jnp.ones_like(w[entry])
-        change, _, new, moves, growth = linear.rates(
+        change, _, new, moves, growth, _ = linear.rates(
             t, y, w, segment, self.period, None if memory.is_empty else w[entry]
         )
         if not memory.is_empty:

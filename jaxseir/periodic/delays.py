@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxseir.arrays import Depth, PerLane, Rows, Scalar
+from jaxseir.arrays import Block, Depth, PerLane, Rows, Scalar
 from jaxseir.core.control import EqualSteps
 from jaxseir.core.integrate import Slopes, State, integrate
-from jaxseir.core.past import NODES, Channels, Past, cubic_through, remember, rewind, still_waiting
-from jaxseir.core.timeline import Segment, present
+from jaxseir.core.past import NODES, Channels, Past, cubic_through, remember, rewind
+from jaxseir.core.timeline import Segment
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import AlongOrbit, Linearised
 from jaxseir.periodic.multiple_shooting import Step, StepMatrices, with_jacobians
@@ -38,7 +38,8 @@ class DelayedInvasionEquations(AlongOrbit):
     """The rows are `x`, a trace whose new infections are multiplied by `transmission`, and the logarithm of its scale.
 
     The trace is kept in people, so that its dilution in a growing population need not be remembered. The last row
-    takes that dilution instead.
+    takes that dilution instead. Where groups grow at different rates it takes their mean, and each group's excess over
+    the mean thins its flow during the delay.
     """
 
     transmission: PerLane
@@ -46,10 +47,20 @@ class DelayedInvasionEquations(AlongOrbit):
     def field(self, t: PerLane, y: Rows, segment: Segment, depth: Depth | None, delayed: Channels | None) -> Slopes:
         assert delayed is not None
         trace = self.linear.blocks(y[self.linear.size :])
-        rates = self.linear.rates(t, y, trace, segment, self.period, delayed[0])
+        delay = self.linear.system.model.memory.length(segment.parameters)
+        thinned = delayed.reshape(trace[0].shape) * jnp.exp(-self._excess_growth(t, y, segment) * delay)
+        rates = self.linear.rates(t, y, trace, segment, self.period, thinned)
         change = (dv + rates.growth * v for dv, v in zip(rates.trace_change(self.transmission), trace, strict=True))
-        remembered = rates.new[self.linear.waiting_row] * self.transmission
-        return Slopes(jnp.vstack([*rates.change, *change, -rates.growth]), remembered[None])
+        remembered = rates.new[self.linear.waiting_block] * self.transmission
+        return Slopes(jnp.vstack([*rates.change, *change, -rates.growth]), remembered.reshape(delayed.shape))
+
+    def _excess_growth(self, t: PerLane, y: Rows, segment: Segment) -> Block | float:
+        if not self.linear.system.shape:
+            return 0.0
+        trace = self.linear.blocks(y[self.linear.size :])
+        excess = self.linear.rates(t, y, trace, segment, self.period, 0 * trace[0]).excess_growth
+        assert excess is not None
+        return excess
 
     def rescales(self, state: State) -> bool:
         return state.past is not None
@@ -57,11 +68,10 @@ class DelayedInvasionEquations(AlongOrbit):
     def rescale(self, state: State, t: PerLane, segment: Segment) -> State:
         system, size, y, past = self.linear.system, self.linear.size, state.y, state.past
         assert past is not None
-        waiting: PerLane | float = 0.0
+        waiting: Channels | float = 0.0
         if system.structure.waiting_transmit:  # Otherwise their number plays no part, and counting is half the work.
-            memory, parameters = system.model.memory, present(t, segment.parameters)
-            waiting = still_waiting(past, t, memory.length(parameters), memory.loss_rate(parameters))[0]
-        trace = y[size:-1].at[self.linear.waiting_row].set(waiting)
+            waiting = system.waiting(past, t, segment.parameters, self._excess_growth(t, y, segment))
+        trace = y[size:-1].at[self.linear.waiting_rows].set(waiting)
         total = lanes.add_up(trace)
         return state._replace(
             y=jnp.vstack([y[:size], trace / total, y[-1] + jnp.log(total)]), past=past.scaled(1 / total)
@@ -119,8 +129,9 @@ def log_multiplier(
         timeline.segments.start[0],
         timeline.segments.jumps_crossed[0],
     )
-    past = Past.empty(_RING_FACTOR * linear.ring, 1, len(ones))
-    past = remember(past, start - delay, delay, jumps, cubic_through([(ones / delay)[None]] * len(NODES)))
+    past = Past.empty(_RING_FACTOR * linear.ring, linear.system.groups, len(ones))
+    flow = jnp.tile(ones / delay, (linear.system.groups, 1))
+    past = remember(past, start - delay, delay, jumps, cubic_through([flow] * len(NODES)))
     first = _Power(
         jnp.ones((linear.infected_size, len(ones))), past, jnp.inf * ones, jnp.zeros(len(ones), int), jnp.zeros((), int)
     )
@@ -130,17 +141,19 @@ def log_multiplier(
 
 @dataclass(frozen=True, eq=False)
 class SteadyPast(AlongOrbit):
-    """A delay model's trace over one step, in which the `delayed` flow is constant. The last row adds up that flow."""
+    """A delay model's trace over one step, in which the `delayed` flow is constant. The last rows add it up."""
 
     transmission: Scalar
-    delayed: PerLane
+    delayed: Channels
 
     def field(self, t: PerLane, y: Rows, segment: Segment, depth: Depth | None, delayed: Channels | None) -> Slopes:
         linear, system = self.linear, self.linear.system
-        rates = linear.rates(t, y, linear.blocks(y[linear.size :]), segment, self.period, self.delayed)
+        trace = linear.blocks(y[linear.size :])
+        rates = linear.rates(t, y, trace, segment, self.period, self.delayed.reshape(trace[0].shape))
         # The trace is in shares of a population that grows during the delay.
-        dilution = jnp.exp(-rates.growth * system.model.memory.length(segment.parameters))
-        flow = rates.new[linear.waiting_row] * self.transmission * dilution
+        growth = rates.growth if rates.excess_growth is None else rates.growth + rates.excess_growth
+        dilution = jnp.exp(-growth * system.model.memory.length(segment.parameters))
+        flow = rates.new[linear.waiting_block] * self.transmission * dilution
         return Slopes(jnp.vstack([*rates.change, *rates.trace_change(self.transmission), flow]))
 
 
@@ -160,13 +173,13 @@ class _Modes(NamedTuple):
 
 
 def log_multiplier_on_grid(
-    step: Step, size: int, arguments: PyTree, edges: Float[Array, " edge"], delay: Scalar, waiting: int
+    step: Step, size: int, arguments: PyTree, edges: Float[Array, " edge"], delay: Scalar, waiting: slice
 ) -> Scalar:
     """Return the multiplier's logarithm for `size` rows, on the steps between `edges`. It is of second order.
 
-    `step` has one more row. Going in, that is the delayed flow's mean rate one delay earlier, and coming out it is
-    the flow's total over the step. The row `waiting` holds those who took that flow within one delay. The past is the
-    last period's totals, read round the period, which leaves the value's sign right even for a longer delay.
+    `step` has one more row for each group. Going in, that is the delayed flow's mean rate one delay earlier, and coming
+    out it is the flow's total over the step. The rows `waiting` hold those who took that flow within one delay. The
+    past is the last period's totals, read round the period, which leaves the value's sign right for a longer delay too.
     """
     lengths, period = jnp.maximum(jnp.diff(edges), TIE), edges[-1] - edges[0]
 
@@ -174,18 +187,19 @@ def log_multiplier_on_grid(
         since = t[:, None] - edges[None, :-1]
         return jnp.floor(since / period) + jnp.minimum(since % period / lengths[None], 1)
 
-    back, count = passed(edges - delay), len(lengths)
+    back, count, groups = passed(edges - delay), len(lengths), waiting.stop - waiting.start
     weights = jnp.stack([jnp.diff(back, axis=0) / lengths[:, None], passed(edges[:-1]) - back[:-1]], axis=1)
-    steps = _DelayedSteps(jnp.arange(count), with_jacobians(step, jnp.zeros((size + 1, count)), arguments)[1], weights)
+    matrices = with_jacobians(step, jnp.zeros((size + groups, count)), arguments)[1]
+    steps = _DelayedSteps(jnp.arange(count), matrices, weights)
 
     def one_step(state: tuple[Array, Array], one: _DelayedSteps) -> tuple[tuple[Array, Array], None]:
         trace, totals = state
         rate, number_waiting = one.weights @ totals
         after = small_product(one.matrix, jnp.append(trace.at[waiting].set(number_waiting), rate)[:, None])[:, 0]
-        return (after[:-1], jnp.where(one.number == jnp.arange(count), after[-1], totals)), None
+        return (after[:size], jnp.where(one.number == jnp.arange(count)[:, None], after[size:], totals)), None
 
     def one_period(state: Float[Array, " state"], steps: _DelayedSteps) -> Float[Array, " state"]:
-        return jnp.concatenate(lax.scan(one_step, (state[:size], state[size:]), steps)[0])
+        return jnp.append(*lax.scan(one_step, (state[:size], state[size:].reshape(count, groups)), steps)[0])
 
     def power_step(last: _Modes) -> _Modes:
         after, transposed = jax.vjp(lambda state: one_period(state, frozen), last.right)
@@ -195,6 +209,6 @@ def log_multiplier_on_grid(
     def unsettled(last: _Modes) -> Bool[Array, ""]:
         return (last.change > _CLOSE) & (last.periods < _MAX_PERIODS_ON_GRID)
 
-    frozen, ones = lax.stop_gradient(steps), jnp.ones(size + count)
+    frozen, ones = lax.stop_gradient(steps), jnp.ones(size + count * groups)
     modes = lax.while_loop(unsettled, power_step, _Modes(ones, ones, jnp.ones(()), jnp.zeros((), int)))
     return jnp.log(modes.left @ one_period(modes.right, steps) / (modes.left @ modes.right))

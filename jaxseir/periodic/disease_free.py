@@ -75,7 +75,7 @@ class DiseaseFreeEquations(Equations):
     def field(self, t: PerLane, y: Rows, segment: Segment, depth: Depth | None, delayed: Channels | None) -> Slopes:
         linear, x = self.linear, self.origin + y[: self.linear.size]
         ones = linear.blocks(jnp.ones((linear.infected_size, y.shape[1])))
-        change, doses, new, moves, growth = linear.rates(t, x, ones, segment, self.period)
+        change, doses, new, moves, growth, _ = linear.rates(t, x, ones, segment, self.period)
         sums = lanes.add_up(new), -lanes.add_up(moves), lanes.add_up(map(jnp.abs, moves))
         return Slopes(jnp.vstack([*change, *Means(doses, linear.susceptible(x), *sums, growth)[: self.means]]))
 

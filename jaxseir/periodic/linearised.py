@@ -36,8 +36,9 @@ class LinearRates(NamedTuple):
         doses: The people who are immunised a year, as a share of the population.
         new: The new infections that the trace makes.
         moves: Every other change in the trace, including its dilution in a population that grows.
-        growth: For a delay model, the growth rate of the population of those who wait out the delay. For any other,
-            at least that of each population that can be infected.
+        growth: For a delay model, the growth rate of the population of those who wait out the delay, as a mean over
+            any groups. For any other, at least that of each population that can be infected.
+        excess_growth: For a delay model with groups, the amount by which the growth of each is above that mean.
     """
 
     change: list[Block]
@@ -45,6 +46,7 @@ class LinearRates(NamedTuple):
     new: list[Block]
     moves: list[Block]
     growth: PerLane
+    excess_growth: Block | None = None
 
     def trace_change(self, transmission: PerLane) -> list[Block]:
         """Return the trace's rate of change, with all new infections multiplied by `transmission`."""
@@ -106,9 +108,13 @@ class Linearised:
         return len(self.system.infected_names) * self.system.groups
 
     @property
-    def waiting_row(self) -> int:
-        """In a delay model, the row of a trace that holds those who wait out the delay."""
+    def waiting_block(self) -> int:
+        """In a delay model, the number of the block of a trace that holds those who wait out the delay."""
         return self.system.infected_names.index(str(self.system.structure.waiting))
+
+    @property
+    def waiting_rows(self) -> slice:
+        return slice(self.waiting_block * self.system.groups, (self.waiting_block + 1) * self.system.groups)
 
     @property
     def entries(self) -> list[str]:
@@ -174,7 +180,7 @@ class Linearised:
         trace: list[Block],
         segment: Segment,
         period: ForcingPeriod,
-        delayed: PerLane | None = None,
+        delayed: Block | None = None,
     ) -> LinearRates:
         """Evaluate the equations. `delayed` is the trace's delayed flow one delay ago."""
         parameters = segment.parameters | dict.fromkeys(self.system.model.import_parameters)
@@ -257,7 +263,7 @@ def _lane_rates(
     linear: Linearised,
     t: Scalar,
     shares: dict[str, PerGroup],
-    seed: tuple[list[PerGroup], Scalar | None],
+    seed: tuple[list[PerGroup], PerGroup | None],
     parameters: Parameters,
     population: Scalar,
     units: dict[str, Scalar],
@@ -271,7 +277,9 @@ def _lane_rates(
     def counts_as_new(flow: Flow) -> bool:
         return flow.source not in infected if linear.per_person else model.is_infection(flow)
 
-    def parts(seed: tuple[list[PerGroup], Scalar | None]) -> tuple[list[list[PerGroup]], tuple[list[PerGroup], Array]]:
+    def parts(
+        seed: tuple[list[PerGroup], PerGroup | None],
+    ) -> tuple[list[list[PerGroup]], tuple[list[PerGroup], Array]]:
         trace = {name: v * units[name] if name in units else v for name, v in zip(infected, seed[0], strict=True)}
         flows = system.flows(t, people | trace, parameters, seed[1]).values()
         uninfected = [flow for flow in flows if not {flow.source, flow.target} & set(infected)]
@@ -291,6 +299,10 @@ def _lane_rates(
     diluting = [growth[name] for name in infected if name in growth and system.structure.waiting in (None, name)]
     # A sum bounds the highest of the groups' rates, and unlike a maximum over them it can be fused.
     bound = jnp.max if model.placed else jnp.sum
+    excess = None
+    if system.structure.waiting and system.shape:
+        own = jnp.broadcast_to(sum(diluting, 0.0), system.shape)
+        diluting, excess = [own.mean()], own - own.mean()
     diluting = [bound(jnp.maximum(rate, 0)) if rate.ndim else rate for rate in diluting]
 
     def diluted(name: str, rate: PerGroup, value: PerGroup) -> PerGroup:
@@ -302,4 +314,5 @@ def _lane_rates(
         new=new,
         moves=moves if linear.per_person else list(map(diluted, infected, moves, seed[0])),
         growth=functools.reduce(jnp.maximum, diluting) if diluting else jnp.zeros(()),
+        excess_growth=excess,
     )

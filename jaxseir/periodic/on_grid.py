@@ -146,13 +146,16 @@ def growth_rate(linear: Linearised, found: GridOrbit, divisor: Scalar) -> Scalar
         if memory.is_empty:
             equations: AlongOrbit = InvasionEquations(linear, found.period, 1 / divisor, normalised=False)
         else:
-            equations, trace = delays.SteadyPast(linear, found.period, 1 / divisor, trace[-1]), trace.at[-1].set(0)
+            equations, trace = (
+                delays.SteadyPast(linear, found.period, 1 / divisor, trace[size:]),
+                trace.at[size:].set(0),
+            )
         return _one_step(equations, jnp.vstack([found.x, trace]), found)[linear.size :]
 
     if memory.is_empty:
         return multiple_shooting.log_growth(step, (size, found.x.shape[1]), (found, divisor)) / length
     edges, lag = jnp.append(found.steps.start, length), memory.length(found.steps.parameters)[0]
-    return delays.log_multiplier_on_grid(step, size, (found, divisor), edges, lag, linear.waiting_row) / length
+    return delays.log_multiplier_on_grid(step, size, (found, divisor), edges, lag, linear.waiting_rows) / length
 
 
 def outbreak_probability(linear: Linearised, found: GridOrbit) -> PerGroup:

@@ -22,12 +22,11 @@ from jaxseir.core.integrate import Equations, Slopes, State
 from jaxseir.core.past import Channels
 from jaxseir.core.timeline import Segment
 from jaxseir.numerics.unit_radius import Map, Trial, unit_radius, with_derivative
-from jaxseir.periodic import accelerated, disease_free
+from jaxseir.periodic import accelerated, disease_free, invasion
 from jaxseir.periodic.bounds import Extremes
 from jaxseir.periodic.disease_free import Means
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.group_bounds import ResponseEquations, entry_rows
-from jaxseir.periodic.invasion import Normalising
 from jaxseir.periodic.linearised import AlongOrbit, Linearised, cross_period
 from jaxseir.periodic.roots import Root, Unknowns
 from jaxseir.scenario import Scenario
@@ -78,7 +77,7 @@ class TraceEquations(AlongOrbit):
         if linear.is_steady:
             equations, x = _SteadyTrace(jax.linearize(functools.partial(self.steady_change, x), trace)[1]), x[:0]
         first = State(jnp.vstack([x, trace, nothing]))
-        y = cross_period(equations, linear, self.period, first, steps, jnp.ones(()), Normalising(len(x))).y
+        y = cross_period(equations, linear, self.period, first, steps, jnp.ones(()), invasion.Normalising(len(x))).y
         return y[len(x) : -1], y[-1]
 
 
@@ -149,6 +148,8 @@ def _search(
 def find(linear: Linearised, period: ForcingPeriod, skip_above: PerLane | float) -> tuple[Root, Root, Root]:
     """Find the orbit, the multiplier and log r0, as `disease_free.find` and `invasion.find` do."""
     orbit = accelerated.accurate_orbit(linear, period)
+    if not linear.system.model.memory.is_empty:  # Its power method forms no matrix either.
+        return orbit, *invasion.find(linear, orbit, period, apart=False, skip_above=skip_above)
 
     def one(skipped: LaneMask, is_growth: Array) -> tuple[LaneMask, Root]:
         root = _search(linear, _invasion(linear), orbit, period, is_growth, ~skipped)
@@ -162,20 +163,22 @@ def measured(
     linear: Linearised, orbit: Root, multiplier: Root, r0: Root, period: ForcingPeriod
 ) -> tuple[Unknowns, Means, Scalar, Scalar]:
     """Return one lane's first state, its means, the log multiplier and r0, with their first derivatives in `period`."""
-    linear = replace(linear, reversible=True)
+    forwards, linear = linear, replace(linear, reversible=True)
     lane, steps = lanes.one_lane((period, orbit.steps_per_year))
     x = accelerated.with_derivative(linear, orbit.x[:, None], lane, steps)
     lane = lane._replace(start=lax.stop_gradient(lane.start))
     averaged = extrapolate(lambda finer: disease_free.one_period(linear, 2, x, lane, steps, finer)[1])[0]
     doses, susceptible = averaged[:, 0]
-    turnover = turnover_of(linear, orbit)
+    means, turnover = Means(*orbit.outputs)._replace(doses=doses, susceptible=susceptible), turnover_of(linear, orbit)
+    if not linear.system.model.memory.is_empty:
+        log_multiplier = invasion.measured_multiplier(forwards, multiplier, x[:, 0], period)
+        return x[:, 0], means, log_multiplier, invasion.measured_r0(forwards, r0, x[:, 0], period)
 
     def number(root: Root, *, is_growth: bool) -> Scalar:
         given = _arguments(linear, x[:, 0], period, turnover, is_growth)
         return first_order_only(with_derivative(given, _as_trial(root), of=_invasion(linear)))
 
     log_r0 = number(r0, is_growth=False)
-    means = Means(*orbit.outputs)._replace(doses=doses, susceptible=susceptible)
     log_multiplier = number(multiplier, is_growth=True) * turnover * period.length
     return x[:, 0], means, log_multiplier, jnp.where(log_r0 < _LOWEST, 0, jnp.exp(log_r0))
 
@@ -239,6 +242,9 @@ def own_r0(scenario: Scenario, orbit: Root, tolerance: Scalar) -> Float[Array, "
     steps = jnp.full(count, orbit.steps_per_year)
     means = disease_free.one_period(linear, len(Means._fields), x, period, steps, jnp.ones(()))[1]
     own = Root(x, means, jnp.zeros((0, 0, count)), steps, jnp.full(count, orbit.status))
-    root = _search(linear, _invasion(linear, _FEW_VECTORS), own, period, jnp.array(False), steps > 0)
+    if scenario.model.memory.is_empty:
+        root = _search(linear, _invasion(linear, _FEW_VECTORS), own, period, jnp.array(False), steps > 0)
+    else:
+        root = invasion.find(linear, own, period, apart=True)[1]
     is_zero = own.ok & ((Means(*means).infections <= 0) | (root.x[0] < _LOWEST))
     return jnp.where(is_zero, 0, jnp.where(root.ok, jnp.exp(root.x[0]), jnp.nan))

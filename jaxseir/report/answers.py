@@ -49,6 +49,10 @@ def _numbers(summary: Summary, names: dict[str, str]) -> Rows:
 
 
 def _simulate(summary: Summary, glossary: Glossary) -> Answer:
+    if "peak_infected" not in summary:  # The model is from a file, and nobody in it is known to be infected.
+        rows = [[name, f"{value:.6g}" if value is not None else "-"] for name, value in summary["final"].items()]
+        sentences = [f"The model was run for {summary['duration']:g} years. It does not say who is infected."]
+        return Answer("What happens over time?", sentences, "Its variables.", {"At the end": [["", "value"], *rows]})
     sentences = [
         f"Over {summary['duration']:g} years, at most {amount(summary['peak_infected'])} are infected at once, "
         f"after {summary['peak_time']:.3g} years."

@@ -70,7 +70,8 @@ def assumptions(stored: Stored) -> Rows:
         rows.append(["varied, in place of the values below", ", ".join(map(glossary.distinct, varied))])
     if places := scenario.get("places"):
         kind = "by a gravity model" if places["mixing"].get("kind") == "gravity" else "as their trips say"
-        rows += [["places", f"{len(places['names']):,}, which mix {kind}"]]
+        mixing = f"mix {kind}" if np.any(places["mixing"]["away"]) else "do not mix"
+        rows += [["places", f"{len(places['names']):,}, which {mixing}"]]
         rows += [["share of their time that residents are away", _value(places["mixing"]["away"], "fraction")]]
     for name, value in scenario["parameters"].items():
         if name not in estimated and (isinstance(value, dict) or np.any(value)):

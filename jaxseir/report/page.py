@@ -11,7 +11,6 @@ from jaxseir.report.answers import ANSWERS, Answer
 from jaxseir.report.assumptions import assumptions, caveats
 from jaxseir.report.stored import Stored
 from jaxseir.scenario.settings import FROM_A_FIT
-from jaxseir.summaries import Summary
 from jaxseir.words import describe_draws
 from jaxseir.words.comparison import Recommendation
 from jaxseir.words.places import describe_places, ranked_rows
@@ -108,20 +107,11 @@ def _recommendation(results: Sequence[Stored]) -> str:
 
 def _answer(stored: Stored) -> Answer:
     with _as_written(stored):
-        if stored.summary["command"] == "simulate" and "peak_infected" not in stored.summary:
-            return _without_infection(stored.summary)
         answer = ANSWERS[stored.summary["command"]](stored.summary, stored.glossary)
         sentences = [*answer.sentences, *describe_places(stored.summary), *describe_draws(stored.summary)]
         places = stored.summary.get("by_place")
         tables = {"The places, ranked": ranked_rows(places, _MOST_PLACES)} if places else {}
         return answer._replace(sentences=sentences, tables=answer.tables | tables)
-
-
-def _without_infection(summary: Summary) -> Answer:
-    """Answer for a model from a file in which nobody is known to be infected."""
-    rows = [[name, f"{value:.6g}" if value is not None else "-"] for name, value in summary["final"].items()]
-    sentences = [f"The model was run for {summary['duration']:g} years. It does not say who is infected."]
-    return Answer("What happens over time?", sentences, "Its variables.", {"At the end": [["", "value"], *rows]})
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from jaxseir.arrays import Value, traced
 from jaxseir.errors import InputError
 from jaxseir.models.structure import structure
 from jaxseir.models.survey import rates
-from jaxseir.scenario.data import ScenarioData
+from jaxseir.scenario.data import ScenarioData, by_row
 from jaxseir.scenario.initial import completed
 from jaxseir.scenario.reading import value_at
 from jaxseir.scenario.timing import power_of_two
@@ -21,7 +21,12 @@ def delay_scale(scenario: ScenarioData, before: float = 2.0**-6) -> float:
     """Check the delay, and return its scale. A traced one keeps the scale it had `before`, by default about a week."""
     if (name := scenario.model.memory.by) is None:
         return 0.0
-    check_time(delay := scenario.parameters[name], name)
+    if np.ndim(delay := scenario.parameters[name]):
+        raise InputError(
+            f"{name} differs between groups or places, but it is a fixed delay, at whose echoes all their steps are "
+            "cut. Give one value."
+        )
+    check_time(delay, name)
     return before if traced(delay) else power_of_two(float(delay))
 
 
@@ -33,11 +38,15 @@ def check_history(scenario: ScenarioData) -> None:
     delay, state = float(memory.length(scenario.parameters)), completed(scenario)
     with jax.ensure_compile_time_eval():
         p = {k: v(scenario.start - delay / 2) if isinstance(v, Schedule) else v for k, v in scenario.parameters.items()}
-        waiting = delay * float(rates(model, state, p)[memory.flow] * np.exp(-delay * memory.loss_rate(p) / 2))
-    if waiting > 1.001 * state[model.remainder]:
+        survival = np.exp(-delay * by_row(scenario, memory.loss_rate(p)) / 2)
+        waiting, left = (
+            np.ravel(delay * rates(model, state, p)[memory.flow] * survival),
+            np.ravel(state[model.remainder]),
+        )
+    for row in np.flatnonzero(waiting > 1.001 * left):
         raise InputError(
-            f"The initial state's history puts about {waiting:,.0f} people in the delay, but [initial] leaves only "
-            f"{float(state[model.remainder]):,.0f} of the population for them. Lower initial.{model.susceptible}."
+            f"The initial state's history puts about {waiting[row]:,.0f} people in the delay, but [initial] leaves "
+            f"only {left[row]:,.0f} of the population for them. Lower initial.{model.susceptible}."
         )
 
 
@@ -54,7 +63,7 @@ def doubts_about_delay(scenario: ScenarioData, state: dict[str, Value], p: dict[
         )
     flowing = rates(model, state, p, delayed := state[waiting] / delay)
     leaving = sum(rate for name, rate in flowing.items() if found.flows[name].source == waiting)
-    if not abs(leaving / (delayed * np.exp(-loss * delay) + loss * state[waiting]) - 1) < 1e-9:
+    if not np.allclose(leaving, delayed * np.exp(-loss * delay) + loss * state[waiting], rtol=1e-9, atol=0):
         yield (
             f"Model {model.name!r}: the flows out of {waiting} do not add up to y.matured plus the delay's loss rate "
             f"times {waiting}, so people are lost or counted twice. Name that rate as Delay(..., loss=), and give both "
@@ -67,7 +76,7 @@ def _change_of_loss(scenario: ScenarioData, delay: float) -> float:
     name = scenario.model.memory.loss
     loss = None if name is None else value_at(scenario, name)
     if isinstance(loss, Table):
-        return np.max(np.abs(np.diff(loss.scale * loss.values)), initial=0)
+        return np.max(np.abs(np.diff(loss.scale * loss.values, axis=0)), initial=0)
     if not isinstance(loss, Periodic):
         return 0.0
     with jax.ensure_compile_time_eval():

@@ -1,6 +1,6 @@
 """The clocks and the events of a scenario whose model was read from an XPPAUT or SBML file, and its checks."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -79,14 +79,13 @@ def events(model: Model, parameters: Parameters) -> list[ImportedEvent]:
     return [ImportedEvent(_event_name(i), model, (), parameters, None, each) for i, each in enumerate(occasions)]
 
 
-def with_population(model: Model, given: Parameters) -> dict[str, Operand]:
-    """Add a population to the parameters that a user gave, to stand until the initial state is known."""
+def refuse_population(model: Model, given: Collection[str]) -> None:
+    """Refuse a population among the names that a user gave, since it follows from the initial state."""
     if "population" in given:
         raise InputError(
             f"population has no effect on {model.name}, whose initial values say who there is. Change those, and any "
             "parameter of its own for their total."
         )
-    return {**given, "population": 1.0}
 
 
 def check_values(model: Model, parameters: Parameters, initial: Mapping[str, Value]) -> None:
@@ -99,6 +98,16 @@ def check_values(model: Model, parameters: Parameters, initial: Mapping[str, Val
             f"{name} is given a schedule, but {model.name} works out a time, an event or an initial value from it. "
             "Give a constant."
         )
+    for name in sorted(name for name in imported.in_jumps if np.ndim(parameters.get(name, 0))):
+        raise InputError(
+            f"{name} differs between places, but {model.name} works out a time or an event from it, and all places "
+            "take the same steps through time. Give one value, or give campaigns with `places` in the scenario."
+        )
+    if model.placed and imported.crossings:
+        raise InputError(
+            f"{model.name} has an event that the state sets off, which would come at another time in each place, but "
+            "all places take the same steps through time. Give the event a time, or remove [places]."
+        )
     for (name, forcing), program in zip(forcings(imported, parameters).items(), imported.forcings, strict=True):
         remedy = f"Check {', '.join(['model.time_unit', *program.names])}."
         if not traced(forcing.period):
@@ -106,7 +115,7 @@ def check_values(model: Model, parameters: Parameters, initial: Mapping[str, Val
     if not imported.frozen or traced((initial, parameters)):
         return
     own = imported.completed({}, parameters)
-    if frozen := [name for name in imported.frozen if name in initial and initial[name] != own[name]]:
+    if frozen := [name for name in imported.frozen if name in initial and np.any(initial[name] != own[name])]:
         warn(
             f"{model.name} works out a constant from its own initial value of {frozen[0]}, which does not follow "
             f"initial.{frozen[0]}. Set that constant too, or change the value in the file."

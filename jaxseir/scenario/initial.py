@@ -57,7 +57,9 @@ def initial_values(model: Model, given: Mapping[str, object], shape: tuple[int, 
     """Read what the user gave. A compartment left out is 0, except the model's remainder, which stays absent."""
     state: dict[str, Value] = {name: np.zeros(shape) for name in model.compartments if name != model.remainder}
     if model.imported:  # One that its file works out from other values stays absent, so that it follows them.
-        state = {name: np.asarray(program(float)[0]) for name, program in model.imported.initial if not program.names}
+        state = {
+            name: np.full(shape, program(float)[0]) for name, program in model.imported.initial if not program.names
+        }
     for typed, value in given.items():
         if (name := model.spelt(typed, model.compartments)) not in model.compartments:
             raise InputError(f"Unknown compartment initial.{name}. {suggest(name, model.compartments)}")
@@ -103,6 +105,8 @@ def completed(scenario: ScenarioData) -> dict[str, Value]:
     if scenario.exact_start:
         imported = scenario.model.imported
         state = imported.completed(scenario.initial, scenario.parameters) if imported else scenario.initial
+        if imported and scenario.places:  # A formula of shared values gives one number for all.
+            state = {name: value * np.ones(scenario.shape) for name, value in state.items()}
         return {name: state[name] for name in scenario.model.compartments}
     rest, state, remainder = unassigned(scenario), dict(scenario.initial), scenario.model.remainder
     state[remainder] = state.get(remainder, 0) + rest * (rest >= 0)
@@ -167,10 +171,10 @@ def check_initial(scenario: ScenarioData) -> None:
                 check_initial(in_place(scenario, number))
         return
     waiting = structure(model, scenario.shape).waiting
-    if waiting is not None and initial[waiting] > 0:
+    if waiting is not None and np.any(initial[waiting] > 0):
         raise InputError(
-            f"initial.{waiting} = {initial[waiting]:.10g}, but in model {model.name!r} {waiting} follows from the "
-            "history of the other compartments. Leave it out."
+            f"initial.{waiting} = {np.sum(initial[waiting]):.10g}, but in model {model.name!r} {waiting} follows "
+            "from the history of the other compartments. Leave it out."
         )
     census, rest, counted = _Census.of(scenario), unassigned(scenario), _counted(scenario)
     named = " + ".join(f"initial.{name}" for name, value in initial.items() if name in counted and value.any())

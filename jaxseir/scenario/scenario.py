@@ -156,10 +156,11 @@ class Scenario(ScenarioData):
         self.initial, self.record = initial_values(model, initial, self.shape), None
         has_population = "population" in given or disease or model.parameters["population"].default is not None
         if model.imported:
-            from jaxseir.scenario.imported import check_values, with_population
+            from jaxseir.scenario.imported import check_values, refuse_population
 
             given = {model.spelt(name, model.parameters): value for name, value in given.items()}
-            given, self.exact_start = with_population(model, given), True
+            refuse_population(model, given)
+            given["population"], self.exact_start = 1.0, True  # It stands until the initial state is known.
         elif model.as_field and initial and not has_population:
             self.initial, self.exact_start = {model.remainder: np.zeros(self.shape)} | self.initial, True
             given["population"] = sum(
@@ -298,9 +299,9 @@ class Scenario(ScenarioData):
         initial = initial_values(self.model, initial, self.shape)
         result = replaced(self, parameters=parameters, initial=initial, pulse=pulse, campaigns=campaigns, chance=chance)
         if self.model.imported:
-            from jaxseir.scenario.imported import check_values, with_population
+            from jaxseir.scenario.imported import check_values, refuse_population
 
-            with_population(self.model, {resolve(self, text).head: value for text, value in changes.items()})
+            refuse_population(self.model, [resolve(self, text).head for text in changes])
             check_values(self.model, parameters, initial if start_changed else {})
             if not traced(population := population_at_start(result)):
                 parameters["population"] = population

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxseir.arrays import PerLane, Scalar
 from jaxseir.core.integrate import Crossed, State
 from jaxseir.core.timeline import Parameters, Segment, present
+from jaxseir.models.flows import dense
 from jaxseir.models.formulas import Program
 from jaxseir.models.imported import Crossing, Occasion, computed
 from jaxseir.system import troughs
@@ -31,7 +32,7 @@ def _read(system: System, program: Program, t: Scalar, y: Lane, parameters: Para
 def _set(system: System, event: Occasion | Crossing, t: Scalar, y: Lane, parameters: Parameters) -> Lane:
     assert event.values is not None
     new = dict(zip(event.assigned, _read(system, event.values, t, y, parameters), strict=True))
-    return system.pack((system.unpack(y) | new).values())
+    return system.pack(dense(value, system.shape) for value in (system.unpack(y) | new).values())
 
 
 def _at_surface(equations: "ModelEquations", state: State, happens: Array) -> State:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxseir.arrays import Block, Depth, PerGroup, PerLane, Rows, Scalar
 from jaxseir.core.integrate import Crossed, Equations, Slopes, State
-from jaxseir.core.past import Channels, of_history, still_waiting
+from jaxseir.core.past import Channels, of_history
 from jaxseir.core.timeline import Parameters, Segment, Timeline, present
 from jaxseir.models.flows import Operand, balance, dense, shape_of_rate
 from jaxseir.models.transfers import DOSES_GIVEN
@@ -26,7 +26,7 @@ BACKWARDS = "backwards "
 _COMPARTMENT_FLOOR, _TOTAL_FLOOR = 1e-30, 1e-12
 
 #: One lane's compartments, and its delayed flow if the model has one.
-_Point = tuple[dict[str, PerGroup], Scalar | None]
+_Point = tuple[dict[str, PerGroup], PerGroup | None]
 #: A function of the system, one lane's compartments and its parameters.
 Integrand = Callable[[System, Mapping[str, PerGroup], Mapping[str, Operand]], PerGroup]
 
@@ -84,7 +84,9 @@ class ModelEquations(Equations):
             return state
 
         def flow(t: PerLane, segment: Segment) -> Channels:
-            remembered = self.field(t, state.y, segment, state.depth, jnp.zeros((1, len(t)))).remembered
+            remembered = self.field(
+                t, state.y, segment, state.depth, jnp.zeros((self.system.groups, len(t)))
+            ).remembered
             assert remembered is not None
             return remembered
 
@@ -93,10 +95,11 @@ class ModelEquations(Equations):
         return self.recount(state._replace(past=past), last.end, last)
 
     def field(self, t: PerLane, y: Rows, segment: Segment, depth: Depth | None, delayed: Channels | None) -> Slopes:
-        points = zip(self._copies(y), [None] * self.copies if delayed is None else delayed, strict=True)
+        earlier = [None] * self.copies if delayed is None else delayed.reshape(self.copies, *self.system.shape, -1)
+        points = zip(self._copies(y), earlier, strict=True)
         to_people = None if depth is None else troughs.factor(-depth)
         change, remembered = _field(self, t, list(points), segment.parameters, to_people)
-        return Slopes(jnp.vstack(change), None if delayed is None else jnp.stack(remembered))
+        return Slopes(jnp.vstack(change), None if delayed is None else jnp.vstack(remembered))
 
     def jump(self, state: State, segment: Segment) -> State:
         system = self.system
@@ -167,8 +170,7 @@ class ModelEquations(Equations):
         """
         model, past = self.system.model, state.past
         assert past is not None
-        loss = model.memory.loss_rate(present(t, segment.parameters))
-        counts = still_waiting(past, t, model.memory.length(segment.parameters), loss)
+        counts = self.system.waiting(past, t, segment.parameters)
         waiting, immune = (
             np.flatnonzero(np.tile(self.system.rows([str(name)]), self.copies))
             for name in (self.system.structure.waiting, model.remainder)

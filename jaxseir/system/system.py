@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxseir.arrays import Block, PerGroup, RowMask, Scalar, Value, along_rows
+from jaxseir.arrays import Block, PerGroup, PerLane, RowMask, Scalar, Value, along_rows
 from jaxseir.core.integrate import Stepper
+from jaxseir.core.past import Channels, Past, still_waiting
 from jaxseir.core.solvers import Solver, is_implicit
 from jaxseir.core.steppers import DelayStepper, OrdinaryStepper
 from jaxseir.core.timeline import Move, Parameters, present
@@ -24,7 +25,7 @@ from jaxseir.scenario.data import all_events
 from jaxseir.scenario.solvers import solver_of
 from jaxseir.schedules import Schedule
 from jaxseir.system.layout import TINY, Layout
-from jaxseir.xla import Zero
+from jaxseir.xla import Zero, lanes
 
 #: An implicit solver begins with steps that follow rates up to this, a stay of two days. Error control does the rest.
 FASTEST_RESOLVED = 182.5
@@ -106,6 +107,17 @@ class System(Layout):
     def rate(self, flow: Flow) -> PerGroup:
         """Return a flow's rate as an array over the groups that people leave."""
         return dense(departures(flow), self.shape)
+
+    def loss_in_delay(self, parameters: Mapping[str, Operand]) -> PerGroup:
+        """Return the rate at which each group leaves a delay early, at the present values of one lane."""
+        loss = self.model.memory.loss_rate(parameters)
+        return dense(self.model.placed.by_row(loss) if self.model.placed else loss, self.shape)
+
+    def waiting(self, past: Past, t: PerLane, parameters: Parameters, dilution: Block | float = 0.0) -> Channels:
+        """Count those who are within the delay, in each channel of the `past`. A `dilution` adds to their loss."""
+        loss = lanes.across(lambda t, p: self.loss_in_delay(present(t, p)))(t, parameters) + dilution
+        by_channel = jnp.tile(loss, (past.cubic.shape[2] // self.groups, 1))
+        return still_waiting(past, t, self.model.memory.length(parameters), by_channel)
 
     def field(self, t: Scalar | float, y: Float[Array, " row"], parameters: Parameters) -> Float[Array, " row"]:
         """Return the rate of change of one lane's state."""

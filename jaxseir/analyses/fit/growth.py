@@ -62,7 +62,9 @@ def _linearised(scenario: Scenario) -> tuple[Array, Array]:
 
     def change(infected: Float[Array, " row"]) -> tuple[Array, Array]:
         y = state | system.unpack(infected, names)
-        others = [flow for flow in model.evaluate(y, values, jnp.zeros(())).values() if not model.is_infection(flow)]
+        others = [
+            flow for flow in model.evaluate(y, values, jnp.zeros(system.shape)).values() if not model.is_infection(flow)
+        ]
         moves = system.pack(balance(others, names, system.shape))
         return system.pack(balance(model.evaluate(y, values).values(), names, system.shape)) - moves, moves
 

@@ -133,7 +133,8 @@ class Batch:
         if self.observed is None or not len(runs := runs[self.observed.periods[runs] < age - kept]):
             return runs[:0], None
         run, past = self.observed, self.observed.past
-        self.run = run._replace(y=run.y[: self.system.size], past=past and past._replace(cubic=past.cubic[:, :, :1]))
+        past = past and past._replace(cubic=past.cubic[:, :, : self.system.groups])
+        self.run = run._replace(y=run.y[: self.system.size], past=past)
         tolerance = np.maximum(self.period.tolerance, np.minimum(10 * self.period.tolerance, _ROUGH_TOLERANCE))
         period = self.period._replace(tolerance=tolerance)  # type: ignore[arg-type]
         while (left := (age - kept - self.run.periods).astype(int) * ~self.run.failed)[runs].any():
@@ -240,7 +241,9 @@ class Batch:
         """Return a copy of a run with this tangent, or with a generic one."""
         run = jax.tree.map(np.array, run)
         y = np.asarray(run.y[: self.system.size])
-        past = run.past and run.past._replace(cubic=run.past.cubic[:, :, :1] * np.array([[1.0], [0.0]]))
+        if (past := run.past) is not None:
+            flow = past.cubic[:, :, : self.system.groups]
+            past = past._replace(cubic=np.concatenate([flow, 0 * flow], axis=2))  # type: ignore[arg-type]
         return run._replace(
             y=np.vstack([y, generic_tangent(self.system, y) if tangent is None else tangent]), past=past
         )

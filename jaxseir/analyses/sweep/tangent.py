@@ -95,7 +95,7 @@ def normalised(equations: ModelEquations, state: State) -> tuple[State, PerLane]
     length = jnp.sqrt(jnp.sum((tangent / system.error_scale(y)) ** 2, axis=0)) + TINY
     if past is not None:
         share = system.unpack(removed)[str(system.structure.waiting)]
-        flow, moved = past.cubic[:, :, 0], past.cubic[:, :, 1]
-        past = past._replace(cubic=jnp.stack([flow, (moved - share * flow) / length], axis=2))
+        flow, moved = jnp.split(past.cubic, 2, axis=2)
+        past = past._replace(cubic=jnp.concatenate([flow, (moved - share * flow) / length], axis=2))
     y = state.y.at[system.size : equations.first_total].set(tangent / length)
     return state._replace(y=y, past=past), jnp.log(length)

@@ -43,7 +43,7 @@ class Tuning:
         implicit = has_implicit_solver(grid.scenario)
         cost = rows * (_DELAY_COST if ring else _UNFUSED_COST if rows > MOST_FUSED_ROWS else 1)
         cost *= _IMPLICIT_COST if implicit else 1
-        fits = max(_BLOCK_VALUES // (observed * rows + 20 * ring), 1)
+        fits = max(_BLOCK_VALUES // (observed * rows + 20 * ring * System.of(grid.scenario).groups), 1)
         # A longer run costs less than in proportion if it may stop early, and a small block would leave lanes empty.
         longer = ((options.transient + observed) / _USUAL_PERIODS) ** (0.5 if options.early_stop else 1)
         most, width = min(int(_BLOCK_ROWS / (cost * longer)), _LARGEST_BLOCK, fits), cpu_lanes(rows, implicit=implicit)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxseir.arrays import Scalar, Value
+from jaxseir.arrays import PerGroup, Value
 from jaxseir.system.system import System
 
 #: The degree of the polynomial that stands for the profile.
@@ -27,11 +27,11 @@ class Rates(NamedTuple):
 
     change: Shares
     growth: Shares
-    remembered: Scalar
+    remembered: PerGroup
 
 
 #: Gives the rates at a state, and at a rate of the delayed flow one delay ago. With None that is today's.
-RatesAt = Callable[[Shares, Scalar | None], Rates]
+RatesAt = Callable[[Shares, PerGroup | None], Rates]
 
 
 def change_at_rest(system: System, rates_at: RatesAt, x: Shares, parameters: Mapping[str, Value]) -> Shares:
@@ -40,13 +40,13 @@ def change_at_rest(system: System, rates_at: RatesAt, x: Shares, parameters: Map
     if memory.is_empty:
         return rates.change
     # The delayed flow is today's, of a population that has since grown. Those waiting are its survivors.
-    waiting, length = system.rows([str(system.structure.waiting)]), memory.length(parameters)
-    growth = rates.growth[waiting.argmax()]
+    waiting, length = _waiting_rows(system), memory.length(parameters)
+    growth = rates.growth[waiting]
     change = rates_at(x, rates.remembered * jnp.exp(-growth * length)).change
-    decay = (memory.loss_rate(parameters) + growth) * length
+    decay = (system.loss_in_delay(parameters) + growth) * length
     small = jnp.abs(decay) < 1e-6
     survival = jnp.where(small, 1 - decay / 2, -jnp.expm1(-decay) / jnp.where(small, 1, decay))
-    return jnp.where(waiting, rates.remembered * survival - x / length, change)
+    return change.at[waiting].set(rates.remembered * survival - x[waiting] / length)
 
 
 def jacobian_at_rest(
@@ -55,20 +55,28 @@ def jacobian_at_rest(
     """Return the Jacobian at an equilibrium. With a delay, the higher moments follow the rows of `x`."""
     if (memory := system.model.memory).is_empty:
         return jax.jacfwd(lambda x: rates_at(x, None).change)(x)
-    length, loss, k = memory.length(parameters), memory.loss_rate(parameters), np.arange(_DEGREE + 1)
+    length, loss, k = memory.length(parameters), system.loss_in_delay(parameters), np.arange(_DEGREE + 1)
     transport = 2 * (2 * k + 1) * ((k[:, None] > k) & ((k[:, None] - k) % 2 == 1)) - (2 * k + 1)
-    waiting = int(system.rows([str(system.structure.waiting)]).argmax())
+    waiting = _waiting_rows(system)
+
+    def entering(rates: Rates) -> Float[Array, " moment *group"]:
+        return jnp.tensordot((-1.0) ** k, rates.remembered, 0)
 
     def change(point: Float[Array, " mode"]) -> Float[Array, " mode"]:
-        moments = jnp.append(point[waiting], point[len(x) :])
+        moments = jnp.append(point[waiting], point[len(x) :]).reshape(len(k), *system.shape)
         rates = rates_at(point[: len(x)], jnp.dot(2 * k + 1, moments) / length * jnp.exp(loss * length))
-        moving = rates.remembered * (-1) ** k + transport @ moments / length - (loss + rates.growth[waiting]) * moments
+        moving = entering(rates) + transport @ moments / length - (loss + rates.growth[waiting]) * moments
         return jnp.append(rates.change, moving[1:])
 
     rates = rates_at(x, None)
-    decay = (loss + rates.growth[waiting]) * np.eye(len(k)) - transport / length
-    at_rest = jnp.linalg.solve(decay, rates.remembered * (-1) ** k)
+    decay = jnp.tensordot(loss + rates.growth[waiting], np.eye(len(k)), 0) - transport / length
+    at_rest = jnp.linalg.solve(decay, entering(rates).T[..., None])[..., 0].T
     return jax.jacfwd(change)(jnp.append(x, at_rest[1:]))
+
+
+def _waiting_rows(system: System) -> np.ndarray:
+    """Return the numbers of the rows of those who wait, in the shape of a compartment."""
+    return np.flatnonzero(system.rows([str(system.structure.waiting)])).reshape(system.shape)
 
 
 def resolved(system: System, eigenvalues: np.ndarray, parameters: Mapping[str, Value]) -> np.ndarray:

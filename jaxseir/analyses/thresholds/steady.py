@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxseir.analyses.thresholds import delays
-from jaxseir.arrays import Scalar, Value
+from jaxseir.arrays import PerGroup, Scalar, Value
 from jaxseir.models.flows import balance
 from jaxseir.numerics.perron import offspring
 from jaxseir.periodic import monodromy
@@ -116,7 +116,7 @@ def reproduction_number(system: System, people: _Shares, parameters: dict[str, V
 
 
 def _rates(
-    system: System, values: _Values, transmission: Scalar | float, x: _Shares, delayed: Scalar | None
+    system: System, values: _Values, transmission: Scalar | float, x: _Shares, delayed: PerGroup | None
 ) -> delays.Rates:
     model, names, people = system.model, system.model.compartments, system.unpack(x * values.scale)
     population = jnp.sum(values.parameters["population"])
