@@ -1,6 +1,7 @@
 """Describe jaxseir's public interface as plain data, so that a release can be compared with any later version.
 
 To record a new release, run `python tests/released/surface.py > tests/released/VERSION.json` on it.
+Two releases had the version 0.1.0. The record of the second, `0.1.0-c3d2247.json`, has its interface and no runs.
 """
 
 import contextlib
@@ -79,6 +80,7 @@ def printed(*command):
 
 def flags():
     commands = ("init", "simulate", "thresholds", "sweep", "orbits", "fit", "design", "cases", "plot")
+    commands += ("compare", "risk", "report", "doctor")
     return {name: sorted(set(re.findall(r"--[a-z][a-z-]+", printed(name, "--help")))) for name in commands}
 
 

@@ -10,7 +10,8 @@ from samples import constant
 
 import jaxseir as js
 
-RELEASED = json.loads((Path(__file__).parent / "0.1.0.json").read_text())
+RELEASES = {file.stem: json.loads(file.read_text()) for file in sorted(Path(__file__).parent.glob("*.json"))}
+RELEASED = RELEASES["0.1.0"]
 
 #: The keys of a scenario's sections, each with a valid value.
 SECTIONS = {
@@ -66,25 +67,27 @@ def differences(released, present, tolerance, place="summary"):
         yield f"{place} was {released!r} and is {present!r}"
 
 
-@pytest.mark.parametrize("name", RELEASED["library"])
-def test_a_public_name_takes_its_released_arguments(name):
-    released, present = RELEASED["library"][name], surface.library()[name]
+@pytest.mark.parametrize(("release", "name"), [(key, name) for key in RELEASES for name in RELEASES[key]["library"]])
+def test_a_public_name_takes_its_released_arguments(release, name):
+    released, present = RELEASES[release]["library"][name], surface.library()[name]
     assert {key: present.get(key) for key in released} == released
     by_position = [key for key, argument in released.items() if argument["kind"].startswith("POSITIONAL")]
     assert list(present)[: len(by_position)] == by_position
     assert all(present[key]["default"] is not None for key in present.keys() - released.keys())
 
 
-def test_the_built_in_models_keep_their_compartments_and_parameters():
-    for name, released in RELEASED["models"].items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_built_in_models_keep_their_compartments_and_parameters(release):
+    for name, released in RELEASES[release]["models"].items():
         present = surface.models()[name]
         assert present["compartments"] == released["compartments"]
         assert present["parameters"].items() >= released["parameters"].items()
 
 
-def test_the_commands_keep_their_flags():
-    present = surface.flags()
-    assert not [flag for name, flags in RELEASED["flags"].items() for flag in flags if flag not in present[name]]
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_commands_keep_their_flags(release):
+    present, released = surface.flags(), RELEASES[release]["flags"]
+    assert not [flag for name, flags in released.items() for flag in flags if flag not in present[name]]
 
 
 @pytest.mark.parametrize("command", SECTIONS)
