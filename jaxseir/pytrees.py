@@ -59,6 +59,16 @@ class Skeleton:
         """The number of weights."""
         return sum(math.prod(leaf.shape) for leaf in self.leaves if isinstance(leaf, _Weights))
 
+    def difference_from(self, default: "Skeleton") -> str:
+        """Say how this pytree differs from the `default`, in words that follow its name."""
+        if self.size != default.size:
+            return f"has {self.size} numbers, where its default has {default.size}"
+        for own, other in zip(self.leaves, default.leaves, strict=False):
+            if own != other:
+                own, other = (getattr(each, "__name__", getattr(each, "shape", each)) for each in (own, other))
+                return f"has {own!s:.80} where its default has {other!s:.80}"
+        return "has other containers or static fields than its default"
+
     def filled(self, weights: Value | None) -> PyTree:
         """Return the pytree that has these weights."""
         leaves, first = list[object](), 0

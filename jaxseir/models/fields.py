@@ -16,6 +16,7 @@ from jax import Array
 from jax.extend import core
 from jaxtyping import Float
 
+from jaxseir.arrays import traced
 from jaxseir.errors import InputError
 from jaxseir.models.faults import describe_fault
 from jaxseir.models.flows import TIME, Flow, Operand, Values
@@ -152,12 +153,12 @@ def from_field(
         return bare.parts(t, state, values | trees | aliases)
 
     try:
-        traced = jax.make_jaxpr(parts)(0.0, state, generic).jaxpr
+        program = jax.make_jaxpr(parts)(0.0, state, generic).jaxpr
     except InputError:
         raise
     except Exception as error:
         raise InputError(f"the field {describe_fault(error)} It must be a JAX function of (t, y, args).") from error
-    reads_time, read = _what_is_read(traced)
+    reads_time, read = _what_is_read(program)
     infected, times = np.isin(bare.compartments, bare.infected), _TIMES * (period or 1)
 
     # One compiled batch answers every question: each row is a time, a state and the parameters.
@@ -177,6 +178,8 @@ def from_field(
         padded = rows + rows[:1] * (width - len(rows))
         with jax.ensure_compile_time_eval():
             found = batch(*jax.tree.map(lambda *leaves: np.stack(leaves), *padded))
+        if traced(found):
+            raise InputError("the field closes over a traced value. Make that a parameter, and use Scenario.set.")
         return jax.tree.map(lambda a: np.asarray(a)[: len(rows)], found)
 
     width = max(len(rows), 2 * _TRIALS)

@@ -46,6 +46,16 @@ class Probe:
         running = self.running(sources)
         return any(name in running and self.flows[name].source in targets for name in self.infections)
 
+    def exposed(self, population: Sequence[str]) -> list[str]:
+        """Name the uninfected compartments of a population whose members can be infected. A field's flows do not say."""
+        names = [name for name in population if name not in self.model.infected]
+        flows = [name for name in self.infections if self.flows[name].target in population]
+        sources = {self.flows[name].source for name in flows}
+        if self.model.as_field is None:
+            return [name for name in names if name in sources]
+        alone = (rates(self.model, self.y | {k: 0 * self.y[k] for k in names if k != name}, self.p) for name in names)
+        return [name for name, found in zip(names, alone, strict=True) if any(found[flow] > 0 for flow in flows)]
+
     def in_proportion(
         self, names: Sequence[str], *, infection: bool, by_group: bool = False, unaffected: Sequence[str] = ()
     ) -> bool:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxseir.arrays import Value, traced
+from jaxseir.models.flows import TIME
 from jaxseir.models.structure import structure
 from jaxseir.models.survey import rates
 from jaxseir.scenario.checks import highest_values
@@ -34,7 +35,7 @@ def doubts_about_model(scenario: ScenarioData) -> Iterator[str]:
         yield from _mass_action(scenario, mixed, p)
         yield from _likely_slips_of_unit(scenario, p)
     yield from _out_of_proportion(scenario, mixed, p)
-    yield from _overdrawn(scenario, mixed, p)
+    yield from list(_left_in_the_field(scenario, mixed, p)) or _overdrawn(scenario, mixed, p)
     yield from doubts_about_delay(scenario, mixed, p)
 
 
@@ -93,6 +94,29 @@ def _out_of_proportion(scenario: ScenarioData, state: dict[str, Value], p: dict[
                 f"Model {model.name!r}: flow {name!r} is not in proportion to the infected when they are few, as with "
                 "a power below 1. So r0 does not exist, and infection below 1e-120 of the population is not accurate."
             )
+
+
+def _left_in_the_field(scenario: ScenarioData, state: dict[str, Value], p: dict[str, Value]) -> Iterator[str]:
+    """Without its new infections, a field's change of a few infected cannot depend on who the uninfected are."""
+    model, found = scenario.model, structure(scenario.model, scenario.shape)
+    if (form := model.as_field) is None or model.imported:
+        return
+    even = state | {name: 1e-12 * state[name] for name in model.infected}
+    uneven = dict(even)
+    for names, susceptible, _ in found.populations:
+        for name in set(names) - {susceptible, *model.infected}:
+            uneven[name], uneven[susceptible] = even[name] / 2, uneven[susceptible] + even[name] / 2
+    for time in scenario.start + (form.period or 1) * np.array([0.118, 0.377, 0.666]):
+        before, after = (rates(model, each, p | {TIME: np.asarray(time)}) for each in (even, uneven))
+        for name in form.infections:
+            rest = f"change_of_{(target := found.flows[name].target)}"
+            if abs(after[rest] - before[rest]) > 1e-6 * (abs(before[name]) + abs(before[rest])):
+                yield (
+                    f"Model {model.name!r}: new_infections does not match the field, which at t = {time:.4g} has "
+                    f"{'more' if after[rest] < before[rest] else 'fewer'} infections into {target}. Unless that is "
+                    "meant, r0 and the totals of infections are wrong. Have the field call new_infections."
+                )
+                return
 
 
 def _overdrawn(scenario: ScenarioData, state: dict[str, Value], p: dict[str, Value]) -> Iterator[str]:

@@ -14,10 +14,12 @@ import numpy as np
 from jaxseir.arrays import Value, traced
 from jaxseir.errors import InputError, suggest, warn, within
 from jaxseir.models.model import Model
+from jaxseir.models.probe import Probe
 from jaxseir.models.structure import structure
 from jaxseir.scenario.data import ScenarioData, in_place
 from jaxseir.scenario.paths import resolve, unit_at_start
 from jaxseir.scenario.values import of_compartment
+from jaxseir.schedules import Given
 from jaxseir.units import quantity
 
 #: The key under [initial] that says that the compartments need not add up to the population.
@@ -51,6 +53,17 @@ class _Census(NamedTuple):
         ]
         others = [name for each in rest for name in each.compartments if name not in found.not_people]
         return cls([*first.compartments, *tallies], [name for name in others if name in found.hosts], others)
+
+
+def by_compartment(model: Model, initial: Given) -> Mapping[str, Given]:
+    """Name the entries of an initial state that is given as an array, as a vector field takes it."""
+    if isinstance(initial, Mapping | None):
+        return initial or {}
+    if isinstance(initial, str) or not np.iterable(initial) or len(initial) != len(model.compartments):
+        raise InputError(
+            f"initial = {initial!r:.200}. Give a dict by name, or an entry for each of {', '.join(model.compartments)}."
+        )
+    return dict(zip(model.compartments, initial, strict=True))
 
 
 def initial_values(model: Model, given: Mapping[str, object], shape: tuple[int, ...]) -> dict[str, Value]:
@@ -198,7 +211,7 @@ def check_initial(scenario: ScenarioData) -> None:
 def doubts_about_start(scenario: ScenarioData) -> Iterator[str]:
     """Yield a warning for each way in which the rest of the population, or a pulse, may go to the wrong place."""
     model, population = scenario.model, scenario.parameters["population"]
-    if traced((population, scenario.initial)) or scenario.exact_start:
+    if traced((population, scenario.initial)) or (scenario.exact_start and not starts_as_given(scenario)):
         return
     census, name, rest = _Census.of(scenario), model.remainder, float(np.sum(unassigned(scenario)))
     filled, remedy = rest > 1e-9 * np.sum(population), "Set the model's immune= to say which compartment is meant."
@@ -206,10 +219,21 @@ def doubts_about_start(scenario: ScenarioData) -> Iterator[str]:
     others = [each for each in census.others if each in _counted(scenario) and np.any(scenario.initial.get(each, 0))]
     if filled and others and name in census.own:
         yield f"{taken}, after {' and '.join(others)} were counted in population too. Give initial.{name} to be sure."
-    if not model.immune_is_default or model.immune is None or not (filled or scenario.pulse):
-        return
-    taken = taken if filled else f"Pulses move people to {name}"
     found, last = structure(model, scenario.shape), model.compartments[-1]
+    is_guessed = (model.susceptible_is_default or model.immune_is_default) and model.counts_infections
+    shape = model.placed.shape if model.placed else scenario.shape
+    exposed = Probe(model.in_one_place(), shape).exposed(census.own) if is_guessed else []
+    if model.susceptible_is_default and exposed and model.susceptible not in exposed:
+        yield (
+            f"{model.susceptible} is taken to hold the susceptibles because it is listed first, but nobody in it is "
+            f"infected. Results count it as them, and pulses take from it. Give the model susceptible={exposed}."
+        )
+    is_dosed = scenario.pulse or (scenario.campaigns and not model.campaigns)
+    if not model.immune_is_default or model.immune is None or not (filled or is_dosed):
+        return
+    taken = taken if filled else f"{'Pulses' if scenario.pulse else 'Campaigns'} move people to {name}"
+    recovered = {flow.target for flow in found.flows.values() if flow.source in model.infected}
+    is_safer = name in exposed and bool(recovered.intersection(census.own).difference(exposed, model.infected))
     left = {flow.source for flow in found.flows.values()}
     dead_ends = [each for each in census.own if each not in {*left, *found.tallies} and each != model.susceptible]
     if last in found.tallies and last != name and last not in model.tallies:
@@ -218,7 +242,7 @@ def doubts_about_start(scenario: ScenarioData) -> Iterator[str]:
         yield f"{taken}, because it is listed last, but it only keeps a tally. Give the model immune=None."
     elif name in census.others:
         yield f"{taken}, because it is listed last, but it is in another population than {model.susceptible}. {remedy}"
-    elif name.casefold() in _NOT_IMMUNE or (name in dead_ends and len(dead_ends) > 1):
+    elif is_safer or name.casefold() in _NOT_IMMUNE or (name in dead_ends and len(dead_ends) > 1):
         yield f"{taken}, because it is listed last, but it may not hold the immune. {remedy}"
 
 

@@ -175,6 +175,8 @@ def resolve(scenario: ScenarioData, text: str) -> ScenarioPath:
         key = model.spelt(key, model.compartments)
     elif head != "pulse" or key is None:
         head = model.spelt(head, model.parameters)
+    if key == "weights" and getattr(model.parameters.get(head), "skeleton", None):  # As for a `Function`.
+        key = None
     units: dict[str, Unit] = {name: declared.unit for name, declared in model.parameters.items()}
     for name in model.compartments:
         units[f"initial.{name}"] = unit_at_start(model, name)

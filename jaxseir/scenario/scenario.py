@@ -35,6 +35,7 @@ from jaxseir.scenario.data import (
 from jaxseir.scenario.delays import check_history, delay_scale
 from jaxseir.scenario.initial import (
     EXACT,
+    by_compartment,
     check_initial,
     completed,
     doubts_about_start,
@@ -67,7 +68,8 @@ class Scenario(ScenarioData):
     Args:
         model: The model, such as `jaxseir.models.seir`.
         parameters: The value or the schedule of each parameter, by name. One that is left out takes its default.
-        initial: The people in each compartment at the start. The model's immune compartment takes the rest.
+        initial: The people in each compartment at the start, by name or as an array in the model's order. The model's
+            immune compartment takes the rest.
         disease: The name of a preset, such as "measles", which fills in the parameters that are left out.
         pulse: Pulse vaccination, as a `Pulse` or as a dict of its fields.
         groups: The label of each group, for a model that has groups.
@@ -101,7 +103,7 @@ class Scenario(ScenarioData):
         model: Model,
         *,
         parameters: Mapping[str, Given] | None = None,
-        initial: Mapping[str, Given] | None = None,
+        initial: Mapping[str, Given] | Sequence[Given] | Value | None = None,
         disease: str | None = None,
         pulse: Pulse | Mapping[str, Given] | None = None,
         groups: Sequence[str] = (),
@@ -116,6 +118,9 @@ class Scenario(ScenarioData):
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model = {model!r} is not a Model. Give one such as jaxseir.models.seir.")
+        if not isinstance(parameters, Mapping | None):
+            raise InputError(f"parameters = {parameters!r:.200}. Give a dict of values by name.")
+        initial = by_compartment(model, initial)
         model, spread = model.in_one_place(), places if isinstance(places, Places) else None
         bands = {
             "places": None if spread else places,
@@ -127,7 +132,7 @@ class Scenario(ScenarioData):
         if (
             is_listed
             or any(value is not None for value in bands.values())
-            or _leaves_work(model, parameters or {}, initial or {})
+            or _leaves_work(model, parameters or {}, initial)
         ):
             from jaxseir.io.scenario_file import from_python
 
@@ -147,7 +152,7 @@ class Scenario(ScenarioData):
             from jaxseir.models.placed import in_places
 
             self.model = model = in_places(model, own, spread)
-        initial, given = dict(initial or {}), dict(parameters or {})
+        initial, given = dict(initial), dict(parameters or {})
         record = initial.pop(RECORD, None) if model.cohorts else None
         if EXACT not in model.compartments and (exact := initial.pop(EXACT, False)) is not False:
             if exact is not True:
@@ -426,7 +431,9 @@ def _with_defaults(model: Model, parameters: Mapping[str, Given], disease: str |
     given = dict(parameters)
     for name, value in given.items():
         if name not in model.parameters:
-            raise InputError(f"Unknown parameter {name!r} for model {model.name!r}. {suggest(name, model.parameters)}")
+            known = [each for each in model.parameters if not (model.imported and each == "population")]
+            derived = " A quantity that the file works out from others cannot be set." * bool(model.imported)
+            raise InputError(f"Unknown parameter {name!r} for model {model.name!r}.{derived} {suggest(name, known)}")
         if name in preset and isinstance(value, Mapping) and value.get("kind") in ("cosine", "term_time"):
             given[name] = {"mean": preset[name], **value}
     for name, declared in model.parameters.items():

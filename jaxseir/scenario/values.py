@@ -107,9 +107,8 @@ def _weights(value: Given, skeleton: Skeleton, place: str) -> Value:
     ):
         return quantity(weights, "real", place)
     raise InputError(
-        f"{place} has {len(weights)} numbers in the structure {found.structure!s:.200}. Give a pytree with the "
-        f"structure and the shapes of its default, {skeleton.structure!s:.200}, or a list of its "
-        f"{skeleton.size} numbers."
+        f"{place} {found.difference_from(skeleton)}. Give a pytree with the structure and the shapes of its default, "
+        f"or a list of its {skeleton.size} numbers. For another structure, make a new model with it as the default."
     )
 
 

@@ -1,5 +1,7 @@
 """Models that are given as a vector field, against the same models in flows and against closed forms."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -149,3 +151,38 @@ def test_what_a_field_cannot_do_is_refused_with_the_remedy(field):
     ):
         with pytest.raises(js.InputError, match=words):
             js.Model.from_field(function, **ROLES)
+
+
+def test_an_initial_state_may_be_an_array(field):
+    assert js.Scenario(MODEL, initial=jnp.array(list(INITIAL.values()))).initial_state() == field.initial_state()
+    with pytest.raises(js.InputError, match="an entry for each of S, I, R"):
+        js.Scenario(MODEL, initial=[1, 2])
+
+
+@pytest.mark.parametrize("slip", [lambda t, y, p: infection(0.0, y, p), lambda *at: 2 * infection(*at)])
+def test_new_infections_that_are_not_those_of_the_field_draw_a_warning(slip):
+    model = js.Model.from_field(sirs, **ROLES, period=1, new_infections=lambda *at: jnp.array([slip(*at)]))
+    with pytest.warns(js.InputWarning, match="new_infections does not match the field") as caught:
+        js.Scenario(model, initial=INITIAL)
+    assert len(caught) == 1
+
+
+def test_roles_that_were_guessed_from_the_order_draw_a_warning():
+    def new(t, y, p):
+        return 90 * y[2] * (y[1] + 0.5 * y[4]) / y.sum() * jnp.ones(1)
+
+    def maternal(t, y, p):
+        M, S, I, R, W = y
+        force = 90 * I / y.sum()
+        moves = [0.02 * y.sum() - 4 * M, 4 * M - force * S, new(t, y, p)[0] - 26 * I, 26 * I - R, R - force * W / 2]
+        return jnp.array(moves) - 0.02 * y
+
+    def warnings_of(**roles):
+        model = js.Model.from_field(maternal, compartments="MSIRW", infected="I", new_infections=new, **roles)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            js.Scenario(model, initial=[10, 900, 1, 80, 9], pulse={"fraction": 0.5})
+        return " ".join(str(each.message) for each in caught)
+
+    guessed = warnings_of()
+    assert "M is taken to hold the susceptibles" in guessed and "W, because it is listed last" in guessed
+    assert not warnings_of(susceptible=["S", "W"], immune="R")

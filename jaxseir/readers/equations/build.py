@@ -44,7 +44,8 @@ def build(found: Description, name: str, keys: Mapping[str, Any], years: float, 
             if doubtful:
                 warn(
                     f"{name}: the infected are taken to be {', '.join(guess)}, so no total of infections counts those "
-                    f"who enter {', '.join(doubtful)}. To say who is infected, set model.infected."
+                    f"who enter {', '.join(doubtful)} by contact. That is right if it only boosts their immunity. To "
+                    "say who is infected, set model.infected."
                 )
             return model
     return builder.model(builder.roles.get("infected", []))
