@@ -6,6 +6,8 @@ from scipy.optimize import brentq
 
 import jaxseir as js
 from jaxseir import Flow, Parameter
+from jaxseir.analyses.orbits.period_map import PeriodMap, Range
+from jaxseir.scenario.data import Origin, replaced
 
 COARSE = {"max_step": 0.1}
 
@@ -86,3 +88,27 @@ def test_two_groups_that_mix_uniformly_double_as_one(classic, found):
     np.testing.assert_allclose(found(result, "period_doubling"), [0.05417261778854512], rtol=0, atol=1e-8)
     np.testing.assert_allclose(sum(result[name].sel(group="young") for name in "SEIR"), 1e6 / 6, rtol=1e-8)
     assert js.plot(result, variable="log10_I").axes[0].lines
+
+
+def test_each_place_may_have_an_R0_of_its_own(tmp_path):
+    (tmp_path / "places.csv").write_text("place,population,R0,latitude,longitude\na,1e5,10,0,0\nb,2e5,14,1,1\n")
+    (tmp_path / "places.toml").write_text(
+        'model = "sir"\n[parameters]\ninfectious_period = 0.04\n[places]\nfile = "places.csv"\n'
+        'mixing = { kind = "gravity", away = 0.01, distance_power = 2 }'
+    )
+    period_map = PeriodMap(js.load(tmp_path / "places.toml"), (Range("infectious_period", 0.04, 0.05),), 1e-7)
+    np.testing.assert_array_equal(period_map._family.R0, [[10, 14]] * 2)  # noqa: SLF001 (a run would compile for long)
+
+
+@pytest.mark.parametrize("R0", [None, 12])
+def test_a_parameter_that_follows_the_path_out_of_proportion_is_refused(classic, monkeypatch, R0):
+    """A model's file may work its population out from a parameter, by any formula."""
+
+    def at(self, position):
+        values = self.values(position)
+        changed = classic.set(values | {"population": 1e6 * (1 + values["beta.amplitude"]) ** 2})
+        return replaced(changed, origin=Origin(R0))
+
+    monkeypatch.setattr(PeriodMap, "at", at)
+    with pytest.raises(js.InputError, match=r"population is worked out from beta\.amplitude, and not in proportion"):
+        js.orbits(classic, "beta.amplitude", start=0, stop=0.1)

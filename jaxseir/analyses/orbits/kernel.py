@@ -38,14 +38,14 @@ class Family(NamedTuple):
     Attributes:
         first: The scenario at the start of every range.
         corners: The numbers of the scenario at each corner, end to end.
-        R0: At each corner, if it sets beta.
+        R0: At each corner, and in each place that has its own, if it sets beta.
         units: Those of the rows.
         held: The totals that are held.
     """
 
     first: Scenario
     corners: Float[Array | np.ndarray, "*end number"]
-    R0: Float[np.ndarray, " *end"] | None
+    R0: Float[np.ndarray, " *end_and_place"] | None
     units: Float[np.ndarray, " row"]
     held: Bool[np.ndarray, " total"]
 

@@ -7,7 +7,6 @@ two, and so many positions.
 import copy
 import functools
 import itertools
-from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 import jax
@@ -92,10 +91,12 @@ class PeriodMap:
         corners, shape = [self.at(corner) for corner in self.corners], (2,) * len(ranges)
         lean = [self._lean(corner) for corner in corners]
         numbers = np.array([_numbers(each) for each in lean])
-        R0 = np.array([corner.origin.R0 for corner in corners], float).reshape(shape)
-        known_R0, held = None if np.isnan(R0).any() else R0, np.zeros(len(self.system.totals.free), bool)
-        if known_R0 is None:
-            _check_linear([corner.parameters for corner in corners], self.at(0.5).parameters, ranges)
+        R0 = np.array([corner.origin.R0 for corner in corners], float)  # Each place may have its own.
+        known_R0 = None if np.isnan(R0).any() else R0.reshape(*shape, *R0.shape[1:])
+        # Where R0 sets the level of beta, the kernel works that out again.
+        mixed = [name for name in scenario.parameters if name != "beta" or known_R0 is None]
+        _check_linear(mixed, corners, self.at(0.5), ranges)
+        held = np.zeros(len(self.system.totals.free), bool)
         self._family = Family(lean[0], numbers.reshape(*shape, -1), known_R0, self.coordinates.units, held)
         # Fused steps skip empty segments, which carry the derivative in a date. An event's period leaves them empty.
         places = [resolve(scenario, each.path) for each in ranges]
@@ -239,14 +240,14 @@ def _numbers(tree: object) -> Float[np.ndarray, " number"]:
     return np.hstack([np.zeros(0), *map(np.ravel, jax.tree.leaves(tree))])
 
 
-def _check_linear(corners: list[Mapping[str, object]], middle: Mapping[str, object], ranges: tuple[Range, ...]) -> None:
+def _check_linear(names: list[str], corners: list[Scenario], middle: Scenario, ranges: tuple[Range, ...]) -> None:
     """Refuse a parameter that follows the PATHs in a way that mixing the corners would not."""
-    for name, value in middle.items():
-        at_corners = np.array([_numbers(corner[name]) for corner in corners])
-        if np.any(np.abs(at_corners.mean(0) - _numbers(value)) > 1e-9 * np.abs(at_corners).max(0)):
+    for name in names:
+        at_corners = np.array([_numbers(corner.parameters[name]) for corner in corners])
+        if np.any(np.abs(at_corners.mean(0) - _numbers(middle.parameters[name])) > 1e-9 * np.abs(at_corners).max(0)):
             raise InputError(
                 f"{name} is worked out from {' or '.join(each.path for each in ranges)}, and not in proportion, which "
-                f"orbits cannot follow. Give {name} a value of its own, or use sweep."
+                f"orbits cannot follow. Vary another PATH, or use sweep."
             )
 
 
