@@ -39,6 +39,8 @@ class Solution(Protocol):
 
 
 S = TypeVar("S", bound=Solution)
+#: A function that acts as `DefiningSystem.correct`.
+Corrector = Callable[[Point, Point, S, float], S]
 
 
 class End(NamedTuple, Generic[S]):
@@ -159,9 +161,9 @@ def bending(here: Solution, new: Solution, paths: int = 1) -> float:
     return float(max(turn, 2 * drift) / TURN)
 
 
-def between(system: DefiningSystem[S], a: S, b: S) -> Callable[[float], S]:
+def between(correct: Corrector[S], a: S, b: S, paths: int = 1) -> Callable[[float], S]:
     """Return the branch between two solutions as a function, which gives `a` at 0 and `b` at 1."""
-    chord, paths = b.z - a.z, len(system.ranges)
+    chord = b.z - a.z
     span = length(chord, paths)
     leaving, arriving = (span * np.sign(dot(each.tangent, chord, paths)) * each.tangent - chord for each in (a, b))
 
@@ -170,7 +172,7 @@ def between(system: DefiningSystem[S], a: S, b: S) -> Callable[[float], S]:
         if share in (0, 1):
             return b if share else a
         hermite = a.z + share * chord + share * (1 - share) * ((1 - share) * leaving - share * arriving)
-        return system.correct(hermite, chord / span, a, span)
+        return correct(hermite, chord / span, a, span)
 
     return solution_at
 
@@ -182,11 +184,11 @@ def zero_between(solution_at: Callable[[float], S], test: Callable[[S], float], 
     return solution_at(brentq(lambda share: test(solution_at(share)), 0, 1, xtol=accuracy, disp=False))
 
 
-def zero_near(system: DefiningSystem[S], near: S, test: Callable[[S], float], accuracy: float = 1e-9) -> S:
+def zero_near(correct: Corrector[S], near: S, test: Callable[[S], float], accuracy: float = 1e-9) -> S:
     """Return the solution near this one on its branch at which `test` is 0, by the secant method."""
     before, distance = near, np.sqrt(10 * accuracy)
     for _ in range(12):
-        now = system.correct(before.z + distance * before.tangent, before.tangent, before, abs(distance))
+        now = correct(before.z + distance * before.tangent, before.tangent, before, abs(distance))
         change = test(now) - test(before)
         before, distance = now, -distance * test(now) / change if change else np.inf
         if abs(distance) < accuracy:

@@ -102,10 +102,11 @@ class Cycles(Shooting[Orbit]):
         """Find the period doubling from which a nearby orbit was born, on the branch of half its period."""
         guess = junctions.folded(orbit, orbit.period // 2)
         parent = self.correct(guess, holding(len(guess)), orbit, 1)
-        return replace(zero_near(self, parent, lambda o: o.crossing(-1)), kind="period_doubling", neutral=-1)
+        found = zero_near(self.correct, parent, lambda o: o.crossing(-1))
+        return replace(found, kind="period_doubling", neutral=-1)
 
     def _threshold(self, near: Orbit) -> Orbit:
         """Find the disease-free orbit at which infection neither grows nor fades, which is where r0 = 1."""
         if not near.disease_free:
             near = junctions.disease_free_orbit(self.period_map, near.sections[0], near.position, near.steps_per_year)
-        return replace(zero_near(self, near, lambda o: o.growth or 0.0), kind="transcritical", neutral=1)
+        return replace(zero_near(self.correct, near, lambda o: o.growth or 0.0), kind="transcritical", neutral=1)

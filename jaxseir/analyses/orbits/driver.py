@@ -10,7 +10,7 @@ from jaxseir.analyses.causes import explained
 from jaxseir.analyses.orbits import from_sweep, starts
 from jaxseir.analyses.orbits.branches import Limits, explore
 from jaxseir.analyses.orbits.options import OrbitsOptions, SecondOptions
-from jaxseir.analyses.orbits.period_map import PeriodMap, Range
+from jaxseir.analyses.orbits.period_map import PeriodMap, Position, Range
 from jaxseir.analyses.orbits.result import assemble
 from jaxseir.core.solvers import Solver
 from jaxseir.errors import InputError, warn, within
@@ -90,7 +90,7 @@ def orbits(
     if not low - 20 * TIE <= at <= high + 20 * TIE:
         raise InputError(f"orbits.at = {at:.10g} is outside the range. Give a value from {low:.10g} to {high:.10g}.")
     at = min(max(at, low), high)
-    period, attractor = options.period, options.attractor
+    period = options.period
     if period is not None and options.transient < 2 * period:
         raise InputError(f"orbits.transient = {options.transient}. Give at least twice orbits.period, {2 * period}.")
     limits = Limits(options.max_period, options.max_step, options.max_points)
@@ -104,20 +104,21 @@ def orbits(
         warn_of_negative_flows(plane.at(corner), place=f" at {plane.where(corner)}")
     is_map = len(ranges) == 2 and from_sweep.varies(sweep, scenario, ranges[1].path)
     runs = from_sweep.along(sweep, scenario, ranges) if is_map else None
-    line, position = _own_line(plane, runs), float(ranges[0].position(at))
+    position, other = float(ranges[0].position(at)), _other_position(plane, runs)
     if sweep is None:
-        _check_own_start(line, position, options)
+        _check_own_start(plane, np.array([position, *other]), options)
     else:
-        swept = from_sweep.along(sweep, line.at(position), ranges[:1])
-        chosen = from_sweep.choose(swept, line, at, period, attractor)
+        swept = from_sweep.along(sweep, plane.at(np.array([position, *other])), ranges[:1])
+        chosen = from_sweep.choose(swept, at, period, options.attractor)
+
     plane.hold(starts.neutral_totals(plane))
-    line.hold(plane.held)
+    line = plane.along(0, *other) if other else plane
     if sweep is None:
         # A portrait does not depend on where it begins, so unless it is told where, it tries elsewhere in chaos.
         elsewhere = (1.0, 0.5, 0.25, 0.75) if options.second is not None and options.at is None else ()
         firsts = [starts.first_attractor(line, (position, *elsewhere), options.transient, period)]
     else:
-        firsts = [from_sweep.first_orbit(line, each) for each in chosen]
+        firsts = [from_sweep.first_orbit(line, run) for run in chosen]
     if any(orbit.disease_free for orbit in firsts) and line.has_imports(0.5):
         raise InputError(
             f"Infection dies out at {path} = {at:.10g}, but imports keep it alive in the rest of the range, "
@@ -143,15 +144,15 @@ def orbits(
     return result
 
 
-def _own_line(plane: PeriodMap, runs: "xarray.Dataset | None") -> PeriodMap:
-    """Return the map in the first PATH. A second is as near the scenario's value as its range and the runs allow."""
+def _other_position(plane: PeriodMap, runs: "xarray.Dataset | None") -> list[float]:
+    """Return the position of any second PATH, as near the scenario's value as its range and the runs allow."""
     if plane.paths == 1:
-        return plane
+        return []
     second = plane.ranges[1]
     value = float(plane.scenario.get(second.path))
     if runs is not None:
         value = min(runs["second"].values, key=lambda swept: abs(swept - value))
-    return plane.along(0, float(np.clip(second.position(value), 0, 1)))
+    return [float(np.clip(second.position(value), 0, 1))]
 
 
 def _ranges(scenario: Scenario, options: OrbitsOptions) -> tuple[Range, ...]:
@@ -220,7 +221,7 @@ def _clear_of_sections(scenario: Scenario, wanted: Range) -> Range:
     return Range(path, start, stop)
 
 
-def _check_own_start(period_map: PeriodMap, position: float, options: OrbitsOptions) -> None:
+def _check_own_start(period_map: PeriodMap, position: Position, options: OrbitsOptions) -> None:
     if options.sweep is not None:
         raise InputError(
             f"orbits.sweep = {options.sweep!r} names a file, which only the command reads. "

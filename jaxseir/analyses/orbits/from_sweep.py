@@ -1,7 +1,5 @@
 """What a continuation takes from a sweep: attractors to begin at, and dots to be drawn over."""
 
-from typing import NamedTuple
-
 import numpy as np
 import xarray
 
@@ -24,12 +22,6 @@ _MOST_DOTS = 400_000
 
 #: The dimensions of a sweep's runs along the first PATH and the second.
 PLANE = ("value", "second")
-
-
-class Attractor(NamedTuple):
-    position: float
-    sections: ConsecutiveSections  # One cycle of (section, row); one section, if infection is extinct.
-    extinct: bool
 
 
 def varies(sweep: object, scenario: Scenario, path: str) -> bool:
@@ -92,10 +84,8 @@ def reached(runs: xarray.Dataset) -> np.ndarray:
     return runs["attractor_reached"].values if "attractor_reached" in runs else np.zeros(runs["regime"].shape, int)
 
 
-def choose(
-    runs: xarray.Dataset, period_map: PeriodMap, at: float, period: int | None, number: int | None
-) -> list[Attractor]:
-    """Return the attractors asked for, at the point nearest `at` that has any."""
+def choose(runs: xarray.Dataset, at: float, period: int | None, number: int | None) -> list[xarray.Dataset]:
+    """Return a run that reaches each attractor asked for, at the point nearest `at` that has any."""
     regime, periods = runs["regime"].values, runs["period"].values
     wanted = ((regime == "periodic") & (periods <= runs.sizes["sample"])) | (regime == "extinct")
     if period is not None:
@@ -113,13 +103,14 @@ def choose(
     here, chosen = runs.isel(value=point), np.flatnonzero(wanted[point])
     if "attractor_reached" in runs:
         chosen = chosen[np.unique(reached(runs)[point, chosen], return_index=True)[1]]
-    position = min(max(float(period_map.range.position(float(here["value"]))), 0), 1)
-    return [attractor(here.isel(run=run), period_map, position) for run in chosen]
+    return [here.isel(run=run) for run in chosen]
 
 
-def first_orbit(period_map: PeriodMap, attractor: Attractor) -> Orbit:
-    position, sections, extinct = attractor
-    sections = _at_initial_size(period_map, sections, position)
+def first_orbit(period_map: PeriodMap, run: xarray.Dataset) -> Orbit:
+    """Return the orbit on which one run ends."""
+    position = float(np.clip(period_map.range.position(float(run[PLANE[period_map.axis]])), 0, 1))
+    extinct = run["regime"].item() == "extinct"
+    sections = _at_initial_size(period_map, _last_cycle(run, period_map, position, extinct=extinct), position)
     try:
         _, steps_per_year = period_map.advance(sections[0], position, FIRST_STEPS_PER_YEAR, np.inf)
         if extinct:
@@ -144,17 +135,15 @@ def dots(runs: xarray.Dataset) -> xarray.Dataset:
     return runs.rename({name: f"sweep_{name}" for name in (*runs.data_vars, "value", "run", "sample")})
 
 
-def attractor(run: xarray.Dataset, period_map: PeriodMap, position: float) -> Attractor:
-    """Return the cycle at the end of one run."""
-    model, infected, extinct = period_map.system.model, period_map.infected, run["regime"].item() == "extinct"
-    count = max(int(run["period"]), 1)
+def _last_cycle(run: xarray.Dataset, period_map: PeriodMap, position: float, *, extinct: bool) -> ConsecutiveSections:
+    """Return the cycle at the end of one run, or its last section if infection is `extinct`."""
+    model, infected, count = period_map.system.model, period_map.infected, max(int(run["period"]), 1)
     names = [f"log10_{name}" if name in model.infected else name for name in model.compartments]
     rows = np.hstack([run[name].values[-count:].reshape(count, -1) for name in names]).T
     logs = np.zeros_like(rows[infected]) if extinct else rows[infected] * np.log(10)
     rows[infected] = np.exp(logs - logs.max(0))
     population = period_map.population(position)
-    sections = period_map.coordinates.encode(rows / population, NO_INFECTION if extinct else logs.max(0))
-    return Attractor(position, sections.T, extinct)
+    return period_map.coordinates.encode(rows / population, NO_INFECTION if extinct else logs.max(0)).T
 
 
 def _at_initial_size(period_map: PeriodMap, sections: ConsecutiveSections, position: float) -> ConsecutiveSections:

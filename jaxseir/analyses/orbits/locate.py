@@ -24,7 +24,7 @@ def with_dips(cycles: Cycles, orbits: list[Orbit]) -> list[Orbit]:
                 continue
             for first in (i, i - 1):
                 with contextlib.suppress(Lost):
-                    lowest = _least(between(cycles, *orbits[first : first + 2]), multiplier, side)
+                    lowest = _least(between(cycles.correct, *orbits[first : first + 2]), multiplier, side)
                     if side * lowest.crossing(multiplier) < 0:
                         orbits.insert(first + 1, lowest)
                         break
@@ -35,7 +35,7 @@ def bifurcations(cycles: Cycles, a: Orbit, b: Orbit) -> list[Orbit]:
     """Locate the bifurcations between two neighbouring orbits, in order. Raise `Lost` if that fails."""
     if a.disease_free != b.disease_free:
         return []
-    orbit_at, found = between(cycles, a, b), []
+    orbit_at, found = between(cycles.correct, a, b), []
     if a.crossing(-1) * b.crossing(-1) < 0:
         found.append(replace(zero_between(orbit_at, lambda o: o.crossing(-1)), kind="period_doubling", neutral=-1))
     if a.crossing(1) * b.crossing(1) < 0:

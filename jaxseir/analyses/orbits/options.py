@@ -9,7 +9,7 @@ from jaxseir.options import Custom, File, Number, Options, Plain, Whole, option,
 
 #: The longest cycle that is looked for, in forcing periods.
 LONGEST = 64
-#: The most runs of a map.
+#: The most runs of a map. Only `points` and `starts` together can pass it, since neither does with the other's default.
 MOST_RUNS = 250_000
 
 

@@ -1,7 +1,5 @@
 """Branches as one labelled result."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import xarray
 
@@ -12,7 +10,7 @@ from jaxseir.analyses.orbits.period_map import PeriodMap
 from jaxseir.analyses.orbits.shooting import Orbit
 from jaxseir.system.labels import compartment_units
 
-_PERIODS = {"units": "forcing periods"}
+IN_PERIODS = {"units": "forcing periods"}
 #: A bifurcation's `kind` says what its multipliers do, and at a Hopf point that is the same as at a torus point.
 _KINDS = {"hopf": "torus"}
 _NAMES = {"hopf": "Hopf", "period_doubling": "period doubling"}
@@ -28,29 +26,26 @@ def assemble(period_map: PeriodMap, branches: list[Branch], left: int) -> xarray
     def values(orbits: list[Orbit]) -> np.ndarray:
         return np.array([period_map.range.value(orbit.position) for orbit in orbits], float)
 
-    def words(items: Iterable[str | list[str]]) -> np.ndarray:
-        return np.array(list(items), dtype=str)
-
     found = _distinct(branches)
     points = [orbit for orbit, _ in found]
     variables = {
         "on_branch": ("point", np.repeat(np.arange(len(branches)), sizes)),
-        "period": ("point", [orbit.period for orbit in orbits], _PERIODS),
+        "period": ("point", [orbit.period for orbit in orbits], IN_PERIODS),
         "stable": ("point", [not orbit.unstable and not orbit.kind for orbit in orbits]),
-        "kind": ("point", words(_KINDS.get(orbit.kind, orbit.kind) for orbit in orbits)),
-        "kind_name": ("point", words(_NAMES.get(orbit.kind, orbit.kind) for orbit in orbits)),
+        "kind": ("point", _kinds(orbits, _KINDS)),
+        "kind_name": ("point", _kinds(orbits, _NAMES)),
         "largest_multiplier": ("point", np.abs(multipliers).max(1)),
         **_sections(period_map, orbits),
         "multiplier_real": (("point", "multiplier"), multipliers.real),
         "multiplier_imag": (("point", "multiplier"), multipliers.imag),
-        "branch_period": ("branch", [branch.period for branch in branches], _PERIODS),
+        "branch_period": ("branch", [branch.period for branch in branches], IN_PERIODS),
         "branch_disease_free": ("branch", [branch.disease_free for branch in branches]),
         "branch_complete": ("branch", [all(end.complete for end in branch.ends) for branch in branches]),
-        "branch_reason": (("branch", "end"), words([end.reason for end in branch.ends] for branch in branches)),
-        "bifurcation_kind": ("bifurcation", words(_KINDS.get(orbit.kind, orbit.kind) for orbit in points)),
-        "bifurcation_name": ("bifurcation", words(_NAMES.get(orbit.kind, orbit.kind) for orbit in points)),
+        "branch_reason": (("branch", "end"), np.array([[end.reason for end in each.ends] for each in branches], str)),
+        "bifurcation_kind": ("bifurcation", _kinds(points, _KINDS)),
+        "bifurcation_name": ("bifurcation", _kinds(points, _NAMES)),
         "bifurcation_value": ("bifurcation", values(points), units),
-        "bifurcation_period": ("bifurcation", np.array([orbit.period for orbit in points], int), _PERIODS),
+        "bifurcation_period": ("bifurcation", np.array([orbit.period for orbit in points], int), IN_PERIODS),
         "bifurcation_branch": ("bifurcation", np.array([number for _, number in found], int)),
     }
     coords = {
@@ -62,6 +57,10 @@ def assemble(period_map: PeriodMap, branches: list[Branch], left: int) -> xarray
     attrs = {"kind": "orbits", "vary": path, "range": list(period_map.range[1:]), "branches_left": left}
     attrs |= {"susceptible": scenario.model.susceptible, "start": scenario.start, "tolerance": period_map.tolerance}
     return labelled(with_long_names(xarray.Dataset(variables, coords, attrs)), scenario)
+
+
+def _kinds(orbits: list[Orbit], renamed: dict[str, str]) -> np.ndarray:
+    return np.array([renamed.get(orbit.kind, orbit.kind) for orbit in orbits], str)
 
 
 def _distinct(branches: list[Branch]) -> list[tuple[Orbit, int]]:

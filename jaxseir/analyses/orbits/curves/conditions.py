@@ -72,12 +72,20 @@ def real_subspace(matrix: np.ndarray, multiplier: int, like: Subspace | None = N
     return Subspace(right, left, np.array([multiplier], complex))
 
 
+def critical_pair(values: np.ndarray, cosine: float | None = None) -> tuple[float, float]:
+    """Return the sum and the product of the two multipliers that are nearest to a conjugate pair on the unit circle.
+
+    The pair's angle has this `cosine`, if that is known.
+    """
+    first, second = (values[indices] for indices in np.triu_indices(len(values), 1))
+    astray = first - second.conj() if cosine is None else (first + second) / 2 - cosine
+    best = np.argmin(np.abs(first * second - 1) + np.abs(astray))
+    return (first + second)[best].real, (first * second)[best].real
+
+
 def pair_subspace(matrix: np.ndarray, cosine: float) -> Subspace:
     """Return the plane of the two multipliers that are nearest to the unit circle at the angle of this `cosine`."""
-    values = np.linalg.eigvals(matrix).astype(complex)
-    first, second = (values[indices] for indices in np.triu_indices(len(values), 1))
-    best = np.argmin(np.abs(first * second - 1) + np.abs((first + second) / 2 - cosine))
-    total, product = (first + second)[best].real, (first * second)[best].real
+    total, product = critical_pair(np.linalg.eigvals(matrix).astype(complex), cosine)
     left, _, right = np.linalg.svd(matrix @ matrix - total * matrix + product * np.eye(len(matrix)))
     right, left = right[-2:].T, left[:, -2:]
     multipliers, vectors = np.linalg.eig(right.T @ matrix @ right)

@@ -9,6 +9,7 @@ from jaxseir.analyses.orbits.curves import normal_forms
 from jaxseir.analyses.orbits.curves.conditions import (
     MultiplierCondition,
     Subspace,
+    critical_pair,
     pair_subspace,
     real_subspace,
     threshold_condition,
@@ -72,10 +73,7 @@ def as_guess(plane: PeriodMap, orbit: Orbit, kind: str, *, is_forced: bool) -> C
         span = suited_span(linearised(_GLIMPSE)[1], _GLIMPSE)
         jacobians, multipliers = linearised(span)
     if kind == "torus":
-        # The two multipliers whose product is nearest to 1 and that are nearest to the circle, as at a resonance too.
-        first, second = (multipliers[indices] for indices in np.triu_indices(len(multipliers), 1))
-        best = np.argmin(np.abs(first * second - 1) + np.abs(first - second.conj()))
-        subspace = pair_subspace(monodromy(jacobians), (first + second)[best].real / 2)
+        subspace = pair_subspace(monodromy(jacobians), critical_pair(multipliers)[0] / 2)
     else:
         subspace = real_subspace(monodromy(jacobians), -1 if kind == "period_doubling" else 1)
     known = (orbit.z, orbit.tangent, jacobians, multipliers, orbit.steps_per_year, orbit.growth)

@@ -10,9 +10,9 @@ from jaxseir.analyses.orbits import from_sweep
 from jaxseir.analyses.orbits.curves.critical import CriticalOrbit
 from jaxseir.analyses.orbits.curves.normal_forms import UNFORCED_NAMES
 from jaxseir.analyses.orbits.curves.portrait import Curve, Portrait
+from jaxseir.analyses.orbits.result import IN_PERIODS
 from jaxseir.analyses.sweep.reading import ENDEMIC
 
-_PERIODS = {"units": "forcing periods"}
 #: A special point that two curves have within this share of the ranges is one point.
 _SAME = 1e-4
 
@@ -47,7 +47,7 @@ def curve_variables(portrait: Portrait, at: float) -> xarray.Dataset:
         **values("curve", "curve_point", points),
         "on_curve": ("curve_point", np.repeat(np.arange(len(curves)), sizes)),
         "curve_kind": words("curve_point", [orbit.kind for orbit in own]),
-        "curve_period": ("curve_point", np.array([orbit.period for orbit in own], int), _PERIODS),
+        "curve_period": ("curve_point", np.array([orbit.period for orbit in own], int), IN_PERIODS),
         "curve_stable": ("curve_point", np.array([np.all(np.abs(orbit.others) < 1 + 1e-4) for orbit in own], bool)),
         "curve_criticality": words("curve_point", list(map(_criticality, own))),
         "curve_name": words("curve", [_name(orbit, is_forced) for orbit in firsts]),
@@ -55,7 +55,7 @@ def curve_variables(portrait: Portrait, at: float) -> xarray.Dataset:
         "curve_reason": (("curve", "end"), reasons.reshape(-1, 2)),
         **values("special", "special", special),
         "special_name": words("special", [in_words(point.special) for point in special]),
-        "special_period": ("special", np.array([point.period for point in special], int), _PERIODS),
+        "special_period": ("special", np.array([point.period for point in special], int), IN_PERIODS),
         "special_curve": ("special", np.array(through, int)),
     }
     path, start, stop = plane.ranges[1]
@@ -72,7 +72,7 @@ def map_variables(runs: xarray.Dataset) -> xarray.Dataset:
     dims = ("map_first", "map_second")
     variables = {
         "map_regime": (dims, regimes.astype(str)),
-        "map_period": (dims, periods, _PERIODS),
+        "map_period": (dims, periods, IN_PERIODS),
         "map_attractors": (dims, np.where(known, reached, -1).max(-1) + 1),
     }
     return xarray.Dataset(variables, {dim: runs[own].values for dim, own in zip(dims, from_sweep.PLANE, strict=True)})

@@ -77,10 +77,10 @@ def coarse_map(plane: PeriodMap, options: SecondOptions, max_period: int, work: 
     return from_sweep.along(swept, plane.scenario, plane.ranges)
 
 
-def _refined(run: xarray.Dataset, line: PeriodMap, position: float) -> list[Orbit]:
+def _refined(run: xarray.Dataset, line: PeriodMap) -> list[Orbit]:
     """Return the orbit on which a run ends, if it does. One that settles slowly may only pass for a cycle."""
     with contextlib.suppress(Lost, InputError, ComputationError):
-        return [from_sweep.first_orbit(line, from_sweep.attractor(run, line, position))]
+        return [from_sweep.first_orbit(line, run)]
     return []
 
 
@@ -119,7 +119,7 @@ class Lines:
                 chosen = chosen[np.unique(reached[cell][chosen], return_index=True)[1]]
                 if len(chosen) > self._explained(axis, along, other, period):
                     line, here = self.plane.along(axis, other), runs[dict(zip(from_sweep.PLANE, cell, strict=True))]
-                    firsts = [orbit for run in chosen for orbit in _refined(here.isel(run=run), line, along)]
+                    firsts = [orbit for run in chosen for orbit in _refined(here.isel(run=run), line)]
                     branches, _ = explore(line, firsts, self.limits, lambda done, known: work.go_on())
                     self.note(line, branches)
                     yield line, branches

@@ -1,7 +1,6 @@
 """The defining system of a curve of bifurcations in two PATHs: its steps, its special points and its ends."""
 
 import contextlib
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -44,22 +43,19 @@ class Bifurcations(Shooting[CriticalOrbit]):
 
     def __init__(self, plane: PeriodMap) -> None:
         super().__init__(plane)
-        self.is_forced, self.is_exact = any(map(plane.is_forced, plane.landmarks)), False
-        #: The same system, for locating points on a curve.
-        self.exact = copy.copy(self)
-        self.exact.is_exact = True
+        self.is_forced = any(map(plane.is_forced, plane.landmarks))
 
     def correct(self, guess: Point, normal: Point, near: CriticalOrbit, reach: float) -> CriticalOrbit:
-        return critical_orbit(
-            self.period_map, guess, normal, near, reach, is_forced=self.is_forced, exact=self.is_exact
-        )
+        return critical_orbit(self.period_map, guess, normal, near, reach, is_forced=self.is_forced, exact=False)
+
+    def exact(self, guess: Point, normal: Point, near: CriticalOrbit, reach: float) -> CriticalOrbit:
+        """Act as `correct`, with the accuracy that locating a point on a curve needs."""
+        return critical_orbit(self.period_map, guess, normal, near, reach, is_forced=self.is_forced, exact=True)
 
     def near(self, orbit: Orbit, kind: str, normal: Point, reach: float = 0.1) -> CriticalOrbit:
         """Find the bifurcation of this kind that is near an orbit, on the plane through it that has this normal."""
         try:
-            return self.exact.correct(
-                orbit.z, normal, as_guess(self.period_map, orbit, kind, is_forced=self.is_forced), reach
-            )
+            return self.exact(orbit.z, normal, as_guess(self.period_map, orbit, kind, is_forced=self.is_forced), reach)
         except np.linalg.LinAlgError:
             raise Lost("its multipliers are not simple") from None
 
@@ -98,7 +94,7 @@ class Bifurcations(Shooting[CriticalOrbit]):
             side = int(np.sign(new.subspace.cosine))
             if side * here.subspace.cosine > 1 - 1e-7:
                 return _ending([], here, TORUS_ENDS[side])
-            last = zero_between(between(self.exact, here, new), lambda orbit: orbit.subspace.cosine - side)
+            last = zero_between(between(self.exact, here, new, 2), lambda orbit: orbit.subspace.cosine - side)
             return _ending([here], last, TORUS_ENDS[side])
         if not new.disease_free and new.sections[:, -1].min() < _DEEPEST:
             return [here, new], End("has a trough below 1e-300 of the population")
@@ -109,7 +105,7 @@ class Bifurcations(Shooting[CriticalOrbit]):
         orbits, ends = list(orbits), [(i, i + 1) for i in range(len(orbits) - 1) if self._changing(*orbits[i : i + 2])]
         for i in {i for pair in ends for i in pair if not orbits[i].special}:
             with contextlib.suppress(Lost):
-                orbits[i] = replace(self.exact.correct(orbits[i].z, orbits[i].tangent, orbits[i], 1e-3), z=orbits[i].z)
+                orbits[i] = replace(self.exact(orbits[i].z, orbits[i].tangent, orbits[i], 1e-3), z=orbits[i].z)
         return orbits
 
     def special_points(self, a: CriticalOrbit, b: CriticalOrbit) -> list[CriticalOrbit]:
@@ -120,7 +116,7 @@ class Bifurcations(Shooting[CriticalOrbit]):
             def test(orbit: CriticalOrbit, name: str = name) -> float:
                 return orbit.tests.get(name, 0.0)
 
-            orbit = zero_between(between(self.exact, a, b), test, 1e-6)
+            orbit = zero_between(between(self.exact, a, b, 2), test, 1e-6)
             # A sign also changes at a pole, or where two multipliers become real.
             if name in orbit.tests and abs(test(orbit)) < 0.01 * max(abs(test(a)), abs(test(b))):
                 found.append(replace(orbit, special=name))
@@ -134,10 +130,9 @@ class Bifurcations(Shooting[CriticalOrbit]):
     def _end_on_shorter(self, here: CriticalOrbit) -> Ending | None:
         """End a curve whose cycle merges with a shorter one. Folds and tori do that on its curve of doublings."""
         period, distance = _nearest_shorter(here)
-        if (
-            distance > _MERGING
-            or _nearest_shorter(replace(here, z=here.z + distance / 10 * here.tangent))[1] > distance
-        ):
+        if distance > _MERGING:
+            return None
+        if _nearest_shorter(replace(here, z=here.z + distance / 10 * here.tangent))[1] > distance:  # It is moving away.
             return None
         if 2 * period == here.period and (name := {kind: at for at, kind in KINDS_BORN.items()}.get(here.kind)):
             with contextlib.suppress(Lost):
