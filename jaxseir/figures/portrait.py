@@ -92,7 +92,7 @@ def _regimes(axes: Axes, result: Dataset, ranges: np.ndarray) -> list[Artist]:
     pale = [1 - _PALE * (1 - np.array(to_rgb(colour))) for colour in colours]
     axes.pcolormesh(x, y, kinds.T, cmap=ListedColormap(pale), vmin=-0.5, vmax=len(pale) - 0.5, rasterized=True)
     handles: list[Artist] = [Patch(color=pale[kind], label=names[kind]) for kind in np.unique(kinds)]
-    if (several := result["map_attractors"].values > 1).any():
+    if "map_attractors" in result and (several := result["map_attractors"].values > 1).any():
         hatch: dict[str, Any] = {"facecolor": "none", "edgecolor": "#888888", "hatch": "////", "linewidth": 0}
         axes.pcolor(x, y, np.ma.masked_where(~several, several).T, cmap=ListedColormap(["none"]), **hatch)
         handles.append(Patch(label="coexisting attractors found", **hatch))

@@ -11,7 +11,7 @@ def describe_portrait(summary: Summary, second: str) -> str:
         f"{count or 'no'} curve{'s' * (count > 1)}."
     )
     if "coexisting_share" not in plane:
-        return f"{found} Without a map, only those that are joined to these branches were sought."
+        return f"{found} Without a map from several starts, cycles that coexist and their curves may be missed."
     return f"{found} Several attractors were found at {plane['coexisting_share']:.0%} of the map's points."
 
 

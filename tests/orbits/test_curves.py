@@ -1,6 +1,7 @@
 """Curves in two parameters, against closed forms and SciPy."""
 
 import json
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +15,11 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
 import jaxseir as js
-from jaxseir.analyses.orbits.curves import normal_forms
+from jaxseir.analyses.orbits.branches import Limits
+from jaxseir.analyses.orbits.curves import normal_forms, seeds
 from jaxseir.analyses.orbits.curves.conditions import pair_subspace
+from jaxseir.analyses.orbits.curves.result import map_variables
+from jaxseir.analyses.orbits.period_map import Range
 
 
 def portrait(scenario, first, second, **options):
@@ -213,6 +217,26 @@ def test_the_command_finds_an_isolated_tongue_and_writes_its_portrait(command, t
     grid = {"beta.amplitude": result["map_first"].values, "beta.mean": result["map_second"].values}
     from_own = js.orbits(scenario, sweep=js.sweep(scenario, grid, starts=8, samples=64, tolerance=1e-4))
     assert from_own["curve_period"].values.max() == 3 and from_own.attrs["second_at"] == pytest.approx(5500 / 3)
+
+
+def from_one_start(regime):
+    dims, shape = ("value", "second", "run"), (2, 2, 1)
+    variables = {"regime": (dims, np.full(shape, regime)), "period": (dims, np.zeros(shape, int))}
+    return xarray.Dataset(variables, {"value": [0.0, 0.1], "second": [1700.0, 2000], "sample": [1]})
+
+
+def test_a_map_from_one_start_does_not_deny_that_attractors_coexist(measles):
+    result = measles.merge(map_variables(from_one_start("chaotic")), combine_attrs="override")
+    assert "map_regime" in result and "map_attractors" not in result
+    assert "chaotic" in [text.get_text() for text in js.plot(result).legends[0].get_texts()]
+
+
+def test_branches_through_the_map_that_are_left_for_lack_of_room_draw_a_warning(monkeypatch):
+    monkeypatch.setattr(seeds, "_refined", lambda run, line: [])
+    monkeypatch.setattr(seeds, "explore", lambda *_: ([], 1))
+    plane = SimpleNamespace(ranges=(Range("a", 0, 0.1), Range("b", 1700, 2000)), along=lambda axis, other: None)
+    with pytest.warns(js.InputWarning, match="8 more branches through the map were not followed"):
+        list(seeds.Lines(plane, Limits(8, 0.1, 10)).through(from_one_start("extinct"), seeds.Work(lambda *_: None)))
 
 
 @pytest.mark.parametrize(

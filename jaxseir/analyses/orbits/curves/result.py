@@ -64,17 +64,14 @@ def curve_variables(portrait: Portrait, at: float) -> xarray.Dataset:
 
 
 def map_variables(runs: xarray.Dataset) -> xarray.Dataset:
-    """Return, at each point of the map, how many attractors were found and what most starts reach."""
+    """Return, at each point of the map, what most starts reach and, if there are several, how many attractors."""
     reached, regime = from_sweep.reached(runs), runs["regime"].values
     commonest = np.argmax(reached == 0, axis=-1)[..., None]
     regimes, periods = (np.take_along_axis(each, commonest, -1)[..., 0] for each in (regime, runs["period"].values))
-    known = np.isin(regime, (*ENDEMIC, "extinct"))
     dims = ("map_first", "map_second")
-    variables = {
-        "map_regime": (dims, regimes.astype(str)),
-        "map_period": (dims, periods, IN_PERIODS),
-        "map_attractors": (dims, np.where(known, reached, -1).max(-1) + 1),
-    }
+    variables = {"map_regime": (dims, regimes.astype(str)), "map_period": (dims, periods, IN_PERIODS)}
+    if "attractor_reached" in runs:
+        variables["map_attractors"] = dims, np.where(np.isin(regime, (*ENDEMIC, "extinct")), reached, -1).max(-1) + 1
     return xarray.Dataset(variables, {dim: runs[own].values for dim, own in zip(dims, from_sweep.PLANE, strict=True)})
 
 

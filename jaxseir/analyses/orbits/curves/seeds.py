@@ -111,6 +111,7 @@ class Lines:
         regime, reached = runs["regime"].values, from_sweep.reached(runs)
         periods = np.where(regime == "periodic", runs["period"].values, np.where(regime == "extinct", 0, -1))
         wanted = np.unique(periods[(periods >= 0) & (periods <= min(self.limits.max_period, runs.sizes["sample"]))])
+        left = 0
         for done, (period, axis) in enumerate(itertools.product(wanted, (0, 1))):
             work.reach(work.MAP + (1 - work.MAP) * done / (2 * len(wanted)))
             for cell in map(tuple, np.argwhere((periods == period).any(-1))):
@@ -120,9 +121,15 @@ class Lines:
                 if len(chosen) > self._explained(axis, along, other, period):
                     line, here = self.plane.along(axis, other), runs[dict(zip(from_sweep.PLANE, cell, strict=True))]
                     firsts = [orbit for run in chosen for orbit in _refined(here.isel(run=run), line)]
-                    branches, _ = explore(line, firsts, self.limits, lambda done, known: work.go_on())
+                    branches, more = explore(line, firsts, self.limits, lambda done, known: work.go_on())
+                    left += more
                     self.note(line, branches)
                     yield line, branches
+        if left:
+            warn(
+                f"{left} more branches through the map were not followed, so their curves may be missing. Narrow the "
+                "ranges, or lower orbits.max_period."
+            )
         if lost := [str(period) for period in wanted if period and all(period != s.period for s in self._stretches)]:
             warn(
                 f"The map shows cycles of period {listed(lost)} that could not be confirmed, so they have no curves. "
