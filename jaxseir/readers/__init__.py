@@ -1,1 +1,1 @@
-"""Files as people publish them: case counts, covariates and contact matrices."""
+"""Files as people publish them: case counts, covariates, pyramids, matrices, places, campaigns and models."""

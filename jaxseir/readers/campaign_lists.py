@@ -15,11 +15,11 @@ from jaxseir.readers.cases.clock import Clock, choose_clock, clocks, mostly
 from jaxseir.readers.cases.intervals import Reading
 from jaxseir.readers.cases.numbers import is_missing, is_number
 from jaxseir.readers.cases.options import CaseOptions
-from jaxseir.readers.cases.select import filtered
+from jaxseir.readers.cases.select import chosen_rows
 from jaxseir.readers.cases.times import read_times
 from jaxseir.readers.cases.values import column_values
 from jaxseir.readers.cases.words import is_total
-from jaxseir.readers.tables import TextTable, read_table
+from jaxseir.readers.tables import TextTable
 from jaxseir.readers.text import fold
 
 _COVERAGE = re.compile(r"%|per ?cent|\bpct|\bperc|coverage|couverture|cobertura")
@@ -61,12 +61,10 @@ class ListedRound(NamedTuple):
 
 
 def read_campaigns(
-    path: Path | TextTable, options: CaseOptions, *, may_be_none: bool = False
+    path: Path | TextTable, options: CaseOptions, *, may_be_none: bool
 ) -> tuple[list[ListedRound], list[str]]:
     """Read the rows that `options` choose, in order of time, and say what had to be assumed. `column` is coverage."""
-    table = read_table(path, options)
-    reading = Reading(options, doubts=list(table.doubts), covariate=True)
-    table = filtered(table, options.where or {}, reading)
+    table, reading = chosen_rows(path, options)
     names, texts = [fold(name) for name in table.header], [list(map(fold, cells)) for _, cells in table.rows]
     for column in (i for i, name in enumerate(names) if _COUNTRY.search(name)):
         if len(countries := list({fold(cell): cell for cell in table.cells(column) if cell}.values())) > 1:
@@ -122,7 +120,7 @@ def _times(table: TextTable, reading: Reading) -> np.ndarray:
     for clock in found:
         cells = zip(*(table.cells(column) for column in clock.columns), strict=True)
         if rows := [row for row, own in enumerate(cells) if np.isnan(times[row]) and not any(map(is_missing, own))]:
-            one_day = {"interval": "1 day", "date_marks": "start"} if clock.form in ("date", "ymd", "yday") else {}
+            one_day = {"interval": "1 day", "date_marks": "start"} if clock.names_days else {}
             timing = Reading(options.model_copy(update=one_day))
             read = read_times(table.take(rows), clock, timing)
             times[rows] = (read.start + read.end) / 2 if read.calendar else np.nan

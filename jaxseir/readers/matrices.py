@@ -11,12 +11,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxseir.errors import InputError
-from jaxseir.readers.cases.clock import mostly
 from jaxseir.readers.cases.intervals import Reading
 from jaxseir.readers.cases.numbers import is_missing, is_number, whole_number
 from jaxseir.readers.cases.options import CaseOptions
 from jaxseir.readers.cases.select import filtered
-from jaxseir.readers.cases.values import column_values, joined, read_values
+from jaxseir.readers.cases.values import chosen_column, column_values, joined, numeric_columns, read_values
 from jaxseir.readers.cases.words import words
 from jaxseir.readers.tables import TextTable, read_grid, table_in
 from jaxseir.readers.text import fold, printable
@@ -84,12 +83,8 @@ def _listed(grid: TextTable, reading: Reading) -> _Cells | None:
         return None
     first, second = sorted(pair, key=lambda i: bool(words(table.header[i]) & _CONTACTED))
     pairs = list(zip(columns[first], columns[second], strict=True))
-    numeric = [i for i in range(len(columns)) if i not in pair and mostly(table, i, is_number)]
-    options = reading.options
-    numeric = [i for i in numeric if i > 0] or numeric  # A first column may only number the rows.
-    if options.column is None and len(numeric) != 1:
-        raise InputError(f"{table.name}: set `column` to the one with the contacts, among {table.header[:20]}.")
-    column = numeric[0] if options.column is None else table.find(options.column)
+    numeric, options = numeric_columns(table, pair), reading.options
+    column = chosen_column(table, numeric, options.column, "contacts")
     if len(set(pairs)) < len(pairs):
         sums = joined(table, pairs, column_values(table, column, reading, adds_up=False), [*pair, *numeric], reading)
         columns[column] = [cell_text(sums[each]).replace(".", options.decimal or ".") for each in pairs]

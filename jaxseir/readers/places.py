@@ -13,11 +13,11 @@ from jaxseir.readers.cases.clock import mostly
 from jaxseir.readers.cases.intervals import Reading
 from jaxseir.readers.cases.numbers import is_number
 from jaxseir.readers.cases.options import CaseOptions
-from jaxseir.readers.cases.select import filtered
-from jaxseir.readers.cases.values import column_values
+from jaxseir.readers.cases.select import chosen_rows
+from jaxseir.readers.cases.values import chosen_column, column_values, numeric_columns
 from jaxseir.readers.cases.words import words
 from jaxseir.readers.matrices import read_matrix
-from jaxseir.readers.tables import TextTable, read_table
+from jaxseir.readers.tables import TextTable
 from jaxseir.readers.text import fold, printable
 
 #: A file with more columns than this is a matrix, whatever its places are called.
@@ -60,7 +60,7 @@ class Trips(NamedTuple):
 
 def read_places(path: Path, options: CaseOptions, column: str | None) -> PlaceRows:
     """Read a file with a row for each place, whose names are in a `column`, by default `place`."""
-    table, reading = _chosen_rows(path, options)
+    table, reading = chosen_rows(path, options)
     if column is None and "place" not in map(fold, table.header):
         raise InputError(
             f"{table.name} has no column `place` among {table.header[:20]}. Set `place` to the one with the names."
@@ -74,13 +74,13 @@ def read_places(path: Path, options: CaseOptions, column: str | None) -> PlaceRo
         if not name or seen.setdefault(name, row) != row:
             fault = f"{name!r} is also in {table.place(seen[name])}" if name else "the place has no name"
             raise InputError(f"{table.place(row, position)}: {fault}. Give each a name of its own, or set `where`.")
-    return PlaceRows(names, table.only([i for i in range(len(table.header)) if i != position]), reading)
+    return PlaceRows(names, table.only(table.besides(position)), reading)
 
 
 def read_trips(path: Path, options: CaseOptions, names: Sequence[str]) -> Trips:
     """Read a list of origin, destination and count, or a matrix whose rows are the origins."""
     try:
-        table, reading = _chosen_rows(path, options)
+        table, reading = chosen_rows(path, options)
         ends = _ends(table)
     except InputError:
         if options.where:
@@ -93,11 +93,7 @@ def read_trips(path: Path, options: CaseOptions, names: Sequence[str]) -> Trips:
         order = np.array(matched(labels or names, names, str(path), every=True))
         rows, columns = np.nonzero(values)
         return Trips(order[rows], order[columns], values[rows, columns], doubts)
-    counts = [i for i in range(len(table.header)) if i not in ends and mostly(table, i, is_number)]
-    counts = [i for i in counts if i > 0] or counts  # A first column may only number the rows.
-    if options.column is None and len(counts) != 1:
-        raise InputError(f"{table.name}: set `column` to the one with the trips, among {table.header[:20]}.")
-    column = counts[0] if options.column is None else table.find(options.column)
+    column = chosen_column(table, numeric_columns(table, ends), options.column, "trips")
     values = column_values(table, column, reading, adds_up=False)
     for row in np.flatnonzero(~(values >= 0))[:1]:
         raise InputError(
@@ -118,11 +114,11 @@ def by_place(
     path: Path | TextTable, options: CaseOptions, column: str, names: Sequence[str], *, every: bool
 ) -> dict[int, TextTable]:
     """Split a file by its `column` of places, which is left out of the parts. It may need to have `every` place."""
-    table = _chosen_rows(path, options)[0]
+    table = chosen_rows(path, options)[0]
     position, rows = table.find(column), dict[int, list[int]]()
     for row, number in enumerate(matched(_names(table, position), names, table.name, every=every)):
         rows.setdefault(number, []).append(row)
-    rest = table.only([i for i in range(len(table.header)) if i != position])
+    rest = table.only(table.besides(position))
     return {number: rest.take(rows[number]) for number in sorted(rows)}
 
 
@@ -137,12 +133,6 @@ def matched(given: Sequence[str], names: Sequence[str], where: str, *, every: bo
         more = f" and {len(absent) - 12:,} more" if len(absent) > 12 else ""
         raise InputError(f"{where} leaves out {', '.join(map(repr, absent[:12]))}{more}. Give it every place.")
     return numbers
-
-
-def _chosen_rows(path: Path | TextTable, options: CaseOptions) -> tuple[TextTable, Reading]:
-    table = read_table(path, options)
-    reading = Reading(options, doubts=list(table.doubts), covariate=True)
-    return filtered(table, options.where or {}, reading), reading
 
 
 def _names(table: TextTable, column: int) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,13 +11,12 @@ import numpy as np
 from jaxseir.ages import AgeLabel, Bands, PerBand, read_label
 from jaxseir.errors import InputError
 from jaxseir.readers.cases.clock import mostly
-from jaxseir.readers.cases.intervals import Reading
 from jaxseir.readers.cases.numbers import is_number, may_be_thousands
 from jaxseir.readers.cases.options import CaseOptions
-from jaxseir.readers.cases.select import filtered, shared_words
+from jaxseir.readers.cases.select import chosen_rows, shared_words
 from jaxseir.readers.cases.values import ROUNDING, joined, read_values
 from jaxseir.readers.cases.words import is_total
-from jaxseir.readers.tables import TextTable, read_table
+from jaxseir.readers.tables import TextTable
 from jaxseir.readers.text import fold
 
 _MEN = re.compile(r"(?<!fe)male|(?<![a-z])(m|men|boys)(?![a-z])")
@@ -77,9 +77,8 @@ class ByAge(NamedTuple):
 
 def read_by_age(path: Path, options: CaseOptions, *, are_people: bool) -> ByAge:
     """Read the values that `options` choose. If they `are_people`, men and women are added up."""
-    table = read_table(path, options)
-    reading = Reading(options, doubts=list(table.doubts), covariate=True)
-    table = _ages_down(filtered(table, options.where or {}, reading))
+    table, reading = chosen_rows(path, options)
+    table = _ages_down(table)
     ages = _age_column(table)
     columns = _value_columns(table, ages, options, are_people=are_people)
     table, sexes = _one_row_for_both_sexes(table, [ages, *columns], are_people=are_people)
@@ -116,13 +115,13 @@ def _ages_down(table: TextTable) -> TextTable:
     across = [i for i, name in enumerate(table.header) if (label := read_label(name)) and label.low < 1000]
     if len(across) < 3 or read_label(table.header[across[0]]).low > 20:  # type: ignore[union-attr]
         return table
-    others = [i for i in range(len(table.header)) if i not in across and not is_total(table.header[i])]
+    others = [i for i in table.besides(*across) if not is_total(table.header[i])]
     rows = [
         (line, [table.header[at], cells[at], *(cells[i] for i in others)])
         for line, cells in table.rows
         for at in across
     ]
-    return table.with_rows(["age", "value", *(table.header[i] for i in others)], rows)
+    return replace(table, header=["age", "value", *(table.header[i] for i in others)], rows=rows)
 
 
 def _age_column(table: TextTable) -> int:
@@ -166,7 +165,7 @@ def _value_columns(table: TextTable, ages: int, options: CaseOptions, *, are_peo
 
 def _one_row_for_both_sexes(table: TextTable, read: list[int], *, are_people: bool) -> tuple[TextTable, int | None]:
     """Keep the rows of both sexes together if there are such. Otherwise return the column that tells the two apart."""
-    for column in (i for i in range(len(table.header)) if i not in read):
+    for column in table.besides(*read):
         labels = set(table.cells(column))
         total, men, women = ([each for each in labels if word.search(fold(each))] for word in (_TOTAL, _MEN, _WOMEN))
         if len(men) == len(women) == 1 and len(labels) == 3:

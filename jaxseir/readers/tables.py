@@ -1,4 +1,4 @@
-"""Find the table in a delimited file or a workbook. Cells stay text; nothing is interpreted."""
+"""Find the table in a delimited file, a workbook or a DataFrame. Cells stay text; nothing is interpreted."""
 
 import csv
 import datetime
@@ -12,19 +12,27 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxseir.errors import InputError, suggest
+from jaxseir.readers.headers import (
+    VALUE,
+    Row,
+    has_row_names,
+    header_row,
+    join_header,
+    usual_width,
+    without_repeated_headers,
+)
 from jaxseir.readers.text import decode, fold, printable, read_bytes
-from jaxseir.readers.workbooks import DAY_ZERO, is_workbook, read_workbook
+from jaxseir.readers.workbooks import DAY_ZERO, cell_text, is_workbook, read_workbook
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jaxseir.readers.cases.options import CaseOptions
 
 MAX_BYTES = 32_000_000
 MAX_CELLS = 5_000_000
 MAX_COLUMNS = 20_000
 
-Row = tuple[int, list[str]]  # The line number, and the cells.
-
-_VALUE = re.compile(r"[-+<>]?\s*[.,]?\d|=[^=\"]|(?:[-.?*]+|#?n/?a|nan|null)$", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|##+\s*(?:[,;\t]|$))|//|%)")
 _FOOTNOTE = re.compile(
     r"[*†‡©]|[(\[](?![\d.]+ ?,)|(?:sources?|(?:foot)?notes?|quelle|fuente|fonte)\b|[^\d:]+:( |$)", re.IGNORECASE
@@ -55,12 +63,13 @@ class TextTable:
     def take(self, rows: Iterable[int]) -> "TextTable":
         return replace(self, rows=[self.rows[row] for row in rows])
 
-    def with_rows(self, header: list[str], rows: list[Row]) -> "TextTable":
-        return replace(self, header=header, rows=rows)
-
     def only(self, columns: list[int]) -> "TextTable":
         rows = [(line, [cells[i] for i in columns]) for line, cells in self.rows]
-        return self.with_rows([self.header[i] for i in columns], rows)
+        return replace(self, header=[self.header[i] for i in columns], rows=rows)
+
+    def besides(self, *columns: int) -> list[int]:
+        """List all the other columns."""
+        return sorted(set(range(len(self.header))).difference(columns))
 
     def find(self, name: str) -> int:
         """Return the one column of that name."""
@@ -84,19 +93,19 @@ def read_table(path: "Path | TextTable", options: "CaseOptions") -> TextTable:
 def table_in(grid: TextTable) -> TextTable:
     """Find the header among a file's rows, and make those below it as wide."""
     rows = grid.rows
-    top = _header_row(rows)
+    top = header_row(rows)
     header = list(rows[top][1]) if top >= 0 else []
     body = rows[top + 1 :]
     if top > 0 and grid.separator not in _SPACED:
-        header = _join_header(rows[top - 1][1], header)
+        header = join_header(rows[top - 1][1], header)
     if top < 0:  # NumPy and gnuplot write the header as the last comment.
         comment = grid.header if len(grid.header) == len(rows[-1][1]) else []
         header = comment or [f"column {i + 1}" for i in range(len(rows[-1][1]))]
     else:
-        body = _without_repeated_headers(grid.name, rows[top][1], body)
+        body = without_repeated_headers(grid.name, rows[top][1], body)
     if not body:
         raise InputError(f"{grid.name} has a header but no rows of data. Check that it was saved whole.")
-    if grid.separator in (*_SPACED, "\t") and _has_row_names(header, body):
+    if grid.separator in (*_SPACED, "\t") and has_row_names(header, body):
         header.insert(0, "")
     while len(header) > 1 and not header[-1]:
         header.pop()
@@ -130,15 +139,33 @@ def read_grid(path: Path, options: "CaseOptions") -> TextTable:
     for line, cells in grid.rows:
         if any(cells) and not _COMMENT.match(cells[0]):
             rows.append((line, cells))
-        elif any(cells) and not any(_VALUE.match(cell) for _, above in rows[-1:] for cell in above):
+        elif any(cells) and not any(VALUE.match(cell) for _, above in rows[-1:] for cell in above):
             comments.append([cells[0].lstrip("#/% "), *cells[1:]])
-    if not any(_VALUE.match(cell) for _, cells in rows for cell in cells):
+    if not any(VALUE.match(cell) for _, cells in rows for cell in cells):
         raise InputError(f"{name} holds no rows of numbers. It should have a header with data below it.")
-    width = _usual_width(rows)
+    width = usual_width(rows)
     del rows[_first_footnote(rows, width, grid.separator) :]
     last = comments[-1] if comments else []
     title = " ".join(cell for cells in comments for cell in cells)
     return replace(grid, header=last[1:] if len(last) > width and not last[0] else last, rows=rows, title=title)
+
+
+def frame_table(frame: "pd.DataFrame | pd.Series") -> TextTable:
+    """Turn a DataFrame into a table. An index that is more than row numbers gives columns too."""
+    import pandas as pd
+
+    if not isinstance(frame, pd.DataFrame | pd.Series):
+        raise InputError(f"Expected a path or a pandas DataFrame, not a {type(frame).__name__}.")
+    frame = pd.DataFrame(frame)
+    if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
+        frame = frame.reset_index(allow_duplicates=True)
+    check_size("the DataFrame", *frame.shape)
+    if frame.empty:
+        raise InputError("The DataFrame is empty. Check the filter that made it.")
+    values = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
+    rows = [(i, [cell_text(value) for value in row]) for i, row in enumerate(values, 1)]
+    header = [printable(cell_text(name)) for name in frame.columns]
+    return TextTable("the DataFrame", header, [row for row in rows if any(row[1])])
 
 
 def check_size(name: str, rows: int, columns: int) -> None:
@@ -152,12 +179,9 @@ def check_size(name: str, rows: int, columns: int) -> None:
 def _workbook(data: bytes, name: str, options: "CaseOptions") -> TextTable:
     """Take the first sheet that holds a table, and a hidden one only if no other does."""
     sheets, day_zero = read_workbook(data, name, options.sheet, MAX_BYTES, functools.partial(check_size, name))
-    size = {
-        title: sum(sum(bool(_VALUE.match(cell)) for cell in cells) > 1 for _, cells in sheet.rows)
-        for title, sheet in sheets.items()
-    }
+    size = {title: sum(_count_values(cells) > 1 for _, cells in sheet.rows) for title, sheet in sheets.items()}
     shown = [title for title, sheet in sheets.items() if not sheet.is_hidden]
-    has_values = any(_VALUE.match(cell) for title in shown for _, cells in sheets[title].rows[2:] for cell in cells)
+    has_values = any(VALUE.match(cell) for title in shown for _, cells in sheets[title].rows[2:] for cell in cells)
     among = shown if has_values or (shown and not any(size.values())) else list(sheets)
     tables = [title for title in among if size[title] >= min(3, max(map(size.__getitem__, among)))]
     (rows, hidden, is_hidden), doubts = sheets[tables[0]], []
@@ -212,7 +236,11 @@ def _split(lines: list[str], separator: str) -> Iterator[Row]:
 
 def _swallows_rows(cell: str, separator: str) -> bool:
     rows = [line.split(separator) for line in cell.split("\n")[1:]]
-    return any(sum(bool(_VALUE.match(piece.strip('"'))) for piece in row) > 1 for row in rows)
+    return any(_count_values(piece.strip('"') for piece in row) > 1 for row in rows)
+
+
+def _count_values(cells: Iterable[str]) -> int:
+    return sum(bool(VALUE.match(cell)) for cell in cells)
 
 
 def _separator(lines: list[str]) -> str:
@@ -235,13 +263,8 @@ def _separator(lines: list[str]) -> str:
     # Between tabs, spaces are part of the names and the dates, though a title may make more lines agree on them.
     tabs = Counter(line.strip().count("\t") for line in sample)
     first = next((line.strip() for line in sample if "\t" in line.strip()), "")
-    has_header = not all(map(_VALUE.match, first.split("\t")[1:])) and 2 * tabs[first.count("\t")] > len(sample)
+    has_header = not all(map(VALUE.match, first.split("\t")[1:])) and 2 * tabs[first.count("\t")] > len(sample)
     return "\t" if best in _SPACED and has_header else best
-
-
-def _usual_width(rows: list[Row]) -> int:
-    widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
-    return max(widths, key=widths.__getitem__, default=1)
 
 
 def _first_footnote(rows: list[Row], width: int, separator: str) -> int:
@@ -249,7 +272,7 @@ def _first_footnote(rows: list[Row], width: int, separator: str) -> int:
     first = len(rows)
     for index in range(len(rows) - 1, 1, -1):
         cells = rows[index][1]
-        values = sum(bool(_VALUE.match(cell)) for cell in cells)
+        values = _count_values(cells)
         is_prose = len(cells) != width and not values and len(" ".join(cells).split()) > 3
         is_data = values > 1 or (values and len(cells) >= width - 1)
         if _is_footnote(cells, width, separator) or is_prose:
@@ -261,97 +284,10 @@ def _first_footnote(rows: list[Row], width: int, separator: str) -> int:
 
 def _is_footnote(cells: list[str], width: int, separator: str) -> bool:
     filled = [cell for cell in cells if cell]
-    if sum(bool(_VALUE.match(cell)) for cell in filled) > 1 and len(cells) == width:
+    if _count_values(filled) > 1 and len(cells) == width:
         return False
-    if len(cells) == 1 < width - 1 and not _VALUE.match(cells[0]):
+    if len(cells) == 1 < width - 1 and not VALUE.match(cells[0]):
         return True
     words = len(" ".join(filled).split())
-    prose = not _VALUE.match(filled[0]) and words > 3 and (len(filled) == 1 or separator in _SPACED)
+    prose = not VALUE.match(filled[0]) and words > 3 and (len(filled) == 1 or separator in _SPACED)
     return bool(_FOOTNOTE.match(filled[0])) or (prose and (len(filled) == 1 or len(cells) != width))
-
-
-def _header_row(rows: list[Row]) -> int:
-    """Return the index of the header among the rows, or -1 where the data have none."""
-    sample = rows[len(rows) // 2 :][:200]
-    width = _usual_width(sample)
-    used = {i for _, cells in sample for i, cell in enumerate(cells[:width]) if cell}
-    full: list[int] = []
-    for index, (_, cells) in enumerate(rows[: min(100, len(rows) - 1)]):
-        named = [i for i, cell in enumerate(cells) if cell]
-        if len(named) < max(0.6 * len(used) - 0.5, 1) or (named == [0] and len(used) > 1):
-            continue
-        below = [row for _, row in rows[index + 1 : index + 4]]
-        heads = not cells[named[0]].endswith(":") and any(_heads_values(cells, below, i) for i in named)
-        if heads and not (full and _labels_recur(cells, rows[index + 1 : index + 200])):
-            return index
-        full.append(index)
-        if len(full) > 1 and all(_VALUE.match(rows[i][1][0]) for i in full[-2:]):
-            break
-    for index in full:  # Every column of numbers may be headed by a number: a year, a week or a date.
-        cells = [cell for cell in rows[index][1] if cell]
-        values = [cell for cell in cells if _VALUE.match(cell)]
-        numbers = sorted(
-            int(found[1]) for cell in values if (found := re.fullmatch(r"(\d{1,6})(?: \[\w+]|[週月年])?", cell))
-        )
-        counting = len(numbers) == len(values) > 1 and _count_off(numbers, labelled=len(cells) > len(values))
-        dated = len(values) > 2 and all(re.search(r"\d ?[-/W\u2013]+ ?\d|\d\.\d+\.", cell) for cell in values)
-        if counting or dated or _are_ages(values) or not values:
-            return index
-        if len(values) > 1:
-            break
-    return -1
-
-
-def _count_off(numbers: list[int], *, labelled: bool) -> bool:
-    """Return whether sorted numbers run on, or beside a label are different years or the weeks of one season."""
-    weeks = {1, 52} <= set(numbers) and numbers[-1] <= 53
-    times = labelled and len(set(numbers)) == len(numbers) and (weeks or 1800 <= numbers[0] <= numbers[-1] <= 2100)
-    return times or numbers[-1] - numbers[0] <= len(set(numbers))
-
-
-def _are_ages(cells: list[str]) -> bool:
-    """Return whether cells are bands of age from birth, as ranges or as every fifth year."""
-    are_ranges = sum(bool(re.fullmatch(r"\d\d? ?(?:[-\u2013]|to) ?\d\d?\D*", cell)) for cell in cells[:4]) > 1
-    return len(cells) > 2 and (are_ranges or cells[:4] == ["0", "5", "10", "15"])
-
-
-def _heads_values(cells: list[str], below: list[list[str]], column: int) -> bool:
-    under = [row[column] if column < len(row) else "" for row in below]
-    return not _VALUE.match(cells[column]) and bool(under[0]) and all(_VALUE.match(c) for c in under if c)
-
-
-def _labels_recur(cells: list[str], below: list[Row]) -> bool:
-    """Return whether a row has a label that others have too. It is then data with a word in place of its number."""
-    others = (other for _, other in below if other != cells and any(map(_VALUE.match, other)))
-    return any(a == b and a and not _VALUE.match(a) for other in others for a, b in zip(cells, other, strict=False))
-
-
-def _join_header(upper: list[str], header: list[str]) -> list[str]:
-    """Join a header of two lines, in which the upper names what the lower leaves empty or says twice."""
-    if sum(map(bool, upper)) < 2:
-        return header
-    counts, joined, group = Counter(header), [], ""
-    for i in range(max(len(upper), len(header))):
-        above, name = (row[i] if i < len(row) else "" for row in (upper, header))
-        group = above or group
-        joined.append(above if not name else f"{group} {name}" if counts[name] > 1 else name)
-    return joined
-
-
-def _without_repeated_headers(name: str, header: list[str], body: list[Row]) -> list[Row]:
-    """Leave out copies of the header, as where files were joined. Refuse one that begins a table with its own title."""
-    again = [i for i, (_, cells) in enumerate(body) if cells == header]
-    before = [cells for i in again for _, cells in body[max(i - 3, 0) : i]]
-    if any(sum(map(bool, cells)) == 1 and not _VALUE.match(cells[0]) for cells in before):
-        raise InputError(
-            f"{name} holds {len(again) + 1} tables stacked one below another (the header comes again at line "
-            f"{body[again[0]][0]}). Save the one that you need as a file of its own."
-        )
-    return [row for row in body if row[1] != header] if again else body
-
-
-def _has_row_names(header: list[str], body: list[Row]) -> bool:
-    # `date cases` above `2020-01-06 1 234` is a number split in two, not a row name.
-    named_time = re.search(r"date|time|week|month|year|day", header[0], re.IGNORECASE)
-    counting = all(cells[0] == str(i) for i, (_, cells) in enumerate(body, 1))
-    return all(len(cells) == len(header) + 1 and cells[-1] for _, cells in body) and (counting or not named_time)

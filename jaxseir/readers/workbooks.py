@@ -173,12 +173,9 @@ def _xlsx(parts: dict[str, bytes], check_size: Callable[[int, int], None]) -> _B
             values, scanned = [], scanned + len(row)
             check_size(scanned // 10, 1)
             for cell, other in zip(row, next(formulas) if formulas else row, strict=True):
+                is_unknown = cell.value in unknown or _is_day_0(cell.value, unknown)
                 # A formula that gave empty text is stored with the type of text.
-                if (
-                    other.data_type == "f"
-                    and cell.data_type in "nd"
-                    and (cell.value in unknown or _is_day_0(cell.value, unknown))
-                ):
+                if other.data_type == "f" and cell.data_type in "nd" and is_unknown:
                     values.append(getattr(other.value, "text", other.value))
                 else:
                     values.append(None if cell.value is None else _as_shown(cell.value, cell.number_format))
@@ -238,12 +235,10 @@ def _ods(content: ElementTree.Element) -> _Book:
                 del cells[_WIDEST + 1 :]
             while cells and cells[-1] == "":
                 cells.pop()
-            repeats, is_shown = (
-                int(row.get(f"{_TABLE}number-rows-repeated", 1)),
-                row.get(f"{_TABLE}visibility", "visible"),
-            )
+            repeats = int(row.get(f"{_TABLE}number-rows-repeated", 1))
+            is_hidden = row.get(f"{_TABLE}visibility", "visible") != "visible"
             for again in range(repeats if cells else 0):  # A sheet ends in a million empty rows.
-                yield _Row(number + again, cells, is_shown != "visible", spans)
+                yield _Row(number + again, cells, is_hidden, spans)
             number += repeats
 
     for space in content.iter(f"{_TEXT}s"):

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxseir.dates import day_number
 from jaxseir.errors import InputError
-from jaxseir.readers.cases.dates import decimal_years, month_start
+from jaxseir.readers.cases.dates import decimal_years, month_counts, month_start
 from jaxseir.readers.cases.intervals import Reading, Times
 from jaxseir.readers.cases.rows import MAX_ROWS
 from jaxseir.readers.cases.series import Series
@@ -54,7 +54,7 @@ def _edges(first: float, last: float, count: int, length: float, times: Times) -
     """Divide a gap into whole days, or whole months if it begins with one and rows are that long."""
     edges = np.linspace(first, last, count + 1)
     if times.calendar and length > 27 / 365 and _date(first).day == 1:
-        months = (12 * date.year + date.month - 1 for date in map(_date, edges[1:-1] + 0.03))
+        months = month_counts(map(_date, edges[1:-1] + 0.03))
         edges[1:-1] = decimal_years(np.array(list(map(month_start, months))))
     elif times.calendar and length > 0.9 / 365:
         edges[1:-1] = decimal_years(np.linspace(day_number(first), day_number(last), count + 1).round()[1:-1])

@@ -19,13 +19,11 @@ def check_spacing(series: Series, table: TextTable, reading: Reading) -> None:
         later = int(np.argmax(gaps < -1e-9)) + 1
         raise InputError(
             f"{table.place(series.row[later])}: the interval of {series.label[later]} overlaps that of line "
-            f"{table.rows[series.row[later - 1]][0]}. Correct the times or `interval`, "
-            "or choose rows with `where`."
+            f"{table.rows[series.row[later - 1]][0]}. Correct the times or `interval`, or choose rows with `where`."
         )
     if np.any(gaps > 1e-9):
         reading.notes.append(
-            f"The series has {np.sum(gaps > 1e-9)} gap(s), "
-            f"the first after {series.label[np.argmax(gaps > 1e-9)]}. "
+            f"The series has {np.sum(gaps > 1e-9)} gap(s), the first after {series.label[np.argmax(gaps > 1e-9)]}. "
             "A time without a row is unknown: not zero, and not part of the next row."
         )
 

@@ -30,6 +30,11 @@ class Clock:
     form: str
     columns: tuple[int, ...]
 
+    @property
+    def names_days(self) -> bool:
+        """Whether it gives each row one day of the calendar."""
+        return self.form in ("date", "ymd", "yday")
+
 
 def mostly(table: TextTable, column: int, test: Callable[[str], object]) -> bool:
     """Return whether most of a column passes a test. The few cells that fail are reported when it is read."""

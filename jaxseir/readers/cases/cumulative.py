@@ -41,8 +41,7 @@ def is_cumulative(series: Series, table: TextTable, column: int, reading: Readin
         return True
     if named or titled or (rising and rises >= max(5, 2 * falls)):
         reading.doubts.append(
-            f"{name!r} may be a cumulative count ({rises} rises, {falls} falls, "
-            f"ending at {values[-1]:.12g}), "
+            f"{name!r} may be a cumulative count ({rises} rises, {falls} falls, ending at {values[-1]:.12g}), "
             "but was read as new cases in each row. Set `cumulative` to true or false."
         )
     return False

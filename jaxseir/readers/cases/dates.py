@@ -3,7 +3,7 @@
 import contextlib
 import datetime
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -22,6 +22,11 @@ _ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/
 
 def decimal_years(days: np.ndarray) -> np.ndarray:
     return np.array([decimal_year(int(day)) for day in days])
+
+
+def month_counts(dates: Iterable[datetime.date]) -> np.ndarray:
+    """Return the month of each date, counted as `month_start` takes it."""
+    return np.array([12 * date.year + date.month - 1 for date in dates], int)
 
 
 def month_start(month: int) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxseir.errors import InputError
-from jaxseir.readers.cases.dates import decimal_years, month_start
+from jaxseir.readers.cases.dates import decimal_years, month_counts, month_start
 from jaxseir.readers.cases.options import CaseOptions, parse_length
 
 YEARS = {"days": 1 / 365, "weeks": 7 / 365, "months": 1 / 12, "years": 1.0}
@@ -73,7 +73,7 @@ def from_dates(days: np.ndarray, marks: str | None, reading: Reading) -> Times:
         before, after = (datetime.date.fromordinal(day) for day in distinct[wide[0] : wide[0] + 2])
         raise InputError(f"More than a century lies between {before} and the next date, {after}. Correct one.")
     dates = [datetime.date.fromordinal(day) for day in distinct]
-    months = np.array([12 * date.year + date.month - 1 for date in dates])
+    months = month_counts(dates)
     interval = reading.options.interval
     length, unit = parse_length(interval) if interval not in (None, "between") else (None, "")
     monthly = len(set(months)) == len(months) > 1 and _fall_monthly(dates, distinct)

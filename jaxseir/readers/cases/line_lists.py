@@ -10,7 +10,7 @@ import numpy as np
 from jaxseir.dates import day_number
 from jaxseir.errors import InputError
 from jaxseir.readers.cases.clock import Clock, choose_clock, clocks
-from jaxseir.readers.cases.dates import month_start
+from jaxseir.readers.cases.dates import month_counts, month_start
 from jaxseir.readers.cases.intervals import Reading, Times, whole_length
 from jaxseir.readers.cases.numbers import whole_number
 from jaxseir.readers.cases.options import parse_length
@@ -55,10 +55,10 @@ def counted(table: TextTable, reading: Reading) -> TextTable:
     table = with_full_years(table, None, reading)
     clock = _clock(table, reading)
     table = timed_rows(table, clock, None, reading)
-    dated = clock.form in ("date", "ymd", "yday")
-    if dated and options.time_unit and not options.interval:
+    if clock.names_days and options.time_unit and not options.interval:
         reading.options = options = options.model_copy(update={"interval": f"1 {options.time_unit}"})
-    timing = Reading(options.model_copy(update={"interval": "1 day" if dated else None, "date_marks": "start"}))
+    interval = "1 day" if clock.names_days else None
+    timing = Reading(options.model_copy(update={"interval": interval, "date_marks": "start"}))
     times = read_times(table, clock, timing)
     reading.notes.append(f"{timing.notes[0]} Each of the {len(table.rows):,} rows is one case.")
     reading.doubts += [doubt for doubt in timing.doubts if "`interval`" not in doubt]
@@ -99,8 +99,7 @@ def _calendar_bins(times: Times, reading: Reading) -> tuple[list[str], np.ndarra
         raise InputError(f"`interval` cannot be {interval!r}: the file gives each case's time only to {native}.")
     if unit in ("months", "years"):
         size = whole_length(length * (12 if unit == "years" else 1), "months", reading)
-        dates = map(datetime.date.fromordinal, middles)
-        bins = np.array([12 * date.year + date.month - 1 for date in dates]) // size
+        bins = month_counts(map(datetime.date.fromordinal, middles)) // size
         firsts = [month_start(size * number) for number in range(bins.min(), bins.max() + 1)]
     else:
         size, origin = whole_length(length * _DAYS[unit], "days", reading), int(starts.min())

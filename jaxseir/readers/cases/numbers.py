@@ -78,7 +78,7 @@ def read_numbers(
     *,
     separator: str,
     doubts: list[str],
-    decimal: str | None = None,
+    decimal: str | None,
     counts: bool = False,
 ) -> np.ndarray:
     """Read one column of cells as floats, NaN where missing. `counts` says that whole numbers are expected."""

@@ -30,15 +30,7 @@ _NAMED = {
     r"|(?:start|beginn)ing sun|ending sat",
 }
 _EITHER = r"(?<![a-z])epi"
-_LETTERS = {
-    "w": "weeks",
-    "kw": "weeks",
-    "wk": "weeks",
-    "week": "weeks",
-    "m": "months",
-    "q": "quarters",
-    "": "",
-}
+_LETTERS = dict.fromkeys(("w", "kw", "wk", "week"), "weeks") | {"m": "months", "q": "quarters", "": ""}
 _YEAR = r"(?P<year>(?:1[5-9]|2[01])\d\d)"
 _NUMBER = r"(?P<unit>w|kw|wk|week|m|q|)[ .]?(?P<number>\d\d?)"
 _SHAPES = [

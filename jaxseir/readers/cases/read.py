@@ -14,7 +14,6 @@ from jaxseir.readers.cases.absent import with_absent_zeros
 from jaxseir.readers.cases.checks import check_spacing, check_span, check_total
 from jaxseir.readers.cases.clock import choose_clock
 from jaxseir.readers.cases.cumulative import differences, is_cumulative
-from jaxseir.readers.cases.frames import frame_table
 from jaxseir.readers.cases.intervals import Reading
 from jaxseir.readers.cases.line_lists import counted
 from jaxseir.readers.cases.options import CaseOptions
@@ -24,7 +23,7 @@ from jaxseir.readers.cases.select import filtered, select, shared_words
 from jaxseir.readers.cases.series import in_order, read_counts, settle_negatives, settle_repeats, within
 from jaxseir.readers.cases.times import read_times
 from jaxseir.readers.cases.years import with_full_years
-from jaxseir.readers.tables import TextTable, read_table
+from jaxseir.readers.tables import TextTable, frame_table, read_table
 
 if TYPE_CHECKING:
     import pandas as pd

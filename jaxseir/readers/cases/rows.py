@@ -34,8 +34,7 @@ def timed_rows(table: TextTable, clock: Clock, column: int | None, reading: Read
             worded.append(row)
     if inside := [row for row in worded if kept and kept[0] < row < kept[-1]]:
         raise InputError(
-            f"{table.place(inside[0])}: "
-            f"{table.rows[inside[0]][1][:6]} looks like the header of another table. "
+            f"{table.place(inside[0])}: {table.rows[inside[0]][1][:6]} looks like the header of another table. "
             "Save the table that you need as a file of its own."
         )
     time_name = table.header[clock.columns[-1]]

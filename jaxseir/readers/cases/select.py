@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -13,11 +14,12 @@ from jaxseir.readers.cases.dates import date_parts
 from jaxseir.readers.cases.intervals import Reading
 from jaxseir.readers.cases.line_lists import ADVICE, describes_a_case
 from jaxseir.readers.cases.numbers import is_formula, is_missing, is_number, plain, whole_number
+from jaxseir.readers.cases.options import CaseOptions
 from jaxseir.readers.cases.periods import period_number, period_parts, season_start
 from jaxseir.readers.cases.rows import stated_totals
 from jaxseir.readers.cases.spans import are_year_spans, date_span, year_span
 from jaxseir.readers.cases.words import is_total, month_number, names_counts, role, says_cumulative, words
-from jaxseir.readers.tables import TextTable
+from jaxseir.readers.tables import TextTable, read_table
 from jaxseir.readers.text import fold, printable
 
 _WHOLE_YEARS = ("year", "season", "span")
@@ -65,8 +67,7 @@ def select(table: TextTable, reading: Reading) -> tuple[TextTable, int]:
         reading.stated_totals += stated_totals(table, totals[0], reading)
     across = named or across
     reading.notes.append(f"The columns {table.header[across[0]]!r} to {table.header[across[-1]]!r} are {part}s.")
-    others = sorted(set(range(len(table.header))) - set(across))
-    others = [i for i in others if not mostly(table, i, is_number) or role(table.header[i]) or i == 0]
+    others = [i for i in table.besides(*across) if not mostly(table, i, is_number) or role(table.header[i]) or i == 0]
     places = [(row, column) for row in table.rows for column in across]
     if part in _WHOLE_YEARS:  # Time runs down each column, and then on to the next.
         places.sort(key=lambda place: place[1])
@@ -85,7 +86,7 @@ def _times_across(table: TextTable, reading: Reading) -> tuple[str, list[int]]:
             continue
         if part == "span" and not are_year_spans(plain(header[i]) for i in across):
             continue
-        down = table.take(range(min(len(table.rows), 200))).only([i for i in range(len(header)) if i not in across])
+        down = table.take(range(min(len(table.rows), 200))).only(table.besides(*across))
         found = clocks(down)
         if part in _WHOLE_YEARS:
             fits = all(clock.form in ("weeks", "months") and len(clock.columns) == 1 for clock in found)
@@ -129,7 +130,7 @@ def _one_measure(table: TextTable, reading: Reading) -> TextTable | None:
         return None
     others = {column for measure, times in measures.items() if measure != first[0] for column in times}
     named = replace(table, header=[measures[first[0]].get(i, name) for i, name in enumerate(table.header)])
-    named = named.only([i for i in range(len(table.header)) if i not in others])
+    named = named.only(table.besides(*others))
     if not _times_across(named, reading)[1]:
         return None
     if len(chosen) != 1 and (wanted or len(measures) > 1):
@@ -160,6 +161,13 @@ def _with_years_named(table: TextTable, part: str, across: list[int]) -> TextTab
 def shared_words(table: TextTable) -> list[str]:
     """Return the cells that every row has, such as the indicator that `where` chose."""
     return [cell for i, cell in enumerate(table.rows[0][1]) if all(cells[i] == cell for _, cells in table.rows)]
+
+
+def chosen_rows(path: Path | TextTable, options: CaseOptions) -> tuple[TextTable, Reading]:
+    """Return the rows that `where` names in a table of anything but cases, and the reading so far."""
+    table = read_table(path, options)
+    reading = Reading(options, doubts=list(table.doubts), covariate=True)
+    return filtered(table, options.where or {}, reading), reading
 
 
 def filtered(table: TextTable, where: Mapping[str, Sequence[str]], reading: Reading) -> TextTable:
@@ -216,8 +224,7 @@ def _count_column(table: TextTable, reading: Reading) -> int:
         if fold(name) not in map(fold, table.header) and (holder := _holder(table, name)) is not None:
             raise InputError(
                 f"{table.name}: {name!r} is a value in {table.header[holder]!r}, not a column. "
-                f"Set `where` to {table.header[holder]}={printable(name)}, "
-                "and `column` to that of the counts."
+                f"Set `where` to {table.header[holder]}={printable(name)}, and `column` to that of the counts."
             )
         if may_be_listed and describes_a_case(table, table.find(name)):
             reading.doubts.append(f"{name!r} was read as counts, but seems to describe single cases. {ADVICE}")
@@ -228,7 +235,7 @@ def _count_column(table: TextTable, reading: Reading) -> int:
     timing |= {i for i, header in enumerate(table.header) if fold(header) in map(fold, [time, *time.split(",")])}
     if table.header[0] in ("column 1", "index") and len(table.header) - len(timing | {0}) > 0:
         timing.add(0)  # Row numbers.
-    free = [i for i in range(len(table.header)) if i not in timing]
+    free = table.besides(*timing)
     of_cases = [i for i in free if may_be_listed and describes_a_case(table, i)]
     numeric = [i for i in free if mostly(table, i, _is_value)]
     named = [i for i in free if names_counts(table.header[i]) and not words(table.header[i]) & {"per", "id"}]

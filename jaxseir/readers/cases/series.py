@@ -103,7 +103,7 @@ def settle_repeats(series: Series, table: TextTable, column: int, clock: Clock, 
     if how == "sum":
         if advice and again.mean() > 0.1:
             reading.doubts.append(f"The values of {table.header[column]!r} were added up as counts.{advice}")
-        others = sorted(set(range(len(table.header))) - {column, *clock.columns})
+        others = table.besides(column, *clock.columns)
         check_for_totals(table.take(series.row), series.start.tolist(), series.count, others, reading)
         if splitter is not None and sizes.min() < sizes.max():
             reading.doubts.append(
@@ -123,10 +123,8 @@ def settle_repeats(series: Series, table: TextTable, column: int, clock: Clock, 
     if splitter is not None:
         values = list(dict.fromkeys(table.cells(splitter)))
         raise InputError(
-            f"{table.name} holds several series: "
-            f"rows with the same time differ in {table.header[splitter]!r} "
-            f"({', '.join(map(repr, values[:8]))}{', ...' if len(values) > 8 else ''}). "
-            "Choose one with `where`, "
+            f"{table.name} holds several series: rows with the same time differ in {table.header[splitter]!r} "
+            f"({', '.join(map(repr, values[:8]))}{', ...' if len(values) > 8 else ''}). Choose one with `where`, "
             f"as in {f'{table.header[splitter]}={values[0]}'!r}, or set `repeats` to 'sum'.{advice}"
         )
     counts = np.nan_to_num(series.count, nan=np.inf)

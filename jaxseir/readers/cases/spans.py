@@ -3,6 +3,7 @@
 import calendar
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -62,4 +63,4 @@ def from_year_spans(spans: Sequence[tuple[int, int]], labels: list[str], reading
         reading.notes.append(f"A span such as {labels[0]} {'includes' if is_inclusive else 'ends in'} its last year.")
     start, end = ([month_start(12 * year + (month or 1) - 1) for year in each] for each in (first, last + is_inclusive))
     times = from_periods(np.array(start), np.array(end), labels)
-    return Times(times.start, times.end, times.instant, times.start, labels)
+    return replace(times, stamp=times.start)

@@ -14,7 +14,7 @@ from jaxseir.readers.cases import periods, spans
 from jaxseir.readers.cases.clock import Clock, clocks, is_year
 from jaxseir.readers.cases.dates import century_doubt, decimal_years, full_year, read_dates, serial_date
 from jaxseir.readers.cases.intervals import Reading, Times, from_dates, from_numbers, from_periods
-from jaxseir.readers.cases.numbers import is_missing, is_number, plain, read_numbers, whole_number
+from jaxseir.readers.cases.numbers import is_number, plain, read_numbers, whole_number
 from jaxseir.readers.cases.words import marks, role
 from jaxseir.readers.cases.years import SIZES, check_years, running_years
 from jaxseir.readers.tables import TextTable
@@ -191,20 +191,9 @@ def _numbered(table: TextTable, clock: Clock, reading: Reading) -> Times:
 
 
 def _values(table: TextTable, column: int, reading: Reading) -> np.ndarray:
-    _each(
-        table,
-        column,
-        lambda c: True if is_number(c) and not is_missing(c) else None,
-        "a time that can be read",
-    )
-    place = partial(table.place, column=column)
-    return read_numbers(
-        table.cells(column),
-        place,
-        separator=table.separator,
-        doubts=reading.doubts,
-        decimal=reading.options.decimal,
-    )
+    _each(table, column, lambda cell: is_number(cell) or None, "a time that can be read")
+    cells, place = table.cells(column), partial(table.place, column=column)
+    return read_numbers(cells, place, separator=table.separator, doubts=reading.doubts, decimal=reading.options.decimal)
 
 
 def _number(table: TextTable, clock: Clock, reading: Reading) -> Times:
@@ -216,8 +205,7 @@ def _number(table: TextTable, clock: Clock, reading: Reading) -> Times:
         years = np.array([whole_number(plain(cell)) or 0 for cell in table.cells(other)])
         if years.min() >= 1000 and np.any(np.diff(years[np.lexsort((years, values))]) < 0):
             raise InputError(
-                f"{table.name}: "
-                f"{name!r} starts again with each {table.header[other]!r}, so it does not put the "
+                f"{table.name}: {name!r} starts again with each {table.header[other]!r}, so it does not put the "
                 "rows in order. Give the file a column of dates, or choose one year with `where`."
             )
     named = f"{role(name)}s" if role(name) in ("day", "week", "month", "year") else None
@@ -230,13 +218,8 @@ def _number(table: TextTable, clock: Clock, reading: Reading) -> Times:
         )
     if unit is None:
         reading.doubts.append(f"The times in {name!r} were taken to be years. Set `time_unit` to say.")
-    if (
-        unit == "years"
-        and whole
-        and values.min() >= 1000
-        and reading.options.interval is None
-        and not reading.covariate
-    ):
+    are_years = unit == "years" and whole and values.min() >= 1000
+    if are_years and reading.options.interval is None and not reading.covariate:
         # A year's number names the whole year, however many years are absent.
         yearly = Reading(reading.options.model_copy(update={"interval": "1 year", "date_marks": "start"}))
         times = from_numbers(values, unit, yearly)

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxseir.errors import InputError
+from jaxseir.readers.cases.clock import mostly
 from jaxseir.readers.cases.intervals import Reading
-from jaxseir.readers.cases.numbers import plain, read_numbers
+from jaxseir.readers.cases.numbers import is_number, plain, read_numbers
 from jaxseir.readers.cases.words import is_total
 from jaxseir.readers.tables import TextTable
 from jaxseir.readers.text import fold
@@ -25,7 +26,7 @@ def read_values(
 ) -> np.ndarray:
     """Read some cells of a table as the options say, with NaN for a missing one. A percentage becomes a share.
 
-    Values that are counts or people `adds_up`, so one of them cannot stand in several rows.
+    `adds_up` says that the values are counts or people, so that one of them cannot stand in several rows.
     """
     options, texts = reading.options, [plain(cell) for cell in cells]
     for row in (row for row, cell in enumerate(cells) if adds_up and isinstance(cell, Merged)):
@@ -58,6 +59,19 @@ def column_values(table: TextTable, column: int, reading: Reading, *, adds_up: b
     return read_values(table.cells(column), lambda row: table.place(row, column), table, reading, adds_up=adds_up)
 
 
+def numeric_columns(table: TextTable, keys: Iterable[int]) -> list[int]:
+    """List the columns of numbers besides the `keys`. A first column may only number the rows, so others go first."""
+    numeric = [i for i in table.besides(*keys) if mostly(table, i, is_number)]
+    return [i for i in numeric if i > 0] or numeric
+
+
+def chosen_column(table: TextTable, numeric: list[int], name: str | None, what: str) -> int:
+    """Return the column of this `name`, or else the only `numeric` one. `what` says what it should hold."""
+    if name is None and len(numeric) != 1:
+        raise InputError(f"{table.name}: set `column` to the one with the {what}, among {table.header[:20]}.")
+    return numeric[0] if name is None else table.find(name)
+
+
 def joined(
     table: TextTable, keys: Sequence[Hashable], values: np.ndarray, read: Iterable[int], reading: Reading
 ) -> dict[Hashable, float]:
@@ -69,7 +83,7 @@ def joined(
     for row, key in enumerate(keys):
         rows.setdefault(key, []).append(row)
     if repeated := next((own for own in rows.values() if own[1:]), None):
-        others = [i for i in range(len(table.header)) if i not in set(read)]
+        others = table.besides(*read)
         if how is None:
             raise InputError(_several_rows(table, repeated, others))
         if how == "sum":
