@@ -23,9 +23,7 @@ def draw(result: Dataset, figure: Figure) -> None:
     names = list(dict.fromkeys(result["series"].values)) if "series" in result.coords else []
     titles = ["This fit has caveats. Read its notes before you rely on it."] if result.attrs.get("caveats") else []
     if len(names) > _MOST_SERIES:
-        counts = dict(
-            zip(names, (np.nansum(result["count"].values[result["series"].values == n]) for n in names), strict=True)
-        )
+        counts = {name: np.nansum(result["count"].values[result["series"].values == name]) for name in names}
         names = sorted(names, key=counts.__getitem__, reverse=True)[:_MOST_SERIES]
         titles.append(f"These are the {len(names)} of {len(counts)} series with the highest counts.")
     profiled, sampled = [], result.attrs.get("draws_from") == "posterior"
@@ -34,11 +32,8 @@ def draw(result: Dataset, figure: Figure) -> None:
     small = list(result["parameter"].values[:_MOST_SMALL]) if sampled else profiled
     across = 1 if len(names) <= 3 else 2 if len(names) <= 8 else _ACROSS
     first = 0.4 + 1.7 * -(-len(names) // across) if names else 3.9 + 0.9 * ("effective_sample_size" in result)
-    heights = (
-        [first]
-        + ([1.7 * -(-len(schedules) // _ACROSS)] if schedules else [])
-        + ([1.75 * -(-len(small) // _ACROSS)] if small else [])
-    )
+    heights = [first]
+    heights += [each * -(-len(panels) // _ACROSS) for each, panels in ((1.7, schedules), (1.75, small)) if panels]
     figure.set_figheight(sum(heights))
     if titles:
         figure.suptitle(" ".join(titles))
@@ -55,8 +50,9 @@ def draw(result: Dataset, figure: Figure) -> None:
     for part in parts:
         for i, name in enumerate(small):
             axes = part.add_subplot(-(-len(small) // _ACROSS), _ACROSS, i + 1)
-            (_posterior if sampled else _profile)(result.sel(parameter=name), axes)
-            axes.set_xlabel(_parameter_label(result.sel(parameter=name)))
+            (_posterior if sampled else _profile)(own := result.sel(parameter=name), axes)
+            axes.axvspan(float(own["low"]), float(own["high"]), color=BLUE, alpha=0.12, linewidth=0)
+            axes.set_xlabel(_parameter_label(own))
             axes.set_ylabel("" if i % _ACROSS else "Posterior density" if sampled else height)
 
 
@@ -84,19 +80,14 @@ def _one(result: Dataset, figure: SubFigure) -> None:
     top, bottom, *rest = figure.subplots(
         2 + is_stochastic, sharex=True, height_ratios=[2.4, 1, *([0.9] if is_stochastic else [])]
     )
-    name = (
-        "predicted from the rows before"
-        if is_stochastic
-        else f"fitted model ({shortened(result.attrs['observe'], 24)})"
-    )
+    observed = shortened(result.attrs.get("observe"), 24)
+    name = "predicted from the rows before" if is_stochastic else f"fitted model ({observed})"
     _counts(result, time, top, name, result.attrs["column"])
     legend_above(top)
     bottom.axhline(0, color=GREY, linewidth=0.6)
     bottom.scatter(time, result["residual"], s=_dot(time), color=RED, linewidths=0)
-    kind = (
-        "quantile" if is_stochastic else "standardised" if result.attrs["likelihood"] == "least_squares" else "deviance"
-    )
-    bottom.set_ylabel(f"{kind.capitalize()} residual")
+    kind = "Standardised" if result.attrs.get("likelihood") == "least_squares" else "Deviance"
+    bottom.set_ylabel(f"{'Quantile' if is_stochastic else kind} residual")
     for axes in rest:
         axes.scatter(time, result["effective_sample_size"], s=_dot(time), color=GREY, linewidths=0)
         axes.set(
@@ -161,19 +152,11 @@ def _season(result: Dataset, axes: Axes) -> None:
 
 
 def _profile(result: Dataset, axes: Axes) -> None:
-    axes.plot(
-        result["profile_value"],
-        -result["profile_drop"],
-        color=BLUE,
-        marker=".",
-        markersize=3,
-    )
-    axes.axvspan(float(result["low"]), float(result["high"]), color=BLUE, alpha=0.12, linewidth=0)
+    axes.plot(result["profile_value"], -result["profile_drop"], color=BLUE, marker=".", markersize=3)
     if 0 < _WIDE * result["profile_value"].min() < result["profile_value"].max():
         axes.set_xscale("log")
 
 
 def _posterior(result: Dataset, axes: Axes) -> None:
     axes.hist(result["draws"], 25, color=BLUE, alpha=0.6)
-    axes.axvspan(float(result["low"]), float(result["high"]), color=BLUE, alpha=0.12, linewidth=0)
     axes.set_yticks([])

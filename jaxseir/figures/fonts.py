@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 import unicodedata
 
 from matplotlib import font_manager
@@ -32,11 +33,9 @@ def _font_for(letter: str) -> str:
     script = unicodedata.name(letter, "").partition(" ")[0]
     if script.startswith(_OF_EAST_ASIA):
         return "the font Noto Sans CJK"
-    return (
-        f"the font Noto Sans {script.title()}"
-        if letter.isalpha() or unicodedata.category(letter)[0] == "M"
-        else "a font of symbols, such as Noto Sans Symbols"
-    )
+    if letter.isalpha() or unicodedata.category(letter)[0] == "M":
+        return f"the font Noto Sans {script.title()}"
+    return "a font of symbols, such as Noto Sans Symbols"
 
 
 @functools.cache
@@ -49,11 +48,7 @@ def _letters(file: str) -> frozenset[int]:
 @functools.cache
 def _installed() -> list[str]:
     """List the system's fonts, plain ones first. Matplotlib's own list leaves out those that were installed later."""
-    files = (
-        file
-        for file in font_manager.findSystemFonts()
-        if "lastresort" not in file.lower() and "emoji" not in file.lower()
-    )
+    files = (file for file in font_manager.findSystemFonts() if not re.search("lastresort|emoji", file.lower()))
     return sorted(files, key=lambda file: ("sans" not in file.lower(), "regular" not in file.lower(), len(file), file))
 
 

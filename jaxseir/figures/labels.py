@@ -24,7 +24,7 @@ THRESHOLDS = {
 }
 
 
-def composed(words: str, units: str = "", name: str = "") -> str:
+def composed(words: str, units: str, name: str = "") -> str:
     """Join the parts of a label. The name is left out where the words already end with it."""
     text = capitalised(words) + (f", {_UNITS.get(units, units)}" if units else "")
     return text if not name or words.split()[-1:] == [name] != [words] else f"{text} ({name})"

@@ -7,14 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from xarray import DataArray, Dataset
+from xarray import Dataset
 
 from jaxseir.analyses.sweep.reading import stretches
-from jaxseir.errors import InputError, suggest
 from jaxseir.figures.fitting import legend_above
 from jaxseir.figures.labels import path_label
 from jaxseir.figures.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY
-from jaxseir.figures.sweep import diagram, label_sections
+from jaxseir.figures.sweep import diagram, label_sections, over_all_groups, sections_of
 
 _COLOURS = ("#000000", BLUE, ORANGE, PURPLE, SKY, RED, GREY)
 _MARKERS = {"period doubling": "o", "fold": "s", "torus": "^", "Hopf": "v", "transcritical": "D"}
@@ -29,11 +28,10 @@ def draw(result: Dataset, figure: Figure) -> None:
         return portrait.draw(result, figure)
     upper, lower = figure.subplots(2, sharex=True, height_ratios=[3.2, 1])
     path, variable = result.attrs["vary"], result.attrs.get("variable", result.attrs["susceptible"])
-    choices = [str(name) for name in result if "sample" in result[name].dims]
-    if variable not in choices:
-        raise InputError(f"variable = {variable!r} has no sections in this result. {suggest(variable, choices)}")
+    sections = over_all_groups(sections_of(result, variable))
+    sections = np.where(np.isfinite(sections), sections, np.nan)
     dots = _sweep(upper, result, variable) if "sweep_regime" in result else []
-    x, sections, radius = result[path].values, _totals(result[variable]), result["largest_multiplier"].values
+    x, radius = result[path].values, result["largest_multiplier"].values
 
     periods, free = result["branch_period"].values, result["branch_disease_free"].values
     colours = {f"period {p}": _COLOURS[i % len(_COLOURS)] for i, p in enumerate(np.unique(periods[~free]))}
@@ -59,24 +57,10 @@ def draw(result: Dataset, figure: Figure) -> None:
     legend_above(upper, handles + dots)
     label_sections(upper, result, variable)
     lower.axhline(1, color=GREY, linewidth=0.6, zorder=0)
-    lower.set(
-        xlabel=path_label(result, path),
-        ylabel="Largest multiplier (stable below 1)",
-        ylim=(0, min(1.1 * radius.max(), 3)),
-    )
-    lower.set_ylim(top=max(lower.get_ylim()[1], 1.1))
+    lower.set(xlabel=path_label(result, path), ylabel="Largest multiplier (stable below 1)")
+    lower.set_ylim(0, np.clip(1.1 * radius.max(), 1.1, 3))
     low, high = sorted(result.attrs["range"])
     lower.set_xlim((low - 0.01 * (high - low), high + 0.01 * (high - low)) if lower.get_xscale() == "linear" else None)
-
-
-def _totals(sections: DataArray) -> np.ndarray:
-    """Over all groups."""
-    values = sections.values
-    if "group" in sections.dims:
-        with np.errstate(invalid="ignore"):
-            logs = str(sections.name).startswith("log10_")
-            values = np.logaddexp.reduce(values * np.log(10), axis=-1) / np.log(10) if logs else values.sum(-1)
-    return np.where(np.isfinite(values), values, np.nan)
 
 
 def _sweep(axes: Axes, result: Dataset, variable: str) -> list[Line2D]:

@@ -3,7 +3,6 @@
 import json
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
@@ -12,8 +11,9 @@ from matplotlib.figure import Figure
 from xarray import DataArray, Dataset
 
 from jaxseir.figures.finish import STRIP
-from jaxseir.figures.fitting import wrapped
+from jaxseir.figures.fitting import POINTS_PER_INCH, wrapped
 from jaxseir.figures.labels import is_log10, told_apart
+from jaxseir.figures.style import log10_total
 from jaxseir.words import capitalised
 
 #: The height of the strip in inches, the places that it ranks, and the letters of each name.
@@ -33,7 +33,7 @@ def whole_country(result: Dataset) -> Dataset:
         if "place" not in each.dims:
             return each
         if is_log10(str(each.name).removeprefix("sweep_")):
-            return each.reduce(lambda logs, axis: np.logaddexp.reduce(logs * np.log(10), axis) / np.log(10), "place")
+            return each.reduce(log10_total, "place")
         if each.attrs.get("role") in ("output", "schedule"):
             words = f"{each.attrs.get('long_name', each.name)}, mean over places"
             if "group" in each.dims and (each == each.isel(group=0, drop=True)).all():
@@ -61,9 +61,7 @@ def draw_strip(figure: Figure, result: Dataset, name: str) -> None:
     if name.endswith("r0") and low < 1 < high:  # Blue is below the threshold, and red above.
         colours = ScalarMappable(TwoSlopeNorm(1, low, high), "coolwarm")
     else:
-        colours = ScalarMappable(
-            Normalize(low if low < high else min(low, 0), high if high else 1), colormaps["YlOrRd"]
-        )
+        colours = ScalarMappable(Normalize(low if low < high else min(low, 0), high or 1), "YlOrRd")
     has_map = "outlines" in result.attrs or "latitude" in result.coords
     left = 0.71 if has_map else 0.22
     axes = figure.add_axes((left, 0.17 * share, 0.97 - left, 0.76 * share), label=STRIP)
@@ -72,14 +70,14 @@ def draw_strip(figure: Figure, result: Dataset, name: str) -> None:
     axes.set_yticks(-np.arange(len(top)), told_apart(result["place"].values[top], _LETTERS), fontsize=7)
     axes.set_title(f"The highest {len(top)} of {len(values):,}" if len(values) > len(top) else "By place", fontsize=8)
     words = capitalised(result[name].attrs.get("long_name", name))
-    axes.set_xlabel("\n".join(wrapped(words, 72 * (0.97 - left) * figure.get_figwidth() + 20, 8)), fontsize=8)
+    room = POINTS_PER_INCH * (0.97 - left) * figure.get_figwidth() + 20
+    axes.set_xlabel("\n".join(wrapped(words, room, 8)), fontsize=8)
     axes.locator_params(axis="x", nbins=4)
     axes.grid(visible=False, axis="y")
     if has_map:
         _map(figure.add_axes((0.02, 0.04 * share, 0.44, 0.92 * share), label=STRIP), result, values, colours)
-        figure.colorbar(
-            colours, figure.add_axes((0.47, 0.17 * share, 0.015, 0.76 * share), label=STRIP)
-        ).ax.tick_params(labelsize=7)
+        bar = figure.add_axes((0.47, 0.17 * share, 0.015, 0.76 * share), label=STRIP)
+        figure.colorbar(colours, bar).ax.tick_params(labelsize=7)
 
 
 def _map(axes: Axes, result: Dataset, values: np.ndarray, colours: ScalarMappable) -> None:

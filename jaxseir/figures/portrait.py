@@ -65,16 +65,8 @@ def _curves(axes: Axes, result: Dataset, ranges: np.ndarray) -> list[Artist]:
             clear = [np.linalg.norm(own[:, None] - near, axis=-1).min(1) for near in (others, taken)]
             best = points[np.min([clear[0] + 0.02, clear[1], 0.5 - np.abs(own - 0.5).max(1)], axis=0).argmax()]
             box = {"boxstyle": "circle,pad=0.12", "facecolor": "white", "edgecolor": "none"}
-            axes.text(
-                xy[best, 0],
-                xy[best, 1],
-                str(periods[best]),
-                color=colour,
-                fontsize=6.5,
-                ha="center",
-                va="center",
-                bbox=box,
-            )
+            style: dict[str, Any] = {"color": colour, "fontsize": 6.5, "ha": "center", "va": "center", "bbox": box}
+            axes.text(xy[best, 0], xy[best, 1], str(periods[best]), **style)
             taken = np.vstack([taken, shares[best]])
     names = dict.fromkeys(result["curve_name"].values)
     handles: list[Artist] = [Line2D([], [], color=_COLOURS.get(name, PURPLE), label=name) for name in names]

@@ -13,7 +13,7 @@ from jaxseir.figures.labels import path_label, shortened
 from jaxseir.figures.style import BLUE, COLOURS, GREY, ORANGE, clock
 from jaxseir.numerics.sampling_error import wilson
 from jaxseir.units import DAYS_PER_YEAR
-from jaxseir.words import amount
+from jaxseir.words import amount, in_years
 
 _MOST_LINES = 8
 
@@ -105,7 +105,7 @@ def _over_values(result: Dataset, paths: list[str], figure: Figure) -> None:
     elif even := even_chance(result):
         fade.axvline(even["value"], color=GREY, linestyle=":", linewidth=0.8, label="fade-out is as likely as not")
         legend_above(fade, fade.lines[-1:])
-    fade.set_ylabel(f"Chance of fade-out in {years:.4g} year{'s' if years != 1 else ''}")
+    fade.set_ylabel(f"Chance of fade-out in {in_years(f'{years:.4g}')}")
     outbreak.set_ylabel(f"Chance of over {float(end['size']):,.10g} infections")
     size.set(xlabel=path_label(result, along), ylabel="Infections: median and 95% of runs", ylim=(0, None))
     _scale(size, result[along])

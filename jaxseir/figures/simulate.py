@@ -11,7 +11,7 @@ from jaxseir.errors import InputError, suggest
 from jaxseir.figures.fitting import legend_above
 from jaxseir.figures.immunity import draw_immunity, panels_in
 from jaxseir.figures.labels import composed, is_log10, series_label, series_words, told_apart
-from jaxseir.figures.style import COLOURS, GREY, clock, from_zero, plot_groups, time_unit, with_role
+from jaxseir.figures.style import COLOURS, GREY, clock, from_zero, log10_total, plot_groups, time_unit, with_role
 from jaxseir.figures.ticks import as_powers
 
 #: The most infected compartments, or flows of infection, that a legend names, and the most letters of each name.
@@ -28,14 +28,14 @@ def draw(result: Dataset, figure: Figure) -> None:
     """Each output, and each infected compartment that is not people, gets a panel of its own."""
     if batches := [str(dim) for dim in result.dims if str(dim).startswith("batch_")]:
         raise InputError(f"This is a batch of runs. Draw one of them, such as run.to_xarray().isel({batches[0]}=0).")
+    if (chosen := result.attrs.get("variable")) is not None and chosen not in result:
+        raise InputError(f"variable = {chosen!r} is not in this result. {suggest(chosen, map(str, result))}")
     time, time_words = clock(result["time"].values, result.attrs.get("start", 0))
     if with_role(result, "compartment") and not with_role(result, "log10"):
         return _without_infection(figure, time, time_words, result)
     people = result[result.attrs["susceptible"]].attrs.get("units", "people")
     infected = [name for name in with_role(result, "log10") if result[name].attrs["units"] == f"log10 {people}"]
     first = result.attrs.get("variable", result.attrs["susceptible"])
-    if first not in result:
-        raise InputError(f"variable = {first!r} is not in this result. {suggest(first, map(str, result))}")
     others = [n for n in (*with_role(result, "log10"), *with_role(result, "output")) if n not in (*infected, first)]
     others = others[:_MOST_PANELS]
     kinds = [] if "variable" in result.attrs else result.attrs.get("susceptibles", "").split()
@@ -67,8 +67,7 @@ def draw(result: Dataset, figure: Figure) -> None:
 def _without_infection(figure: Figure, time: np.ndarray, time_words: str, result: Dataset) -> None:
     """Give the first variables and outputs of a model from a file a panel each."""
     names = [*with_role(result, "compartment"), *with_role(result, "output")]
-    if (chosen := result.attrs.get("variable")) is not None and chosen not in result:
-        raise InputError(f"variable = {chosen!r} is not in this result. {suggest(chosen, map(str, result))}")
+    chosen = result.attrs.get("variable")
     shown = [chosen] if chosen else names[:_MOST_PANELS]
     figure.set_figheight(2 + 1.2 * len(shown))
     panels = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
@@ -115,10 +114,9 @@ def _lines(axes: Axes, time: np.ndarray, series: dict[str, np.ndarray], drawstyl
 def _infected(axes: Axes, time: np.ndarray, result: Dataset, names: list[str], people: str) -> None:
     series = {}
     for name in names:
-        logs, plain = result[name].values.reshape(len(time), -1) * np.log(10), name.removeprefix("log10_")
+        plain = name.removeprefix("log10_")
         label = f"{words} ({plain})" if (words := series_words(result, name)) else f"compartment {plain}"
-        with np.errstate(invalid="ignore"):  # A run that failed ends in NaN.
-            series[label] = np.logaddexp.reduce(logs, axis=1) / np.log(10)
+        series[label] = log10_total(result[name].values.reshape(len(time), -1), 1)
     _lines(axes, time, series)
     if people == "people" and axes.dataLim.y0 < _NEAR_ONE_PERSON:
         axes.axhline(0, color=GREY, linestyle=":", label="one person")

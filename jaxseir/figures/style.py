@@ -15,16 +15,8 @@ from jaxseir.figures.fitting import LEGEND_SIZE
 from jaxseir.figures.labels import told_apart
 from jaxseir.units import DAYS_PER_YEAR
 
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#F0E442",
-)
-GREY = "#777777"
+BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+PURPLE, SKY, YELLOW, GREY = "#CC79A7", "#56B4E9", "#F0E442", "#777777"
 COLOURS = (BLUE, ORANGE, RED, GREEN, PURPLE, SKY, GREY, "#000000")
 #: The most groups that a legend names, and the most letters of each name.
 _MOST_NAMED, _LETTERS = 6, 22
@@ -125,6 +117,12 @@ def plot_draws(axes: Axes, draws: DataArray, name: str, *, is_threshold: bool = 
 
 def has_rounds(result: Dataset) -> bool:
     return "pulse_time" in result or "campaign_time" in result
+
+
+def log10_total(logs: np.ndarray, axis: int) -> np.ndarray:
+    """Add up numbers that are given by their base-10 logarithms, and return the logarithm of their total."""
+    with np.errstate(invalid="ignore"):  # A run that failed ends in NaN.
+        return np.logaddexp.reduce(logs * np.log(10), axis) / np.log(10)
 
 
 def with_role(result: Dataset, role: str) -> list[str]:

@@ -10,7 +10,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from xarray import Dataset
+from xarray import DataArray, Dataset
 
 from jaxseir.analyses.sweep import reading
 from jaxseir.analyses.sweep.reading import REGIMES
@@ -18,7 +18,7 @@ from jaxseir.errors import InputError, suggest
 from jaxseir.figures import regime_map
 from jaxseir.figures.fitting import legend_above
 from jaxseir.figures.labels import THRESHOLDS, is_log10, is_yearly, path_label, series_label
-from jaxseir.figures.style import GREY, REGIME_COLOURS, THRESHOLD_STYLES
+from jaxseir.figures.style import GREY, REGIME_COLOURS, THRESHOLD_STYLES, log10_total
 from jaxseir.figures.ticks import as_powers, as_whole_numbers
 
 _COLOURS = to_rgba_array([REGIME_COLOURS[name] for name in REGIMES])
@@ -93,13 +93,25 @@ def label_sections(axes: Axes, result: Dataset, variable: str) -> None:
         as_powers(axes.yaxis)
 
 
-def diagram(axes: Axes, result: Dataset, variable: str) -> list[Line2D]:
-    """Draw the sections of `variable` along a sweep's one PATH, coloured by regime. Returns legend handles."""
-    result = reading.tidy(result)
+def sections_of(result: Dataset, variable: str) -> DataArray:
+    """Return a variable that is read once in each forcing period, and refuse any other."""
     choices = [str(name) for name in result if "sample" in result[name].dims]
     if variable not in choices:
         raise InputError(f"variable = {variable!r} has no sections in this result. {suggest(variable, choices)}")
-    sections, x = result[variable], result[reading.varied(result)[0]].values
+    return result[variable]
+
+
+def over_all_groups(sections: DataArray) -> np.ndarray:
+    """Add up the groups of some sections, if they have any."""
+    if "group" not in sections.dims:
+        return sections.values
+    return log10_total(sections.values, -1) if is_log10(str(sections.name)) else sections.values.sum(-1)
+
+
+def diagram(axes: Axes, result: Dataset, variable: str) -> list[Line2D]:
+    """Draw the sections of `variable` along a sweep's one PATH, coloured by regime. Return the legend's handles."""
+    result = reading.tidy(result)
+    sections, x = sections_of(result, variable), result[reading.varied(result)[0]].values
     codes = reading.regime_codes(result["regime"]).reshape(len(x), -1)
 
     # The logarithm of an extinct infection falls without end, and would flatten all else.
@@ -107,10 +119,7 @@ def diagram(axes: Axes, result: Dataset, variable: str) -> list[Line2D]:
     hidden = extinct & (is_log10(variable) and not extinct.all())
 
     def read(rows: slice) -> np.ndarray:
-        values = sections[rows].values
-        if "group" in sections.dims:
-            logs = is_log10(variable)
-            values = np.logaddexp.reduce(values * np.log(10), axis=-1) / np.log(10) if logs else values.sum(-1)
+        values = over_all_groups(sections[rows])
         values = values.reshape(len(values), codes.shape[1], -1)
         return np.where(hidden[rows, :, None], np.nan, values) if hidden.any() else values
 

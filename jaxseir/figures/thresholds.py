@@ -72,9 +72,6 @@ def draw(result: Dataset, figure: Figure) -> None:
     if outbreaks:
         axes = next(panels)
         axes.plot(time, result["outbreak_probability"], color=PURPLE)
-        axes.set(
-            ylabel=OUTBREAK_CHANCE,
-            ylim=(0, 1.1 * float(result["outbreak_probability"].max())),
-        )
+        axes.set(ylabel=OUTBREAK_CHANCE, ylim=(0, 1.1 * float(result["outbreak_probability"].max())))
     axes.set_xlabel(CYCLE_TIME)
     axes.set_xlim(-0.005 * time[-1], 1.005 * time[-1])

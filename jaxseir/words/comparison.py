@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxseir.summaries import Summary
 from jaxseir.words.immunity import describe_due, describe_next
-from jaxseir.words.text import amount, listed
+from jaxseir.words.text import amount, in_years, listed, span, with_span
 
 #: The most options side by side, as a page can print them, and the most that are set out in several such tables.
 _MOST_COLUMNS, _MOST_IN_COLUMNS = 3, 12
@@ -54,8 +54,8 @@ def _rows(summary: Summary) -> list[list[str]]:
         if key in options[0]:
             rows.append([name, *(amount(None if each[key] is None else each[key] / divisor) for each in options)])
         if key in options[0].get("intervals", ()):
-            spans = ([None if end is None else end / divisor for end in each["intervals"][key]] for each in options)
-            rows.append([_BAND, *(" to ".join(dict.fromkeys(map(amount, span))) for span in spans)])
+            ranges = ([None if end is None else end / divisor for end in each["intervals"][key]] for each in options)
+            rows.append([_BAND, *(span(map(amount, ends)) for ends in ranges)])
     if "value" in summary:
         cells = (amount(each["incremental_ratio"]) for each in options)
         words = ("cheapest" if each["standing"] == "on the frontier" else each["standing"] for each in options)
@@ -112,41 +112,31 @@ class Recommendation(NamedTuple):
 def _with_interval(option: Summary, key: str) -> str:
     """Write the size of a total, with that of 95% of the draws."""
     sign = -1 if option[key] < 0 else 1
-    ends = dict.fromkeys(
-        amount(end) for end in sorted(sign * end + 0.0 for end in option.get("intervals", {}).get(key, ()))
-    )
-    return amount(abs(option[key])) + (f" ({' to '.join(ends)})" if len(ends) > 1 else "")
+    ends = sorted(sign * end + 0.0 for end in option.get("intervals", {}).get(key, ()))
+    return with_span(amount(abs(option[key])), list(map(amount, ends)))
 
 
 def _prevents(summary: Summary, chosen: Summary) -> list[str]:
-    first, years = summary["options"][0], f"{summary['duration']} year{'s' * (summary['duration'] != 1)}"
+    first, years = summary["options"][0], in_years(summary["duration"])
     harms = [summary["value"]["harm"], "deaths", *chosen["outcomes"], "infections"]
     keys = {name: f"outcome_{name}" if name in chosen["outcomes"] else name for name in harms}
     keys = {name: key for name, key in keys.items() if chosen.get(key) or _with_outcomes(first).get(key)}
     if chosen["name"] == first["name"] or not keys:
         left = listed([f"{_with_interval(chosen, key)} {harm_words(name)[1]}" for name, key in keys.items()])
         return [f"The others are measured against it. It leaves {left or 'no infections'} in {years}."]
-    parts = [
-        f"{verb} {listed(own)}"
-        for verb, is_gain in (("averts", True), ("adds", False))
-        if (
-            own := [
-                f"{_with_interval(chosen, f'{key}_averted')} {harm_words(name)[1]}"
-                for name, key in keys.items()
-                if (chosen[f"{key}_averted"] >= 0) == is_gain
-            ]
-        )
-    ]
+    changes: dict[str, list[str]] = {"averts": [], "adds": []}
+    for name, key in keys.items():
+        verb = "averts" if chosen[f"{key}_averted"] >= 0 else "adds"
+        changes[verb].append(f"{_with_interval(chosen, f'{key}_averted')} {harm_words(name)[1]}")
+    parts = [f"{verb} {listed(own)}" for verb, own in changes.items() if own]
     return [f'Against "{first["name"]}" it {", and ".join(parts)} in {years}.']
 
 
 def _costs(summary: Summary, chosen: Summary, one: str) -> list[str]:
     lines = [f"Its vaccination costs {_with_interval(chosen, 'cost')} in all."]
     if chosen is not (first := summary["options"][0]):
-        extra, what = (
-            _with_interval(chosen, "extra_cost"),
-            "With the cost of outcomes, it" if "outcome_cost" in chosen else "It",
-        )
+        extra = _with_interval(chosen, "extra_cost")
+        what = "With the cost of outcomes, it" if "outcome_cost" in chosen else "It"
         change = f"costs {extra} more than" if chosen["extra_cost"] >= 0 else f"saves {extra} against"
         lines.append(f'{what} {change} "{first["name"]}".')
     if (ratio := amount(chosen["incremental_ratio"])) != "-":
@@ -189,12 +179,10 @@ def _would_change(summary: Summary, in_words: Callable[[str], str]) -> list[str]
 def _other_horizons(value: Summary) -> list[str]:
     if len(spans := value["by_horizon"]) > 1:
         before = spans[-2]
-        years = " to ".join(dict.fromkeys(map(str, (before["from"], before["to"]))))
-        return [
-            f'The choice depends on the horizon: over {years} year{"s" * (years != "1")} it is "{before["choice"]}".'
-        ]
+        years = in_years(span(map(str, (before["from"], before["to"]))))
+        return [f'The choice depends on the horizon: over {years} it is "{before["choice"]}".']
     if differs := value.get("ranking_differs"):
-        (better, worse), years = differs["options"], f"{differs['years']} year{'s' * (differs['years'] != 1)}"
+        (better, worse), years = differs["options"], in_years(differs["years"])
         return [
             f"The choice is the same over shorter horizons, but the ranking is not: over {years} "
             f'"{worse}" is ahead of "{better}".'

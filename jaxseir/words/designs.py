@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from jaxseir.summaries import Summary
 from jaxseir.words.plans import alternative_rows
-from jaxseir.words.text import amount, listed
+from jaxseir.words.text import amount, in_years, listed
 
 _WORDS = {
     "doses": "people immunised",
@@ -36,7 +36,7 @@ def minimised_words(weights: Summary) -> str:
 def describe_goal(asked: Summary) -> str:
     """Put `minimise`, `subject_to`, `horizon` and `statistics` in a phrase."""
     horizon = asked["horizon"]
-    when = f"over {horizon:.4g} year{'' if horizon == 1 else 's'}" if horizon else "in the long run"
+    when = f"over {in_years(f'{horizon:.4g}')}" if horizon else "in the long run"
     limits = listed(
         [f"{measure_words(name)} at most {amount(limit, 7)}" for name, limit in asked["subject_to"].items()]
     )

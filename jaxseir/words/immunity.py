@@ -2,7 +2,7 @@
 
 from jaxseir.dates import describe_time
 from jaxseir.summaries import Summary
-from jaxseir.words.text import amount
+from jaxseir.words.text import amount, with_span
 
 EFFECTIVE_R = "The effective R is the cases that one case would cause, given who is immune, in an average season."
 #: Past this force of infection a year, an R below 1 is no sign that vaccination is enough.
@@ -19,8 +19,8 @@ def describe_due(found: Summary | None, option: str = "") -> list[str]:
     return [f"The effective R{under} is {_number(found)} {_on(found['from'])}{course}", *describe_next(found, option)]
 
 
-def describe_next(found: Summary | None, option: str = "") -> list[str]:
-    """Say only the second of those."""
+def describe_next(found: Summary | None, option: str) -> list[str]:
+    """Say when the effective R passes 1 after the first campaign, if there is one."""
     if not found or not (after := found["after_campaign"]):
         return []
     when = f"After the campaign {_on(after['campaign'])}" + f' under "{option}"' * bool(option)
@@ -46,8 +46,7 @@ def _on(time: float) -> str:
 
 
 def _number(found: Summary) -> str:
-    ends = dict.fromkeys(f"{end:.2f}" for end in found.get("effective_r_interval", ()))
-    return f"{found['effective_r']:.2f}" + (f" ({' to '.join(ends)})" if len(ends) > 1 else "")
+    return with_span(f"{found['effective_r']:.2f}", [f"{end:.2f}" for end in found.get("effective_r_interval", ())])
 
 
 def _course(found: Summary, until: float, what: str) -> str:
@@ -55,11 +54,10 @@ def _course(found: Summary, until: float, what: str) -> str:
         return f"after {describe_time(until)}" if time is None else describe_time(time)
 
     ends, time = list(dict.fromkeys(map(moment, found.get("passes_1_interval", ())))), found["passes_1"]
-    spread = (
-        f" In 95% of the draws it reaches 1 between {ends[0]} and {ends[1].replace('after', 'some time after')}."
-        if ends[1:]
-        else ""
-    )
+    spread = ""
+    if ends[1:]:
+        latest = ends[1].replace("after", "some time after")
+        spread = f" In 95% of the draws it reaches 1 between {ends[0]} and {latest}."
     force = found.get("force_of_infection", 0)
     if force > _MUCH_INFECTION and round(found["effective_r"], 2) == 1:
         return f", where infection itself holds it, so {what} is due already."

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from jaxseir.summaries import Summary
-from jaxseir.words.text import amount
+from jaxseir.words.text import amount, span
 
 #: A campaign's dates are all named if there are no more than this.
 _MOST_DATES = 8
@@ -18,7 +18,7 @@ def describe_rounds(rounds: Sequence[Summary]) -> list[str]:
         when = (
             ", ".join(dates) if len(dates) <= _MOST_DATES else f"{len(dates):,} times, from {dates[0]} to {dates[-1]}"
         )
-        covered = " to ".join(dict.fromkeys(f"{100 * pick(e['coverage'] for e in own):.4g}%" for pick in (min, max)))
+        covered = span(f"{100 * pick(each['coverage'] for each in own):.4g}%" for pick in (min, max))
         title = "A campaign" if name.startswith("campaign[") else name
         whom = f"ages {own[0]['ages']}" if own[0]["ages"] else ", ".join(own[0]["groups"] or ["all ages"])
         if correlation := own[0].get("correlation"):
@@ -38,7 +38,7 @@ def describe_campaign(plan: Summary) -> str:
     return f"a campaign for {plan['coverage']:.1%} of {whom}, {_every(plan['every'])}, {month}"
 
 
-def alternative_rows(alternatives: Sequence[Summary], minimised: str | None = None) -> list[list[str]]:
+def alternative_rows(alternatives: Sequence[Summary], minimised: str | None) -> list[list[str]]:
     """Return the table of the best plan at each interval. It has their cost, unless something else is `minimised`."""
     figure = "minimised" if minimised else "cost"
     cheapest = min((each[figure] for each in alternatives if each["feasible"]), default=0.0)
@@ -59,11 +59,8 @@ def describe_simple_plan(plan: Summary, constraint: str, *, budgeted: bool) -> s
     """Put a simple plan in words, with what it loses against the optimum."""
     parts = []
     for each in plan["campaigns"]:
-        rate = (
-            f"rates up to {max(each['rate']):.4g}"
-            if isinstance(each["rate"], list)
-            else f"a rate of {each['rate']:.4g}"
-        )
+        is_by_group = isinstance(each["rate"], list)
+        rate = f"rates up to {max(each['rate']):.4g}" if is_by_group else f"a rate of {each['rate']:.4g}"
         parts.append(f"{rate} a year for {365 * each['length']:.0f} days from day {365 * each['start'] + 1:.0f}")
     loss = (
         f"giving {constraint} = {plan['level']:.5g}" if budgeted else f"costing {max(plan['extra_cost'], 0):.2%} more"

@@ -7,7 +7,7 @@ import operator
 from typing import Any
 
 from jaxseir.summaries import Summary
-from jaxseir.words.text import amount, chance
+from jaxseir.words.text import amount, chance, in_years
 
 #: The most points in the table of a `risk`.
 _MOST_POINTS = 40
@@ -31,16 +31,13 @@ def describe_risk(summary: Summary) -> list[str]:
     each = " at each point" if summary["vary"] else ""
     begun = ", starting on the deterministic attractor" if summary["transient"] else ""
     begun += ", going on from the end of the data" if "draws" in summary else ""
-    years = f"{summary['duration']:.4g} year{'s' if summary['duration'] != 1 else ''}"
+    years = in_years(f"{summary['duration']:.4g}")
     lines = [f"There were {summary['runs']:,} runs of {years}{each}{begun}. Brackets hold the 95% sampling interval."]
     if summary["scheme"] == "second_order" and summary.get("refinement", 1) < _FINE:  # Older summaries have none.
         lines[0] += f" The time steps can move infections by a further 1%, which chance.refinement = {_FINE} reduces."
     if even := summary["even_chance"]:
-        name = (
-            "The critical community size, at which"
-            if even["path"].endswith("population")
-            else f"The {even['path']} at which"
-        )
+        is_size = even["path"].endswith("population")
+        name = "The critical community size, at which" if is_size else f"The {even['path']} at which"
         within = f" ({' to '.join(map(amount, even['interval']))})" if even["interval"] else ""
         lines.append(f"{name} fade-out in that time is as likely as not, is about {amount(even['value'])}{within}.")
     if summary["vary"]:
@@ -65,11 +62,8 @@ def risk_rows(summary: Summary) -> list[list[str]]:
     """Return the table of a `risk` over varied values. Of many points, it shows some that are evenly spread."""
     axes, large = summary["vary"], summary["large_outbreaks"][-1]
     rows = [[*axes, "fade-out", f"over {large['size']:,.10g} infections", "mean infections"]]
-    kept = (
-        max(int(_MOST_POINTS ** (1 / len(axes))), 2)
-        if math.prod(map(len, axes.values())) > _MOST_POINTS
-        else _MOST_POINTS
-    )
+    are_many = math.prod(map(len, axes.values())) > _MOST_POINTS
+    kept = max(int(_MOST_POINTS ** (1 / len(axes))), 2) if are_many else _MOST_POINTS
     for place in itertools.product(*(range(0, len(values), math.ceil(len(values) / kept)) for values in axes.values())):
 
         def at(source: Summary, key: str, place: tuple[int, ...] = place) -> Any:  # noqa: ANN401 (a number or a pair)

@@ -1,7 +1,7 @@
 """Numbers, lists and tables as text."""
 
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 
 def amount(value: float | None, digits: int = 3) -> str:
@@ -12,11 +12,23 @@ def amount(value: float | None, digits: int = 3) -> str:
         return f"{value:.{digits}g}"
     places = digits - 1 - math.floor(math.log10(abs(value)))
     text = f"{round(value, places):,.{max(places, 0)}f}"
-    return (
-        text.rstrip("0").rstrip(".")
-        if "." in text and float(text.replace(",", "")) == round(value, places + 6)
-        else text
-    )
+    is_exact = float(text.replace(",", "")) == round(value, places + 6)
+    return text.rstrip("0").rstrip(".") if "." in text and is_exact else text
+
+
+def span(ends: Iterable[str]) -> str:
+    """Join the two ends of a range, or give one if they read the same."""
+    return " to ".join(dict.fromkeys(ends))
+
+
+def with_span(middle: str, ends: Sequence[str]) -> str:
+    """Put a range in brackets after a number, unless there is none or its ends read the same."""
+    return f"{middle} ({span(ends)})" if len(set(ends)) > 1 else middle
+
+
+def in_years(number: object) -> str:
+    """Write a number of years, with its unit."""
+    return f"{number} year{'' if number in (1, '1') else 's'}"
 
 
 def chance(share: float, interval: Sequence[float]) -> str:

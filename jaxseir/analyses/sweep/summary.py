@@ -8,6 +8,7 @@ import numpy as np
 from jaxseir.analyses.sweep import reading
 from jaxseir.summaries import Summary
 from jaxseir.units import people
+from jaxseir.words import span
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -54,13 +55,13 @@ def summarise(result: "Dataset") -> tuple[Summary, list[str]]:
     if counts["oscillating"]:
         lengths = result["cycle_length"].values[regime == "oscillating"]
         summary["cycle_length"] = {"shortest": lengths.min(), "longest": lengths.max()}
-        span = " to ".join(dict.fromkeys(f"{length:.5g}" for length in (lengths.min(), lengths.max())))
-        lines.append(f"Oscillating: a limit cycle that the model makes without any forcing, of {span} years.")
+        years = span(f"{length:.5g}" for length in (lengths.min(), lengths.max()))
+        lines.append(f"Oscillating: a limit cycle that the model makes without any forcing, of {years} years.")
     if counts["quasiperiodic"]:
         lines.append("Quasiperiodic: a cycle of the model's own that never falls in step with the forcing (a torus).")
     if "attractors" in result:
         lines += _coexistence(result, summary)
-    if "attractor_reached" in result and "attractors" not in result:
+    elif "attractor_reached" in result:
         lines += _basins(result, summary)
     if lost.any():
         fewest = people(result["log10_trough"].values[lost].min())
