@@ -51,7 +51,7 @@ def _sort(*arrays: Array, dimension: int, num_keys: int, **_: object) -> list[Ar
     if num_keys != 1:
         raise CannotTranslateError("it sorts by several keys")
     rows = [list(jnp.moveaxis(x, dimension, 0)) for x in arrays]
-    for turn, count in enumerate([len(rows[0])] * len(rows[0])):
+    for turn in range(count := len(rows[0])):
         for i in range(turn % 2, count - 1, 2):
             swap = _in_total_order(jnp.less, rows[0][i + 1], rows[0][i])
             for row in rows:

@@ -78,12 +78,8 @@ class Scan:
         carried, constant, each = groups = [jax.tree.leaves(tree) for tree in (carry, fixed, items)]
         widths = [max((array.shape[-1] for array in group), default=1) for group in groups]
         lanes, (_, fixed_lanes, item_lanes) = max(widths), widths
-        shapes = (
-            [lanes],
-            (_count(carried), lanes),
-            (_count(constant), fixed_lanes),
-            (passes, _count(each, 1), item_lanes),
-        )
+        of_items = passes, _count(each, 1), item_lanes
+        shapes = [lanes], (_count(carried), lanes), (_count(constant), fixed_lanes), of_items
         ends = np.cumsum(list(map(math.prod, shapes))).tolist()
 
         def fill(memory: np.ndarray) -> None:

@@ -26,9 +26,10 @@ _FUNCTIONS = {
         "cosh", "tanh", "erf", "erfc", "floor", "ceil",
     )
 } | {"abs": "fabs", "rem": "fmod", "round_to_even": "rint", "round": "round"}  # fmt: skip
+_NOT_FINITE = {"inf": "(1.0 / 0.0)", "-inf": "(-1.0 / 0.0)", "nan": "(0.0 / 0.0)"}
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 #: Each operator's C, and the function that gives its value where that is known while translating.
-_OPERATORS: dict[str, tuple[str, Callable[..., Any] | None]] = {
+_OPERATORS: dict[str, tuple[str, Callable[..., Any]]] = {
     "add": ("{0} + {1}", operator.add),
     "sub": ("{0} - {1}", operator.sub),
     "mul": ("{0} * {1}", operator.mul),
@@ -79,13 +80,11 @@ def c_type(dtype: np.dtype) -> str:
     return found
 
 
-def constant(value: Any, dtype: np.dtype | type = np.int64) -> Term:  # noqa: ANN401 (any one number)
+def constant(value: Any, dtype: np.dtype | type) -> Term:  # noqa: ANN401 (any one number)
     """Return a known number."""
     number = np.asarray(value).astype(dtype)[()]
     if number.dtype.kind == "f":
-        text = {"inf": "(1.0 / 0.0)", "-inf": "(-1.0 / 0.0)", "nan": "(0.0 / 0.0)"}.get(
-            str(number), repr(float(number))
-        )
+        text = _NOT_FINITE.get(str(number), repr(float(number)))
     else:
         text = f"{int(number) % 2**64}ull"
     return Term(f"(({c_type(number.dtype)}){text})", number.dtype, number)
@@ -148,7 +147,7 @@ class Code:
             arguments = ", ".join(self.convert(term, dtype).text for term in terms)
             return self.let(dtype, f"::{_FUNCTIONS[name]}{'f' if dtype == np.float32 else ''}({arguments})")
         (text, evaluate), result = _OPERATORS[name], np.dtype(bool) if name in (*_COMPARISONS, "is_finite") else dtype
-        if evaluate is not None and all(term.value is not None for term in terms):
+        if all(term.value is not None for term in terms):
             with np.errstate(all="ignore"):
                 return constant(evaluate(*(term.value for term in terms)), result)
         return self.let(result, text.format(*texts))

@@ -16,15 +16,9 @@ from jaxseir.backends.scalars import ELEMENTWISE, MOST_COMPARED, CannotTranslate
 
 #: The primitives that call one function, and the parameters that may hold it.
 _CALLS = {
-    "jit",
-    "closed_call",
-    "eval_jaxpr",
-    "custom_jvp_call",
-    "custom_vjp_call",
-    "checkpoint",
-    "remat2",
+    "jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2",
     "custom_vmap_call",
-}
+}  # fmt: skip
 _CALLED = ("jaxpr", "call_jaxpr", "call")
 #: These matter to JAX's transformations or to XLA, but change no number.
 _UNCHANGING = {"copy", "copy_p", "stop_gradient", "optimization_barrier", "name", "device_put", "real"}

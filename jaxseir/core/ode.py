@@ -159,10 +159,8 @@ def solve_repeating(ode: ODE, y0: PyTree, times: Times, args: PyTree, start: Sca
     equations = _FieldEquations(tuple(on_vectors(event.action) for event in ode.events), ode.atol / ode.rtol)
     longest = jnp.asarray(jnp.inf if ode.period is None else ode.period / _STEPS_IN_A_PERIOD / 2)
     first = State(flat[:, None], status=jnp.zeros(1, int))
-    control, timeline = (
-        AdaptiveSteps(ode.solver, jnp.asarray(ode.rtol), longest),
-        Timeline(lanes.one_lane(segments), {"field": field}),
-    )
+    control = AdaptiveSteps(ode.solver, jnp.asarray(ode.rtol), longest)
+    timeline = Timeline(lanes.one_lane(segments), {"field": field})
     last, ends = integrate(equations, OrdinaryStepper(), control, first, timeline, _Solved())
     assert last.status is not None
     return Solution(jax.vmap(unravel)(ends[stops]), last.status[0] == StepStatus.OK)

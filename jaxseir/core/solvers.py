@@ -91,11 +91,8 @@ def _unwrapped(solver: Solver) -> Solver:
 def _own_step(solver: Solver, increment: Increment, y: Rows) -> Rows:
     import diffrax
 
-    term, start, end = (
-        diffrax.ODETerm(lambda share, y, _: increment(jnp.asarray(share), y)),
-        jnp.zeros(()),
-        jnp.ones(()),
-    )
+    term = diffrax.ODETerm(lambda share, y, _: increment(jnp.asarray(share), y))
+    start, end = jnp.zeros(()), jnp.ones(())
     after, *_, result = solver.step(term, start, end, y, None, solver.init(term, start, end, y, None), False)
     return jnp.where(result == diffrax.RESULTS.successful, after, jnp.nan)
 

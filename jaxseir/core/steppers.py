@@ -80,9 +80,8 @@ class DelayStepper(Stepper):
 
         def step(state: State, t: PerLane, h: PerLane, segment: Segment) -> State:
             past, real = state.past, h > 16 * TIE
-            assert (
-                past is not None and segment.jumps_crossed is not None and segment.jumps_crossed_a_delay_ago is not None
-            )
+            assert past is not None
+            assert segment.jumps_crossed is not None and segment.jumps_crossed_a_delay_ago is not None
             # A step reads the side of a kink that it lies on, which has the right slope for a derivative in the delay.
             side = jnp.stack([jnp.where(real, 1.0, -1.0), -jnp.ones_like(h), -jnp.ones_like(h)])
             numbers = steps_at(past, self._times(t, h, segment), segment.jumps_crossed_a_delay_ago, side)

@@ -119,9 +119,6 @@ def is_forced(timeline: Timeline) -> Bool[Array, ""]:
     forced = [jnp.any(move.share != 0) for move in segments.moves]
     for values in jax.vmap(sampled)(segments):
         first = values[jnp.argmax(real), 0]
-        forced.append(
-            jnp.any(
-                along_rows(real, values) & (jnp.abs(values - first[None, None]) > 1e-12 * jnp.abs(first)[None, None])
-            )
-        )
+        changed = jnp.abs(values - first[None, None]) > 1e-12 * jnp.abs(first)[None, None]
+        forced.append(jnp.any(along_rows(real, values) & changed))
     return jnp.any(jnp.array([False, *forced]))

@@ -1,1 +1,1 @@
-"""Newton's method, descent and dominant eigenvalues. Nothing here knows about epidemics."""
+"""Roots, continuation, minimisation, dominant eigenvalues and random numbers. Nothing here knows about epidemics."""

@@ -60,12 +60,11 @@ def dominant_mode(apply: Callable[[Rows, LaneMask], tuple[Rows, PerLane]], size:
         image, log_factor = apply(vector, old.unfinished)
         new = _extended(old, count - 1, image, log_factor)
         started = old._replace(basis=old.basis.at[0].set(_unit(jnp.abs(image))))
-        arnoldi = jax.tree.map(
-            lambda a, b, c: jnp.where(count == 0, a, jnp.where(old.unfinished & (count <= most), b, c)),
-            started,
-            new,
-            old,
-        )
+
+        def chosen(if_first: Array, if_extended: Array, otherwise: Array) -> Array:
+            return jnp.where(count == 0, if_first, jnp.where(old.unfinished & (count <= most), if_extended, otherwise))
+
+        arnoldi = jax.tree.map(chosen, started, new, old)
         columns, logs = jnp.where(column, image[:, None], known.columns), jnp.where(column, log_factor, known.logs)
         return _Products(count + 1, arnoldi, columns, logs)
 
@@ -98,9 +97,7 @@ def improved_mode(
 
     zeros, basis = jnp.zeros(width), jnp.zeros((most + 1, size, width)).at[0].set(_unit(start))
     first = _Arnoldi(basis, jnp.zeros((most + 1, most, width)), zeros, Mode(zeros, start), jnp.ones(width, bool))
-    last = lax.while_loop(lambda known: known[1].unfinished.any() & (known[0] < most), one_more, (jnp.array(0), first))[
-        1
-    ]
+    _, last = lax.while_loop(lambda now: now[1].unfinished.any() & (now[0] < most), one_more, (jnp.array(0), first))
     return last.mode, ~last.unfinished
 
 

@@ -159,11 +159,8 @@ class _Scaled:
         from scipy.optimize import nnls
 
         x, (values, jacobian), one = self.point(z), self._slopes(z.tobytes()), np.eye(len(z))
-        active, scaled, multipliers = (
-            values[1:] > -(_ROUGH_VIOLATION if self.is_dear else _ACTIVE),
-            jacobian[:, self.free] * self.unit,
-            np.zeros(len(values) - 1),
-        )
+        active = values[1:] > -(_ROUGH_VIOLATION if self.is_dear else _ACTIVE)
+        scaled, multipliers = jacobian[:, self.free] * self.unit, np.zeros(len(values) - 1)
         if np.isnan(values).any() or not np.isfinite(scaled).all():
             return _End(x, np.full_like(values, np.nan), multipliers, np.full_like(x, np.nan), is_optimum=False)
         on_low, on_high = (np.abs(x[self.free] - bound) < _ACTIVE * self.unit for bound in (self.low, self.high))

@@ -25,7 +25,7 @@ Inputs = TypeVar("Inputs")
 CPU_WIDTH = 120
 #: The lanes of a model that is too large to fuse, or stiff. They fill one vector, and more would be no faster for each.
 _NARROW = 8
-#: JAX keeps a batch of factorisations in one thread if it is small. It is, up to this product of lanes and order^3.
+#: JAX keeps a batch of factorisations in one thread while its lanes times the cube of its order are at most this.
 _NEVER_SHARED = 4000
 
 

@@ -85,9 +85,8 @@ class KeptTraces(Generic[Made]):
         call = Call.of(arguments, self._static)
 
         def find(describe: identity.Describer, description: str) -> tuple[Made, PyTreeDef]:
-            key = (
-                f"{identity.environment()} trace {call.leaves} {describe((self._function, self._static))} {description}"
-            )
+            function = describe((self._function, self._static))
+            key = f"{identity.environment()} trace {call.leaves} {function} {description}"
             folder = cache.folder() if describe.complete else None
             if folder is not None and (found := Entry(folder, key, describe.models).load()):
                 return found

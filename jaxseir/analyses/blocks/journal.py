@@ -38,10 +38,8 @@ class Journal:
             return compute()
         parts = (each.tobytes() if isinstance(each, np.ndarray) else each for each in jax.tree.leaves(question))
         key = digest(*parts)
-        if found := list(
-            itertools.takewhile(lambda a: a is not None, (self._earlier.get(f"{key} {i}") for i in itertools.count()))
-        ):
-            return found  # type: ignore[return-value]
+        if names := list(itertools.takewhile(self._earlier.__contains__, (f"{key} {i}" for i in itertools.count()))):
+            return [self._earlier[name] for name in names]
         answer = compute()
         with self._lock:
             self._recent |= {f"{key} {i}": np.array(array) for i, array in enumerate(answer)}

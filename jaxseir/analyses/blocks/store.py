@@ -47,16 +47,8 @@ def work_key(scenario: Scenario, model: str, axes: dict[str, np.ndarray], *setti
     ]
     leaves, layout = jax.tree.flatten(given)
     arrays = [(np.shape(leaf), hashlib.sha256(np.asarray(leaf).tobytes()).hexdigest()) for leaf in leaves]
-    return digest(
-        source_digest(),
-        jax.__version__,
-        model,
-        str(layout),
-        arrays,
-        scenario.start,
-        scenario.groups + scenario.places,
-        settings,
-    )
+    labels = scenario.groups + scenario.places
+    return digest(source_digest(), jax.__version__, model, str(layout), arrays, scenario.start, labels, settings)
 
 
 def digest(*parts: object) -> str:
@@ -110,12 +102,10 @@ class Store:
         path, draft = self._path(number), self._path(number).with_suffix(".part")
         arrays = {name: np.asarray(values, order="C") for name, values in results.items()}
         heading = json.dumps([(name, array.shape, array.dtype.str) for name, array in arrays.items()])
+        contents = (array.reshape(-1).view(np.uint8).data for array in arrays.values())
         with afterwards(draft.unlink), writing(path, draft):
             with uninterrupted:
-                write_with_checksum(
-                    draft,
-                    [f"{heading}\n".encode(), *(array.reshape(-1).view(np.uint8).data for array in arrays.values())],
-                )
+                write_with_checksum(draft, [f"{heading}\n".encode(), *contents])
             draft.replace(path)
             self._checked_at[number] = path.stat().st_ctime_ns
             self._stored.pop(number, None)
@@ -154,9 +144,8 @@ class Store:
         return self._stored[number]
 
     def _read(self, number: int | str, array: _StoredArray) -> np.ndarray:
-        return np.fromfile(self._path(number), array.dtype, math.prod(array.shape), offset=array.start).reshape(
-            array.shape
-        )
+        values = np.fromfile(self._path(number), array.dtype, math.prod(array.shape), offset=array.start)
+        return values.reshape(array.shape)
 
     def _path(self, number: int | str) -> Path:
         assert self.folder is not None
@@ -173,9 +162,8 @@ def open_store(
     """
     if folder is None:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else np.inf
-        _check_room(
-            2 * size, 0.8 * memory, "memory", f"Pass checkpoints=FOLDER to keep the blocks on disk, or lower {to_lower}"
-        )
+        remedy = f"Pass checkpoints=FOLDER to keep the blocks on disk, or lower {to_lower}"
+        _check_room(2 * size, 0.8 * memory, "memory", remedy)
         yield Store(None)
         return
     folder = Path(folder)
@@ -184,10 +172,8 @@ def open_store(
     mine = folder / f"{command}-{key}"
     saved = sum(path.stat().st_size for path in mine.glob("*.block"))
     existing = next(parent for parent in (folder.resolve(), *folder.resolve().parents) if parent.exists())
-    # The blocks, and the result that they are copied to.
-    _check_room(
-        2 * size - saved, shutil.disk_usage(existing).free, f"disk at {existing}", f"Free some, or lower {to_lower}"
-    )
+    needed = 2 * size - saved  # The blocks are copied to the result, so each needs room twice.
+    _check_room(needed, shutil.disk_usage(existing).free, f"disk at {existing}", f"Free some, or lower {to_lower}")
     busy = f"Another run is using {folder}. Wait for it, or choose another folder."
     with made(folder), exclusively(folder, busy), made(mine):
         yield Store(mine)
@@ -197,12 +183,9 @@ def discard_stores(folder: Path, command: str, *, keep_folder: bool) -> None:
     """Remove the blocks that one command has kept in a folder, and the folders that this leaves empty."""
     for store in folder.glob(f"{command}-{'[0-9a-f]' * _KEY_DIGITS}"):
         with contextlib.suppress(OSError):
-            for block in [
-                *store.glob("*.block"),
-                *store.glob("*.npz"),
-                *store.glob("*.part"),
-            ]:  # Earlier releases left npz.
-                block.unlink()
+            for block in list(store.iterdir()):
+                if block.suffix in (".block", ".part", ".npz"):  # Earlier releases left npz.
+                    block.unlink()
             store.rmdir()
             if not keep_folder:
                 folder.rmdir()

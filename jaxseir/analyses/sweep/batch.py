@@ -68,13 +68,8 @@ class Batch:
         self.all = np.arange(len(block.runs))
 
         def inputs(runs: Runs) -> tuple[object, ...]:
-            return (
-                scenario,
-                take(block.values, runs),
-                factors[:, block.start[runs]],
-                np.asarray(tolerance),
-                take(block.initial, runs),
-            )
+            values, initial = take((block.values, block.initial), runs)
+            return scenario, values, factors[:, block.start[runs]], np.asarray(tolerance), initial
 
         wide = replace(launch, width=_LAID_OUT_TOGETHER) if launch.for_warp else launch
         self.period, self.run, imports, forced = wide(Call(kernels.prepare, (), inputs, "least"), self.all)
@@ -162,12 +157,10 @@ class Batch:
 
     def outputs(self, y: Float[np.ndarray, "sample row run"]) -> dict[str, jax.Array]:
         """Return the model's outputs at the samples of every run."""
+        if not self.system.model.outputs:
+            return {}
         inputs = functools.partial(take, (y, self.period))
-        return (
-            self.launch(Call(kernels.outputs, (self.system,), inputs, "least"), self.all)
-            if self.system.model.outputs
-            else {}
-        )
+        return self.launch(Call(kernels.outputs, (self.system,), inputs, "least"), self.all)
 
     def one_cycle(self, runs: Runs, period: Periods, then: Record) -> tuple[CycleLimit, Record]:
         """Look `period` ahead with a tangent along each compartment, and leave the runs where they are.

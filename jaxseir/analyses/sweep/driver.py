@@ -91,9 +91,9 @@ def sweep(
     _check_corners(grid)
     options = dataclasses.replace(options, vary={})  # The grid holds it now, and need not travel with each job.
     pool = DevicePool(device, client, gpu_width(grid), options.backend)
-    backend = pool.backend("sweep", lambda: workers.sources(grid, options), System.of(scenario).size)
-    tuning = Tuning.of(grid, options, pool.platform, pool.size, backend)
     system = System.of(scenario)
+    backend = pool.backend("sweep", lambda: workers.sources(grid, options), system.size)
+    tuning = Tuning.of(grid, options, pool.platform, pool.size, backend)
     series = len(scenario.model.compartments) + len(scenario.model.infected) + len(scenario.model.outputs)
     size, model = 8 * grid.size * (options.samples * system.groups * series + 16), model_key(system)
     key = work_key(scenario, model, grid.axes, options, tuning, pool.platform)

@@ -112,13 +112,9 @@ class Findings:
         if thresholds.r0_sup is not None:
             found["r0_sup"] = np.asarray(thresholds.r0_sup)
         people = np.exp(self.logs)
-        for name, values in layout.unpack(people).items():
-            found[name] = (
-                np.moveaxis(values, 0, -1) if layout.shape else values
-            )  # (run, sample) or (run, sample, group)
-        for name in layout.model.infected:
-            logs = layout.unpack(self.logs)[name] / np.log(10)
-            found[f"log10_{name}"] = np.moveaxis(logs, 0, -1) if layout.shape else logs
+        sections, logs = layout.unpack(people), layout.unpack(self.logs)
+        sections |= {f"log10_{name}": logs[name] / np.log(10) for name in layout.model.infected}
+        found |= {name: np.moveaxis(values, 0, -1) if layout.shape else values for name, values in sections.items()}
         outputs = batch.outputs(people.transpose(2, 0, 1))
         return found | {name: np.moveaxis(np.asarray(values), -1, 0) for name, values in outputs.items()}
 

@@ -20,7 +20,7 @@ Outputs = TypeVar("Outputs")
 CHECK = 32
 #: The launches that may be unfinished while the next is made ready. They keep the device busy meanwhile.
 _IN_FLIGHT = 2
-#: Only a GPU whose batch is so many times a CPU's leaves it any runs, so a small sweep that asks for a GPU gets one.
+#: A GPU hands runs to the CPU only if its batch is this many times wider. So a small sweep stays on the GPU.
 _MOSTLY_IDLE = 8
 
 
@@ -57,9 +57,9 @@ class Call(NamedTuple, Generic[Outputs]):
 class Launcher:
     """Calls kernels on one device, `width` lanes at a time, until it is told to `stop`.
 
-    A GPU's kernels take their steps `in_chunks`. It takes as long over a few runs as over thousands, so it has a
-    launcher on the CPU `for_few`. With Warp, the steps are taken on the device `for_warp`, all runs in one launch, and
-    XLA is left with the CPU.
+    A GPU's kernels take their steps `in_chunks`. A GPU takes as long over a few runs as over thousands, so `for_few`
+    is a launcher on the CPU. With Warp, all runs are stepped in one launch on the device `for_warp`, and XLA does the
+    rest on the CPU.
     """
 
     device: jax.Device
