@@ -3,6 +3,7 @@
 import contextlib
 import json
 import shutil
+import socket
 import subprocess
 import sys
 import time
@@ -134,10 +135,26 @@ def test_a_wheel_has_the_source_digest_of_its_checkout(tmp_path):
     assert found == [str(tmp_path / "jaxseir/__init__.py"), source_digest()]
 
 
-def test_a_scheduler_that_is_gone_gives_a_short_message(cluster):
-    scheduler = cluster.scheduler()
-    scheduler.kill()
-    sweep = cluster.sweep()
-    lines = [line for line in sweep.communicate()[1].splitlines() if not line.startswith("sweep: ")]
-    assert lines == [f"error: No Dask scheduler answers at {cluster.address}. Start it, or check the address."]
-    assert sweep.returncode == 1
+IMPATIENT = """
+from jaxseir import cli
+from jaxseir.cli import process
+
+def silence_and_shorten_the_wait(silence=process.silence_dask):
+    import distributed
+    silence()
+    distributed.Client = lambda address, connect=distributed.Client, **given: connect(address, **given | {"timeout": 1})
+
+process.silence_dask = silence_and_shorten_the_wait
+cli.script()
+"""
+
+
+def test_a_scheduler_that_is_gone_gives_a_short_message(tmp_path):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        command = [sys.executable, "-c", IMPATIENT, "sweep", CONFIGS / "maternal.toml", "--scheduler", address]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    lines = [line for line in done.stderr.splitlines() if not line.startswith("sweep: ")]
+    assert lines == [f"error: No Dask scheduler answers at {address}. Start it, or check the address."]
+    assert done.returncode == 1
