@@ -24,7 +24,7 @@ def with_dips(cycles: Cycles, orbits: list[Orbit]) -> list[Orbit]:
                 continue
             for first in (i, i - 1):
                 with contextlib.suppress(Lost):
-                    lowest = _least(between(cycles.correct, *orbits[first : first + 2]), multiplier, side)
+                    lowest = _least(between(cycles.correct, orbits[first], orbits[first + 1]), multiplier, side)
                     if side * lowest.crossing(multiplier) < 0:
                         orbits.insert(first + 1, lowest)
                         break

@@ -222,6 +222,6 @@ def _number(table: TextTable, clock: Clock, reading: Reading) -> Times:
     if are_years and reading.options.interval is None and not reading.covariate:
         # A year's number names the whole year, however many years are absent.
         yearly = Reading(reading.options.model_copy(update={"interval": "1 year", "date_marks": "start"}))
-        times = from_numbers(values, unit, yearly)
+        times = from_numbers(values, "years", yearly)
         return replace(times, instant=values + 0.5)
     return from_numbers(values, unit or "years", reading, marks(name))
