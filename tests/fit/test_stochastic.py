@@ -12,6 +12,9 @@ from samples import ROOT
 from scipy import optimize, special, stats
 
 import jaxseir as js
+from jaxseir.analyses.fit import stochastic
+from jaxseir.analyses.fit.particles import Walk, filtered
+from jaxseir.analyses.fit.site_filter import Filter
 
 PEOPLE, DAYS, REPORTING = 60, 120, 0.7
 
@@ -134,6 +137,29 @@ def test_a_fit_from_a_poor_start_finds_the_exact_peak_and_its_intervals(table, t
     profiled = js.fit(SCENARIO.set({"beta": 400}), table, profile=True, **options)
     assert profiled.estimates == found.estimates
     assert profiled.intervals["beta"] == pytest.approx(ends, abs=0.1 * width)
+
+
+def test_a_stated_R0_is_held_in_each_particle_and_in_the_deterministic_start(table, monkeypatch):
+    def searched(evidence, *_):
+        raise LookupError(evidence)
+
+    def rough(objective, guess, *_):
+        raise LookupError(objective.evidence.sites[0].space.held)
+
+    monkeypatch.setattr("jaxseir.analyses.fit.driver.estimate_stochastic", searched)
+    monkeypatch.setattr(stochastic, "rough_optimum", rough)
+    parameters = {"population": 5000, "R0": 2, "infectious_period": "5 days"}
+    scenario = js.Scenario(js.models.sir, parameters=parameters, initial={"S": 4980, "I": 20}, settings={"fit": FIT})
+    with pytest.raises(LookupError) as stopped:
+        js.fit(scenario, table[:4], free={"infectious_period": [0.005, 0.05]}, process="stochastic")
+    (evidence,) = stopped.value.args
+    with pytest.raises(LookupError, match="'R0', 2"):
+        stochastic._deterministic(evidence, 0)  # noqa: SLF001
+    # Particles that carry their own values must take nothing from the swarm's centre.
+    site, own = Filter.of(evidence, evidence.sites[0]), evidence.guess()
+    walk = Walk(np.tile(own, (1, 20)), np.zeros(1), np.zeros(1))
+    near, far = (filtered(site, 20, np.array([0, 1]), centre, walk).log_likelihoods for centre in (own, own + 0.3))
+    np.testing.assert_array_equal(near, far)
 
 
 def test_hastings_has_its_published_likelihood(real_data, monkeypatch, capsys):

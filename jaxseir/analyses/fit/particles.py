@@ -199,7 +199,9 @@ def _of_particles(
     given: Filter, swarm: Swarm, marked: Segment, shared: Segment, observation: dict[str, Value]
 ) -> tuple[Segment, dict[str, Value]]:
     """Give a segment and the observation process a lane for each particle, in those values that are free."""
-    paths, model = [resolve(given.scenario, text) for text in given.own[0].paths], given.scenario.model
+    space, model = given.own[0], given.scenario.model
+    # Where R0 is held, each particle needs the beta that goes with its own values.
+    paths = [resolve(given.scenario, text) for text in (*space.paths, *dict(space.held))]
     heads = {path.head for path in paths}
     in_events = model.cohorts is not None or model.unreached in heads or any(path.is_event for path in paths)
 

@@ -105,7 +105,8 @@ class Space:
 
     def part(self, wanted: Callable[[Free], bool]) -> tuple["Space", tuple[int, ...]]:
         """Return the space of some of the PATHs, and the columns that it has in this one."""
-        return Space(tuple(filter(wanted, self.free))), tuple(i for i, free in enumerate(self.each) if wanted(free))
+        columns = tuple(i for i, free in enumerate(self.each) if wanted(free))
+        return Space(tuple(filter(wanted, self.free)), self.held), columns
 
     def moves_jumps(self, scenario: Scenario) -> bool:
         """Return whether any free value changes the times at which a run is cut."""
