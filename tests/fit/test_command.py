@@ -37,6 +37,7 @@ def test_the_bundled_scenario_recovers_its_values_and_can_be_fitted_again(comman
     status, out, _ = command("fit", "a/scenario.toml", "--out", "b", "--profile", *quick)
     assert status == 0
     assert "1 of 1 starts agree" in out
+    assert any("had only one start" in note for note in json.loads(Path("b/summary.json").read_text())["notes"])
     assert json.loads(Path("b/summary.json").read_text())["estimates"] == pytest.approx(summary["estimates"], rel=1e-4)
 
 

@@ -24,18 +24,27 @@ from jaxseir.words import listed
 _ON_A_RIDGE, _WEAKLY_APART = 0.95, 0.97
 #: A value trades off if its interval spans so many of the standard errors that it would have were the others known.
 _TRADED = 10
+#: An optimum is doubted unless so many starts reach it.
+_FEWEST_AGREEING = 3
 
 
-def of_search(found: Found, solver_error: float) -> list[str]:
-    """Say where the search or the solver may have missed the true optimum."""
-    notes = []
-    if solver_error > 1e-3:
+def of_solver(error: float) -> list[str]:
+    """Say so if the solver's error in the log-likelihood is large enough to matter."""
+    note = f"The solver's error in the log-likelihood is about {error:.2g}: the fit is close to chaos."
+    return [note] if error > 1e-3 else []
+
+
+def of_search(found: Found) -> list[str]:
+    """Say where the search may have missed the true optimum."""
+    notes, starts = [], len(found.ends)
+    if found.agreeing == starts < _FEWEST_AGREEING:
         notes.append(
-            f"The solver's error in the log-likelihood is about {solver_error:.2g}: the fit is close to chaos."
+            f"The search had only {'one start' if starts == 1 else f'{starts} starts'}, so a better optimum may exist. "
+            "Raise fit.starts."
         )
-    if found.agreeing < 3:
+    elif found.agreeing < _FEWEST_AGREEING:
         notes.append(
-            f"Only {found.agreeing} of {len(found.ends)} starts reached this optimum, so a better one may exist. "
+            f"Only {found.agreeing} of {starts} starts reached this optimum, so a better one may exist. "
             "Raise fit.starts, try another fit.seed, or fit a shorter series."
         )
     if found.shortfall > 0.05:

@@ -93,7 +93,8 @@ def estimate(
         "autocorrelation": max(scatter.lag for scatter in scatters if scatter.rows == max(s.rows for s in scatters)),
         "interval_widening": max(scatter.widening for scatter in scatters),
     }
-    doubts = diagnosis.of_series(evidence, peak.u, peak.mean) + diagnosis.of_search(found, peak.error)
+    doubts = diagnosis.of_series(evidence, peak.u, peak.mean) + diagnosis.of_solver(peak.error)
+    doubts += diagnosis.of_search(found)
     remarks = diagnosis.of_scatter(evidence, scatters, spread.widening)
     if spread.widening == 1:  # The intervals do not allow for the scatter, so it casts doubt on them.
         doubts, remarks = doubts + remarks, []

@@ -55,7 +55,7 @@ def estimate_large(
         last_states=last_states,
         rows={"fitted": best.mean, "predicted_low": low, "predicted_high": high, "residual": residual},
         details={"starts": len(found.ends), "agreeing_starts": int(found.agreeing), "solver_error": best.error},
-        doubts=doubts + diagnosis.of_search(found._replace(agreeing=3, shortfall=0.0), best.error),
+        doubts=doubts + diagnosis.of_solver(best.error),
         remarks=[],
         variables={"start_log_likelihood": ("search_start", found.ends)},
         groups={},
