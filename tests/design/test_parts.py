@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxseir.analyses.compare.value import Frontier
 from jaxseir.analyses.design.choices import barred_within
 from jaxseir.numerics.constrained import Parts, Weights, lagrangian, minimise
 from jaxseir.numerics.descent import Box, Loss, ValueAndGradient
@@ -104,3 +105,8 @@ def test_the_optimiser_projects_onto_a_simplex(target):
 )
 def test_barred_times_come_back_every_year(period, expected):
     np.testing.assert_allclose(barred_within(np.array([[0.9, 0.1]]), period), expected)
+
+
+def test_of_options_with_the_same_ratio_the_one_with_least_harm_is_chosen():
+    frontier = Frontier.of(np.array([0.0, 10, 20]), np.array([4.0, 2, 0]))
+    assert [frontier.choice(worth) for worth in (4, 6, None)] == [0, 2, 2]

@@ -35,10 +35,14 @@ def harms_among(variables: Collection[Any]) -> list[str]:
 
 
 class Frontier(NamedTuple):
-    """Each option's `standing`. On the frontier, its `ratio` is the cost of each unit averted beyond the last."""
+    """Each option's `standing`, and the `order` of those on the frontier, from the cheapest up.
+
+    The `ratio` of each of those but the first is the cost of each unit that it averts beyond the one before.
+    """
 
     standing: list[str]
     ratio: PerOption
+    order: list[int]
 
     @classmethod
     def of(cls, cost: PerOption, harm: PerOption) -> "Frontier":
@@ -57,13 +61,12 @@ class Frontier(NamedTuple):
             kept.append(option)
         ratios = np.full(len(cost), np.nan)
         ratios[kept[1:]] = [ratio(*pair) for pair in pairwise(kept)]
-        return cls(standing, ratios)
+        return cls(standing, ratios, kept)
 
     def choice(self, willingness: float | None) -> int:
         """Return the last option whose ratio is within the willingness to pay. Without one it has the least harm."""
-        ratios = np.where(np.isnan(self.ratio), -1, self.ratio)
-        within = (np.array(self.standing) == ON_FRONTIER) & (ratios <= (np.inf if willingness is None else willingness))
-        return int(np.argmax(np.where(within, ratios, -np.inf)))
+        cheapest, *others = self.order
+        return [cheapest, *(each for each in others if willingness is None or self.ratio[each] <= willingness)][-1]
 
 
 def choices(
