@@ -107,32 +107,29 @@ def _at_ranks(function: Function, points: Points, levels: list[float]) -> tuple[
 def derived(site: Site, space: Space, u: Point, limits: Limits) -> tuple[Summary, list[str]]:
     """Return each number with its 95% interval, or None where it does not exist, and notes that say why."""
 
+    start, columns = site.scenario.start, list(site.columns)
+
     def at(u: Point) -> Scenario:
+        return site.at(space.values(u))
+
+    def begun(u: Point) -> Scenario:
         return site.begun(space.values(u))
 
-    found, notes = _of_thresholds(
-        site, lambda u: pinned(site.at(space.values(u))).freeze(site.scenario.start), u, limits
-    )
+    found, notes = _of_thresholds(site, lambda u: pinned(at(u)).freeze(start), u, limits)
     if site.scenario.places:  # Each has an R0 and an outbreak of its own.
         return found, notes
-    if site.scenario.origin.R0 is not None:
-        basic = Function(
-            lambda u: float(np.log(basic_reproduction_number(site.at(space.values(u))))), list(site.columns)
-        )
-        if not (site.space.held or any(resolve(site.scenario, path).is_R0 for path in site.space.paths)):
-            found |= {"R0": float(np.exp(basic.value(u))), "R0_interval": _known(np.exp(limits(basic, u)[0]))}
-    if (
-        site.end - site.scenario.start <= _ONE_OUTBREAK
-        and 0 < (number := effective_reproduction_number(at(u))) < np.inf
-    ):
-        columns = list(site.columns)
-        logs = limits(Function(lambda u: np.log(effective_reproduction_number(at(u))), columns), u)[0]
-        rates = limits(Function(lambda u: growth_rate(at(u)), columns), u)[0]
+    sets_R0 = site.space.held or any(resolve(site.scenario, path).is_R0 for path in site.space.paths)
+    if site.scenario.origin.R0 is not None and not sets_R0:
+        basic = Function(lambda u: float(np.log(basic_reproduction_number(at(u)))), columns)
+        found |= {"R0": float(np.exp(basic.value(u))), "R0_interval": _known(np.exp(limits(basic, u)[0]))}
+    if site.end - start <= _ONE_OUTBREAK and 0 < (number := effective_reproduction_number(begun(u))) < np.inf:
+        logs = limits(Function(lambda u: np.log(effective_reproduction_number(begun(u))), columns), u)[0]
+        rates = limits(Function(lambda u: growth_rate(begun(u)), columns), u)[0]
         found |= {
             "effective_reproduction_number": number,
             "effective_reproduction_number_interval": _known(np.exp(logs)),
         }
-        found |= {"growth_rate": growth_rate(at(u)), "growth_rate_interval": _known(rates)}
+        found |= {"growth_rate": growth_rate(begun(u)), "growth_rate_interval": _known(rates)}
     return found, notes
 
 
@@ -150,11 +147,8 @@ def _of_thresholds(
     columns = [i for i, path in zip(site.columns, paths, strict=True) if not (path.is_initial or path.is_chance)]
 
     def log_r0(coverage: float | None, u: Point) -> float:
-        return np.log(
-            float(
-                without_multiplier(frozen(u) if coverage is None else held_constant(frozen(u), COVERAGE, coverage)).r0
-            )
-        )
+        covered = frozen(u) if coverage is None else held_constant(frozen(u), COVERAGE, coverage)
+        return np.log(float(without_multiplier(covered).r0))
 
     try:
         check_infections_are_known(scenario)

@@ -18,11 +18,12 @@ from jaxseir.analyses.fit.filtering import of_one_filter
 from jaxseir.analyses.fit.gathering import gathered
 from jaxseir.analyses.fit.large import estimate_large
 from jaxseir.analyses.fit.likelihood import of_site
-from jaxseir.analyses.fit.objective import MOST_IN_LANES, Objective
+from jaxseir.analyses.fit.objective import Objective
 from jaxseir.analyses.fit.options import FitOptions
 from jaxseir.analyses.fit.priors import Priors
 from jaxseir.analyses.fit.reporting import as_fit
 from jaxseir.analyses.fit.result import Fit
+from jaxseir.analyses.fit.runs import MOST_IN_LANES
 from jaxseir.analyses.fit.series import Section, sections
 from jaxseir.analyses.fit.space import Free
 from jaxseir.analyses.fit.stochastic import estimate_stochastic
@@ -253,7 +254,7 @@ def _profiled(evidence: Evidence, profile: bool | str | list[str]) -> list[int]:
     """Return the coordinates that the option `profile` names."""
     space, scenario = evidence.space, evidence.scenario
     if isinstance(profile, bool):
-        return list(range(space.size * profile))
+        return list(range(space.size)) if profile else []
 
     def names(wanted: str, free: Free, name: str) -> bool:
         if free.owner or free.observes:
@@ -288,12 +289,7 @@ def _telling_of_best(evidence: Evidence, improved: Callable[[float], None]) -> C
     if System.of(evidence.scenario).size > MOST_IN_LANES and len(evidence.sites) == 1:
         site, values = evidence.sites[0], evidence.space.values(evidence.guess())
         with contextlib.suppress(InputError, ComputationError), warnings.catch_warnings(action="ignore"):
-            observation = evidence.space.observation(values, evidence.fixed)
-            heard(
-                float(
-                    of_site(
-                        site._replace(scenario=site.begun(values)), {k: np.asarray(v) for k, v in observation.items()}
-                    )
-                )
-            )
+            observation = {k: np.asarray(v) for k, v in evidence.space.observation(values, evidence.fixed).items()}
+            heard(float(of_site(site._replace(scenario=site.begun(values)), observation)))
+
     return heard

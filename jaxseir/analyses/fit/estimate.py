@@ -10,6 +10,7 @@ from jaxseir.analyses.blocks.journal import Journal
 from jaxseir.analyses.fit import diagnosis, forecast, posterior, uncertainty
 from jaxseir.analyses.fit.causes import why_unsolved
 from jaxseir.analyses.fit.derived import ByDeltaMethod, ByDraws, ByProfile, Limits
+from jaxseir.analyses.fit.evidence import Evidence
 from jaxseir.analyses.fit.findings import Findings, profile_curves
 from jaxseir.analyses.fit.objective import Objective
 from jaxseir.analyses.fit.options import FitOptions
@@ -119,8 +120,6 @@ def estimate(
     if known.sample and spread.widening > 1:
         close = metropolis_draws(objective, best.u, spread, options.seed, False, min(options.draws, _FOR_THE_BAND), 1.0)
         true = objective.whole_runs(close)[0]
-    low, high = forecast.band(evidence, close, true, best.mean, np.random.default_rng([options.seed, 2]))
-    residual = diagnosis.residuals(evidence, best.u, best.mean)[0]
     return Findings(
         u=best.u,
         log_likelihood=best.log_likelihood,
@@ -131,7 +130,7 @@ def estimate(
         draws=known.draws,
         sample=known.sample,
         last_states=last_states,
-        rows={"fitted": best.mean, "predicted_low": low, "predicted_high": high, "residual": residual},
+        rows=fitted_rows(evidence, best, close, true, options.seed),
         details=details | known.details,
         doubts=known.doubts + doubts,
         remarks=remarks,
@@ -198,14 +197,12 @@ def _intervals(
     """Profile the coordinates that were `asked` for, and any whose normal approximation is poor, and say if one is."""
     region, limits = Region(objective, u, spread), spread.intervals(u)
     # An initial value whose interval already fills its bounds needs no profile, unless another value gets one too.
-    initial = np.array([free.path.startswith("initial.") for free in objective.space.each])
+    initial = np.array([free.is_initial for free in objective.space.each])
     doubtful = region.doubtful()
     doubtful &= ~(initial & (np.ptp(limits, axis=0) == 1)) | (doubtful & ~initial).any()
     # With many coordinates or costly runs, profiles would take far longer than the fit, unless they are asked for.
-    walked, done = (
-        sorted({*asked, *np.flatnonzero(doubtful & (not (objective.many or objective.is_costly))).tolist()}),
-        [],
-    )
+    unasked = [] if objective.many or objective.is_costly else np.flatnonzero(doubtful).tolist()
+    walked, done = sorted({*asked, *unasked}), []
 
     def walk(i: int) -> Profile:
         done.append(found := journal.step(f"profile {i}", Profile, lambda: region.of_coordinate(i)))
@@ -222,6 +219,15 @@ def _intervals(
         limits[:, i] = region.edge[:, i].min(), region.edge[:, i].max()
     methods = ["profile" if i in found else "rough" if doubtful[i] else "normal" for i in range(len(u))]
     return _Intervals(limits, methods, ByProfile(region), found), poor
+
+
+def fitted_rows(
+    evidence: Evidence, best: _Best, draws: np.ndarray, true: np.ndarray, seed: int
+) -> dict[str, np.ndarray]:
+    """Return each row's fitted mean and residual, and the band of some `draws` whose curves are `true`."""
+    low, high = forecast.band(evidence, draws, true, best.mean, np.random.default_rng([seed, 2]))
+    residual = diagnosis.residuals(evidence, best.u, best.mean)[0]
+    return {"fitted": best.mean, "predicted_low": low, "predicted_high": high, "residual": residual}
 
 
 def accurately(objective: Objective, u: np.ndarray) -> _Best:

@@ -44,8 +44,7 @@ def growth_rate(scenario: Scenario) -> float:
 
 
 def _matrices(scenario: Scenario) -> tuple[Matrix, Matrix]:
-    new, moves = jax.device_get(_linearised(without_settings(scenario)))
-    return new, moves
+    return jax.device_get(_linearised(without_settings(scenario)))
 
 
 @functools.partial(compiled, effort="least")

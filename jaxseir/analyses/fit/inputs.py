@@ -38,7 +38,7 @@ def _observations(scenario: Scenario, section: Section) -> Observations:
     options = section.options
     observed, family = (
         observed_in(scenario, options.observe, options.group, options.place),
-        family_of(scenario, options),
+        _family(scenario, options),
     )
     series, tested = _read(section.data, options, family), None
     if series.cumulative and not observed.incidence:
@@ -52,21 +52,8 @@ def _observations(scenario: Scenario, section: Section) -> Observations:
         count, tested = np.where(tested > 0, count, np.nan), np.where(tested > 0, tested, 1)
     start, end = (series.start, series.end) if observed.incidence else (series.time, series.time)
     keys = section.key_of("reporting", shared=not survey), None if survey else section.key_of("dispersion")
-    held_out = np.zeros(len(series), bool)
-    return Observations(
-        observed,
-        family,
-        start,
-        end,
-        count,
-        held_out,
-        series.labels,
-        series.column,
-        series.calendar,
-        section.name,
-        *keys,
-        tested,
-    )
+    rows = start, end, count, np.zeros(len(series), bool), series.labels
+    return Observations(observed, family, *rows, series.column, series.calendar, section.name, *keys, tested)
 
 
 def at_site(scenario: Scenario, series: list[Observations], options: FitOptions) -> tuple[Scenario, list[Observations]]:
@@ -146,7 +133,7 @@ def _tested(section: Section, positives: Cases) -> np.ndarray:
     return tested.count
 
 
-def family_of(scenario: Scenario, options: FitOptions) -> Family:
+def _family(scenario: Scenario, options: FitOptions) -> Family:
     """Return the family that the option `likelihood` names or gives."""
     own = scenario.model.likelihoods
     chosen = Choice(*FAMILIES, *own, or_function=True).read(options.likelihood, "fit.likelihood")

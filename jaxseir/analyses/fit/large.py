@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxseir.analyses.blocks.journal import Journal
-from jaxseir.analyses.fit import diagnosis, forecast
+from jaxseir.analyses.fit import diagnosis
 from jaxseir.analyses.fit.derived import NoLimits
-from jaxseir.analyses.fit.estimate import accurately
+from jaxseir.analyses.fit.estimate import accurately, fitted_rows
 from jaxseir.analyses.fit.findings import Findings
 from jaxseir.analyses.fit.objective import Objective
 from jaxseir.analyses.fit.options import FitOptions
@@ -34,8 +34,6 @@ def estimate_large(
     best, draws = accurately(objective, found.u), found.u[None]
     true, last_states = objective.whole_runs(draws)
     points, curves = (np.repeat(each, options.draws, axis=0) for each in (draws, true))
-    low, high = forecast.band(evidence, points, curves, best.mean, np.random.default_rng([options.seed, 2]))
-    residual = diagnosis.residuals(evidence, best.u, best.mean)[0]
     doubts = [
         f"With {size:,} free values, past {MOST_WITH_INTERVALS}, the fit has no intervals and no draws, and its band "
         "shows only the scatter of the counts. It is the optimum nearest the first guess, and may follow noise: test "
@@ -53,10 +51,9 @@ def estimate_large(
         draws=draws,
         sample=None,
         last_states=last_states,
-        rows={"fitted": best.mean, "predicted_low": low, "predicted_high": high, "residual": residual},
+        rows=fitted_rows(evidence, best, points, curves, options.seed),
         details={"starts": len(found.ends), "agreeing_starts": int(found.agreeing), "solver_error": best.error},
         doubts=doubts + diagnosis.of_solver(best.error),
         remarks=[],
         variables={"start_log_likelihood": ("search_start", found.ends)},
-        groups={},
     )

@@ -2,10 +2,8 @@
 
 import contextlib
 import copy
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,19 +12,14 @@ from jaxtyping import Bool, Float, Int
 
 from jaxseir.analyses.blocks.journal import Journal
 from jaxseir.analyses.fit import likelihood
-from jaxseir.analyses.fit.evidence import Evidence, Site
+from jaxseir.analyses.fit.evidence import Evidence
 from jaxseir.analyses.fit.families import PerRow
 from jaxseir.analyses.fit.likelihood import Likelihood, Scoring
-from jaxseir.analyses.fit.runs import KnownMoves, PastRun, SiteRun, known_moves
-from jaxseir.core.control import SHORT_CHUNK, EqualSteps, FixedSteps
+from jaxseir.analyses.fit.runs import MOST_IN_LANES, Stepping
 from jaxseir.numerics.descent import Loss, PerStart, Points, StartMask, ValueAndGradient
 from jaxseir.numerics.least_squares import Quadratic
-from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.checks import highest_values
-from jaxseir.scenario.data import Origin, pinned, replaced, tables
-from jaxseir.solve.observed import Timetable
-from jaxseir.system.cutting import ECHOES, Extent, repeating
-from jaxseir.system.lean import is_fusable, without_zeros
+from jaxseir.system.lean import is_fusable
 from jaxseir.system.system import System
 from jaxseir.xla import (
     FEW_BATCHES,
@@ -42,82 +35,15 @@ from jaxseir.xla import (
 )
 
 #: Past this many free values of the model, a gradient is cheaper in reverse than forwards.
-MANY = 12
-#: At least a step a week is taken, and this many in any period.
-_STEPS_PER_YEAR, _STEPS_IN_A_PERIOD = 53, 8
-#: Reading a delay's past does not vectorise. Its steps cost this many times more, and idle lanes as much as busy ones.
-_DELAY_COST, _DELAY_WIDTH = 30, 12
-#: Past this many rows, a run is quickest in a lane by itself: 0.35 ms a year for 496 rows, against 0.8 among eight.
-MOST_IN_LANES = 128
+_MANY = 12
+#: The lanes of a model with a delay, whose idle lanes cost as much as busy ones.
+_DELAY_WIDTH = 12
 #: From this work for one run, about a hundredth of a second's, a fit makes do with a few thousand runs in all.
 _COSTLY = 300_000
 #: The values of the observation process that are tried at each point that is screened.
 _TRIED_OBSERVATIONS = 256
 #: On a GPU, one launch holds a whole round of starts with a lane for each direction.
 _GPU_WIDTH = 1024
-
-
-class _Steps(NamedTuple):
-    """How one site is stepped. `remembered` bounds the unrefined steps in a delay, and `cost` is that of one.
-
-    `past` is the extent of a history that each point runs again, and `moves` are those known of it and of the data.
-    """
-
-    site: Site
-    lean: Scenario
-    extent: Extent
-    per_year: float
-    remembered: int
-    cost: int
-    timetable: Timetable
-    past: Extent | None
-    moves: tuple[KnownMoves, KnownMoves]
-
-    @classmethod
-    def of(cls, site: Site) -> "_Steps":
-        scenario, timetable = site.scenario, site.timetable()
-        paths = {free: resolve(scenario, free.path) for free in site.space.free}
-        shortest = pinned(scenario).set({free.path: free.low for free, path in paths.items() if path.is_period})
-        periods = (float(item.period) for item in scenario.periodic.values())
-        per_year = max([_STEPS_PER_YEAR, *(_STEPS_IN_A_PERIOD / period for period in periods)])
-        cost, remembered = System.of(scenario).size, 0
-        if (delay := scenario.model.memory.by) is not None:
-            bounds = [bound for free, path in paths.items() if path.head == delay for bound in (free.low, free.high)]
-            lengths = bounds or [float(scenario.get(delay))]
-            per_year = max(per_year, 1.001 / min(lengths))  # No step may be longer than the delay.
-            cost, remembered = _DELAY_COST * cost, _steps_within(shortest, timetable.stops, max(lengths), per_year)
-        lean, extent = without_zeros(scenario, site.space.paths), Extent.of(shortest, float(timetable.stops[-1]))
-        is_known = System.of(scenario).size > MOST_IN_LANES and not site.space.moves_people(scenario)
-        moves, past, earlier = known_moves(lean, timetable.stops, extent) if is_known else None, None, None
-        if (history := scenario.origin.history) is not None and (varied := site.paths_in_history):
-            lean_history = dataclasses.replace(history, scenario=without_zeros(history.scenario, varied))
-            lean, early = replaced(lean, origin=Origin(None, lean_history)), lean_history.beginning()
-            periods_before = {f.path: f.low for f, path in paths.items() if path.is_period and f.path in varied}
-            past = Extent.of(early.set(periods_before) if periods_before else early, history.years)
-            earlier = known_moves(early, np.array([history.years]), past) if is_known else None
-        return cls(site, lean, extent, per_year, remembered, cost, timetable, past, (earlier, moves))
-
-    @property
-    def years(self) -> float:
-        """The years of a whole trajectory, with any history that is run."""
-        return float(self.timetable.stops[-1]) + (self.past.years if self.past else 0)
-
-    @property
-    def total(self) -> int:
-        """About how many unrefined steps a whole trajectory takes."""
-        return int(max(len(self.timetable.stops), self.per_year * self.years))
-
-    def run(self, refinement: int, *, reverse: bool, fused: bool, in_chunks: bool) -> SiteRun:
-        # Rings come in few sizes, since each is compiled.
-        ring = self.remembered and 2 * 8 ** math.ceil(math.log(max(refinement * self.remembered, 500), 8))
-        steps = np.float64(self.per_year), np.float64(refinement)
-        control = FixedSteps(refinement) if reverse else EqualSteps(*steps, fused, chunk=SHORT_CHUNK * in_chunks)  # type: ignore[arg-type]
-        # In reverse every segment takes the same number of steps, so none may be longer than one unrefined step.
-        site, timetable = self.site, self.site.timetable(1 / (self.per_year - 1)) if reverse else self.timetable
-        before = EqualSteps(*steps, reversible=True) if reverse else control  # type: ignore[arg-type]
-        past, moves = self.past and PastRun(before, self.past, self.moves[0]), None if reverse else self.moves[1]  # type: ignore[arg-type]
-        fixed = site.space, site.columns, site.readings, self.extent, ring
-        return SiteRun(*fixed, self.lean, timetable, control, moves, past)
 
 
 class Objective:
@@ -139,15 +65,10 @@ class Objective:
         #: The fitted rows in order of time, by their places among the fitted ones.
         self.in_order = np.argsort(evidence.elapsed[self.counts.rows], kind="stable")
 
-        self._steps = list(map(_Steps.of, evidence.sites))
+        self._steps = list(map(Stepping.of, evidence.sites))
         #: The site of each row, and the stop at which the row ends.
-        self._site_and_stop = np.hstack(
-            [
-                (np.full(len(rows), i), rows[:, 0])
-                for i, each in enumerate(self._steps)
-                for rows in each.timetable.within
-            ]
-        )
+        by_series = [(i, rows[:, 0]) for i, each in enumerate(self._steps) for rows in each.timetable.within]
+        self._site_and_stop = np.hstack([(np.full(len(stops), i), stops) for i, stops in by_series])
         system, is_ordinary = System.of(evidence.sites[0].scenario), evidence.scenario.model.memory.is_empty
         # Idle lanes cost a delay or a network as much as busy ones.
         self._alone = system.size > MOST_IN_LANES and is_ordinary
@@ -155,7 +76,7 @@ class Objective:
         self._built: dict[tuple[int, bool, bool], Likelihood] = {}
         self._dynamic = np.array([not free.observes for free in self.space.each])
         #: Whether whole gradients are taken in reverse. A delay's ring has no reverse derivative.
-        self.many = self._dynamic.sum() > MANY and is_ordinary
+        self.many = self._dynamic.sum() > _MANY and is_ordinary
         # Fused steps skip empty segments, which carry the derivative in a date.
         moves_jumps = any(site.space.moves_jumps(site.scenario) for site in evidence.sites)
         self._fused = (
@@ -318,11 +239,8 @@ class Objective:
     def prepare(self) -> None:
         """Begin to compile the gradient of a model that has a program of its own for it."""
         if self._alone and not self.many:
-            arguments = (
-                np.zeros((1, self.space.size)),
-                self.basis[self._directions],
-                self._stops_needed(self.counts.rows),
-            )
+            needed = self._stops_needed(self.counts.rows)
+            arguments = np.zeros((1, self.space.size)), self.basis[self._directions], needed
             with on_cpu():
                 jitted(likelihood.alone, (), self.effort).prepare(self._likelihood(1), *arguments)
 
@@ -350,14 +268,3 @@ class Objective:
             )
             self._built[key] = on_device(Likelihood(self.space, tuple(runs), self.evidence.fixed, self.counts))
         return self._built[key]
-
-
-def _steps_within(scenario: Scenario, stops: Float[np.ndarray, " stop"], years: float, steps_per_year: float) -> int:
-    """Return a bound on the unrefined steps in any stretch of so many `years`."""
-    jumps = 1
-    for item in repeating(scenario).values():
-        first, count = item.jump_series()
-        jumps += len(first) * math.ceil(years * count / float(item.period or np.inf))
-    series = stops, *(np.array(table.times) for table in tables(scenario).values())
-    most = [np.max(np.searchsorted(times, times + years, "right") - np.arange(len(times))) for times in series]
-    return int(most[0] + (1 + ECHOES) * (jumps + sum(most[1:])) + years * steps_per_year + 3)

@@ -153,12 +153,8 @@ def _begin(
         return given.readings.system.pack(scenario.initial_state().values()), fits_population(scenario)
 
     y, fits = lanes.across(initial)(u[:, None] if swarm is None else swarm)
-    state = begin(
-        given.readings.equations,
-        y,
-        stream.after(),
-        failing(problem.status, jnp.logical_not(fits), Status.NEGATIVE_START),
-    )
+    status = failing(problem.status, jnp.logical_not(fits), Status.NEGATIVE_START)
+    state = begin(given.readings.equations, y, stream.after(), status)
     everyone = _Particles(state, jnp.zeros((len(given.series), particles)), jnp.zeros(particles), swarm)
     plan = _Plan(timeline, bounds, process.control, observation, None if walk is None else walk.later)
     return plan, [jax.tree.map(lambda a, i=i: jnp.split(a, parts, axis=-1)[i], everyone) for i in range(parts)]

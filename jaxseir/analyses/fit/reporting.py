@@ -48,6 +48,10 @@ def as_fit(evidence: Evidence, options: FitOptions, found: Findings) -> Fit:
     first = by_site[evidence.sites[0].name]
     method = "rough" if "rough" in found.methods and found.of_functions.name == "normal" else found.of_functions.name
     methods = dict(zip(space.names, found.methods, strict=True))
+    independent = {}
+    if found.sample and found.spread.widening > 1:
+        unwidened = space.values(found.spread._replace(widening=1).intervals(found.u))
+        independent = {"independent_intervals": _by_path(space, unwidened.T)}
     details = {
         "likelihood": counts.family.name,
         "observations": len(counts.y),
@@ -55,15 +59,7 @@ def as_fit(evidence: Evidence, options: FitOptions, found: Findings) -> Fit:
         "profiled": [name for name, how in methods.items() if how == "profile"],
         "interval_methods": methods | {name: method for name in first if first.get(f"{name}_interval")},
         "widened_by": found.spread.widening,
-        **(
-            {
-                "independent_intervals": _by_path(
-                    space, space.values(found.spread._replace(widening=1).intervals(found.u)).T
-                )
-            }
-            if found.sample and found.spread.widening > 1
-            else {}
-        ),
+        **independent,
         **found.details,
         **fields,
         **first,
@@ -176,10 +172,8 @@ def _dataset(evidence: Evidence, found: Findings, values: np.ndarray, rows: dict
     if series[1:]:
         coordinates["series"] = ("time", [data.name or data.column for data in series for _ in data.count])
     if any(data.tested is not None for data in series):
-        variables["tested"] = (
-            "time",
-            np.concatenate([data.count * np.nan if data.tested is None else data.tested for data in series]),
-        )
+        tested = [data.count * np.nan if data.tested is None else data.tested for data in series]
+        variables["tested"] = "time", np.concatenate(tested)
     attrs = {
         "kind": "fit",
         "observe": " + ".join(series[0].observed.names),
@@ -191,10 +185,7 @@ def _dataset(evidence: Evidence, found: Findings, values: np.ndarray, rows: dict
         "widened_by": found.spread.widening,
     }
     if any(site.space.held for site in evidence.sites):
-        variables["held_R0"] = (
-            "site",
-            [site.space.held[0][1] if site.space.held else np.nan for site in evidence.sites],
-        )
+        variables["held_R0"] = "site", [site.space.held[0][1] if site.space.held else np.nan for site in evidence.sites]
     result = labelled(xarray.Dataset(variables, coordinates, attrs), scenario)
     if not scenario.places:
         return result

@@ -60,18 +60,12 @@ class Fit:
     def _card(self) -> Card:
         found, glossary = self._details, Glossary.of(self.scenario)
         columns = (self._dataset[key].values.tolist() for key in ("parameter", "path", "estimate", "low", "high"))
-        rows = [
-            [
-                name,
-                describe_values(value, digits=6),
-                span(ends),
-                glossary.unit(path),
-                glossary.path(path),
-                self._doubts(name),
-            ]
-            for name, path, value, *ends in zip(*columns, strict=True)
-            if is_listed(name, ends[0])
-        ]
+        rows = []
+        for name, path, value, *ends in zip(*columns, strict=True):
+            if is_listed(name, ends[0]):
+                doubts = ", ".join(words for key, words in DOUBTS.items() if name in found[key])
+                numbers = describe_values(value, digits=6), span(ends)
+                rows.append([name, *numbers, glossary.unit(path), glossary.path(path), doubts])
         derived = [
             [name, describe_values(found[name], digits=6), span(found.get(f"{name}_interval")), words]
             for name, words in DERIVED.items()
@@ -84,9 +78,6 @@ class Fit:
             "What follows from them": [["name", "estimate", "95% interval", "meaning"], *derived],
         }
         return Card(f"Fit to {found['observations']:,} observations, with a {best} of {score:,.7g}", tables, self.notes)
-
-    def _doubts(self, name: str) -> str:
-        return ", ".join(words for key, words in DOUBTS.items() if name in self._details[key])
 
     def summary(self) -> Summary:
         """Return the command's summary, which adds r0, the critical coverage, diagnostics and a forecast's score."""
@@ -130,10 +121,8 @@ class Fit:
         result.coords["parameter_meaning"] = ("parameter", list(map(glossary.path, paths)))
         result.coords["parameter_unit"] = ("parameter", list(map(glossary.unit, paths)))
         if "schedule" in result.dims:
-            result.coords["schedule_meaning"] = (
-                "schedule",
-                list(map(glossary.parameter, result["schedule"].values.tolist())),
-            )
+            names = result["schedule"].values.tolist()
+            result.coords["schedule_meaning"] = ("schedule", list(map(glossary.parameter, names)))
         return result
 
     @property

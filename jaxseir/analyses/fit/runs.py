@@ -1,6 +1,9 @@
 """One site's run of the model at many points, in equal steps: its history, if that depends on them, and its data."""
 
+import dataclasses
 import functools
+import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,17 +12,20 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxseir.analyses.fit.evidence import Site
 from jaxseir.analyses.fit.space import Space
 from jaxseir.arrays import Rows, Value
-from jaxseir.core.control import EqualSteps
+from jaxseir.core.control import SHORT_CHUNK, EqualSteps, FixedSteps
 from jaxseir.core.integrate import Control, integrate
 from jaxseir.core.timeline import Move
-from jaxseir.scenario import Scenario
+from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario.data import Origin, pinned, replaced, tables
 from jaxseir.scenario.initial import fits_population
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.solve.observed import Readings, Timetable
 from jaxseir.solve.runs import Problem, run
-from jaxseir.system.cutting import Extent, through
+from jaxseir.system.cutting import ECHOES, Extent, repeating, through
+from jaxseir.system.lean import without_zeros
 from jaxseir.system.system import System
 from jaxseir.xla import compiled, lanes
 
@@ -28,6 +34,13 @@ TrueCounts = Float[Array, "row lane"]
 #: What the events of a timeline do, as one lane, where that is the same at every point. A programme's monthly steps
 #: take as long to lay out as to run.
 KnownMoves = tuple[Move, ...] | None
+
+#: At least a step a week is taken, and this many in any period.
+_STEPS_PER_YEAR, _STEPS_IN_A_PERIOD = 53, 8
+#: Reading a delay's past does not vectorise, so its steps cost this many times more.
+_DELAY_COST = 30
+#: Past this many rows, a run is quickest in a lane by itself: 0.35 ms a year for 496 rows, against 0.8 among eight.
+MOST_IN_LANES = 128
 
 
 class PastRun(eqx.Module):
@@ -110,7 +123,7 @@ class SiteRun(eqx.Module):
 
 
 @functools.partial(compiled, static=(2,))
-def known_moves(scenario: Scenario, stops: Value, extent: Extent) -> KnownMoves:
+def _known_moves(scenario: Scenario, stops: Value, extent: Extent) -> KnownMoves:
     """Lay out the events of a run, as one lane."""
     return lanes.one_lane(through(scenario, stops, extent).timeline.segments.moves)
 
@@ -121,3 +134,78 @@ def _with_moves(problem: Problem, moves: KnownMoves) -> Problem:
     return problem._replace(
         timeline=problem.timeline._replace(segments=problem.timeline.segments._replace(moves=moves))
     )
+
+
+class Stepping(NamedTuple):
+    """How one site is stepped. `remembered` bounds the unrefined steps in a delay, and `cost` is that of one.
+
+    `past` is the extent of a history that each point runs again, and `moves` are those known of it and of the data.
+    """
+
+    site: Site
+    lean: Scenario
+    extent: Extent
+    per_year: float
+    remembered: int
+    cost: int
+    timetable: Timetable
+    past: Extent | None
+    moves: tuple[KnownMoves, KnownMoves]
+
+    @classmethod
+    def of(cls, site: Site) -> "Stepping":
+        scenario, timetable = site.scenario, site.timetable()
+        paths = {free: resolve(scenario, free.path) for free in site.space.free}
+        shortest = pinned(scenario).set({free.path: free.low for free, path in paths.items() if path.is_period})
+        periods = (float(item.period) for item in scenario.periodic.values())
+        per_year = max([_STEPS_PER_YEAR, *(_STEPS_IN_A_PERIOD / period for period in periods)])
+        cost, remembered = System.of(scenario).size, 0
+        if (delay := scenario.model.memory.by) is not None:
+            bounds = [bound for free, path in paths.items() if path.head == delay for bound in (free.low, free.high)]
+            lengths = bounds or [float(scenario.get(delay))]
+            per_year = max(per_year, 1.001 / min(lengths))  # No step may be longer than the delay.
+            cost, remembered = _DELAY_COST * cost, _steps_within(shortest, timetable.stops, max(lengths), per_year)
+        lean, extent = without_zeros(scenario, site.space.paths), Extent.of(shortest, float(timetable.stops[-1]))
+        is_known = System.of(scenario).size > MOST_IN_LANES and not site.space.moves_people(scenario)
+        moves, past, earlier = _known_moves(lean, timetable.stops, extent) if is_known else None, None, None
+        if (history := scenario.origin.history) is not None and (varied := site.paths_in_history):
+            lean_history = dataclasses.replace(history, scenario=without_zeros(history.scenario, varied))
+            lean, early = replaced(lean, origin=Origin(None, lean_history)), lean_history.beginning()
+            periods_before = {f.path: f.low for f, path in paths.items() if path.is_period and f.path in varied}
+            past = Extent.of(early.set(periods_before) if periods_before else early, history.years)
+            earlier = _known_moves(early, np.array([history.years]), past) if is_known else None
+        return cls(site, lean, extent, per_year, remembered, cost, timetable, past, (earlier, moves))
+
+    @property
+    def years(self) -> float:
+        """The years of a whole trajectory, with any history that is run."""
+        return float(self.timetable.stops[-1]) + (self.past.years if self.past else 0)
+
+    @property
+    def total(self) -> int:
+        """About how many unrefined steps a whole trajectory takes."""
+        return int(max(len(self.timetable.stops), self.per_year * self.years))
+
+    def run(self, refinement: int, *, reverse: bool, fused: bool, in_chunks: bool) -> SiteRun:
+        """Return the site's run in steps that are `refinement` times shorter."""
+        # Rings come in few sizes, since each is compiled.
+        ring = self.remembered and 2 * 8 ** math.ceil(math.log(max(refinement * self.remembered, 500), 8))
+        steps = np.float64(self.per_year), np.float64(refinement)
+        control = FixedSteps(refinement) if reverse else EqualSteps(*steps, fused, chunk=SHORT_CHUNK * in_chunks)  # type: ignore[arg-type]
+        # In reverse every segment takes the same number of steps, so none may be longer than one unrefined step.
+        site, timetable = self.site, self.site.timetable(1 / (self.per_year - 1)) if reverse else self.timetable
+        before = EqualSteps(*steps, reversible=True) if reverse else control  # type: ignore[arg-type]
+        past, moves = self.past and PastRun(before, self.past, self.moves[0]), None if reverse else self.moves[1]  # type: ignore[arg-type]
+        fixed = site.space, site.columns, site.readings, self.extent, ring
+        return SiteRun(*fixed, self.lean, timetable, control, moves, past)
+
+
+def _steps_within(scenario: Scenario, stops: Float[np.ndarray, " stop"], years: float, steps_per_year: float) -> int:
+    """Return a bound on the unrefined steps in any stretch of so many `years`."""
+    jumps = 1
+    for item in repeating(scenario).values():
+        first, count = item.jump_series()
+        jumps += len(first) * math.ceil(years * count / float(item.period or np.inf))
+    series = stops, *(np.array(table.times) for table in tables(scenario).values())
+    most = [np.max(np.searchsorted(times, times + years, "right") - np.arange(len(times))) for times in series]
+    return int(most[0] + (1 + ECHOES) * (jumps + sum(most[1:])) + years * steps_per_year + 3)

@@ -29,7 +29,7 @@ def _within_bounds(u: np.ndarray, axes: np.ndarray, count: int, random: np.rando
 
 
 def metropolis_draws(
-    objective: Objective, u: np.ndarray, found: Spread, seed: int, skewed: bool, count: int, widen: float
+    objective: Objective, u: np.ndarray, spread: Spread, seed: int, skewed: bool, count: int, widen: float
 ) -> np.ndarray:
     """Return the ends of Metropolis chains within the bounds, on the likelihood as it is `Widened`.
 
@@ -37,16 +37,16 @@ def metropolis_draws(
     bends, normal draws would fall off it, and these do not. Where the likelihood is known to be `skewed`,
     the chains go on until they have reached its tails. Otherwise a costly model gets normal draws.
     """
-    random, on_ridge = np.random.default_rng([seed, 1]), found.on_ridge(objective.space, u).any()
-    found = found._replace(widening=widen * found.quantile / NORMAL_QUANTILE)
+    random, on_ridge = np.random.default_rng([seed, 1]), spread.on_ridge(objective.space, u).any()
+    spread = spread._replace(widening=widen * spread.quantile / NORMAL_QUANTILE)
     if objective.is_costly and not skewed:
-        return normal_draws(u, found, seed, count, found.widening)
-    likelihood = Widened.of(objective, u, found)
+        return normal_draws(u, spread, seed, count, spread.widening)
+    likelihood = Widened.of(objective, u, spread)
 
     def axes_of(curvature: np.ndarray) -> np.ndarray:
         return whitening(curvature + BOX * np.eye(len(u)), BOX)
 
-    centres, axes = np.tile(u, (count, 1)), np.tile(axes_of(found.curvature / found.widening**2), (count, 1, 1))
+    centres, axes = np.tile(u, (count, 1)), np.tile(axes_of(spread.curvature / spread.widening**2), (count, 1, 1))
     value = np.full(count, likelihood.values(u[None])[0])
     if on_ridge:
         # No chain would travel far along a bent ridge, so they start all along it, each with its own axes.
@@ -54,7 +54,7 @@ def metropolis_draws(
         # A climb is dear in many coordinates, so there the chains share fewer starts.
         distinct = min(count, _MOST_CLIMBED // len(u))
         climbed = levenberg_marquardt(likelihood.about, tries[:distinct], steps=15, gain=0.5)
-        points, reached = (found[np.arange(count) % distinct] for found in climbed)
+        points, reached = (each[np.arange(count) % distinct] for each in climbed)
         if (good := reached > value - 3).any():
             centres[good], value[good] = points[good], reached[good]
             axes[good] = axes_of(likelihood.about(points[good], information=True).curvature)

@@ -20,9 +20,9 @@ from jaxseir.numerics.least_squares import levenberg_marquardt
 from jaxseir.xla import on_every_core, while_waiting
 
 #: Starts whose log-likelihoods are this close have found the same answer.
-AGREEMENT = 0.5
+_AGREEMENT = 0.5
 #: Starts that must agree before the search ends early.
-ENOUGH = 10
+_ENOUGH = 10
 #: The most starts in a round, and the fewest and the most rounds.
 _ROUND, _LEAST_ROUNDS, _MOST_ROUNDS = 96, 2, 8
 #: The random points among which a start of the second kind is the best.
@@ -30,7 +30,7 @@ _SCREENED = 40
 #: The random points at which the length of the time steps is tried.
 _TRIED_FOR_STEPS = 59
 #: The optima that are followed to the end.
-FINALISTS = 4
+_FINALISTS = 4
 #: A long list of free values is first searched as a curve through this many knots, and the best optima are then freed.
 _KNOTS, _FREED = 8, 8
 #: Work past which no further round begins: about a minute's. It is counted, not timed, so that results repeat.
@@ -77,11 +77,11 @@ def search(objective: Objective, guess: np.ndarray, options: FitOptions, progres
         optima = _sparingly(objective, guess, options.starts or _FEW_STARTS, random, progress)
     else:
         optima = _in_rounds(objective, guess, options.starts, random, progress)
-    finalists = _distinct(optima.values, FINALISTS if objective.many else _round_size(objective) // 6, 30)
+    finalists = _distinct(optima.values, _FINALISTS if objective.many else _round_size(objective) // 6, 30)
     finalists = finalists[:2] if objective.is_costly else finalists
     u, winners = _settle(objective, optima.points[finalists], options)
     progress(1, 1)
-    agree = np.abs(optima.ends[:, None] - optima.values[finalists[winners]]) < AGREEMENT / 2
+    agree = np.abs(optima.ends[:, None] - optima.values[finalists[winners]]) < _AGREEMENT / 2
     if objective.space.is_large:
         further = optima.still_rising
     else:
@@ -106,7 +106,7 @@ def _by_optax(objective: Objective, guess: np.ndarray, options: FitOptions, rand
     Random weights make no useful network, so in a large space the other starts lie near the guess.
     """
     is_large = objective.space.is_large
-    others = (options.starts or (1 if is_large else FINALISTS if objective.many else _ROUND // 4)) - 1
+    others = (options.starts or (1 if is_large else _FINALISTS if objective.many else _ROUND // 4)) - 1
     if is_large or not others:
         tried = np.clip(guess + _NEAR * random.normal(size=(others, len(guess))), 0, 1)
     else:
@@ -114,11 +114,16 @@ def _by_optax(objective: Objective, guess: np.ndarray, options: FitOptions, rand
         tried = tried[np.argsort(-objective.values(tried))[:others]]
     u, stopping = np.vstack([guess, tried]), Stopping(0.01, 1e-9, _LARGE_TRIALS if is_large else _TRIALS)
     found = descend(objective.loss(), _box(u), u, np.ones(len(u), bool), stopping, options.optimiser)
-    if not np.isfinite(values := -found.evaluation.value).any():
-        cause = why_unsolved(objective.evidence, guess, objective.steps_per_year)
-        raise ComputationError(f"The model could not be solved from any of {len(u)} starts. {cause}")
+    _check_any_solved(objective, guess, values := -found.evaluation.value)
     u, values = (found.x, values) if is_large else _free(objective, found.x, options)
     return _Optima(u, values, values, not found.settled[np.argmax(values)])
+
+
+def _check_any_solved(objective: Objective, guess: np.ndarray, ends: PerStart) -> None:
+    """Stop a search in which no start has a likelihood, and say why the guess has none."""
+    if not np.isfinite(ends).any():
+        cause = why_unsolved(objective.evidence, guess @ objective.basis, objective.steps_per_year)
+        raise ComputationError(f"The model could not be solved from any of {len(ends)} starts. {cause}")
 
 
 def _box(u: Points) -> Box:
@@ -147,14 +152,12 @@ def _in_rounds(
         counts = [min(size, last - first) for first in range(len(ends), last, size)]
         for u, reached in _climb(objective, random, counts, None if len(ends) else guess):
             points, values, ends = np.vstack([points, u]), np.append(values, reached), np.append(ends, reached)
-        if not np.isfinite(values).any():
-            cause = why_unsolved(objective.evidence, guess @ objective.basis, objective.steps_per_year)
-            raise ComputationError(f"The model could not be solved from any of {len(ends)} starts. {cause}")
+        _check_any_solved(objective, guess, ends)
         for hops in filter(None, (count // 5 for count in counts)):
             u, reached = _hop(objective, random, points, values, hops)
             points, values = np.vstack([points, u]), np.append(values, reached)
         progress(len(ends), most + size)
-        agreed = len(ends) >= size * _LEAST_ROUNDS and np.sum(ends > values.max() - AGREEMENT) >= ENOUGH
+        agreed = len(ends) >= size * _LEAST_ROUNDS and np.sum(ends > values.max() - _AGREEMENT) >= _ENOUGH
         if starts is None and (agreed or objective.work > _BUDGET):
             break
     return _Optima(points, values, ends)
@@ -178,9 +181,7 @@ def _sparingly(
     progress(2 * starts, 4 * starts)
     ahead = np.argsort(-ends)[: max(2 * starts // 5, 2)]
     points[ahead], ends[ahead] = levenberg_marquardt(objective.about, points[ahead], steps=12, gain=0.05)
-    if not np.isfinite(ends).any():
-        cause = why_unsolved(objective.evidence, guess @ objective.basis, objective.steps_per_year)
-        raise ComputationError(f"The model could not be solved from any of {starts} starts. {cause}")
+    _check_any_solved(objective, guess, ends)
     progress(3 * starts, 4 * starts)
     return _Optima(points, ends, ends)
 
@@ -219,7 +220,7 @@ def _descend(objective: Objective, u: Points, stopping: Stopping, options: FitOp
     if objective.space.is_large:
         found = descend(objective.loss(), _box(u), u, np.ones(len(u), bool), stopping, options.optimiser)
         return found.x, -found.evaluation.value
-    count, width = len(u), max(len(u), FINALISTS)  # One compiled width serves any number of finalists.
+    count, width = len(u), max(len(u), _FINALISTS)  # One compiled width serves any number of finalists.
     chosen, active = np.minimum(np.arange(width), count - 1), np.arange(width) < count
     curvature = objective.about(u, information=True).curvature[chosen]
     found = descend(objective.loss(), _box(u[chosen]), u[chosen], active, stopping, options.optimiser, curvature)
@@ -281,7 +282,7 @@ def _hop(
     u = np.clip(base + random.random((count, 1)) * (a - b) + jitter * (random.random((count, size)) < 0.5), 0, 1)
     # Take the best of each batch. The best of all the trials would only be those that had moved least.
     u = u.reshape(hops, -1, size)[np.arange(hops), objective.values(u).reshape(hops, -1).argmax(axis=1)]
-    return levenberg_marquardt(objective.about, np.vstack([best[:FINALISTS], u]), steps=30, gain=0.005)
+    return levenberg_marquardt(objective.about, np.vstack([best[:_FINALISTS], u]), steps=30, gain=0.005)
 
 
 def _distinct(values: PerStart, count: int, within: float) -> np.ndarray:
@@ -318,11 +319,11 @@ def _settle(objective: Objective, u: Points, options: FitOptions) -> tuple[np.nd
         last = shift < 0.045 or 4 * objective.steps > MAX_STEPS  # The next halving gains a factor of 16.
         if objective.is_costly and (last or objective.refinement > 2 * searched):
             objective.refinement //= 2  # The longer steps are accurate enough, or else a note will say that none are.
-            return best[0], np.flatnonzero(values > values.max() - AGREEMENT / 2)
+            return best[0], np.flatnonzero(values > values.max() - _AGREEMENT / 2)
         # The first comparison is on the search's own steps, which may have ranked the optima wrongly.
         if last or (shift < 1 and objective.refinement > 2 * searched):
-            winners = np.flatnonzero(values > values.max() - AGREEMENT / 2) if winners is None else winners
-            u = u[_distinct(values, FINALISTS, 3)]
+            winners = np.flatnonzero(values > values.max() - _AGREEMENT / 2) if winners is None else winners
+            u = u[_distinct(values, _FINALISTS, 3)]
             if last:
                 u, values = _descend(
                     objective, u, Stopping(0.01 if objective.space.is_large else 1e-9, 1e-9, 300), options

@@ -55,6 +55,11 @@ class Free(NamedTuple):
         """Whether it belongs to the observation process."""
         return self.path in OBSERVATION
 
+    @property
+    def is_initial(self) -> bool:
+        """Whether it is part of the initial state."""
+        return self.path.startswith("initial.")
+
 
 @dataclass(frozen=True)
 class Space:
@@ -101,7 +106,7 @@ class Space:
     @property
     def paths(self) -> list[str]:
         """The PATHs that lie in the scenario."""
-        return [free.path for free in self.free if free.path not in OBSERVATION]
+        return [free.path for free in self.free if not free.observes]
 
     def part(self, wanted: Callable[[Free], bool]) -> tuple["Space", tuple[int, ...]]:
         """Return the space of some of the PATHs, and the columns that it has in this one."""
@@ -139,12 +144,8 @@ class Space:
         def rows(size: int) -> np.ndarray:
             if size <= knots:
                 return np.eye(size)
-            return np.array(
-                [
-                    np.interp(np.arange(size) / size * knots, np.arange(knots), row, period=knots)
-                    for row in np.eye(knots)
-                ]
-            )
+            places = np.arange(size) / size * knots
+            return np.array([np.interp(places, np.arange(knots), row, period=knots) for row in np.eye(knots)])
 
         return block_diag(*(rows(math.prod(free.shape)) for free in self.free))
 

@@ -165,13 +165,14 @@ def _why_stopped(filters: Filters, u: np.ndarray) -> str:
 def _deterministic(evidence: Evidence, seed: int) -> np.ndarray:
     """Return a rough deterministic fit. Values that it cannot estimate, such as noise, keep the user's guess."""
 
-    def is_told(free: Free) -> bool:
+    def is_deterministic(free: Free) -> bool:
         return free.observes or not resolve(evidence.scenario, free.path).is_chance
 
-    guess, (space, columns) = evidence.guess(), evidence.space.part(is_told)
+    guess, (space, columns) = evidence.guess(), evidence.space.part(is_deterministic)
     sites = [
         site._replace(
-            space=site.space.part(is_told)[0], columns=tuple(columns.index(i) for i in site.columns if i in columns)
+            space=site.space.part(is_deterministic)[0],
+            columns=tuple(columns.index(i) for i in site.columns if i in columns),
         )
         for site in evidence.sites
     ]
@@ -216,9 +217,8 @@ def _rows(
         "effective_sample_size": sizes,
     }
     rows = {"fitted": scale * means.mean(axis=0), "predicted_low": low, "predicted_high": high}
-    return rows | {name: np.where(seen, each, np.nan) for name, each in own.items()}, filtering.unexplained(
-        evidence, log_likelihoods, sizes
-    )
+    rows |= {name: np.where(seen, each, np.nan) for name, each in own.items()}
+    return rows, filtering.unexplained(evidence, log_likelihoods, sizes)
 
 
 def _last_states(evidence: Evidence, options: FitOptions, draws: Points) -> np.ndarray:

@@ -81,7 +81,7 @@ class Widened(NamedTuple):
 
     @classmethod
     def of(cls, objective: Objective, u: np.ndarray, spread: Spread) -> "Widened":
-        in_rates = np.array([not free.path.startswith("initial.") for free in objective.space.each])
+        in_rates = np.array([not free.is_initial for free in objective.space.each])
         if (spread.on_ridge(objective.space, u) & in_rates).any():
             return cls(objective, u, 1.0, spread.widening**2)
         return cls(objective, u, spread.widening, 1.0)
