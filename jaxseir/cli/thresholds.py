@@ -61,7 +61,7 @@ def _compute(path: str | None, file: Path | None, scenario: "Scenario", folder: 
     from jaxseir.analyses.glossary import Glossary
     from jaxseir.periodic.branching import why_undefined
     from jaxseir.periodic.linearised import Linearised
-    from jaxseir.periodic.thresholds import what_is_undefined
+    from jaxseir.periodic.result import what_is_undefined
     from jaxseir.scenario import resolve_number
     from jaxseir.scenario.intervals import is_among_periods
     from jaxseir.system.lean import without_zeros

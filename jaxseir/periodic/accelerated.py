@@ -17,9 +17,8 @@ from jaxseir.numerics.newton import Progress, newton
 from jaxseir.periodic import disease_free
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
-from jaxseir.periodic.roots import Root
+from jaxseir.periodic.roots import Root, status_of
 from jaxseir.periodic.settling import settle
-from jaxseir.solve.status import Status
 from jaxseir.system.layout import TINY
 from jaxseir.xla import lanes
 
@@ -37,7 +36,7 @@ def orbit_without_matrix(linear: Linearised, period: ForcingPeriod, refinement: 
     x, steps, converged = first_state(linear, period, refinement)
     change, means = disease_free.one_period(linear, len(disease_free.Means._fields), x, period, steps, jnp.asarray(2.0))
     accurate = jnp.all(jnp.abs(change) <= _STEP_ERROR * jnp.abs(x) + 1e-10, axis=0) & jnp.all(x > -1e-9, axis=0)
-    status = jnp.where(converged & accurate, Status.OK.value, Status.NO_CONVERGENCE.value)
+    status = status_of(converged & accurate)
     return Root(jnp.maximum(x, 0), means, jnp.zeros((0, 0, x.shape[1])), steps, status)
 
 
@@ -74,7 +73,7 @@ def accurate_orbit(linear: Linearised, period: ForcingPeriod) -> Root:
     means = jnp.zeros((len(disease_free.Means._fields), width))
     first = Root(jnp.full_like(period.start, jnp.nan), means, jnp.zeros((0, 0, width)), 0.0 * no, no.astype(int))
     last = newton(correct, Progress((first, jnp.ones(width)), no, no), _MOST_HALVINGS)
-    return last.iterate[0]._replace(status=jnp.where(last.converged, Status.OK.value, Status.NO_CONVERGENCE.value))
+    return last.iterate[0]._replace(status=status_of(last.converged))
 
 
 def with_derivative(linear: Linearised, x: Rows, period: ForcingPeriod, steps: PerLane) -> Rows:

@@ -25,8 +25,7 @@ from jaxseir.numerics.newton import Progress, newton
 from jaxseir.periodic.disease_free import DiseaseFreeEquations
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import AlongOrbit, Linearised
-from jaxseir.periodic.roots import Outputs, Root, RootProblem, Unknowns, implicit
-from jaxseir.solve.status import Status
+from jaxseir.periodic.roots import Outputs, Root, RootProblem, Unknowns, implicit, status_of
 from jaxseir.system.system import System
 
 #: The chance for a new case in each group, just after the events at the start of each segment, and at its end.
@@ -157,9 +156,8 @@ def find(linear: Linearised, arguments: Arguments, steps_per_year: PerLane, may_
         after = jnp.clip(root.x + moved, 1e-300, 1)
         leaps = ((periods + 1) % _BETWEEN_LEAPS == 0) & (ratio > 0.3) & (ratio < 1)
         factor = jnp.clip((after / root.x) ** jnp.where(leaps, ahead, 0), 1 / _LONGEST_LEAP, _LONGEST_LEAP)
-        close = (periods % _BETWEEN_LEAPS >= 2) & (change * jnp.maximum(ahead, 1) <= period.tolerance) | (
-            change < 1e-15
-        )
+        is_geometric = periods % _BETWEEN_LEAPS >= 2  # Just after a leap, the ratio says nothing.
+        close = is_geometric & (change * jnp.maximum(ahead, 1) <= period.tolerance) | (change < 1e-15)
         steps = jnp.where(accurate, root.steps_per_year, adjusted(root.steps_per_year, excess))
         x, chances = jnp.where(accurate, jnp.minimum(after * factor, 1), root.x), jnp.where(accurate, chances, 2.0)
         iterate = _Iterate(root._replace(x=x, outputs=chances, steps_per_year=steps), change, (periods + 1) * accurate)
@@ -170,7 +168,7 @@ def find(linear: Linearised, arguments: Arguments, steps_per_year: PerLane, may_
         ones * may_invade, jnp.full((outputs, width), 2.0) * may_invade, jnp.zeros((0, 0, width)), steps_per_year, none
     )
     last = newton(correct, Progress(_Iterate(first, 0.0 * none, none), ~may_invade, none > 0), _MAX_PERIODS)
-    root, status = last.iterate.root, jnp.where(last.converged, Status.OK.value, Status.NO_CONVERGENCE.value)
+    root, status = last.iterate.root, status_of(last.converged)
     lasts = jnp.max(root.outputs, axis=0) > 10 * period.tolerance  # Otherwise the iteration was on its way to 0.
     return root._replace(x=root.x * lasts, outputs=root.outputs * lasts, status=status)
 

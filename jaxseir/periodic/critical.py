@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxseir.periodic.thresholds import without_multiplier
+from jaxseir.periodic.thresholds import one_threshold
 from jaxseir.scenario import Scenario
 from jaxseir.schedules import Function, Schedule
 
@@ -23,8 +23,7 @@ def critical_coverage(scenarios: Sequence[Scenario], measure: str = "r0", level:
         return None
 
     def excess(scenario: Scenario, coverage: float) -> float:
-        found = without_multiplier(held_constant(scenario, COVERAGE, coverage), by_group=measure == "r0_sup")
-        return float(getattr(found, measure)) - level
+        return float(one_threshold(held_constant(scenario, COVERAGE, coverage), measure)) - level
 
     return least_value([functools.partial(excess, scenario) for scenario in scenarios], tops=[1])
 

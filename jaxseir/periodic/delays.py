@@ -81,9 +81,8 @@ class _Power(NamedTuple):
 def steps_allowed(linear: Linearised, period: ForcingPeriod, first: PerLane) -> tuple[PerLane, PerLane]:
     """Return the steps a year to begin with, and the most. None may outlast the delay, and the ring must hold them."""
     memory, constants = linear.system.model.memory, period.timeline.constants
-    return memory.steps(first, constants, 2), memory.steps(
-        period.most_steps_per_year, constants, 0, _RING_FACTOR * linear.ring / 2
-    )
+    least = memory.steps(first, constants, 2)
+    return least, memory.steps(period.most_steps_per_year, constants, 0, _RING_FACTOR * linear.ring / 2)
 
 
 def log_multiplier(

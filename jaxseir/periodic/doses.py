@@ -33,9 +33,8 @@ class DoseEquations(AlongOrbit):
 
         def given(t: Scalar, uninfected: dict[str, PerGroup], parameters: Parameters, population: Scalar) -> ByKind:
             people = dict.fromkeys(system.model.compartments, jnp.zeros(system.shape)) | uninfected
-            return (
-                jnp.stack([jnp.sum(rate) for rate in system.doses_given(t, people, parameters).values()]) / population
-            )
+            rates = system.doses_given(t, people, parameters).values()
+            return jnp.stack([jnp.sum(rate) for rate in rates]) / population
 
         no_trace = linear.blocks(jnp.zeros((linear.infected_size, y.shape[1])))
         doses = lanes.across(given)(t, linear.in_people(y, self.period), segment.parameters, self.period.population)

@@ -129,9 +129,8 @@ def log_multiplier(
 ) -> PerLane:
     """Return the logarithm of the multiplier with all transmission divided, in the given steps and without a search."""
     # Arnoldi's method stays near the mode, and so needs fewer steps than the columns of a matrix do.
-    return _run(
-        linear, False, jnp.log(divisor)[None], _Arguments(x, period, divisor > 0), steps_per_year, jnp.ones(())
-    )[0][0]
+    log_divisor, arguments = jnp.log(divisor)[None], _Arguments(x, period, divisor > 0)
+    return _run(linear, False, log_divisor, arguments, steps_per_year, jnp.ones(()))[0][0]
 
 
 def measured_multiplier(linear: Linearised, multiplier: Root, x: Unknowns, period: ForcingPeriod) -> Scalar:

@@ -214,12 +214,8 @@ class AlongOrbit(Equations):
         last = first + self.linear.infected_size
         trace, _ = system.move(system.unpack(state.y[first:last], system.infected_names), segment.moves)
         moved = self.linear.moved(state.y, segment)
-        rows = (
-            moved.x,
-            _diluted(system, trace, 1.0 if self.linear.per_person else moved.dilution),
-            state.y[last:],
-        )
-        return state._replace(y=jnp.vstack(rows))
+        diluted = _diluted(system, trace, 1.0 if self.linear.per_person else moved.dilution)
+        return state._replace(y=jnp.vstack([moved.x, diluted, state.y[last:]]))
 
 
 def _diluted(system: System, state: dict[str, Block], dilution: Block | float) -> Rows:
@@ -239,9 +235,8 @@ def cross_period(
 ) -> State:
     """Follow ordinary equations through one forcing period, in equal steps."""
     stepper = linear.stepper(rolled=not (linear.fused or linear.batched or tuned_for_gpu()))
-    return integrate(equations, stepper, linear.control(steps_per_year, refinement), state, period.timeline, observer)[
-        0
-    ]
+    control = linear.control(steps_per_year, refinement)
+    return integrate(equations, stepper, control, state, period.timeline, observer)[0]
 
 
 @functools.partial(jax.jit, static_argnums=0)  # The four stages of a step then share one trace.

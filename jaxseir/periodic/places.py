@@ -29,10 +29,9 @@ from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.group_bounds import ResponseEquations, entry_rows
 from jaxseir.periodic.invasion import Normalising
 from jaxseir.periodic.linearised import AlongOrbit, Linearised, cross_period
-from jaxseir.periodic.roots import Root, Unknowns
+from jaxseir.periodic.roots import Root, Unknowns, status_of
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.data import in_place
-from jaxseir.solve.status import Status
 from jaxseir.xla import lanes
 
 #: Where nothing varies, any stretch of time has the same modes. One of so many of the shortest stays is the quickest.
@@ -95,7 +94,7 @@ class _SteadyTrace(Equations):
         return state
 
 
-def turnover_of(linear: Linearised, orbit: Root) -> PerLane:
+def _turnover(linear: Linearised, orbit: Root) -> PerLane:
     """Return a rate a year at which the infected typically move on."""
     return jnp.maximum(linear.system.resolved(Means(*orbit.outputs).turnover / linear.system.groups), 1e-3)
 
@@ -119,7 +118,7 @@ def _invasion(linear: Linearised, vectors: int = 30) -> Map:
 
 
 def _as_root(found: Trial, converged: LaneMask, value: PerLane) -> Root:
-    status = jnp.where(converged, Status.OK.value, Status.NO_CONVERGENCE.value)
+    status = status_of(converged)
     return Root(found.number[None], jnp.vstack([value, found.vector]), found.slope[None, None], found.steps, status)
 
 
@@ -130,7 +129,7 @@ def _as_trial(root: Root) -> Trial:
 def _search(
     linear: Linearised, of: Map, orbit: Root, period: ForcingPeriod, is_growth: Array, wanted: LaneMask
 ) -> Root:
-    means, turnover = Means(*orbit.outputs), turnover_of(linear, orbit)
+    means, turnover = Means(*orbit.outputs), _turnover(linear, orbit)
     given = _arguments(linear, orbit.x, period, turnover, is_growth)
     reproduction = means.infections / jnp.maximum(means.removals, 1e-3 * means.turnover) + 1e-300
     # The trace's shape settles at the infected's own rates, and faster by the root of their reproduction number.
@@ -168,7 +167,7 @@ def measured(
     lane = lane._replace(start=lax.stop_gradient(lane.start))
     averaged = extrapolate(lambda finer: disease_free.one_period(linear, 2, x, lane, steps, finer)[1])[0]
     doses, susceptible = averaged[:, 0]
-    turnover = turnover_of(linear, orbit)
+    turnover = _turnover(linear, orbit)
 
     def number(root: Root, *, is_growth: bool) -> Scalar:
         given = _arguments(linear, x[:, 0], period, turnover, is_growth)
@@ -210,7 +209,7 @@ def _extremes(linear: Linearised) -> Map:
 def find_bounds(linear: Linearised, orbit: Root, r0: Root, period: ForcingPeriod) -> Root:
     """Find the logarithms of r0_sup and r0_inf, as the two lanes of a root. The search for each begins at r0."""
     orbit, r0, period = lanes.tile(lanes.one_lane((orbit, r0, period)), 2)
-    turnover, trace = turnover_of(linear, orbit), r0.outputs[1:]
+    turnover, trace = _turnover(linear, orbit), r0.outputs[1:]
     steps = jnp.maximum(turnover, orbit.steps_per_year)
     first = Trial(r0.x[0], jnp.vstack([trace[entry_rows(linear)], trace]) / 2, steps, jnp.full(2, -2 / 3))
     given, most = _Arguments(orbit.x, period, turnover, jnp.array([False, True])), period.most_steps_per_year * r0.ok

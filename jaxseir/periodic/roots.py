@@ -16,7 +16,7 @@ from jaxseir.numerics.newton import Progress, newton
 from jaxseir.solve.status import Status
 from jaxseir.xla import broadcasting, lanes
 
-MAX_ITERATIONS = 80
+_MAX_ITERATIONS = 80
 #: Steps are taken to be unstable if their error moves a difference quotient by this share.
 _UNSTABLE = 0.01
 
@@ -74,6 +74,11 @@ class Root(NamedTuple):
         return self.status == Status.OK.value
 
 
+def status_of(converged: LaneMask) -> Int[Array, " lane"]:
+    """Return the status of an iteration whose only failure is that it does not converge."""
+    return jnp.where(converged, Status.OK.value, Status.NO_CONVERGENCE.value)
+
+
 def search(
     problem: RootProblem, guess: Unknowns, arguments: PyTree, steps_per_year: PerLane, most: PerLane, outputs: int
 ) -> Root:
@@ -111,7 +116,7 @@ def search(
         guess, jnp.zeros((outputs, width)), jnp.zeros((size, size, width)), steps_per_year, jnp.zeros(width, int)
     )
     progress = Progress(first, jnp.zeros(width, bool), ~(steps_per_year <= most))
-    root, converged, abandoned = newton(correct, progress, MAX_ITERATIONS)
+    root, converged, abandoned = newton(correct, progress, _MAX_ITERATIONS)
     status = jnp.where(
         converged, Status.OK.value, jnp.where(abandoned, Status.TOO_FAST.value, Status.NO_CONVERGENCE.value)
     )

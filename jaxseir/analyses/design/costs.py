@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxseir.analyses.design.goal import Measure
 from jaxseir.analyses.design.options import DesignOptions
-from jaxseir.analyses.measures.events import effort_of_rounds, rounds_a_year
+from jaxseir.analyses.measures.counting import effort_of_rounds, rounds_a_year
 from jaxseir.analyses.prices import Prices
 from jaxseir.analyses.thresholds.curves import curves
 from jaxseir.arrays import Scalar, Value

@@ -15,7 +15,7 @@ from jaxseir.analyses.measures.counting import OUTBREAKS, Counting
 from jaxseir.analyses.measures.course import Course, accurate_course
 from jaxseir.analyses.thresholds.outbreak import mean_outbreak_probability
 from jaxseir.arrays import Value
-from jaxseir.periodic.thresholds import DEFAULT_TOLERANCE, without_multiplier
+from jaxseir.periodic.thresholds import DEFAULT_TOLERANCE, one_threshold, without_multiplier
 from jaxseir.scenario import Scenario
 from jaxseir.xla import on_every_core
 
@@ -27,11 +27,11 @@ PerScenario = Float[np.ndarray, " scenario"]
 Served = Mapping[str, Bool[np.ndarray, " scenario"]]
 
 
-def level_of(scenario: Scenario, threshold: Measure, tolerance: float = DEFAULT_TOLERANCE) -> float:
+def level_of(scenario: Scenario, threshold: str, tolerance: float = DEFAULT_TOLERANCE) -> float:
     """Compute r0, r0_sup or the mean outbreak probability."""
     if threshold == OUTBREAKS:
         return float(mean_outbreak_probability(scenario))
-    return float(getattr(without_multiplier(scenario, tolerance, by_group=threshold == "r0_sup"), str(threshold)))
+    return float(one_threshold(scenario, threshold, tolerance))
 
 
 class Judge:

@@ -20,7 +20,7 @@ from jaxseir.arrays import Scalar, Value
 from jaxseir.periodic import disease_free, doses, on_grid
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised
-from jaxseir.periodic.thresholds import without_multiplier
+from jaxseir.periodic.thresholds import one_threshold, without_multiplier
 from jaxseir.scenario import Scenario
 from jaxseir.xla import lanes
 
@@ -162,8 +162,6 @@ class FromThresholds:
         return found.doses_per_year, routine, jnp.asarray(found.doses_given_per_year) - routine
 
     def excess(self, threshold: str, log_level: Scalar) -> Excess:
-        if threshold == OUTBREAKS:
-            level = mean_outbreak_probability(self.scenario)
-        else:
-            level = getattr(without_multiplier(self.scenario, by_group=threshold == "r0_sup"), threshold)
+        scenario = self.scenario
+        level = mean_outbreak_probability(scenario) if threshold == OUTBREAKS else one_threshold(scenario, threshold)
         return jnp.log(jnp.maximum(level, _LEAST_CHANCE))[None] - log_level

@@ -9,6 +9,7 @@ import numpy as np
 from jaxseir.analyses.design.judge import Judge
 from jaxseir.analyses.glossary import Glossary
 from jaxseir.analyses.groups import labelled
+from jaxseir.analyses.measures.counting import infected_hosts
 from jaxseir.analyses.simulate.driver import trajectory
 from jaxseir.analyses.simulate.result import Trajectory
 from jaxseir.scenario import Scenario
@@ -79,16 +80,13 @@ class Outlook(NamedTuple):
 
         plan, time = self.plan, _times(self.plan, self.years)
         result = xarray.Dataset(coords={"time": ("time", time, {"units": "year"})}, attrs={"start": plan.start})
-        units = {"units": compartment_units(plan)[_infected_names(plan)[0]]}
+        units = {"units": compartment_units(plan)[infected_hosts(System.of(plan))[0]]}
         for suffix, each, words in (("", plan, "under"), ("_without", self.without, "without")):
             run = _run(each, self.years)
-            result[f"infected{suffix}"] = (
-                "time",
-                _infected(each, run),
-                units | {"long_name": f"the infected {words} the plan"},
-            )
+            attrs = units | {"long_name": f"the infected {words} the plan"}
+            result[f"infected{suffix}"] = "time", _infected(each, run), attrs
             for name in [name for name in harms if name in run.outputs | run.compartments][:1]:
-                series = np.asarray(run[name]).reshape(len(time), -1).sum(axis=1)
+                series = _over_groups(run, name)
                 result[f"harm{suffix}"] = "time", series, {"long_name": f"{name} {words} the plan", "measure": name}
         for name, value in plan.parameters.items():
             if isinstance(value, Periodic) or (name in chosen and isinstance(value, Schedule)):
@@ -113,11 +111,9 @@ def _run(scenario: Scenario, years: float) -> Trajectory:
     return trajectory(without_settings(scenario), times, np.asarray(affordable(scenario, _TOLERANCE)), extent, ())
 
 
-def _infected_names(scenario: Scenario) -> list[str]:
-    system = System.of(scenario)
-    return [name for name in system.infected_people if name in system.hosts] or list(system.infected_people)
-
-
 def _infected(scenario: Scenario, run: Trajectory) -> np.ndarray:
-    series = (np.asarray(run[name]).reshape(len(run.time), -1).sum(axis=1) for name in _infected_names(scenario))
-    return sum(series, np.zeros(len(run.time)))
+    return sum((_over_groups(run, name) for name in infected_hosts(System.of(scenario))), np.zeros(len(run.time)))
+
+
+def _over_groups(run: Trajectory, name: str) -> np.ndarray:
+    return np.asarray(run[name]).reshape(len(run.time), -1).sum(axis=1)

@@ -1,6 +1,6 @@
 """What must be added up along the course of a model to give some of its measures."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,21 +9,23 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxseir.analyses.measures.events import effort_of_rounds, rounds_a_year
 from jaxseir.analyses.prices import Prices
-from jaxseir.arrays import PerGroup, PerLane, Value
+from jaxseir.arrays import PerGroup, PerLane, Scalar, Value, along_rows
 from jaxseir.core.integrate import Observer, State
 from jaxseir.core.timeline import Segment
 from jaxseir.errors import InputError, suggest
+from jaxseir.events import MassDosing
 from jaxseir.models.flows import Operand, dense
 from jaxseir.models.transfers import DOSES_GIVEN
 from jaxseir.periodic.bounds import turning_value
 from jaxseir.periodic.thresholds import check_infections_are_known
 from jaxseir.scenario import Scenario
+from jaxseir.scenario.data import all_events
 from jaxseir.solve.equations import ModelEquations
 from jaxseir.system import troughs
 from jaxseir.system.hosts import death_flows, warn_of_uncounted
 from jaxseir.system.system import System
+from jaxseir.units import TIE
 from jaxseir.xla import lanes
 
 if TYPE_CHECKING:
@@ -168,6 +170,11 @@ def check_has_no_rounds(scenario: Scenario) -> None:
         raise InputError('effort_squared is infinite for a pulse or a campaign, which takes no time. Use "effort".')
 
 
+def infected_hosts(system: System) -> list[str]:
+    """Name the infected compartments of the hosts, or all that hold individuals if the hosts have none."""
+    return [name for name in system.infected_people if name in system.hosts] or list(system.infected_people)
+
+
 class Infected(NamedTuple):
     """The infected hosts and their rate of change at the end of each segment, and that segment's length."""
 
@@ -180,7 +187,7 @@ class Infected(NamedTuple):
         system = equations.system
         assert state.depth is not None
         y = troughs.rescale(system, state.y, -state.depth)
-        names = [name for name in system.infected_people if name in system.hosts] or system.infected_people
+        names = infected_hosts(system)
         slopes = lanes.across(system.field)(segment.end, y, segment.parameters)
         # The present state alone does not give the slope of a model with a past.
         slope = system.total(slopes, names) if state.past is None else jnp.zeros_like(segment.length)
@@ -202,3 +209,37 @@ class InfectedAtEnds(Observer):
 
     def after_segment(self, state: State, segment: Segment) -> tuple[State, Infected]:
         return state, lanes.first_lane(Infected.read(self.equations, state, segment))
+
+
+def rounds_a_year(scenario: Scenario, horizon: float | None = None) -> Scalar | float:
+    """Count the rounds a year that reach anyone, over a `horizon` from the start or in the long run."""
+    rounds = _rounds(scenario, horizon)
+    return sum((jnp.any(dosed.reshape(len(dosed), -1) > 0, axis=1) @ often for dosed, often in rounds), 0.0)
+
+
+def effort_of_rounds(scenario: Scenario, shares: Value, horizon: float | None = None) -> Scalar | float:
+    """Return what the rounds add to the mean vaccination rate, over groups that have these `shares` of the people.
+
+    A round that reaches the fraction f is the limit of a short campaign, whose rate adds up to -log(1 - f).
+    """
+    rates = (
+        -jnp.log1p(-jnp.minimum(dosed, 1 - 1e-15)) * shares[None] * along_rows(often, dosed)
+        for dosed, often in _rounds(scenario, horizon)
+    )
+    return sum(map(jnp.sum, rates), 0.0)
+
+
+def _rounds(scenario: Scenario, horizon: float | None) -> Iterator[tuple[Value, Float[Array, " round"]]]:
+    """Yield for each pulse and campaign the share whom each round reaches, and how often a year it happens."""
+    for event in all_events(scenario):
+        if not isinstance(event, MassDosing):
+            continue
+        first = event.jump_series().first
+        if horizon is None:
+            yield event.dosed(), jnp.ones(len(first)) * (0.0 if event.period is None else 1 / event.period)
+            continue
+        since = jnp.array([[scenario.start], [scenario.start + horizon]]) - TIE - first
+        before, by_the_end = (
+            1.0 * (since > 0) if event.period is None else jnp.maximum(jnp.ceil(since / event.period), 0)
+        )
+        yield event.dosed(), (by_the_end - before) / horizon

@@ -58,7 +58,10 @@ class Course(NamedTuple):
 
 
 def accurate_course(counting: Counting, scenario: Scenario, years: float | None, *, or_average: bool = False) -> Course:
-    """Follow a scenario for so many `years`, or else onto its cycle. Failing that it gives NaN, `or_average`s."""
+    """Follow a scenario for so many `years`, or else onto its cycle.
+
+    An attractor that is no cycle gives NaN, unless `or_average` asks for a long average over it.
+    """
     if years is None:
         return _in_the_long_run(counting, or_average, for_long_run(scenario))
     check_horizon(scenario, years)

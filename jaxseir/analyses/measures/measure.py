@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxseir.analyses.measures.attractor import LONGEST_CYCLE
-from jaxseir.analyses.measures.counting import THRESHOLDS, Counting
+from jaxseir.analyses.measures.counting import OUTBREAKS, THRESHOLDS, Counting
 from jaxseir.analyses.measures.course import accurate_course
 from jaxseir.analyses.prices import Prices
 from jaxseir.analyses.thresholds.outbreak import mean_outbreak_probability
@@ -125,7 +125,7 @@ def critical_value(
 
 
 def _threshold(scenario: Scenario, name: str) -> Scalar:
-    if name == "outbreak_probability":
+    if name == OUTBREAKS:
         return mean_outbreak_probability(scenario)
     found = thresholds(scenario)
     if (value := getattr(found, name)) is None:

@@ -103,17 +103,13 @@ def critical(scenario: Scenario, path: str, *, solver: "Solver | str | None" = N
         known = known_values(scenario, "critical", "jaxseir.critical_value")
         with jax.core.eval_context():
             found = critical(known, path)
-        return (
-            found
-            if is_among_periods(known, path) or not traced(scenario)
-            else _with_derivatives(found, scenario, known)
-        )
+        has_derivatives = traced(scenario) and not is_among_periods(known, path)
+        return _with_derivatives(found, scenario, known) if has_derivatives else found
     if is_among_periods(scenario, path):
         return _longest_interval(scenario, path)
     resolve_number(scenario, path, "critical")
-    with warnings.catch_warnings(
-        action="ignore", category=InputWarning
-    ):  # The values that are tried are not the user's.
+    # The values that are tried are not the user's.
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
         return _scanned(scenario, path)
 
 
@@ -147,25 +143,27 @@ def _scanned(scenario: Scenario, path: str) -> Critical:
             return {"r0": np.nan, "r0_sup": np.nan}
         return {"r0": float(found.r0), "r0_sup": np.nan if found.r0_sup is None else float(found.r0_sup)}
 
+    def r0(value: float) -> float:
+        return at(value)["r0"]
+
     grid = _valid_values(scenario, path, present)
     if len(linear.entries) > 1:
-        grid = _until_negligible(grid, present, lambda value: at(value)["r0"])
+        grid = _until_negligible(grid, present, r0)
     crossings: dict[str, list[float]] = {"r0": [], "r0_sup": []}
     statements = {"r0": "", "r0_sup": not_sought}
     for name in ("r0",) if not_sought else ("r0", "r0_sup"):
+        by_group = name == "r0_sup" and bool(linear.no_curve())
 
-        def excess(value: float, name: str = name) -> float:
-            return (at(value, True) if name == "r0_sup" and linear.no_curve() else at(value))[name] - 1
+        def excess(value: float, name: str = name, by_group: bool = by_group) -> float:
+            return (at(value, True) if by_group else at(value))[name] - 1
 
-        tried = grid
-        if name == "r0_sup" and linear.no_curve():
-            tried = _next_to_threshold(grid, lambda value: at(value)["r0"])
+        tried = _next_to_threshold(grid, r0) if by_group else grid
         known = _with_extremes([value for value in tried if np.isfinite(excess(value))], excess)
         crossings[name] = _roots(known, excess)
         statements[name] = _statement(name, path, crossings[name], known, excess)
     nearest = [min(found, key=lambda root: abs(root - present), default=None) for found in crossings.values()]
-    usable = [value for value in grid if np.isfinite(at(value)["r0"])]
-    last, statements["elimination"] = elimination(scenario, path, nearest[0], usable, lambda value: at(value)["r0"])
+    usable = [value for value in grid if np.isfinite(r0(value))]
+    last, statements["elimination"] = elimination(scenario, path, nearest[0], usable, r0)
     return Critical(path, nearest[0], nearest[1], crossings, statements, last)
 
 
@@ -177,11 +175,10 @@ def _longest_interval(scenario: Scenario, path: str) -> Critical:
         scenarios = [scenario.set({path: value}) for value in intervals]
         if scenarios and no_bounds:
             levels |= {value: {"r0": r0} for value, r0 in zip(intervals, r0_of_each(scenarios), strict=True)}
-        for value, each in zip(
-            intervals, periodic_alike(scenarios) if scenarios and not no_bounds else (), strict=False
-        ):
-            found = without_multiplier(each, by_group=True)
-            levels[value] = {"r0": float(found.r0), "r0_sup": float(np.asarray(found.r0_sup))}
+        elif scenarios:
+            for value, each in zip(intervals, periodic_alike(scenarios), strict=True):
+                found = without_multiplier(each, by_group=True)
+                levels[value] = {"r0": float(found.r0), "r0_sup": float(np.asarray(found.r0_sup))}
         if not all(each["r0"] < 1 for each in levels.values()):
             break
     longest: dict[str, float | None] = dict.fromkeys(("r0", "r0_sup"))

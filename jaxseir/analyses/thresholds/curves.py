@@ -80,7 +80,7 @@ def curves(
 ) -> "xarray.Dataset":
     """Return `threshold_curves`, by default without the outbreak probability, which has a kernel of its own.
 
-    So has r0_sup where it is found `by_group`.
+    Without `by_group` it leaves out an r0_sup that needs a search of its own, and without `by_place` each place's r0.
     """
     import xarray
 
@@ -101,13 +101,8 @@ def curves(
     time = np.stack([starts + TIE * (starts > 0), starts + lengths], axis=1)[real].ravel()
     series = {name: values[real].reshape(len(time), *values.shape[2:]) for name, values in sides.items()}
     # Keep both sides only where they differ.
-    same = np.all(
-        [
-            np.isclose(v[1:], v[:-1], rtol=1e-7, atol=0, equal_nan=True).reshape(len(v) - 1, -1).all(1)
-            for v in series.values()
-        ],
-        0,
-    )
+    columns = np.column_stack(list(series.values()))
+    same = np.isclose(columns[1:], columns[:-1], rtol=1e-7, atol=0, equal_nan=True).all(axis=1)
     keep = np.append(True, ~(same & (np.diff(time) < 2 * TIE)))
 
     result = numbers.to_xarray().drop_vars("ok").assign_coords(time=("time", time[keep], {"units": "year"}))

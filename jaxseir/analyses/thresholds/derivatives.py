@@ -13,7 +13,7 @@ from jaxseir.analyses.thresholds.endemic import EndemicSearch, with_susceptibles
 from jaxseir.analyses.thresholds.steady import SteadyEquations
 from jaxseir.arrays import Value
 from jaxseir.numerics.implicit import as_root, holding_totals
-from jaxseir.periodic.thresholds import without_multiplier
+from jaxseir.periodic.thresholds import one_threshold
 from jaxseir.scenario import Scenario
 from jaxseir.scenario.initial import without_infection
 
@@ -25,7 +25,7 @@ def crossing(scenario: Scenario, path: str, name: str, value: float) -> Any:  # 
     """Return a value of a PATH at which the threshold of this name is 1, with its derivatives in the scenario."""
 
     def excess(value: Array) -> Array:
-        return getattr(without_multiplier(scenario.set({path: value}), by_group=name == "r0_sup"), name) - 1
+        return one_threshold(scenario.set({path: value}), name) - 1
 
     return as_root(excess, jnp.asarray(value))
 

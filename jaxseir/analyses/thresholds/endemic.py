@@ -3,6 +3,9 @@
 Newton's method from a guess falls into the disease-free root too easily. So each strain's equilibria are followed up
 from zero prevalence, with the transmission that each prevalence needs as a further unknown. The scenario's own lie
 where that is its own transmission. Any that are not on those branches are sought from seeded random states.
+
+The prevalence is itself the parameter, and rises by a factor in each step. `numerics.continuation` takes steps of
+arclength in the state, and so could not tell apart the points of a branch that spans fourteen orders of magnitude.
 """
 
 import contextlib
@@ -18,7 +21,8 @@ from jaxseir.arrays import ArrayT, RowMask, traced
 from jaxseir.errors import ComputationError
 from jaxseir.numerics.newton import Correction, NoConvergenceError, newton_on_host
 from jaxseir.periodic import monodromy
-from jaxseir.periodic.thresholds import Thresholds, from_roots, solved
+from jaxseir.periodic.result import Thresholds
+from jaxseir.periodic.thresholds import from_roots, solved
 from jaxseir.scenario import Scenario
 from jaxseir.system.system import System
 

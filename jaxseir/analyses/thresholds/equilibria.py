@@ -14,7 +14,8 @@ from jaxseir.arrays import traced, under_transformation
 from jaxseir.display import Card, Rows, describe_values
 from jaxseir.errors import InputError, warn
 from jaxseir.periodic.critical import COVERAGE, critical_coverage
-from jaxseir.periodic.thresholds import Thresholds, for_thresholds
+from jaxseir.periodic.result import Thresholds
+from jaxseir.periodic.thresholds import for_thresholds
 from jaxseir.scenario import Scenario
 from jaxseir.tracing import known_values
 

@@ -56,14 +56,14 @@ def threshold_draws(
 def thresholds_of(
     scenario: Scenario, draws: Draws, progress: Callable[[int, int], None] = lambda done, total: None
 ) -> dict[str, np.ndarray]:
-    """Return r0 in each draw."""
+    """Return `thresholds_in` the scenario under each draw."""
     return thresholds_in([draws.applied(without_history(scenario), number) for number in range(len(draws))], progress)
 
 
 def thresholds_in(
     drawn: list[Scenario], progress: Callable[[int, int], None] = lambda done, total: None
 ) -> dict[str, np.ndarray]:
-    """Return each one's r0. r0_sup comes with it, except in a model of cohorts, where that would take far longer."""
+    """Return r0 in each scenario. r0_sup comes with it, except with cohorts, where that would take far longer."""
     rows: list[dict[str, float]] = []
 
     def both(each: Scenario) -> dict[str, float]:

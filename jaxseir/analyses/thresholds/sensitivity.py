@@ -41,8 +41,7 @@ def elasticities(scenario: Scenario, *, solver: "Solver | str | None" = None) ->
         InputError: The scenario is not periodic.
         ComputationError: r0 could not be computed, or it has no derivative, as when two strains have the same r0.
     """
-    scenario = for_thresholds(scenario, solver)
-    scenario, roots, tolerance = solved(scenario)
+    scenario, roots, tolerance = solved(for_thresholds(scenario, solver))
     numbers = from_roots(scenario, roots, tolerance)
     if np.isnan(r0 := float(numbers.r0)):
         raise ComputationError(f"r0 could not be computed, so it has no elasticities: {numbers.why_not_ok()}")
