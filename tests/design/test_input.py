@@ -1,7 +1,7 @@
 import pytest
 
 import jaxseir as js
-from jaxseir.analyses.design.options import DesignOptions
+from jaxseir.analyses.design.checks import for_scenario
 
 WINDOW = {"kind": "window", "amplitude": 1, "start": 0, "end": 0.5}
 MEASLES = js.Scenario(js.models.seir, disease="measles", parameters={"vaccination_rate": WINDOW})
@@ -73,7 +73,7 @@ def test_bad_options_are_refused_with_a_remedy(options, message):
     ],
 )
 def test_the_older_keys_are_shorthand(short, written_out):
-    one, other = (DesignOptions.for_scenario(MEASLES, asked) for asked in (short, written_out))
+    one, other = (for_scenario(MEASLES, asked) for asked in (short, written_out))
     for name in ("terms", "objective", "constraint", "limit", "budget", "trades_with_threshold"):
         assert getattr(one, name) == getattr(other, name)
 

@@ -6,8 +6,8 @@ from scipy.optimize import brentq, minimize, minimize_scalar
 
 import jaxseir as js
 from jaxseir.analyses.design import merit
+from jaxseir.analyses.design.checks import for_scenario
 from jaxseir.analyses.design.compare import with_constant_rate
-from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.periodic import on_grid
 from jaxseir.periodic.linearised import Linearised
 from jaxseir.system.lean import without_zeros
@@ -63,7 +63,7 @@ def test_a_constant_rate_is_costed_as_a_campaign_that_lasts_all_year(tmp_path):
         "design.free.vaccination_rate = { amplitude = [0, 5], start = [0, 1], end = [0, 1] }\n"
     )
     scenario = js.load(tmp_path / "plan.toml")
-    steady = with_constant_rate(scenario, DesignOptions.for_scenario(scenario, scenario.settings["design"]), 0.4)
+    steady = with_constant_rate(scenario, for_scenario(scenario, scenario.settings["design"]), 0.4)
     window = steady.get("vaccination_rate")
     assert window.amplitude * ((window.end - window.start) % 1) == pytest.approx(0.4, rel=1e-10)
     assert window.baseline == 0

@@ -7,14 +7,18 @@ the one on its line that just meets the limits.
 
 import functools
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxseir.analyses.design.choices import Choices
 from jaxseir.analyses.design.goal import minimised
+from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.groups import per_place
 from jaxseir.dates import describe_time
 from jaxseir.errors import InputError
+from jaxseir.numerics.descent import Box
 from jaxseir.numerics.newton import Vector
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.data import by_row, pinned, replaced
@@ -69,7 +73,27 @@ def places_of(scenario: Scenario, text: str, shape: tuple[int, ...]) -> np.ndarr
     return np.full(shape, -1) if axis is None else np.indices(shape)[axis]
 
 
-def coverage_of(scenario: Scenario) -> np.ndarray:
+def shared_out(scenario: Scenario, options: DesignOptions, found: Choices) -> Choices:
+    """Mark the amounts that are for one place each, and put any floors under them."""
+    places = np.concatenate([places_of(scenario, slot.path, slot.shape).ravel() for slot in found.slots])
+    if options.floor is None:
+        return replace(found, places=places)
+    low, high, circular = found.box
+    floors = np.where((places >= 0) & (high[0] > low[0]), np.asarray(options.floor)[places], -np.inf)
+    if np.all(places < 0) or np.any(floors > high[0]):
+        raise InputError(
+            "design.floor needs something that is chosen for each place, and must be within its upper bound. Lower it, "
+            "or choose steps or a PATH that ends in [*]."
+        )
+    bounds = [
+        ("design.floor" if is_floor else own, upper)
+        for is_floor, (own, upper) in zip(floors > low[0], found.bounds, strict=True)
+    ]
+    box = Box(np.maximum(low, floors), high, circular)
+    return replace(found, box=box, bounds=bounds, starts=np.maximum(found.starts, box.low), places=places, least=low[0])
+
+
+def _coverage(scenario: Scenario) -> np.ndarray:
     """Return how well each place is covered: its routine coverage if that differs, or else its share who are immune."""
     people = scenario.parameters["population"]
     for name in (name for name in _COVERAGE if name in scenario.parameters):
@@ -89,7 +113,7 @@ def beside_rules(solution: "Solution") -> Summary:
     low, high, is_shared_out = choices.box.low[0], choices.box.high[0], choices.places >= 0
     top = np.maximum(np.minimum(high, x[is_shared_out].max()), low)
     people = per_place(scenario.parameters["population"], scenario) / scenario.parameters["population"].sum()
-    order = np.argsort(coverage_of(scenario), kind="stable")
+    order = np.argsort(_coverage(scenario), kind="stable")
     before = np.empty(len(order))
     before[order] = np.cumsum(people[order]) - people[order]
 
@@ -161,5 +185,5 @@ def by_place(scenario: Scenario, values: Mapping[str, np.ndarray]) -> dict[str, 
             if dates is not None and 1 < len(dates) <= _ROUNDS:
                 for date, share in zip(map(describe_time, dates), value, strict=True):
                     found[f"on_{date}"] = "place", share, {"long_name": f"coverage on {date}"}
-    others = {"people": (people.sum(axis=1), "people"), "covered": (coverage_of(scenario), "share who are covered")}
+    others = {"people": (people.sum(axis=1), "people"), "covered": (_coverage(scenario), "share who are covered")}
     return found | {name: ("place", own, {"long_name": words}) for name, (own, words) in others.items() if found}

@@ -15,8 +15,7 @@ from jaxseir.numerics.descent import Box
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.data import is_periodic, repeats
 from jaxseir.scenario.reading import value_at
-from jaxseir.scenario.scenario import with_events
-from jaxseir.schedules import Pulse, Schedule, Steps, Table, TermTime, Window
+from jaxseir.schedules import Schedule, Steps, Table, TermTime, Window
 from jaxseir.units import TIE
 
 MAX_VARIABLES = 20_000
@@ -89,28 +88,6 @@ class Constant(NamedTuple):
     box: Box
 
 
-def prepared(scenario: Scenario, options: DesignOptions) -> Scenario:
-    """Return the scenario with empty steps and pulses of the kind to be chosen, in place of its own."""
-    reach, own = (1.0, None) if scenario.pulse is None else (scenario.pulse.reach, float(scenario.pulse.period))
-    if options.steps:
-        scenario = scenario.set({options.rate: 0})
-    if options.pulses:
-        scenario = with_events(scenario, None, scenario.campaigns)
-    period, rates = options.period or float(scenario.forcing_period if is_periodic(scenario) else 1), options.steps
-    if rates and options.horizon and not (options.period or options.has_threshold):
-        times = scenario.start + np.arange(rates) / rates * options.horizon
-        scenario = scenario.set({options.rate: Table(tuple(times), np.zeros((rates, *scenario.grid)))})
-    elif rates:  # A threshold is that of the plan repeated for ever.
-        repeat = options.period or options.horizon or period
-        scenario = scenario.set({options.rate: Steps(np.zeros((rates, *scenario.grid)), repeat)})
-    if options.pulses:
-        nothing = np.zeros(options.pulses)
-        scenario = with_events(
-            scenario, Pulse(nothing, options.period or own or period, nothing, reach), scenario.campaigns
-        )
-    return scenario
-
-
 class _Part(NamedTuple):
     slot: Slot
     low: np.ndarray | float
@@ -120,7 +97,10 @@ class _Part(NamedTuple):
 
 
 def choices(scenario: Scenario, options: DesignOptions, coverage: tuple[float, float] | None = None) -> Choices:
-    """Lay out the choices in a `prepared` scenario. `coverage` gives any bounds of its first campaign's."""
+    """Lay out the choices in a scenario that has the steps and pulses to be chosen.
+
+    `coverage` holds the bounds of the first campaign's coverage, if that is chosen too.
+    """
     if len(options.barred) and not (options.steps or options.pulses or coverage):
         raise InputError("design.barred acts on steps and pulses. Limit a free start or end by its own bounds.")
     dated = options.pulses or any(resolve(scenario, path).unit == "time" for path in options.free)
@@ -133,11 +113,8 @@ def choices(scenario: Scenario, options: DesignOptions, coverage: tuple[float, f
     parts = [*_steps(scenario, options), *_pulses(scenario, options, count, random), *_free(scenario, options)]
     if coverage is not None:
         ends = _names("design.campaign.coverage", *coverage) if coverage[0] < coverage[1] else ("", "")
-        parts.append(
-            _Part(
-                Slot(COVERAGE, (1, len(scenario.places)) if scenario.places else (), 0.0), *coverage, ends, coverage[1]
-            )
-        )
+        shape = (1, len(scenario.places)) if scenario.places else ()
+        parts.append(_Part(Slot(COVERAGE, shape, 0.0), *coverage, ends, coverage[1]))
     spare = list(_steady_rate(scenario, options, parts))
     parts += spare
     sizes = [math.prod(part.slot.shape) for part in parts]
@@ -158,42 +135,19 @@ def choices(scenario: Scenario, options: DesignOptions, coverage: tuple[float, f
         starts[-1] = np.where(timing, (0.999 * low + 0.001 * high)[-1], starts[-1])
     names = [np.broadcast_to(part.bounds, (*part.slot.shape, 2)).reshape(-1, 2) for part in parts]
     box = Box(low, high, np.repeat([part.slot.turn > 0 for part in parts], sizes))
-    walls = [
-        each
-        for part, size in zip(parts, sizes, strict=True)
-        for each in [_walls(scenario, options, part.slot.path)] * size
-    ]
+    by_part = [_walls(scenario, options, part.slot.path) for part in parts]
+    walls = [by_part[number] for number in np.repeat(np.arange(len(parts)), sizes)]
     bounds = [(lower, upper) for lower, upper in np.vstack(names).tolist()]
     found = Choices(tuple(part.slot for part in parts), box, timing, bounds, walls, starts, spare=len(spare))
     if scenario.places:
-        return _shared_out(scenario, options, found)
+        from jaxseir.analyses.design.allocation import shared_out
+
+        return shared_out(scenario, options, found)
     return replace(found, constant=None if options.trades_with_threshold else _constant(scenario, options, found))
 
 
-def _shared_out(scenario: Scenario, options: DesignOptions, found: Choices) -> Choices:
-    """Mark the amounts that are for one place each, and put any floors under them."""
-    from jaxseir.analyses.design.allocation import places_of
-
-    places = np.concatenate([places_of(scenario, slot.path, slot.shape).ravel() for slot in found.slots])
-    if options.floor is None:
-        return replace(found, places=places)
-    low, high, circular = found.box
-    floors = np.where((places >= 0) & (high[0] > low[0]), np.asarray(options.floor)[places], -np.inf)
-    if np.all(places < 0) or np.any(floors > high[0]):
-        raise InputError(
-            "design.floor needs something that is chosen for each place, and must be within its upper bound. Lower it, "
-            "or choose steps or a PATH that ends in [*]."
-        )
-    bounds = [
-        ("design.floor" if is_floor else own, upper)
-        for is_floor, (own, upper) in zip(floors > low[0], found.bounds, strict=True)
-    ]
-    box = Box(np.maximum(low, floors), high, circular)
-    return replace(found, box=box, bounds=bounds, starts=np.maximum(found.starts, box.low), places=places, least=low[0])
-
-
 def without_plan(scenario: Scenario, options: DesignOptions, found: Choices) -> Scenario:
-    """Return a `prepared` scenario with the least of all chosen vaccination, and its other values as given."""
+    """Return a design's scenario with the least of all chosen vaccination, and its other values as given."""
     least = found.values(found.box.low[0] if found.least is None else found.least)
     amounts = (path for path in least if resolve(scenario, path).unit != "time")
     return scenario.set({path: least[path] for path in amounts if _vaccinates(scenario, options, path)})

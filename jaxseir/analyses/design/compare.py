@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 
-from jaxseir.analyses.design.elimination import is_safe, least_safe
 from jaxseir.analyses.design.judge import level_of
 from jaxseir.analyses.design.options import DesignOptions
 from jaxseir.analyses.design.problem import Problem
@@ -45,15 +44,19 @@ def constant_rate(problem: Problem, options: DesignOptions) -> float | None:
 
         return least_value([unspent], _RATES)
 
-    def safe(rate: float) -> bool:
-        return is_safe([with_constant_rate(scenario, options, rate) for scenario in problem.scenarios])
-
     def excess(scenario: Scenario, rate: float) -> float:
         level = level_of(with_constant_rate(scenario, options, rate), options.constraint)
         return 1 - options.limit / max(level, 1e-12)  # Nearly linear in the rate.
 
     rate = least_value([functools.partial(excess, scenario) for scenario in problem.scenarios], _RATES)
-    if rate is None or not options.eliminate or safe(rate):
+    if rate is None or not options.eliminate:
+        return rate
+    from jaxseir.analyses.design.elimination import is_safe, least_safe
+
+    def safe(rate: float) -> bool:
+        return is_safe([with_constant_rate(scenario, options, rate) for scenario in problem.scenarios])
+
+    if safe(rate):
         return rate
     top = next((top for top in _RATES if top > rate and safe(top)), None)
     return None if top is None else rate + least_safe(lambda more: safe(rate + more), top - rate)

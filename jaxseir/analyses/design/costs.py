@@ -43,7 +43,7 @@ class Costing(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario, options: DesignOptions) -> "Costing":
-        dose_prices = Prices.of_scenario(scenario) if options.term("cost") in options.terms else Prices.of({})
+        dose_prices = Prices.of_scenario(scenario) if options.names("cost") else Prices.of({})
         prices = ((path, price, options.free[path][1] if price < 0 else 0.0) for path, price in options.prices.items())
         return cls(options.rate, options.objective, tuple(prices), dose_prices)
 

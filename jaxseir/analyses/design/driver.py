@@ -6,9 +6,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-import jax
-
 from jaxseir.analyses.causes import explained
+from jaxseir.analyses.design.checks import check_purpose, for_scenario
 from jaxseir.analyses.design.findings import Searched, design_of
 from jaxseir.analyses.design.goal import HIGHEST, MEAN, Measure
 from jaxseir.analyses.design.judge import Served
@@ -18,11 +17,10 @@ from jaxseir.analyses.design.plan_search import PlanSearch
 from jaxseir.analyses.design.result import Design, InfeasibleError
 from jaxseir.analyses.design.robust import as_list, varied
 from jaxseir.analyses.design.solution import solve
-from jaxseir.analyses.measures.counting import check_has_no_rounds
 from jaxseir.core.solvers import Solver
 from jaxseir.errors import ComputationError, InputError, warn
 from jaxseir.periodic.thresholds import check_infections_are_known, prepare, thresholds
-from jaxseir.scenario import Scenario, resolve
+from jaxseir.scenario import Scenario
 from jaxseir.scenario.data import is_periodic, pinned, replaced, without_history
 from jaxseir.scenario.paths import EACH_PLACE
 from jaxseir.scenario.settings import end_of_data, warn_of_caveats
@@ -126,7 +124,7 @@ def design(
         asked.setdefault("start", end)
     fitted = None if draws is None else _checked_draws(draws, scenarios, is_dated)
     given, scenarios = scenarios, _begun(scenarios, fitted, asked.get("start"))
-    options = DesignOptions.for_scenario(scenarios[0], asked)
+    options = for_scenario(scenarios[0], asked)
     stated, first = _ranges(given[0], scenarios[0], options), pinned(scenarios[0])
     others = varied(list(map(without_history, scenarios)), options.robust)
     others += [first.set(each.changes(first, end)) for each in stated for end in (each.low, each.high)]
@@ -209,7 +207,7 @@ def _search(
     """Return the best plan, or the one that comes closest. One start is the best constant plan, if that is sought."""
     search = PlanSearch(scenarios, options, served)
     problem, constant = search.problem(search.intervals[0], None), None
-    _check_purpose(problem.scenarios[0], options, [slot.path for slot in problem.choices.slots])
+    check_purpose(problem.scenarios[0], options, [slot.path for slot in problem.choices.slots])
     first = problem.applied(problem.choices.starts[0])[0]
     if options.has_threshold and not first.model.is_proved and (cause := thresholds(problem.scenarios[0]).why_not_ok()):
         raise ComputationError(f"The thresholds could not be computed: {cause}")
@@ -232,66 +230,22 @@ def _search(
     return Searched(search, answer, None, is_safe)
 
 
-def _check_purpose(scenario: Scenario, options: DesignOptions, paths: list[str]) -> None:
-    """Refuse or question options that are each valid, but make no sense together."""
-    for path in options.robust:
-        if any(resolve(scenario, path).overlaps(resolve(scenario, other)) for other in paths):
-            raise InputError(f"design.robust.{path} varies a value that the design chooses. Remove one of the two.")
-    for index, path in enumerate(paths):
-        if any(resolve(scenario, path).overlaps(resolve(scenario, other)) for other in paths[:index]):
-            raise InputError(f"design.free.{path} is chosen twice. Name each value once.")
-    if options.trades_with_threshold and options.budget is None and options.limit >= 1:
-        warn(f"design.limit = {options.limit:g} is not below 1, so the design need not keep infection out.")
-    for term in options.terms:
-        if callable(term.measure):
-            if (shape := getattr(jax.eval_shape(term.measure, scenario), "shape", "none")) != ():
-                raise InputError(
-                    f"The design's function {term.name} returns a value of shape {shape}. Return one number."
-                )
-        elif term.name in ("doses", "doses_given", "cost") and not (
-            System.of(scenario).immunising or options.follows_course
-        ):
-            raise InputError(
-                f'The design counts "{term.name}", but model {scenario.model.name!r} counts no doses. '
-                "Give its vaccination flows doses=True."
-            )
-        elif term.name.startswith("effort"):
-            _check_effort(scenario, options, is_only_cost=sum(each.is_spending for each in options.terms) == 1)
-        if term.name == "effort_squared":
-            check_has_no_rounds(scenario)
-
-
-def _check_effort(scenario: Scenario, options: DesignOptions, *, is_only_cost: bool) -> None:
-    if not (options.rate or options.prices or scenario.pulse or scenario.campaigns):
-        raise InputError(
-            f"Model {scenario.model.name!r} has no vaccination_rate, so nothing takes effort. "
-            "Set design.rate to the parameter that is the vaccination rate."
-        )
-    for path in options.free if is_only_cost else ():
-        place = resolve(scenario, path)
-        if place.head != options.rate and not place.is_event and place.unit != "time" and path not in options.prices:
-            warn(f"{path} takes no effort, so it is free of charge. Give it a price under [design.prices].")
-
-
 def _shortfall(closest: Design) -> str:
     """Say by how much the closest design fails, and what might help."""
     blocks = f"It is blocked by: {'; '.join(closest.blocking_bounds)}." if closest.blocking_bounds else ""
     reached = "that can be reached" if closest.converged else "found (the search did not converge)"
     remedy = "Widen the bounds, or raise the limit." if blocks else "No bound blocks it: choose something stronger."
     if closest.eliminate and not closest.conflicts:
-        found = (
-            f"No schedule within the bounds was found that leaves no endemic attractor, even at {closest.constraint}"
-        )
-        found, remedy = f"{found} = {closest.levels.max():.7g}.", "Widen the bounds, or choose something stronger."
+        found = "No schedule within the bounds was found that leaves no endemic attractor"
+        found += f", even at {closest.constraint} = {closest.levels.max():.7g}."
+        remedy = "Widen the bounds, or choose something stronger."
     elif closest.goal:
         found = describe_conflicts(closest.summary())
         remedy = "Raise one of these limits" + (", or widen the bounds." if blocks else ".")
     elif closest.budget is not None:
         found = f"No schedule within the bounds costs {closest.budget:,.7g} or less."
-        found, remedy = (
-            f"{found} The lowest cost {reached} is {closest.cost:,.7g}.",
-            "Widen the bounds, or raise the budget.",
-        )
+        found += f" The lowest cost {reached} is {closest.cost:,.7g}."
+        remedy = "Widen the bounds, or raise the budget."
     else:
         found = f"No schedule within the bounds keeps {closest.constraint} at or below {closest.limit:g}."
         found += f" The lowest {closest.constraint} {reached} is {closest.levels.max():.7g}."

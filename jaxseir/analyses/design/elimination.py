@@ -40,10 +40,10 @@ def eliminating(search: PlanSearch, first: Answer) -> tuple[Answer, bool]:
     weak, strong = first, search.answer(minimising(terms, threshold))
     choices = strong.solution.run.problem.choices
     # The threshold may not depend on the schedule at all, as where r0 is 0.
-    if not safe(strong) and not safe(
-        strong := moved(strong, np.where(choices.timing, strong.solution.x, choices.box.high[0]))
-    ):
-        return strong, False
+    if not safe(strong):
+        strong = moved(strong, np.where(choices.timing, strong.solution.x, choices.box.high[0]))
+        if not safe(strong):
+            return strong, False
     low, high = (each.solution.figures[threshold.name] for each in (strong, weak))
     for _ in range(_LIMITS_TRIED if 0 < 1.01 * low < high else 0):
         between = search.answer(with_limit(terms, threshold.name, level := math.sqrt(low * high)))

@@ -70,7 +70,7 @@ def design_of(searched: Searched) -> Design:
         goal=None if options.trades_with_threshold else describe_goal(asked | {"statistics": options.statistics}),
         minimised=solution.minimised,
         measures=figures,
-        objective=name_of(options.objective) if isinstance(options.objective, str) else "custom",
+        objective=options.objective if isinstance(options.objective, str) else "custom",
         constraint=options.constraint if options.has_threshold else None,
         limit=threshold.limit if threshold.is_limited else None,
         budget=options.budget,
@@ -114,9 +114,9 @@ def _thresholds(judge: Judge, scenarios: list[Scenario]) -> Summary:
     """Return the fields that `thresholds` and the guarantee give. Where r0_sup is slow, it must be named."""
     options = judge.options
     is_slow = scenarios[0].model.cohorts is not None or System.of(scenarios[0]).is_large
-    by_group = not is_slow or options.term("r0_sup") in options.terms
+    by_group = not is_slow or options.names("r0_sup")
     found = [without_multiplier(each, judge.tolerance, by_group=by_group) for each in scenarios]
-    chances = [level_of(each, OUTBREAKS) for each in scenarios if options.term(OUTBREAKS) in options.terms]
+    chances = [level_of(each, OUTBREAKS) for each in scenarios if options.names(OUTBREAKS)]
     levels = chances if options.constraint == OUTBREAKS else [getattr(each, options.constraint) for each in found]
     standings = []
     for scenario in scenarios:
@@ -227,10 +227,5 @@ def _row(answer: Answer, trial: Trial) -> Summary:
     else:
         row = Summary(every=trial.intervals[0][1])
         row["level"] = problem.judge.figure(problem.applied(x), options.constraint) if options.has_threshold else None
-    least = sum(term.weight * figures[term.name] for term in options.terms)
-    return row | {
-        "values": values,
-        "cost": figures.get(name_of(options.objective)),
-        "minimised": least,
-        "feasible": feasible,
-    }
+    cost, least = figures.get(name_of(options.objective)), minimised(options.terms, figures)
+    return row | {"values": values, "cost": cost, "minimised": least, "feasible": feasible}

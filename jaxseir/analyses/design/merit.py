@@ -61,7 +61,7 @@ class Outline(NamedTuple):
     ranges: tuple[tuple[int, float, float], ...] | None
     entries: int
     course: CourseGrid | None
-    by_row: bool = False
+    by_row: bool
 
     @property
     def averaged_levels(self) -> list[int]:

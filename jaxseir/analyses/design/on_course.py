@@ -62,9 +62,9 @@ class CourseGrid(NamedTuple):
         """Follow one scenario."""
         if near:
             return self._in_the_long_run(scenario, near)
-        return (self._over_horizon if scenario.model.memory.is_empty else through_jacobian(self._over_horizon))(
-            scenario
-        )
+        if scenario.model.memory.is_empty:
+            return self._over_horizon(scenario)
+        return through_jacobian(self._over_horizon)(scenario)
 
     def unknown_cycles(self, *shape: int) -> Followed | None:
         """Return what `run` first takes, for a batch of this shape."""

@@ -11,16 +11,13 @@ from jaxseir.analyses.design.goal import (
     Measure,
     Term,
     Terms,
-    name_of,
     read_limits,
     read_statistics,
     read_weights,
-    terms_of,
 )
 from jaxseir.analyses.optimisers import OPTIMISER
 from jaxseir.core.solvers import Solver
-from jaxseir.errors import InputError, suggest, within
-from jaxseir.models.places import numbers_of
+from jaxseir.errors import InputError
 from jaxseir.options import (
     Choice,
     Custom,
@@ -35,15 +32,11 @@ from jaxseir.options import (
     solver_option,
     start_option,
 )
-from jaxseir.scenario import Scenario, resolve
-from jaxseir.schedules import Schedule
 from jaxseir.units import known_quantity, scalar
 
 if TYPE_CHECKING:
     import optax
 
-#: The steps that are chosen when nothing else is.
-_WEEKS = 52
 _MOST_BUDGETS = 40
 
 Intervals = Float[np.ndarray, "interval 2"]
@@ -68,7 +61,7 @@ def _budgets(given: object, place: str) -> int | list[float]:
 
 @dataclasses.dataclass(frozen=True)
 class DesignOptions(Options):
-    """The defaults that depend on the scenario are filled in by `for_scenario`, and so are the `terms`."""
+    """The defaults that depend on the scenario are filled in by `checks.for_scenario`, and so are the `terms`."""
 
     command = "design"
 
@@ -244,143 +237,10 @@ class DesignOptions(Options):
             return False
         return first.is_threshold != others[0].is_threshold and not self.statistics
 
+    def names(self, measure: Measure) -> bool:
+        """Return whether a measure is minimised or limited."""
+        return any(term.measure == measure for term in self.terms)
+
     def term(self, measure: Measure) -> Term:
         """Return the term of a measure, or one that neither weighs nor limits it."""
         return next((term for term in self.terms if term.measure == measure), Term(measure))
-
-    @classmethod
-    def for_scenario(cls, scenario: Scenario, asked: Mapping[str, object]) -> "DesignOptions":
-        """Check the options against each other and against a scenario."""
-        given = cls.of(asked)
-        free = {path: _bounds(scenario, path, pair) for path, pair in given.free.items()}
-        if scenario.model.cohorts and given.campaign is None and not (free or given.steps or given.pulses):
-            given = dataclasses.replace(given, campaign={})
-        planned = given.campaign is not None or scenario.model.cohorts is not None
-        usual = 0 if free or given.pulses or planned else 1 if scenario.places else _WEEKS
-        steps = given.steps if "steps" in asked else usual
-        if not (steps or free or given.pulses or planned):
-            raise InputError("design.steps = 0 leaves nothing to choose. Give steps, pulses or [design.free].")
-        rate = _rate(scenario, given.rate, needed=steps > 0)
-        for path in (resolve(scenario, text) for text in free):
-            if (path.head == rate and steps) or (path.head == "pulse" and given.pulses and path.key != "reach"):
-                key = "pulses" if path.head == "pulse" else "steps"
-                raise InputError(
-                    f"design.free.{path.text} is already chosen by design.{key}. Remove one, or set {key} = 0."
-                )
-        if given.max_rate.shape not in ((), scenario.grid[-1:], scenario.grid) or not given.max_rate.any():
-            each = f", or one for each of the {len(scenario.groups)} groups" if scenario.groups else ""
-            raise InputError(f"design.max_rate = {given.max_rate.tolist()}. Give one rate above 0{each}.")
-        given = _with_terms(scenario, given, asked, planned=planned)
-        if given.max_fraction == 1 and given.term("effort") in given.terms:
-            raise InputError("design.max_fraction = 1, but reaching everyone takes endless effort. Give less than 1.")
-        return dataclasses.replace(
-            given,
-            steps=steps,
-            max_rate=np.broadcast_to(given.max_rate, scenario.grid),
-            floor=_floor(scenario, given.floor),
-            free=free,
-            prices=_prices(scenario, given.prices, free),
-            rate=rate,
-        )
-
-
-def _with_terms(
-    scenario: Scenario, given: DesignOptions, asked: Mapping[str, object], *, planned: bool
-) -> DesignOptions:
-    """Write out `objective`, `constraint`, `limit` and `budget` as terms, and then make them agree with the terms."""
-    from jaxseir.periodic.linearised import Linearised  # A file with a [design] section should load without it.
-
-    weights, limits = dict(given.minimise or {}), dict(given.subject_to)
-    named = [Term(measure) for measure in (*weights, *limits)]
-    costs = sorted((term.measure for term in named if term.is_spending), key=lambda measure: measure != "cost")
-    objective = given.objective if "objective" in asked else [*costs, "cost" if planned else "effort"][0]
-    usual = "r0" if planned or Linearised.of(scenario).no_curve() else "r0_sup"
-    constraint = given.constraint or str([*(term.measure for term in named if term.is_threshold), usual][0])
-    if given.budget is not None:
-        limits = {objective: given.budget} | limits
-    weights = weights or {constraint if objective in limits else objective: 1.0}
-    has_purpose = not all(Term(measure).is_spending for measure in (*weights, *limits))
-    is_asked = given.eliminate or bool({"limit", "constraint"} & set(asked))
-    if (is_asked or not has_purpose) and constraint not in (*weights, *limits):
-        if constraint == "outbreak_probability" and "limit" not in asked:
-            raise InputError('design.constraint = "outbreak_probability" needs a budget or a limit.')
-        limits[constraint] = given.limit
-    if given.eliminate and (constraint not in limits or constraint == "outbreak_probability"):
-        raise InputError(
-            "design.eliminate lowers a limit on r0 or r0_sup until the plan is safe, and there is no such limit. "
-            "Give one, and leave out design.budget."
-        )
-    terms = terms_of(weights, limits, given.statistics)
-    for term in terms:
-        _check_measure(scenario, term, asked)
-    if "objective" in asked and objective not in (*weights, *limits):
-        raise InputError(f"design.objective = {name_of(objective)!r} is not used beside design.minimise. Remove it.")
-    if given.prices and objective not in (*weights, *limits):
-        raise InputError("design.prices adds to a cost, but none is minimised or limited. Name effort or cost there.")
-    limit, budget = limits.get(constraint, given.limit), limits.get(objective)
-    return dataclasses.replace(
-        given, terms=terms, objective=objective, constraint=constraint, limit=limit, budget=budget
-    )
-
-
-def _check_measure(scenario: Scenario, term: Term, asked: Mapping[str, object]) -> None:
-    from jaxseir.analyses.measures.counting import check_name
-    from jaxseir.periodic.branching import why_undefined
-    from jaxseir.periodic.linearised import Linearised
-
-    if callable(name := term.measure):
-        return
-    key = "constraint" if asked.get("constraint") == name else "minimise" if term.weight else "subject_to"
-    with within(f"design.{key}"):
-        check_name(scenario, name)
-    why_not = {"r0_sup": Linearised.no_bounds, "outbreak_probability": why_undefined}.get(name)
-    if why_not and (reason := why_not(Linearised.of(scenario))):
-        raise InputError(f'design.{key}: {name} is not defined here, since {reason}. Give "r0" in its place.')
-
-
-def _rate(scenario: Scenario, name: str | None, *, needed: bool) -> str:
-    """Name the parameter that is the vaccination rate, or return "" if there is none and none is `needed`."""
-    rates = [key for key, declared in scenario.model.parameters.items() if declared.unit in ("rate", "real")]
-    if name is None and not needed:
-        return "vaccination_rate" if "vaccination_rate" in rates else ""
-    name = "vaccination_rate" if name is None else name
-    if name not in rates:
-        raise InputError(
-            f"design.rate = {name!r} is not a rate of model {scenario.model.name!r}. "
-            f"Set it to the parameter that is the vaccination rate. {suggest(name, rates)}"
-        )
-    return name
-
-
-def _floor(scenario: Scenario, given: object) -> np.ndarray | None:
-    if given is None:
-        return None
-    if isinstance(given, Mapping) and scenario.places:
-        named = dict(zip(numbers_of(map(str, given), scenario.places, "design.floor"), given.values(), strict=True))
-        given = [named.get(number, 0) for number in range(len(scenario.places))]
-    floors = known_quantity(given, "number", "design.floor") if scenario.places else None
-    if floors is None or floors.shape not in ((), scenario.grid[:1]):
-        raise InputError("design.floor is the least for each place. Give [places], and one number or one for each.")
-    return np.broadcast_to(floors, len(scenario.places))
-
-
-def _bounds(scenario: Scenario, text: str, pair: object) -> tuple[float, float]:
-    path, place = resolve(scenario, text), f"design.free.{text}"
-    if path.counts_people_at_start:
-        raise InputError(f"{place}: the people present at the start are not a choice of policy. Remove it.")
-    if isinstance(present := scenario.get(text), Schedule):
-        raise InputError(f"{place} is a schedule. Name a part of it, such as {text}.{next(iter(present.fields))}.")
-    ends = np.asarray(path.read(pair, place))
-    if ends.shape != (2,) or ends[0] >= ends[1]:
-        raise InputError(f"{place} = {pair!r}. Give [low, high], with low below high.")
-    return float(ends[0]), float(ends[1])
-
-
-def _prices(scenario: Scenario, given: Mapping[str, object], free: Mapping[str, object]) -> dict[str, float]:
-    """Return the prices, each under the spelling that its PATH has among the `free` ones."""
-    spelling, prices = {resolve(scenario, text): text for text in free}, {}
-    for text, price in given.items():
-        if (path := resolve(scenario, text)) not in spelling:
-            raise InputError(f"design.prices.{text} prices a PATH that is not chosen. Add it to [design.free].")
-        prices[spelling[path]] = scalar(price, "real", f"design.prices.{text}")
-    return prices

@@ -9,8 +9,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxseir.analyses.design.attempt import Attempt, attempt, lagrangian_at
-from jaxseir.analyses.design.choices import choices, prepared
+from jaxseir.analyses.design.choices import choices
 from jaxseir.analyses.design.goal import Terms
 from jaxseir.analyses.design.judge import Served
 from jaxseir.analyses.design.options import DesignOptions
@@ -21,12 +23,14 @@ from jaxseir.analyses.design.solution import Solution, checked
 from jaxseir.errors import InputError
 from jaxseir.numerics.newton import Vector
 from jaxseir.scenario import Scenario, resolve
-from jaxseir.scenario.data import pinned
+from jaxseir.scenario.data import is_periodic, pinned
 from jaxseir.scenario.intervals import intervals_between, is_among_periods
+from jaxseir.scenario.scenario import with_events
+from jaxseir.schedules import Pulse, Steps, Table
 from jaxseir.xla import on_every_core
 
 #: Up to so many ranges of age, every one is tried in one month. From there the search goes from neighbour to neighbour.
-EVERY_RANGE = 8
+_EVERY_RANGE = 8
 _MOST_INTERVALS = 12
 #: The share by which the grid may miss what is minimised, past which the search is made again with more care.
 _MISLED = 1e-3
@@ -55,7 +59,7 @@ class PlanSearch:
     """One answer for all the scenarios. `fineness` multiplies the steps in which the infection is followed."""
 
     def __init__(
-        self, scenarios: list[Scenario], options: DesignOptions, served: Served | None = None, fineness: int = 1
+        self, scenarios: list[Scenario], options: DesignOptions, served: Served | None, fineness: int = 1
     ) -> None:
         self._scenarios = scenarios = list(map(pinned, scenarios))  # A plan acts from the start, and leaves beta alone.
         self._given, first = (scenarios, options, served), scenarios[0]
@@ -146,7 +150,7 @@ class PlanSearch:
                 months = near
 
         near = [Plan(every, *ages, plans.months[len(plans.months) // 2]) for ages in ranges]
-        if len(ranges) > EVERY_RANGE:
+        if len(ranges) > _EVERY_RANGE:
             rank(middle := near[len(near) // 2])
             near = [middle, min(near, key=lambda plan: promise(plan, middle))]
         best, months = min(near, key=rank), plans.months[:: max(len(plans.months) // 4, 1)]
@@ -164,7 +168,7 @@ class PlanSearch:
 
     def _under(self, intervals: Intervals, plan: Plan | None, others: list[Scenario] | None = None) -> list[Scenario]:
         changes = {**({} if self.plans is None else {"campaign": []}), **dict(intervals)}
-        found = [prepared(each.set(changes) if changes else each, self.options) for each in others or self._scenarios]
+        found = [_prepared(each.set(changes) if changes else each, self.options) for each in others or self._scenarios]
         if self.plans is None:
             return found
         campaign = self.plans.campaign(plan or self.plans.first(self.plans.every[0]), 0.0, found[0].start)
@@ -200,3 +204,25 @@ def _has_settled(solution: Solution) -> bool:
     """Return whether every scenario is followed over a horizon or on a cycle, so that the grid ought to agree."""
     problem = solution.run.problem
     return all(problem.judge.course(each).periods != 0 for each in problem.applied(solution.x))
+
+
+def _prepared(scenario: Scenario, options: DesignOptions) -> Scenario:
+    """Return the scenario with empty steps and pulses of the kind to be chosen, in place of its own."""
+    reach, own = (1.0, None) if scenario.pulse is None else (scenario.pulse.reach, float(scenario.pulse.period))
+    if options.steps:
+        scenario = scenario.set({options.rate: 0})
+    if options.pulses:
+        scenario = with_events(scenario, None, scenario.campaigns)
+    period, rates = options.period or float(scenario.forcing_period if is_periodic(scenario) else 1), options.steps
+    if rates and options.horizon and not (options.period or options.has_threshold):
+        times = scenario.start + np.arange(rates) / rates * options.horizon
+        scenario = scenario.set({options.rate: Table(tuple(times), np.zeros((rates, *scenario.grid)))})
+    elif rates:  # A threshold is that of the plan repeated for ever.
+        repeat = options.period or options.horizon or period
+        scenario = scenario.set({options.rate: Steps(np.zeros((rates, *scenario.grid)), repeat)})
+    if options.pulses:
+        nothing = np.zeros(options.pulses)
+        scenario = with_events(
+            scenario, Pulse(nothing, options.period or own or period, nothing, reach), scenario.campaigns
+        )
+    return scenario

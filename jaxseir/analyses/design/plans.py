@@ -54,7 +54,7 @@ class Plans:
         check_keys(_PLACE, given, KEYS)
         months = given.get("months", list(range(1, 13)))
         months = sorted(
-            {whole(m, f"{_PLACE}.months", 1, 12) for m in (months if isinstance(months, list) else [months])}
+            {whole(m, f"{_PLACE}.months", 1, 12) for m in (months if isinstance(months, list | tuple) else [months])}
         )
         months = [m for m in months if not any(((m - 0.5) / 12 - a) % 1 <= (b - a) % (1 + TIE) for a, b in barred)]
         every = _times(given.get("every", _EVERY), "every")

@@ -67,9 +67,9 @@ class Problem:
         scenarios: list[Scenario],
         choices: Choices,
         options: DesignOptions,
-        served: Served | None = None,
-        variants: Sequence[Scenario] = (),
-        fineness: int = 1,
+        served: Served | None,
+        variants: Sequence[Scenario],
+        fineness: int,
     ) -> None:
         self.scenarios, self.choices, self.options, self._served = scenarios, choices, options, served
         first, measures = scenarios[0], tuple(term.measure for term in options.terms)
@@ -141,9 +141,8 @@ class Problem:
         """The number of constraints that each term gives."""
         outline, each = self.outline, {}
         if outline.points and "r0_sup" in outline.measures:
-            each["r0_sup"] = on_grid.count_stops(self._lean(self.scenarios[0]), outline.points) * max(
-                outline.entries, 1
-            )
+            stops = on_grid.count_stops(self._lean(self.scenarios[0]), outline.points)
+            each["r0_sup"] = stops * max(outline.entries, 1)
         if outline.by_row:
             each["r0"] = outline.entries
         if outline.course and outline.course.counting.has_peak:
@@ -257,7 +256,7 @@ class Problem:
     def _points(self, highest: list[Scenario]) -> int:
         """Count the steps of multiple shooting, or return 0 if one scenario's matrices would be too large for it."""
         fastest = max(map(fastest_rate, highest))
-        if self.options.term(OUTBREAKS) in self.options.terms:
+        if self.options.names(OUTBREAKS):
             # The chance settles as fast as a case infects others, if all are susceptible.
             fastest *= max(1, *(float(np.max(basic_reproduction_number(each))) for each in highest)) / 2 + 1 / 2
         points = in_whole_steps(max(steps_needed(each, fastest) for each in highest), self.options.steps)

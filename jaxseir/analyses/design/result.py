@@ -186,10 +186,8 @@ class Design:
         if self.curve:
             words = {"long_name": f"limit on {measure_words(self.curve[0]['measure'])}"}
             result["curve_budget"] = ("curve_point", [each["budget"] for each in self.curve], words)
-            result["curve_minimised"] = (
-                "curve_point",
-                [e["minimised"] if e["feasible"] else np.nan for e in self.curve],
-            )
+            reached = [each["minimised"] if each["feasible"] else np.nan for each in self.curve]
+            result["curve_minimised"] = ("curve_point", reached)
             result["curve_own_budget"] = self.subject_to[self.curve[0]["measure"]]
         if self.constraint:
             result["levels"] = ("scenario", self.levels, {"long_name": f"{self.constraint} of each scenario"})
@@ -204,10 +202,8 @@ class Design:
         if self.simple_plans:
             steps = np.array(self.simple_plans[-1]["values"][f"{self.rate}.values"])
             step = result["time"].values / float(self.scenario.get(f"{self.rate}.period")) * len(steps)
-            result["simple_rate"] = (
-                ("time", "group")[: steps.ndim],
-                steps[np.floor(step - 1e-9).astype(int).clip(0) % len(steps)],
-            )
+            number = np.floor(step - 1e-9).astype(int).clip(0) % len(steps)
+            result["simple_rate"] = ("time", "group")[: steps.ndim], steps[number]
         columns = list(zip(*self._rows(), strict=True)) or [()] * 5
         for name, column in zip(("path", "group", "from", "to", "value"), columns, strict=True):
             result[f"choice_{name}"] = ("choice", np.array(column))
@@ -256,13 +252,9 @@ class Design:
 
     def _timing(self) -> list[str]:
         """Say in a sentence when a schedule of steps vaccinates whom, if that can be said briefly."""
-        rates = self.values.get(f"{self.rate}.values")
-        if (
-            rates is None
-            or self.scenario.places
-            or (edges := self._edges(self.rate)) is None
-            or not np.isfinite(edges).all()
-        ):
+        if (rates := self.values.get(f"{self.rate}.values")) is None or self.scenario.places:
+            return []
+        if (edges := self._edges(self.rate)) is None or not np.isfinite(edges).all():
             return []
         groups = self.scenario.groups if rates.ndim > 1 else ()
         return describe_timing(edges.tolist(), rates.reshape(len(rates), -1).tolist(), groups)

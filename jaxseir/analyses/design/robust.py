@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxseir.analyses.design.options import DesignOptions
-from jaxseir.arrays import traced
 from jaxseir.errors import InputError
 from jaxseir.scenario import Scenario, resolve
 from jaxseir.scenario.data import replaced
@@ -24,8 +23,6 @@ def as_list(scenarios: Scenario | Sequence[Scenario]) -> list[Scenario]:
     found = list(scenarios) if isinstance(scenarios, Sequence) else [scenarios]
     if not found or not all(isinstance(item, Scenario) for item in found):
         raise InputError(f"design is given a {type(scenarios).__name__}. Give a Scenario, or a list of one or more.")
-    if traced(found):
-        raise InputError("design is given traced values. Call it outside jit, vmap and grad.")
     return found
 
 

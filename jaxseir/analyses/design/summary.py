@@ -119,12 +119,8 @@ def _simple_plans(found: "Design") -> list[str]:
 
 
 def _comparisons(found: "Design") -> list[str]:
-    if (
-        found.goal
-        or found.scenario.model.cohorts
-        or found.scenario.places
-        or any("coverage" in row for row in found.alternatives)
-    ):
+    chose_campaign = any("coverage" in row for row in found.alternatives)
+    if found.goal or found.scenario.model.cohorts or found.scenario.places or chose_campaign:
         return []
     lines = [_beside_constant(found)] if found.rate else []
     if "newborn_coverage" in found.scenario.model.parameters:
