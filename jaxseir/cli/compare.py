@@ -32,7 +32,7 @@ def _prepare(scenario: "Scenario") -> None:
 
 def _compute(draws: Path | None, scenario: "Scenario", folder: Path, report: Report) -> Outcome:
     from jaxseir.analyses.compare.driver import beginning, compare
-    from jaxseir.analyses.compare.result import bands, summarise
+    from jaxseir.analyses.compare.summary import bands, summarise
 
     drawn = draws_in(draws, scenario)
     result = compare(scenario, draws=drawn, progress=report)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from samples import CONFIGS
 
 import jaxseir as js
-from jaxseir.analyses.compare.result import summarise
+from jaxseir.analyses.compare.summary import summarise
 from jaxseir.events import _correlated
 
 PEOPLE, BIRTHS, R0 = 1e6, 0.04, 10

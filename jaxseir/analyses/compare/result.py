@@ -1,9 +1,9 @@
-"""The result of `compare`, and its summary."""
+"""The result of `compare`."""
 
 import json
 from collections.abc import Mapping
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,17 +12,15 @@ from jaxseir.analyses.compare.options import CompareOptions
 from jaxseir.analyses.compare.runs import Runs
 from jaxseir.analyses.compare.value import (
     BY_DRAW,
-    OUTCOME,
     TOLERANCE,
     Frontier,
     choices,
     discounted,
     harms_among,
     net_benefit,
-    outcomes_among,
     variable_of,
 )
-from jaxseir.analyses.draws import BAND, Draws, spread_of
+from jaxseir.analyses.draws import Draws
 from jaxseir.analyses.glossary import with_long_names
 from jaxseir.analyses.groups import labelled, per_place
 from jaxseir.analyses.immunity import Immunity
@@ -37,9 +35,6 @@ from jaxseir.units import TIE
 
 if TYPE_CHECKING:
     import xarray
-
-#: The dimensions of what is not by option and year.
-_OTHER_DIMENSIONS = ("unknown", "figure", "place", "group")
 
 
 def assemble(
@@ -151,11 +146,9 @@ def _ranking(names: list[str], benefit: np.ndarray) -> Summary:
     order = np.argsort(-benefit[-1], kind="stable")
     lead = benefit[:, order[:-1]] - benefit[:, order[1:]]
     horizons, places = np.nonzero(lead < -10 * TOLERANCE * np.abs(benefit).max(axis=1, keepdims=True))
-    swapped = (
-        {"years": int(horizons[-1]) + 1, "options": [names[n] for n in order[places[-1] :][:2]]}
-        if len(places)
-        else None
-    )
+    swapped = None
+    if len(places):
+        swapped = {"years": int(horizons[-1]) + 1, "options": [names[n] for n in order[places[-1] :][:2]]}
     return {"ranking": [names[number] for number in order], "ranking_differs": swapped}
 
 
@@ -176,82 +169,6 @@ def _spans(by_horizon: list[str]) -> list[Summary]:
     """Join the horizons, in years, that lead to the same choice."""
     runs = ([years for years, _ in own] for _, own in groupby(enumerate(by_horizon, 1), key=lambda each: each[1]))
     return [{"from": own[0], "to": own[-1], "choice": by_horizon[own[0] - 1]} for own in runs]
-
-
-def summarise(result: "xarray.Dataset") -> Summary:
-    """Return each option's totals over all the years, with its campaigns and what the numbers rest on."""
-    rounds, prices, options = json.loads(result.attrs["campaigns"]), json.loads(result.attrs["prices"]), []
-    result, due = result.drop_dims(_OTHER_DIMENSIONS, errors="ignore"), json.loads(result.attrs.get("immunity", "{}"))
-    for name in result["option"].values.tolist():
-        own: Summary = {
-            str(key): str(values.values) if key == "standing" else float(values.values.sum())
-            for key, values in result.sel(option=name).items()
-            if "draw" not in values.dims
-        }
-        for key, ending in (("outcomes", ""), ("outcomes_averted", "_averted")):
-            own[key] = {each: own.pop(OUTCOME + each + ending) for each in outcomes_among(list(result))}
-        own |= _over_draws(result.sel(option=name)) if "draw" in result.dims else {}
-        options.append({"name": name, **own, "campaigns": rounds[name], **({"immunity": due[name]} if due else {})})
-    notes = []
-    value = json.loads(result.attrs.get("value", "{}"))
-    if "deaths" not in result:
-        notes.append("No flow is named disease_death, so deaths are left out. Name the model's own in compare.deaths.")
-    elif not result["deaths"].values.any() and not outcomes_among(list(result)):
-        notes.append("Nobody dies of the disease in this scenario. Give its fatality or disease_death_rate.")
-    if prices == vars(Prices.of({})):
-        is_stated = any(
-            key.startswith("costs.") for key in json.loads(result.attrs.get("sensitivity", "{}")).get("unknowns", ())
-        )
-        notes.append(f"Each dose {'without a range ' * is_stated}costs 1, since the scenario has no [costs].")
-    periodic = json.loads(result.attrs.get("periodic", "[]")) or [False] * len(options)
-    for repeats, cause in (
-        (False, "a table, a campaign that ends, or the model itself is not periodic"),
-        (True, "it failed to converge"),
-    ):
-        if unknown := [
-            repr(e["name"]) for e, own in zip(options, periodic, strict=True) if np.isnan(e["r0"]) and own == repeats
-        ]:
-            notes.append(f"There is no r0 for {', '.join(unknown)}: {cause}.")
-    if not result.attrs["in_fractions"] and (few := [repr(e["name"]) for e in options if 0 < e["fewest_infected"] < 1]):
-        notes.append(
-            f"Under {', '.join(few)} fewer than one person is infected at times. A real population would lose the "
-            "infection then, so later outbreaks depend on imports."
-        )
-    return {
-        "start": float(result["year"][0]),
-        "duration": result.sizes["year"],
-        "discount_rate": result.attrs["discount_rate"],
-        "prices": prices,
-        "options": options,
-        "campaigns": [{"option": name, **each} for name, own in rounds.items() for each in own],
-        "notes": notes,
-        **({"value": value | {"choice": result.attrs["choice"]}} if value else {}),
-        **{key: json.loads(result.attrs[key]) for key in ("draws", "sensitivity") if key in result.attrs},
-    }
-
-
-def bands(result: "xarray.Dataset") -> "xarray.Dataset":
-    """Return the limits of 95% of the draws for each number, as NAME_low and NAME_high."""
-    by_draw = result[[name for name in result if str(name).endswith(BY_DRAW)]]
-    limits = {
-        str(name).replace(BY_DRAW, part): values.quantile(level, "draw", skipna=False).drop_vars("quantile")
-        for name, values in by_draw.items()
-        for part, level in zip(("_low", "_high"), BAND, strict=True)
-    }
-    return result.drop_dims(["draw", *_OTHER_DIMENSIONS], errors="ignore").assign(limits)
-
-
-def _over_draws(option: "xarray.Dataset") -> dict[str, Any]:
-    """Return the 95% interval of each of one option's totals, and the probability that its r0 is below 1."""
-    totals = {
-        str(name).removesuffix(BY_DRAW): values.values.reshape(len(values), -1).sum(axis=1)
-        for name, values in option.items()
-        if "draw" in values.dims
-    }
-    return {
-        "intervals": {name: spread_of(values)["interval"] for name, values in totals.items()},
-        "probability_r0_below_1": None if np.isnan(totals["r0"]).any() else float(np.mean(totals["r0"] < 1)),
-    }
 
 
 def _difference(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -94,11 +94,8 @@ def run_all(scenarios: list[Scenario], flows: Flows, years: int, *, monthly: boo
     times = np.arange(years * per_year + 1) / per_year
     if monthly:
         prepare_effective(alike[0], len(times))
-    runs, r0, found = (
-        run_together(alike, times[1:], counted, TOLERANCE),
-        iter(r0_of_each(periodic) if periodic else ()),
-        [],
-    )
+    runs = run_together(alike, times[1:], counted, TOLERANCE)
+    r0, found = iter(r0_of_each(periodic) if periodic else ()), []
     for scenario, lean, own, run in zip(scenarios, alike, series, runs, strict=True):
         harms = {name: own[variable_of(name)] for name in harms_among(own)}
         infected = sum(
@@ -106,12 +103,10 @@ def run_all(scenarios: list[Scenario], flows: Flows, years: int, *, monthly: boo
         )
         first = scenario.initial_state() | dict.fromkeys(run.totals, np.zeros(system.shape))
         states = {name: np.concatenate([first[name][None], v]) for name, v in (run.totals | run.compartments).items()}
+        by_group = {key: tally.by_group(run.totals, len(times) - 1, system.groups) for key, tally in own.items()}
         found.append(
             Runs(
-                yearly={
-                    k: v.by_group(run.totals, len(times) - 1, system.groups).reshape(years, -1).sum(1)
-                    for k, v in own.items()
-                },
+                yearly={key: totals.reshape(years, -1).sum(1) for key, totals in by_group.items()},
                 blur=blur_of(scenario, harms, run.totals | run.compartments, years),  # type: ignore[arg-type]
                 r0=np.array(next(r0) if is_periodic(scenario) else np.nan),
                 fewest=np.sum(infected, axis=1).min(),
@@ -119,10 +114,7 @@ def run_all(scenarios: list[Scenario], flows: Flows, years: int, *, monthly: boo
                 prices=np.array(dataclasses.astuple(Prices.of_scenario(scenario))),
                 immunity=Immunity.of(lean, times, states) if monthly else None,
                 final={},
-                by_place={
-                    k: per_place(v.by_group(run.totals, len(times) - 1, system.groups).sum(axis=0), scenario)
-                    for k, v in (own.items() if scenario.places else ())
-                },
+                by_place={k: per_place(v.sum(axis=0), scenario) for k, v in by_group.items() if scenario.places},
             )
         )
     final = {name: values[-1] for name, values in runs[0].compartments.items()}

@@ -130,14 +130,8 @@ def risk(
 
     backend = pool.backend("risk", translate, system.size)
     firsts, model = range(0, runs, width), model_key(system)
-    key = work_key(
-        scenario,
-        model,
-        axes | ({} if drawn is None else {"": np.c_[drawn.values, drawn.states]}),
-        dataclasses.replace(options, vary={}),
-        width,
-        backend,
-    )
+    values = axes | ({} if drawn is None else {"": np.c_[drawn.values, drawn.states]})
+    key = work_key(scenario, model, values, dataclasses.replace(options, vary={}), width, backend)
     size = runs * (5 * len(stops) + 8 * system.size + 8 * count * (len(scenario.model.compartments) + 2))
 
     def blocks_of(point: int) -> range:
@@ -189,11 +183,10 @@ def risk(
 
 def _drawn(scenario: Scenario, fit: "FitResult", options: RiskOptions, varied: list[str]) -> Draws:
     """Return a fit's draws, less the values that are varied."""
-    for key in [
-        *(["transient"] if options.transient else []),
-        *(f"vary.{p}" for p in varied if resolve(scenario, p).counts_people_at_start),
-    ]:
-        raise InputError(f"risk.{key} sets where the runs start, but so do the draws. Leave out one of the two.")
+    keys = ["transient"] if options.transient else []
+    keys += [f"vary.{path}" for path in varied if resolve(scenario, path).counts_people_at_start]
+    if keys:
+        raise InputError(f"risk.{keys[0]} sets where the runs start, but so do the draws. Leave out one of the two.")
     return Draws.of(fit, scenario, projects=True).without(scenario, varied)
 
 

@@ -54,13 +54,8 @@ def checked_points(
 def started(scenario: Scenario, place: str, transient: int, varied: list[str], draws: Draws | None) -> Point:
     """Return a point whose runs start from its initial state, from where a `transient` leads, or from a fit's draws."""
     if draws is not None and draws.states is not None:
-        return Point(
-            without_zeros(draws.continued(scenario), [*varied, *draws.paths]),
-            draws.states.T,
-            place,
-            draws.paths,
-            draws.values,
-        )
+        lean = without_zeros(draws.continued(scenario), [*varied, *draws.paths])
+        return Point(lean, draws.states.T, place, draws.paths, draws.values)
     names, lean = scenario.model.compartments, without_zeros(scenario, varied)
     if not transient:
         warn_if_nobody_is_susceptible(scenario)

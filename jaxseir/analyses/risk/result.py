@@ -55,15 +55,9 @@ def statistics(system: System, runs: Results, stops: np.ndarray, sizes: Sequence
 
     # A quantile's standard error is a quarter of the gap between the order statistics that bound it with 95% chance.
     cases, levels = np.sort(runs["cases"], axis=-1), np.array(QUANTILES)
-    low, middle, high = (
-        cases[
-            :,
-            np.clip(
-                np.ceil(count * levels + side * np.sqrt(count * levels * (1 - levels))).astype(int) - 1, 0, count - 1
-            ),
-        ]
-        for side in (-NORMAL_QUANTILE, 0, NORMAL_QUANTILE)
-    )
+    reach = NORMAL_QUANTILE * np.sqrt(count * levels * (1 - levels))
+    ranks = (np.ceil(count * levels + side * reach).astype(int) - 1 for side in (-1, 0, 1))
+    low, middle, high = (cases[:, np.clip(rank, 0, count - 1)] for rank in ranks)
     found |= {"cases": middle.T.astype(float), "cases_error": (high - low).T.astype(float) / (2 * NORMAL_QUANTILE)}
     means = {"mean_cases": cases} | ({"mean_infections_by_group": by_group} if system.shape else {})
     if system.model.placed:
