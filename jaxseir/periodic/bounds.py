@@ -129,10 +129,8 @@ def _run(
     linear: Linearised, w: Rows, arguments: _Arguments, steps_per_year: PerLane, refinement: Scalar
 ) -> tuple[Unknowns, Outputs]:
     (x, period), zeros = arguments, jnp.zeros_like(steps_per_year)
-    equations, first = (
-        BoundsEquations(linear, period),
-        State(jnp.vstack([x, w, zeros]), watched=(zeros - jnp.inf, zeros + jnp.inf)),
-    )
+    equations = BoundsEquations(linear, period)
+    first = State(jnp.vstack([x, w, zeros]), watched=(zeros - jnp.inf, zeros + jnp.inf))
     extremes = Extremes(equations, jumps=not linear.system.model.memory.is_empty)
     end = cross_period(equations, linear, period, first, steps_per_year, refinement, extremes)
     return end.y[linear.size : -1] - w, jnp.stack(Bounds(end.y[-1] / period.length, *end.watched))

@@ -200,10 +200,8 @@ def _run(
     timeline, forwards = period.timeline, DiseaseFreeEquations(linear, period, jnp.zeros_like(x), means=0)
     ends = integrate(forwards, stepper, linear.control(orbit_steps, refinement), State(x), timeline, EveryEnd())[1]
     segments = timeline.segments._replace(parameters=timeline.segments.parameters | {_ORBIT: ends})
-    backwards, equations = (
-        timeline._replace(segments=jax.tree.map(lambda a: a[::-1], segments)),
-        _Backwards.of(linear, period),
-    )
+    backwards = timeline._replace(segments=jax.tree.map(lambda a: a[::-1], segments))
+    equations = _Backwards.of(linear, period)
     first, control = State(jnp.vstack([x, p]), watched=p), linear.control(steps_per_year, refinement)
     last, chances = integrate(equations, stepper, control, first, backwards, _BeforeEvents(equations))
     return last.y[linear.size :] - p, chances[::-1].reshape(-1, p.shape[1])

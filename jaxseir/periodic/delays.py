@@ -96,10 +96,8 @@ def log_multiplier(
     """Return the logarithm of the multiplier, or NaN where the power method or the ring falls short."""
     memory, timeline, ones = linear.system.model.memory, period.timeline, jnp.ones_like(transmission)
     assert timeline.segments.jumps_crossed is not None
-    equations, control = (
-        DelayedInvasionEquations(linear, period, transmission),
-        EqualSteps(steps_per_year, refinement, linear.fused),
-    )
+    equations = DelayedInvasionEquations(linear, period, transmission)
+    control = EqualSteps(steps_per_year, refinement, linear.fused)
 
     def one_period(last: _Power) -> _Power:
         first = State(jnp.vstack([x, last.trace, 0 * ones]), past=last.past)
@@ -113,11 +111,8 @@ def log_multiplier(
     def unsettled(last: _Power) -> Bool[Array, ""]:
         return jnp.any(last.calm < _CALM_PERIODS) & (last.periods < _MAX_PERIODS)
 
-    delay, start, jumps = (
-        memory.length(timeline.constants),
-        timeline.segments.start[0],
-        timeline.segments.jumps_crossed[0],
-    )
+    delay = memory.length(timeline.constants)
+    start, jumps = timeline.segments.start[0], timeline.segments.jumps_crossed[0]
     past = Past.empty(_RING_FACTOR * linear.ring, 1, len(ones))
     past = remember(past, start - delay, delay, jumps, cubic_through([(ones / delay)[None]] * len(NODES)))
     first = _Power(

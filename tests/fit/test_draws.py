@@ -133,10 +133,8 @@ def test_a_first_guess_in_the_scenario_does_not_shape_a_design(fitted, with_draw
 
 
 def test_too_many_reports_are_refused_with_a_remedy_that_works(fitted, monkeypatch):
-    scenario, draws = (
-        js.load(fitted / "scenario.toml"),
-        xarray.load_dataset(fitted / "result.nc", decode_timedelta=False),
-    )
+    scenario = js.load(fitted / "scenario.toml")
+    draws = xarray.load_dataset(fitted / "result.nc", decode_timedelta=False)
     monkeypatch.setattr(projection, "MAX_VALUES", 20_000)
     with pytest.raises(js.InputError, match="past the limit of 20,000") as refusal:
         js.project(scenario, draws, duration=1, every="1 day")
@@ -145,10 +143,8 @@ def test_too_many_reports_are_refused_with_a_remedy_that_works(fitted, monkeypat
 
 
 def test_an_option_that_begins_before_the_data_end_is_refused(fitted):
-    scenario, draws = (
-        js.load(fitted / "scenario.toml"),
-        xarray.load_dataset(fitted / "result.nc", decode_timedelta=False),
-    )
+    scenario = js.load(fitted / "scenario.toml")
+    draws = xarray.load_dataset(fitted / "result.nc", decode_timedelta=False)
     options = {"none": {}, "early": {"campaign": [{"dates": [scenario.start], "coverage": 0.5}]}}
     with pytest.raises(js.InputError, match=r"which starts where the fit's data end: .* before the start"):
         js.compare(scenario, options, draws=draws)

@@ -21,10 +21,8 @@ PRIORS = {
 
 def test_nuts_agrees_with_a_grid_and_arviz_opens_it(outbreak, tmp_path):
     counts = np.random.default_rng(0).poisson(0.2 * outbreak.solve()[0][:10])
-    table, scenario = (
-        outbreak.table(0)[:10].assign(cases=counts),
-        outbreak.scenario.set({"infectious_period": "5 days"}),
-    )
+    table = outbreak.table(0)[:10].assign(cases=counts)
+    scenario = outbreak.scenario.set({"infectious_period": "5 days"})
     free = {"beta": [50, 2000], "reporting": [0.05, 1]}
     found = js.fit(scenario, table, free=free, likelihood="poisson", priors=PRIORS, samples=1500)
 

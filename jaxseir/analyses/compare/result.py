@@ -115,10 +115,8 @@ def _with_value(
     health_rate = asked.discount_rate if asked.health_discount_rate is None else asked.health_discount_rate
     if "deaths" in result:
         deaths, averted = (discounted(result[key].values, health_rate)[:, -1] for key in ("deaths", "deaths_averted"))
-        extra, averts = (
-            discounted(result["extra_cost"].values, asked.discount_rate)[:, -1],
-            averted > TOLERANCE * deaths[0],
-        )
+        extra = discounted(result["extra_cost"].values, asked.discount_rate)[:, -1]
+        averts = averted > TOLERANCE * deaths[0]
         by_option["cost_per_death_averted"] = np.where(averts, extra / np.where(averts, averted, 1), np.nan)
     harm = asked.harm or next(
         (name for name in harms_among(each_draw) if each_draw[variable_of(name)].any()), "infections"

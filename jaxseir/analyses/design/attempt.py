@@ -119,10 +119,8 @@ def tightened(run: Attempt, by: Vector) -> Attempt:
     search, rows = run.search, np.full(len(run.search.x), run.search.best)
     low, high = run.box.low[rows], run.box.high[rows]
     is_held, high[:, run.levels] = low == high, high[:, run.levels] - by
-    box, weights = (
-        Box(np.where(is_held, high, low), high, run.box.circular),
-        Weights(*(v[rows] for v in search.weights)),
-    )
+    box = Box(np.where(is_held, high, low), high, run.box.circular)
+    weights = Weights(*(v[rows] for v in search.weights))
     return run._replace(box=box, search=_minimised(run.problem, run.goal, box, search.x[rows], weights, is_near=True))
 
 

@@ -39,10 +39,8 @@ class Judge:
 
     def __init__(self, scenarios: list[Scenario], options: DesignOptions, served: Served | None = None) -> None:
         first, self.options, self._scenarios = scenarios[0], options, scenarios
-        self.costing, self.tolerance = (
-            Costing.of(first, options),
-            DEFAULT_TOLERANCE if first.model.cohorts else _TOLERANCE,
-        )
+        self.costing = Costing.of(first, options)
+        self.tolerance = DEFAULT_TOLERANCE if first.model.cohorts else _TOLERANCE
         self.served = {term.name: np.ones(len(scenarios), bool) for term in options.terms} | dict(served or {})
         on_course = [term.name for term in options.terms if not (term.is_threshold or callable(term.measure))]
         #: What the course of the infection must add up, if it is followed.

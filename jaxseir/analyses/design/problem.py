@@ -240,10 +240,8 @@ class Problem:
     def _ranges(self) -> tuple[tuple[int, float, float], ...] | None:
         """Return the variables that can move, if the orbit is to be screened."""
         first, boxes = self.scenarios[0], [self.choices.box, *(self.choices.constant or ())[1:]]
-        low, high = (
-            np.vstack([box.low for box in boxes]).min(axis=0),
-            np.vstack([box.high for box in boxes]).max(axis=0),
-        )
+        low = np.vstack([box.low for box in boxes]).min(axis=0)
+        high = np.vstack([box.high for box in boxes]).max(axis=0)
         is_large = first.model.cohorts is not None or (
             self.options.campaign is not None and first.model.memory.is_empty
         )

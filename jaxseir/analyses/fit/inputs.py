@@ -36,10 +36,8 @@ def observations(scenario: Scenario, section: Section) -> Observations:
 
 def _observations(scenario: Scenario, section: Section) -> Observations:
     options = section.options
-    observed, family = (
-        observed_in(scenario, options.observe, options.group, options.place),
-        _family(scenario, options),
-    )
+    observed = observed_in(scenario, options.observe, options.group, options.place)
+    family = _family(scenario, options)
     series, tested = _read(section.data, options, family), None
     if series.cumulative and not observed.incidence:
         raise InputError(

@@ -132,8 +132,6 @@ class Filters:
             later = spread * (matters & ~initial) / np.sqrt(rows * self._walking[:, 0].sum(axis=0))
             walk = Walk(swarm, later + spread * initial / 2, later)  # type: ignore[arg-type]
             found = filtered(each, swarm.shape[1], self._key(number, i), swarm.mean(axis=1), walk, alone=False)
-            swarm, total = (
-                np.asarray(found.swarm),
-                total + np.maximum(np.asarray(found.log_likelihoods), HOPELESS).sum(),
-            )
+            swarm = np.asarray(found.swarm)
+            total += np.maximum(np.asarray(found.log_likelihoods), HOPELESS).sum()
         return _Pass(swarm, total)

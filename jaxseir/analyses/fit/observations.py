@@ -54,10 +54,8 @@ def observed_in(
 ) -> Observed:
     """Check the options `observe`, `group` and `place` against a scenario."""
     scenario.model.check_has_infected()
-    flows, compartments = (
-        list(System.of(scenario).structure.flows),
-        [*scenario.model.compartments, *scenario.model.outputs],
-    )
+    flows = list(System.of(scenario).structure.flows)
+    compartments = [*scenario.model.compartments, *scenario.model.outputs]
     if not observe:
         raise InputError(
             f"fit.observe is missing. Name the flow that the data count over each interval ({', '.join(flows)}), "

@@ -138,10 +138,8 @@ def _begin(
     particles: int, parts: int, given: Filter, seed: Array, u: Array, walk: Walk | None
 ) -> tuple[_Plan, list[_Particles]]:
     scenario, observation = given.at(u)
-    process, problem = (
-        Process.of(scenario, given.extent.years),
-        Problem.of(scenario, given.timetable.stops, given.extent, marked=bool(walk)),
-    )
+    process = Process.of(scenario, given.extent.years)
+    problem = Problem.of(scenario, given.timetable.stops, given.extent, marked=bool(walk))
     timeline = process.with_noise(problem.timeline)
     bounds = jnp.concatenate([jnp.zeros(1, int), problem.stops + 1, problem.stops[-1:] + 1])
 

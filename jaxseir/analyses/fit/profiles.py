@@ -39,12 +39,8 @@ class Region:
     """The 95% region about the estimates `u`. `edge` holds the points of its edge that have been found so far."""
 
     def __init__(self, objective: Objective, u: Point, spread: Spread) -> None:
-        self._space, self._u, self._spread, self._likelihood = (
-            objective.space,
-            u,
-            spread,
-            Widened.of(objective, u, spread),
-        )
+        self._space, self._u, self._spread = objective.space, u, spread
+        self._likelihood = Widened.of(objective, u, spread)
         self._top, self.level = self._likelihood.values(u[None])[0], spread.quantile**2 / 2
         if objective.family.name == "least_squares":  # The F test.
             self.level = len(objective.y) / 2 * np.log1p(spread.quantile**2 / len(objective.y))

@@ -95,10 +95,8 @@ def estimate_stochastic(
     rows, unexplained = _rows(filters, u, last, np.random.default_rng([options.seed, 2]))
     rough = not 0.5 < shape.bend < 2 or len(evidence.counts.y) < 10 * space.size
     methods = ["profile" if i in profiles else "rough" if rough else "normal" for i in range(space.size)]
-    sizes, sample = (
-        rows["effective_sample_size"][evidence.counts.rows],
-        functools.partial(normal_draws, u, spread, options.seed, options.draws),
-    )
+    sizes = rows["effective_sample_size"][evidence.counts.rows]
+    sample = functools.partial(normal_draws, u, spread, options.seed, options.draws)
     details = {
         "process": "stochastic",
         "particles": options.particles,

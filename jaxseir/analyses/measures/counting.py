@@ -90,10 +90,8 @@ class Counting(NamedTuple):
 
     def over_groups(self, rows: Float[Array, " row"]) -> Float[Array, " total"]:
         """Add up the rows of each total."""
-        blocks, number = (
-            rows.reshape(len(self.equations.counted), self.equations.system.groups),
-            self.equations.counted.index,
-        )
+        blocks = rows.reshape(len(self.equations.counted), self.equations.system.groups)
+        number = self.equations.counted.index
         weighed = [sum(blocks[number(flow)] @ np.array(own) for flow, own in each.weights) for _, each in self.outcomes]
         return jnp.append(blocks.sum(axis=1), jnp.stack(weighed)) if weighed else blocks.sum(axis=1)
 
