@@ -51,8 +51,13 @@ def fitted(outbreak, tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def betas(fitted):
-    return xarray.load_dataset(fitted / "result.nc", decode_timedelta=False)["draws"].values[:, 0]
+def draws(fitted):
+    return xarray.load_dataset(fitted / "result.nc", decode_timedelta=False)
+
+
+@pytest.fixture(scope="module")
+def betas(draws):
+    return draws["draws"].values[:, 0]
 
 
 @pytest.fixture
@@ -115,7 +120,7 @@ def test_the_probability_that_r0_is_below_1(with_draws, betas):
     assert summary["draws"]["critical_r0_interval"] == pytest.approx(1 - (RECOVERY + BIRTHS) / np.sort(betas)[[2, 77]])
 
 
-def test_a_design_serves_its_share_and_is_checked_on_the_other_draws(with_draws, betas):
+def test_a_design_serves_its_share_of_the_draws_whatever_the_first_guess(fitted, with_draws, draws, betas):
     summary = with_draws("design")[0]
     rates = BIRTHS * (betas / (RECOVERY + BIRTHS) / 0.99 - 1)
     # With 90% confidence, the 36th of 40 draws is above 80% of all.
@@ -123,18 +128,15 @@ def test_a_design_serves_its_share_and_is_checked_on_the_other_draws(with_draws,
     assert rate == pytest.approx(np.sort(rates[:40])[35], rel=1e-5)
     assert summary["draws"]["share_safe"] == np.mean(rates[40:] <= rate)
 
-
-def test_a_first_guess_in_the_scenario_does_not_shape_a_design(fitted, with_draws):
     guess = js.load(fitted / "scenario.toml").set({"beta": 9999})
     with pytest.warns(js.InputWarning, match="The draws replace"):
-        found = js.design(guess, draws=xarray.load_dataset(fitted / "result.nc", decode_timedelta=False))
-    assert found.cost == pytest.approx(with_draws("design")[0]["cost"], rel=1e-6)
+        found = js.design(guess, draws=draws)
+    assert found.cost == pytest.approx(summary["cost"], rel=1e-6)
     assert found.scenario.get("beta") == js.load(fitted / "scenario.toml").get("beta")
 
 
-def test_too_many_reports_are_refused_with_a_remedy_that_works(fitted, monkeypatch):
+def test_too_many_reports_are_refused_with_a_remedy_that_works(fitted, draws, monkeypatch):
     scenario = js.load(fitted / "scenario.toml")
-    draws = xarray.load_dataset(fitted / "result.nc", decode_timedelta=False)
     monkeypatch.setattr(projection, "MAX_VALUES", 20_000)
     with pytest.raises(js.InputError, match="past the limit of 20,000") as refusal:
         js.project(scenario, draws, duration=1, every="1 day")
@@ -142,15 +144,14 @@ def test_too_many_reports_are_refused_with_a_remedy_that_works(fitted, monkeypat
     assert js.project(scenario, draws, duration=1, every=every).sizes["time"] > 5
 
 
-def test_an_option_that_begins_before_the_data_end_is_refused(fitted):
+def test_an_option_that_begins_before_the_data_end_is_refused(fitted, draws):
     scenario = js.load(fitted / "scenario.toml")
-    draws = xarray.load_dataset(fitted / "result.nc", decode_timedelta=False)
     options = {"none": {}, "early": {"campaign": [{"dates": [scenario.start], "coverage": 0.5}]}}
     with pytest.raises(js.InputError, match=r"which starts where the fit's data end: .* before the start"):
         js.compare(scenario, options, draws=draws)
 
 
-def test_draws_that_do_not_fit_are_refused(fitted, command):
+def test_draws_that_do_not_fit_are_refused(fitted, draws, command):
     scenario, result, stored = fitted / "scenario.toml", fitted / "result.nc", ROOT / "tests" / "stored"
     for arguments, message in [
         (("simulate", scenario, "--draws", stored / "sweep_1.nc"), "is the result of sweep"),
@@ -163,4 +164,4 @@ def test_draws_that_do_not_fit_are_refused(fitted, command):
         status, _, error = command(*arguments)
         assert (status, message in error) == (2, True), error
     with pytest.warns(js.InputWarning, match="The draws replace the scenario's beta"):
-        js.threshold_draws(js.load(scenario).set({"beta": 99}), xarray.load_dataset(result, decode_timedelta=False))
+        js.threshold_draws(js.load(scenario).set({"beta": 99}), draws)
