@@ -6,19 +6,21 @@ susceptible, and keeps each total that the model conserves. A model with feedbac
 """
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool
 
-from jaxseir.arrays import Depth, PerLane, Rows, Scalar
+from jaxseir.arrays import Depth, LaneMask, PerLane, Rows, Scalar
 from jaxseir.core.integrate import Equations, Slopes, State
 from jaxseir.core.past import Channels
 from jaxseir.core.status import failing
 from jaxseir.core.timeline import Segment
 from jaxseir.numerics.implicit import holding_totals
-from jaxseir.periodic import chains
 from jaxseir.periodic.forcing import ForcingPeriod
 from jaxseir.periodic.linearised import Linearised, cross_period
 from jaxseir.periodic.roots import Evaluation, Jacobian, Outputs, Root, RootProblem, Unknowns, Verdict, implicit, search
@@ -39,6 +41,9 @@ _MOST_ROWS_WITH_TRACE = 6
 _NEARBY = 0.05
 #: From a run that did not come to rest, the search may take at most this many times its steps.
 _MORE_STEPS = 200
+
+#: Whether each infected row feeds each other, by new infections and then by other flows.
+_Links = Bool[Array, "2 source target lane"]
 
 
 class Means(NamedTuple):
@@ -107,12 +112,12 @@ def find(linear: Linearised, period: ForcingPeriod) -> Root:
     # Where the infected equations have no derivative at 0, nothing further can be solved.
     linear_at_zero = jnp.all(jnp.isfinite(orbit.outputs), axis=0)
     means = Means(*orbit.outputs)
-    if chains.may_be_cut(linear):
+    if _may_be_cut(linear):
         # Anyone may be there at some time of the year, except susceptibles of whom there are none on average.
         shares = {name: share + 1e-3 for name, share in linear.shares(orbit.x).items()}
         for name in linear.system.susceptibles:
             shares[name] *= means.susceptible > _NOTHING
-        closes = chains.closes(linear, linear.system.pack(shares.values()), period)
+        closes = _closes(linear, linear.system.pack(shares.values()), period)
         means = means._replace(infections=means.infections * closes)
     status = failing(orbit.status, ~linear_at_zero, Status.NOT_PROPORTIONAL)
     return orbit._replace(outputs=jnp.stack(means), status=status)
@@ -180,3 +185,34 @@ def _judge(found: Evaluation, period: ForcingPeriod) -> Verdict:
     errors = jnp.concatenate([found.residual_error, found.output_error[:2]])
     sizes = jnp.abs(jnp.concatenate([jnp.maximum(found.x + found.residual, after), found.outputs[:2]]))
     return Verdict(after, close, jnp.max(errors / (_STEP_SHARE * period.tolerance * sizes + 1e-15)))
+
+
+def _may_be_cut(linear: Linearised) -> bool:
+    """Return whether the model's cycle has several steps, all of which `_closes` can see."""
+    system = linear.system
+    return len(linear.entries) > 1 and system.model.memory.is_empty and not system.moving_infected
+
+
+def _closes(linear: Linearised, x: Rows, period: ForcingPeriod) -> LaneMask:
+    """Return whether any new infection leads back to its own source, at the uninfected state `x`.
+
+    With hosts and vectors, or a reservoir, one step of the cycle may be cut while the others still make new infections.
+    Then r0 is 0, and a search for it would end only at its limits.
+    """
+    size, width = linear.infected_size, x.shape[1]
+
+    def with_segment(known: _Links, segment: Segment) -> tuple[_Links, None]:
+        def fed_by(row: Array, share: Array) -> Bool[Array, "2 target lane"]:
+            t, trace = segment.start + share * segment.length, linear.blocks(jnp.tile(row[:, None], width))
+            rates = linear.rates(t, x, trace, period.timeline.with_constants(segment), period)
+            return jnp.stack([linear.system.pack(rates.new), linear.system.pack(rates.moves)]) > 0
+
+        # A smooth schedule is not 0 at both of these shares of a segment unless it is 0 throughout.
+        links = jax.vmap(jax.vmap(fed_by, (0, None), 1), (None, 0))(jnp.eye(size), jnp.array([0.318, 0.707]))
+        return known | links.any(axis=0), None
+
+    new, moves = lax.scan(with_segment, jnp.zeros((2, size, size, width), bool), period.timeline.segments)[0]
+    reaches = new | moves | jnp.eye(size, dtype=bool)[:, :, None]
+    for _ in range(math.ceil(math.log2(size))):
+        reaches = jnp.einsum("ijl,jkl->ikl", 1.0 * reaches, 1.0 * reaches) > 0
+    return jnp.any(new & reaches.swapaxes(0, 1), axis=(0, 1))
