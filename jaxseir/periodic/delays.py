@@ -91,9 +91,8 @@ class _Power(NamedTuple):
 def steps_allowed(linear: Linearised, period: ForcingPeriod, first: PerLane) -> tuple[PerLane, PerLane]:
     """Return the steps a year to begin with, and the most. None may outlast the delay, and the ring must hold them."""
     memory, constants = linear.system.model.memory, period.timeline.constants
-    return memory.steps(first, constants, 2), memory.steps(
-        period.most_steps_per_year, constants, 0, _RING_FACTOR * linear.ring / 2
-    )
+    least = memory.steps(first, constants, 2)
+    return least, memory.steps(period.most_steps_per_year, constants, 0, _RING_FACTOR * linear.ring / 2)
 
 
 def log_multiplier(
@@ -107,10 +106,8 @@ def log_multiplier(
     """Return the logarithm of the multiplier, or NaN where the power method or the ring falls short."""
     memory, timeline, ones = linear.system.model.memory, period.timeline, jnp.ones_like(transmission)
     assert timeline.segments.jumps_crossed is not None
-    equations, control = (
-        DelayedInvasionEquations(linear, period, transmission),
-        EqualSteps(steps_per_year, refinement, linear.fused),
-    )
+    equations = DelayedInvasionEquations(linear, period, transmission)
+    control = EqualSteps(steps_per_year, refinement, linear.fused)
 
     def one_period(last: _Power) -> _Power:
         first = State(jnp.vstack([x, last.trace, 0 * ones]), past=last.past)
@@ -124,11 +121,8 @@ def log_multiplier(
     def unsettled(last: _Power) -> Bool[Array, ""]:
         return jnp.any(last.calm < _CALM_PERIODS) & (last.periods < _MAX_PERIODS)
 
-    delay, start, jumps = (
-        memory.length(timeline.constants),
-        timeline.segments.start[0],
-        timeline.segments.jumps_crossed[0],
-    )
+    delay = memory.length(timeline.constants)
+    start, jumps = timeline.segments.start[0], timeline.segments.jumps_crossed[0]
     past = Past.empty(_RING_FACTOR * linear.ring, linear.system.groups, len(ones))
     flow = jnp.tile(ones / delay, (linear.system.groups, 1))
     past = remember(past, start - delay, delay, jumps, cubic_through([flow] * len(NODES)))

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxseir.analyses.design.goal import Measure
 from jaxseir.analyses.design.options import DesignOptions
-from jaxseir.analyses.measures.events import effort_of_rounds, rounds_a_year
+from jaxseir.analyses.measures.counting import effort_of_rounds, rounds_a_year
 from jaxseir.analyses.prices import Prices
 from jaxseir.analyses.thresholds.curves import curves
 from jaxseir.arrays import Scalar, Value
@@ -43,7 +43,7 @@ class Costing(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario, options: DesignOptions) -> "Costing":
-        dose_prices = Prices.of_scenario(scenario) if options.term("cost") in options.terms else Prices.of({})
+        dose_prices = Prices.of_scenario(scenario) if options.names("cost") else Prices.of({})
         prices = ((path, price, options.free[path][1] if price < 0 else 0.0) for path, price in options.prices.items())
         return cls(options.rate, options.objective, tuple(prices), dose_prices)
 

@@ -138,10 +138,8 @@ def _begin(
     particles: int, parts: int, given: Filter, seed: Array, u: Array, walk: Walk | None
 ) -> tuple[_Plan, list[_Particles]]:
     scenario, observation = given.at(u)
-    process, problem = (
-        Process.of(scenario, given.extent.years),
-        Problem.of(scenario, given.timetable.stops, given.extent, marked=bool(walk)),
-    )
+    process = Process.of(scenario, given.extent.years)
+    problem = Problem.of(scenario, given.timetable.stops, given.extent, marked=bool(walk))
     timeline = process.with_noise(problem.timeline)
     bounds = jnp.concatenate([jnp.zeros(1, int), problem.stops + 1, problem.stops[-1:] + 1])
 
@@ -153,12 +151,8 @@ def _begin(
         return given.readings.system.pack(scenario.initial_state().values()), fits_population(scenario)
 
     y, fits = lanes.across(initial)(u[:, None] if swarm is None else swarm)
-    state = begin(
-        given.readings.equations,
-        y,
-        stream.after(),
-        failing(problem.status, jnp.logical_not(fits), Status.NEGATIVE_START),
-    )
+    status = failing(problem.status, jnp.logical_not(fits), Status.NEGATIVE_START)
+    state = begin(given.readings.equations, y, stream.after(), status)
     everyone = _Particles(state, jnp.zeros((len(given.series), particles)), jnp.zeros(particles), swarm)
     plan = _Plan(timeline, bounds, process.control, observation, None if walk is None else walk.later)
     return plan, [jax.tree.map(lambda a, i=i: jnp.split(a, parts, axis=-1)[i], everyone) for i in range(parts)]
@@ -199,7 +193,9 @@ def _of_particles(
     given: Filter, swarm: Swarm, marked: Segment, shared: Segment, observation: dict[str, Value]
 ) -> tuple[Segment, dict[str, Value]]:
     """Give a segment and the observation process a lane for each particle, in those values that are free."""
-    paths, model = [resolve(given.scenario, text) for text in given.own[0].paths], given.scenario.model
+    space, model = given.own[0], given.scenario.model
+    # Where R0 is held, each particle needs the beta that goes with its own values.
+    paths = [resolve(given.scenario, text) for text in (*space.paths, *dict(space.held))]
     heads = {path.head for path in paths}
     in_events = model.cohorts is not None or model.unreached in heads or any(path.is_event for path in paths)
 
