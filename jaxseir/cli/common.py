@@ -123,6 +123,7 @@ def run(
     from jaxseir.analyses.blocks.store import discard_stores
     from jaxseir.io.results import as_json
     from jaxseir.io.scenario_file import read_scenario
+    from jaxseir.scenario.campaigns import rounds_between
     from jaxseir.scenario.initial import describe_remainder
     from jaxseir.scenario.settings import warn_of_caveats
     from jaxseir.system.labels import describe_state, describe_tables, table_ranges
@@ -155,13 +156,18 @@ def run(
         if scenario.places:
             outcome.lines.extend(_with_places(summary, outcome.result))
         initial = summary.setdefault("initial", begun.initial_state())
-        if ranges := table_ranges(outcome.scenario or scenario) or table_ranges(unfrozen):
+        history = unfrozen.origin.history
+        ranges = table_ranges(history.scenario) if history else {}
+        if ranges := ranges | (table_ranges(outcome.scenario or scenario) or table_ranges(unfrozen)):
             summary["tables"] = ranges
         if "campaigns" not in summary:
             summary["campaigns"], lines = _campaigns(begun, outcome.years)
             outcome.lines.extend(lines)
         if wanted.basic_reproduction_number is not None or wanted.origin:
             summary["worked_out"] = {"R0": wanted.basic_reproduction_number, "initial": wanted.origin}
+        if history and (past := rounds_between(history.scenario, history.first, history.end)):
+            summary["worked_out"]["campaigns"] = past[-_MOST_ROUNDS:]
+            outcome.lines.extend(["Past campaigns:", *(f"  {line}" for line in describe_rounds(past))])
         summary["warnings"] = list(warned)
         summary.setdefault("device", describe_devices(devices[:1]))
         outputs.write(_files(outcome, summary, scenario, folder))

@@ -31,7 +31,6 @@ def _compute(draws: Path | None, scenario: "Scenario", folder: Path, report: Rep
     from jaxseir.analyses.design import driver
     from jaxseir.analyses.design.result import InfeasibleError
     from jaxseir.analyses.design.summary import design_lines
-    from jaxseir.scenario.data import is_periodic
 
     try:
         found, failure = driver.design(scenario, draws=fit_in(draws), progress=report), None
@@ -43,5 +42,4 @@ def _compute(draws: Path | None, scenario: "Scenario", folder: Path, report: Rep
     columns = {name: name.removeprefix("choice_") for name in map(str, result) if name.startswith("choice_")}
     table = result[list(columns)].to_dataframe().rename(columns=columns)
     summary = found.summary()
-    years = None if is_periodic(found.scenario) else found.horizon
-    return Outcome(result, table, summary, design_lines(found), found.scenario, failure, years=years)
+    return Outcome(result, table, summary, design_lines(found), found.scenario, failure, years=found.horizon)

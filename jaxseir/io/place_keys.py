@@ -236,6 +236,12 @@ def _from_file(keys: Mapping[str, Given], model: Model, folder: Path) -> tuple[l
                 raise InputError(f"{rows.table.name} has two columns of one name among {named[:20]}. Remove one.")
             columns |= {_as_path(header[i], model): i for i in own}
         values = {path: rows.values(column) for path, column in columns.items()}
+        people = np.asarray(values.get("population", ()))
+        if people.dtype == float and len(people) > 3 and abs(2 * people.max() - people.sum()) < 0.005 * people.max():
+            rows.reading.doubts.append(
+                f"{rows.names[people.argmax()]!r} has as many people as all the others together. If it is their total, "
+                "remove its row, or everyone is counted twice."
+            )
     warn_of("places", dict.fromkeys(rows.reading.doubts))
     return rows.names, values
 

@@ -47,7 +47,7 @@ class Probe:
         return any(name in running and self.flows[name].source in targets for name in self.infections)
 
     def exposed(self, population: Sequence[str]) -> list[str]:
-        """Name the uninfected compartments of a population whose members can be infected. A field's flows do not say."""
+        """Name the uninfected compartments of a population whose members can be infected. A field is tried."""
         names = [name for name in population if name not in self.model.infected]
         flows = [name for name in self.infections if self.flows[name].target in population]
         sources = {self.flows[name].source for name in flows}

@@ -22,6 +22,7 @@ from jaxseir.readers.text import fold, printable
 
 #: A file with more columns than this is a matrix, whatever its places are called.
 _WIDEST_LIST = 12
+_TOTALS = {"total", "grand total", "national", "national total", "nationwide", "whole country", "all", "overall"}
 _ORIGIN = {"origin", "from", "source", "home", "residence", "origine", "origen"}
 _DESTINATION = {"destination", "dest", "to", "target", "work", "workplace", "destino"}
 
@@ -37,7 +38,7 @@ class PlaceRows(NamedTuple):
         return mostly(self.table, column, lambda cell: cell.lstrip("-+.")[:1].isdigit())
 
     def values(self, column: int) -> np.ndarray | list[str]:
-        """Return the numbers of a column, or its text if that has units."""
+        """Return the numbers of a column, or its text if that has units. A header with % makes percentages shares."""
         cells = self.table.cells(column)
         if all(cell[:1].isdigit() and not is_number(cell.rstrip("% ")) for cell in cells):
             return cells
@@ -46,7 +47,8 @@ class PlaceRows(NamedTuple):
         )
         for row in np.flatnonzero(np.isnan(values))[:1]:
             raise InputError(f"{self.table.place(row, column)}: {self.names[row]!r} has no value. Give each place one.")
-        return values
+        in_percent = "%" in self.table.header[column] and not self.reading.in_percent and values.max() > 1
+        return values / 100 if in_percent else values
 
 
 class Trips(NamedTuple):
@@ -66,7 +68,7 @@ def read_places(path: Path, options: CaseOptions, column: str | None) -> PlaceRo
             f"{table.name} has no column `place` among {table.header[:20]}. Set `place` to the one with the names."
         )
     position = table.find(column or "place")
-    if totals := [row for row, cell in enumerate(table.cells(position)) if fold(cell) in ("total", "grand total")]:
+    if totals := [row for row, cell in enumerate(table.cells(position)) if fold(cell) in _TOTALS]:
         reading.doubts.append(f"{table.place(totals[0])} was taken for a total and left out. Remove it, or rename it.")
         table = table.take(row for row in range(len(table.rows)) if row not in totals)
     names, seen = _names(table, position), dict[str, int]()

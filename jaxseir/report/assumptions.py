@@ -53,6 +53,7 @@ def assumptions(stored: Stored) -> Rows:
         rows.append(["start", describe_time(scenario["start"])])
     if worked_out.get("initial"):
         rows.append(["immunity at the start", _ORIGINS[worked_out["initial"]]])
+        rows += [["past campaign", line] for line in describe_rounds(worked_out.get("campaigns", ()))]
     estimated = {
         path.removeprefix("parameters.").split(".")[0].split("[")[0]
         for path in (summary.get("estimates") or summary.get("values") or ())
@@ -99,7 +100,9 @@ def assumptions(stored: Stored) -> Rows:
                 [f"option: {option['name']}", " ".join([*parts, *describe_rounds(option["campaigns"])]) or "No change."]
             )
     else:
-        rows += [["campaign", line] for line in describe_rounds(summary.get("campaigns", ()))]
+        is_repeated = summary["command"] in ("thresholds", "design", "sweep", "orbits") and not summary.get("horizon")
+        title = "campaign, repeated for ever" if is_repeated else "campaign"
+        rows += [[title, line] for line in describe_rounds(summary.get("campaigns", ()))]
     return rows
 
 

@@ -22,7 +22,7 @@ from jaxseir.models.structure import structure
 from jaxseir.scenario.chance import SINGLE_KEYS
 from jaxseir.scenario.data import ScenarioData
 from jaxseir.scenario.values import CALENDAR_FIELDS
-from jaxseir.schedules import Function, Schedule
+from jaxseir.schedules import Function, Schedule, Table
 from jaxseir.units import Unit, quantity, scalar
 
 #: The fields that hold a time of year. Moving one of them by a whole period changes nothing.
@@ -220,6 +220,11 @@ def check_may_differ(scenario: ScenarioData, path: ScenarioPath) -> None:
     elif isinstance(item, Schedule) and not path.is_R0 and path.key in (None, "values"):
         own = [key for key, (_, axes) in item.fields.items() if not axes and key not in SHARED_FIELDS]
         cause = f"Name {path.head}.{own[0]}" if own else f"Give {path.head}.values a column for each place"
+        if isinstance(item, Table):
+            cause = (
+                f"Give its table a column of places, and name that as {path.head}.by. Or give {path.head}.scale, if "
+                "each place's number is a factor on the table of the whole country"
+            )
     else:
         return
     raise InputError(f"{path.whole} cannot be given for one place in this way. {cause}.")

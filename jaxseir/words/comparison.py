@@ -11,6 +11,7 @@ from jaxseir.words.text import amount, in_years, listed, span, with_span
 #: The most options side by side, as a page can print them, and the most that are set out in several such tables.
 _MOST_COLUMNS, _MOST_IN_COLUMNS = 3, 12
 _BAND = "  in 95% of draws"
+_DALY = "A DALY is a year of healthy life that is lost."
 _ONE_AND_MANY = {"dalys": ("DALY", "DALYs"), "deaths": ("death", "deaths"), "infections": ("infection", "infections")}
 
 
@@ -129,12 +130,14 @@ def _prevents(summary: Summary, chosen: Summary) -> list[str]:
         verb = "averts" if chosen[f"{key}_averted"] >= 0 else "adds"
         changes[verb].append(f"{_with_interval(chosen, f'{key}_averted')} {harm_words(name)[1]}")
     parts = [f"{verb} {listed(own)}" for verb, own in changes.items() if own]
-    return [f'Against "{first["name"]}" it {", and ".join(parts)} in {years}.']
+    return [f'Against "{first["name"]}" it {", and ".join(parts)} in {years}.', *[_DALY] * ("dalys" in keys)]
 
 
 def _costs(summary: Summary, chosen: Summary, one: str) -> list[str]:
     lines = [f"Its vaccination costs {_with_interval(chosen, 'cost')} in all."]
     if chosen is not (first := summary["options"][0]):
+        if "outcome_cost" in chosen and (more := chosen["cost"] - first["cost"]):
+            lines.append(f'That is {amount(abs(more))} {"more" if more > 0 else "less"} than under "{first["name"]}".')
         extra = _with_interval(chosen, "extra_cost")
         what = "With the cost of outcomes, it" if "outcome_cost" in chosen else "It"
         change = f"costs {extra} more than" if chosen["extra_cost"] >= 0 else f"saves {extra} against"
@@ -178,9 +181,11 @@ def _would_change(summary: Summary, in_words: Callable[[str], str]) -> list[str]
 
 def _other_horizons(value: Summary) -> list[str]:
     if len(spans := value["by_horizon"]) > 1:
-        before = spans[-2]
-        years = in_years(span(map(str, (before["from"], before["to"]))))
-        return [f'The choice depends on the horizon: over {years} it is "{before["choice"]}".']
+        by_choice: dict[str, list[str]] = {}
+        for each in (each for each in spans if each["choice"] != value["choice"]):
+            by_choice.setdefault(each["choice"], []).append(span(map(str, (each["from"], each["to"]))))
+        others = (f'over {in_years(listed(own))} it is "{name}"' for name, own in by_choice.items())
+        return [f"The choice depends on the horizon: {'; '.join(others)}."]
     if differs := value.get("ranking_differs"):
         (better, worse), years = differs["options"], in_years(differs["years"])
         return [

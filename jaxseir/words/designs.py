@@ -11,19 +11,24 @@ from jaxseir.words.text import amount, in_years, listed
 _WORDS = {
     "doses": "people immunised",
     "doses_given": "doses",
+    "dalys": "DALYs",
+    "outcome_cost": "cost of outcomes",
     "effort_squared": "squared effort",
     "peak_infected": "the peak of the infected",
     "outbreak_probability": "the chance of an outbreak",
 }
 #: The measures that are yearly counts, and so can be prevented.
 _COUNTS = ("infections", "deaths")
-_YEARLY = (*_COUNTS, "doses", "doses_given", "cost")
+_YEARLY = (*_COUNTS, "doses", "doses_given", "cost", "dalys", "outcome_cost")
+_NOT_COUNTED = ("r0", "r0_sup", "effort", "effort_squared", "peak_infected", "outbreak_probability", "custom")
 _MOST_STRETCHES = 8
 
 
 def measure_words(name: str) -> str:
-    """Say what a measure is. A model's own keeps its name."""
-    return _WORDS.get(name, name) + (" a year" if name in _YEARLY else "")
+    """Say what a measure is. An outcome or a model's own keeps its name, and must not pass for a total."""
+    if name in _YEARLY or name in _NOT_COUNTED:
+        return _WORDS.get(name, name) + " a year" * (name in _YEARLY)
+    return f"{name} (yearly mean)"
 
 
 def minimised_words(weights: Summary) -> str:

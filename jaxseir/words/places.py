@@ -27,6 +27,10 @@ def ranked_lines(places: Summary) -> list[str]:
     return [title, *aligned([["", "", *places["values"]], *rows[1:]], range(2, len(rows[0])))]
 
 
+def _some(names: list[str]) -> str:
+    return listed(names) if len(names) <= _SHOWN else f"{len(names):,} places"
+
+
 def describe_places(summary: Summary) -> list[str]:
     """Say which places sustain transmission, and what a plan gains by telling them apart."""
     places, sentences = summary.get("by_place") or {"values": {}}, []
@@ -38,6 +42,13 @@ def describe_places(summary: Summary) -> list[str]:
             if names
             else "No place would sustain transmission on its own."
         )
+    if (given := places["values"].get("allocation")) and max(given) > 1.01 * min(given):
+        most, none = (
+            [name for name, own in zip(places["place"], given, strict=True) if abs(own - end) < 0.005 * max(given)]
+            for end in (max(given), 0)
+        )
+        nothing = f", and nothing to {_some(none)}" if none else ""
+        sentences.append(f"The plan gives most to {_some(most)}{nothing}.")
     for key, words in (("uniform", "the same in every place"), ("least_covered_first", "the least covered first")):
         if key not in (rules := summary.get("allocation") or {}):
             continue
@@ -45,6 +56,7 @@ def describe_places(summary: Summary) -> list[str]:
             sentences.append(f"Vaccinating {words} cannot meet the limits.")
         else:
             gain = f"{abs(rule['gain']):.1%} {'lower' if rule['gain'] >= 0 else 'higher'}"
+            gain = gain if abs(rule["gain"]) >= 5e-4 else "as good"
             sentences.append(
                 capitalised(f"vaccinating {words} gives {amount(rule['minimised'], 4)}. The plan is {gain}.")
             )

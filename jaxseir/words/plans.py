@@ -35,7 +35,8 @@ def describe_campaign(plan: Summary) -> str:
     """Put a campaign that a design chose in words."""
     whom = f"ages {plan['ages']}" if plan["ages"] else "everyone"
     month = f"{'in' if plan['every'] % 1 == 0 else 'from'} {plan['month']}"
-    return f"a campaign for {plan['coverage']:.1%} of {whom}, {_every(plan['every'])}, {month}"
+    shared = ", shared unevenly among the places" * plan.get("by_place", False)
+    return f"a campaign for {plan['coverage']:.1%} of {whom}, {_every(plan['every'])}, {month}{shared}"
 
 
 def alternative_rows(alternatives: Sequence[Summary], minimised: str | None) -> list[list[str]]:

@@ -104,3 +104,12 @@ def test_gravity_goes_by_size_and_great_circle_distance(tmp_path):
     values = {"population": PEOPLE, "latitude": latitude, "longitude": longitude, "beta": BETA}
     links = loaded(tmp_path, values, {"kind": "gravity", "away": 1, "distance_power": 1.5}).model.placed.places.links
     np.testing.assert_allclose(links.share, gravity(PEOPLE, latitude, longitude, 1, 1.5)[links[:2]], rtol=1e-12)
+
+
+def test_places_that_do_not_mix_each_start_at_their_own_endemic_state(tmp_path):
+    parameters = {"infectious_period": 0.05, "birth_rate": 0.3}
+    values = {"population": [1e6, 1e6], "beta": [50, 80]}
+    scenario = loaded(tmp_path, values, {"kind": "none"}, parameters, "sir", initial={"from": "endemic"})
+    np.testing.assert_allclose(scenario.initial_state()["S"], 1e6 * 20.3 / np.array([50, 80]), rtol=1e-6)
+    with pytest.warns(js.InputWarning, match="does not pass between all"):
+        js.equilibria(scenario)

@@ -115,3 +115,15 @@ def test_outlines_are_matched_by_whichever_property_has_the_names(tmp_path):
 def test_a_fault_in_a_file_is_named(tmp_path, keys, files, message):
     with pytest.raises(js.InputError, match=message):
         load(tmp_path, keys, **files)
+
+
+@pytest.mark.parametrize(("name", "count", "words"), [("National", 3, "taken for a total"), ("Naija", 4, "twice")])
+def test_a_row_for_the_whole_country_does_not_pass_in_silence(tmp_path, name, count, words):
+    with pytest.warns(js.InputWarning, match=words):
+        assert len(load(tmp_path, places=f"{PLACES}{name},1150000,900\n").places) == count
+
+
+def test_a_header_with_a_percent_sign_makes_shares(tmp_path):
+    keys = 'mixing = { kind = "none" }\ncolumns = { population = "people", newborn_coverage = "MR1 (%)" }'
+    scenario = load(tmp_path, keys, "beta = 900", places="place,people,MR1 (%)\nA,1000,88\nB,500,0.5\n")
+    np.testing.assert_allclose(scenario.get("newborn_coverage"), [0.88, 0.005])

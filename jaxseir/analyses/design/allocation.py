@@ -185,5 +185,5 @@ def by_place(scenario: Scenario, values: Mapping[str, np.ndarray]) -> dict[str, 
             if dates is not None and 1 < len(dates) <= _ROUNDS:
                 for date, share in zip(map(describe_time, dates), value, strict=True):
                     found[f"on_{date}"] = "place", share, {"long_name": f"coverage on {date}"}
-    others = {"people": (people.sum(axis=1), "people"), "covered": (_coverage(scenario), "share who are covered")}
+    others = {"people": (people.sum(axis=1), "people"), "covered": (_coverage(scenario), "share covered already")}
     return found | {name: ("place", own, {"long_name": words}) for name, (own, words) in others.items() if found}

@@ -222,7 +222,8 @@ def _row(answer: Answer, trial: Trial) -> Summary:
     figures = answer.solution.figures if is_best else problem.figures(trial.run.goal, trial.run.point)
     if options.campaign is not None:
         people = problem.scenarios[0].parameters["population"].reshape(np.size(values[COVERAGE]), -1).sum(axis=1)
-        coverage = float(np.ravel(values.pop(COVERAGE)) @ (people / people.sum()))
+        each = np.ravel(values.pop(COVERAGE))
+        coverage, row = float(each @ (people / people.sum())), row | ({"by_place": True} if np.ptp(each) > 5e-4 else {})
         row["coverage"], values = None if trial.plan is None else coverage, values | dict(trial.intervals)
     else:
         row = Summary(every=trial.intervals[0][1])

@@ -133,7 +133,7 @@ class History(eqx.Module):
         before = self.values
         is_steady = not before.periodic and set(before.model.import_parameters) <= zero_parameters(before)
         is_solved = is_steady and self.first == self.end and not System.of(scenario).is_large
-        history, y = self._at_rest() if is_solved else self._run(resized)
+        history, y = (self._at_rest() if is_solved else None) or self._run(resized)
         begun = history.applied(scenario, y)
         infected = float(sum(np.sum(begun.initial_state()[name]) for name in System.of(begun).infected_people))
         if infected < 1e-6 or (infected < 1 and not in_fractions(scenario)):
@@ -144,16 +144,19 @@ class History(eqx.Module):
             )
         return begun
 
-    def _at_rest(self) -> tuple["History", np.ndarray]:
+    def _at_rest(self) -> tuple["History", np.ndarray] | None:
+        """Return the endemic equilibrium, unless the search has left out groups that infection could invade."""
         from jaxseir.analyses.thresholds.endemic import EndemicSearch
-        from jaxseir.analyses.thresholds.equilibria import endemic_equilibria
+        from jaxseir.analyses.thresholds.equilibria import endemic_equilibria, leaves_out_groups
 
         search = EndemicSearch.of(scenario := self.values)[0]
         if not (found := endemic_equilibria(search)):
             raise InputError(
                 'initial.from = "endemic", but there is no endemic state at these values. Give the compartments.'
             )
-        state, equations = max(reversed(found), key=lambda point: point.stable).state, search.equations
+        if leaves_out_groups(scenario, chosen := max(reversed(found), key=lambda point: point.stable)):
+            return None
+        state, equations = chosen.state, search.equations
         y = np.hstack([state.get(name, np.zeros(scenario.shape)) for name in scenario.model.compartments])
         equilibrium = Equilibrium(y / equations.scale, equations.scale / equations.population, search.totals)
         return dataclasses.replace(self, equilibrium=equilibrium), y

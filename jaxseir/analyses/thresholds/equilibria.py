@@ -137,6 +137,11 @@ def equilibria(scenario: Scenario) -> Equilibria:
     search, numbers = EndemicSearch.of(scenario := for_thresholds(scenario, None))
     disease_free, points = describe(search.equations, search.disease_free), endemic_equilibria(search)
     chosen = max(reversed(points), key=lambda point: point.stable, default=None)
+    if chosen is not None and leaves_out_groups(scenario, chosen):
+        warn(
+            "Infection does not pass between all the groups or places, so the equilibria that were found leave some "
+            "without it, and there may be others. Take each on its own, as Scenario.place gives it, or let them mix."
+        )
     waves = [] if chosen is None else [value.imag for value in chosen.eigenvalues if value.imag > 1e-9]
     return Equilibria(
         disease_free,
@@ -146,6 +151,12 @@ def equilibria(scenario: Scenario) -> Equilibria:
         critical_coverage([scenario]),
         [disease_free, *points],
     )
+
+
+def leaves_out_groups(scenario: Scenario, point: Equilibrium) -> bool:
+    """Return whether an endemic equilibrium is unstable and has groups without infection, as it may if none mix."""
+    infected = np.sum([point.state[name] for name in scenario.model.infected], axis=0)
+    return not point.stable and bool(np.min(infected) < 1e-12 * np.max(infected))
 
 
 def _with_derivatives(found: Equilibria, scenario: Scenario, known: SteadyEquations) -> Equilibria:
