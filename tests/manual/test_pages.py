@@ -5,6 +5,7 @@ import re
 import api_reference
 import gallery
 import pytest
+import what_works
 from pages import CONFIGS, DOCS, ROOT
 
 import jaxseir as js
@@ -14,7 +15,7 @@ from jaxseir.scenario.settings import COMMANDS
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 
 
-@pytest.mark.parametrize("tool", [api_reference, gallery], ids=lambda tool: tool.__name__)
+@pytest.mark.parametrize("tool", [api_reference, gallery, what_works], ids=lambda tool: tool.__name__)
 def test_a_generated_page_is_current(tool):
     assert tool.PAGE.read_text(encoding="utf-8") == tool.text(), f"Run python tools/{tool.__name__}.py"
 
