@@ -167,7 +167,7 @@ def run(
             summary["worked_out"] = {"R0": wanted.basic_reproduction_number, "initial": wanted.origin}
         if history and (past := rounds_between(history.scenario, history.first, history.end)):
             summary["worked_out"]["campaigns"] = past[-_MOST_ROUNDS:]
-            outcome.lines.extend(["Past campaigns:", *(f"  {line}" for line in describe_rounds(past))])
+            outcome.lines.extend(["Campaigns before the start:", *(f"  {line}" for line in describe_rounds(past))])
         summary["warnings"] = list(warned)
         summary.setdefault("device", describe_devices(devices[:1]))
         outputs.write(_files(outcome, summary, scenario, folder))

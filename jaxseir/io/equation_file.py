@@ -42,7 +42,7 @@ class Read(NamedTuple):
 
 def read_model(reference: Mapping[str, Given], folder: Path, start: Given = None, *, is_alone: bool = False) -> Read:
     """Read the model that a table names. A file that `is_alone`, with no scenario, need not have a unit of time."""
-    check_keys("model", reference, ("file", "time_unit", "begins", *ROLES))
+    check_keys("model", reference, ("file", "time_unit", "begins", "rates", *ROLES))
     keys, file = {key: value for key, value in reference.items() if key != "file"}, reference.get("file")
     if not isinstance(file, str) or Path(file).suffix.lower() not in MOST_BYTES:
         raise InputError(

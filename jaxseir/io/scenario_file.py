@@ -252,6 +252,8 @@ def _read_files(
         ):
             matrices.append(matrix := GivenMatrix.read(name, value, groups, folder, demography))
             parameters[name], groups = np.ones((len(matrix.groups),) * 2), matrix.groups
+        elif model.parameters[name].matrix and type(value) in (int, float) and groups:  # All groups mix alike.
+            parameters[name] = np.full((len(groups),) * 2, value)
         elif isinstance(value, dict) and value.get("kind") == "table":
             parameters[name] = table_fields(name, value, model.parameters[name].unit, folder, places)
     return parameters, groups, matrices

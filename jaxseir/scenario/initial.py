@@ -59,7 +59,7 @@ def by_compartment(model: Model, initial: Given) -> Mapping[str, Given]:
     """Name the entries of an initial state that is given as an array, as a vector field takes it."""
     if isinstance(initial, Mapping | None):
         return initial or {}
-    if isinstance(initial, str) or not np.iterable(initial) or len(initial) != len(model.compartments):
+    if isinstance(initial, str) or not np.iterable(initial) or len(list(initial)) != len(model.compartments):
         raise InputError(
             f"initial = {initial!r:.200}. Give a dict by name, or an entry for each of {', '.join(model.compartments)}."
         )

@@ -115,6 +115,11 @@ def _rate(scenario: Scenario, name: str | None, *, needed: bool) -> str:
     if name is None and not needed:
         return "vaccination_rate" if "vaccination_rate" in rates else ""
     name = "vaccination_rate" if name is None else name
+    if getattr(scenario.model.parameters.get(name), "unit", "") == "own" and scenario.model.imported:
+        raise InputError(
+            f"design.rate = {name!r} is in the file's own unit of time, but effort and max_rate are for a year. Add "
+            f'rates = ["{name}"] to the model, and give that parameter as a rate a year.'
+        )
     if name not in rates:
         raise InputError(
             f"design.rate = {name!r} is not a rate of model {scenario.model.name!r}. "

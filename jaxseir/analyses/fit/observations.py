@@ -62,6 +62,8 @@ def observed_in(
             f"or the compartment or output that they read at each time ({', '.join(compartments)})."
         )
     names = (observe,) if isinstance(observe, str) else tuple(dict.fromkeys(map(str, observe)))
+    if names == ("infections",) and "infections" not in flows + compartments:  # As the measure of that name does.
+        names = System.of(scenario).host_infection_flows or names
     for name in names:
         if name not in flows + compartments:
             raise InputError(

@@ -236,7 +236,7 @@ class Batch:
         y = np.asarray(run.y[: self.system.size])
         if (past := run.past) is not None:
             flow = past.cubic[:, :, : self.system.groups]
-            past = past._replace(cubic=np.concatenate([flow, 0 * flow], axis=2))  # type: ignore[arg-type]
+            past = past._replace(cubic=np.concatenate([flow, 0 * flow], axis=2))
         return run._replace(
             y=np.vstack([y, generic_tangent(self.system, y) if tangent is None else tangent]), past=past
         )

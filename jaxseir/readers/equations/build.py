@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,8 @@ class _Builder:
         self.found, self.name, self.keys = found, name, keys
         trial = Trial(found.parameters)
         replace_clocks(found, trial, name)
-        self.roles = {key: self._variables(key, keys[key]) for key in ROLES if key in keys}
+        self.roles = {key: self._named(key, found.rates, "variable") for key in ROLES if key in keys}
+        self.yearly = self._named("rates", found.parameters, "parameter") if "rates" in keys else []
         people = undo_logarithms(found, self.roles.get("infected", ()))
         self.roles = {key: [people.get(name, name) for name in names] for key, names in self.roles.items()}
         chances, self.untimed = schedule_events(found, 10 * TIE / years, trial)
@@ -69,17 +70,17 @@ class _Builder:
             self.initial[key] = float(trial(found.initial[key], self.initial)[0])
             if not np.isfinite(self.initial[key]):
                 raise InputError(f"{found.rates[key].place}: the initial value of {key} is not finite. Give it one.")
-        self.converted = Conversion(found, chances, name, years, begins)
+        self.converted = Conversion(found, chances, name, years, begins, self.yearly)
         periods = trial.each(self.converted.seasons.forcings, {})[:, 0]
         self.terms = Terms(found, self.initial, max([*periods, found.duration or 1 / years]))
 
-    def _variables(self, key: str, given: object) -> list[str]:
-        fold = str.lower if self.found.is_xpp else str
-        known, listed = {fold(name): name for name in self.found.rates}, [given] if isinstance(given, str) else given
+    def _named(self, key: str, among: Collection[str], kind: str) -> list[str]:
+        fold, given = str.lower if self.found.is_xpp else str, self.keys[key]
+        known, listed = {fold(name): name for name in among}, [given] if isinstance(given, str) else given
         if not isinstance(listed, list) or not listed or (key == "immune" and len(listed) > 1):
             raise InputError(f"model.{key} = {given!r}. Give {'a name' if key == 'immune' else 'a list of names'}.")
         for name in (name for name in listed if fold(str(name)) not in known):
-            raise InputError(f"model.{key}: {name!r} is not a variable. {suggest(name, self.found.rates)}")
+            raise InputError(f"model.{key}: {name!r} is not a {kind}. {suggest(name, among)}")
         return list(dict.fromkeys(known[fold(name)] for name in listed))
 
     def model(self, infected: list[str]) -> Model:
@@ -95,6 +96,9 @@ class _Builder:
             "outputs": self._outputs(),
             "immune": None,
         }
+        for name in self.yearly:
+            per_year = found.parameters[name] / converted.years
+            declared["parameters"][names[name]] = Parameter("rate", per_year, imports=name in imports)
         if infected:
             declared |= self._roles(infected, signed, new)
         no_chance = "its file gives only the net change of each variable, and not the events that make it up"

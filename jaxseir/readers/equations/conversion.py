@@ -32,11 +32,14 @@ class Conversion:
 
     Attributes:
         names: The model's name for each variable and parameter.
+        yearly: The parameters that the model holds as rates for a year, and not in the file's unit.
         unrepeating: The place of something that depends on time and does not repeat, if anything does.
     """
 
-    def __init__(self, found: Description, chances: list[Chance], file: str, years: float, begins: float) -> None:
-        self.found, self.chances, self.years, self.begins = found, chances, years, begins
+    def __init__(
+        self, found: Description, chances: list[Chance], file: str, years: float, begins: float, yearly: Sequence[str]
+    ) -> None:
+        self.found, self.chances, self.years, self.begins, self.yearly = found, chances, years, begins, yearly
         own = [*found.rates, *found.parameters]
         self.names = {name: name for name in own}
         for name in (name for name in own if new_name(name, ()) != name):
@@ -73,6 +76,7 @@ class Conversion:
         times = {OWN_TIME: TIME} | {name: switch_name(i) for i, name in enumerate(self.switches.found)}
         new = {own: (named(name) - self.begins) / self.years + self.found.first_time for own, name in times.items()}
         new |= {own: named(name) for own, name in self.names.items() if name != own}
+        new |= {own: named(self.names[own]) * self.years for own in self.yearly}
         return Program(rewritten(formulas, lambda p: new[p.value] if p.operation == "name" else p, new.keys()))
 
     def rates(self, formulas: Iterable[Formula]) -> Program:
