@@ -25,6 +25,12 @@ def test_a_page_does_what_it_says(page, tmp_path):
         assert (tmp_path / name / "figure.png").exists(), f"No command draws the picture {name}."
 
 
+def test_the_field_in_the_readme(capsys):
+    (block,) = (each for each in pages.blocks(pages.ROOT / "README.md") if each.language == "python")
+    exec(block.text, {})
+    assert list(map(float, capsys.readouterr().out.split())) == pytest.approx([2, -4 / 3], rel=1e-6)
+
+
 def test_the_cluster_script(tmp_path):
     """SLURM is replaced by one task on this machine, and everything stays on the loopback address."""
     pytest.importorskip("distributed")
