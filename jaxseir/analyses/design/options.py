@@ -157,7 +157,7 @@ class DesignOptions(Options):
         None,
         Plain("a section, [design.campaign]", Mapping),
         "The campaigns to choose among, as a dict with any of the keys `from_age`, `until_age`, `every`, `months`, "
-        "`coverage`, `efficacy` and `kind`. The chosen campaign replaces those of the scenario.",
+        "`coverage`, `efficacy`, `correlation` and `kind`. The chosen campaign replaces those of the scenario.",
     )
     simple: bool = option(
         True,
