@@ -225,6 +225,11 @@ def _from_file(keys: Mapping[str, Given], model: Model, folder: Path) -> tuple[l
         }
         if "columns" in keys:
             columns |= {path: rows.table.find(str(name)) for path, name in flattened(keys["columns"])}
+            if "population" not in columns and (unused := [name for name in header if fold(name) == "population"]):
+                rows.reading.doubts.append(
+                    f"Only those in `columns` are read, so {unused[0]!r} is not. To give each place its own size, add "
+                    f'population = "{unused[0]}" there.'
+                )
         else:
             chosen = {
                 *columns.values(),

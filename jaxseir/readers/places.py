@@ -65,7 +65,8 @@ def read_places(path: Path, options: CaseOptions, column: str | None) -> PlaceRo
     table, reading = chosen_rows(path, options)
     if column is None and "place" not in map(fold, table.header):
         raise InputError(
-            f"{table.name} has no column `place` among {table.header[:20]}. Set `place` to the one with the names."
+            f"{table.name} has no column `place` among {table.header[:20]}. Say which has the names, with "
+            'place = "HEADER" beside `file`.'
         )
     position = table.find(column or "place")
     if totals := [row for row, cell in enumerate(table.cells(position)) if fold(cell) in _TOTALS]:

@@ -127,3 +127,9 @@ def test_a_header_with_a_percent_sign_makes_shares(tmp_path):
     keys = 'mixing = { kind = "none" }\ncolumns = { population = "people", newborn_coverage = "MR1 (%)" }'
     scenario = load(tmp_path, keys, "beta = 900", places="place,people,MR1 (%)\nA,1000,88\nB,500,0.5\n")
     np.testing.assert_allclose(scenario.get("newborn_coverage"), [0.88, 0.005])
+
+
+def test_a_column_of_people_that_is_left_out_does_not_pass_in_silence(tmp_path):
+    keys = 'mixing = { kind = "none" }\ncolumns = { beta = "BETA" }'
+    with pytest.warns(js.InputWarning, match='add population = "Population"'):
+        assert np.all(load(tmp_path, keys, "population = 1e6").get("population") == 1e6)
