@@ -1,6 +1,6 @@
 """Ways to take a formula apart, to try it at some values, and to write it down."""
 
-from collections.abc import Iterator, Mapping, Sequence, Set
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 
 import numpy as np
 from jaxtyping import Float
@@ -64,6 +64,14 @@ def factors(formula: Formula) -> Iterator[tuple[Formula, bool]]:
             stack += [(part.arguments[0], divides), (-ONE, False)]
         else:
             yield part * 1, divides
+
+
+def multiplied(parts: Iterable[tuple[Formula, bool]]) -> Formula:
+    """Return the product of some of what `factors` yields."""
+    product = ONE
+    for part, divides in parts:
+        product = product / part if divides else product * part
+    return product
 
 
 class Trial:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxseir.models.formulas import ONE, ZERO, Formula, named, rewritten, substituted, total
-from jaxseir.readers.equations.algebra import Trial, factors, linear, summands
+from jaxseir.readers.equations.algebra import Trial, factors, linear, multiplied, summands
 from jaxseir.readers.equations.description import OWN_TIME, Description, Placed, unused
 
 #: The factor on a variable that is all but empty, and the share of its size below which a term has then vanished.
@@ -41,9 +41,7 @@ class Terms:
             moving = [part for part in parts if part[0].names & variables]
             sums = [part for part in moving if part[0].operation in ("add", "sub") and not part[1]]
             if len(sums) == 1 and [part for part in moving if part != sums[0]] in ([], [(named(own), False)]):
-                rest = ONE
-                for factor, divides in (part for part in parts if part != sums[0]):
-                    rest = rest / factor if divides else rest * factor
+                rest = multiplied(part for part in parts if part != sums[0])
                 inner = list(summands(sums[0][0]))
                 constant = self.values([rest * each for each in inner if not each.names & variables])
                 if len(moving) == 1:

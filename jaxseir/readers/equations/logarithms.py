@@ -6,7 +6,7 @@ The analyses of the long run need those numbers, and keep their accuracy in a tr
 from collections.abc import Collection
 
 from jaxseir.models.formulas import ONE, ZERO, Formula, apply, named, rewritten, substituted, total
-from jaxseir.readers.equations.algebra import factors, linear, summands
+from jaxseir.readers.equations.algebra import factors, linear, multiplied, summands
 from jaxseir.readers.equations.description import Description, Placed, unused
 
 #: The highest power of a variable that one exponential may hold, and the most brackets that are multiplied out.
@@ -78,9 +78,6 @@ def _times(formula: Formula, variable: Formula, depth: int) -> Formula:
             parts[sums[0]] = _times(parts[sums[0]][0], variable, depth - 1), False
         else:
             parts.append((variable, False))
-        product = ONE
-        for part, divides in parts:
-            product = product / part if divides else product * part
-        return product
+        return multiplied(parts)
 
     return total(map(term_times, summands(formula)))

@@ -7,10 +7,7 @@ from xml.parsers import expat
 import libsbml
 
 from jaxseir.errors import InputError
-from jaxseir.readers.equations.description import (
-    DEEPEST,
-    lacking,
-)
+from jaxseir.readers.equations.description import DEEPEST, lacking
 from jaxseir.readers.equations.sbml_math import Node
 from jaxseir.units import DAYS_PER_YEAR
 

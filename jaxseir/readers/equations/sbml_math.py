@@ -41,10 +41,6 @@ def _quotient(value: Formula, divisor: Formula) -> Formula:
     return apply("select", apply("lt", ratio := value / divisor, 0), ceiling(ratio), apply("floor", ratio))
 
 
-def _one(operation: str) -> Callable[[Formula], Formula]:
-    return lambda x: apply(operation, x)
-
-
 _SAME_NAME = ("exp", "abs", "floor", "sin", "cos", "tan", "sinh", "cosh", "tanh")
 _RECIPROCALS = {"SEC": "cos", "CSC": "sin", "COT": "tan", "SECH": "cosh", "CSCH": "sinh", "COTH": "tanh"}
 _BY_NAME: dict[str, Callable[..., Formula]] = {
@@ -52,11 +48,11 @@ _BY_NAME: dict[str, Callable[..., Formula]] = {
     "MINUS": lambda first, second=None: -first if second is None else first - second,
     "TIMES": _folded(_of("mul"), ONE),
     "DIVIDE": lambda first, second: first / second,
-    **dict.fromkeys(("POWER", "FUNCTION_POWER"), lambda base, exponent: apply("pow", base, exponent)),
-    **{f"FUNCTION_{name.upper()}": _one(name) for name in _SAME_NAME},
-    **{f"FUNCTION_ARC{name.upper()}": _one(f"a{name}") for name in ("sin", "cos", "tan")},
+    **dict.fromkeys(("POWER", "FUNCTION_POWER"), _of("pow")),
+    **{f"FUNCTION_{name.upper()}": _of(name) for name in _SAME_NAME},
+    **{f"FUNCTION_ARC{name.upper()}": _of(f"a{name}") for name in ("sin", "cos", "tan")},
     **{f"FUNCTION_{key}": functools.partial(lambda f, x: ONE / apply(f, x), f) for key, f in _RECIPROCALS.items()},
-    "FUNCTION_LN": _one("log"),
+    "FUNCTION_LN": _of("log"),
     "FUNCTION_LOG": lambda base, x: apply("log", x) / apply("log", base),
     "FUNCTION_ROOT": lambda degree, x: apply("pow", x, ONE / degree),
     "FUNCTION_CEILING": ceiling,

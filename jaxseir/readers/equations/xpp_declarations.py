@@ -9,11 +9,7 @@ import re
 
 from jaxseir.errors import InputError
 from jaxseir.models.formulas import Formula, apply, named, number, substituted
-from jaxseir.readers.equations.description import (
-    Happening,
-    Placed,
-    lacking,
-)
+from jaxseir.readers.equations.description import Happening, Placed, lacking
 from jaxseir.readers.equations.xpp_formulas import NAME, NUMBER, RESERVED, parse
 from jaxseir.readers.equations.xpp_lines import Statement
 
