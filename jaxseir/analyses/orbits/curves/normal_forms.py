@@ -9,7 +9,7 @@ import numpy as np
 from jaxseir.analyses.orbits.curves.conditions import Jacobians, Jets, Subspace
 from jaxseir.periodic.monodromy import monodromy
 
-FLIP, DEGENERATE = "generalised flip", "degenerate threshold"
+FLIP, DEGENERATE, TIP = "generalised flip", "degenerate threshold", "tongue tip"
 #: The points at which a curve of torus bifurcations ends, by the cosine of its multipliers' angle.
 TORUS_ENDS = {1: "1:1 resonance", -1: "1:2 resonance"}
 #: The strong resonances that it passes, by the same cosine.

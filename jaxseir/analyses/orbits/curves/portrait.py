@@ -11,7 +11,7 @@ import numpy as np
 from jaxseir.analyses.orbits import junctions
 from jaxseir.analyses.orbits.branches import Branch, Limits
 from jaxseir.analyses.orbits.curves.critical import CriticalOrbit
-from jaxseir.analyses.orbits.curves.normal_forms import DEGENERATE, KINDS_BORN, KINDS_THROUGH
+from jaxseir.analyses.orbits.curves.normal_forms import DEGENERATE, KINDS_BORN, KINDS_THROUGH, TIP
 from jaxseir.analyses.orbits.curves.system import Bifurcations
 from jaxseir.analyses.orbits.period_map import PeriodMap
 from jaxseir.analyses.orbits.shooting import Orbit, is_negative
@@ -25,6 +25,8 @@ _AT_A_CORNER = 0.02
 #: How far along the doubled orbit a curve that is born at a doubling is sought, and at what levels above a faint one a
 #: fold is sought beside a threshold.
 _SPLITS, _LEVELS = (0.15, 0.05, 0.015), (7.0, 4.0)
+#: How far from a tongue's tip its other side is sought, as shares of the ranges.
+_FROM_TIP = (0.01, 0.003)
 
 
 @dataclass(frozen=True)
@@ -142,6 +144,18 @@ class Portrait:
             level = holding(len(point.z), -3)
             raised = (point.z + (point.faint + above - point.z[-3]) * level for above in _LEVELS)
             yield from self._first_of("fold", [(replace(point, z=z, growth=None), level) for z in raised])
+        if point.special == TIP:
+            yield from self._first_of("fold", [self._mirrored(point, distance) for distance in _FROM_TIP])
+
+    def _mirrored(self, tip: CriticalOrbit, distance: float) -> tuple[Orbit, np.ndarray]:
+        """Guess a tongue's other side, which is this side with the opposite forcing, half a forcing period later."""
+        axis = int(np.abs(tip.positions - 0.5).argmax()) - 2
+        beyond = replace(tip, z=tip.z + distance / abs(tip.tangent[axis]) * tip.tangent)
+        later = self.system.period_map.over(0.5)(beyond.sections, beyond.positions, tip.steps_per_year).value
+        z = np.append(later, beyond.positions)
+        z[axis] = 2 * tip.z[axis] - z[axis]
+        jacobians = self.system.period_map(later, z[-2:], tip.steps_per_year).jacobian[..., :-2]
+        return replace(tip, z=z, jacobians=jacobians), holding(len(z), axis)
 
     def _first_of(self, kind: str, guesses: list[tuple[Orbit, np.ndarray]]) -> Iterator[CriticalOrbit]:
         """Yield the first bifurcation in range that one of these guesses, each with its normal, leads to."""

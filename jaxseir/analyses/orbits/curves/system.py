@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxseir.analyses.orbits import junctions
 from jaxseir.analyses.orbits.curves.critical import CriticalOrbit, as_guess, critical_orbit
-from jaxseir.analyses.orbits.curves.normal_forms import DEGENERATE, KINDS_BORN, RESONANCES, TORUS_ENDS
+from jaxseir.analyses.orbits.curves.normal_forms import DEGENERATE, KINDS_BORN, RESONANCES, TIP, TORUS_ENDS
 from jaxseir.analyses.orbits.cycles import AT_THRESHOLD, Shooting, moved
 from jaxseir.analyses.orbits.period_map import PeriodMap
 from jaxseir.analyses.orbits.shooting import Orbit, correct, passes
@@ -32,6 +32,8 @@ _JOINED = 1.5e-3
 _MERGING, _MERGED = 0.08, 2e-3
 #: The logarithm of the share infected below which a curve is left. It is about 1e-300.
 _DEEPEST = -690
+#: A share of a forcing period in which a cycle's sections move by more than the next number, unlike an equilibrium's.
+_A_WHILE, _MOVING = 0.37, 0.05
 
 Ending = tuple[list[CriticalOrbit], End]
 
@@ -98,7 +100,7 @@ class Bifurcations(Shooting[CriticalOrbit]):
             return _ending([here], last, TORUS_ENDS[side])
         if not new.disease_free and new.sections[:, -1].min() < _DEEPEST:
             return [here, new], End("has a trough below 1e-300 of the population")
-        return super().end_within(here, new)
+        return self._end_at_tip(here, new) or super().end_within(here, new)
 
     def sharpened(self, orbits: list[CriticalOrbit]) -> list[CriticalOrbit]:
         """Make the tests exact at both ends of each step over which one seems to change sign."""
@@ -126,6 +128,27 @@ class Bifurcations(Shooting[CriticalOrbit]):
         """Name the tests whose sign differs. Without forcing nothing resonates."""
         names = [name for name, value in a.tests.items() if value * b.tests.get(name, 0) < 0]
         return names if self.is_forced else [name for name in names if name not in RESONANCES]
+
+    def _end_at_tip(self, here: CriticalOrbit, new: CriticalOrbit) -> Ending | None:
+        """End a fold of cycles where the forcing vanishes. Every phase is a solution there, so it is extrapolated."""
+        axis = int(np.abs(new.positions - 0.5).argmax()) - 2
+        gap = (edge := round(new.z[axis])) - new.z[axis]
+        if new.kind != "fold" or not self.is_forced or abs(gap) >= min(_JOINED, abs(edge - here.z[axis])):
+            return None
+
+        def after(span: float, sections: np.ndarray) -> np.ndarray:
+            return self.period_map.over(span)(sections, new.positions + gap * holding(2, axis), new.steps_per_year)[0]
+
+        # Without forcing, a period may be crossed in two parts that both begin at its start.
+        later = after(_A_WHILE, new.sections)
+        forcing = np.abs(after(1 - _A_WHILE, later) - after(1, new.sections)).max()
+        if not (np.abs(later - new.sections).max() > _MOVING and forcing < 100 * self.period_map.tolerance):
+            return None
+        if abs(gap) < 1e-6:
+            raise Lost("the tip of its tongue could not be located")
+        z = new.z + gap / new.tangent[axis] * new.tangent
+        z[axis] = edge
+        return _ending([here, new], replace(new, z=z), TIP)
 
     def _end_on_shorter(self, here: CriticalOrbit) -> Ending | None:
         """End a curve whose cycle merges with a shorter one. Folds and tori do that on its curve of doublings."""
