@@ -1,7 +1,9 @@
 """The figure that every drawing is made on, and what is done to it once it is drawn."""
 
 import io
+from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -15,14 +17,22 @@ _OVERHANG, _EDGE = 4, 40
 _PIXELS_PER_INCH_ON_SCREEN = 100
 #: A panel with more than this share of the width has none beside it.
 _WIDE = 0.6
-#: The id of a panel whose vertical axis is a PATH.
+#: The id of a panel whose vertical axis is a PATH, or has the limits that the user chose.
 MAP = "map"
 #: The label of a panel in the strip of places, which lays itself out.
 STRIP = "strip"
 
 
 class ResultFigure(Figure):
-    """A Matplotlib figure that a notebook shows without `%matplotlib inline`."""
+    """A Matplotlib figure that a notebook shows without `%matplotlib inline`, and whose files keep text as text."""
+
+    borrows_fonts = False
+
+    def savefig(self, *arguments: Any, **keywords: Any) -> None:
+        # Journals refuse Type 3 fonts, but a font that was borrowed for another script may not be TrueType.
+        kind = 3 if self.borrows_fonts else 42
+        with rc_context({"pdf.fonttype": kind, "ps.fonttype": kind, "svg.fonttype": "none"}):
+            super().savefig(*arguments, **keywords)
 
     def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
         self.savefig(buffer := io.BytesIO(), format="png")
@@ -48,6 +58,10 @@ def finish(figure: Figure) -> None:
                 text.set_text(words)
                 fit_text(text, axes.bbox.size[side] * POINTS_PER_INCH / figure.dpi + _OVERHANG)
     figure.align_ylabels()
+    # What the user writes in a label's place may hold math, so the dollar signs of names are escaped.
+    for text in (*figure.texts, *(text for _, text, _ in across + up)):
+        if not text.get_parse_math():
+            text.set(text=text.get_text().replace("$", r"\$"), parse_math=True)
 
 
 def _is_in_strip(axes: Axes) -> bool:

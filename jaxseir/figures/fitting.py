@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 
+from matplotlib import rcParams
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
@@ -15,9 +16,8 @@ from matplotlib.textpath import text_to_path
 from jaxseir.figures.labels import shortened
 
 POINTS_PER_INCH = 72
-LEGEND_SIZE = 8
-#: In points: what a panel's labels take of a figure's width, what its edges take, and an entry's mark and gaps.
-_MARGIN, _EDGES, _MARK = 90, 10, 32
+#: In points: what a panel's labels take of a figure's width, what its edges take, and the least room for a legend.
+_MARGIN, _EDGES, _LEAST_ROOM = 90, 10, 80
 #: The sizes of a label, each with the most lines that it may have before the next is tried.
 _SIZES = ((9, 3), (8, 3), (7, 5))
 #: Where a line may break, from the best place to the worst.
@@ -44,17 +44,19 @@ def legend_on_top(part: Figure | SubFigure, handles: Sequence[Artist], title: st
     """Put one legend over all the panels."""
     figure = part.figure
     room = POINTS_PER_INCH * figure.get_figwidth() - _EDGES
-    title = "\n".join(wrapped(title, room, LEGEND_SIZE))
+    title = "\n".join(wrapped(title, room, size := rcParams["legend.fontsize"]))
     columns = _make_room(figure, handles, room)
-    part.legend(handles=handles, loc="outside upper center", ncols=columns, title=title or None)
+    part.legend(handles=handles, loc="outside upper center", ncols=columns, title=title or None, title_fontsize=size)
 
 
 def _make_room(figure: Figure, handles: Sequence[Artist], room: float) -> int:
     """Return the columns that give the fewest rows, and heighten the figure by all rows but the first."""
+    room, size = max(room, _LEAST_ROOM), rcParams["legend.fontsize"]
+    mark = 4 * size  # This is the width of an entry's mark and its gaps.
     for handle in handles:
-        while width_of(label := str(handle.get_label()), LEGEND_SIZE) + _MARK > room:
+        while width_of(label := str(handle.get_label()), size) + mark > room:
             handle.set_label(f" {shortened(label, len(label) - 4)}")
-    widths = [width_of(str(handle.get_label()), LEGEND_SIZE) + _MARK for handle in handles]
+    widths = [width_of(str(handle.get_label()), size) + mark for handle in handles]
 
     def total(columns: int) -> float:
         rows, longer = divmod(len(widths), columns)
@@ -62,7 +64,7 @@ def _make_room(figure: Figure, handles: Sequence[Artist], room: float) -> int:
         return sum(max(widths[edges[column] : edges[column + 1]]) for column in range(columns))
 
     rows = next(rows for rows in range(1, len(widths) + 1) if total(math.ceil(len(widths) / rows)) <= room)
-    figure.set_figheight(figure.get_figheight() + (rows - 1) * 1.4 * LEGEND_SIZE / POINTS_PER_INCH)
+    figure.set_figheight(figure.get_figheight() + (rows - 1) * 1.4 * size / POINTS_PER_INCH)
     return math.ceil(len(widths) / rows)
 
 
@@ -89,7 +91,8 @@ def wrapped(text: str, room: float, size: float) -> list[str]:
 
 def fit_text(label: Text, room: float) -> None:
     """Wrap a label to `room` points, in smaller type if it must be. Past that, its middle lines are left out."""
-    text = label.get_text()
+    if "$" in (text := label.get_text()) and label.get_parse_math():
+        return
     for size, most in ((min(size, float(label.get_fontsize())), most) for size, most in _SIZES):
         lines = wrapped(text, room, size)
         if len(lines) <= most and all(width_of(word, size) <= room for word in text.split()):

@@ -14,8 +14,9 @@ from jaxseir.errors import warn
 _OF_EAST_ASIA = ("CJK", "HIRAGANA", "KATAKANA", "HANGUL", "FULLWIDTH", "IDEOGRAPHIC")
 
 
-def cover_scripts(figure: Figure) -> None:
-    """Give each label an installed font that has its letters, or say which font to install."""
+def cover_scripts(figure: Figure) -> bool:
+    """Give each label an installed font that has its letters, or say which to install. Return whether any got one."""
+    borrowed = False
     own, lacking = _letters(str(font_manager.findfont(font_manager.FontProperties()))), dict[str, str]()
     for text in figure.findobj(Text):
         wanted = {letter for letter in text.get_text() if letter.isprintable() and ord(letter) not in own}
@@ -23,10 +24,12 @@ def cover_scripts(figure: Figure) -> None:
         lacking |= {_font_for(letter): text.get_text() for letter, file in files.items() if file is None}
         if others := list(dict.fromkeys(_family(file) for file in files.values() if file)):
             text.set_fontfamily([*text.get_fontfamily(), *others])
+            borrowed = True
     for font, example in lacking.items():
         warn(
             f"No installed font has all the letters of {example.strip()!r}, so the figure shows boxes. Install {font}."
         )
+    return borrowed
 
 
 def _font_for(letter: str) -> str:

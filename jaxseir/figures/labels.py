@@ -51,7 +51,7 @@ def series_label(result: Dataset, name: str, when: str = "") -> str:
     units = attrs.get("units", "").removeprefix("log10 ")
     units = ", ".join(filter(None, [_UNITS.get(units, units), when, ("log scale" if is_log10(name) else "")]))
     if attrs.get("role") in ("flow", "output"):
-        return composed(name.replace("_", " "), units, name if "_" in name else f"the model's {attrs['role']}")
+        return composed(name.replace("_", " ") if "_" in name else f"{attrs['role']} {name}", units, name)
     return composed(series_words(result, name) or f"compartment {plain}", units, plain)
 
 

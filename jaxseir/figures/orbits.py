@@ -26,11 +26,11 @@ def draw(result: Dataset, figure: Figure) -> None:
         from jaxseir.figures import portrait
 
         return portrait.draw(result, figure)
-    upper, lower = figure.subplots(2, sharex=True, height_ratios=[3.2, 1])
+    upper, lower = figure.subplots(2, sharex=True, height_ratios=[0.57 * figure.get_figheight(), 1])
     path, variable = result.attrs["vary"], result.attrs.get("variable", result.attrs["susceptible"])
     sections = over_all_groups(sections_of(result, variable))
     sections = np.where(np.isfinite(sections), sections, np.nan)
-    dots = _sweep(upper, result, variable) if "sweep_regime" in result else []
+    dots = _sweep(upper, result, variable) if f"sweep_{variable}" in result else []
     x, radius = result[path].values, result["largest_multiplier"].values
 
     periods, free = result["branch_period"].values, result["branch_disease_free"].values
@@ -44,7 +44,7 @@ def draw(result: Dataset, figure: Figure) -> None:
         steps = stable[1:] | stable[:-1] if len(points) > 1 else stable
         for first, last in stretches(steps):
             part, style = points[first : last + 2], _STABLE[bool(steps[first])]
-            upper.plot(x[part], sections[part, :period], color=colour, **style)
+            upper.plot(x[part], sections[part, :period].reshape(len(part), -1), color=colour, **style)
             lower.plot(x[part], radius[part], color=colour, **style)
 
     handles = [Line2D([], [], color=colour, label=name) for name, colour in colours.items()]
@@ -52,13 +52,14 @@ def draw(result: Dataset, figure: Figure) -> None:
     names = np.char.replace(result.get("kind_name", result["kind"]).values.astype(str), "_", " ")
     for name, marker in _MARKERS.items():
         if (here := names == name).any():
-            upper.plot(np.repeat(x[here], sections.shape[1]), sections[here].ravel(), marker=marker, **_MARK)
+            upper.plot(np.repeat(x[here], sections[0].size), sections[here].ravel(), marker=marker, **_MARK)
             handles += lower.plot(x[here], radius[here], marker=marker, label=name, **_MARK)
     legend_above(upper, handles + dots)
     label_sections(upper, result, variable)
     lower.axhline(1, color=GREY, linewidth=0.6, zorder=0)
     lower.set(xlabel=path_label(result, path), ylabel="Largest multiplier (stable below 1)")
-    lower.set_ylim(0, np.clip(1.1 * radius.max(), 1.1, 3))
+    least, most = min(radius.min(), 1), np.clip(radius.max(), 1, 3)
+    lower.set_ylim(max(least - (margin := 0.08 * (most - least) + 0.002), 0), most + margin)
     low, high = sorted(result.attrs["range"])
     lower.set_xlim((low - 0.01 * (high - low), high + 0.01 * (high - low)) if lower.get_xscale() == "linear" else None)
 

@@ -17,7 +17,7 @@ from jaxseir.arrays import evenly_spread
 from jaxseir.figures.finish import MAP
 from jaxseir.figures.fitting import legend_on_top
 from jaxseir.figures.labels import THRESHOLDS, composed, is_yearly, path_label, path_words
-from jaxseir.figures.style import BLUE, GREY, ORANGE, PURPLE, RED, SKY, THRESHOLD_STYLES, YELLOW
+from jaxseir.figures.style import BLUE, FULL_WIDTH, GREY, ORANGE, PURPLE, RED, SKY, THRESHOLD_STYLES, YELLOW
 from jaxseir.figures.ticks import as_whole_numbers
 from jaxseir.words import amount, listed
 
@@ -55,7 +55,9 @@ def draw(result: Dataset, figure: Figure) -> None:
     counting = "attractors" in result and not rest
     columns = math.ceil(math.sqrt(len(slices) + counting))
     rows = math.ceil((len(slices) + counting) / columns)
-    figure.set_figheight(1.2 + 4.8 * rows / columns + 0.3 * rows * (len(rest) + counting))
+    figure.set_figheight(
+        1.2 + 4.8 * figure.get_figwidth() / FULL_WIDTH * rows / columns + 0.3 * rows * (len(rest) + counting)
+    )
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False, subplot_kw={"gid": MAP}).ravel()
     x, y = result[first].values, result[second].values
     result = result.drop_dims("sample")
@@ -98,7 +100,7 @@ def draw(result: Dataset, figure: Figure) -> None:
     else:
         figure.supxlabel(path_label(result, first))
         figure.supylabel(path_label(result, second))
-    legend_on_top(figure, [handles[key] for key in sorted(handles)], note)
+    legend_on_top(figure, [handles[key] for key in sorted(handles)], note if result.attrs.get("notes", True) else "")
 
 
 def _setting(part: Dataset, path: str) -> str:

@@ -11,7 +11,6 @@ from xarray import DataArray, Dataset
 
 from jaxseir.arrays import evenly_spread
 from jaxseir.dates import is_calendar
-from jaxseir.figures.fitting import LEGEND_SIZE
 from jaxseir.figures.labels import told_apart
 from jaxseir.units import DAYS_PER_YEAR
 
@@ -34,12 +33,13 @@ THRESHOLD_STYLES: dict[str, dict[str, Any]] = {
     "r0_sup": {"color": "black", "linestyle": ":", "linewidth": 1.0},
 }
 
+#: In inches.
+FULL_WIDTH = 7.2
 STYLE: dict[Any, Any] = {
     "font.size": 9,
     "figure.titlesize": 9,
     "figure.labelsize": 9,
-    "legend.fontsize": LEGEND_SIZE,
-    "legend.title_fontsize": LEGEND_SIZE,
+    "legend.fontsize": 8,
     "legend.columnspacing": 1.4,
     "legend.handletextpad": 0.5,
     "legend.labelspacing": 0.3,

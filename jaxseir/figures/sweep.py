@@ -88,6 +88,7 @@ def draw(result: Dataset, figure: Figure) -> None:
 def label_sections(axes: Axes, result: Dataset, variable: str) -> None:
     """Label the axis of a variable that is read once in each forcing period."""
     when = "read once a year" if is_yearly(result) else "read once a forcing period"
+    when += ", in each group" * _is_kept_apart(result[variable])
     axes.set_ylabel(series_label(result, variable, when))
     if is_log10(variable):
         as_powers(axes.yaxis)
@@ -101,9 +102,14 @@ def sections_of(result: Dataset, variable: str) -> DataArray:
     return result[variable]
 
 
+def _is_kept_apart(sections: DataArray) -> bool:
+    """An output may be a share or a rate, so its groups cannot be added up."""
+    return "group" in sections.dims and sections.attrs.get("role") == "output"
+
+
 def over_all_groups(sections: DataArray) -> np.ndarray:
-    """Add up the groups of some sections, if they have any."""
-    if "group" not in sections.dims:
+    """Add up the groups of some sections, if they have any that are not kept apart."""
+    if "group" not in sections.dims or _is_kept_apart(sections):
         return sections.values
     return log10_total(sections.values, -1) if is_log10(str(sections.name)) else sections.values.sum(-1)
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import jaxseir as js
 from jaxseir.analyses.glossary import Glossary
-from jaxseir.figures import KINDS, ticks
+from jaxseir.figures import KINDS, picture, ticks
 from jaxseir.io.results import open_result
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -90,6 +90,46 @@ def test_a_stored_result_is_legible_and_labelled_in_words(kind):
     figure = js.plot(stored(kind))
     assert faults(figure) == []
     assert all(label_of(axes.yaxis)[0].isupper() for axes in figure.axes)
+
+
+@pytest.mark.parametrize("kind", ["orbits", "sweep"])
+def test_a_journals_figure_has_its_width_its_math_and_its_text(kind):
+    figure = js.plot(stored(kind), width_mm=85, xlabel=r"$\nu$", xlim=(0.1, 0.6), ylim=(1e4, 1e5), log="y")
+    assert faults(figure) == [] and figure.get_figwidth() == pytest.approx(85 / 25.4)
+    top, bottom = figure.axes[0], figure.axes[-1]
+    assert (top.get_yscale(), top.get_ylim(), bottom.get_xlim()) == ("log", (1e4, 1e5), (0.1, 0.6))
+    assert bottom.xaxis.label.get_window_extent().width < 0.05 * figure.bbox.width
+    if kind == "orbits":
+        assert b"/Type3" not in picture(figure, "pdf") and b">period 1</text>" in picture(figure, "svg")
+
+
+def test_a_name_is_plain_text_but_a_later_label_takes_math():
+    result = run(np.linspace(1, 2, 20))
+    figure = js.plot(result.assign({r"a$\bad$": result["S"].assign_attrs(role="output", units="")}))
+    figure.axes[0].set_ylabel(r"$\eta$")
+    drawn = picture(figure, "svg").decode()
+    assert r">Output a$\bad$<" in drawn and "\N{GREEK SMALL LETTER ETA}" in drawn
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"width_mm": 3.3}, "in millimetres"),
+        ({"xlim": (2, 1)}, "lower one first"),
+        ({"log": True}, "Give 'x'"),
+        ({"log": "y", "ylim": (0, 1)}, "ylim above 0"),
+        ({"xlabel": r"$\bad$"}, "math that cannot be drawn"),
+    ],
+)
+def test_a_bad_option_is_explained(options, message):
+    with pytest.raises(js.InputError, match=message):
+        js.plot(stored("orbits"), **options)
+
+
+def test_the_groups_of_an_output_are_not_added_up():
+    result = stored("orbits")
+    share = xarray.full_like(result["S"], 0.6).expand_dims(group=2, axis=-1).assign_attrs(role="output")
+    assert js.plot(result.assign(share=share), variable="share").axes[0].dataLim.y1 == 0.6
 
 
 def test_a_series_that_is_level_but_for_rounding_looks_level():
