@@ -48,18 +48,18 @@ def _compute(sweep: Path | None, scenario: "Scenario", folder: Path, report: Rep
     for number, branch in enumerate(summary["branches"]):
         if not branch["complete"]:
             warnings.warn(f"Branch {number} is unfinished. {_course(branch)}", stacklevel=1)
-    if left := summary["branches_left"]:
-        warnings.warn(f"{left} more branches were not followed. Narrow the range, or lower max_period.", stacklevel=1)
     if "second" not in result.attrs:
         return Outcome(result, _table(result), summary, [*_lines(summary), *_not_followed(result)])
     summary |= _portrait_summary(result)
-    if unfinished := [(number, curve) for number, curve in enumerate(summary["curves"]) if not curve["complete"]]:
-        numbers = listed([str(number) for number, _ in unfinished])
-        warnings.warn(f"These curves are unfinished: {numbers}. Each end gives its reason.", stacklevel=1)
+    if unfinished := [str(number) for number, curve in enumerate(summary["curves"]) if not curve["complete"]]:
+        which = f"Curves {listed(unfinished)} are" if unfinished[1:] else f"Curve {unfinished[0]} is"
+        warnings.warn(f"{which} unfinished. Each end gives its reason.", stacklevel=1)
     return Outcome(result, _curve_table(result), summary, _portrait_lines(summary))
 
 
 def _portrait_summary(result: "xarray.Dataset") -> Summary:
+    import numpy as np
+
     curves = []
     for number in result["curve"].values:
         points = result.isel(curve_point=result["on_curve"].values == number, curve=number)
@@ -72,6 +72,10 @@ def _portrait_summary(result: "xarray.Dataset") -> Summary:
     plane = {"vary": result.attrs["second"], "start": start, "stop": stop, "at": result.attrs["second_at"]}
     if "map_attractors" in result:
         plane["coexisting_share"] = float((result["map_attractors"] > 1).mean())
+    if "map_period" in result:
+        periods = result["map_period"].values[result["map_regime"].values == "periodic"]
+        followed = np.union1d(result["curve_period"], result["branch_period"])
+        plane["periods_not_followed"] = np.setdiff1d(periods, followed).tolist()
     special = _records(result, "special", ("name", "period", "first", "second", "curve"))
     return {"second": plane, "curves": curves, "special_points": special, "curves_left": result.attrs["curves_left"]}
 

@@ -1,6 +1,7 @@
 """The curves of a bifurcation portrait in words, from the summary of `orbits`."""
 
 from jaxseir.summaries import Summary
+from jaxseir.words import listed
 
 
 def describe_portrait(summary: Summary, second: str) -> str:
@@ -10,6 +11,11 @@ def describe_portrait(summary: Summary, second: str) -> str:
         f"As {second} goes from {plane['start']:.7g} to {plane['stop']:.7g} too, the bifurcations lie on "
         f"{count or 'no'} curve{'s' * (count > 1)}."
     )
+    if periods := plane.get("periods_not_followed"):
+        found += (
+            f" The map also has cycles of period {listed([str(period) for period in periods])}, which have no curves "
+            "here. Only periods up to orbits.max_period are followed."
+        )
     if "coexisting_share" not in plane:
         return f"{found} Without a map from several starts, cycles that coexist and their curves may be missed."
     return f"{found} Several attractors were found at {plane['coexisting_share']:.0%} of the map's points."

@@ -20,6 +20,8 @@ from jaxseir.analyses.orbits.curves import normal_forms, seeds
 from jaxseir.analyses.orbits.curves.conditions import pair_subspace
 from jaxseir.analyses.orbits.curves.result import map_variables
 from jaxseir.analyses.orbits.period_map import Range
+from jaxseir.cli.orbits import _portrait_summary
+from jaxseir.words.portrait import describe_portrait
 
 
 def portrait(scenario, first, second, **options):
@@ -76,6 +78,16 @@ def test_curves_meet_at_their_special_points(unforced):
     (fold,) = curves(unforced, "fold")
     k = fold["curve_second"].values
     assert fold["curve_stable"][k < 12.4].all() and not fold["curve_stable"][k > 12.6].any()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_portrait_flags_its_points_and_can_be_zoomed(unforced):
+    assert set(unforced["curve_special"].values) == {"", *unforced["special_name"].values}
+    figure = js.plot(unforced, width_mm=85)
+    assert any("backward" in text.get_text() for text in figure.legends[0].get_texts())
+    figure.axes[0].set(xlim=(2, 2.1), ylim=(200, 201))
+    figure.draw_without_rendering()
+    assert figure.axes[0].get_position().width > 0.7
 
 
 def test_a_straight_line_between_points_stays_near_the_curve(unforced):
@@ -229,6 +241,12 @@ def test_a_map_from_one_start_does_not_deny_that_attractors_coexist(measles):
     result = measles.merge(map_variables(from_one_start("chaotic")), combine_attrs="override")
     assert "map_regime" in result and "map_attractors" not in result
     assert "chaotic" in [text.get_text() for text in js.plot(result).legends[0].get_texts()]
+
+
+def test_the_summary_names_the_periods_of_the_map_that_have_no_curves(measles):
+    runs = from_one_start("periodic")
+    result = measles.merge(map_variables(runs.assign(period=runs["period"] + 5)), combine_attrs="override")
+    assert "cycles of period 5, which have no curves" in describe_portrait(_portrait_summary(result), "b")
 
 
 def test_branches_through_the_map_that_are_left_for_lack_of_room_draw_a_warning(monkeypatch):

@@ -13,7 +13,7 @@ from jaxseir.analyses.orbits.options import OrbitsOptions, SecondOptions
 from jaxseir.analyses.orbits.period_map import PeriodMap, Position, Range
 from jaxseir.analyses.orbits.result import assemble
 from jaxseir.core.solvers import Solver
-from jaxseir.errors import InputError, warn, within
+from jaxseir.errors import InputError, suggest, warn, within
 from jaxseir.scenario import Scenario, resolve, resolve_number
 from jaxseir.scenario.data import repeats, without_history
 from jaxseir.scenario.solvers import with_solver
@@ -128,6 +128,8 @@ def orbits(
     branches, left = explore(
         line, firsts, limits, report if options.second is None else lambda done, known: report(0, 100)
     )
+    if left:
+        warn(f"{left} more branches were not followed. Narrow the range, or lower orbits.max_period.")
     result, found = assemble(line, branches, left), [orbit for branch in branches for orbit in branch.orbits]
     if sweep is not None:
         result = result.merge(from_sweep.dots(swept), combine_attrs="override")
@@ -173,6 +175,8 @@ def _ranges(scenario: Scenario, options: OrbitsOptions) -> tuple[Range, ...]:
 def _range(scenario: Scenario, options: OrbitsOptions | SecondOptions, example: str) -> Range:
     """Return the PATH and the two ends of its range, checked."""
     section = options.command
+    if scenario.model.imported:  # A model file has its own names.
+        example = f'"NAME"  # {suggest("", scenario.parameters)}\nstart = 0\nstop = 1'
     for name in ("vary", "start", "stop"):
         if getattr(options, name) is None:
             raise InputError(

@@ -102,6 +102,17 @@ def kernel(fused: bool, family: Family, seeds: Float[Array, "batch order coordin
     )
 
 
+def outputs(family: Family, y: Rows, positions: Float[Array, "path lane"]) -> dict[str, Array]:
+    """Return the model's outputs at true states that each lie at the end of a forcing period, as a sweep does."""
+
+    def one(y: Float[Array, " row"], positions: Float[Array, " path"]) -> dict[str, Array]:
+        timeline = ForcingPeriod.of(_scenario_at(family, positions), 0.0)[0].timeline
+        last = timeline.with_constants(jax.tree.map(lambda a: a[-1], timeline.segments))
+        return System.of(family.first).outputs(last.end, y, last.parameters)
+
+    return lanes.across(one)(y, positions)
+
+
 def _scenario_at(family: Family, positions: Float[Array, " path"]) -> Scenario:
     def mixed(corners: Array) -> Array:
         for position in positions:

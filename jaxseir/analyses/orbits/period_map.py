@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxseir.analyses.orbits.kernel import LANES, Family, kernel, plan
+from jaxseir.analyses.orbits.kernel import LANES, Family, kernel, outputs, plan
 from jaxseir.analyses.orbits.sections import ConsecutiveSections, Coordinates, Section
 from jaxseir.arrays import ArrayT
 from jaxseir.core.control import adjusted
@@ -180,6 +180,11 @@ class PeriodMap:
         scenario = self.at(position)
         return np.hstack(list(scenario.initial_state().values())) / np.sum(scenario.parameters["population"])
 
+    def outputs(self, states: Float[np.ndarray, "row lane"], positions: list[Position]) -> dict[str, np.ndarray]:
+        """Return the model's outputs at true states, each of which has its own position."""
+        every = np.transpose([self.placed(position) for position in positions])
+        return jax.device_get(_outputs(self._family, states, every)) if self.system.model.outputs else {}
+
     def has_imports(self, position: Position) -> bool:
         given, system = self.at(position).parameters, self.system
         imports = any(highest(given[name]) > 0 for name in system.model.import_parameters if name in given)
@@ -257,4 +262,5 @@ def next_steps(steps_per_year: float, excess: float) -> float:
     return min(max(float(steps), _KEPT * steps_per_year, _LEAST_STEPS_PER_YEAR), MAX_STEPS_PER_YEAR)
 
 
+_outputs = compiled(outputs, effort="least")
 _is_forced = compiled(lambda scenario: is_forced(one_period(scenario).timeline), effort="least")

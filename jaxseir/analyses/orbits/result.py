@@ -14,6 +14,8 @@ IN_PERIODS = {"units": "forcing periods"}
 #: A bifurcation's `kind` says what its multipliers do, and at a Hopf point that is the same as at a torus point.
 _KINDS = {"hopf": "torus"}
 _NAMES = {"hopf": "Hopf", "period_doubling": "period doubling"}
+#: An output cannot have these names in the result.
+_TAKEN = ("point", "sample", "period", "stable", "kind", "branch", "end", "multiplier", "curve", "special")
 
 
 def assemble(period_map: PeriodMap, branches: list[Branch], left: int) -> xarray.Dataset:
@@ -89,7 +91,7 @@ def _sections(period_map: PeriodMap, orbits: list[Orbit]) -> dict[str, xarray.Va
     people[system.tallies] = np.nan  # A tally has no periodic value.
 
     def variable(rows: np.ndarray, **attrs: str) -> xarray.Variable:
-        if system.shape:
+        if rows.ndim > 2:
             return xarray.Variable(("point", "sample", "group"), np.moveaxis(rows, 0, -1), attrs)
         return xarray.Variable(("point", "sample"), rows, attrs)
 
@@ -98,5 +100,10 @@ def _sections(period_map: PeriodMap, orbits: list[Orbit]) -> dict[str, xarray.Va
         name: variable(rows, role="compartment", units=units[name], **long_name(glossary.compartment(name)))
         for name, rows in system.unpack(people).items()
     }
+    positions = [orbit.positions for orbit in orbits for _ in range(people.shape[-1])]
+    for name, values in period_map.outputs(people.reshape(system.size, -1), positions).items():
+        if name not in (*_TAKEN, period_map.range.path):
+            rows = values.reshape(*values.shape[:-1], *people.shape[1:])
+            variables[name] = variable(np.where(np.isnan(people).all(0), np.nan, rows), role="output", units="")
     by_name = system.unpack(logs)
     return variables | {f"log10_{n}": variable(by_name[n], units=f"log10 {units[n]}") for n in system.model.infected}

@@ -50,6 +50,7 @@ def curve_variables(portrait: Portrait, at: float) -> xarray.Dataset:
         "curve_period": ("curve_point", np.array([orbit.period for orbit in own], int), IN_PERIODS),
         "curve_stable": ("curve_point", np.array([np.all(np.abs(orbit.others) < 1 + 1e-4) for orbit in own], bool)),
         "curve_criticality": words("curve_point", list(map(_criticality, own))),
+        "curve_special": words("curve_point", [in_words(point.special) for point in points]),
         "curve_name": words("curve", [_name(orbit, is_forced) for orbit in firsts]),
         "curve_complete": ("curve", np.array([all(end.complete for end in curve.ends) for curve in curves], bool)),
         "curve_reason": (("curve", "end"), reasons.reshape(-1, 2)),
