@@ -28,7 +28,7 @@ class ResultFigure(Figure):
 
     borrows_fonts = False
 
-    def savefig(self, *arguments: Any, **keywords: Any) -> None:
+    def savefig(self, *arguments: Any, **keywords: Any) -> None:  # noqa: ANN401
         # Journals refuse Type 3 fonts, but a font that was borrowed for another script may not be TrueType.
         kind = 3 if self.borrows_fonts else 42
         with rc_context({"pdf.fonttype": kind, "ps.fonttype": kind, "svg.fonttype": "none"}):

@@ -88,7 +88,7 @@ def _curves(axes: Axes, result: Dataset, ranges: np.ndarray) -> list[Artist]:
         # A curve's last point may have no criticality, so a step is dashed if either of its ends is.
         thick, broken = stable[points][1:] & stable[points][:-1], dashed[points][1:] | dashed[points][:-1]
         for first, last in stretches(thick + 2 * broken):
-            line = _STYLES[bool(thick[first])] | {"linestyle": _DASHES if broken[first] else "-"}
+            line: dict[str, Any] = _STYLES[bool(thick[first])] | {"linestyle": _DASHES if broken[first] else "-"}
             axes.plot(*xy[points[first : last + 2]].T, color=colour, **line)
         points = points[shown[points]]
         if periods.max() > 1 and len(points) and np.hypot(*np.ptp(shares[points], axis=0)) > _LABELLED:

@@ -171,6 +171,29 @@ def test_the_invasion_of_a_second_strain_is_followed(forms):
     assert np.ptp(beta) == 3
 
 
+BOOSTING = """
+par eta=0, nu=3
+lam=0.712*365*(1+eta*cos(2*pi*t))*i
+s'=(1-s)/80-lam*s+0.2*w
+i'=lam*s-(365/21.5+1/80)*i
+r'=365/21.5*i-(0.2+1/80)*r+nu*lam*w
+w'=0.2*r-(0.2+1/80+nu*lam)*w
+aux incidence=lam*s
+init s=0.065, i=0.002, r=0.8, w=0.133
+"""
+
+
+@pytest.mark.slow
+def test_both_sides_of_a_tongue_end_at_its_tip(tmp_path):
+    (tmp_path / "own.ode").write_text(BOOSTING)
+    (tmp_path / "own.toml").write_text('model = { file = "own.ode", time_unit = "year", infected = ["i"] }')
+    result = portrait(js.load(tmp_path / "own.toml"), ("nu", 0.5, 5), ("eta", 0, 0.1), max_period=2)
+    np.testing.assert_allclose(special(result, "tongue tip"), [[2.125573, 0]], atol=2e-5)
+    assert ["ends at a tongue tip" in fold["curve_reason"] for fold in curves(result, "fold", 2)] == [True, True]
+    assert result["curve_complete"].all()
+    np.testing.assert_allclose(result["incidence"], 0.712 * 365 * result["s"] * result["i"])
+
+
 def test_the_threshold_of_pulses_has_its_closed_form(pulsed):
     result = portrait(pulsed, ("pulse.fraction", 0.8, 0.28), ("pulse.period", 1.0, 1.3), max_period=1)
     fraction, period = xy(*curves(result, "r0 = 1"))

@@ -180,7 +180,7 @@ class PeriodMap:
         scenario = self.at(position)
         return np.hstack(list(scenario.initial_state().values())) / np.sum(scenario.parameters["population"])
 
-    def outputs(self, states: Float[np.ndarray, "row lane"], positions: list[Position]) -> dict[str, np.ndarray]:
+    def outputs(self, states: Float[np.ndarray, "row lane"], positions: list[np.ndarray]) -> dict[str, np.ndarray]:
         """Return the model's outputs at true states, each of which has its own position."""
         every = np.transpose([self.placed(position) for position in positions])
         return jax.device_get(_outputs(self._family, states, every)) if self.system.model.outputs else {}
