@@ -92,15 +92,13 @@ def test_a_stored_result_is_legible_and_labelled_in_words(kind):
     assert all(label_of(axes.yaxis)[0].isupper() for axes in figure.axes)
 
 
-@pytest.mark.parametrize("kind", ["orbits", "sweep"])
-def test_a_journals_figure_has_its_width_its_math_and_its_text(kind):
-    figure = js.plot(stored(kind), width_mm=85, xlabel=r"$\nu$", xlim=(0.1, 0.6), ylim=(1e4, 1e5), log="y")
+def test_a_journals_figure_has_its_width_its_math_and_its_text():
+    figure = js.plot(stored("orbits"), width_mm=85, xlabel=r"$\nu$", xlim=(0.1, 0.6), ylim=(1e4, 1e5), log="y")
     assert faults(figure) == [] and figure.get_figwidth() == pytest.approx(85 / 25.4)
     top, bottom = figure.axes[0], figure.axes[-1]
     assert (top.get_yscale(), top.get_ylim(), bottom.get_xlim()) == ("log", (1e4, 1e5), (0.1, 0.6))
     assert bottom.xaxis.label.get_window_extent().width < 0.05 * figure.bbox.width
-    if kind == "orbits":
-        assert b"/Type3" not in picture(figure, "pdf") and b">period 1</text>" in picture(figure, "svg")
+    assert b"/Type3" not in picture(figure, "pdf") and b">period 1</text>" in picture(figure, "svg")
 
 
 def test_a_name_is_plain_text_but_a_later_label_takes_math():

@@ -131,7 +131,7 @@ def dots(runs: xarray.Dataset) -> xarray.Dataset:
     runs = runs.isel(value=slice(None, None, -(-int(per_value) * runs.sizes["value"] // _MOST_DOTS)))
     runs = runs.load().drop_encoding()
     for variable in runs.values():
-        variable.attrs = {key: value for key, value in variable.attrs.items() if key in ("units", "role")}
+        variable.attrs = {key: value for key, value in variable.attrs.items() if key == "units"}
     return runs.rename({name: f"sweep_{name}" for name in (*runs.data_vars, "value", "run", "sample")})
 
 
