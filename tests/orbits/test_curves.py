@@ -20,6 +20,8 @@ from jaxseir.analyses.orbits.curves import normal_forms, seeds
 from jaxseir.analyses.orbits.curves.conditions import pair_subspace
 from jaxseir.analyses.orbits.curves.result import map_variables
 from jaxseir.analyses.orbits.period_map import Range
+from jaxseir.cli.orbits import _portrait_summary
+from jaxseir.words.portrait import describe_portrait
 
 
 def portrait(scenario, first, second, **options):
@@ -76,6 +78,16 @@ def test_curves_meet_at_their_special_points(unforced):
     (fold,) = curves(unforced, "fold")
     k = fold["curve_second"].values
     assert fold["curve_stable"][k < 12.4].all() and not fold["curve_stable"][k > 12.6].any()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_portrait_flags_its_points_and_can_be_zoomed(unforced):
+    assert set(unforced["curve_special"].values) == {"", *unforced["special_name"].values}
+    figure = js.plot(unforced, width_mm=85)
+    assert any("backward" in text.get_text() for text in figure.legends[0].get_texts())
+    figure.axes[0].set(xlim=(2, 2.1), ylim=(200, 201))
+    figure.draw_without_rendering()
+    assert figure.axes[0].get_position().width > 0.7
 
 
 def test_a_straight_line_between_points_stays_near_the_curve(unforced):
@@ -159,6 +171,29 @@ def test_the_invasion_of_a_second_strain_is_followed(forms):
     assert np.ptp(beta) == 3
 
 
+BOOSTING = """
+par eta=0, nu=3
+lam=0.712*365*(1+eta*cos(2*pi*t))*i
+s'=(1-s)/80-lam*s+0.2*w
+i'=lam*s-(365/21.5+1/80)*i
+r'=365/21.5*i-(0.2+1/80)*r+nu*lam*w
+w'=0.2*r-(0.2+1/80+nu*lam)*w
+aux incidence=lam*s
+init s=0.065, i=0.002, r=0.8, w=0.133
+"""
+
+
+@pytest.mark.slow
+def test_both_sides_of_a_tongue_end_at_its_tip(tmp_path):
+    (tmp_path / "own.ode").write_text(BOOSTING)
+    (tmp_path / "own.toml").write_text('model = { file = "own.ode", time_unit = "year", infected = ["i"] }')
+    result = portrait(js.load(tmp_path / "own.toml"), ("nu", 0.5, 5), ("eta", 0, 0.1), max_period=2)
+    np.testing.assert_allclose(special(result, "tongue tip"), [[2.125573, 0]], atol=2e-5)
+    assert ["ends at a tongue tip" in fold["curve_reason"] for fold in curves(result, "fold", 2)] == [True, True]
+    assert result["curve_complete"].all()
+    np.testing.assert_allclose(result["incidence"], 0.712 * 365 * result["s"] * result["i"])
+
+
 def test_the_threshold_of_pulses_has_its_closed_form(pulsed):
     result = portrait(pulsed, ("pulse.fraction", 0.8, 0.28), ("pulse.period", 1.0, 1.3), max_period=1)
     fraction, period = xy(*curves(result, "r0 = 1"))
@@ -229,6 +264,12 @@ def test_a_map_from_one_start_does_not_deny_that_attractors_coexist(measles):
     result = measles.merge(map_variables(from_one_start("chaotic")), combine_attrs="override")
     assert "map_regime" in result and "map_attractors" not in result
     assert "chaotic" in [text.get_text() for text in js.plot(result).legends[0].get_texts()]
+
+
+def test_the_summary_names_the_periods_of_the_map_that_have_no_curves(measles):
+    runs = from_one_start("periodic")
+    result = measles.merge(map_variables(runs.assign(period=runs["period"] + 5)), combine_attrs="override")
+    assert "cycles of period 5, which have no curves" in describe_portrait(_portrait_summary(result), "b")
 
 
 def test_branches_through_the_map_that_are_left_for_lack_of_room_draw_a_warning(monkeypatch):
