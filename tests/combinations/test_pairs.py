@@ -76,10 +76,6 @@ class Study:
             "risk": {"runs": 200, "duration": 1},
         }.get(verb, {})
 
-    def at(self, level):
-        """Return the epidemic at a quantile of the draws, in which all that is compared here is monotonic."""
-        return self.epidemic.but(beta=np.quantile(self.draws, level, method="inverted_cdf"))
-
     def mean(self, function):
         """Return the mean of a smooth function of the epidemic over any draws, from its values at two of them."""
         if self.draws is None:
@@ -100,8 +96,9 @@ def check_simulate(study):
         for name, expected in zip("SEIR", study.epidemic.state(2), strict=True):
             np.testing.assert_allclose(on_grid(result[name][-1], study.epidemic), expected, rtol=1e-5)
         return
-    for name, level in (("S_low", 0.975), ("S", 0.5), ("S_high", 0.025)):
-        expected = study.at(level).state(study.begins + 2)[0]
+    for name, level in (("S_low", 0.025), ("S", 0.5), ("S_high", 0.975)):
+        beta = -np.quantile(-study.draws, level, method="inverted_cdf")  # S falls as beta rises.
+        expected = study.epidemic.but(beta=beta).state(study.begins + 2)[0]
         np.testing.assert_allclose(on_grid(result[name][-1], study.epidemic), expected, rtol=1e-4)
 
 
