@@ -47,12 +47,15 @@ class DelayedInvasionEquations(AlongOrbit):
     def field(self, t: PerLane, y: Rows, segment: Segment, depth: Depth | None, delayed: Channels | None) -> Slopes:
         assert delayed is not None
         trace = self.linear.blocks(y[self.linear.size :])
-        delay = self.linear.system.model.memory.length(segment.parameters)
-        thinned = delayed.reshape(trace[0].shape) * jnp.exp(-self._excess_growth(t, y, segment) * delay)
+        system = self.linear.system
+        thinned = delayed[0]  # A step that reshapes its lanes cannot be fused.
+        if system.shape:
+            delay = system.model.memory.length(segment.parameters)
+            thinned = delayed * jnp.exp(-self._excess_growth(t, y, segment) * delay)
         rates = self.linear.rates(t, y, trace, segment, self.period, thinned)
         change = (dv + rates.growth * v for dv, v in zip(rates.trace_change(self.transmission), trace, strict=True))
         remembered = rates.new[self.linear.waiting_block] * self.transmission
-        return Slopes(jnp.vstack([*rates.change, *change, -rates.growth]), remembered.reshape(delayed.shape))
+        return Slopes(jnp.vstack([*rates.change, *change, -rates.growth]), jnp.vstack([remembered]))
 
     def _excess_growth(self, t: PerLane, y: Rows, segment: Segment) -> Block | float:
         if not self.linear.system.shape:

@@ -60,7 +60,7 @@ def test_the_gradient_of_growth_with_a_delay():
         return jnp.stack([held, 0.7 * infectious + delayed / 20, contact * (infectious + 0.1 * held)])
 
     def growth(x):
-        return delays.log_multiplier_on_grid(step, 2, x[1:], jnp.linspace(0, 1, 21), 0.2 * x[0], 0)
+        return delays.log_multiplier_on_grid(step, 2, x[1:], jnp.linspace(0, 1, 21), 0.2 * x[0], slice(0, 1))
 
     x, direction = RANDOM.uniform(0.3, 0.7, size=(2, 21))
     both = jit(jax.value_and_grad(growth))
