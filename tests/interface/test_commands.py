@@ -47,7 +47,7 @@ def test_init_lists_copies_and_keeps_edits(command):
     for name in names:
         status, output, _ = command("init", name, "--out", name)
         assert (status, "Run: jaxseir" in output) == (0, True)
-        js.load(f"{name}/{name}.toml")
+        assert Path(name, f"{name}.toml").read_bytes() == (CONFIGS / f"{name}.toml").read_bytes()  # The manual runs it.
     Path("measles_step.toml").write_text("mine")
     assert command("init", "measles_step")[0] == 2
     assert Path("measles_step.toml").read_text() == "mine"
