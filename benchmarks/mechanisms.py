@@ -60,11 +60,8 @@ def of_a_search() -> None:
 def of_many_groups() -> None:
     scenario = js.load(CONFIGS / "programme.toml")
     scenario = scenario.freeze(scenario.start)
-    rates = iter(np.linspace(0.9, 1, 100))
-
-    def another() -> js.Scenario:
-        return scenario.set({"born_protected": next(rates)})
-
+    # A change runs the scenario's history again, which is not what is timed. No scenario is solved twice.
+    another = [scenario.set({"born_protected": share}) for share in np.linspace(0.9, 1, 16)].pop
     groups = f"in {len(scenario.groups)} groups"
     show(f"r0 {groups}", screening=lambda: r0_of_each([another()]), newton=lambda: without_multiplier(another()).r0)
     found, general = solved(scenario), jax.jit(jax.grad(r0_from_roots))

@@ -3,7 +3,7 @@
 Some of the sweep's blocks are timed on this machine's cores, and so is the saving of each. Every block of the simulated
 sweep then takes one of those times at random, and goes to the first worker that is free. The network is left out.
 
-On two cores each of the 489 blocks takes 3.1 to 4.1 s, after 5.6 s of compiling. The client's writing is not counted.
+On two cores each of the 489 blocks takes 2.8 to 3.2 s. The client's writing is not counted.
 """
 
 import argparse

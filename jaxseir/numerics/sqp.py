@@ -1,7 +1,7 @@
 """Minimisation of a smooth function under constraints, by SciPy's sequential quadratic programming.
 
 Where the constraints' whole Jacobian is affordable, this takes tens of evaluations where an augmented Lagrangian takes
-thousands: a design of 52 rates takes 0.2 s against 1.9 s (benchmarks/mechanisms.py). It is less sure to arrive, so its
+thousands: a design of 52 rates takes 0.3 s against 2.7 s (benchmarks/mechanisms.py). It is less sure to arrive, so its
 answer counts only if it meets the Karush-Kuhn-Tucker conditions. Otherwise `constrained` takes over.
 """
 

@@ -4,7 +4,7 @@ One forcing period maps the disease-free state and the make-up of a trace of inf
 neither grows nor shrinks. The gradient of its growth is that of a Lagrangian, whose multipliers solve one linear
 system. Each product with that system is a reverse pass through the period, so no matrix of the infected is built, and
 a whole contact matrix costs no more than one number. `jax.grad` of `thresholds` builds that matrix, so that it can be
-traced and differentiated again. With 50 age groups it takes 6.8 s, and this takes 0.13 s (benchmarks/mechanisms.py).
+traced and differentiated again. With 50 age groups it takes 11 s, and this takes 0.45 s (benchmarks/mechanisms.py).
 """
 
 from typing import NamedTuple

@@ -1,7 +1,7 @@
 """The thresholds and doses of one scenario on a fixed grid, which is what `design` differentiates.
 
 The equations are those of `thresholds`, solved by `multiple_shooting`. There is no search for accurate steps, because
-`thresholds` itself checks every answer. The gradient of r0_sup in 52 rates takes 0.7 ms here and 2.4 ms by `measure`,
+`thresholds` itself checks every answer. The gradient of r0_sup in 52 rates takes 0.7 ms here and 3 ms by `measure`,
 which also takes twice as long to compile (benchmarks/mechanisms.py).
 """
 

@@ -2,7 +2,7 @@
 
 `thresholds` finds the disease-free orbit by Newton's method, with a lane for each of its rows. Here Anderson's method
 finds it in one lane, in steps that are set beforehand. So an answer is NaN unless a check of those steps passes.
-With 50 age groups r0 then takes 0.03 s, against 0.7 s (benchmarks/mechanisms.py).
+With 50 age groups r0 then takes 0.05 s, against 1 s (benchmarks/mechanisms.py).
 """
 
 from typing import NamedTuple
