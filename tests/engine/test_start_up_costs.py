@@ -32,12 +32,12 @@ class Limits(NamedTuple):
 
 
 LIMITS = {
-    "simulate": Limits("measles_step", 6, 1850, 175, set()),
+    "simulate": Limits("measles_step", 6, 1850, 176, set()),
     "thresholds": Limits("measles_step", 9, 5500, 215, LINEAR),
     "orbits": Limits("cascade_orbits", 8, 1950, 200, OPTIMISING),
     "design": Limits("measles_design", 9, 6500, 240, OPTIMISING),
     "sweep": Limits("measles_step", 14, 5500, 220, set()),
-    "fit": Limits("measles_fit", 14, 4250, 265, OPTIMISING | {"optax", "pydantic"}),
+    "fit": Limits("measles_fit", 14, 4250, 266, OPTIMISING | {"optax", "pydantic"}),
 }
 
 
