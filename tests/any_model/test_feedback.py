@@ -52,6 +52,7 @@ def test_the_orbit_is_the_stable_one_from_any_start_and_in_any_population(x, pop
     assert found.doses_given_per_year == pytest.approx(0.01 * population, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_every_analysis_is_of_that_orbit():
     scenario = uptake(0.95)
     points = js.equilibria(scenario)

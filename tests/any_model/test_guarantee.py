@@ -120,6 +120,7 @@ def test_a_users_proof_spares_the_check_but_does_not_pass_to_a_wrapper():
     assert "numerical check" in js.guarantee(with_flows(functools.wraps(marked)(lambda y, p: marked(y, p)))).reason
 
 
+@pytest.mark.slow
 def test_the_fold_has_the_derivative_of_its_closed_form(leaky):
     def fold(beta):
         def most_growth(rate):

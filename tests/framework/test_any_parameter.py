@@ -38,6 +38,7 @@ def test_a_function_with_jumps_and_traced_values_is_the_schedule_that_it_imitate
     np.testing.assert_allclose([value, slope], [(below + above) / 2, (above - below) / 0.002], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_r0_in_a_network_of_a_thousand_weights():
     scenario, times = sirs(beta=Function(SEASON)), (jnp.arange(512) + 0.5) / 512
     assert scenario.get("beta.weights").shape == (987,)

@@ -92,6 +92,7 @@ def test_r0_of_a_stiff_model():
     assert js.thresholds(STIFF.set({"turnover": "1e3 / day"})).r0 == pytest.approx(1.5185240324449896, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_long_run_of_a_stiff_model():
     """Radau settles on a yearly cycle with this S at New Year."""
     result = js.sweep(STIFF, {"beta.amplitude": [0.2]}, transient=30, samples=4)

@@ -77,6 +77,7 @@ def test_a_bad_option_is_named():
         js.compare(constant(), {"a": {}})
 
 
+@pytest.mark.slow
 def test_the_best_plan_is_that_of_a_search_over_a_grid(tmp_path):
     """The grid has every plan and three routine coverages, and `thresholds` finds the campaign's coverage for each."""
     changes = {"groups": ["0-4", "5-14", "15+"], "contact_matrix": [[2, 1, 0.5], [1, 3, 0.5], [0.5, 0.5, 0.7]]}

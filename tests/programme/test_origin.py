@@ -75,6 +75,7 @@ def test_a_scenario_that_is_carried_on_gives_the_same_run_and_can_be_saved(small
         assert np.asarray(later[name]) == pytest.approx(np.asarray(whole[name]), rel=1e-4, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_finds_R0_through_the_past_and_goes_on_from_today():
     times = np.arange(1, 49) / 12
     cases = 0.3 * np.asarray(js.simulate(with_past(R0=11), times=times)["infection"])
